@@ -1,0 +1,23 @@
+"""Expected failures. Each message gives the cause and a remedy; each class has an exit code."""
+
+
+class UbubuError(Exception):
+    """A failure that the command line reports without a traceback."""
+
+    exit_code = 1
+
+
+class InputError(UbubuError, ValueError):
+    """The job, data, model or run directory cannot be used as given."""
+
+    exit_code = 2
+
+
+class NumericalError(UbubuError, ArithmeticError):
+    """The posterior or the chains are not numerically sound."""
+
+    exit_code = 3
+
+
+class ModelCodeError(InputError):
+    """The user's own code raised. The message shows their line; the call is never retried."""
