@@ -1,0 +1,1 @@
+"""Data files to arrays: tables as people save them, match results and IDX files."""

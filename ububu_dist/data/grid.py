@@ -1,0 +1,135 @@
+"""Rows of text cells to a table: where the header is, and which rows are not data."""
+
+import re
+import statistics
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from itertools import islice, zip_longest
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ububu_dist.data.table import Table, name_key, tidy
+from ububu_dist.errors import InputError
+
+Record = tuple[int, list[str]]
+"""A line number and the cells that start on it."""
+
+HEAD_RECORDS = 100
+_BATCH_RECORDS = 10_000
+_SUMMARY = re.compile(
+    r"(?i)(grand |sub)?(totals?|totale|totaal|sum|summe|suma|gesamt|average|mean)( *[:(].*)?"
+)
+
+
+def find_header(head: Sequence[Record], expected: Sequence[str]) -> tuple[int, tuple[int, bool]]:
+    """The index of the first wide record with the most expected names, and a score for it."""
+    wanted = {name_key(name) for name in expected}
+    widths = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
+    # A header is one cell short of its rows when it leaves an index column unnamed.
+    wide = max(2, statistics.median_low([width for width in widths if width] or [0]) - 1)
+    scores = [
+        (len(wanted.intersection(map(name_key, cells))), width >= wide)
+        for (_, cells), width in zip(head, widths, strict=True)
+    ]
+    best = max(scores, default=(0, False))
+    return (scores.index(best) if scores else 0), best
+
+
+def text_columns(records: Iterable[Record]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
+    """Records as columns, short rows padded, and their line numbers."""
+    records = iter(records)
+    lines: list[int] = []
+    chunks: list[list[pa.Array]] = []
+    # Batches keep a large file from ever being held as Python strings.
+    while batch := list(islice(records, _BATCH_RECORDS)):
+        columns = list(zip_longest(*(cells for _, cells in batch)))
+        chunks += [[pa.nulls(len(lines), pa.string())] for _ in columns[len(chunks) :]]
+        for chunk, cells in zip_longest(chunks, columns, fillvalue=[None] * len(batch)):
+            chunk.append(pa.array(cells, pa.string()))
+        lines += [line for line, _ in batch]
+    return [pa.chunked_array(chunk) for chunk in chunks], np.array(lines, dtype=np.int64)
+
+
+def assemble(
+    source: str, top: Sequence[Record], columns: Sequence[pa.ChunkedArray], lines: np.ndarray, unit: str
+) -> Table:
+    """The table under `top`, which is the header and whatever stands above it."""
+    if not top or not columns:
+        raise InputError(f"{source}: the file has no data. It needs a header row and rows below it.")
+    header_line, header = top[-1]
+    blank = pa.chunked_array([pa.nulls(len(lines), pa.string())])
+    pairs = zip_longest(map(tidy, header), map(_trimmed, columns))
+    named = [(name or "", blank if column is None else column) for name, column in pairs]
+    kept = [(name, column) for name, column in named if name or column.null_count < len(lines)]
+    table = Table(source, tuple(n for n, _ in kept), tuple(c for _, c in kept), lines, unit)
+    if len(table.headers) == len(header) + 1 and _is_row_names(table):
+        table = replace(table, headers=("", *table.headers[:-1]))
+    if any(cell.strip() for _, cells in top[:-1] for cell in cells):
+        table = table.noting(f"took {unit} {header_line} as the header and skipped the text above it.")
+    table = table.without(_filled(table) == 0, None)
+    if len(table):
+        table = table.without(_repeated_headers(table), "repeating the header")
+        table = table.without(_remarks(table), "holding a remark and no data")
+    while len(table) > 1 and _ends_with_summary(table):
+        table = table.without(table.lines == table.lines[-1], "of totals")
+    if not len(table):
+        raise InputError(f"{source}: the file has no data. It needs rows below the header.")
+    return table
+
+
+def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    if column.type != pa.string():
+        return column
+    column = pc.utf8_trim(column, " \t\r\n\xa0\u2009\u202f\u3000\u200b\ufeff")
+    return pc.if_else(pc.equal(column, ""), None, column)
+
+
+def _is_row_names(table: Table) -> bool:
+    """R's write.table puts distinct row names first and gives them no header cell."""
+    first, last = table.columns[0], table.columns[-1]
+    return (
+        all(table.headers[:-1])
+        and first.null_count == last.null_count
+        and first.type == pa.string()
+        and pc.count_distinct(first).as_py() == len(first) - first.null_count > 1
+        and not pc.any(pc.match_substring_regex(first, r"\d[.,]\d")).as_py()
+    )
+
+
+def _filled(table: Table) -> np.ndarray:
+    count = np.zeros(len(table), dtype=np.int32)
+    for column in table.columns:
+        count += column.is_valid().to_numpy() if column.null_count else 1
+    return count
+
+
+def _repeated_headers(table: Table) -> np.ndarray:
+    same = np.ones(len(table), dtype=bool)
+    for header, column in zip(table.headers, table.columns, strict=True):
+        if column.type != pa.string() or not same.any():
+            return np.zeros_like(same)
+        if header:
+            same &= pc.equal(column, header).fill_null(False).to_numpy()
+    return same
+
+
+def _remarks(table: Table) -> np.ndarray:
+    """Comment lines anywhere, and notes under the table: lone cells of words in the first column."""
+    first = table.columns[0]
+    if len(table.columns) < 2 or first.type != pa.string():
+        return np.zeros(len(table), dtype=bool)
+    alone = _filled(table) == 1
+    comment = pc.starts_with(first, "#").fill_null(False).to_numpy()
+    words = pc.match_substring_regex(first, r"\pL{2}.*[ :]|[ :].*\pL{2}").fill_null(False).to_numpy()
+    below = np.logical_and.accumulate((alone & words)[::-1])[::-1]
+    return below | (alone & comment)
+
+
+def _ends_with_summary(table: Table) -> bool:
+    """Whether the last row starts with a word such as Total, which no other row has there."""
+    for at, column in enumerate(table.columns):
+        if cell := table.cell(len(table) - 1, at):
+            return bool(_SUMMARY.fullmatch(cell)) and pc.sum(pc.equal(column, cell)).as_py() == 1
+    return False

@@ -1,0 +1,133 @@
+"""A table to the arrays of a regression."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ububu_dist.data.features import Feature, default_features, design_matrix, plan_feature
+from ububu_dist.data.formats import read_table
+from ububu_dist.data.missing import complete_rows
+from ububu_dist.data.numbers import Numbers
+from ububu_dist.data.response import ResponseKind, read_response
+from ububu_dist.data.table import Table, TableOptions, quoted
+from ububu_dist.errors import InputError
+
+
+@dataclass(frozen=True)
+class RegressionTable:
+    features: np.ndarray
+    """float64 [rows, p], with no intercept column."""
+    feature_names: tuple[str, ...]
+    indicator: np.ndarray
+    """bool [p]: True where the column is a category's 0/1 indicator."""
+    response: np.ndarray
+    """int64 [rows]: 0 or 1, a count, or an index into `classes`."""
+    classes: tuple[str, ...]
+    """The response's labels in coded order; empty for counts."""
+    predict_features: np.ndarray | None
+    notes: tuple[str, ...]
+    """Every choice made in reading that the user should hear of."""
+
+
+def read_regression(
+    source: str,
+    *,
+    response: str,
+    response_kind: ResponseKind,
+    features: Sequence[str] | None,
+    categorical: Sequence[str] = (),
+    drop_missing: bool = False,
+    predict: str | None = None,
+    options: TableOptions = TableOptions(),  # noqa: B008 (frozen)
+) -> RegressionTable:
+    """Read and code the training rows, and the rows of `predict` in the same way."""
+    table = read_table(source, [response, *(features or ()), *categorical], options)
+    target = table.require(response, "`response` under [model]")
+    categories = {table.require(name, "`categorical` under [model]") for name in categorical}
+    notes: list[str] = []
+    if features is None:
+        features, notes = default_features(Numbers(table, options.decimal), target, categories)
+    columns = [table.require(name, "`features` under [model]") for name in features]
+    _check_selection(table, target, columns, categories)
+
+    table = complete_rows(table, [*columns, target], drop_missing)
+    numbers = Numbers(table, options.decimal)
+    plan = []
+    for name, column in zip(features, columns, strict=True):
+        feature, remarks = plan_feature(numbers, name, column, column in categories)
+        plan.append(feature)
+        notes += remarks
+    names = _coded_names(plan, source)
+    matrix = design_matrix(numbers, plan, columns)
+    indicator = np.array([f.levels is not None for f in plan for _ in f.coded_names], dtype=bool)
+    _refuse_unlabelled_totals(table, matrix, indicator)
+    outcome = read_response(numbers, target, response_kind)
+    predict_features, predict_notes = _read_predict(predict, plan, options) if predict else (None, ())
+    return RegressionTable(
+        features=matrix,
+        feature_names=names,
+        indicator=indicator,
+        response=outcome.codes,
+        classes=outcome.levels,
+        predict_features=predict_features,
+        notes=(*table.notes, *notes, *outcome.notes, *predict_notes),
+    )
+
+
+def _check_selection(table: Table, target: int, columns: Sequence[int], categories: set[int]) -> None:
+    if target in columns:
+        raise InputError(
+            f"{table.source}: {quoted(table.headers[target])} is the response. "
+            "Take it out of `features` under [model]."
+        )
+    if unused := categories - {target, *columns}:
+        raise InputError(
+            f"{table.source}: {quoted(table.headers[min(unused)])} is in `categorical` but not in "
+            "`features` under [model]. List it in both or neither."
+        )
+    # A few cells past the last header mean that those rows have slipped sideways.
+    last = table.columns[-1]
+    if not table.headers[-1] and table.delimiter and last.null_count:
+        raise table.error(
+            int(last.is_valid().to_numpy().argmax()),
+            len(table.columns) - 1,
+            "lies past the last header. Name the column, or put quotes around cells that hold the delimiter.",
+        )
+
+
+def _coded_names(plan: Sequence[Feature], source: str) -> tuple[str, ...]:
+    names = tuple(name for feature in plan for name in feature.coded_names)
+    for name, count in Counter(names).items():
+        if name.casefold() == "intercept":
+            raise InputError(
+                f"{source}: the model adds its own intercept, so no feature may be named {quoted(name)}. "
+                "Rename the column, or leave it out of `features` under [model]."
+            )
+        if count > 1:
+            raise InputError(f"{source}: two features are named {quoted(name)}. Rename or remove one.")
+    return names
+
+
+def _refuse_unlabelled_totals(table: Table, matrix: np.ndarray, indicator: np.ndarray) -> None:
+    """Stop at a last row that sums the rows above it in every numeric feature."""
+    last, above = matrix[-1, ~indicator], matrix[:-1].sum(axis=0)[~indicator]
+    # In a handful of rows, or in centred or sparse columns, sums can agree by chance.
+    if len(matrix) < 5 or not np.allclose(last, above, rtol=1e-3, atol=0):
+        return
+    if (np.abs(last) > np.abs(matrix[:-1, ~indicator]).max(axis=0)).any():
+        raise InputError(
+            f"{table.source}, {table.unit} {table.lines[-1]}: the last row is the sum of the rows above it. "
+            "Remove it or, if it is an observation, move it up."
+        )
+
+
+def _read_predict(
+    source: str, plan: Sequence[Feature], options: TableOptions
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    table = read_table(source, [feature.name for feature in plan], options)
+    columns = [table.require(feature.name, "a feature, which `predict` needs too") for feature in plan]
+    # Predictions are numbered by row, so dropping one would shift the rest.
+    complete_rows(table, columns, drop=False, remedy="Fill it in or remove the row from the `predict` file.")
+    return design_matrix(Numbers(table, options.decimal), plan, columns), table.notes
