@@ -1,0 +1,218 @@
+"""The job: the one place for options, defaults and limits."""
+
+import math
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+MAX_JOB_FILE_BYTES = 1 << 20
+MAX_DIMENSION = 5_000_000
+MAX_DENSE_DIMENSION = 20_000
+AUTO_DENSE_DIMENSION = 10_000
+MAX_OUTPUTS = 5_000_001  # the largest Gaussian and its norm
+MAX_CHAINS = 10**9
+MAX_REPLICATES = 10**6
+MAX_STEPS = 10**13
+
+Gradients = Literal["exact", "svrg", "approx"]
+Precision = Literal["float32", "float64"]
+Preconditioner = Literal["none", "diagonal", "dense", "structured"]
+
+Count = Annotated[int, Field(ge=1)]
+Length = Annotated[int, Field(ge=0)]
+Positive = Annotated[float, Field(gt=0)]
+
+
+class Method(NamedTuple):
+    """What a kind of gradient implies for the multilevel estimator."""
+
+    variance_decay: float  # Var D_l falls by this per level, which also bounds φ_N
+    level_decay: float  # default φ_N
+    richardson: float  # default c_R
+    laplace_base: bool  # level 0 is the Laplace Gaussian, and rungs follow OHO until their burn-in
+
+
+METHODS: dict[str, Method] = {
+    "exact": Method(16, 4.0, 1 / 4, False),
+    "svrg": Method(8, 4.0, 8**-0.5, True),
+    "approx": Method(4, 8**0.5, 1 / 2, True),
+}
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class GaussianSpec(Section):
+    kind: Literal["gaussian"]
+    dimension: Annotated[int, Field(ge=1, le=MAX_DIMENSION)]
+    condition_number: Annotated[float, Field(ge=1)] = 1.0
+
+
+class TableSpec(Section):
+    """Keys that say how to read a table. They are needed only where a file is ambiguous."""
+
+    drop_missing: bool = False
+    encoding: str | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+
+
+class RegressionSpec(TableSpec):
+    kind: Literal["logistic", "poisson", "multinomial"]
+    data: str
+    response: str | None = None
+    labels: str | None = None
+    features: list[str] | None = None
+    categorical: list[str] = []
+    predict: str | None = None
+    rows: Count | None = None
+    predict_rows: Count | None = None
+    prior_variance: Positive = 1.0
+    feature_scale: Positive = 1.0
+    standardize: bool = False
+
+    @model_validator(mode="after")
+    def _one_response(self) -> Self:
+        if self.kind != "multinomial" and (self.labels or self.predict):
+            raise ValueError('labels and predict apply only to kind = "multinomial". Remove them.')
+        if (self.response is None) == (self.labels is None):
+            raise ValueError("give either response (a column name) or labels (an IDX file).")
+        if self.labels and (self.features is not None or self.categorical):
+            raise ValueError("features and categorical name columns, which IDX files lack. Remove them.")
+        return self
+
+
+class SoccerSpec(TableSpec):
+    kind: Literal["soccer"]
+    data: str | Annotated[list[str], Field(min_length=1)]
+    walk_variance: Positive = 0.01
+    prior_variance: Positive = 10.0
+    day_first: bool | None = None
+
+
+class PythonSpec(Section):
+    kind: Literal["python"]
+    entry: str
+    args: dict[str, Any] = {}
+
+
+ModelSpec = Annotated[GaussianSpec | RegressionSpec | SoccerSpec | PythonSpec, Field(discriminator="kind")]
+
+
+class Estimator(Section):
+    """The `[estimator]` keys as the user gave them. The pilot chooses those that are None or "auto"."""
+
+    gradients: Gradients = "exact"
+    chains: Annotated[int, Field(ge=1, le=MAX_CHAINS)] | None = None
+    replicates: Annotated[int, Field(ge=2, le=MAX_REPLICATES)] | None = None
+    target_ess: Positive | None = None
+    samples: Count | None = None
+    burn_in: Length | None = None
+    burn_in_per_level: Count | None = None
+    step_size: Positive | None = None
+    friction: Positive | None = None
+    level_fraction: Positive | None = None
+    level_decay: float | None = None
+    richardson: float | None = None
+    minibatch: Count | None = None
+    anchor_every: Count | None = None
+    precondition: Literal["auto", "none", "diagonal", "dense", "structured"] = "auto"
+    control_variates: bool = True
+    dtype: Literal["auto", "float32", "float64"] = "auto"
+    max_level: Count | None = None
+    keep_draws: Length = 0
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.gradients]
+
+    @model_validator(mode="after")
+    def _within_the_methods_bounds(self) -> Self:
+        decay = self.method.level_decay if self.level_decay is None else self.level_decay
+        if not 2 < decay < self.method.variance_decay:
+            raise ValueError(
+                f"level_decay = {decay:g} must lie strictly between 2 (for finite cost) and "
+                f"{self.method.variance_decay:g} (for finite variance) with {self.gradients} gradients."
+            )
+        if self.richardson is not None and not 0 <= self.richardson < decay**-0.5:
+            raise ValueError(
+                f"richardson = {self.richardson:g} must be at least 0 and below "
+                f"1/sqrt(level_decay) = {decay**-0.5:.4g}, for finite variance."
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.replicates is not None and self.target_ess is not None:
+            raise ValueError("replicates and target_ess both size the run. Keep one.")
+        if self.minibatch is not None and self.gradients != "svrg":
+            raise ValueError('minibatch applies only to gradients = "svrg". Remove it.')
+        if self.anchor_every is not None and self.gradients == "exact":
+            raise ValueError('anchor_every applies only to gradients = "approx" or "svrg". Remove it.')
+        if self.method.laplace_base and self.precondition == "none":
+            raise ValueError(f'{self.gradients} gradients need a whitening. Remove precondition = "none".')
+        if self.samples is not None and self.keep_draws > self.samples:
+            raise ValueError(f"keep_draws cannot exceed samples = {self.samples}. Lower it.")
+        return self
+
+
+class Settings(Section):
+    """Every `[estimator]` key, resolved and frozen before the run. Lengths are in units of h_0."""
+
+    gradients: Gradients
+    chains: int  # N
+    replicates: int  # R
+    target_ess: float | None = None
+    samples: int  # K
+    burn_in: int  # B_0
+    burn_in_per_level: int  # B
+    step_size: float  # h_0
+    friction: float  # γ
+    level_fraction: float  # c_N
+    level_decay: float  # φ_N
+    richardson: float  # c_R
+    minibatch: int | None = None  # N_b
+    anchor_every: int | None = None  # τ
+    precondition: Preconditioner
+    control_variates: bool
+    dtype: Precision
+    max_level: int | None = None
+    keep_draws: int = 0
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.gradients]
+
+    def burn_in_at(self, level: int) -> int:
+        """B_l."""
+        return self.burn_in + level * self.burn_in_per_level
+
+    def steps(self, level: int, rungs: int) -> int:
+        """The steps of one ladder, over all its rungs."""
+        return sum((self.samples + self.burn_in_at(at)) << at for at in range(level, level + rungs))
+
+    def changed(self, **values: Any) -> Self:
+        return self.model_copy(update=values)
+
+
+class Resources(Section):
+    """The `[resources]` keys. They never change the result."""
+
+    workers: Count | None = None
+    gpus_per_worker: Annotated[float, Field(ge=0, le=1)] | None = None
+
+
+class Job(Section):
+    """`model` is None when the model is a Python object and not a job file's."""
+
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    model: ModelSpec | None = None
+    estimator: Estimator = Estimator()
+    resources: Resources = Resources()
+
+
+def default_richardson(method: Method, level_decay: float) -> float:
+    """The method's c_R, lowered if this φ_N would put it out of bounds."""
+    return min(method.richardson, 0.99 / math.sqrt(level_decay))

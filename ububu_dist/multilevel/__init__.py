@@ -1,0 +1,1 @@
+"""The estimator, in NumPy. Nothing here knows of JAX, Ray or files."""

@@ -1,0 +1,146 @@
+"""Reasons to doubt a finished run, read from its moments. The pilot adds its own."""
+
+import itertools
+import math
+import shlex
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ububu_dist.job import Settings
+from ububu_dist.multilevel.layout import Layout, name_some
+from ububu_dist.multilevel.levels import TAIL
+from ububu_dist.multilevel.moments import Moments
+from ububu_dist.multilevel.records import Notice, Readout
+from ububu_dist.multilevel.reducer import Estimates, Reduction
+
+_FALSE_ALARM = 1e-3
+
+
+def diagnose(
+    settings: Settings,
+    layout: Layout,
+    readout: Readout,
+    reduction: Reduction,
+    found: Estimates,
+    out: str | None,
+) -> Iterator[Notice]:
+    if settings.max_level is not None:
+        yield Notice(
+            "capped",
+            f"Levels stop at max_level = {settings.max_level}, so some bias remains. Remove it for none.",
+        )
+    if reduction.replicates < settings.replicates:
+        yield Notice(
+            "partial",
+            f"This estimate uses the first {reduction.replicates} of {settings.replicates} replicates. "
+            f"Finish with: {resume_command(out)}",
+        )
+    if reduction.replicates < 2:
+        return
+    yield from _level_decay(settings, readout, reduction)
+    yield from _heavy_tails(layout, readout, reduction, found)
+    yield from _degenerate(settings, layout, found)
+    if reduction.replicates == settings.replicates:
+        yield from _missed_target(settings, found, out)
+
+
+def resume_command(out: str | None, replicates: int | None = None) -> str:
+    if out is None:
+        return f"ub.estimate(..., replicates={replicates})"
+    return f"ububu resume {shlex.quote(out)}" + (f" --replicates {replicates}" if replicates else "")
+
+
+def slow_decay_notice(levels: str, ratio: float, level_decay: float) -> Notice:
+    return Notice(
+        "slow-level-decay",
+        f"The variance falls only {ratio:.2g}-fold {levels}, and must fall faster than level_decay = "
+        f"{level_decay:.3g} for the error bars to hold. Raise burn_in and burn_in_per_level, lower "
+        "step_size, or lower level_decay towards 2.",
+    )
+
+
+def decay_ratio(coarse: np.ndarray, fine: np.ndarray, rounding: np.ndarray) -> float:
+    """The median fall in variance between two levels, over the outputs that rounding does not mask."""
+    resolved = (coarse > 0) & (fine > (10 * rounding) ** 2)
+    return float(np.median(coarse[resolved] / fine[resolved])) if resolved.any() else math.inf
+
+
+def decay_allowance(*sizes: int) -> float:
+    """Three standard errors of a ratio of sample variances, as a factor."""
+    return math.exp(3 * math.sqrt(sum(2 / (size - 1) for size in sizes)))
+
+
+def _level_decay(settings: Settings, readout: Readout, reduction: Reduction) -> Iterator[Notice]:
+    # Against the Laplace Gaussian, 0-1 measures the model and not the step, so the decay starts after it.
+    pairs = [item for item in reduction.moments.items() if item[0] not in ("0", TAIL)]
+    for (above, coarse), (below, fine) in itertools.pairwise(pairs[settings.method.laplace_base :]):
+        variances = (term.squares[0] / (term.size - 1) for term in (coarse, fine))
+        ratio = decay_ratio(*variances, rounding=readout.rounding)  # type: ignore[misc]
+        if ratio * decay_allowance(coarse.size, fine.size) < settings.level_decay:
+            yield slow_decay_notice(f"from term {above} to {below}", ratio, settings.level_decay)
+            return
+
+
+def _heavy_tails(
+    layout: Layout, readout: Readout, reduction: Reduction, found: Estimates
+) -> Iterator[Notice]:
+    terms = reduction.moments
+    total = sum(term.squares / (term.size * (term.size - 1)) for term in terms.values())
+    matters = ~found.rounded & (found.sd > readout.rounding)
+    for name, term in terms.items():
+        outputs = np.flatnonzero(_has_outlier(term, np.asarray(total)).any(axis=0) & matters)
+        # Among thousands of outputs, a few skewed ones always have a far-out chain.
+        if len(outputs) > len(matters) // 200:
+            yield Notice(
+                "heavy-tail",
+                f"One chain of term {name} makes most of the error of {name_some(layout, outputs)}, so that "
+                "error is itself doubtful. Lower step_size or add replicates; if it stays, the quantity "
+                "may have no finite variance.",
+            )
+            return
+
+
+def _has_outlier(term: Moments, total: np.ndarray) -> np.ndarray:
+    """Where one chain makes half the squared error, and lies further out than Gaussian chains would."""
+    size = term.size
+    if size < 4:
+        return np.zeros(total.shape, bool)
+    own = np.maximum(term.most - term.mean, term.mean - term.least) ** 2 * size / (size - 1)
+    others = np.maximum(term.squares - own, 0) / (size - 2)
+    limit = stdtrit(size - 2, _FALSE_ALARM / (2 * size * total.size))
+    # Twice the Gaussian limit, since averages of squares and products are skewed on sound models too.
+    return (own > 4 * limit**2 * others) & (own / (size * (size - 1)) > total / 2)
+
+
+def _degenerate(settings: Settings, layout: Layout, found: Estimates) -> Iterator[Notice]:
+    if (unknown := np.flatnonzero(np.isnan(found.sd))).size:
+        yield Notice(
+            "negative-variance",
+            f"The estimated variance of {name_some(layout, unknown)} is negative, so its sd is unknown and "
+            "the run is far too noisy. Add replicates or lower step_size.",
+        )
+    if (constant := np.flatnonzero(found.sd == 0)).size:
+        yield Notice(
+            "no-variation",
+            f"{name_some(layout, constant)} never varied. For a constant that is right; for a rare event the "
+            "error bar means nothing, and only more chains can see it.",
+        )
+    if (rounded := np.flatnonzero(found.rounded)).size:
+        remedy = 'Set dtype = "float64" for more digits.' if settings.dtype == "float32" else ""
+        yield Notice(
+            "rounding",
+            f"{settings.dtype} rounding, not sampling, limits the accuracy of {name_some(layout, rounded)}. "
+            + (remedy or "More chains would add nothing."),
+        )
+
+
+def _missed_target(settings: Settings, found: Estimates, out: str | None) -> Iterator[Notice]:
+    if settings.target_ess is not None and found.worst_ess < settings.target_ess:
+        needed = math.ceil(1.1 * settings.replicates * settings.target_ess / found.worst_ess)
+        yield Notice(
+            "target-ess-missed",
+            f"The worst ESS is {found.worst_ess:,.0f}, short of {settings.target_ess:,.0f}. "
+            f"To reach it: {resume_command(out, needed)}",
+        )

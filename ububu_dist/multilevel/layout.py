@@ -1,0 +1,48 @@
+"""The names and shapes of a model's outputs, which the rest of the code sees as one flat vector."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Block(NamedTuple):
+    """One named array. `labels`, if given, name the positions along each axis."""
+
+    name: str
+    shape: tuple[int, ...]
+    labels: tuple[tuple[str, ...], ...] | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def names(self) -> Iterator[str]:
+        axes = self.labels or [[str(position) for position in range(length)] for length in self.shape]
+        for index in itertools.product(*axes):
+            yield f"{self.name}[{','.join(index)}]" if index else self.name
+
+
+Layout = tuple[Block, ...]
+
+
+def flat_names(layout: Layout) -> list[str]:
+    return [name for block in layout for name in block.names()]
+
+
+def unflatten(layout: Layout, values: np.ndarray) -> dict[str, np.ndarray]:
+    """Split the last axis into the named arrays."""
+    pieces = np.split(values, np.cumsum([block.size for block in layout])[:-1], axis=-1)
+    return {
+        block.name: piece.reshape(values.shape[:-1] + block.shape)
+        for block, piece in zip(layout, pieces, strict=True)
+    }
+
+
+def name_some(layout: Layout, positions: Sequence[int] | np.ndarray, most: int = 5) -> str:
+    """Such as "a, b[0] and 7 more", for messages."""
+    names = flat_names(layout)
+    rest = f" and {len(positions) - most:,} more" if len(positions) > most else ""
+    return ", ".join(names[position] for position in positions[:most]) + rest

@@ -1,0 +1,59 @@
+"""What the pilot and the workers hand to the driver, and the driver to the store. Plain data throughout."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Notice(NamedTuple):
+    """A coded warning. The message ends with a remedy."""
+
+    code: str
+    message: str
+
+
+class Readout(NamedTuple):
+    """How to turn a chain's sums into estimates. Each field is float64, one entry per output."""
+
+    centre: np.ndarray  # f at the centre of the whitening
+    jacobian_norm: np.ndarray  # ‖J‖²
+    mean_coefficient: np.ndarray  # b
+    square_coefficient: np.ndarray  # c
+    rounding: np.ndarray  # the least error that may be reported
+
+
+class Calibration(NamedTuple):
+    """What the pilot found, besides the settings and the geometry."""
+
+    readout: Readout
+    notices: tuple[Notice, ...]
+    gradient_evaluations: float  # the mode search and the pilot
+
+
+class Draws(NamedTuple):
+    """Thinned draws, one per row. Over one replicate, Σ weight·g(values) estimates E g without bias."""
+
+    replicate: np.ndarray
+    chain: np.ndarray  # the index within its replicate and term
+    level: np.ndarray
+    weight: np.ndarray
+    values: np.ndarray  # [rows, outputs]
+
+
+class TaskResult(NamedTuple):
+    """A finished task, with one row of moments for each replicate that it touches."""
+
+    task: int
+    replicates: np.ndarray  # [rows]
+    sizes: np.ndarray  # [rows]
+    moments: np.ndarray  # [rows, moments.FIELDS, outputs]
+    gradient_evaluations: float
+    draws: Draws | None = None
+
+
+class Checkpoint(NamedTuple):
+    """An unfinished task. Going on from it gives the uninterrupted result exactly."""
+
+    task: int
+    progress: float  # from 0 to 1
+    arrays: dict[str, np.ndarray]

@@ -1,0 +1,141 @@
+"""From task results to S(c_R) and its error, holding one set of moments per term."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.multilevel.moments import FIELDS, Moments, merge
+from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.records import Readout, TaskResult
+
+_LIVE_BYTES = 32 << 20
+
+
+class Estimates(NamedTuple):
+    """One entry per output, NaN where unknown."""
+
+    mean: np.ndarray
+    mcse: np.ndarray
+    dof: np.ndarray
+    sd: np.ndarray
+    sd_mcse: np.ndarray
+    sd_dof: np.ndarray
+    ess: np.ndarray
+    sd_ess: np.ndarray
+    rounded: np.ndarray  # True where the error is the rounding floor
+    variance_share: np.ndarray  # per term, averaged over the outputs
+
+    @property
+    def worst_ess(self) -> float:
+        """The least over all outputs and both moments."""
+        known = np.concatenate([self.ess, self.sd_ess])
+        known = known[np.isfinite(known)]
+        return float(known.min()) if known.size else np.nan
+
+
+class Reduction(NamedTuple):
+    replicates: int  # the complete prefix that the moments cover
+    moments: dict[str, Moments]  # by term; empty while that prefix is
+    gradient_evaluations: dict[str, float]  # by term, over every finished task
+
+
+def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> Reduction:
+    """Pool the longest complete prefix of replicates. Give `results` in plan order, for repeatable sums.
+
+    Other finished tasks are left out: they are the quick ones, and so a biased sample.
+    """
+    prefix = plan.complete_prefix(done)
+    pooled: dict[str, Moments] = {}
+    gradients = dict.fromkeys((term.name for term in plan.terms), 0.0)
+    for result in results:
+        name = plan.tasks[result.task].term.name
+        gradients[name] += result.gradient_evaluations
+        kept = result.replicates < prefix
+        if kept.any():
+            pooled[name] = merge(pooled.get(name), Moments.pooled(result.sizes[kept], result.moments[kept]))
+    return Reduction(prefix, {name: pooled[name] for name in gradients if name in pooled}, gradients)
+
+
+def estimates(terms: Iterable[Moments], centre: np.ndarray, rounding: np.ndarray) -> Estimates:
+    """S(c_R) from the pooled moments of every term; all unknown if there are none."""
+    pooled = list(terms) or [Moments(0, np.full((len(FIELDS), len(centre)), np.nan))]
+    first, second = sum(term.mean for term in pooled)  # type: ignore[misc]
+    sizes = np.array([[term.size] for term in pooled], np.float64)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        variance = second - first**2
+        sd = np.sqrt(np.where((variance < 0) & (-variance <= rounding**2), 0, variance))
+        per_square = np.where(sizes > 1, 1 / (sizes * (sizes - 1)), np.nan)
+        of_mean = per_square * [term.squares[0] for term in pooled]
+        # The delta method: the variance moves as second - 2·first·(change in first).
+        spread = [term.squares[1] - 4 * first * (term.cross - first * term.squares[0]) for term in pooled]
+        of_sd = per_square * np.maximum(spread, 0) / np.where(sd == 0, np.inf, 4 * sd**2)
+        mcse, dof = _error(of_mean, sizes, rounding)
+        sd_mcse, sd_dof = _error(of_sd, sizes, rounding)
+        varies = sd > 0
+        shares = of_mean / of_mean.sum(axis=0)
+        known = np.isfinite(shares).all(axis=0)
+        return Estimates(
+            mean=centre + first,
+            mcse=mcse,
+            dof=dof,
+            sd=sd,
+            sd_mcse=sd_mcse,
+            sd_dof=sd_dof,
+            ess=np.where(varies, (sd / mcse) ** 2, np.nan),
+            sd_ess=np.where(varies, (sd / sd_mcse) ** 2 / 2, np.nan),
+            rounded=varies & (mcse == rounding),
+            variance_share=shares[:, known].sum(axis=1) / known.sum(),
+        )
+
+
+def _error(variances: np.ndarray, sizes: np.ndarray, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The standard error of a sum of independent terms, and its Welch-Satterthwaite degrees of freedom."""
+    total = variances.sum(axis=0)
+    dof = 1 / ((variances / total) ** 2 / (sizes - 1)).sum(axis=0)
+    return np.maximum(np.sqrt(total), floor), np.where(total == 0, np.inf, dof)
+
+
+class LiveReducer:
+    """The estimate so far, from results in any order.
+
+    Replicates wait here until the prefix reaches them. To bound that memory, a large run follows
+    an evenly spaced selection of outputs, `watched`; the final reduction covers them all.
+    """
+
+    def __init__(self, plan: Plan, readout: Readout) -> None:
+        outputs = len(readout.centre)
+        shape = (len(plan.terms), plan.settings.replicates)
+        affordable = max(_LIVE_BYTES // (8 * len(FIELDS) * shape[0] * shape[1]), 1)
+        self.watched = np.unique(np.linspace(0, outputs - 1, min(outputs, affordable)).round().astype(int))
+        self.replicates = 0
+        self._plan = plan
+        self._readout = readout
+        self._rows = {term.name: row for row, term in enumerate(plan.terms)}
+        self._copies = np.array([[term.copies] for term in plan.terms])
+        self._sizes = np.zeros(shape, np.int64)
+        self._waiting = np.zeros((*shape, len(FIELDS), len(self.watched)))
+        self._pooled: list[Moments | None] = [None] * shape[0]
+
+    def add(self, result: TaskResult) -> None:
+        row = self._rows[self._plan.tasks[result.task].term.name]
+        moments = result.moments[:, :, self.watched]
+        earlier = self._sizes[row, result.replicates]
+        for at in np.flatnonzero(earlier):
+            before = Moments(earlier[at], self._waiting[row, result.replicates[at]])
+            moments[at] = merge(before, Moments(result.sizes[at], moments[at])).values
+        self._waiting[row, result.replicates] = moments
+        self._sizes[row, result.replicates] += result.sizes
+
+    def estimates(self) -> Estimates:
+        """For the watched outputs, over the first `self.replicates` replicates, which this call updates."""
+        complete = (self._sizes[:, self.replicates :] == self._copies).all(axis=0)
+        ready = slice(self.replicates, self.replicates + int(np.append(complete, False).argmin()))
+        if ready.stop > ready.start:
+            self._pooled = [
+                merge(pooled, Moments.pooled(sizes[ready], waiting[ready]))
+                for pooled, sizes, waiting in zip(self._pooled, self._sizes, self._waiting, strict=True)
+            ]
+            self.replicates = ready.stop
+        pooled = [term for term in self._pooled if term is not None]
+        return estimates(pooled, self._readout.centre[self.watched], self._readout.rounding[self.watched])

@@ -1,0 +1,180 @@
+"""The outcome of a run, as users see it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ububu_dist.multilevel.diagnostics import diagnose
+from ububu_dist.multilevel.layout import Layout, flat_names, unflatten
+from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.records import Calibration, Notice
+from ububu_dist.multilevel.reducer import Estimates, Reduction, estimates
+
+if TYPE_CHECKING:
+    import pandas
+
+JSON_FORMAT = 1
+Status = Literal["complete", "partial", "failed"]
+
+
+class Seconds(NamedTuple):
+    total: float
+    setup: float
+    sampling: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """`mean`, `mcse`, `sd`, `sd_mcse` and `ess` map each name to an array, shaped as the model declares."""
+
+    layout: Layout
+    plan: Plan
+    calibration: Calibration
+    reduction: Reduction
+    status: Status
+    tasks_done: int
+    seconds: Seconds
+    out: str | None = None  # the run directory
+    notices: tuple[Notice, ...] = ()  # from the run itself, such as a failure's cause
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        """Flat arrays, in the order of `names`."""
+        readout = self.calibration.readout
+        return estimates(self.reduction.moments.values(), readout.centre, readout.rounding)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return flat_names(self.layout)
+
+    @cached_property
+    def warnings(self) -> tuple[Notice, ...]:
+        found = diagnose(
+            self.plan.settings,
+            self.layout,
+            self.calibration.readout,
+            self.reduction,
+            self.estimates,
+            self.out,
+        )
+        return (*self.notices, *self.calibration.notices, *found)
+
+    @property
+    def mean(self) -> dict[str, np.ndarray]:
+        return unflatten(self.layout, self.estimates.mean)
+
+    @property
+    def mcse(self) -> dict[str, np.ndarray]:
+        return unflatten(self.layout, self.estimates.mcse)
+
+    @property
+    def sd(self) -> dict[str, np.ndarray]:
+        return unflatten(self.layout, self.estimates.sd)
+
+    @property
+    def sd_mcse(self) -> dict[str, np.ndarray]:
+        return unflatten(self.layout, self.estimates.sd_mcse)
+
+    @property
+    def ess(self) -> dict[str, np.ndarray]:
+        return unflatten(self.layout, self.estimates.ess)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.plan.settings.model_dump()
+
+    @property
+    def unbiased(self) -> bool:
+        return self.plan.settings.max_level is None
+
+    @property
+    def gradient_evaluations(self) -> float:
+        return self.calibration.gradient_evaluations + sum(self.reduction.gradient_evaluations.values())
+
+    def interval(self, confidence: float = 0.95, of: Literal["mean", "sd"] = "mean") -> dict[str, np.ndarray]:
+        """Confidence intervals for the Monte Carlo error (not credible intervals), as [lower, upper]."""
+        return unflatten(self.layout, self._interval(confidence, of))
+
+    def _interval(self, confidence: float, of: str) -> np.ndarray:
+        if not 0 < confidence < 1 or of not in ("mean", "sd"):
+            raise ValueError('Give a confidence between 0 and 1, and of="mean" or of="sd".')
+        found = self.estimates
+        value, error, dof = (
+            (found.mean, found.mcse, found.dof) if of == "mean" else (found.sd, found.sd_mcse, found.sd_dof)
+        )
+        return value + np.outer([-1, 1], error * stdtrit(dof, (1 + confidence) / 2))
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The table of quantities, under the JSON keys. The intervals are 95% ones."""
+        found = self.estimates
+        table = {
+            key: getattr(found, key) for key in ("mean", "mcse", "sd", "sd_mcse", "ess", "sd_ess", "dof")
+        }
+        table["mean_lower"], table["mean_upper"] = self._interval(0.95, "mean")
+        table["sd_lower"], table["sd_upper"] = self._interval(0.95, "sd")
+        return table
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """One row per quantity, with ArviZ's column names where they apply."""
+        import pandas
+
+        arviz = {"mcse": "mcse_mean", "sd_mcse": "mcse_sd", "ess": "ess_mean", "sd_ess": "ess_sd"}
+        table = pandas.DataFrame(self.columns(), index=pandas.Index(self.names, name="name"))
+        table = table.rename(columns=arviz)
+        first = ["mean", "sd", *arviz.values()]
+        return table[first + [column for column in table if column not in first]]
+
+    def terms(self) -> list[dict[str, Any]]:
+        """Each term's chains in the estimate, gradients executed and share of the squared error."""
+        moments = self.reduction.moments
+        shares = dict(zip(moments, self.estimates.variance_share.tolist(), strict=False))
+        return [
+            {
+                "name": name,
+                "count": moments[name].size if name in moments else 0,
+                "gradient_evaluations": round(gradients),
+                "variance_share": _known(shares.get(name, math.nan)),
+            }
+            for name, gradients in self.reduction.gradient_evaluations.items()
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Strict JSON: an unknown value is None."""
+        columns = {
+            key: [_known(value) for value in values.tolist()] for key, values in self.columns().items()
+        }
+        rows = zip(self.names, *columns.values(), strict=True)
+        return {
+            "format": JSON_FORMAT,
+            "status": self.status,
+            "unbiased": self.unbiased,
+            "tasks": {"done": self.tasks_done, "total": len(self.plan.tasks)},
+            "replicates": {"used": self.reduction.replicates, "total": self.plan.settings.replicates},
+            "quantities": [dict(zip(("name", *columns), row, strict=True)) for row in rows],
+            "terms": self.terms(),
+            "gradient_evaluations": round(self.gradient_evaluations),
+            "seconds": self.seconds._asdict(),
+            "settings": self.settings,
+            "warnings": [notice._asdict() for notice in self.warnings],
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join([*self._headlines(), self.to_pandas().iloc[:, :6].to_string(max_rows=20)])
+
+    def _repr_html_(self) -> str:
+        from html import escape
+
+        lines = "".join(f"<p>{escape(line)}</p>" for line in self._headlines())
+        return lines + self.to_pandas().iloc[:, :6].to_html(max_rows=20, float_format="{:.5g}".format)
+
+    def _headlines(self) -> list[str]:
+        head = f"UBUBU result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"
+        return [head, *(f"Warning [{code}]: {message}" for code, message in self.warnings)]
+
+
+def _known(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,20 @@
+"""What the pilot and the scheduler need from a set of workers."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    from ububu_dist.sampling.engine import Engine
+
+T = TypeVar("T")
+
+
+class Pool(Protocol):
+    def share(self, key: str, value: Any) -> None:
+        """Have every worker, present or future, call `engine.receive(key, value)` before its next work."""
+
+    def map(self, works: Sequence[Callable[["Engine"], T]]) -> list[T]:
+        """Call each work on some worker's engine, and return the results in order."""
+
+    def device_memory(self) -> int | None:
+        """The bytes that one worker may use on its GPU, or None if the workers compute on CPUs."""
