@@ -1,0 +1,42 @@
+"""Unbiased posterior expectations by multilevel kinetic Langevin Monte Carlo.
+
+Names are imported on first use, so that `ububu --help` and `ububu status` load neither JAX nor Ray.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ububu_dist.errors import InputError, NumericalError, UbubuError
+
+if TYPE_CHECKING:
+    from ububu_dist.api import estimate, load, load_draws, resume, run
+    from ububu_dist.models.model import Model
+    from ububu_dist.models.numpyro_model import from_numpyro
+    from ububu_dist.multilevel.result import Result
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Model",
+    "NumericalError",
+    "Result",
+    "UbubuError",
+    "estimate",
+    "from_numpyro",
+    "load",
+    "load_draws",
+    "resume",
+    "run",
+]
+
+_HOMES = {"Model": "models.model", "from_numpyro": "models.numpyro_model", "Result": "multilevel.result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,122 @@
+"""The Python interface. Calls print warnings to stderr, and show progress only on a terminal."""
+
+import dataclasses
+import os
+import tempfile
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from ububu_dist.errors import InputError
+from ububu_dist.job import Job
+from ububu_dist.job_file import job_from_options, load_job, with_resources
+from ububu_dist.multilevel.result import Result
+from ububu_dist.pipeline import Request, execute
+from ububu_dist.report.progress import Voice
+from ububu_dist.runtime.launch import Where
+from ububu_dist.store import outcome
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.folder import Folder
+from ububu_dist.store.outcome import Location
+
+if TYPE_CHECKING:
+    import pandas
+
+    from ububu_dist.models.model import Model
+
+
+def estimate(
+    model: "Model",
+    out: Location | None = None,
+    *,
+    seed: int | None = None,
+    inline: bool = False,
+    address: str | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate a model's posterior means and sds. `options` are the `[estimator]` and `[resources]` keys.
+
+    With `out`, the run is stored there and the same call resumes it. Without, nothing is kept.
+    """
+    from ububu_dist.models.model import Model
+
+    if not isinstance(model, Model):
+        raise InputError(
+            f"estimate takes a ub.Model, not a {type(model).__name__}. Wrap a log density in ub.Model or a "
+            "NumPyro model in ub.from_numpyro; run a job file with ub.run."
+        )
+    return _start(job_from_options(seed=seed, **options), model, out, Where(inline, address))
+
+
+def run(
+    job: Location,
+    out: Location | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    inline: bool = False,
+    address: str | None = None,
+    **options: Any,
+) -> Result:
+    """Run a job file. `options` (as for `estimate`) and `overrides` (as for `--set`) replace its keys."""
+    return _start(load_job(job, overrides, **options), None, out, Where(inline, address))
+
+
+def resume(
+    out: Location,
+    replicates: int | None = None,
+    *,
+    model: "Model | None" = None,
+    workers: int | None = None,
+    gpus_per_worker: float | None = None,
+    inline: bool = False,
+    address: str | None = None,
+) -> Result:
+    """Finish a stored run, or extend it to `replicates`. A run begun by `estimate` needs its `model`."""
+    job = with_resources(stored_job(out, model is not None), workers=workers, gpus_per_worker=gpus_per_worker)
+    return _warn(execute(Request(job, model, Folder(out), Where(inline, address), Voice(), replicates)))
+
+
+def load(out: Location) -> Result:
+    """A stored run's result, finished or not. This runs none of the model's code."""
+    return outcome.load_result(out)
+
+
+def load_draws(out: Location) -> "pandas.DataFrame":
+    """The draws that `keep_draws` kept. Σ weight·g(draw) estimates E g; some weights are negative."""
+    return outcome.load_draws(out)
+
+
+def stored_job(out: Location, has_model: bool) -> Job:
+    """The job that resumes a run, without its `[model]` if the caller has the model itself."""
+    from ububu_dist.models.inputs import input_files
+
+    directory = RunDirectory.open(out)
+    job = directory.manifest.job
+    if has_model:
+        return job.model_copy(update={"model": None})
+    if job.model is None:
+        raise InputError(
+            f"The model of {directory.folder.location} was a Python object, and a run stores no code. "
+            f"In Python, build it again and call {outcome.resume_hint(directory)}."
+        )
+    for file in input_files(job.model):
+        if "://" not in file and not os.path.exists(file):
+            raise InputError(
+                f"{file}, which this run reads, is no longer there. Go on by giving the job file again, "
+                "to `ububu run` or `ububu submit`, with the same --out."
+            )
+    return job
+
+
+def _start(job: Job, model: "Model | None", out: Location | None, where: Where) -> Result:
+    if out is not None:
+        return _warn(execute(Request(job, model, Folder(out), where, Voice())))
+    if job.estimator.keep_draws:
+        raise InputError("keep_draws writes to the run directory. Give out as well.")
+    with tempfile.TemporaryDirectory(prefix="ububu-") as scratch:
+        result = execute(Request(job, model, Folder(scratch), where, Voice(), kept=False))
+    return _warn(dataclasses.replace(result, out=None))
+
+
+def _warn(result: Result) -> Result:
+    Voice().notices(result.warnings)
+    return result

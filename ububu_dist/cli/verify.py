@@ -1,0 +1,19 @@
+from ububu_dist.cli.options import Directory
+
+
+def command(directory: Directory) -> None:
+    """Check a run's hashes, and read every file back with fastparquet."""
+    from ububu_dist.store.directory import RunDirectory
+    from ububu_dist.store.outcome import resume_hint
+    from ububu_dist.store.sealed import DamagedError
+    from ububu_dist.store.verify import verify
+
+    run = RunDirectory.open(directory)
+    verdict = verify(run)
+    if verdict.faults:
+        lines = ["The run is damaged:", *(f"  {fault}" for fault in verdict.faults)]
+        raise DamagedError("\n".join([*lines, f"To recompute what was lost: {resume_hint(run)}"]))
+    print(
+        f"Intact: {verdict.files:,} Parquet files match their hashes and read the same in pyarrow and "
+        f"fastparquet. They hold {verdict.tasks_done:,} of {verdict.tasks_total:,} tasks."
+    )

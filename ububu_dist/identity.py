@@ -1,0 +1,80 @@
+"""Whether a job is the one that a run directory holds."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+from ububu_dist.errors import InputError
+from ububu_dist.job import Job
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.manifest import Identity
+from ububu_dist.store.outcome import resume_hint
+
+if TYPE_CHECKING:
+    from ububu_dist.models.target import Target
+
+_REPLICATES = "estimator.replicates"
+
+
+def identify(job: Job, target: "Target", hashes: dict[str, str]) -> Identity:
+    from ububu_dist.models.inputs import input_files
+
+    files = sorted(input_files(job.model), key=len, reverse=True) if job.model else []
+    # Defaults are left out, so that a key added in a later version does not disown older runs.
+    keys = dict(_flatten(job.model_dump(exclude={"resources"}, exclude_defaults=True), files))
+    return Identity(keys, hashes, target.fingerprint())
+
+
+def require_same(directory: RunDirectory, job: Job, identity: Identity, target: "Target") -> None:
+    stored = directory.manifest.identity
+    keys = [
+        key for key in stored.keys | identity.keys if _differ(stored.keys.get(key), identity.keys.get(key))
+    ]
+    if identity.keys.get(_REPLICATES) in directory.setup.replicates and _REPLICATES in keys:
+        keys.remove(_REPLICATES)
+    differences = [
+        f"{key} was {_show(stored.keys.get(key))} and is now {_show(identity.keys.get(key))}" for key in keys
+    ]
+    hashes = stored.hashes | identity.hashes
+    differences += [
+        f"{role} has changed" for role in hashes if stored.hashes.get(role) != identity.hashes.get(role)
+    ]
+    if (job.model is None) != (directory.manifest.job.model is None):
+        # One route has a job file and the other a Python object, so only the built models compare.
+        differences = [
+            line for key, line in zip(keys, differences, strict=False) if not key.startswith("model.")
+        ]
+    if not differences and (difference := target.difference(stored.fingerprint)):
+        differences.append(difference.rstrip("."))
+    if not differences:
+        return
+    remedy = "Restore the original, or choose a new directory."
+    if keys == [_REPLICATES] and len(differences) == 1:
+        remedy = f"To add replicates to it: {resume_hint(directory, job.estimator.replicates)}"
+    raise InputError(f"{directory.folder.location} holds a different job: {'; '.join(differences)}. {remedy}")
+
+
+def _flatten(table: dict[str, Any], files: list[str], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, files, f"{prefix}{key}.")
+        else:
+            yield prefix + key, _placeless(value, files)
+
+
+def _placeless(value: Any, files: list[str]) -> Any:
+    """A file counts by its hash, so that a job can move, as it does with every submission."""
+    if isinstance(value, list):
+        return [_placeless(item, files) for item in value]
+    if isinstance(value, dict):
+        return {key: _placeless(item, files) for key, item in value.items()}
+    for file in files if isinstance(value, str) else ():
+        value = value.replace(file, "<file>")
+    return value
+
+
+def _differ(old: Any, new: Any) -> bool:
+    return old != new and repr(old) != repr(new)  # nan is the same setting as nan
+
+
+def _show(value: Any) -> str:
+    return "the default" if value is None else f"{value!r:.80}"

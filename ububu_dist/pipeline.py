@@ -1,0 +1,228 @@
+"""A run from end to end: model, geometry, pilot, plan, sampling, reduction."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+from ububu_dist import __version__
+from ububu_dist.errors import InputError, ModelCodeError, NumericalError, UbubuError
+from ububu_dist.identity import identify, require_same
+from ububu_dist.job import Job
+from ububu_dist.job_file import job_from_options
+from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.result import Result
+from ububu_dist.report.progress import Progress, Voice
+from ububu_dist.runtime.launch import Where, open_pool
+from ububu_dist.runtime.pool import Workers
+from ububu_dist.runtime.scheduler import Scheduler
+from ububu_dist.runtime.signals import Interrupts
+from ububu_dist.store.checkpoints import Checkpoints
+from ububu_dist.store.claim import claim
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.folder import Folder, StorageError
+from ububu_dist.store.manifest import Identity, Manifest, State, read_manifest, read_state, write_state
+from ububu_dist.store.outcome import resume_hint, summarise
+from ububu_dist.store.results import Results
+from ububu_dist.store.sealed import DamagedError
+
+if TYPE_CHECKING:
+    from ububu_dist.models.model import Model
+    from ububu_dist.models.target import Target
+    from ububu_dist.tuning.pilot import Tuned
+
+_MOST_PASSES = 3
+
+
+class Request(NamedTuple):
+    job: Job
+    model: "Model | None"  # None to build the job's own
+    out: Folder
+    where: Where
+    voice: Voice
+    replicates: int | None = None  # extend the run to this many
+    kept: bool = True  # False if `out` is about to be deleted, so that no hint should name it
+
+
+def build_target(job: Job, model: "Model | None", voice: Voice) -> tuple["Target", dict[str, str]]:
+    """The checked model, and the hashes of its files. Bad input ends here, before Ray starts."""
+    from ububu_dist.models.catalog import build_model
+    from ububu_dist.models.target import Target
+
+    hashes: dict[str, str] = {}
+    if model is None and job.model is not None:
+        model, hashes, notes = build_model(job.model)
+        for note in notes:
+            voice.warn(note)
+    if model is None:
+        raise InputError("There is no model. Pass a ub.Model, or use ub.run with a job file.")
+    target = Target(model)
+    target.check(job.estimator)
+    return target, hashes
+
+
+def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
+    from ububu_dist.geometry.search import find_geometry
+    from ububu_dist.tuning.pilot import run_pilot
+
+    with voice.stage("Finding the mode"):
+        geometry = find_geometry(target, job.estimator)
+    with voice.stage("Tuning"):
+        pool.share("target", target)
+        return run_pilot(target, geometry, job.estimator, job.seed, pool)
+
+
+def execute(request: Request) -> Result:
+    """Start the run, or go on with it."""
+    began = time.monotonic()
+    request.where.check()
+    job_from_options(replicates=request.replicates)
+    with Interrupts() as interrupts:
+        target, hashes = build_target(request.job, request.model, request.voice)
+        identity = identify(request.job, target, hashes)
+        with claim(request.out, request.voice.warn) as check_claim:
+            directory = _enter(request, identity, target)
+            return _Driver(request, directory, target, interrupts, check_claim, began).run()
+
+
+def _enter(request: Request, identity: Identity, target: "Target") -> RunDirectory:
+    stored = read_manifest(request.out)
+    if stored is None or stored.setup is None:
+        # Until a plan is stored there is nothing to lose, so a corrected job may take the directory.
+        manifest = Manifest(version=__version__, job=request.job, identity=identity)
+        directory = RunDirectory.begin(request.out, manifest)
+        write_state(request.out, State())
+        return directory
+    directory = RunDirectory(request.out, stored)
+    require_same(directory, request.job, identity, target)
+    if request.job.model not in (None, stored.job.model):
+        directory.update(job=stored.job.model_copy(update={"model": request.job.model}))  # its files moved
+    return directory
+
+
+class _Driver:
+    """One session of a run, by the holder of its claim."""
+
+    def __init__(
+        self,
+        request: Request,
+        directory: RunDirectory,
+        target: "Target",
+        interrupts: Interrupts,
+        check_claim: Callable[[], None],
+        began: float,
+    ) -> None:
+        self._request, self._directory, self._target = request, directory, target
+        self._interrupts, self._check_claim, self._voice = interrupts, check_claim, request.voice
+        self._stack = ExitStack()
+        self._workers: Workers | None = None
+        self._earlier = read_state(directory.folder) or State()
+        self._began = began
+        self._first_sent: float | None = None
+        self._last_stored = began
+
+    def run(self) -> Result:
+        with self._explaining_failure(), self._stack:
+            self._set_up()
+            if self._request.replicates is not None:
+                self._directory.extend(self._request.replicates)
+            self._directory.tidy()
+            results = self._sample_until_complete()
+        if self._workers is not None or read_state(self._directory.folder) is None:
+            self._save_state()
+        return summarise(self._directory, results)
+
+    def _pool(self) -> Workers:
+        """Opened on first need, so that a finished run starts nothing."""
+        if self._workers is None:
+            opening = open_pool(self._request.where, self._request.job.resources, self._voice.warn)
+            self._workers = self._stack.enter_context(opening)
+        return self._workers
+
+    def _set_up(self) -> None:
+        directory, job = self._directory, self._directory.manifest.job
+        damaged = directory.damaged_setup() if directory.manifest.setup else []
+        if directory.manifest.setup and not damaged:
+            return
+        for name in damaged:
+            self._voice.warn(f"{name} is damaged. Repeating the set-up to recompute it.")
+        tuned = tune(job, self._target, self._pool(), self._voice)
+        arrays = tuned.geometry.to_arrays()
+        self._check_claim()
+        if damaged:
+            directory.repair_setup(arrays, tuned.calibration)
+        else:
+            plan = Plan.draw(tuned.settings, job.seed, tuned.sizing)
+            directory.store_setup(self._target.layout, arrays, tuned.calibration, plan)
+
+    def _sample_until_complete(self) -> Results:
+        """Each pass ends by reading the store afresh, so damage during the run is caught too."""
+        for _ in range(_MOST_PASSES):
+            results = self._directory.results()
+            for name in results.damaged:
+                self._voice.warn(f"{name} is damaged. It goes to damaged/, and its tasks are recomputed.")
+            results.tidy()
+            if len(results.done) == len(self._directory.plan.tasks):
+                return results
+            self._sample(results)
+        raise DamagedError("Results keep being damaged or lost once written. Check the disk.")
+
+    def _sample(self, results: Results) -> None:
+        directory, fresh = self._directory, self._workers is None
+        pool = self._pool()
+        from ububu_dist.geometry.geometry import Geometry
+        from ububu_dist.sampling.tasks import share_run
+
+        # Even a new run takes its geometry from the store, so that a resumed one cannot differ from it.
+        geometry = Geometry.from_arrays(directory.geometry_arrays(), self._target)
+        readout = directory.calibration.readout
+        with self._voice.stage("Starting the workers"):
+            if fresh:
+                pool.share("target", self._target)
+            share_run(pool, geometry, readout)
+            pool.wait()
+        self._save_state()
+        with Progress(self._voice, directory.plan, readout, directory.setup.layout, results) as progress:
+            self._first_sent = self._first_sent or time.monotonic()
+            scheduler = Scheduler(directory.plan, results, Checkpoints(directory.folder), self._on_store)
+            scheduler.run(pool, progress, self._interrupts)
+
+    def _on_store(self) -> None:
+        self._last_stored = time.monotonic()
+        self._check_claim()
+        self._save_state()
+
+    def _save_state(self, failure: str | None = None) -> None:
+        now, earlier = time.monotonic(), self._earlier
+        sent = self._first_sent or now
+        notices = dict(earlier.notices + (self._workers.notices if self._workers else ()))
+        state = State.model_validate(
+            {
+                "total_seconds": earlier.total_seconds + now - self._began,
+                "setup_seconds": earlier.setup_seconds + sent - self._began,
+                "sampling_seconds": earlier.sampling_seconds + max(self._last_stored - sent, 0),
+                "failure": failure,
+                "notices": list(notices.items()),
+            }
+        )
+        write_state(self._directory.folder, state)
+
+    @contextmanager
+    def _explaining_failure(self) -> Iterator[None]:
+        hint = resume_hint(self._directory) if self._request.kept else None
+        try:
+            yield
+        except KeyboardInterrupt:
+            with suppress(StorageError):
+                self._save_state()
+            if hint:
+                self._voice.warn(f"Stopped, with finished work stored. Go on with: {hint}")
+            raise
+        except UbubuError as error:
+            in_setup = self._directory.manifest.setup is None
+            if isinstance(error, NumericalError | ModelCodeError) or (in_setup and error.exit_code == 2):
+                with suppress(StorageError):
+                    self._save_state(str(error))
+            elif hint and error.exit_code == 1:
+                error.add_note(f"Then go on with: {hint}")
+            raise

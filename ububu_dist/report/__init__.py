@@ -1,0 +1,1 @@
+"""Results for people: terminal output, CSV, the HTML report and its plots."""

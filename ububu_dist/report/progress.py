@@ -1,0 +1,129 @@
+"""What a run says on stderr while it works."""
+
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import chain, islice
+
+import numpy as np
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.text import Text
+
+from ububu_dist.multilevel.layout import Layout
+from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.records import Checkpoint, Notice, Readout, TaskResult
+from ububu_dist.multilevel.reducer import LiveReducer
+from ububu_dist.report.terminal import columns, count, duration, figure, printable, short_name
+
+_TERMINAL_SECONDS = 0.5
+_LOG_SECONDS = 10.0
+_LIVE_ROWS = 4
+
+
+class Voice:
+    """Warnings always; progress on a terminal, and with `logs` as plain lines elsewhere too."""
+
+    def __init__(self, logs: bool = False) -> None:
+        self.console = Console(stderr=True, force_jupyter=False)
+        self.animated = self.console.is_interactive
+        self.logs = logs and not self.animated
+
+    def warn(self, message: str) -> None:
+        with suppress(OSError):  # a closed pipe or a full log must not end the run
+            print(printable(message), file=sys.stderr, flush=True)
+
+    def notices(self, notices: Iterable[Notice]) -> None:
+        for code, message in notices:
+            self.warn(f"Warning [{code}]: {message}")
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        if self.animated:
+            with self.console.status(name, refresh_per_second=4):
+                yield
+            return
+        if self.logs:
+            self.warn(f"{name}...")
+        yield
+
+
+class Progress:
+    """A bar with the time remaining, above the estimate so far."""
+
+    def __init__(
+        self, voice: Voice, plan: Plan, readout: Readout, layout: Layout, stored: Iterable[TaskResult]
+    ) -> None:
+        self._voice, self._plan = voice, plan
+        self._reducer = LiveReducer(plan, readout) if voice.animated or voice.logs else None
+        self._live = Live(console=voice.console, auto_refresh=False, transient=True)
+        self._layout = layout
+        self._total = sum(map(plan.steps, plan.tasks))
+        self._steps = 0.0
+        self._tasks = 0
+        self._begun: dict[int, float] = {}
+        self._origin: tuple[float, float] | None = None
+        self._shown_at = -np.inf
+        for result in stored if self._reducer else ():
+            self.add(result)
+
+    def __enter__(self) -> "Progress":
+        if self._voice.animated:
+            self._live.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._live.stop()
+
+    def add(self, outcome: TaskResult | Checkpoint) -> None:
+        if self._reducer is None:
+            return
+        before = self._begun.pop(outcome.task, 0.0)
+        if isinstance(outcome, Checkpoint):
+            self._begun[outcome.task] = outcome.progress
+        else:
+            self._reducer.add(outcome)
+            self._tasks += 1
+        gained = self._begun.get(outcome.task, 1.0) - before
+        self._steps += gained * self._plan.steps(self._plan.tasks[outcome.task])
+
+    def refresh(self, workers: int) -> None:
+        now = time.monotonic()
+        self._origin = self._origin or (now, self._steps)
+        interval = _TERMINAL_SECONDS if self._voice.animated else _LOG_SECONDS
+        if self._reducer is None or now - self._shown_at < interval:
+            return
+        self._shown_at = now
+        found = self._reducer.estimates()
+        parts = [
+            f"Sampling {self._steps / self._total:.0%}",
+            f"{self._tasks:,}/{len(self._plan.tasks):,} tasks",
+            f"{workers} worker{'s' * (workers != 1)}",
+        ]
+        if (gained := self._steps - self._origin[1]) > 0:
+            parts.append(f"{duration((now - self._origin[0]) * (self._total - self._steps) / gained)} left")
+        if np.isfinite(found.worst_ess):
+            parts.append(f"worst ESS so far {count(found.worst_ess)}")
+        if not self._voice.animated:
+            self._voice.warn(", ".join(parts))
+            return
+        lines = [", ".join(parts)]
+        if self._reducer.replicates:
+            rows = [("", "mean", "mcse", "sd", "ESS")]
+            for at, output in enumerate(self._reducer.watched[:_LIVE_ROWS]):
+                mean, error = (figure(value[at], found.mcse[at]) for value in (found.mean, found.mcse))
+                rows.append((self._name(output), mean, error, figure(found.sd[at]), count(found.ess[at])))
+            lines.append(columns(rows))
+        if np.isfinite(found.variance_share).all():
+            shares = zip(self._plan.terms, found.variance_share, strict=True)
+            lines.append(
+                "Variance by term: " + ", ".join(f"{term.name}: {share:.0%}" for term, share in shares)
+            )
+        bar = ProgressBar(total=self._total, completed=self._steps, width=60)
+        self._live.update(Group(bar, Text("\n" + "\n".join(lines))), refresh=True)
+
+    def _name(self, output: int) -> str:
+        names = chain.from_iterable(block.names() for block in self._layout)
+        return short_name(next(islice(names, output, None)))

@@ -1,0 +1,34 @@
+"""The pool of `--inline`: one engine, in this process."""
+
+import os
+import socket
+import time
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+from ububu_dist.runtime.pool import Done, Order, Place, Workers
+
+
+class InlinePool(Workers):
+    def __init__(self) -> None:
+        from ububu_dist.sampling.engine import Engine
+
+        self._engine = Engine()
+        platform, description = self._engine.device
+        gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0] if platform == "gpu" else ""
+        self._place = Place(socket.gethostname(), "inline", description, gpu)
+
+    def share(self, key: str, value: Any) -> None:
+        self._engine.receive(key, value)
+
+    def device_memory(self) -> int | None:
+        return self._engine.device_memory()
+
+    def wait(self) -> None:
+        """The engine is always ready."""
+
+    def stream(self, queue: deque[Order]) -> Iterator[list[Done]]:
+        while queue:
+            order, start = queue.popleft(), time.time()
+            yield [Done(order.key, order.work(self._engine), self._place, start, time.time())]

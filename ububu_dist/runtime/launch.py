@@ -1,0 +1,40 @@
+"""Choose and open the pool that a run asks for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from ububu_dist.errors import InputError
+from ububu_dist.job import Resources
+from ububu_dist.runtime.inline import InlinePool
+from ububu_dist.runtime.pool import Workers
+
+
+class Where(NamedTuple):
+    inline: bool = False
+    address: str | None = None
+
+    def check(self) -> None:
+        if self.inline and self.address:
+            raise InputError("inline runs in this process, and address on a cluster. Give only one.")
+        if self.address and self.address.startswith(("http://", "https://", "ray://")):
+            raise InputError(
+                f"{self.address} is not a cluster's own address. Use `ububu submit` with the http:// one, "
+                "or, on a node of the cluster, give HOST:6379 or auto."
+            )
+
+
+@contextmanager
+def open_pool(where: Where, resources: Resources, say: Callable[[str], None]) -> Iterator[Workers]:
+    """This returns at once. Ray starts in the background, until the pool is first used."""
+    if where.inline:
+        yield InlinePool()
+        return
+    from ububu_dist.runtime.session import Session
+
+    with Session(where.address, resources, say) as session:
+        # Only now may Ray be imported: the session has prepared its environment.
+        from ububu_dist.runtime.ray_pool import RayPool
+
+        with RayPool(session, resources, say) as pool:
+            yield pool

@@ -1,0 +1,43 @@
+"""SIGINT and SIGTERM as KeyboardInterrupt, held back while results are being stored."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+class Interrupts:
+    """A context that restores the caller's handlers when it ends."""
+
+    def __init__(self) -> None:
+        self._received = 0
+        self._holding = False
+        self._previous: dict[int, Any] = {}
+
+    def __enter__(self) -> "Interrupts":
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._previous[number] = signal.signal(number, self._receive)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        """Finish this block before stopping, unless the user insists."""
+        self._holding = True
+        try:
+            yield
+        finally:
+            self._holding = False
+        # This also catches a KeyboardInterrupt that a finalizer or a library swallowed.
+        if self._received:
+            raise KeyboardInterrupt
+
+    def _receive(self, *_: object) -> None:
+        self._received += 1
+        if not self._holding or self._received > 2:
+            raise KeyboardInterrupt

@@ -1,0 +1,155 @@
+"""A run directory as a whole: its manifest, and the files that the manifest names."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from ububu_dist.errors import InputError
+from ububu_dist.multilevel.layout import Layout
+from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.records import Calibration, Readout
+from ububu_dist.store.arrays import decode_arrays, encode_arrays
+from ububu_dist.store.checkpoints import CHECKPOINTS
+from ububu_dist.store.folder import Folder
+from ububu_dist.store.manifest import MANIFEST, Manifest, Setup, read_manifest, write_manifest
+from ububu_dist.store.plans import decode_plan, encode_plan
+from ububu_dist.store.results import DRAWS, RESULTS, Results
+from ububu_dist.store.sealed import (
+    DamagedError,
+    is_intact,
+    list_sealed,
+    read_sealed,
+    sealed_name,
+    set_aside,
+    write_sealed,
+)
+
+SETUP = "setup"
+SUBFOLDERS = (SETUP, RESULTS, DRAWS, CHECKPOINTS)
+
+
+class RunDirectory:
+    """Anyone may read. Only the holder of the claim calls the methods that write."""
+
+    def __init__(self, folder: Folder, manifest: Manifest) -> None:
+        self.folder, self.manifest = folder, manifest
+
+    @classmethod
+    def open(cls, location: str | os.PathLike[str]) -> "RunDirectory":
+        folder = Folder(location)
+        manifest = read_manifest(folder)
+        if manifest is None:
+            raise InputError(
+                f"{folder.location} holds no run: it has no {MANIFEST}. Check the path, or start one with "
+                "`ububu run JOB --out DIR`."
+            )
+        return cls(folder, manifest)
+
+    @classmethod
+    def begin(cls, folder: Folder, manifest: Manifest) -> "RunDirectory":
+        if any(list_sealed(folder, subfolder) for subfolder in (RESULTS, CHECKPOINTS)):
+            raise InputError(
+                f"{folder.location} holds results, but no {MANIFEST} that says whose they are. Restore that "
+                "file, or choose a new directory."
+            )
+        write_manifest(folder, manifest)
+        return cls(folder, manifest)
+
+    @property
+    def setup(self) -> Setup:
+        if self.manifest.setup is None:
+            raise InputError(
+                f"{self.folder.location} has no estimate yet: its set-up has not finished. "
+                "`ububu status` says more."
+            )
+        return self.manifest.setup
+
+    @cached_property
+    def plan(self) -> Plan:
+        table = read_sealed(self.folder, self.setup.plan)
+        return decode_plan(table, self.setup.settings, self.manifest.job.seed, self.setup.sizing)
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        readout = Readout(**decode_arrays(read_sealed(self.folder, self.setup.readout)))
+        return Calibration(readout, self.setup.notices, self.setup.gradient_evaluations)
+
+    def geometry_arrays(self) -> dict[str, np.ndarray]:
+        return decode_arrays(read_sealed(self.folder, self.setup.geometry))
+
+    def results(self) -> Results:
+        """Iterate over this for `TaskResult`s in plan order; `.records()` says where each task ran."""
+        return Results(self.folder, self.plan, sum(block.size for block in self.setup.layout))
+
+    def damaged_setup(self) -> list[str]:
+        names = (self.setup.geometry, self.setup.readout, self.setup.plan)
+        return [name for name in names if not is_intact(self.folder, name)]
+
+    def update(self, **fields: object) -> None:
+        manifest = self.manifest.model_copy(update=fields)
+        write_manifest(self.folder, manifest)
+        self.manifest = manifest
+
+    def store_setup(
+        self, layout: Layout, geometry: Mapping[str, np.ndarray], calibration: Calibration, plan: Plan
+    ) -> None:
+        contents = _contents(geometry, calibration, plan)
+        setup = Setup(
+            settings=plan.settings,
+            sizing=plan.sizing,
+            layout=layout,
+            notices=calibration.notices,
+            gradient_evaluations=calibration.gradient_evaluations,
+            replicates=(plan.settings.replicates,),
+            **{role: write_sealed(self.folder, f"{SETUP}/{role}", data) for role, data in contents.items()},
+        )
+        self.update(setup=setup)
+        self.plan, self.calibration = plan, calibration
+
+    def repair_setup(self, geometry: Mapping[str, np.ndarray], calibration: Calibration) -> None:
+        """Replace damaged files from a repeat of the pilot, which must give the very same bytes."""
+        first, *extensions = self.setup.replicates
+        settings = self.setup.settings.changed(replicates=first)
+        plan = Plan.draw(settings, self.manifest.job.seed, self.setup.sizing)
+        for replicates in extensions:
+            plan = plan.extended(replicates)
+        contents = _contents(geometry, calibration, plan)
+        remade = {sealed_name(f"{SETUP}/{role}", data): data for role, data in contents.items()}
+        for name in self.damaged_setup():
+            if name not in remade:
+                raise DamagedError(
+                    f"{self.folder.path(name)} is damaged, and this machine does not reproduce it exactly. "
+                    "Restore it from a copy, or run the job into a new directory."
+                )
+            set_aside(self.folder, name)
+            self.folder.write(name, remade[name])
+
+    def extend(self, replicates: int) -> None:
+        if replicates == self.plan.settings.replicates:
+            return
+        plan = self.plan.extended(replicates)
+        changes = {
+            "settings": plan.settings,
+            "replicates": (*self.setup.replicates, replicates),
+            "plan": write_sealed(self.folder, f"{SETUP}/plan", encode_plan(plan)),
+        }
+        self.update(setup=self.setup.model_copy(update=changes))
+        self.plan = plan
+
+    def tidy(self) -> None:
+        """Delete half-written files, and set-up files that the manifest no longer names."""
+        for subfolder in ("", *SUBFOLDERS):
+            self.folder.delete_unfinished(subfolder)
+        kept = {self.setup.geometry, self.setup.readout, self.setup.plan}
+        for name in list_sealed(self.folder, SETUP).keys() - kept:
+            self.folder.delete(name)
+
+
+def _contents(geometry: Mapping[str, np.ndarray], calibration: Calibration, plan: Plan) -> dict:
+    return {
+        "geometry": encode_arrays(geometry),
+        "readout": encode_arrays(calibration.readout._asdict()),
+        "plan": encode_plan(plan),
+    }

@@ -1,0 +1,108 @@
+"""run.json, which says what the run is, and state.json, which says how it has gone."""
+
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from ububu_dist.errors import InputError
+from ububu_dist.job import Job, Settings
+from ububu_dist.multilevel.layout import Layout
+from ububu_dist.multilevel.plan import Sizing
+from ububu_dist.multilevel.records import Notice
+from ububu_dist.store.folder import Folder
+from ububu_dist.store.sealed import DamagedError, parse_json, write_json
+
+FORMAT = 1
+MANIFEST = "run.json"
+STATE = "state.json"
+
+
+class _Document(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Identity(NamedTuple):
+    """What must match for a job to continue a run. Nothing in it depends on where the files are."""
+
+    keys: dict[str, Any]  # the job, flattened, without its resources
+    hashes: dict[str, str]  # of the data and the model's source, by role
+    fingerprint: dict[str, Any]  # of the model as built
+
+
+class Setup(_Document):
+    """What the pilot froze. Storing it is the step that ends set-up."""
+
+    settings: Settings
+    sizing: Sizing
+    layout: Layout
+    notices: tuple[Notice, ...]
+    gradient_evaluations: float
+    replicates: tuple[int, ...]  # as first planned, then after each extension
+    geometry: str  # this and the next two are file names
+    readout: str
+    plan: str
+
+
+class Manifest(_Document):
+    format: int = FORMAT
+    version: str  # of the package that began the run
+    job: Job
+    identity: Identity
+    setup: Setup | None = None
+
+
+class State(_Document):
+    """Seconds add up over every session of the run."""
+
+    total_seconds: float = 0.0
+    setup_seconds: float = 0.0
+    sampling_seconds: float = 0.0
+    failure: str | None = None
+    notices: tuple[Notice, ...] = ()
+
+
+def read_manifest(folder: Folder) -> Manifest | None:
+    try:
+        document, intact = parse_json(folder.read(MANIFEST))
+    except FileNotFoundError:
+        return None
+    if isinstance(document.get("format"), int) and document["format"] > FORMAT:
+        raise InputError(
+            f"{folder.location} is a run of format {document['format']}, and this version reads format "
+            f"{FORMAT}. Upgrade ububu-dist."
+        )
+    try:
+        if intact:
+            return Manifest.model_validate(document)
+    except ValidationError:
+        pass
+    raise DamagedError(
+        f"{folder.path(MANIFEST)} is damaged, was edited, or is not from ububu. Restore it from a copy, "
+        "or run the job into a new directory."
+    )
+
+
+def read_state(folder: Folder) -> State | None:
+    """None if the file is damaged. It holds nothing that the estimate depends on."""
+    try:
+        document, intact = parse_json(folder.read(STATE))
+    except FileNotFoundError:
+        return State()
+    return State.model_validate(document) if intact else None
+
+
+def write_manifest(folder: Folder, manifest: Manifest) -> None:
+    write_json(folder, MANIFEST, _named(manifest))
+
+
+def write_state(folder: Folder, state: State) -> None:
+    write_json(folder, STATE, _named(state))
+
+
+def _named(value: Any) -> Any:
+    """Records as tables of their fields, where pydantic would write bare lists."""
+    if isinstance(value, BaseModel):
+        return {key: _named(item) for key, item in value}
+    if hasattr(value, "_asdict"):
+        return {key: _named(item) for key, item in value._asdict().items()}
+    return [_named(item) for item in value] if isinstance(value, tuple) else value

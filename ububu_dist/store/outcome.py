@@ -1,0 +1,143 @@
+"""What a run directory amounts to so far. Reading is safe while a driver writes, and changes nothing."""
+
+import os
+import re
+from collections.abc import Callable
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from ububu_dist.errors import InputError
+from ububu_dist.multilevel.diagnostics import resume_command
+from ububu_dist.multilevel.layout import flat_names
+from ububu_dist.multilevel.records import Notice
+from ububu_dist.multilevel.reducer import reduce
+from ububu_dist.multilevel.result import JSON_FORMAT, Result, Seconds, Status
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.manifest import State, read_state
+from ububu_dist.store.results import Results
+
+if TYPE_CHECKING:
+    import pandas
+
+T = TypeVar("T")
+Location = str | os.PathLike[str]
+
+
+def resume_hint(directory: RunDirectory, replicates: int | None = None) -> str:
+    """How to go on with this run. The command line cannot rebuild a model that was a Python object."""
+    out = directory.folder.location
+    return resume_command(out, replicates) if directory.manifest.job.model else _python_hint(out, replicates)
+
+
+def summarise(directory: RunDirectory, results: Results) -> Result:
+    state = read_state(directory.folder) or State()
+    done = results.done
+    notices = _notices(state)
+    if results.damaged:
+        names = ", ".join(results.damaged[:3]) + (" and more" if len(results.damaged) > 3 else "")
+        message = f"Damaged, and left out: {names}. To recompute: {resume_hint(directory)}"
+        notices += (Notice("damaged-file", message),)
+    status: Status = "complete" if len(done) == len(directory.plan.tasks) else _unfinished(state)
+    return (Result if directory.manifest.job.model else _PythonModelResult)(
+        layout=directory.setup.layout,
+        plan=directory.plan,
+        calibration=directory.calibration,
+        reduction=reduce(directory.plan, done, results),
+        status=status,
+        tasks_done=len(done),
+        seconds=_seconds(state),
+        out=directory.folder.location,
+        notices=notices,
+    )
+
+
+def load_result(location: Location) -> Result:
+    return _steadily(location, lambda directory: summarise(directory, directory.results()))
+
+
+def load_document(location: Location) -> dict[str, Any]:
+    """The run as JSON, which has the same keys before the set-up ends as after."""
+    directory = RunDirectory.open(location)
+    if directory.manifest.setup is not None:
+        return load_result(location).to_dict()
+    state, estimator = read_state(directory.folder) or State(), directory.manifest.job.estimator
+    waiting = f"The set-up has not finished. If no driver is running, go on with: {resume_hint(directory)}"
+    notices = _notices(state) if state.failure else (*state.notices, Notice("setup", waiting))
+    return {
+        "format": JSON_FORMAT,
+        "status": _unfinished(state),
+        "unbiased": estimator.max_level is None,
+        "tasks": {"done": 0, "total": 0},
+        "replicates": {"used": 0, "total": estimator.replicates},
+        "quantities": [],
+        "terms": [],
+        "gradient_evaluations": 0,
+        "seconds": _seconds(state)._asdict(),
+        "settings": {key: None if value == "auto" else value for key, value in estimator},
+        "warnings": [notice._asdict() for notice in notices],
+    }
+
+
+def load_draws(location: Location) -> "pandas.DataFrame":
+    return _steadily(location, _draws)
+
+
+def _draws(directory: RunDirectory) -> "pandas.DataFrame":
+    import pandas
+
+    plan, results = directory.plan, directory.results()
+    used = plan.complete_prefix(results.done)
+    if not plan.settings.keep_draws:
+        raise InputError(f"{directory.folder.location} kept no draws. Run it with estimator.keep_draws set.")
+    if not used:
+        raise InputError(f"No replicate is complete yet. Go on with: {resume_hint(directory)}")
+    tasks, found = zip(*results.draws(), strict=True)
+    replicate, chain, level, weight, values = (np.concatenate(column) for column in zip(*found, strict=True))
+    term = np.repeat([plan.tasks[task].term.name for task in tasks], [len(draws.weight) for draws in found])
+    labels = {"term": term, "level": level, "replicate": replicate, "chain": chain, "weight": weight / used}
+    names = [f"{name}_" if name in labels else name for name in flat_names(directory.setup.layout)]
+    table = pandas.concat([pandas.DataFrame(labels), pandas.DataFrame(values, columns=names)], axis=1)
+    return table[replicate < used].reset_index(drop=True)
+
+
+def _steadily(location: Location, read: Callable[[RunDirectory], T]) -> T:
+    """Start again if a running driver merges files that were being read."""
+    for _ in range(3):
+        try:
+            return read(RunDirectory.open(location))
+        except FileNotFoundError:
+            continue
+    return read(RunDirectory.open(location))
+
+
+def _unfinished(state: State) -> Status:
+    return "failed" if state.failure else "partial"
+
+
+def _notices(state: State) -> tuple[Notice, ...]:
+    return (Notice("failed", state.failure), *state.notices) if state.failure else state.notices
+
+
+def _seconds(state: State) -> Seconds:
+    return Seconds(state.total_seconds, state.setup_seconds, state.sampling_seconds)
+
+
+def _python_hint(out: str, replicates: int | str | None) -> str:
+    return f"ub.resume({out!r}, model=model" + (f", replicates={replicates})" if replicates else ")")
+
+
+class _PythonModelResult(Result):
+    """The result of a model that was a Python object: its warnings name a call, not a command."""
+
+    @cached_property
+    def warnings(self) -> tuple[Notice, ...]:
+        found, out = super().warnings, self.out
+        if out is None:
+            return found
+        command = re.compile(re.escape(resume_command(out)) + r"(?: --replicates (\d+))?$")
+        return tuple(
+            Notice(code, command.sub(lambda match: _python_hint(out, match[1]), message))
+            for code, message in found
+        )

@@ -1,0 +1,63 @@
+"""Check every file of a run against its hash, and read it back with a second Parquet library."""
+
+import io
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import fastparquet
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ububu_dist.store.directory import SUBFOLDERS, RunDirectory
+from ububu_dist.store.manifest import STATE, read_state
+from ububu_dist.store.sealed import is_intact, list_sealed
+
+
+class Verdict(NamedTuple):
+    files: int
+    tasks_done: int
+    tasks_total: int
+    faults: list[str]
+
+
+def verify(directory: RunDirectory) -> Verdict:
+    folder = directory.folder
+    faults = {} if read_state(folder) else {STATE: "does not match its hash"}
+    names = [name for subfolder in SUBFOLDERS for name in list_sealed(folder, subfolder)]
+    for name in names:
+        if not is_intact(folder, name):
+            faults[name] = "does not match its hash"
+        elif not _readers_agree(folder.read(name)):
+            faults[name] = "reads differently in fastparquet and pyarrow"
+    done = total = 0
+    if directory.manifest.setup is not None:
+        lost = directory.damaged_setup()
+        if not lost:
+            results = directory.results()
+            done, total, lost = len(results.done), len(directory.plan.tasks), results.damaged
+            faults |= dict(_misfits(directory))
+        faults |= {name: "is missing" for name in lost if name not in names}
+    return Verdict(len(names), done, total, [f"{name} {fault}" for name, fault in faults.items()])
+
+
+def _readers_agree(content: bytes) -> bool:
+    first = pq.ParquetFile(pa.BufferReader(content))
+    second = fastparquet.ParquetFile(io.BytesIO(content))
+    if second.count() != first.metadata.num_rows:
+        return False
+    for number, frame in enumerate(second.iter_row_groups()):
+        table = first.read_row_group(number)
+        for name in table.column_names:
+            ours, theirs = table[name].to_numpy(), frame[name].to_numpy()
+            if not np.array_equal(ours, theirs, equal_nan=ours.dtype.kind == "f"):
+                return False
+    return True
+
+
+def _misfits(directory: RunDirectory) -> Iterator[tuple[str, str]]:
+    """Intact results that this plan did not ask for, as after copying files between runs."""
+    for result in directory.results():
+        task = directory.plan.tasks[result.task]
+        if list(result.replicates) != list(task.replicates) or result.sizes.sum() != len(task.chains):
+            yield f"task {task.id}", "does not hold the chains that the plan gives it"
