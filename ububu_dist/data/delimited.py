@@ -4,6 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
@@ -17,7 +18,7 @@ from ububu_dist.data.text import WESTERN, choose_encoding, decode
 from ububu_dist.errors import InputError
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_COMMA_NUMBER = re.compile(r"-?[\d.]+,\d+")
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")
 
 
@@ -26,10 +27,11 @@ def read_delimited(raw: bytes, source: str, expected: Sequence[str], options: Ta
     is_plain = encoding == "utf-8" and raw.isascii() and 0 not in raw and not raw.endswith(b"\x1a")
     data = raw if is_plain else decode(raw, source, encoding).encode()
     delimiter = _delimiter(data, source, expected, options.delimiter)
-    head = _head(data, source, delimiter)
+    head = list(islice(_records(data, source, delimiter), HEAD_RECORDS))
     body = find_header(head, expected)[0] + 1
     # Where a comma may be the decimal mark, 1.234 may be a whole number: it must stay text for now.
-    typed = delimiter != ";" and options.decimal != ","
+    commas = any(_COMMA_NUMBER.fullmatch(cell) for _, cells in head[body:] for cell in cells)
+    typed = delimiter != ";" and options.decimal != "," and not commas
     columns, lines = _regular_columns(data, head[body:], delimiter, typed) or text_columns(
         islice(_records(data, source, delimiter), body, None)
     )
@@ -41,16 +43,15 @@ def read_delimited(raw: bytes, source: str, expected: Sequence[str], options: Ta
 
 def _delimiter(data: bytes, source: str, expected: Sequence[str], declared: str | None) -> str:
     if declared is not None:
-        delimiter = _DELIMITER_NAMES.get(declared, declared)
-        if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
+        if len(declared) != 1 or not declared.isascii() or declared in '"\r\n':
             raise InputError(f'`delimiter` is {quoted(declared)}. Give one character, such as ";" or "\\t".')
-        return delimiter
+        return declared
 
     def merit(delimiter: str) -> tuple[bool, int, bool, int]:
-        try:
-            head = _head(data, source, delimiter)
-        except InputError:
-            return False, -1, False, 0
+        head: list[Record] = []
+        # A quoting fault is reported once the delimiter is chosen; the lines above it still count.
+        with suppress(InputError):
+            head.extend(islice(_records(data, source, delimiter), HEAD_RECORDS))
         index, (matches, wide) = find_header(head, expected)
         # Spaces split titles and names too, so they count only when they split every line alike.
         if delimiter == " " and len({len(cells) for _, cells in head[index + 1 :] if cells}) > 1:
@@ -59,10 +60,6 @@ def _delimiter(data: bytes, source: str, expected: Sequence[str], declared: str 
         return splits, matches, wide and delimiter != " ", -index
 
     return max(_DELIMITERS, key=merit)
-
-
-def _head(data: bytes, source: str, delimiter: str) -> list[Record]:
-    return list(islice(_records(data, source, delimiter), HEAD_RECORDS))
 
 
 def _records(data: bytes, source: str, delimiter: str) -> Iterator[Record]:

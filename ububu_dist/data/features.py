@@ -48,7 +48,7 @@ def default_features(numbers: Numbers, target: int, categorical: set[int]) -> tu
             raise table.error(
                 row,
                 column,
-                "has no header above it. Name the column, or put quotes around cells that hold the delimiter.",
+                "has no header above it. Name the column or remove it.",
             )
         elif column not in categorical and _is_identifier(numbers, column):
             notes.append(

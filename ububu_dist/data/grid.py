@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ububu_dist.data.missing import is_missing
 from ububu_dist.data.table import Table, name_key, tidy
 from ububu_dist.errors import InputError
 
@@ -66,6 +67,7 @@ def assemble(
     table = Table(source, tuple(n for n, _ in kept), tuple(c for _, c in kept), lines, unit)
     if len(table.headers) == len(header) + 1 and _is_row_names(table):
         table = replace(table, headers=("", *table.headers[:-1]))
+        table = table.noting("the header is one cell short, so the first column was taken as row names.")
     if any(cell.strip() for _, cells in top[:-1] for cell in cells):
         table = table.noting(f"took {unit} {header_line} as the header and skipped the text above it.")
     table = table.without(_filled(table) == 0, None)
@@ -76,6 +78,7 @@ def assemble(
         table = table.without(table.lines == table.lines[-1], "of totals")
     if not len(table):
         raise InputError(f"{source}: the file has no data. It needs rows below the header.")
+    _refuse_units_row(table)
     return table
 
 
@@ -88,14 +91,14 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _is_row_names(table: Table) -> bool:
     """R's write.table puts distinct row names first and gives them no header cell."""
-    first, last = table.columns[0], table.columns[-1]
-    return (
-        all(table.headers[:-1])
-        and first.null_count == last.null_count
-        and first.type == pa.string()
-        and pc.count_distinct(first).as_py() == len(first) - first.null_count > 1
-        and not pc.any(pc.match_substring_regex(first, r"\d[.,]\d")).as_py()
-    )
+    first = table.columns[0].drop_null().cast(pa.string())
+    if not all(table.headers[:-1]) or not pc.count_distinct(first).as_py() == len(first) > 1:
+        return False
+    if table.columns[0].null_count != table.columns[-1].null_count:
+        return False
+    if pc.all(pc.match_substring_regex(first, r"^\d{1,9}$")).as_py():
+        return bool((np.diff(first.cast(pa.int64()).to_numpy()) > 0).all())
+    return bool(pc.all(pc.match_substring_regex(first, r"^\pL")).as_py())
 
 
 def _filled(table: Table) -> np.ndarray:
@@ -116,12 +119,12 @@ def _repeated_headers(table: Table) -> np.ndarray:
 
 
 def _remarks(table: Table) -> np.ndarray:
-    """Comment lines anywhere, and notes under the table: lone cells of words in the first column."""
+    """Lone cells in the first column: comments and code fences anywhere, and notes under the table."""
     first = table.columns[0]
     if len(table.columns) < 2 or first.type != pa.string():
         return np.zeros(len(table), dtype=bool)
     alone = _filled(table) == 1
-    comment = pc.starts_with(first, "#").fill_null(False).to_numpy()
+    comment = pc.match_substring_regex(first, "^(#|```)").fill_null(False).to_numpy()
     words = pc.match_substring_regex(first, r"\pL{2}.*[ :]|[ :].*\pL{2}").fill_null(False).to_numpy()
     below = np.logical_and.accumulate((alone & words)[::-1])[::-1]
     return below | (alone & comment)
@@ -133,3 +136,18 @@ def _ends_with_summary(table: Table) -> bool:
         if cell := table.cell(len(table) - 1, at):
             return bool(_SUMMARY.fullmatch(cell)) and pc.sum(pc.equal(column, cell)).as_py() == 1
     return False
+
+
+def _refuse_units_row(table: Table) -> None:
+    """A first row without a digit, with words above numbers, would otherwise pass for missing values."""
+    first, *below = (
+        [table.cell(row, at) for at in range(len(table.columns))] for row in range(min(4, len(table)))
+    )
+    if len(below) < 3 or re.search(r"\d", "".join(first)):
+        return
+    for at in range(len(first)):
+        numeric = all(re.fullmatch(r"[-\d.,]*\d", row[at]) for row in below)
+        if numeric and not is_missing(table.columns[at][:1])[0]:
+            raise table.error(
+                0, at, "is not a number. If this row holds units or a second header, remove it."
+            )

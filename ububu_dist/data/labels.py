@@ -1,5 +1,6 @@
 """Cells to labels: the levels of a category, the classes of a response, the names of teams."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,7 +30,7 @@ def read_labels(numbers: Numbers, column: int) -> Labels:
 
 
 def text_labels(cells: pa.ChunkedArray, source: str) -> Labels:
-    """Labels in which spellings that differ in case or spacing take the most common one."""
+    """Labels in which spellings that differ in case, spacing or a final stop take the most common one."""
     encoded = pc.dictionary_encode(cells.cast(pa.string()).combine_chunks())
     indices = encoded.indices.to_numpy()
     texts = [tidy(text) for text in encoded.dictionary.to_pylist()]
@@ -52,5 +53,6 @@ def positions(texts: Sequence[str], levels: Sequence[str]) -> np.ndarray:
 
 
 def _label_key(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).removesuffix(".")
     # In short codes, case can be the whole meaning: the genotypes AA, Aa and aa.
     return text if len(text) <= 2 and text.casefold() != "no" else text.casefold()

@@ -16,7 +16,6 @@ _LARGEST_COUNT = 2**53
 _ORNAMENTS = (
     ('^="(.*)"$|^\'(.*)$', r"\1\2"),
     ("[\u2212\u2013]", "-"),
-    ("[\xa0\u2009\u202f]", " "),
     (f" *{_CURRENCY} *| *%$", ""),
     (r"^\((.*)\)$|^([\d.,]+)-$", r"-\1\2"),
     (r"^\+", ""),
@@ -37,6 +36,7 @@ class Numbers:
             raise InputError(f'`decimal` is {quoted(str(decimal))}. Give "." or ",".')
         self.table = table
         self._decimal = decimal
+        self._fitting: dict[tuple[int, str], np.ndarray] = {}
         self._bare: dict[int, pa.ChunkedArray] = {}
 
     def numeric_cells(self, column: int) -> np.ndarray:
@@ -92,10 +92,9 @@ class Numbers:
         if mark := self._decimal or self._evidence(column):
             return mark
         bare = self._without_ornaments(column)
-        commas = _matches(bare, ",")
-        # Only beside semicolons is a point likely to group thousands.
-        doubtful = commas | _matches(bare, r"\.") if self.table.delimiter == ";" else commas
-        if not doubtful.any():
+        doubtful = _matches(bare, "[.,]")
+        # A point may group thousands only in a text file that has semicolons or decimal commas.
+        if not doubtful.any() or not (_matches(bare, ",").any() or self._points_may_group()):
             return "."
         if len(self._marks_in_use) == 1:
             return next(iter(self._marks_in_use))
@@ -104,6 +103,10 @@ class Numbers:
             column,
             'could have a decimal mark or a thousands separator. Set `decimal` under [model] to "." or ",".',
         )
+
+    def _points_may_group(self) -> bool:
+        delimiter = self.table.delimiter
+        return delimiter == ";" or (delimiter is not None and "," in self._marks_in_use)
 
     def _evidence(self, column: int) -> str | None:
         """The mark that more of a column's cells need, if any cell needs one."""
@@ -120,12 +123,16 @@ class Numbers:
         return {mark for column in range(len(self.table.columns)) if (mark := self._evidence(column))}
 
     def _fits(self, column: int, mark: str) -> np.ndarray:
-        return _matches(self._without_ornaments(column), _pattern(mark))
+        if (column, mark) not in self._fitting:
+            self._fitting[column, mark] = _matches(self._without_ornaments(column), _pattern(mark))
+        return self._fitting[column, mark]
 
     def _without_ornaments(self, column: int) -> pa.ChunkedArray:
         if column not in self._bare:
             cells = self.table.columns[column]
             if _matches(cells, r"[^-\d.,eE]|-$").any():
+                cells = pc.replace_substring_regex(cells, r"\p{No}", "?")  # Or NFKC would make 10² into 102.
+                cells = pc.utf8_normalize(cells, "NFKC")
                 for pattern, replacement in _ORNAMENTS:
                     cells = pc.replace_substring_regex(cells, pattern, replacement)
             self._bare[column] = cells

@@ -43,7 +43,7 @@ def read_regression(
     options: TableOptions = TableOptions(),  # noqa: B008 (frozen)
 ) -> RegressionTable:
     """Read and code the training rows, and the rows of `predict` in the same way."""
-    table = read_table(source, [response, *(features or ()), *categorical], options)
+    table = _read_aligned(source, [response, *(features or ()), *categorical], options)
     target = table.require(response, "`response` under [model]")
     categories = {table.require(name, "`categorical` under [model]") for name in categorical}
     notes: list[str] = []
@@ -87,14 +87,19 @@ def _check_selection(table: Table, target: int, columns: Sequence[int], categori
             f"{table.source}: {quoted(table.headers[min(unused)])} is in `categorical` but not in "
             "`features` under [model]. List it in both or neither."
         )
-    # A few cells past the last header mean that those rows have slipped sideways.
+
+
+def _read_aligned(source: str, expected: Sequence[str], options: TableOptions) -> Table:
+    """A table with no cells past its last header, which would mean that rows have slipped sideways."""
+    table = read_table(source, expected, options)
     last = table.columns[-1]
-    if not table.headers[-1] and table.delimiter and last.null_count:
+    if table.delimiter and not table.headers[-1]:
         raise table.error(
             int(last.is_valid().to_numpy().argmax()),
             len(table.columns) - 1,
             "lies past the last header. Name the column, or put quotes around cells that hold the delimiter.",
         )
+    return table
 
 
 def _coded_names(plan: Sequence[Feature], source: str) -> tuple[str, ...]:
@@ -126,7 +131,7 @@ def _refuse_unlabelled_totals(table: Table, matrix: np.ndarray, indicator: np.nd
 def _read_predict(
     source: str, plan: Sequence[Feature], options: TableOptions
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    table = read_table(source, [feature.name for feature in plan], options)
+    table = _read_aligned(source, [feature.name for feature in plan], options)
     columns = [table.require(feature.name, "a feature, which `predict` needs too") for feature in plan]
     # Predictions are numbered by row, so dropping one would shift the rest.
     complete_rows(table, columns, drop=False, remedy="Fill it in or remove the row from the `predict` file.")

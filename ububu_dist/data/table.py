@@ -17,6 +17,9 @@ from ububu_dist.errors import InputError
 if TYPE_CHECKING:
     import pyarrow as pa
 
+# Terminal colour codes, control characters, zero-width spaces and text-direction overrides.
+_INVISIBLE = re.compile(r"\x1b\[[\d;]*m|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\u202a-\u202e\ufeff]")
+
 
 @dataclass(frozen=True)
 class TableOptions:
@@ -25,7 +28,7 @@ class TableOptions:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    sheet: str | int | None = None
+    sheet: str | None = None
 
 
 @dataclass(frozen=True)
@@ -103,12 +106,12 @@ class Table:
 
 def tidy(text: str) -> str:
     """Text without the differences that nobody can see."""
-    return " ".join(unicodedata.normalize("NFC", re.sub("[\ufeff\u200b]", "", text)).split())
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
 def name_key(text: str) -> str:
     """What is left of a column name when case and spacing are ignored."""
-    return re.sub("[ _]", "", tidy(text)).casefold()
+    return re.sub("[ _]", "", unicodedata.normalize("NFKC", tidy(text))).casefold()
 
 
 def number_text(value: float) -> str:

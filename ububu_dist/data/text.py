@@ -41,7 +41,8 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
         line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
         raise InputError(f"{name}, line {line}: the text is not valid {encoding}. {_REMEDY}") from error
     if "\0" in text:
-        raise InputError(f"{name}: this is binary data, not {encoding} text. {_REMEDY}")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{name}, line {line}: a NUL byte, so this is not {encoding} text. {_REMEDY}")
     # Some Windows tools still end a file with Ctrl-Z.
     return text.lstrip("\ufeff").removesuffix("\x1a")
 

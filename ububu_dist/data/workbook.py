@@ -11,7 +11,7 @@ from ububu_dist.data.table import Table, listed, name_key, quoted
 from ububu_dist.errors import InputError
 
 
-def read_workbook(raw: bytes, source: str, expected: Sequence[str], sheet: str | int | None) -> Table:
+def read_workbook(raw: bytes, source: str, expected: Sequence[str], sheet: str | None) -> Table:
     sheets = _sheets(raw, source)
     name = _best_sheet(sheets, source, expected) if sheet is None else _named_sheet(sheets, source, sheet)
     records = sheets[name]
@@ -52,10 +52,10 @@ def _best_sheet(sheets: dict[str, list[Record]], source: str, expected: Sequence
     return best[0]
 
 
-def _named_sheet(sheets: dict[str, list[Record]], source: str, sheet: str | int) -> str:
-    for position, name in enumerate(sheets, start=1):
-        if sheet == position or (isinstance(sheet, str) and name_key(sheet) == name_key(name)):
+def _named_sheet(sheets: dict[str, list[Record]], source: str, sheet: str) -> str:
+    for name in sheets:
+        if name_key(sheet) == name_key(name):
             return name
     raise InputError(
-        f"{source}: no sheet {quoted(str(sheet))}. Set `sheet` under [model] to one of {listed([*sheets])}."
+        f"{source}: no sheet {quoted(sheet)}. Set `sheet` under [model] to one of {listed([*sheets])}."
     )
