@@ -5,6 +5,7 @@
 #
 # Prints "name=value" lines, then "ready", and runs until it is interrupted or the head ends.
 # SIGUSR1 adds a worker node. GPUs are only declared, so they need no hardware.
+# Only the dashboard is confined to loopback: Ray opens its other ports on every interface.
 # The token comes from RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH; without either, one is made.
 set -euo pipefail
 
@@ -27,6 +28,7 @@ pids=()
 
 # Each node leads its own process group. SIGTERM would drain it for 30 s, and `ray stop` would end
 # every Ray on the machine.
+# shellcheck disable=SC2329  # Called by the trap.
 clean_up() {
     for pid in "${pids[@]}"; do
         kill -KILL -- "-$pid" 2>/dev/null || true
