@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ububu_dist.errors import InputError
 from ububu_dist.job import Job
+from ububu_dist.job_file import replace_paths
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.manifest import Identity
 from ububu_dist.store.outcome import resume_hint
@@ -18,9 +19,10 @@ _REPLICATES = "estimator.replicates"
 def identify(job: Job, target: "Target", hashes: dict[str, str]) -> Identity:
     from ububu_dist.models.inputs import input_files
 
-    files = sorted(input_files(job.model), key=len, reverse=True) if job.model else []
+    # A file counts by its hash, so that a job can move, as it does with every submission.
+    files = dict.fromkeys(input_files(job.model) if job.model else [], "<file>")
     # Defaults are left out, so that a key added in a later version does not disown older runs.
-    keys = dict(_flatten(job.model_dump(exclude={"resources"}, exclude_defaults=True), files))
+    keys = dict(_flatten(replace_paths(job.model_dump(exclude={"resources"}, exclude_defaults=True), files)))
     return Identity(keys, hashes, target.fingerprint())
 
 
@@ -53,23 +55,12 @@ def require_same(directory: RunDirectory, job: Job, identity: Identity, target: 
     raise InputError(f"{directory.folder.location} holds a different job: {'; '.join(differences)}. {remedy}")
 
 
-def _flatten(table: dict[str, Any], files: list[str], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from _flatten(value, files, f"{prefix}{key}.")
+            yield from _flatten(value, f"{prefix}{key}.")
         else:
-            yield prefix + key, _placeless(value, files)
-
-
-def _placeless(value: Any, files: list[str]) -> Any:
-    """A file counts by its hash, so that a job can move, as it does with every submission."""
-    if isinstance(value, list):
-        return [_placeless(item, files) for item in value]
-    if isinstance(value, dict):
-        return {key: _placeless(item, files) for key, item in value.items()}
-    for file in files if isinstance(value, str) else ():
-        value = value.replace(file, "<file>")
-    return value
+            yield prefix + key, value
 
 
 def _differ(old: Any, new: Any) -> bool:

@@ -44,6 +44,18 @@ def with_resources(job: Job, **options: Any) -> Job:
     return job.model_copy(update={"resources": job.resources.model_copy(update=given)})
 
 
+def replace_paths(value: Any, new: Mapping[str, str]) -> Any:
+    """A dumped job with other names for its files, which includes the file in `entry = "FILE:build"`."""
+    if isinstance(value, dict):
+        return {key: replace_paths(item, new) for key, item in value.items()}
+    if isinstance(value, list):
+        return [replace_paths(item, new) for item in value]
+    if not isinstance(value, str):
+        return value
+    file, _, function = value.rpartition(":")
+    return f"{new[file]}:{function}" if file in new else new.get(value, value)
+
+
 def _read(name: str) -> dict[str, Any]:
     try:
         with open(name, "rb") as stream:

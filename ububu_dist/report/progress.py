@@ -14,7 +14,7 @@ from rich.text import Text
 
 from ububu_dist.multilevel.layout import Layout
 from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Checkpoint, Notice, Readout, TaskResult
+from ububu_dist.multilevel.records import Checkpoint, Readout, TaskResult
 from ububu_dist.multilevel.reducer import LiveReducer
 from ububu_dist.report.terminal import columns, count, duration, figure, printable, short_name
 
@@ -35,7 +35,7 @@ class Voice:
         with suppress(OSError):  # a closed pipe or a full log must not end the run
             print(printable(message), file=sys.stderr, flush=True)
 
-    def notices(self, notices: Iterable[Notice]) -> None:
+    def notices(self, notices: Iterable[tuple[str, str]]) -> None:
         for code, message in notices:
             self.warn(f"Warning [{code}]: {message}")
 

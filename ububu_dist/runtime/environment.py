@@ -1,6 +1,7 @@
 """Process-wide settings, for the processes that are ours: the `ububu` command and the workers."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from ububu_dist.errors import InputError
@@ -28,16 +29,29 @@ def worker_environment(gpus: float) -> dict[str, str]:
     return variables | {key: os.environ[key] for key in ("UBUBU_CACHE",) if key in os.environ}
 
 
+def configure_worker(environment: Mapping[str, str | None]) -> None:
+    for key, value in environment.items():
+        if value is None:
+            os.environ.pop(key, None)
+        else:
+            os.environ[key] = value
+    import jax
+
+    # JAX reads this variable on import, which a private Ray's workers do ahead of time.
+    jax.config.update("jax_platforms", os.environ.get("JAX_PLATFORMS"))
+    _use_cache("worker")
+
+
 def configure_command(inline: bool) -> None:
     """Through JAX's config and not the environment, which the workers would inherit."""
     import jax
 
     if not inline:
         jax.config.update("jax_platforms", "cpu")
-    use_compilation_cache("driver")
+    _use_cache("driver")
 
 
-def use_compilation_cache(role: str) -> None:
+def _use_cache(role: str) -> None:
     """Each role has its own cache: XLA's code depends on the thread count, and JAX's key does not."""
     import jax
 

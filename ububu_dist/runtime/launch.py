@@ -1,5 +1,6 @@
 """Choose and open the pool that a run asks for."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -14,12 +15,16 @@ class Where(NamedTuple):
     inline: bool = False
     address: str | None = None
 
+    @property
+    def cluster(self) -> str | None:
+        return None if self.inline else self.address or os.environ.get("RAY_ADDRESS") or None
+
     def check(self) -> None:
         if self.inline and self.address:
             raise InputError("inline runs in this process, and address on a cluster. Give only one.")
-        if self.address and self.address.startswith(("http://", "https://", "ray://")):
+        if self.cluster and "://" in self.cluster:
             raise InputError(
-                f"{self.address} is not a cluster's own address. Use `ububu submit` with the http:// one, "
+                f"{self.cluster} is not a cluster's own address. Use `ububu submit` with the http:// one, "
                 "or, on a node of the cluster, give HOST:6379 or auto."
             )
 
@@ -30,11 +35,8 @@ def open_pool(where: Where, resources: Resources, say: Callable[[str], None]) ->
     if where.inline:
         yield InlinePool()
         return
+    from ububu_dist.runtime.ray_pool import RayPool
     from ububu_dist.runtime.session import Session
 
-    with Session(where.address, resources, say) as session:
-        # Only now may Ray be imported: the session has prepared its environment.
-        from ububu_dist.runtime.ray_pool import RayPool
-
-        with RayPool(session, resources, say) as pool:
-            yield pool
+    with Session(where.cluster, resources.workers) as session, RayPool(session, resources, say) as pool:
+        yield pool

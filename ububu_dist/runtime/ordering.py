@@ -1,9 +1,11 @@
 """The scheduler's policy, which the forecast simulates too."""
 
-from collections.abc import Collection
+from collections import deque
+from collections.abc import Collection, Iterator, Sequence
 
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.plan import Plan, Task
+from ububu_dist.runtime.pool import Order
 
 _LONG_SECONDS = 5.0
 _OUTSIZE = 3
@@ -26,6 +28,17 @@ def is_long(plan: Plan, task: Task) -> bool:
     return plan.steps(task) * plan.sizing.step_seconds > _LONG_SECONDS
 
 
-def may_queue(waiting: int, workers: int) -> bool:
-    """Whether a busy worker gets its next task early. The last ones wait for whoever is free first."""
-    return waiting > 2 * workers or workers == 1
+def assign(queue: deque[Order], loads: Sequence[deque[Order]], workers: int) -> Iterator[tuple[int, Order]]:
+    """Move orders from the queue to the loads of some of the `workers`, giving each with its load's index.
+
+    Idle workers come first. A busy one then gets its next order early, so that it never waits for the
+    driver; but not near the end, or behind a long order, where another worker may be free sooner.
+    """
+    for depth in (0, 1):
+        for at, load in enumerate(loads):
+            if not queue or len(load) != depth:
+                continue
+            if depth and (load[0].long or queue[0].long or (workers > 1 and len(queue) <= workers)):
+                continue
+            load.append(queue.popleft())
+            yield at, load[-1]

@@ -1,0 +1,31 @@
+from ububu_dist.cli.options import Address, Gpus, Inline, JobFile, Json, Overrides, Workers
+
+
+def command(
+    job: JobFile,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    gpus_per_worker: Gpus = None,
+    address: Address = None,
+    inline: Inline = False,
+    as_json: Json = False,
+) -> None:
+    """Show a job's counts, cost and memory, and forecast its wall time."""
+    from ububu_dist.cli.output import print_json, stdout_to_stderr
+    from ububu_dist.job_file import load_job
+    from ububu_dist.preview import preview
+    from ububu_dist.report.plan_text import render_plan
+    from ububu_dist.report.progress import Voice
+    from ububu_dist.runtime.environment import configure_command
+    from ububu_dist.runtime.launch import Where
+
+    loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
+    voice = Voice(logs=True)
+    with stdout_to_stderr():
+        configure_command(inline)
+        document = preview(loaded, Where(inline, address), voice)
+    if as_json:
+        print_json(document)
+    else:
+        print(render_plan(document))
+    voice.notices((warning["code"], warning["message"]) for warning in document["warnings"])

@@ -1,0 +1,87 @@
+"""A private Ray, run as `python -m ububu_dist.runtime.head`. It ends when its standard input closes.
+
+As a process of its own, it leaves the driver's environment alone, starts while the driver works, does not
+see the terminal's Ctrl-C, and clears up even after a `kill -9` of the driver.
+"""
+
+import json
+import os
+import select
+import shutil
+import sys
+import tempfile
+import threading
+import traceback
+from contextlib import suppress
+from typing import NoReturn
+
+import psutil
+
+# The dashboard is also what probes the cloud metadata addresses. Without these, Ray starts in half the time.
+_UNUSED_SERVICES = ("start_api_server", "start_monitor", "start_log_monitor")
+_PRELOADED = ["ububu_dist.runtime.worker", "ububu_dist.sampling.engine", "ububu_dist.sampling.tasks"]
+_LONGEST_TEMP_DIR = 24  # Ray puts Unix sockets below it, and their paths are limited to about 104 bytes
+
+
+def serve(driver: int, workers: int | None) -> NoReturn:
+    reply = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    folder = tempfile.mkdtemp(prefix="ub", dir=parent if len(parent) <= _LONGEST_TEMP_DIR else "/tmp")
+    watcher = threading.Thread(target=_end_with_driver, args=(driver, folder))
+    watcher.start()
+    try:
+        print(json.dumps({"address": _start(folder, workers)}), file=reply, flush=True)
+        watcher.join()
+    except Exception:
+        traceback.print_exc()
+    _end(folder)
+
+
+def _start(folder: str, workers: int | None) -> str:
+    import ray
+    from ray._common.utils import get_num_cpus
+    from ray._private.node import Node
+
+    for service in _UNUSED_SERVICES:
+        setattr(Node, service, lambda *_, **__: None)
+    cores = int(get_num_cpus())
+    if sys.platform == "linux":
+        cores = min(cores, len(os.sched_getaffinity(0)))
+    context = ray.init(
+        address="local",
+        num_cpus=max(min(cores, workers or cores), 1),
+        include_dashboard=False,
+        log_to_driver=False,
+        _temp_dir=folder,
+        _system_config={"preload_python_modules": _PRELOADED},
+    )
+    return context.address_info["gcs_address"]
+
+
+def _end_with_driver(driver: int, folder: str) -> None:
+    # A fork of the driver may keep the pipe open, so the parent is watched as well.
+    while os.getppid() == driver and not select.select([sys.stdin], [], [], 0.5)[0]:
+        pass
+    _end(folder)
+
+
+def _end(folder: str) -> NoReturn:
+    """Ray holds nothing that needs an orderly stop, which would take over a second."""
+    descendants: set[psutil.Process] = set()
+    # Freezing them first means that none can start a process which then escapes.
+    while found := set(psutil.Process().children(recursive=True)) - descendants:
+        for process in found:
+            with suppress(psutil.Error):
+                process.suspend()
+        descendants |= found
+    for process in descendants:
+        with suppress(psutil.Error):
+            process.kill()
+    psutil.wait_procs([process for process in psutil.Process().children() if process in descendants], 5)
+    shutil.rmtree(folder, ignore_errors=True)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    serve(int(sys.argv[1]), int(sys.argv[2]) or None)

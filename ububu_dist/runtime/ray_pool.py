@@ -1,0 +1,139 @@
+"""The pool of Ray actors. Work that a dead worker held goes back to the front of the queue, unchanged."""
+
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import ray
+from ray.exceptions import RayError, RayTaskError
+
+from ububu_dist.errors import UbubuError
+from ububu_dist.job import Resources
+from ububu_dist.runtime.fleet import Fleet, Member
+from ububu_dist.runtime.ordering import assign
+from ububu_dist.runtime.pool import Done, Order, Workers
+from ububu_dist.runtime.session import Session
+from ububu_dist.runtime.worker import Reply, last_line
+
+_POLL_SECONDS = 0.25
+_MOST_DEATHS = 4
+
+
+class RayPool(Workers):
+    def __init__(self, session: Session, resources: Resources, say: Callable[[str], None]) -> None:
+        self._session, self._say = session, say
+        self._fleet = Fleet(session, resources, say)
+        self._shared: dict[str, ray.ObjectRef] = {}
+        self._deaths: dict[int, list[str]] = defaultdict(list)  # by order, the nodes where its workers died
+        self._abandoned: set[ray.ObjectRef] = set()
+
+    def __enter__(self) -> "RayPool":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self._session.is_private:
+            self._fleet.dismiss()
+
+    def share(self, key: str, value: Any) -> None:
+        self._session.connect()
+        self._fleet.maintain(0)
+        self._shared.pop(key, None)  # a later worker receives values in the order they were last shared
+        self._shared[key] = ray.put(value)
+
+    def device_memory(self) -> int | None:
+        self.wait()
+        known = [size for member in self._fleet.members if (size := member.greeting.device_memory)]
+        return min(known, default=None)
+
+    def wait(self) -> None:
+        self._session.connect()
+        while not self._fleet.members:
+            self._fleet.maintain(0)
+            if error := self._collect(deque())[1]:
+                raise error
+
+    def stream(self, queue: deque[Order]) -> Iterator[list[Done]]:
+        self._session.connect()
+        self._deaths.clear()
+        try:
+            while queue or any(member.orders for member in self._fleet.members):
+                self._fleet.maintain(len(queue))
+                self._send(queue)
+                done, error = self._collect(queue)
+                yield done
+                if error is not None:
+                    raise error
+        finally:
+            self._abandoned |= {reply for member in self._fleet.members for reply in member.replies}
+
+    def _send(self, queue: deque[Order]) -> None:
+        members = self._fleet.members
+        for at, order in assign(queue, [member.orders for member in members], len(members)):
+            member = members[at]
+            for key, value in self._shared.items():
+                if member.received.get(key) != value:
+                    member.actor.receive.remote(key, [value])
+                    member.received[key] = value
+            member.replies.append(member.actor.run.remote(order.work))
+
+    def _collect(self, queue: deque[Order]) -> tuple[list[Done], Exception | None]:
+        """The finished work and the first failure, so that neither hides the other."""
+        fleet = self._fleet
+        busy = {member.replies[0]: member for member in fleet.members if member.replies}
+        done: list[Done] = []
+        failure: Exception | None = None
+        for ready in _ready([*fleet.pending, *busy]):
+            try:
+                if ready in busy:
+                    done += self._answer(busy[ready], queue)
+                else:
+                    fleet.admit(ready)
+            except (UbubuError, RayTaskError) as error:
+                failure = failure or error
+        self.size, self.notices = len(fleet.members), fleet.notices
+        return done, failure
+
+    def _answer(self, member: Member, queue: deque[Order]) -> list[Done]:
+        order, answer = member.orders.popleft(), member.replies.popleft()
+        if answer in self._abandoned:
+            self._abandoned.remove(answer)
+            return []
+        try:
+            reply: Reply = ray.get(answer)
+        except RayTaskError:
+            raise  # the work itself raised, and would again
+        except RayError as error:
+            self._fleet.retire(member)
+            queue.extendleft(reversed([order, *member.orders]))
+            self._count_death(member, order, error)
+            return []
+        if reply.error is not None:
+            raise reply.error
+        self._deaths.pop(order.key, None)
+        return [Done(order.key, reply.value, member.greeting.place, reply.start, reply.end)]
+
+    def _count_death(self, member: Member, order: Order, error: RayError) -> None:
+        deaths = self._deaths[order.key]
+        if not getattr(error, "preempted", False):
+            deaths.append(member.greeting.node_id)
+        # Ray may notice a node's loss only after its workers', so earlier deaths are judged afresh.
+        alive = {node["NodeID"] for node in ray.nodes() if node["Alive"]}
+        if sum(node in alive for node in deaths) >= _MOST_DEATHS:
+            raise UbubuError(
+                f"{_MOST_DEATHS} workers have died while running {order.label}, so it is probably the cause "
+                f"(Ray says: {last_line(error)}). Give each worker more memory by using fewer, or look for "
+                "a crash in the model with --inline."
+            ) from error
+        self._say(f"Lost the worker {member.greeting.place.worker}; {order.label} will run again.")
+
+
+def _ready(references: list[ray.ObjectRef]) -> list[ray.ObjectRef]:
+    """All that are ready, after a short wait for the first."""
+    if not references:
+        time.sleep(_POLL_SECONDS)
+        return []
+    ready, waiting = ray.wait(references, timeout=_POLL_SECONDS)
+    if ready and waiting:
+        ready += ray.wait(waiting, num_returns=len(waiting), timeout=0)[0]
+    return ready
