@@ -39,7 +39,7 @@ def describe(plan: Plan, costs: Costs, outputs: int, workers: int) -> dict[str, 
     forecasts = {count: simulate(plan, costs, outputs, count) for count in sorted({*WORKER_COUNTS, workers})}
     bound = [forecast for forecast in forecasts.values() if forecast.limit == "tail"]
     # Advice is for the workers asked for if the tail limits them, and otherwise for the most.
-    worst = forecasts[workers] if forecasts[workers] in bound else (bound or [None])[-1]
+    worst = forecasts[workers] if forecasts[workers] in bound else max(bound, default=None)
     depths = Counter(
         task.term.level + task.rungs - 1 for task in plan.tasks if task.term.name == TAIL for _ in task.chains
     )

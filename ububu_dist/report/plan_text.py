@@ -29,7 +29,8 @@ def render_plan(document: dict[str, Any]) -> str:
     ]
     tails = ", ".join(f"{tail['count']:,} at {tail['finest_level']}" for tail in document["tails"])
     lines = [
-        f"{settings['replicates']:,} replicates of {settings['chains']:,} chains, in {document['tasks']:,} tasks.",
+        f"{settings['replicates']:,} replicates of {settings['chains']:,} chains, "
+        f"in {document['tasks']:,} tasks.",
         "",
         columns(terms),
         "",
@@ -52,6 +53,7 @@ def _advice(advice: dict[str, Any] | None) -> str:
     if advice is None:
         return "No larger level_decay (φ_N) would clearly shorten it; fewer samples and more chains would."
     return (
-        f"With --set estimator.level_decay={advice['level_decay']:g} (φ_N), {advice['workers']:,} workers would "
-        f"take {duration(advice['seconds'])}, with somewhat more variance from the fine levels."
+        f"With --set estimator.level_decay={advice['level_decay']:g} (φ_N), "
+        f"{advice['workers']:,} workers would take {duration(advice['seconds'])}, "
+        "with somewhat more variance from the fine levels."
     )

@@ -96,7 +96,7 @@ def _check_size(files: list[Path]) -> None:
     sizes = {file: file.stat().st_size for file in files}
     if sum(sizes.values()) > _MOST_BYTES:
         raise InputError(
-            f"The job's files come to {sum(sizes.values()) >> 20} MiB, and at most {_MOST_BYTES >> 20} can be "
+            f"The job's files come to {sum(sizes.values()) >> 20} MiB; at most {_MOST_BYTES >> 20} can be "
             f"shipped. Give {max(sizes, key=sizes.__getitem__)} by a URI that the cluster's head can read, "
             "such as s3://bucket/file or file:///shared/file."
         )

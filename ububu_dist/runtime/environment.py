@@ -56,7 +56,7 @@ def _use_cache(role: str) -> None:
     import jax
 
     choice = os.environ.get("UBUBU_CACHE", "")
-    if choice.lower() in ("off", "0") or jax.config.jax_compilation_cache_dir:
+    if choice.lower() in ("off", "0") or jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         root = choice or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "ububu-dist")

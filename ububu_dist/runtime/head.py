@@ -40,7 +40,7 @@ def serve(driver: int, workers: int | None) -> NoReturn:
 
 def _start(folder: str, workers: int | None) -> str:
     import ray
-    from ray._common.utils import get_num_cpus
+    from ray._private.utils import get_num_cpus
     from ray._private.node import Node
 
     for service in _UNUSED_SERVICES:
@@ -48,7 +48,7 @@ def _start(folder: str, workers: int | None) -> str:
     cores = int(get_num_cpus())
     if sys.platform == "linux":
         cores = min(cores, len(os.sched_getaffinity(0)))
-    context = ray.init(
+    ray.init(
         address="local",
         num_cpus=max(min(cores, workers or cores), 1),
         include_dashboard=False,
@@ -56,7 +56,7 @@ def _start(folder: str, workers: int | None) -> str:
         _temp_dir=folder,
         _system_config={"preload_python_modules": _PRELOADED},
     )
-    return context.address_info["gcs_address"]
+    return ray.get_runtime_context().gcs_address
 
 
 def _end_with_driver(driver: int, folder: str) -> None:

@@ -64,7 +64,7 @@ class _Lease:
 
     def __init__(self, folder: Folder, say: Callable[[str], None]) -> None:
         self._folder, self._say = folder, say
-        self._mine = _this_process() | {"id": uuid.uuid4().hex, "beat": 0}
+        self._mine: dict[str, Any] = _this_process() | {"id": uuid.uuid4().hex, "beat": 0}
         self._released = threading.Event()
         self._lost = False
         self._heart = threading.Thread(target=self._beat, daemon=True)
