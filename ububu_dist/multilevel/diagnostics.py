@@ -16,6 +16,7 @@ from ububu_dist.multilevel.records import Notice, Readout
 from ububu_dist.multilevel.reducer import Estimates, Reduction
 
 _FALSE_ALARM = 1e-3
+_AMPLE_ESS = 1e8
 
 
 def diagnose(
@@ -127,7 +128,9 @@ def _degenerate(settings: Settings, layout: Layout, found: Estimates) -> Iterato
             f"{name_some(layout, constant)} never varied. For a constant that is right; for a rare event the "
             "error bar means nothing, and only more chains can see it.",
         )
-    if (rounded := np.flatnonzero(found.rounded)).size:
+    # An output far more accurate than the rest may rest on its floor without anyone minding.
+    harmless = found.ess[~found.rounded & (found.sd > 0)].min(initial=np.inf)
+    if (rounded := np.flatnonzero(found.rounded & (found.ess <= max(harmless, _AMPLE_ESS)))).size:
         remedy = 'Set dtype = "float64" for more digits.' if settings.dtype == "float32" else ""
         yield Notice(
             "rounding",

@@ -1,0 +1,1 @@
+"""The mode, and the coordinates that chains run in: x = centre + A z."""

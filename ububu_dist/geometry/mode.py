@@ -1,0 +1,183 @@
+"""Finding the mode: L-BFGS, then Newton, which finishes the job on badly scaled models."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import optimize
+
+from ububu_dist.errors import NumericalError
+from ububu_dist.geometry.curvature import dense_hessian, factorise, hessian_diagonal
+from ububu_dist.geometry.whitening import Dense, Diagonal, Whitening
+from ububu_dist.models.host import on_host
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.layout import name_some
+
+_NEWTON_STEPS = 200
+_CONVERGED = 1e-7  # the Newton step, in posterior sds
+_STALE = 0.1  # the distance, in sds, after which the Hessian is computed again
+_FARTHEST = 1e100
+
+
+def potential(target: Target, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """U and its gradient, with U infinite wherever either cannot be used."""
+    value, gradient = target.host.evaluate(x)
+    if value < -_FARTHEST or np.abs(x).max() > _FARTHEST:
+        raise no_finite_mode(target, np.abs(x - target.start))
+    return (
+        (value, gradient)
+        if np.isfinite(value) and np.isfinite(gradient).all()
+        else (np.inf, np.zeros(len(x)))
+    )
+
+
+def descend(target: Target, start: np.ndarray) -> np.ndarray:
+    """L-BFGS. It may stop well short."""
+    options = {"maxiter": 1000, "ftol": 1e-11, "gtol": 1e-8, "maxcor": 20}
+    with np.errstate(all="ignore"):
+        found = optimize.minimize(
+            lambda x: potential(target, x), start, jac=True, method="L-BFGS-B", options=options
+        )
+    return found.x if np.isfinite(found.fun) else start
+
+
+def newton(
+    target: Target, x: np.ndarray, whiten: Callable[[np.ndarray], Whitening]
+) -> tuple[np.ndarray, Whitening]:
+    """Damped Newton steps, where `whiten(x)` factorises the Hessian. Returns the mode and its whitening."""
+    value, gradient = potential(target, x)
+    whitening, travelled = whiten(x), 0.0
+    for _ in range(_NEWTON_STEPS):
+        with on_host():
+            pull = np.asarray(whitening.transpose(gradient))
+            step, size = -np.asarray(whitening.apply(pull)), float(np.linalg.norm(pull))
+        if size < _CONVERGED:
+            return x, whitening
+        for fraction in 0.5 ** np.arange(70):
+            trial, trial_gradient = potential(target, x + fraction * step)
+            if trial < value - 1e-4 * fraction * size**2 or (size < 1e-4 and trial <= value):
+                break
+        if not trial < value:  # a kink, or the limit of rounding
+            return x, whitening
+        x, value, gradient = x + fraction * step, trial, trial_gradient
+        travelled += fraction * size
+        if travelled > _STALE or fraction < 1:
+            whitening, travelled = whiten(x), 0.0
+    if fraction * size**2 > 1e-3:
+        raise no_finite_mode(target, np.abs(step))
+    return x, whitening
+
+
+def dense_mode(target: Target, x: np.ndarray) -> tuple[np.ndarray, Dense]:
+    """Newton with the whole Hessian, leaving any saddle point that it stops on."""
+    doubtful = np.zeros(0, int)
+
+    def whiten(at: np.ndarray) -> Dense:
+        nonlocal doubtful
+        whitening, doubtful = factorise(dense_hessian(target, at))
+        return whitening
+
+    for _ in range(20):
+        x, whitening = newton(target, x, whiten)
+        assert isinstance(whitening, Dense)
+        columns = [_feel_along(target, x, whitening.matrix[:, column]) for column in doubtful]
+        downhill = [offset for offset, change in columns if change < 0]
+        if not downhill:
+            for column, (offset, _) in zip(doubtful, columns, strict=True):
+                whitening.matrix[:, column] = offset
+            return x, whitening
+        x = descend(target, x + downhill[0])
+    raise no_finite_mode(target, np.abs(downhill[0]))
+
+
+def diagonal_mode(target: Target, x: np.ndarray) -> tuple[np.ndarray, Diagonal]:
+    """Trust-region Newton by conjugate gradients, for a Hessian too large to hold."""
+    scale = _scales(target, x)
+
+    def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = potential(target, x + scale * z)
+        return value, scale * gradient
+
+    found = optimize.minimize(
+        scaled,
+        np.zeros(len(x)),
+        jac=True,
+        hessp=lambda z, direction: scale * target.host.curvature(x + scale * z, (scale * direction)[None])[0],
+        method="trust-ncg",
+        options={"gtol": 1e-5, "maxiter": 100},
+    )
+    mode = x + scale * found.x
+    return mode, Diagonal(_scales(target, mode) if np.abs(found.x).max() > _STALE else scale)
+
+
+def _scales(target: Target, x: np.ndarray) -> np.ndarray:
+    diagonal = hessian_diagonal(target, x)
+    if (flat := ~(diagonal > 0)).any():
+        raise flat_direction(target, flat.astype(float))
+    return diagonal**-0.5
+
+
+def _feel_along(target: Target, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, float]:
+    """Where the Hessian says nothing, the nearest offset along a direction that changes U, and the change."""
+    value = potential(target, x)[0]
+    for length in 2.0 ** np.arange(-40, 4):
+        changes = {sign: potential(target, x + sign * length * direction)[0] - value for sign in (1, -1)}
+        sign = min(changes, key=changes.__getitem__)
+        if changes[sign] < -1e-6 * (1 + abs(value)) or changes[sign] > 0.5:
+            return sign * length * direction, changes[sign]
+    raise flat_direction(target, _relative(target, x, direction))
+
+
+def check_mode(target: Target, mode: np.ndarray, whitening: Whitening) -> None:
+    """Refuse a point where the search merely ran out of slope, or that lies on a level ridge."""
+    value = potential(target, mode)[0]
+    with on_host():
+        sd = np.sqrt(np.asarray(whitening.variances()))
+    if (sharp := ~(sd > 1e-14 * np.abs(mode))).any():
+        raise no_finite_mode(target, sharp.astype(float))
+    for widest in np.argsort(-sd)[:4]:
+        with on_host():
+            line = (
+                np.asarray(whitening.apply(whitening.transpose(np.eye(1, len(mode), widest)[0]))) / sd[widest]
+            )
+        rises = [potential(target, mode + length * line)[0] - value for length in (3, -3)]
+        if max(np.abs(rises)) < 1e-3:
+            raise flat_direction(target, _relative(target, mode, line))
+        if abs(min(rises)) < 1e-3:
+            raise no_finite_mode(target, np.abs(line) / sd)
+        if np.isfinite(rises).all() and min(rises) > 1e6:
+            _check_ridge(target, mode, value, line)
+
+
+def _check_ridge(target: Target, mode: np.ndarray, value: float, line: np.ndarray) -> None:
+    """A line that climbs far faster than its curvature says may be the tangent of a curved, level ridge."""
+    offset, _ = _feel_along(target, mode, line)
+    landed = descend(target, mode + offset)
+    if abs(potential(target, landed)[0] - value) < 1e-6 and (landed - mode) @ offset > 0.5 * (
+        offset @ offset
+    ):
+        raise flat_direction(target, _relative(target, mode, line))
+
+
+def _relative(target: Target, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Each parameter's part in a direction, in units of its own conditional sd."""
+    diagonal = hessian_diagonal(target, x)
+    return np.abs(direction) * np.sqrt(np.where(diagonal > 1e-200, diagonal, 1))
+
+
+def _involved(target: Target, weights: np.ndarray) -> str:
+    order = np.argsort(-weights, kind="stable")
+    return name_some(target.parameters, np.sort(order[weights[order] >= 0.05 * weights.max()]), most=8)
+
+
+def no_finite_mode(target: Target, weights: np.ndarray) -> NumericalError:
+    return NumericalError(
+        f"The posterior has no finite mode: the density keeps rising along {_involved(target, weights)}. "
+        "Give those parameters proper priors, and write hierarchical ones non-centred (theta = mu + tau * z)."
+    )
+
+
+def flat_direction(target: Target, weights: np.ndarray) -> NumericalError:
+    return NumericalError(
+        f"The posterior has a flat direction, in {_involved(target, weights)}: nothing pins it down. "
+        "Give those parameters proper priors, or remove a redundant one."
+    )

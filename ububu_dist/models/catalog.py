@@ -1,0 +1,54 @@
+"""From a job's `[model]` table to a `Model`."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from ububu_dist.data.matches import read_matches
+from ububu_dist.data.source import digest
+from ububu_dist.job import GaussianSpec, ModelSpec, PythonSpec, SoccerSpec
+from ububu_dist.models.design import read_design, table_options
+from ububu_dist.models.gaussian import gaussian_model
+from ububu_dist.models.inputs import files_by_role, split_entry
+from ububu_dist.models.model import Model
+from ububu_dist.models.python_file import load_model
+from ububu_dist.models.regression import regression_model
+from ububu_dist.models.soccer import soccer_model
+
+
+class BuiltModel(NamedTuple):
+    model: Model
+    hashes: dict[str, str]  # of the data and source files, by role
+    notes: tuple[str, ...]  # how the data was read, for the user
+
+
+def build_model(spec: ModelSpec) -> BuiltModel:
+    """`spec` has its paths resolved."""
+    files = files_by_role(spec)
+    notes: tuple[str, ...] = ()
+    if isinstance(spec, GaussianSpec):
+        model = gaussian_model(spec.dimension, spec.condition_number)
+    elif isinstance(spec, PythonSpec):
+        model, neighbours = load_model(spec)
+        folder = Path(split_entry(spec.entry)[0]).parent
+        files |= {f"source:{path.relative_to(folder).as_posix()}": str(path) for path in neighbours}
+    elif isinstance(spec, SoccerSpec):
+        matches = read_matches(
+            list(files.values()),
+            drop_missing=spec.drop_missing,
+            day_first=spec.day_first,
+            options=table_options(spec),
+        )
+        model, notes = soccer_model(matches, spec.walk_variance, spec.prior_variance), matches.notes
+    else:
+        design = read_design(spec)
+        model = regression_model(
+            spec.kind,
+            design.matrix,
+            design.response,
+            spec.prior_variance,
+            design.columns,
+            design.classes,
+            design.predict,
+        )
+        notes = design.notes
+    return BuiltModel(model, {role: digest(source) for role, source in files.items()}, notes)

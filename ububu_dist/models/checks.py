@@ -1,0 +1,144 @@
+"""Quick refusals of models that cannot be run as given."""
+
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ububu_dist.errors import InputError, NumericalError
+from ububu_dist.job import MAX_DENSE_DIMENSION, MAX_DIMENSION, MAX_OUTPUTS, Estimator
+from ububu_dist.models.identity import probe_offsets
+from ububu_dist.models.model import Model
+from ububu_dist.models.trees import layout_of
+from ububu_dist.multilevel.layout import name_some
+
+if TYPE_CHECKING:
+    from ububu_dist.models.target import Target
+
+
+def check_declaration(model: Model) -> None:
+    if not isinstance(model, Model):
+        raise InputError(
+            f"Expected a Model, not a {type(model).__name__}. Wrap it: ub.Model(logdensity=f, init=params), "
+            "or ub.from_numpyro(model, *args)."
+        )
+    if model.logdensity is None and (model.log_prior is None or model.log_likelihood is None):
+        raise InputError("The model has no density. Give logdensity, or both log_prior and log_likelihood.")
+    blocks = layout_of(model.init, {})
+    for block, leaf in zip(blocks, jax.tree.leaves(model.init), strict=True):
+        if (dtype := np.asarray(leaf).dtype).kind != "f":
+            raise InputError(
+                f"The parameter {block.name} starts as {dtype}, but parameters must be real numbers. "
+                "Write 0.0 for 0, and sum discrete parameters out of the density."
+            )
+    dimension = sum(block.size for block in blocks)
+    if dimension == 0:
+        raise InputError("The model has no parameters. Give init: an array, or a dict of arrays.")
+    if dimension > MAX_DIMENSION:
+        raise InputError(
+            f"The model has {dimension:,} parameters and the limit is {MAX_DIMENSION:,}. Use a smaller model."
+        )
+
+
+def check_observables(model: Model, shapes: Any) -> None:
+    leaves = jax.tree.leaves(shapes)
+    if model.observables and (not leaves or any(leaf.dtype.kind == "c" for leaf in leaves)):
+        raise InputError("observables must return a dict of real or boolean arrays, with at least one.")
+
+
+def check_target(target: "Target") -> None:
+    if target.outputs > MAX_OUTPUTS:
+        raise InputError(
+            f"The model has {target.outputs:,} outputs and the limit is {MAX_OUTPUTS:,}. "
+            "Return fewer from observables, or lower predict_rows."
+        )
+    for layout in (target.parameters, target.layout):
+        if repeated := [name for name, count in Counter(block.name for block in layout).items() if count > 1]:
+            raise InputError(f"Two of the model's arrays are both called {repeated[0]}. Rename one.")
+    density = target.host.shapes(target.log_density)
+    if getattr(density, "shape", None) != () or density.dtype.kind not in "fi":
+        found = f"an array of shape {density.shape}" if hasattr(density, "shape") else type(density).__name__
+        raise InputError(f"The log density must be a real scalar, but it returned {found}. Sum its terms.")
+    if target.host.shapes(target.gradient).shape != (target.dimension,):
+        raise InputError(
+            "The hand-written gradient is not shaped as the parameters. Return a matching pytree."
+        )
+    _check_start(target)
+    if target.model.gradient is not None or target.model.likelihood_gradient is not None:
+        _check_gradient(target)
+
+
+def _check_start(target: "Target") -> None:
+    value, gradient = target.host.evaluate(target.start)
+    remedy = (
+        "Start inside the support, put constrained parameters on an unconstrained scale (log, logit), "
+        "and check the data for NaN."
+    )
+    if not np.isfinite(value):
+        raise NumericalError(f"The log density is not finite at the start: it is {-value}. {remedy}")
+    if (bad := np.flatnonzero(~np.isfinite(gradient))).size:
+        raise NumericalError(
+            f"The gradient is not finite at the start, in {name_some(target.parameters, bad)}. {remedy}"
+        )
+
+
+def _check_gradient(target: "Target") -> None:
+    """A wrong gradient samples another posterior without any sign of it, so compare it with the density."""
+    scale = 1 + np.abs(target.start)
+    for number in range(2):
+        point = target.start + 0.1 * scale * probe_offsets(target.dimension, number)
+        value, gradient = target.host.evaluate(point)
+        if not np.isfinite(value):
+            continue
+        direction = scale * probe_offsets(target.dimension, number + 2)
+        slope, tolerance = gradient @ direction, 1e-4 * np.linalg.norm(gradient * direction)
+        for step in (1e-5, 1e-7, 1e-3, 1e-9):
+            ahead, behind = (target.host.evaluate(point + sign * step * direction)[0] for sign in (1, -1))
+            if abs((ahead - behind) / (2 * step) - slope) <= tolerance:
+                break
+        else:
+            raise InputError(
+                "The hand-written gradient disagrees with finite differences of the log density. It must be "
+                "the gradient of the log density, not of its negative. Fix it, or leave it out."
+            )
+
+
+def check_options(target: "Target", estimator: Estimator) -> None:
+    if estimator.precondition == "structured" and target.model.whitening is None:
+        raise InputError('precondition = "structured" needs a model that gives a whitening. Use "auto".')
+    if estimator.precondition == "dense" and target.dimension > MAX_DENSE_DIMENSION:
+        raise InputError(
+            f"Dense whitening of {target.dimension:,} parameters needs about {24e-9 * target.dimension**2:,.0f} GB; "
+            f'the limit is {MAX_DENSE_DIMENSION:,} parameters. Use precondition = "auto" or "diagonal".'
+        )
+    if estimator.gradients == "svrg":
+        _check_split(target, estimator.minibatch)
+
+
+def _check_split(target: "Target", minibatch: int | None) -> None:
+    if target.model.log_prior is None or target.model.log_likelihood is None:
+        raise InputError(
+            "svrg needs the prior and the likelihood apart, and this model does not give them. Add "
+            'log_prior(params) and log_likelihood(params, rows) to it, or use gradients = "approx".'
+        )
+    if len(target.row_counts) != 1:
+        raise InputError(
+            f"svrg cuts every array in data along its first axis, but their lengths are {sorted(target.row_counts)}. "
+            "Keep only arrays with one entry per row in data."
+        )
+    (rows,) = target.row_counts
+    if minibatch is not None and minibatch > rows:
+        raise InputError(f"minibatch = {minibatch:,} exceeds the {rows:,} rows of data. Lower it.")
+
+    def from_halves(x: Any, arrays: Any) -> Any:
+        halves = (target.likelihood_gradient(x, arrays, half) for half in np.array_split(np.arange(rows), 2))
+        return target.prior_gradient(x) + sum(halves)
+
+    point = target.start + 0.1 * probe_offsets(target.dimension, 0)
+    whole = target.host.evaluate(point)[1]
+    if np.linalg.norm(target.host.call(jax.jit(from_halves), point) - whole) > 1e-6 * np.linalg.norm(whole):
+        raise InputError(
+            "log_prior plus log_likelihood over all rows is not the log density. log_likelihood must be the "
+            "sum over the rows it is given, with no rescaling."
+        )

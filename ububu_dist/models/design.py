@@ -1,0 +1,100 @@
+"""A regression job's design matrix, from a table or from IDX files."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ububu_dist.data.idx import read_idx
+from ububu_dist.data.regression import RegressionTable, read_regression
+from ububu_dist.data.table import TableOptions
+from ububu_dist.errors import InputError
+from ububu_dist.job import RegressionSpec, TableSpec
+
+_RESPONSE_KINDS: dict[str, Literal["binary", "count", "class"]] = {
+    "logistic": "binary",
+    "poisson": "count",
+    "multinomial": "class",
+}
+
+
+class Design(NamedTuple):
+    matrix: np.ndarray  # the scaled features, then a column of ones
+    response: np.ndarray
+    columns: tuple[str, ...]
+    classes: tuple[str, ...]
+    predict: np.ndarray | None  # test rows, treated as the matrix is
+    notes: tuple[str, ...]
+
+
+def table_options(spec: TableSpec) -> TableOptions:
+    return TableOptions(
+        encoding=spec.encoding, delimiter=spec.delimiter, decimal=spec.decimal, sheet=spec.sheet
+    )
+
+
+def read_design(spec: RegressionSpec) -> Design:
+    table = _read_table(spec)
+    if spec.rows is not None and spec.rows > len(table.response):
+        raise InputError(f"rows = {spec.rows:,}, but {spec.data} has {len(table.response):,}. Lower it.")
+    features = table.features[: spec.rows]
+    shift, scale = np.zeros(features.shape[1]), np.full(features.shape[1], spec.feature_scale)
+    if spec.standardize:
+        # Category indicators keep their 0/1 coding, and a constant column becomes zero.
+        numeric, varies = ~table.indicator, np.ptp(features, axis=0) > 0
+        shift = np.where(numeric, features.mean(axis=0), 0)
+        scale /= np.where(numeric & varies, features.std(axis=0), 1)
+
+    def prepared(rows: np.ndarray) -> np.ndarray:
+        matrix = np.ones((len(rows), rows.shape[1] + 1))
+        np.subtract(rows, shift, out=matrix[:, :-1])
+        matrix[:, :-1] *= scale
+        return matrix
+
+    predict = (
+        None if table.predict_features is None else prepared(table.predict_features[: spec.predict_rows])
+    )
+    columns = (*table.feature_names, "intercept")
+    return Design(
+        prepared(features), table.response[: spec.rows], columns, table.classes, predict, table.notes
+    )
+
+
+def _read_table(spec: RegressionSpec) -> RegressionTable:
+    if spec.response is None:
+        return _read_images(spec)
+    return read_regression(
+        spec.data,
+        response=spec.response,
+        response_kind=_RESPONSE_KINDS[spec.kind],
+        features=spec.features,
+        categorical=spec.categorical,
+        drop_missing=spec.drop_missing,
+        predict=spec.predict,
+        options=table_options(spec),
+    )
+
+
+def _read_images(spec: RegressionSpec) -> RegressionTable:
+    assert spec.labels is not None
+    images, labels = read_idx(spec.data), read_idx(spec.labels)
+    if labels.ndim != 1 or images.ndim < 2 or len(images) != len(labels):
+        raise InputError(
+            f"{spec.data} has shape {images.shape} and {spec.labels} has shape {labels.shape}. "
+            "Give images as data, and one label for each as labels."
+        )
+    test = None if spec.predict is None else read_idx(spec.predict)
+    if test is not None and test.shape[1:] != images.shape[1:]:
+        raise InputError(
+            f"{spec.predict} has shape {test.shape}, unlike the training images. Give test images."
+        )
+    classes, response = np.unique(labels, return_inverse=True)
+    pixels = images[0].size
+    return RegressionTable(
+        features=images.reshape(-1, pixels),
+        feature_names=tuple(f"p{pixel}" for pixel in range(pixels)),
+        indicator=np.zeros(pixels, bool),
+        response=response,
+        classes=tuple(map(str, classes.tolist())),
+        predict_features=None if test is None else test.reshape(-1, pixels),
+        notes=(),
+    )

@@ -1,0 +1,60 @@
+"""Recognising a model again, so that a run never mixes results from two posteriors.
+
+A model in memory has no source to hash, and its compiled form changes with JAX's version. So it is known
+by its data and by what it computes at a few fixed points.
+"""
+
+import hashlib
+import json
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from ububu_dist.streams import Stream, chain_keys
+
+if TYPE_CHECKING:
+    from ububu_dist.models.target import Target
+
+_PROBE_SCALES = (0.0, 0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0)
+_DIFFERENCES = {
+    "data": "the model's data has changed",
+    "layout": "the model's parameters or outputs have other names or shapes",
+    "density": "the model's log density has changed",
+    "observables": "the model's observables have changed",
+}
+
+
+def probe_offsets(size: int, number: int) -> np.ndarray:
+    """A fixed vector, uniform on (-1, 1), that no library upgrade can change."""
+    return chain_keys(0, Stream.PILOT_HOST, number, 0, np.arange(size))[:, 0] * 2.0**-31 - 1
+
+
+def fingerprint(target: "Target") -> dict[str, Any]:
+    digest = hashlib.sha256()
+    for array in target.arrays:
+        digest.update(f"{array.dtype}{array.shape}".encode())
+        digest.update(np.ascontiguousarray(array).data)
+    points = [
+        target.start + scale * probe_offsets(target.dimension, n) for n, scale in enumerate(_PROBE_SCALES)
+    ]
+    derived = jax.jit(target.derived)
+    weights = 2 + probe_offsets(target.derived_outputs, len(points))
+    return {
+        "data": digest.hexdigest(),
+        "layout": hashlib.sha256(json.dumps([target.parameters, target.layout]).encode()).hexdigest(),
+        "density": [repr(target.host.evaluate(point)[0]) for point in points],
+        "observables": [repr(float(weights @ target.host.call(derived, x))) for x in points if weights.size],
+    }
+
+
+def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+    for key, message in _DIFFERENCES.items():
+        if isinstance(current[key], str):
+            same = stored[key] == current[key]
+        else:
+            before, now = (np.array(found[key], np.float64) for found in (stored, current))
+            same = np.allclose(before, now, rtol=1e-11, atol=1e-11, equal_nan=True)
+        if not same:
+            return message
+    return None

@@ -1,0 +1,74 @@
+"""The files that a job's model reads. Loads no JAX."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from ububu_dist.errors import InputError
+from ububu_dist.job import ModelSpec, PythonSpec
+
+_FILE_KEYS = ("data", "labels", "predict")
+
+
+def split_entry(entry: str) -> tuple[str, str]:
+    path, _, function = entry.rpartition(":")
+    if not path or not function.isidentifier():
+        raise InputError(f'model.entry = "{entry}" must name a file and a function, as in "model.py:build".')
+    return path, function
+
+
+def resolve_paths(spec: ModelSpec, base: str) -> ModelSpec:
+    """Make the spec's paths, which are relative to the folder `base`, absolute. URIs are left alone."""
+
+    def absolute(path: str) -> str:
+        return os.path.abspath(os.path.join(base, os.path.expanduser(path)))
+
+    def existing(key: str, path: str) -> str:
+        if "://" in path:
+            return path
+        if not os.path.isfile(absolute(path)):
+            raise InputError(
+                f'model.{key}: there is no file "{absolute(path)}". Paths are relative to the job file; '
+                "correct the path or put the file there."
+            )
+        return absolute(path)
+
+    if isinstance(spec, PythonSpec):
+        path, function = split_entry(spec.entry)
+        args = _map_text(spec.args, lambda text: absolute(text) if os.path.isfile(absolute(text)) else text)
+        return spec.model_copy(update={"entry": f"{existing('entry', path)}:{function}", "args": args})
+    resolved = {
+        key: _map_text(getattr(spec, key), lambda path, key=key: existing(key, path))  # type: ignore[misc]
+        for key in _FILE_KEYS
+        if hasattr(spec, key)
+    }
+    return spec.model_copy(update=resolved)
+
+
+def files_by_role(spec: ModelSpec) -> dict[str, str]:
+    """A resolved spec's files, keyed by what they are for and not by where they lie."""
+    if isinstance(spec, PythonSpec):
+        values = {f"args.{key}": value for key, value in spec.args.items()}
+        files = {"entry": split_entry(spec.entry)[0]}
+    else:
+        values, files = {key: getattr(spec, key, None) for key in _FILE_KEYS}, {}
+    for key, value in values.items():
+        listed = (
+            {f"{key}[{n}]": item for n, item in enumerate(value)} if isinstance(value, list) else {key: value}
+        )
+        for role, item in listed.items():
+            if isinstance(item, str) and (not isinstance(spec, PythonSpec) or os.path.isfile(item)):
+                files[role] = item
+    return files
+
+
+def input_files(spec: ModelSpec) -> list[str]:
+    return list(files_by_role(spec).values())
+
+
+def _map_text(value: Any, change: Callable[[str], str]) -> Any:
+    if isinstance(value, dict):
+        return {key: _map_text(item, change) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_map_text(item, change) for item in value]
+    return change(value) if isinstance(value, str) else value

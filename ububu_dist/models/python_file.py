@@ -1,0 +1,69 @@
+"""The `python` kind: a user's file with a function that builds a `Model`."""
+
+import importlib
+import importlib.machinery
+import importlib.util
+import inspect
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+
+from ububu_dist.errors import InputError
+from ububu_dist.job import PythonSpec
+from ububu_dist.models.host import on_host
+from ububu_dist.models.inputs import split_entry
+from ububu_dist.models.model import Model
+from ububu_dist.models.user_code import blaming_user, users_modules
+
+_MODULE_NAME = "_ububu_model"
+_imported_by_last_model: set[str] = set()
+
+
+def load_model(spec: PythonSpec) -> tuple[Model, list[Path]]:
+    """The model, and the neighbouring source files that building it imported."""
+    file, function = split_entry(spec.entry)
+    path = Path(file)
+    # Another job's neighbours, or this one's before an edit, must not be taken from the import cache.
+    for name in _imported_by_last_model:
+        sys.modules.pop(name, None)
+    importlib.invalidate_caches()
+    before = set(sys.modules)
+    sys.path.insert(0, str(path.parent))
+    try:
+        # Results own stdout, so whatever the user prints goes to stderr.
+        with on_host(), redirect_stdout(sys.stderr), blaming_user(path.name):
+            model = _build(path, function, spec)
+    finally:
+        # Kept last on the path, for neighbours that are imported inside the model's functions.
+        sys.path.remove(str(path.parent))
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
+        added = [module for module in users_modules() if module.__name__ not in before]
+        _imported_by_last_model.clear()
+        _imported_by_last_model.update(module.__name__ for module in added)
+    sources = (Path(str(module.__file__)) for module in added)
+    return model, sorted(
+        source for source in sources if source != path and source.is_relative_to(path.parent)
+    )
+
+
+def _build(path: Path, function: str, spec: PythonSpec) -> Model:
+    loader = importlib.machinery.SourceFileLoader(_MODULE_NAME, str(path))
+    module_spec = importlib.util.spec_from_file_location(_MODULE_NAME, path, loader=loader)
+    assert module_spec is not None
+    module = sys.modules[_MODULE_NAME] = importlib.util.module_from_spec(module_spec)
+    # Compiled from the source each time: cached bytecode can miss an edit made within the same second.
+    exec(compile(path.read_bytes(), str(path), "exec"), vars(module))
+    build = getattr(module, function, None)
+    if not callable(build):
+        raise InputError(f"{path} has no function {function}. Define it, or correct model.entry.")
+    try:
+        inspect.signature(build).bind(**spec.args)
+    except TypeError as error:
+        raise InputError(f"[model.args] does not fit {function}(): {error}. Correct the job file.") from None
+    model = build(**spec.args)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{function}() in {path.name} returned {type(model).__name__}. Return ub.Model(...) or ub.from_numpyro(...)."
+        )
+    return model

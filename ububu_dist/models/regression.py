@@ -1,0 +1,105 @@
+"""Logistic, Poisson and multinomial regression with an independent Gaussian prior."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ububu_dist.models.links import LINKS, Link
+from ububu_dist.models.model import Model
+
+_BLOCK_ROWS = 2048
+_BLOCK_ELEMENTS = 1 << 19
+
+Rows = tuple[Any, Any]  # the design matrix, and the response
+
+
+def regression_model(
+    kind: str,
+    design: np.ndarray,
+    response: np.ndarray,
+    prior_variance: float,
+    columns: Sequence[str],
+    classes: Sequence[str] = (),
+    predict: np.ndarray | None = None,
+) -> Model:
+    """`design` and `predict` include the intercept's column. `classes` is for the multinomial kind."""
+    link = LINKS[kind]
+    axes = (classes, columns) if kind == "multinomial" else (columns,)
+    labels: dict[str, Sequence[Sequence[str]]] = {"beta": axes}
+    if predict is not None:
+        labels["p"] = ([str(row) for row in range(len(predict))], classes)
+
+    def hessian(params: dict[str, np.ndarray], rows: Rows) -> np.ndarray:
+        build = _multinomial_hessian if kind == "multinomial" else _scalar_hessian
+        matrix = build(link, params["beta"], *rows)
+        matrix[np.diag_indices_from(matrix)] += 1 / prior_variance
+        return matrix
+
+    return Model(
+        init={"beta": np.zeros([len(axis) for axis in axes])},
+        data=(design, response.astype(np.int32 if kind == "multinomial" else np.float64)),
+        log_prior=lambda params: -0.5 * jnp.sum(params["beta"] ** 2) / prior_variance,
+        log_likelihood=lambda params, rows: jnp.sum(link.log_likelihood(params["beta"] @ rows[0].T, rows[1])),
+        likelihood_gradient=lambda params, rows: _likelihood_gradient(link, params["beta"], rows),
+        hessian=hessian,
+        observables=None
+        if predict is None
+        else lambda params, test: {"p": jax.nn.softmax(test @ params["beta"].T)},
+        observable_data=predict,
+        keep_parameters=True,
+        labels=labels,
+    )
+
+
+def _likelihood_gradient(link: Link, beta: Array, rows: Rows) -> Array:
+    """Two matrix products, once batched over chains. Tall data goes in blocks that stay in the cache."""
+
+    def of(design: Array, response: Array) -> Array:
+        return link.score(beta @ design.T, response) @ design
+
+    count, columns = rows[0].shape
+    size = max(min(_BLOCK_ROWS, _BLOCK_ELEMENTS // columns), 256)
+    if count <= 2 * size:
+        return of(*rows)
+
+    def add_block(index: Array, total: Array) -> Array:
+        return total + of(*(lax.dynamic_slice_in_dim(array, index * size, size) for array in rows))
+
+    remainder = of(*(array[count - count % size :] for array in rows))
+    return lax.fori_loop(0, count // size, add_block, remainder)
+
+
+def _gram(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Xᵀ diag(weights) X, for weights that are not negative."""
+    total = np.zeros((design.shape[1],) * 2)
+    for start in range(0, len(design), 4096):
+        block = design[start : start + 4096] * np.sqrt(weights[start : start + 4096, None])
+        total += block.T @ block
+    return total
+
+
+def _scalar_hessian(link: Link, beta: np.ndarray, design: np.ndarray, response: np.ndarray) -> np.ndarray:
+    predictor = design @ beta
+    _, slope = jax.jvp(lambda at: link.score(at, response), (predictor,), (np.ones_like(predictor),))
+    return _gram(design, np.maximum(-np.asarray(slope), 0))
+
+
+def _multinomial_hessian(
+    _link: Link, beta: np.ndarray, design: np.ndarray, _response: np.ndarray
+) -> np.ndarray:
+    """One block for each pair of classes. Each row of blocks sums to zero, which gives the diagonal ones."""
+    logits = beta @ design.T
+    probability = np.exp(logits - logits.max(axis=0))
+    probability /= probability.sum(axis=0)
+    blocks = np.zeros(beta.shape * 2)
+    for a, b in itertools.combinations(range(len(beta)), 2):
+        gram = _gram(design, probability[a] * probability[b])
+        blocks[a, :, b] = blocks[b, :, a] = -gram
+        blocks[a, :, a] += gram
+        blocks[b, :, b] += gram
+    return blocks.reshape(beta.size, beta.size)

@@ -1,0 +1,145 @@
+"""A model checked and flattened: the potential U = -log density on one vector x."""
+
+import dataclasses
+import pickle
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.errors import InputError
+from ububu_dist.job import Estimator
+from ububu_dist.models import checks, identity
+from ububu_dist.models.host import HostTarget
+from ububu_dist.models.model import Model
+from ububu_dist.models.trees import flatten, layout_of, split_arrays
+from ububu_dist.models.user_code import blaming_user, call, pickle_by_value
+from ububu_dist.multilevel.layout import Layout, unflatten
+
+Arrays = Sequence[Any]
+
+
+class Target:
+    """The methods that take `arrays` are pure JAX functions of one point, in that point's dtype."""
+
+    def __init__(self, model: Model) -> None:
+        checks.check_declaration(model)
+        self.parameters: Layout = layout_of(model.init, model.labels)
+        self.start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model.init)]).astype(
+            np.float64
+        )
+        self.reports_parameters = model.observables is None or model.keep_parameters
+        data, data_arrays = split_arrays(model.data)
+        observable_data, observable_arrays = split_arrays(model.observable_data)
+        self.arrays = (*data_arrays, *observable_arrays)
+        self._data_arrays = len(data_arrays)
+        # Everything that may refer to the user's code, which `__getstate__` pickles by value.
+        self._code = (
+            dataclasses.replace(model, init=None, data=None, observable_data=None),
+            jax.tree.structure(model.init),
+            data,
+            None if model.observable_data is None else observable_data,
+        )
+        self.host = HostTarget(self)
+        observed = self.host.shapes(self._observables) if model.observables else {}
+        checks.check_observables(model, observed)
+        self.layout = (self.parameters if self.reports_parameters else ()) + layout_of(
+            observed, model.labels, "f"
+        )
+        self.outputs = sum(block.size for block in self.layout)
+        self.derived_outputs = self.outputs - self.reports_parameters * self.dimension
+        checks.check_target(self)
+
+    @property
+    def model(self) -> Model:
+        return self._code[0]
+
+    @property
+    def dimension(self) -> int:
+        return len(self.start)
+
+    @property
+    def row_counts(self) -> set[int]:
+        """The lengths of the data's arrays. svrg needs there to be only one."""
+        return {len(array) for array in self.arrays[: self._data_arrays] if array.ndim}
+
+    def params(self, x: Any) -> Any:
+        pieces = unflatten(self.parameters, x)
+        return jax.tree.unflatten(self._code[1], pieces.values())
+
+    def data(self, arrays: Arrays, rows: Array | None = None) -> Any:
+        own = arrays[: self._data_arrays]
+        return self._code[2].fill([array if rows is None or not array.ndim else array[rows] for array in own])
+
+    def log_density(self, x: Array, arrays: Arrays) -> Array:
+        if self.model.logdensity is None:
+            return self.log_prior(x) + self.log_likelihood(x, arrays, None)
+        with blaming_user("The log density"):
+            return call(self.model.logdensity, self.params(x), self.data(arrays))
+
+    def log_prior(self, x: Array) -> Array:
+        assert self.model.log_prior is not None
+        with blaming_user("log_prior"):
+            return self.model.log_prior(self.params(x))
+
+    def log_likelihood(self, x: Array, arrays: Arrays, rows: Array | None) -> Array:
+        assert self.model.log_likelihood is not None
+        with blaming_user("log_likelihood"):
+            return jnp.sum(self.model.log_likelihood(self.params(x), self.data(arrays, rows)))
+
+    def potential(self, x: Array, arrays: Arrays) -> Array:
+        return -jnp.asarray(self.log_density(x, arrays), x.dtype)
+
+    def gradient(self, x: Array, arrays: Arrays) -> Array:
+        with blaming_user("The gradient"):
+            if self.model.gradient is not None:
+                return -flatten(call(self.model.gradient, self.params(x), self.data(arrays)), x.dtype)
+            if self.model.logdensity is None:
+                return self.prior_gradient(x) + self.likelihood_gradient(x, arrays, None)
+            return jax.grad(self.potential)(x, arrays)
+
+    def prior_gradient(self, x: Array) -> Array:
+        return -jax.grad(lambda at: jnp.asarray(self.log_prior(at), x.dtype))(x)
+
+    def likelihood_gradient(self, x: Array, arrays: Arrays, rows: Array | None) -> Array:
+        if self.model.likelihood_gradient is None:
+            return -jax.grad(self.log_likelihood)(x, arrays, rows)
+        with blaming_user("likelihood_gradient"):
+            return -flatten(self.model.likelihood_gradient(self.params(x), self.data(arrays, rows)), x.dtype)
+
+    def derived(self, x: Array, arrays: Arrays) -> Array:
+        """The outputs other than the parameters themselves."""
+        return flatten(self._observables(x, arrays), x.dtype) if self.derived_outputs else x[:0]
+
+    def _observables(self, x: Array, arrays: Arrays) -> Any:
+        assert self.model.observables is not None
+        own = self._code[3]
+        data = self.data(arrays) if own is None else own.fill(arrays[self._data_arrays :])
+        with blaming_user("observables"):
+            return call(self.model.observables, self.params(x), data)
+
+    def check(self, estimator: Estimator) -> None:
+        """Refuse options that this model cannot serve."""
+        checks.check_options(self, estimator)
+
+    def fingerprint(self) -> dict[str, Any]:
+        return identity.fingerprint(self)
+
+    def difference(self, stored: dict[str, Any]) -> str | None:
+        """How this model differs from the one with that fingerprint, if it does."""
+        return identity.difference(stored, self.fingerprint())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_code": pickle_by_value(self._code), "host": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        try:
+            code = pickle.loads(state["_code"])
+        except ImportError as error:
+            raise InputError(
+                f"A worker cannot load the model: {error}. Install that on every node."
+            ) from None
+        vars(self).update(state, _code=code, host=HostTarget(self))

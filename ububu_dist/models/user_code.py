@@ -1,0 +1,107 @@
+"""Calling users' code, and carrying it to workers that cannot import it."""
+
+import inspect
+import site
+import sys
+import sysconfig
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from ububu_dist.errors import InputError, ModelCodeError, UbubuError
+
+
+@cache
+def _library_roots() -> tuple[Path, ...]:
+    paths = sysconfig.get_paths()
+    roots = [paths["stdlib"], paths["purelib"], *site.getsitepackages(), site.getusersitepackages()]
+    return (*(Path(root).resolve() for root in roots), Path(__file__).resolve().parents[1])
+
+
+@cache
+def is_users(filename: str) -> bool:
+    """Whether a source file is the user's own: not Python's, an installed package's or ours."""
+    path = Path(filename).resolve()
+    installed = "site-packages" in path.parts or any(path.is_relative_to(root) for root in _library_roots())
+    return not installed and not filename.startswith(("<frozen", "<string>"))
+
+
+@contextmanager
+def blaming_user(what: str) -> Iterator[None]:
+    """Turn an exception into one short error that shows the user's own line."""
+    try:
+        yield
+    except (UbubuError, MemoryError):
+        raise
+    except Exception as error:
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users(frame.filename)]
+        place = "".join(
+            f"\n  {frame.filename}, line {frame.lineno}, in {frame.name}\n    {frame.line or ''}"
+            for frame in frames[-1:]
+        )
+        if isinstance(error, SyntaxError):
+            place = f"\n  {error.filename}, line {error.lineno}\n    {(error.text or '').strip()}"
+        cause = "\n".join(str(error).splitlines()[:3])
+        remedy = "Fix that line." if place else "Fix the model."
+        if "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__:
+            remedy = "The model is traced by JAX: use jax.numpy, and jnp.where in place of if."
+        elif isinstance(error, ModuleNotFoundError):
+            remedy = "Install it where the workers run, or import it at the top of the model's file."
+        raise ModelCodeError(f"{what} raised {type(error).__name__}: {cause}{place}\n{remedy}") from None
+
+
+def call(function: Callable[..., Any], params: Any, data: Any) -> Any:
+    """Call `function(params, data)`, or `function(params)` if that is how it is written."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return function(params, data)
+
+    def takes(*arguments: Any) -> bool:
+        try:
+            signature.bind(*arguments)
+        except TypeError:
+            return False
+        return True
+
+    alone = takes(params) and (data is None or not takes(params, data))
+    return function(params) if alone else function(params, data)
+
+
+def users_modules() -> list[ModuleType]:
+    """The imported modules that come from the user's own Python files."""
+    files = {
+        name: getattr(module, "__dict__", {}).get("__file__") for name, module in list(sys.modules.items())
+    }
+    return [
+        sys.modules[name]
+        for name, file in files.items()
+        if isinstance(file, str)
+        and file.endswith(".py")
+        and sys.modules[name].__name__ == name
+        and is_users(file)
+    ]
+
+
+def pickle_by_value(value: Any) -> bytes:
+    """Pickle closures, notebook functions and the user's own modules whole, not as names to import."""
+    registered = cloudpickle.list_registry_pickle_by_value()
+    modules = [module for module in users_modules() if module.__name__ not in registered]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise InputError(
+            f"The model cannot be sent to the workers: {error}. Keep open files, locks and connections out "
+            "of its functions, or run it inline."
+        ) from None
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)

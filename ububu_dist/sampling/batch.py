@@ -1,0 +1,165 @@
+"""Driving a batch of ladders through their schedule, a chunk at a time, with sums kept in float64."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ububu_dist.errors import NumericalError
+from ububu_dist.kernels.gradients import ANCHOR_ARRAYS
+from ububu_dist.kernels.ladder import Program, Rungs
+from ububu_dist.kernels.noise import start_normals
+from ububu_dist.kernels.schedule import Action, Events, Schedule
+from ububu_dist.multilevel.plan import Sizing
+from ububu_dist.sampling.engine import Engine
+from ububu_dist.sampling.programs import Variant
+
+_CHUNK_SECONDS = 3.0
+_MOST_TICKS = 2048  # also bounds how long a float32 sum grows
+_EVENT_SLOTS = 2 * _MOST_TICKS
+_COMPILE_SECONDS = 1.0
+_COMMON_RUNGS = 4
+_IDLE_RUNG_SECONDS = 1e-9  # per coordinate
+
+
+class BlowUp(NumericalError):
+    """A chain left the finite numbers."""
+
+
+class Batch:
+    """Arrays here are shaped [rungs, chains, ...]."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        schedule: Schedule,
+        sizing: Sizing,
+        keys: np.ndarray,
+        start: np.ndarray | None = None,
+    ) -> None:
+        """Chains start at the centre, or from the Laplace Gaussian with inexact gradients, or at `start`."""
+        self.engine, self.schedule, self.keys = engine, schedule, keys
+        self.settings = settings = schedule.settings
+        self.capacity, self.width = compiled_shape(schedule, sizing, len(keys), engine.target.dimension)
+        self.chunk = int(np.clip(_CHUNK_SECONDS / (sizing.step_seconds * self.width), 8, _MOST_TICKS))
+        self.tick = 0
+        self.gradient_evaluations = 0.0  # per chain
+
+        position, velocity = start_normals(keys, engine.target.dimension)
+        if start is not None or not settings.method.laplace_base:
+            position = np.zeros_like(position) if start is None else start
+        fields = (position, velocity, *[np.zeros_like(position)] * ANCHOR_ARRAYS[settings.gradients])
+        self.state = [
+            np.repeat(field[None].astype(settings.dtype), self.capacity, axis=0) for field in fields
+        ]
+        self.observations = np.zeros(schedule.rungs, np.int64)
+        self.sums = np.zeros(
+            (schedule.rungs, len(keys), 4 if settings.control_variates else 2, engine.target.outputs)
+        )
+
+    @property
+    def position(self) -> np.ndarray:
+        return self.state[0][: self.schedule.rungs]
+
+    @property
+    def velocity(self) -> np.ndarray:
+        return self.state[1][: self.schedule.rungs]
+
+    def advance(self, limit: int) -> None:
+        """Run one chunk, stopping at the tick `limit` if that comes first."""
+        until = min(self.tick + self.chunk, limit)
+        events = self.schedule.events(self.tick, until)
+        self._run(events)
+        self.tick = until
+        self.observations += np.bincount(events.rung, events.observed, self.schedule.rungs).astype(np.int64)
+        self.gradient_evaluations += np.sum(events.action == Action.KICK)
+        if self.settings.minibatch is not None:
+            (rows,) = self.engine.target.row_counts
+            self.gradient_evaluations += (
+                np.sum(events.action == Action.ESTIMATE) * 2 * self.settings.minibatch / rows
+            )
+        self._check_finite()
+
+    def run_to(self, tick: int) -> None:
+        while self.tick < tick:
+            self.advance(tick)
+
+    def take_averages(self) -> np.ndarray:
+        """Averages since the last call, [rungs, chains, statistic, outputs]: y, y², and their control variates."""
+        averages = self.sums / self.observations[:, None, None, None]
+        self.sums[:], self.observations[:] = 0, 0
+        if self.settings.control_variates:
+            norm = self.engine.readout.jacobian_norm
+            averages[:, :, 3] -= norm
+            averages[:, :, 2:, norm == 0] = 0  # including outputs with no derivative at the centre
+        return averages
+
+    def save(self) -> dict[str, np.ndarray]:
+        return {
+            "tick": np.array([self.tick]),
+            "gradient_evaluations": np.array([self.gradient_evaluations], np.float64),
+            "state": np.stack([field[: self.schedule.rungs] for field in self.state]),
+            "observations": self.observations,
+            "sums": self.sums,
+        }
+
+    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        self.tick, self.gradient_evaluations = int(saved["tick"][0]), float(saved["gradient_evaluations"][0])
+        self.observations, self.sums = saved["observations"].copy(), saved["sums"].copy()
+        for field, stored in zip(self.state, saved["state"], strict=True):
+            field[: self.schedule.rungs] = stored
+
+    def _run(self, events: Events) -> None:
+        engine, rungs, dtype = self.engine, self.schedule.rungs, self.settings.dtype
+        program = as_program(self.schedule, events, self.capacity)
+        derived_centre = engine.readout.centre[
+            engine.target.outputs - engine.target.derived_outputs :
+        ].astype(dtype)
+        with engine.computing(dtype) as operands:
+
+            def call(lanes: Any) -> Any:
+                keys, (position, velocity, *anchor) = lanes
+                state = Rungs(position, velocity, tuple(anchor))
+                return engine.programs.ladder(
+                    Variant.of(self.settings), operands, derived_centre, program, keys[0], state
+                )
+
+            state, groups = engine.in_pieces(call, (self.keys[None], self.state), self.width, axis=1)
+        self.state = jax.tree.leaves(state)
+        first = 0
+        for group in groups:
+            outputs = slice(first, first := first + group[0].shape[-1])
+            for statistic, sums in enumerate(group):
+                self.sums[:, :, statistic, outputs] += sums[:rungs]
+
+    def _check_finite(self) -> None:
+        finite = np.isfinite(self.position).all(axis=(1, 2)) & np.isfinite(self.velocity).all(axis=(1, 2))
+        finite &= np.isfinite(self.sums[:, :, :2]).all(axis=(1, 2, 3))
+        if not finite.all():
+            step_size = self.settings.step_size
+            raise BlowUp(
+                f"A chain at level {self.schedule.level + int(finite.argmin())} became non-finite, or an observable "
+                f"did, with step_size = {step_size:.3g}. Start a new run with a smaller step, such as "
+                f"step_size = {step_size / 2:.3g}."
+            )
+
+
+def as_program(schedule: Schedule, events: Events, capacity: int) -> Program:
+    padded = np.zeros((len(events), _EVENT_SLOTS), np.uint32)
+    length = len(events.span) + 1
+    padded[:, 1:length] = events
+    step_sizes = np.zeros(capacity, schedule.settings.dtype)
+    step_sizes[: schedule.rungs] = schedule.step_sizes()
+    flows = schedule.flows().astype(schedule.settings.dtype)
+    return Program(Events(*padded), np.int32(length), flows, step_sizes)  # type: ignore[arg-type]
+
+
+def compiled_shape(schedule: Schedule, sizing: Sizing, chains: int, dimension: int) -> tuple[int, int]:
+    """The rungs and chains to compile for. Spare ones are wasted work, so pad only where that beats compiling."""
+    capacity = 1 << (schedule.rungs - 1).bit_length()
+    spare = _COMMON_RUNGS * dimension * _IDLE_RUNG_SECONDS
+    if spare < max(0.03 * sizing.step_seconds, 1e-7):
+        capacity = max(capacity, _COMMON_RUNGS)
+    width = min(1 << (chains - 1).bit_length(), sizing.batch)
+    lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * sizing.step_seconds
+    return capacity, sizing.batch if (sizing.batch - width) * lane_seconds < _COMPILE_SECONDS else width

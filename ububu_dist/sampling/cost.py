@@ -1,0 +1,95 @@
+"""A model's cost per step, counted from its operations so that it is the same on every machine."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend
+import numpy as np
+
+from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.models.host import on_host
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.plan import Sizing
+
+# Seconds on one core, in float32. Only their rough size matters.
+_MULTIPLY_ADD = 2.5e-11
+_ELEMENT = 1.5e-10
+_COORDINATE = 6e-9
+_WHILE_TRIPS = 20
+
+_CACHE_ELEMENTS = 1 << 16
+_CPU_BYTES = 1 << 30
+_LIVE_ARRAYS = 12
+
+
+class Cost(NamedTuple):
+    seconds: float  # one chain's step
+    footprint: int  # the elements of its largest array
+    shared: int  # the elements of the data and the whitening, which all chains read
+
+
+def step_cost(target: Target, geometry: Geometry) -> Cost:
+    def step(z: Any, whitening: Any, arrays: Any) -> Any:
+        x = whitening.apply(z)
+        return whitening.apply(whitening.transpose(target.gradient(x, arrays))), target.derived(x, arrays)
+
+    shared = (geometry.whitening, target.arrays)
+    with on_host():
+        shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.asarray(leaf).dtype), shared
+        )
+        jaxpr = jax.make_jaxpr(step)(target.start, *shapes).jaxpr
+    seconds, footprint = _count(jaxpr, {jaxpr.invars[0]})
+    return Cost(
+        seconds + _COORDINATE * (target.dimension + target.derived_outputs / 2) + 1e-7,
+        max(footprint, target.dimension, target.outputs),
+        sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
+    )
+
+
+def _count(jaxpr: Any, per_chain: set[Any]) -> tuple[float, int]:
+    """Seconds and footprint of the equations that depend on the chain. The batch shares the others."""
+    seconds, footprint = 0.0, 0
+    for equation in jaxpr.eqns:
+        varying = [not hasattr(variable, "val") and variable in per_chain for variable in equation.invars]
+        if not any(varying):
+            continue
+        per_chain.update(equation.outvars)
+        size = max((math.prod(variable.aval.shape) for variable in equation.outvars), default=0)
+        footprint = max(footprint, size)
+        inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        for body in inner:
+            trips = equation.params.get("length", _WHILE_TRIPS if equation.primitive.name == "while" else 1)
+            inputs = set(body.invars)
+            if len(body.invars) == len(varying):
+                # A loop's carry comes to depend on the chain even if it starts as a constant.
+                carried = range(equation.params.get("num_consts", 0), len(varying))[
+                    : equation.params.get("num_carry", 0)
+                ]
+                inputs = {variable for at, variable in enumerate(body.invars) if varying[at] or at in carried}
+            body_seconds, body_footprint = _count(body, inputs)
+            seconds, footprint = seconds + trips * body_seconds, max(footprint, body_footprint)
+        if equation.primitive.name == "dot_general":
+            (contracted, _), _ = equation.params["dimension_numbers"]
+            seconds += (
+                _MULTIPLY_ADD * size * math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+            )
+        elif not inner:
+            seconds += _ELEMENT * size
+    return seconds, footprint
+
+
+def sizing(cost: Cost, dtype: str, device_memory: int | None, minibatch_elements: int = 0) -> Sizing:
+    """The batch that suits a CPU's cache, or fills a GPU, within the memory of either."""
+    itemsize = np.dtype(dtype).itemsize
+    if device_memory is None:
+        # Chains that multiply by a large shared matrix should read it together, cache or no cache.
+        reuse = cost.shared // cost.footprint
+        wanted = min(max(_CACHE_ELEMENTS // cost.footprint, 16 if reuse >= 8 else 1), 128)
+    else:
+        wanted = 4096
+    free = _CPU_BYTES if device_memory is None else device_memory - cost.shared * itemsize
+    fits = free // (itemsize * (_LIVE_ARRAYS * cost.footprint + 4 * minibatch_elements))
+    batch = 1 << (max(min(wanted, fits), 1).bit_length() - 1)
+    return Sizing(batch, cost.seconds * itemsize / 4)

@@ -1,0 +1,85 @@
+"""One worker's state: the model, its arrays on the device, and its compiled programs."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from ububu_dist.errors import UbubuError
+from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.models.host import to_device
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.records import Readout
+from ububu_dist.sampling.programs import Operands, Programs
+
+
+class Engine:
+    """Work is any callable that takes the engine. It finds here what the driver has shared."""
+
+    target: Target
+    geometry: Geometry
+    readout: Readout
+    programs: Programs
+
+    def __init__(self) -> None:
+        self._operands: dict[str, Operands] = {}
+        self._widest: int | None = None
+
+    def receive(self, key: str, value: Any) -> None:
+        """`key` is "target", "geometry" or "readout"."""
+        setattr(self, key, value)
+        if key == "target":
+            self.programs, self._widest = Programs(value, self.device[0]), None
+        if key != "readout":
+            self._operands = {}
+
+    @property
+    def device(self) -> tuple[str, str]:
+        device = jax.devices()[0]
+        return device.platform, device.device_kind
+
+    def device_memory(self) -> int | None:
+        if self.device[0] == "cpu":
+            return None
+        return (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
+
+    @contextmanager
+    def computing(self, dtype: str) -> Iterator[Operands]:
+        """Compute in this dtype, in this thread only. GPUs would otherwise multiply float32 as TF32."""
+        with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
+            if dtype not in self._operands:
+                self._operands = {}  # the device holds one copy of the data at a time
+                host = Operands(self.geometry.centre, self.geometry.whitening, self.target.arrays)  # type: ignore[arg-type]
+                self._operands = {dtype: to_device(host, dtype)}
+            yield self._operands[dtype]
+
+    def in_pieces(self, call: Callable[[Any], Any], lanes: Any, width: int, axis: int = 0) -> Any:
+        """`call(lanes)` in pieces of `width` along an axis, so that one shape is compiled; as NumPy arrays.
+
+        A piece that exhausts the device's memory is halved and tried again. Lanes are independent and
+        carry their own keys, so no result changes beyond rounding.
+        """
+        count = jax.tree.leaves(lanes)[0].shape[axis]
+        pieces, done = [], 0
+        while done < count:
+            width = min(width, self._widest or width)
+            chosen = np.minimum(np.arange(done, done + width), count - 1)
+            try:
+                piece = call(jax.tree.map(lambda leaf: leaf.take(chosen, axis), lanes))  # noqa: B023
+                pieces.append(jax.tree.map(np.asarray, piece))
+                done += width
+            except jax.errors.JaxRuntimeError as error:
+                if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+                    raise
+                if width == 1:
+                    raise UbubuError(
+                        "Even one chain does not fit in the worker's memory. Give each worker a whole GPU, "
+                        'set dtype = "float32" or precondition = "diagonal", or report fewer outputs.'
+                    ) from None
+                self._widest = width // 2
+        wanted = (slice(None),) * axis + (slice(count),)
+        return jax.tree.map(
+            lambda *parts: (np.concatenate(parts, axis) if parts[1:] else parts[0])[wanted], *pieces
+        )

@@ -1,0 +1,119 @@
+"""The jitted functions of one model, in whitened coordinates."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ububu_dist.geometry.whitening import Whitening
+from ububu_dist.job import METHODS, Settings
+from ububu_dist.kernels.gradients import Approximate, Exact, Gradient, Svrg
+from ububu_dist.kernels.ladder import Parts, Program, Rungs, run_ladder
+from ububu_dist.kernels.observation import Observation, Observer
+from ububu_dist.kernels.schedule import Action
+from ububu_dist.models.target import Target
+
+
+class Operands(NamedTuple):
+    """The arrays that every call reads. As arguments, they are not compiled in as constants."""
+
+    centre: Array
+    whitening: Whitening
+    arrays: Any
+
+    def locate(self, z: Array) -> Array:
+        return self.centre + self.whitening.apply(z)
+
+
+class Variant(NamedTuple):
+    """The only settings that a compiled ladder depends on."""
+
+    gradients: str
+    minibatch: int | None
+    control_variates: bool
+
+    @classmethod
+    def of(cls, settings: Settings) -> "Variant":
+        return cls(settings.gradients, settings.minibatch, settings.control_variates)
+
+
+class Programs:
+    def __init__(self, target: Target, platform: str) -> None:
+        self.target = target
+        # XLA keeps to 256-bit vectors unless told; where wider ones exist, noise is a third cheaper.
+        self.jit = partial(
+            jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
+        )
+        self.ladder = self.jit(self._ladder, static_argnums=0)
+        self.evaluate = self.jit(jax.vmap(self._evaluate, (None, 0)))
+        self.outputs = self.jit(jax.vmap(self._outputs, (None, 0)))
+        self.jacobian_rows = self.jit(jax.vmap(self._jacobian_row, (None, 0)))
+        self.jacobian_columns = self.jit(jax.vmap(self._jacobian_column, (None, 0)))
+
+    def gradient(self, operands: Operands, z: Array) -> Array:
+        return operands.whitening.transpose(self.target.gradient(operands.locate(z), operands.arrays))
+
+    def parts(self, variant: Variant, operands: Operands, derived_centre: Array) -> Parts:
+        derived = (
+            partial(self.target.derived, arrays=operands.arrays) if self.target.derived_outputs else None
+        )
+        observer = Observer(
+            operands.centre, operands.whitening.apply, self.target.reports_parameters, derived, derived_centre
+        )
+        actions = [Action.IDLE, Action.KICK]
+        if METHODS[variant.gradients].laplace_base:
+            actions += [Action.ESTIMATE, Action.ROTATE]
+        if not variant.control_variates:
+            actions += [Action.OBSERVE]
+        return Parts(self._estimator(variant, operands), observer, variant.control_variates, actions)
+
+    def _estimator(self, variant: Variant, operands: Operands) -> Gradient:
+        if variant.minibatch is None:
+            exact = partial(self.gradient, operands)
+            return Exact(exact) if variant.gradients == "exact" else Approximate(exact)
+        (rows,) = self.target.row_counts
+        return Svrg(
+            operands.locate,
+            operands.whitening.transpose,
+            self.target.prior_gradient,
+            lambda x, chosen: self.target.likelihood_gradient(x, operands.arrays, chosen),
+            rows,
+            variant.minibatch,
+        )
+
+    def _ladder(
+        self,
+        variant: Variant,
+        operands: Operands,
+        derived_centre: Array,
+        program: Program,
+        keys: Array,
+        rungs: Rungs,
+    ) -> tuple[Rungs, Observation]:
+        return run_ladder(self.parts(variant, operands, derived_centre), program, keys, rungs)
+
+    def _evaluate(self, operands: Operands, z: Array) -> tuple[Array, Array]:
+        return self.target.potential(operands.locate(z), operands.arrays), self.gradient(operands, z)
+
+    def _outputs(self, operands: Operands, z: Array) -> Array:
+        x = operands.locate(z)
+        return jnp.concatenate(
+            [x if self.target.reports_parameters else x[:0], self.target.derived(x, operands.arrays)]
+        )
+
+    def _jacobian_row(self, operands: Operands, output: Array) -> Array:
+        """‖J_i‖² of one derived output."""
+        row = jax.grad(lambda x: self.target.derived(x, operands.arrays)[output])(operands.centre)
+        return jnp.sum(operands.whitening.transpose(row) ** 2)
+
+    def _jacobian_column(self, operands: Operands, coordinate: Array) -> Array:
+        """One coordinate's part in ‖J_i‖², for every derived output."""
+        direction = operands.whitening.apply(
+            jax.nn.one_hot(coordinate, self.target.dimension, dtype=operands.centre.dtype)
+        )
+        return (
+            jax.jvp(partial(self.target.derived, arrays=operands.arrays), (operands.centre,), (direction,))[1]
+            ** 2
+        )

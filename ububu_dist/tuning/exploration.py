@@ -1,0 +1,105 @@
+"""The pilot's first stage: let chains spread over the posterior, fit the whitening, and find a stable step."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.errors import NumericalError
+from ububu_dist.job import Estimator, Settings
+from ububu_dist.sampling.batch import BlowUp
+from ububu_dist.tuning import probes
+from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.refinement import refined
+
+# UBU is stable while step·√curvature stays below about 2.
+TYPICAL_STEP = 1.2
+_EXTREME_STEP = 1.8
+_RUN_OVER_PILOT = 1000  # how many times more states the run visits than are measured here
+_HORIZON = 20  # in periods of the slowest direction over 2π
+_MARKS = 8
+_MOST_STEPS = 5000
+_REFINEMENTS = 5
+_ATTEMPTS = 14
+_CHEAP_SECONDS = 3e-4
+
+
+class Exploration(NamedTuple):
+    """Draws from roughly the posterior, in the lab's final coordinates."""
+
+    draws: np.ndarray  # [chains, marks, dimension]
+    highest_potential: float
+    step_size: float
+
+
+def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) -> Exploration:
+    """`base` asks for exact gradients, whatever the run will use."""
+    given = None if estimator.method.laplace_base else estimator.step_size
+    # A step from the user is meant for the Laplace coordinates.
+    refinements = _REFINEMENTS * (estimator.step_size is None and lab.geometry.kind in ("dense", "diagonal"))
+    step_size = given or 0.7 / np.sqrt(lab.geometry.curvatures[1])
+    for _ in range(_ATTEMPTS):
+        try:
+            draws = _walk(lab, base.changed(step_size=step_size), chains)
+        except BlowUp:
+            if given:
+                raise
+            step_size /= 3
+            continue
+        points = draws.reshape(-1, lab.target.dimension)
+        potentials, gradients = lab.evaluate(points)
+        _check_support(potentials)
+        if given:
+            return Exploration(draws, potentials.max(), given)
+        stiffness = lab.stiffness(
+            points if lab.cost.seconds < _CHEAP_SECONDS else draws[:, -2:].reshape(-1, draws.shape[2])
+        )
+        if _too_long(step_size, stiffness, potentials, lab.target.dimension):
+            step_size = np.clip(TYPICAL_STEP / np.sqrt(stiffness.max()), step_size / 8, step_size / 2)
+            continue
+        if refinements and (geometry := refined(lab.geometry, points, gradients)):
+            refinements -= 1
+            lab.use_geometry(geometry)
+            lab.linearise(base.control_variates)
+            step_size = min(2 * step_size, 0.7 / np.sqrt(geometry.curvatures[1]))
+            continue
+        return Exploration(draws, potentials.max(), _stable_step(stiffness, lab.geometry.curvatures[1]))
+    raise NumericalError(
+        f"No stable step was found, down to step_size = {step_size:.1e}: the posterior's scale changes too much "
+        "from place to place, as in a funnel. Write hierarchical parameters non-centred (theta = mu + tau * z), "
+        "and put constrained ones on an unconstrained scale."
+    )
+
+
+def _walk(lab: Laboratory, settings: Settings, chains: int) -> np.ndarray:
+    frequency = np.sqrt(lab.geometry.curvatures[0])
+    steps = min(_HORIZON / frequency / settings.step_size, _MOST_STEPS)
+    marks = np.maximum(np.ceil(steps * np.linspace(0.35, 1, _MARKS)), 1).astype(int)
+    lab.gradient_evaluations += chains * marks[-1]
+    start = np.zeros((chains, lab.target.dimension))
+    options = {"settings": settings.changed(friction=frequency), "sizing": lab.sizing, "marks": marks}
+    return lab.measure(probes.walk, lab.keys(chains), start, **options)[0].astype(np.float64)
+
+
+def _check_support(potentials: np.ndarray) -> None:
+    if not np.isfinite(potentials).all():
+        raise NumericalError(
+            "Pilot chains reached points where the log density is not finite. Langevin dynamics cannot see "
+            "the edge of a support: put constrained parameters on an unconstrained scale (log, logit), or "
+            "write the model in NumPyro, which does."
+        )
+
+
+def _too_long(step_size: float, stiffness: np.ndarray, potentials: np.ndarray, dimension: int) -> bool:
+    """Whether some chain was unstable, so that the draws are not to be believed."""
+    flung = potentials.max() - np.median(potentials) > 30 + 10 * np.sqrt(dimension)
+    return bool(flung or step_size * np.sqrt(np.quantile(stiffness, 0.99, method="higher")) > 2)
+
+
+def _stable_step(stiffness: np.ndarray, at_mode: float) -> float:
+    """A step that suits the typical curvature and survives the greatest that a whole run will meet."""
+    logs = np.sort(np.log(np.maximum(stiffness, 1e-3 * at_mode)))
+    top = logs[-max(len(logs) // 16, 2) :]
+    # The upper tail of log curvature, extended as an exponential one. Halved, as it usually bends down.
+    extreme = top[0] + np.mean(top[1:] - top[0]) * (np.log(len(top)) + np.log(_RUN_OVER_PILOT) / 2)
+    typical = max(np.median(stiffness), at_mode)
+    return float(min(TYPICAL_STEP / np.sqrt(typical), _EXTREME_STEP * np.exp(-max(extreme, logs[-1]) / 2)))

@@ -1,0 +1,114 @@
+"""The pilot's access to the workers: it spreads probes over them, draws their keys and counts their gradients."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.models.host import on_host
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.records import Notice, Readout
+from ububu_dist.sampling.batch import BlowUp
+from ububu_dist.sampling.cost import Cost, sizing, step_cost
+from ububu_dist.sampling.engine import Engine
+from ububu_dist.sampling.pool import Pool
+from ububu_dist.streams import Stream, chain_keys
+from ububu_dist.tuning import probes
+
+_MOST_PIECES = 8
+
+
+@dataclass(frozen=True)
+class _Call:
+    probe: Callable[..., Any]
+    lanes: tuple[np.ndarray, ...]
+    options: dict[str, Any]
+
+    def __call__(self, engine: Engine) -> Any:
+        try:
+            return self.probe(engine, *self.lanes, **self.options)
+        except BlowUp as failure:
+            return failure  # to the pilot this is a measurement, so the other pieces carry on
+
+
+class Laboratory:
+    geometry: Geometry
+    readout: Readout
+
+    def __init__(self, target: Target, geometry: Geometry, seed: int, pool: Pool) -> None:
+        self.target, self.pool = target, pool
+        self.cost: Cost = step_cost(target, geometry)
+        self.random = np.random.default_rng([int(Stream.PILOT_HOST), seed])
+        self.gradient_evaluations = float(target.host.gradient_evaluations)
+        self.notices: list[Notice] = []
+        self._seed, self._experiments = seed, 0
+        self._device_memory = pool.device_memory()
+        self.use_dtype("float64")
+        self.use_geometry(geometry)
+
+    def use_dtype(self, dtype: str, minibatch_elements: int = 0) -> None:
+        self.dtype = dtype
+        self.sizing = sizing(self.cost, dtype, self._device_memory, minibatch_elements)
+
+    def use_geometry(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self.pool.share("geometry", geometry)
+
+    def linearise(self, with_jacobian: bool) -> None:
+        """Find f and ‖J‖² at the centre, which chains need before they can run."""
+        centre, norms = [], []
+        if self.target.reports_parameters:
+            with on_host():
+                centre, norms = [self.geometry.centre], [np.asarray(self.geometry.whitening.variances())]
+        if derived := self.target.derived_outputs:
+            at_centre = self.outputs(np.zeros((1, self.target.dimension)))[0, -derived:]
+            centre.append(np.where(np.isfinite(at_centre), at_centre, 0))
+            call = _Call(probes.jacobian_norms, (), {"dtype": self.dtype, "width": self.sizing.batch})
+            norms.append(self.pool.map([call])[0] if with_jacobian else np.zeros(derived))
+        zeros = np.zeros(self.target.outputs)
+        self.readout = Readout(np.concatenate(centre), np.concatenate(norms), zeros, zeros, zeros)
+        self.pool.share("readout", self.readout)
+
+    def keys(self, count: int) -> np.ndarray:
+        """Keys that no other experiment, and no chain of the run, uses."""
+        self._experiments += 1
+        return chain_keys(self._seed, Stream.PILOT, self._experiments, 0, np.arange(count))
+
+    def normals(self, count: int) -> np.ndarray:
+        return self.random.standard_normal((count, self.target.dimension))
+
+    def pieces(
+        self, probe: Callable[..., Any], *lanes: np.ndarray, per_batch: int = 0, **options: Any
+    ) -> list[Any]:
+        """Run a probe on whole batches of lanes, as many at once as there are workers."""
+        batch = per_batch or self.sizing.batch
+        size = batch * math.ceil(len(lanes[0]) / batch / _MOST_PIECES)
+        cuts = range(0, len(lanes[0]), size)
+        results = self.pool.map(
+            [_Call(probe, tuple(lane[at : at + size] for lane in lanes), options) for at in cuts]
+        )
+        for result in results:
+            if isinstance(result, BlowUp):
+                raise result
+        return results
+
+    def measure(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
+        """As `pieces`, for a probe that returns arrays with a row per lane."""
+        return [np.concatenate(parts) for parts in zip(*self.pieces(probe, *lanes, **options), strict=True)]
+
+    def at_points(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
+        return self.measure(probe, *lanes, dtype=self.dtype, width=min(self.sizing.batch, 128), **options)
+
+    def evaluate(self, points: np.ndarray) -> list[np.ndarray]:
+        self.gradient_evaluations += len(points)
+        return self.at_points(probes.evaluate, points)
+
+    def outputs(self, points: np.ndarray) -> np.ndarray:
+        return self.at_points(probes.outputs, points)[0]
+
+    def stiffness(self, points: np.ndarray) -> np.ndarray:
+        self.gradient_evaluations += len(points) * (probes.POWER_STEPS + 1)
+        return self.at_points(probes.stiffness, points, self.normals(len(points)))[0]

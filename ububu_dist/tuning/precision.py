@@ -1,0 +1,58 @@
+"""Choosing the dtype, and the least error that rounding allows."""
+
+import numpy as np
+
+from ububu_dist.errors import ModelCodeError
+from ububu_dist.tuning.laboratory import Laboratory
+
+_POINTS = 8
+_WORTH_CHECKING_SECONDS = 5e-6  # a cheaper step saves less in float32 than the check costs to compile
+_ACCEPTED_ERROR = 1e-4  # in posterior sds: what an ESS of 10^8 would begin to see
+
+
+def choose_dtype(lab: Laboratory, wanted: str) -> np.ndarray:
+    """Set the lab's dtype. Returns each output's measured rounding error, in posterior sds."""
+    none = np.zeros(lab.target.outputs)
+    if wanted == "float64" or (wanted == "auto" and lab.cost.seconds < _WORTH_CHECKING_SECONDS):
+        return none
+    points = lab.normals(_POINTS) / 2 / np.sqrt(lab.geometry.curvatures[0])
+    gradient, outputs = _sample(lab, points)
+    lab.use_dtype("float32")
+    try:
+        rounded_gradient, rounded_outputs = _sample(lab, points)
+    except ModelCodeError:
+        if wanted == "float32":
+            raise
+        rounded_gradient, rounded_outputs = gradient * np.nan, outputs
+
+    with np.errstate(all="ignore"):
+        usable = np.isfinite(gradient).all(axis=1)
+        # An error e in the gradient moves the posterior by e/curvature, which is e/√curvature of its sd.
+        shift = _root_mean_square((rounded_gradient - gradient)[usable]).max() / np.sqrt(
+            lab.geometry.curvatures[0]
+        )
+        spread = outputs.std(axis=0)
+        own = np.where(spread > 0, _root_mean_square(rounded_outputs - outputs) / spread, 0)
+    errors = np.nan_to_num(shift + own, nan=1.0, posinf=1.0)
+    if wanted == "auto" and errors.max() > _ACCEPTED_ERROR:
+        lab.use_dtype("float64")
+        return none
+    return errors
+
+
+def rounding_floor(dtype: str, centre: np.ndarray, sd: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """float32's errors were measured. float64 has nothing to be measured against, so it gets a wider margin."""
+    resolution = float(np.finfo(dtype).eps) * (1 if dtype == "float32" else 64)
+    return resolution * (np.abs(centre) + 8 * sd) + measured * sd
+
+
+def _sample(lab: Laboratory, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gradients and outputs. Chains record the parameters as offsets from the centre, which lose nothing."""
+    outputs = np.zeros((len(points), lab.target.outputs))
+    if derived := lab.target.derived_outputs:
+        outputs[:, -derived:] = lab.outputs(points)[:, -derived:]
+    return lab.evaluate(points)[1], outputs
+
+
+def _root_mean_square(errors: np.ndarray) -> np.ndarray:
+    return np.sqrt((errors**2).sum(axis=0) / len(errors))

@@ -1,0 +1,171 @@
+"""The pilot's measurements, as they run on a worker. Points and chains are in whitened coordinates.
+
+Each takes the engine, then arrays with one row per lane, and treats the lanes independently.
+"""
+
+import numpy as np
+
+from ububu_dist.job import Settings
+from ububu_dist.kernels.schedule import Schedule
+from ububu_dist.multilevel.moments import Moments, merge
+from ububu_dist.multilevel.plan import Sizing
+from ububu_dist.sampling.batch import Batch
+from ububu_dist.sampling.engine import Engine
+
+POWER_STEPS = 10
+DESCENT_STEPS = 40
+MET = 1 / 512
+
+
+def evaluate(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """U and its gradient."""
+    with engine.computing(dtype) as operands:
+        found = engine.in_pieces(lambda z: engine.programs.evaluate(operands, z), points.astype(dtype), width)
+    return found[0].astype(np.float64), found[1].astype(np.float64)
+
+
+def outputs(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray]:
+    with engine.computing(dtype) as operands:
+        found = engine.in_pieces(lambda z: engine.programs.outputs(operands, z), points.astype(dtype), width)
+    return (found.astype(np.float64),)
+
+
+def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
+    """‖J_i‖² of the derived outputs, exactly; zero for an output with no derivative at the centre."""
+    dimension, derived = engine.target.dimension, engine.target.derived_outputs
+    with engine.computing(dtype) as operands:
+        if derived < dimension:
+            norms = engine.in_pieces(
+                lambda i: engine.programs.jacobian_rows(operands, i), np.arange(derived), width
+            )
+            # In reverse mode one output's NaN spreads to all the others.
+            if derived == 1 or np.isfinite(norms).all():
+                return np.where(np.isfinite(norms), norms, 0).astype(np.float64)
+        norms = np.zeros(derived)
+        for first in range(0, dimension, width):
+            columns = np.arange(first, min(first + width, dimension))
+            parts = engine.in_pieces(lambda i: engine.programs.jacobian_columns(operands, i), columns, width)
+            norms += parts.sum(axis=0, dtype=np.float64)
+    return np.where(np.isfinite(norms), norms, 0)
+
+
+def stiffness(
+    engine: Engine, points: np.ndarray, directions: np.ndarray, *, dtype: str, width: int
+) -> tuple[np.ndarray]:
+    """The greatest curvature of U at each point, by power iteration on differences of the gradient."""
+    base = evaluate(engine, points, dtype=dtype, width=width)[1]
+    size = np.linalg.norm(directions, axis=1, keepdims=True)
+    with np.errstate(all="ignore"):
+        for _ in range(POWER_STEPS):
+            nudged = points + 0.05 * directions / np.maximum(size, 1e-30)
+            directions = (evaluate(engine, nudged, dtype=dtype, width=width)[1] - base) / 0.05
+            size = np.linalg.norm(directions, axis=1, keepdims=True)
+    return (np.where(np.isfinite(size[:, 0]), size[:, 0], np.inf),)
+
+
+def descend(
+    engine: Engine, points: np.ndarray, *, level: float, dtype: str, width: int
+) -> tuple[np.ndarray, ...]:
+    """Walk downhill until U is below `level`. Returns the points, their U, and the gradients that each took."""
+    points, value = points.copy(), np.full(len(points), np.inf)
+    heading, length = np.zeros_like(points), np.linalg.norm(points, axis=1) / 4
+    spent = np.zeros(len(points))
+    with np.errstate(all="ignore"):
+        for _ in range(DESCENT_STEPS):
+            if not (going := np.flatnonzero(~(value <= level))).size:
+                break
+            # A point outside the density's range first retreats towards the centre.
+            points[np.isinf(value) & (spent > 0)] /= 2
+            trial = points[going] - length[going, None] * heading[going]
+            found, gradient = evaluate(engine, trial, dtype=dtype, width=width)
+            slope = np.linalg.norm(gradient, axis=1)
+            better = (found < value[going]) & np.isfinite(slope) & (slope > 0)
+            moved = going[better]
+            points[moved], value[moved], heading[moved] = (
+                trial[better],
+                found[better],
+                (gradient.T / slope).T[better],
+            )
+            length[going] *= np.where(better, 1.3, 0.4)
+            spent[going] += 1
+    return points, value, spent
+
+
+def walk(
+    engine: Engine,
+    keys: np.ndarray,
+    start: np.ndarray,
+    *,
+    settings: Settings,
+    sizing: Sizing,
+    marks: np.ndarray,
+) -> tuple[np.ndarray]:
+    """Where level-0 chains stand after each of `marks` steps, [chains, marks, dimension]."""
+    batch = _level_zero(engine, settings, sizing, keys, start, marks)
+    visited = []
+    for mark in marks:
+        batch.run_to(int(mark) * batch.schedule.unit)
+        visited.append(batch.position[0])
+    return (np.stack(visited, axis=1),)
+
+
+def meet(
+    engine: Engine,
+    keys: np.ndarray,
+    starts: np.ndarray,
+    *,
+    settings: Settings,
+    sizing: Sizing,
+    marks: np.ndarray,
+    spread: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Drive pairs of chains, from `starts` [pairs, 2, dimension], with the same noise until they meet.
+
+    Returns their distance at each mark, in units of `spread` and zero once they have met, and the steps taken.
+    """
+    lanes = starts.reshape(2 * len(keys), -1)
+    batch = _level_zero(engine, settings, sizing, np.repeat(keys, 2, axis=0), lanes, marks)
+    distances, apart = np.zeros((len(keys), len(marks))), np.ones(len(keys), bool)
+    for column, mark in enumerate(marks):
+        batch.run_to(int(mark) * batch.schedule.unit)
+        # Velocity counts too, or two chains would seem to meet whenever they swing past each other.
+        state = np.concatenate(
+            [batch.position[0], batch.velocity[0] / settings.friction], axis=1, dtype=np.float64
+        )
+        distance = np.linalg.norm(state[::2] - state[1::2], axis=1) / spread
+        apart &= distance > MET
+        distances[:, column] = np.where(apart, distance, 0)
+        if not apart.any():
+            break
+    return distances, np.full(len(keys), 2 * batch.gradient_evaluations)
+
+
+def trial(
+    engine: Engine, keys: np.ndarray, *, settings: Settings, sizing: Sizing, blocks: int
+) -> tuple[list[Moments], float]:
+    """Run levels 0, 1 and 2 as one ladder. Returns moments of block averages, and the gradients spent.
+
+    The moments are of level 0, D_{0,1}, D_{1,2} and level 2. Each pairs a statistic with its control variate,
+    and holds y for all outputs, then y² for all outputs.
+    """
+    batch = Batch(engine, Schedule(settings, 0, 3), sizing, keys)
+    schedule = batch.schedule
+    pooled: list[Moments | None] = [None] * 4
+    for block in range(1, blocks + 1):
+        batch.run_to(schedule.window + block * (settings.samples // blocks) * schedule.unit)
+        averages = batch.take_averages()
+        if not settings.control_variates:
+            averages = np.concatenate([averages, np.zeros_like(averages)], axis=2)
+        levels = averages.reshape(3, len(keys), 2, -1)
+        with np.errstate(all="ignore"):
+            found = [Moments.of(values) for values in (levels[0], *np.diff(levels, axis=0), levels[2])]
+            pooled = [merge(*both) for both in zip(pooled, found, strict=True)]
+    return [moments for moments in pooled if moments is not None], len(keys) * batch.gradient_evaluations
+
+
+def _level_zero(
+    engine: Engine, settings: Settings, sizing: Sizing, keys: np.ndarray, start: np.ndarray, marks: np.ndarray
+) -> Batch:
+    return Batch(
+        engine, Schedule(settings.changed(burn_in=int(marks[-1]), samples=1), 0, 1), sizing, keys, start
+    )
