@@ -35,10 +35,6 @@ def configure_worker(environment: Mapping[str, str | None]) -> None:
             os.environ.pop(key, None)
         else:
             os.environ[key] = value
-    import jax
-
-    # JAX reads this variable on import, which a private Ray's workers do ahead of time.
-    jax.config.update("jax_platforms", os.environ.get("JAX_PLATFORMS"))
     _use_cache("worker")
 
 

@@ -17,9 +17,6 @@ from typing import NoReturn
 
 import psutil
 
-# The dashboard is also what probes the cloud metadata addresses. Without these, Ray starts in half the time.
-_UNUSED_SERVICES = ("start_api_server", "start_monitor", "start_log_monitor")
-_PRELOADED = ["ububu_dist.runtime.worker", "ububu_dist.sampling.engine", "ububu_dist.sampling.tasks"]
 _LONGEST_TEMP_DIR = 24  # Ray puts Unix sockets below it, and their paths are limited to about 104 bytes
 
 
@@ -39,24 +36,30 @@ def serve(driver: int, workers: int | None) -> NoReturn:
 
 
 def _start(folder: str, workers: int | None) -> str:
-    import ray
-    from ray._private.utils import get_num_cpus
+    """What `ray.init()` does, less the parts that a run never uses, which take most of its time."""
+    from ray._private import utils
+    from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
     from ray._private.node import Node
+    from ray._private.parameter import RayParams
 
-    for service in _UNUSED_SERVICES:
-        setattr(Node, service, lambda *_, **__: None)
-    cores = int(get_num_cpus())
+    class BareNode(Node):
+        def start_api_server(self, **_: object) -> None:
+            """No dashboard: it is also what probes the cloud metadata addresses."""
+
+    # Ray starts its agent without metrics and log servers if it thinks their packages are missing.
+    utils.get_dashboard_dependency_error = ImportError  # type: ignore[assignment]
+    cores = int(utils.get_num_cpus())
     if sys.platform == "linux":
         cores = min(cores, len(os.sched_getaffinity(0)))
-    ray.init(
-        address="local",
+    ensure_token_if_auth_enabled()
+    parameters = RayParams(
         num_cpus=max(min(cores, workers or cores), 1),
         include_dashboard=False,
-        log_to_driver=False,
-        _temp_dir=folder,
-        _system_config={"preload_python_modules": _PRELOADED},
+        include_log_monitor=False,
+        no_monitor=True,
+        temp_dir=folder,
     )
-    return ray.get_runtime_context().gcs_address
+    return BareNode(parameters, head=True, ray_init_cluster=True).gcs_address
 
 
 def _end_with_driver(driver: int, folder: str) -> None:
