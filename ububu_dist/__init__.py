@@ -10,6 +10,7 @@ from ububu_dist.errors import InputError, NumericalError, UbubuError
 
 if TYPE_CHECKING:
     from ububu_dist.api import estimate, load, load_draws, resume, run
+    from ububu_dist.comparison.driver import compare
     from ububu_dist.models.model import Model
     from ububu_dist.models.numpyro_model import from_numpyro
     from ububu_dist.multilevel.result import Result
@@ -21,6 +22,7 @@ __all__ = [
     "NumericalError",
     "Result",
     "UbubuError",
+    "compare",
     "estimate",
     "from_numpyro",
     "load",
@@ -29,7 +31,12 @@ __all__ = [
     "run",
 ]
 
-_HOMES = {"Model": "models.model", "from_numpyro": "models.numpyro_model", "Result": "multilevel.result"}
+_HOMES = {
+    "compare": "comparison.driver",
+    "Model": "models.model",
+    "from_numpyro": "models.numpyro_model",
+    "Result": "multilevel.result",
+}
 
 
 def __getattr__(name: str) -> Any:

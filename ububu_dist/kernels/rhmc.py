@@ -1,0 +1,105 @@
+"""Randomised Hamiltonian Monte Carlo with partial refreshment: the paper's baseline.
+
+A trajectory has L ~ Geom(1/E_L) leapfrog steps. That law is memoryless, so every turn of the loop is one
+step for every chain, after which each chain's own coin says whether its trajectory ends. No chain waits.
+The coins do not depend on the states, so the average over a chain's transitions needs no correction.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ububu_dist.kernels.noise import Moment, Use, normal_pairs, words
+
+PERSISTENCE = 0.7  # α
+
+
+class Point(NamedTuple):
+    """Each field has a row per chain."""
+
+    position: Array
+    velocity: Array
+    potential: Array
+    gradient: Array
+
+
+class Chains(NamedTuple):
+    current: Point  # the Markov chain's state, where the trajectory began
+    proposal: Point  # where the trajectory has got to
+
+
+class Sums(NamedTuple):
+    """Over each chain's finished trajectories."""
+
+    transitions: Array
+    acceptance: Array  # of the probabilities
+    first: Array  # of the observations
+    second: Array  # of their squares
+
+
+class Dynamics(NamedTuple):
+    evaluate: Callable[[Array], tuple[Array, Array]]  # one position to U and its gradient
+    observe: Callable[[Array], Array]  # one position to the outputs
+    step_size: Array  # h
+    mean_length: Array  # E_L
+
+
+def run_rhmc(
+    dynamics: Dynamics, keys: Array, chains: Chains, start: Array, stop: Array
+) -> tuple[Chains, Sums]:
+    """Take the leapfrog steps numbered from `start` up to `stop`. The numbers address the noise."""
+    position = chains.current.position
+    dtype = position.dtype
+
+    def step(number: Array, carry: tuple[Chains, Sums]) -> tuple[Chains, Sums]:
+        chains, sums = carry
+        at = Moment(number, jnp.uint32(0))
+        end_coin, accept_coin = (
+            (word[:, 0].astype(dtype) + 0.5) * 2.0**-32
+            for word in words(keys, Use.COIN, at, jnp.zeros(1, jnp.uint32))
+        )
+        ends = end_coin * dynamics.mean_length <= 1
+
+        def finish(chains: Chains, sums: Sums) -> tuple[Chains, Sums]:
+            probability = _acceptance(chains)
+            noise = normal_pairs(keys, at, position.shape[1], dtype).real
+            state = _transition(chains, accept_coin < probability, noise)
+            seen = jnp.where(ends[:, None], jax.vmap(dynamics.observe)(state.position), 0)
+            added = Sums(ends.astype(dtype), ends * probability, seen, seen * seen)
+            return Chains(*(_select(ends, state, old) for old in chains)), jax.tree.map(jnp.add, sums, added)
+
+        moved = Chains(chains.current, _leapfrog(dynamics, chains.proposal))
+        return lax.cond(ends.any(), finish, lambda *unchanged: unchanged, moved, sums)
+
+    counts = jnp.zeros(len(position), dtype)
+    outputs = jnp.zeros(jax.eval_shape(jax.vmap(dynamics.observe), position).shape, dtype)
+    return lax.fori_loop(start, stop, step, (chains, Sums(counts, counts, outputs, outputs)))
+
+
+def _leapfrog(dynamics: Dynamics, point: Point) -> Point:
+    halfway = point.velocity - dynamics.step_size / 2 * point.gradient
+    position = point.position + dynamics.step_size * halfway
+    potential, gradient = jax.vmap(dynamics.evaluate)(position)
+    return Point(position, halfway - dynamics.step_size / 2 * gradient, potential, gradient)
+
+
+def _acceptance(chains: Chains) -> Array:
+    """A trajectory that left the finite numbers is rejected."""
+    old, new = chains
+    # Differences before sums: each kinetic energy is about d/2, and their difference about 1.
+    kinetic = jnp.sum((new.velocity - old.velocity) * (new.velocity + old.velocity), axis=1) / 2
+    error = (new.potential - old.potential) + kinetic
+    return jnp.where(jnp.isfinite(error), jnp.exp(-jnp.maximum(error, 0)), 0)
+
+
+def _transition(chains: Chains, accepted: Array, noise: Array) -> Point:
+    flipped = chains.current._replace(velocity=-chains.current.velocity)
+    state = _select(accepted, chains.proposal, flipped)
+    return state._replace(velocity=PERSISTENCE * state.velocity + (1 - PERSISTENCE**2) ** 0.5 * noise)
+
+
+def _select(chosen: Array, first: Point, second: Point) -> Point:
+    return jax.tree.map(lambda a, b: jax.vmap(jnp.where)(chosen, a, b), first, second)
