@@ -14,7 +14,7 @@ from ububu_dist.runtime.pool import Order
 
 WORKER_COUNTS = tuple(1 << power for power in range(11))
 # The driver's share of each task, from `benchmarks/scale.py rate`.
-_DRIVER_SECONDS = 0.001
+_DRIVER_SECONDS = 0.002
 _DRIVER_BYTES_PER_SECOND = 100e6
 _LEVEL_DECAYS = (3.5, 5.66, 7.0, 8.0, 12.0)  # 5.66 = √32 is the cost optimum for exact gradients
 _CLEARLY_SHORTER = 0.7

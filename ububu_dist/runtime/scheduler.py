@@ -1,5 +1,6 @@
 """Run a plan's unfinished tasks on a pool, and store what comes back."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable
@@ -34,7 +35,7 @@ class Scheduler:
         self._seconds = seconds_setting("UBUBU_CHECKPOINT_SECONDS", _CHECKPOINT_SECONDS)
         self._unstored: list[Finished] = []
         self._unstored_bytes = 0
-        self._began = self._stored_at = time.monotonic()
+        self._began, self._stored_at = time.monotonic(), -math.inf
 
     def run(self, pool: Workers, watcher: Watcher, interrupts: Interrupts) -> None:
         """However this ends, every result that reached the driver is stored."""

@@ -20,9 +20,6 @@ class Checkpoints:
             if task.isdigit():
                 self._names.setdefault(int(task), []).append(name)
 
-    def __contains__(self, task: int) -> bool:
-        return task in self._names
-
     def load(self, task: int) -> Checkpoint | None:
         found = []
         for name in self._names.get(task, []):

@@ -1,0 +1,57 @@
+"""A head and two nodes with two declared GPUs each. The tests share it, and the last ones destroy it."""
+
+import json
+import sys
+
+import pytest
+
+from benchmarks import faults
+from benchmarks.harness import Cluster, Command, records
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs several loopback addresses")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with Cluster(nodes=2, gpus=2) as started:
+        yield started
+
+
+def test_a_submitted_model_runs_on_four_gpus_and_gives_the_local_result(cluster, job, reference, tmp_path):
+    submission = cluster.submit(job, tmp_path, "--json")
+    document = submission.document()
+    assert faults.difference(reference, document) < 1e-6
+    pins = {(record.node, record.gpu) for record in records(tmp_path)}
+    assert pins == {(cluster.facts[node], gpu) for node in ("node1_ip", "node2_ip") for gpu in "01"}
+    assert "Sampling" in submission.stderr
+    assert "cpu-fallback" in [warning["code"] for warning in document["warnings"]]
+
+    different = cluster.submit(job, tmp_path, "--set", "seed=6")
+    assert (different.code, different.stdout) == (2, "")
+    assert "seed was 5" in different.stderr
+
+    detached = cluster.submit(job, tmp_path, "--no-wait", "--json")
+    assert detached.code == 0
+    assert json.loads(detached.stdout)["job_id"] in json.loads(detached.stdout)["stop"]
+
+
+@pytest.mark.parametrize("token", ["wrong", None])
+def test_a_wrong_token_or_none_gets_one_line(cluster, job, tmp_path, token):
+    variables = {"RAY_AUTH_TOKEN": token, "RAY_AUTH_TOKEN_PATH": None, "HOME": str(tmp_path)}
+    submission = cluster.submit(job, tmp_path, **variables)
+    attached = Command("run", job, "--out", tmp_path, "--address", cluster.facts["address"], **variables)
+    assert (submission.code, len(submission.stderr.splitlines())) == (2, 1)
+    assert attached.code == 2
+    assert all("RAY_AUTH_TOKEN" in command.stderr.splitlines()[-1] for command in (submission, attached))
+
+
+def test_a_killed_actor_changes_nothing(cluster, job, reference, tmp_path):
+    assert faults.difference(reference, faults.actor_killed(job, tmp_path, cluster)) < 1e-6
+
+
+def test_killed_nodes_and_a_new_one_change_nothing(cluster, job, reference, tmp_path):
+    assert faults.difference(reference, faults.nodes_replaced(job, tmp_path, cluster)) < 1e-6
+
+
+def test_a_job_whose_head_was_killed_resumes_when_submitted_again(cluster, job, reference, tmp_path):
+    assert faults.difference(reference, faults.head_killed(job, tmp_path, cluster)) < 1e-6

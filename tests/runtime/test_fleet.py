@@ -1,0 +1,96 @@
+"""Sizing and blame, against a stand-in for what Ray reports of its nodes."""
+
+import itertools
+from types import SimpleNamespace
+
+import pytest
+import ray
+from ray.exceptions import RayActorError
+
+from ububu_dist.errors import InputError, UbubuError
+from ububu_dist.job import Resources
+from ububu_dist.runtime import fleet
+from ububu_dist.runtime.pool import Order, Place
+from ububu_dist.runtime.ray_pool import RayPool
+from ububu_dist.runtime.worker import Greeting
+
+
+@pytest.fixture
+def nodes(monkeypatch):
+    listed, numbers = [], itertools.count()
+    monkeypatch.setattr(ray, "nodes", lambda: listed)
+    monkeypatch.setattr(ray, "kill", lambda actor: None)
+    monkeypatch.setattr(fleet, "_SURVEY_SECONDS", 0)
+    monkeypatch.setattr(fleet.Fleet, "_hire", lambda self: self.pending.update({next(numbers): self._gpus}))
+    return listed
+
+
+def node(name="a", alive=True, **resources):
+    return {"NodeID": name, "Alive": alive, "Resources": resources}
+
+
+def asked_for(said, private=False, backlog=0, **resources):
+    made = fleet.Fleet(SimpleNamespace(is_private=private), Resources(**resources), said.append)
+    made.maintain(backlog)
+    return made
+
+
+def test_the_default_is_a_worker_per_core_until_gpus_appear(nodes):
+    nodes += [node(CPU=3), node(alive=False, GPU=8)]
+    made = asked_for([])
+    assert list(made.pending.values()) == [0] * 3
+    nodes.append(node(CPU=16, GPU=2))
+    made.maintain(0)
+    assert list(made.pending.values()) == [1] * 2
+
+
+def test_a_fraction_never_spans_two_gpus(nodes):
+    nodes.append(node(GPU=2))
+    assert len(asked_for([], gpus_per_worker=0.4).pending) == 4
+
+
+def test_the_autoscaler_is_asked_for_the_workers_that_do_not_fit(nodes):
+    nodes.append(node(CPU=2))
+    said = []
+    assert len(asked_for(said, workers=6).pending) == 6
+    assert "only 2 of 6" in said[0]
+    assert len(asked_for([], private=True, workers=6).pending) == 2
+
+
+def test_a_lasting_backlog_asks_for_more_until_it_is_gone(nodes, monkeypatch):
+    monkeypatch.setattr(fleet, "_GROW_AFTER_SECONDS", -1)
+    nodes.append(node(CPU=2))
+    made = asked_for([], backlog=1000)
+    assert len(made.pending) == 4
+    made.maintain(0)
+    assert len(made.pending) == 2
+
+
+def test_resources_that_cannot_be_met_are_explained_and_the_wait_ends(nodes, monkeypatch):
+    nodes.append(node(CPU=2))
+    with pytest.raises(InputError, match="no GPU"):
+        asked_for([], private=True, gpus_per_worker=1)
+    monkeypatch.setenv("UBUBU_WAIT_SECONDS", "0")
+    said = []
+    made = asked_for(said, gpus_per_worker=1)
+    assert "each needs 1 GPU" in said[0]
+    with pytest.raises(UbubuError, match="No worker has started"):
+        made.maintain(0)
+
+
+def test_lost_nodes_do_not_use_up_a_tasks_retries(nodes):
+    pool, order = RayPool(None, Resources(), print), Order(0, "task 0", id, False)
+
+    def die_on(name):
+        member = fleet.Member(None, Greeting(Place("", "", "", ""), name, "cpu", None))
+        pool._count_death(member, order, RayActorError())
+
+    for name in "abcdefgh":
+        nodes.append(node(name))
+        die_on(name)  # Ray still lists the node as alive
+        nodes[-1]["Alive"] = False
+    nodes.append(node("sound"))
+    for _ in range(3):
+        die_on("sound")
+    with pytest.raises(UbubuError, match="task 0"):
+        die_on("sound")

@@ -1,0 +1,76 @@
+"""The pool itself, on one private Ray."""
+
+import os
+import time
+
+import pytest
+import ray
+
+from benchmarks.harness import wait_until
+from ububu_dist.errors import NumericalError, UbubuError
+from ububu_dist.job import Resources
+from ububu_dist.runtime.launch import Where, open_pool
+
+
+@pytest.fixture(scope="module")
+def pool():
+    before = dict(os.environ)
+    with open_pool(Where(address="local"), Resources(workers=2), print) as opened:
+        opened.wait()
+        yield opened
+    assert not ray.is_initialized()
+    assert os.environ.get("http_proxy") == before.get("http_proxy")
+
+
+def count_calls(file):
+    def count():
+        with open(file, "a") as stream:
+            stream.write("x")
+        return os.path.getsize(file)
+
+    return count
+
+
+def test_results_come_back_in_order_from_workers_with_one_thread_and_no_proxy(pool):
+    works = [lambda _, n=n: (time.sleep(0.2 * (n == 0)), n)[1] for n in range(6)]
+    assert pool.map(works) == list(range(6))
+    seen = pool.map([lambda _: (os.environ["NPROC"], os.environ.get("http_proxy"))])
+    assert seen == [("1", os.environ.get("http_proxy"))]
+
+
+def test_an_expected_failure_is_raised_once_and_the_pool_goes_on(pool, tmp_path):
+    count = count_calls(tmp_path / "calls")
+
+    def fail(_):
+        count()
+        raise NumericalError("blew up")
+
+    with pytest.raises(NumericalError, match=r"^blew up$"):
+        pool.map([fail, lambda _: time.sleep(0.5) or "stale"])
+    assert pool.map([lambda _: 0, lambda _: 1]) == [0, 1]
+    assert (tmp_path / "calls").read_text() == "x"
+
+
+def test_work_that_keeps_killing_workers_is_named_and_their_successors_get_what_was_shared(pool, tmp_path):
+    pool.share("readout", "shared")
+    count = count_calls(tmp_path / "calls")
+    with pytest.raises(UbubuError, match="4 workers have died while running pilot call 0"):
+        pool.map([lambda _: os._exit(count())])
+    assert pool.map([lambda engine: os._exit(1) if count() == 5 else engine.readout]) == ["shared"]
+
+
+def test_a_session_that_the_caller_has_is_used_and_left_running(pool):
+    wait_until(lambda: pool.map([id]) and pool.size == ray.cluster_resources()["CPU"], "the pool was whole")
+    pool._fleet.dismiss()
+
+    class NeedsAMissingPackage:
+        def __reduce__(self):
+            return __import__, ("not_installed_on_this_node",)
+
+    with open_pool(Where(), Resources(workers=1), print) as inner:
+        session = ray.get_runtime_context().get_job_id()
+        assert inner.map([lambda _: ray.get_runtime_context().get_job_id()]) == [session]
+        inner.share("readout", NeedsAMissingPackage())
+        with pytest.raises(UbubuError, match=r"cannot load the readout.*not_installed_on_this_node"):
+            inner.map([id])
+    assert ray.is_initialized()

@@ -1,0 +1,58 @@
+"""Run directories filled with made-up results, for tests of the driver that need no JAX."""
+
+import numpy as np
+
+from ububu_dist.job import GaussianSpec, Job, Settings
+from ububu_dist.multilevel.layout import Block
+from ububu_dist.multilevel.moments import Moments
+from ububu_dist.multilevel.plan import Plan, Sizing
+from ububu_dist.multilevel.records import Calibration, Readout, TaskResult
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.folder import Folder
+from ububu_dist.store.manifest import Identity, Manifest
+from ububu_dist.store.result_files import Finished, TaskRecord
+
+SETTINGS = Settings(
+    gradients="exact", chains=64, replicates=8, samples=50, burn_in=10, burn_in_per_level=10,
+    step_size=1, friction=1, level_fraction=1 / 16, level_decay=4, richardson=1 / 4,
+    precondition="none", control_variates=False, dtype="float64",
+)  # fmt: skip
+LAYOUT = (Block("x", (3,)),)
+
+
+def make_plan(batch=24, step_seconds=1.0, **changes):
+    return Plan.draw(SETTINGS.changed(**changes), 1, Sizing(batch, step_seconds))
+
+
+def make_run(location, layout=LAYOUT, **changes):
+    folder = Folder(location)
+    folder.create()
+    job = Job(seed=1, model=GaussianSpec(kind="gaussian", dimension=3))
+    run = RunDirectory.begin(folder, Manifest(version="0", job=job, identity=Identity({}, {}, {})))
+    readout = Readout(*np.zeros((5, sum(block.size for block in layout))))
+    run.store_setup(layout, {"centre": np.zeros(3)}, Calibration(readout, (), 10.0), make_plan(**changes))
+    return run
+
+
+def chain_values(task, outputs=3):
+    values = np.random.default_rng(task.id).normal(0, 0.1, (len(task.chains), 2, outputs))
+    return values + np.array([[0], [task.term.name == "0"]])
+
+
+def finished(task, outputs=3):
+    replicates, firsts, sizes = np.unique(
+        np.asarray(task.chains) // task.term.copies, return_index=True, return_counts=True
+    )
+    moments = np.stack(
+        [Moments.of(part).values for part in np.split(chain_values(task, outputs), firsts[1:])]
+    )
+    record = TaskRecord(task.id, "node", f"worker {task.id % 2}", "cpu", "", task.id, task.id + 0.5)
+    return Finished(TaskResult(task.id, replicates, sizes, moments, 7.0), record)
+
+
+def fill(run, tasks=None, per_file=8):
+    outputs = len(run.calibration.readout.centre)
+    results, tasks = run.results(), list(run.plan.tasks if tasks is None else tasks)
+    for start in range(0, len(tasks), per_file):
+        results.add([finished(task, outputs) for task in tasks[start : start + per_file]])
+    return run

@@ -1,0 +1,139 @@
+import shutil
+import signal
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import digamma
+
+import ububu_dist as ub
+from benchmarks.faults import flip_bit, write_job
+from benchmarks.harness import records, result_files
+from ububu_dist import pipeline
+from ububu_dist.store.outcome import load_document
+
+SMALL = {"inline": True, "chains": 32, "replicates": 4, "samples": 40, "dtype": "float64"}
+
+
+def log_gamma(shapes=(10.0, 20.0)):
+    return ub.Model(
+        lambda p, a: jnp.sum(a * p["weight"] - jnp.exp(p["weight"])),
+        {"weight": jnp.zeros(2)},
+        np.array(shapes),
+    )
+
+
+def quantities(result):
+    return result.to_dict()["quantities"]
+
+
+@pytest.fixture(scope="module")
+def originals(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("originals")
+    ub.estimate(log_gamma(), folder / "object", keep_draws=5, **SMALL)
+    ub.run(write_job(folder, 4), folder / "file", **SMALL)
+    return folder
+
+
+@pytest.fixture
+def runs(originals, tmp_path, monkeypatch):
+    """A copy of both runs, and of the job's files. The pilot must not run again."""
+    monkeypatch.setattr(pipeline, "tune", None)
+    return shutil.copytree(originals, tmp_path / "moved")
+
+
+def test_estimate_without_out_keeps_nothing_and_changes_no_global_state(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    before = dict(jax.config.values), signal.getsignal(signal.SIGTERM)
+    result = ub.estimate(log_gamma(), **SMALL)
+    assert np.all(abs(result.mean["weight"] - digamma([10, 20])) < 4 * result.mcse["weight"])
+    assert (result.out, list(tmp_path.iterdir())) == (None, [])
+    assert (dict(jax.config.values), signal.getsignal(signal.SIGTERM)) == before
+    assert capsys.readouterr().out == ""
+
+
+def test_a_lost_file_is_recomputed_exactly_and_no_other_task_is(runs):
+    out = runs / "object"
+    whole = ub.load(out)
+    result_files(out)[0].unlink()
+    kept = records(out)
+    assert "ub.resume(" in dict(ub.load(out).warnings)["partial"]
+    assert quantities(ub.estimate(log_gamma(), out, keep_draws=5, **SMALL)) == quantities(whole)
+    assert set(kept) < set(records(out))
+
+
+def test_a_python_objects_run_resumes_only_with_the_same_model(runs):
+    with pytest.raises(ub.InputError, match=r"ub\.resume\(.*model=model\)"):
+        ub.resume(runs / "object", inline=True)
+    with pytest.raises(ub.InputError, match="different job"):
+        ub.resume(runs / "object", model=log_gamma((10.0, 21.0)), inline=True)
+    assert ub.resume(runs / "object", 6, model=log_gamma(), inline=True).terms()[0]["count"] == 6 * 32
+
+
+def test_a_moved_job_resumes_its_run_even_after_an_extension(runs):
+    kept = records(runs / "file")
+    extended = ub.resume(runs / "file", 8, inline=True)
+    again = ub.run(runs / "job.toml", runs / "file", workers=3, **SMALL)
+    assert again.settings["replicates"] == 8
+    assert quantities(again) == quantities(extended)
+    assert set(kept) < set(records(runs / "file"))
+    with pytest.raises(ub.InputError, match="can only grow"):
+        ub.resume(runs / "file", 4, inline=True)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"chains": 64}, "chains was 32 and is now 64"),
+        ({"seed": 6}, "seed"),
+        ({"replicates": 9}, "--replicates 9"),
+    ],
+)
+def test_a_different_job_is_refused_by_name(runs, change, message):
+    with pytest.raises(ub.InputError, match=message):
+        ub.run(runs / "job.toml", runs / "file", **SMALL | change)
+
+
+@pytest.mark.parametrize(("file", "role"), [("shapes.txt", "shapes"), ("density.py", "density.py")])
+def test_changed_data_or_source_is_refused_by_name(runs, file, role):
+    (runs / file).write_text((runs / file).read_text() + "\n#")
+    with pytest.raises(ub.InputError, match=f"{role} has changed"):
+        ub.run(runs / "job.toml", runs / "file", **SMALL)
+
+
+def test_a_damaged_geometry_is_recomputed(originals, tmp_path):
+    out = shutil.copytree(originals / "file", tmp_path / "run")
+    (geometry,) = out.glob("setup/geometry*")
+    intact = geometry.read_bytes()
+    geometry.write_bytes(flip_bit(intact))
+    ub.resume(out, inline=True)
+    assert geometry.read_bytes() == intact
+
+
+def test_draws_are_weighted_to_the_posterior_over_the_complete_prefix(runs):
+    out = runs / "object"
+    ub.resume(out, 40, model=log_gamma(), inline=True)
+    draws = ub.load_draws(out)
+    assert list(draws) == ["term", "level", "replicate", "chain", "weight", "weight[0]", "weight[1]"]
+    assert draws.weight.sum() == pytest.approx(1)
+    by_replicate = 40 * (draws.weight * draws["weight[0]"]).groupby(draws.replicate).sum()
+    assert abs(by_replicate.mean() - digamma(10)) < 4 * by_replicate.sem()
+    max(out.glob("draws/*.parquet")).write_bytes(b"spoilt")
+    partial = ub.load_draws(out)
+    assert partial.replicate.max() + 1 == ub.load(out).reduction.replicates < 40
+    assert partial.weight.sum() == pytest.approx(1)
+
+
+def test_a_failed_set_up_is_recorded_and_does_not_block_a_corrected_model(tmp_path):
+    with pytest.raises(ub.NumericalError):
+        ub.estimate(ub.Model(lambda x: -(x[0] ** 2), jnp.zeros(2)), tmp_path, **SMALL)
+    assert load_document(tmp_path)["status"] == "failed"
+    assert ub.estimate(log_gamma(), tmp_path, **SMALL).status == "complete"
+
+
+def test_a_bare_function_is_not_a_model():
+    with pytest.raises(ub.InputError, match=r"ub\.Model"):
+        ub.estimate(lambda x: -x @ x)
