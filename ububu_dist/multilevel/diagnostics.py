@@ -140,10 +140,11 @@ def _degenerate(settings: Settings, layout: Layout, found: Estimates) -> Iterato
 
 
 def _missed_target(settings: Settings, found: Estimates, out: str | None) -> Iterator[Notice]:
-    if settings.target_ess is not None and found.worst_ess < settings.target_ess:
-        needed = math.ceil(1.1 * settings.replicates * settings.target_ess / found.worst_ess)
+    worst = found.ess[np.isfinite(found.ess)].min(initial=np.inf)
+    if settings.target_ess is not None and worst < settings.target_ess:
+        needed = math.ceil(1.1 * settings.replicates * settings.target_ess / worst)
         yield Notice(
             "target-ess-missed",
-            f"The worst ESS is {found.worst_ess:,.0f}, short of {settings.target_ess:,.0f}. "
+            f"The worst ESS of a mean is {worst:,.0f}, short of {settings.target_ess:,.0f}. "
             f"To reach it: {resume_command(out, needed)}",
         )

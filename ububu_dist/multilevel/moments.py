@@ -49,7 +49,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, chains: np.ndarray) -> "Moments":
         """From values shaped [chains, 2, outputs]."""
-        mean = chains.mean(axis=0)
+        mean = chains[0] + (chains - chains[0]).mean(axis=0)  # offsets, as in `pooled`
         deviation = chains - mean
         rows = [mean, _products(deviation).sum(axis=0), chains.min(axis=0), chains.max(axis=0)]
         return cls(len(chains), np.concatenate(rows))
