@@ -124,6 +124,10 @@ def _feel_along(target: Target, x: np.ndarray, direction: np.ndarray) -> tuple[n
         sign = min(changes, key=changes.__getitem__)
         if changes[sign] < -1e-6 * (1 + abs(value)) or changes[sign] > 0.5:
             return sign * length * direction, changes[sign]
+    # A search that stalled on a slope, in a neck narrower than rounding, only looks flat.
+    slopes = np.abs(potential(target, x)[1]) / _conditional_precision(target, x)
+    if slopes.max() > 0.01:
+        raise no_finite_mode(target, slopes)
     raise flat_direction(target, _relative(target, x, direction))
 
 
@@ -144,7 +148,7 @@ def check_mode(target: Target, mode: np.ndarray, whitening: Whitening) -> None:
             raise flat_direction(target, _relative(target, mode, line))
         if abs(min(rises)) < 1e-3:
             raise no_finite_mode(target, np.abs(line) / sd)
-        if np.isfinite(rises).all() and min(rises) > 1e6:
+        if np.isfinite(rises).all() and min(rises) > 20:
             _check_ridge(target, mode, value, line)
 
 
@@ -160,8 +164,12 @@ def _check_ridge(target: Target, mode: np.ndarray, value: float, line: np.ndarra
 
 def _relative(target: Target, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Each parameter's part in a direction, in units of its own conditional sd."""
+    return np.abs(direction) * _conditional_precision(target, x)
+
+
+def _conditional_precision(target: Target, x: np.ndarray) -> np.ndarray:
     diagonal = hessian_diagonal(target, x)
-    return np.abs(direction) * np.sqrt(np.where(diagonal > 1e-200, diagonal, 1))
+    return np.sqrt(np.where(diagonal > 1e-200, diagonal, 1))
 
 
 def _involved(target: Target, weights: np.ndarray) -> str:

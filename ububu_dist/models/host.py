@@ -36,6 +36,7 @@ class HostTarget:
         self.target = target
         self.gradient_evaluations = 0
         self._evaluate = jax.jit(lambda x, arrays: (target.potential(x, arrays), target.gradient(x, arrays)))
+        self._derived = jax.jit(target.derived)
         self._curvature = jax.jit(jax.vmap(self._hessian_product, (None, 0, None)))
 
     @cached_property
@@ -60,6 +61,9 @@ class HostTarget:
         self.gradient_evaluations += 1
         value, gradient = self.call(self._evaluate, x)
         return float(value), gradient
+
+    def derived(self, x: np.ndarray) -> np.ndarray:
+        return self.call(self._derived, x) if self.target.derived_outputs else x[:0]
 
     def curvature(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The Hessian of U at x, times each row of `directions`."""

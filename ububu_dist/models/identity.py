@@ -8,7 +8,6 @@ import hashlib
 import json
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from ububu_dist.streams import Stream, chain_keys
@@ -38,13 +37,12 @@ def fingerprint(target: "Target") -> dict[str, Any]:
     points = [
         target.start + scale * probe_offsets(target.dimension, n) for n, scale in enumerate(_PROBE_SCALES)
     ]
-    derived = jax.jit(target.derived)
     weights = 2 + probe_offsets(target.derived_outputs, len(points))
     return {
         "data": digest.hexdigest(),
         "layout": hashlib.sha256(json.dumps([target.parameters, target.layout]).encode()).hexdigest(),
         "density": [repr(target.host.evaluate(point)[0]) for point in points],
-        "observables": [repr(float(weights @ target.host.call(derived, x))) for x in points if weights.size],
+        "observables": [repr(float(weights @ target.host.derived(x))) for x in points if weights.size],
     }
 
 

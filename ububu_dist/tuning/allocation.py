@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ububu_dist.job import MAX_REPLICATES, Estimator, Settings
-from ububu_dist.multilevel.levels import TAIL, terms
+from ububu_dist.job import Estimator, Settings
+from ububu_dist.multilevel.levels import expected_copies, terms
 
 DEFAULT_SECONDS = 60.0  # of one core, as the operation count predicts
 DEFAULT_REPLICATES = 16
@@ -50,53 +50,48 @@ def step_factor(settings: Settings, relative: np.ndarray, decay: float) -> float
     return (math.sqrt(variance * cost) * (2 * order - 1)) ** (-1 / order)
 
 
-def predicted_ess(settings: Settings, relative: np.ndarray, decay: float) -> float:
-    """The worst ESS over outputs and moments."""
+def predicted_ess(settings: Settings, relative: np.ndarray, decay: float) -> np.ndarray:
+    """The worst ESS over the outputs' means, then over their sds."""
     planned = terms(settings)
-    last = planned[-1].level
     copies = [term.copies for term in planned[1:-1]] + [(1 - settings.richardson) ** 2]
-    copies += [
-        settings.level_fraction * settings.chains * settings.level_decay**-at
-        for at in range(last + 1, _DEPTH)
-    ]
+    copies += [expected_copies(settings, level) for level in range(planned[-1].level + 1, _DEPTH)]
     by_level = level_variances(relative, decay)
     total = relative[0] / settings.chains + np.tensordot(1 / np.array(copies[:_DEPTH]), by_level, 1)
-    return settings.replicates * settings.samples / max(float(total.max()), 1e-300)
+    return settings.replicates * settings.samples / np.maximum(total.max(axis=1), 1e-100)
 
 
 def size_run(
-    settings: Settings, estimator: Estimator, relative: np.ndarray, decay: float, step_seconds: float
+    settings: Settings, estimator: Estimator, relative: np.ndarray, decay: float, budget: float, stretch: bool
 ) -> Settings:
-    """Choose whichever of N and R the job leaves out."""
-    chains = estimator.chains or _MOST_CHAINS
-    sized = settings.changed(chains=chains, replicates=DEFAULT_REPLICATES)
+    """Choose whichever of N and R the job leaves out. `budget` is a default run's steps."""
 
-    def ess(candidate: Settings) -> float:
-        return predicted_ess(candidate, relative, decay)
+    def sized(chains: int, replicates: int = DEFAULT_REPLICATES) -> Settings:
+        # With c_N·N below 1 the tail's deeper levels are too rare for R replicates to see.
+        fraction = estimator.level_fraction or max(settings.level_fraction, 1 / chains)
+        return settings.changed(chains=chains, replicates=replicates, level_fraction=fraction)
+
+    def ess(chains: int) -> np.ndarray:
+        return predicted_ess(sized(chains), relative, decay)
 
     if estimator.target_ess is not None:
         wanted = _TARGET_MARGIN * estimator.target_ess
-        if estimator.chains is None:
-            sized = sized.changed(chains=_FEWEST_CHAINS // 2)
-            while 2 * ess(sized) < wanted and sized.chains < 1 << 24:
-                sized = sized.changed(chains=2 * sized.chains)
-        needed = math.ceil(sized.replicates * wanted / ess(sized))
-        return sized.changed(replicates=min(max(needed, _FEWEST_REPLICATES), MAX_REPLICATES + 1))
+        chains = estimator.chains or _FEWEST_CHAINS // 2
+        while estimator.chains is None and 2 * ess(chains)[0] < wanted and chains < 1 << 24:
+            chains *= 2
+        needed = math.ceil(DEFAULT_REPLICATES * wanted / ess(chains)[0])
+        return sized(chains, max(needed, _FEWEST_REPLICATES))
 
+    chains = estimator.chains or _MOST_CHAINS
     if estimator.chains is None:
-        while sized.chains > _FEWEST_CHAINS and _seconds(sized, step_seconds) > DEFAULT_SECONDS:
-            sized = sized.changed(chains=sized.chains // 2)
+        while chains > _FEWEST_CHAINS and _steps(sized(chains)) > budget:
+            chains //= 2
         while (
-            ess(sized) < _COMFORTABLE_ESS and 2 * _seconds(sized, step_seconds) < _STRETCH * DEFAULT_SECONDS
+            stretch and ess(chains).min() < _COMFORTABLE_ESS and _steps(sized(2 * chains)) < _STRETCH * budget
         ):
-            sized = sized.changed(chains=2 * sized.chains)
-    return sized.changed(replicates=estimator.replicates or DEFAULT_REPLICATES)
+            chains *= 2
+    return sized(chains, estimator.replicates or DEFAULT_REPLICATES)
 
 
-def _seconds(settings: Settings, step_seconds: float) -> float:
-    # The tail's random depth about doubles its cost.
-    steps = (
-        term.copies * settings.steps(term.level, term.rungs) * (1 + (term.name == TAIL))
-        for term in terms(settings)
-    )
-    return settings.replicates * sum(steps) * step_seconds
+def _steps(settings: Settings) -> int:
+    *fixed, tail = (term.copies * settings.steps(term.level, term.rungs) for term in terms(settings))
+    return settings.replicates * (sum(fixed) + 2 * tail)  # its random depth about doubles the tail's cost

@@ -19,6 +19,7 @@ from ububu_dist.tuning.exploration import explore
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.precision import choose_dtype, rounding_floor
 from ububu_dist.tuning.roughness import variance_decay
+from ububu_dist.tuning.tails import check_tails
 from ububu_dist.tuning.variances import BLOCKS, Variances, measure_variances
 
 # Lengths, in times for coupled chains to close by a factor of 4.
@@ -28,7 +29,9 @@ _SAMPLES, _SAMPLES_WHEN_COSTLY = 50.0, 20.0
 _TRIAL_SHARE = 0.5
 
 _CHAIN_SECONDS = 0.006  # the pilot has as many chains as fill this with one step
-_COSTLY_SECONDS = 2e-3
+_TRIAL_SECONDS = allocation.DEFAULT_SECONDS / 8
+_COSTLY_SECONDS = 5e-3
+_UNITS_WHEN_NOT_MIXING = 100  # longer chains would only delay the warning
 _ANCHOR_EVERY = 10
 _ANCHOR_LAG = 2.5  # the exact method's steps that may pass between anchors, at level 0
 _TRIALS = 4
@@ -51,6 +54,8 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
     exact = settings.changed(gradients="exact", minibatch=None, anchor_every=None)
     found = explore(lab, estimator, exact, max(chains, 8))
     contraction = measure_contraction(lab, exact, found, estimator.friction, max(chains, 8))
+
+    check_tails(lab)
 
     lag = min(1.0, _ANCHOR_LAG / (settings.anchor_every or 1))
     settings = settings.changed(
@@ -117,7 +122,9 @@ def _with_lengths(
     lab: Laboratory, settings: Settings, contraction: Contraction, given: Estimator
 ) -> Settings:
     units = contraction.time / settings.step_size
-    samples = _SAMPLES if lab.cost.seconds < _COSTLY_SECONDS else _SAMPLES_WHEN_COSTLY
+    if not contraction.met:
+        units = min(units, _UNITS_WHEN_NOT_MIXING)
+    samples = _SAMPLES if units * lab.cost.seconds < _COSTLY_SECONDS else _SAMPLES_WHEN_COSTLY
     burn_in = math.ceil(_BURN_IN * units) if given.burn_in is None else given.burn_in
     return settings.changed(
         burn_in=burn_in,
@@ -137,8 +144,10 @@ def _choose_step(
         block = max(
             math.ceil(min(_TRIAL_SHARE * trial.samples, 4 * (estimator.samples or math.inf)) / BLOCKS), 1
         )
+        trial = trial.changed(samples=BLOCKS * block)
+        affordable = _TRIAL_SECONDS / (trial.steps(0, 3) * lab.sizing.step_seconds)
         try:
-            variances = measure_variances(lab, trial.changed(samples=BLOCKS * block), chains)
+            variances = measure_variances(lab, trial, min(chains, 1 << int(math.log2(max(affordable, 4)))))
         except BlowUp:
             if final:
                 raise
@@ -177,7 +186,11 @@ def _allocate(
     settings = settings.changed(level_decay=level_decay, richardson=richardson)
     fraction = estimator.level_fraction or allocation.level_fraction(settings, variances.relative, decay)
     settings = settings.changed(level_fraction=fraction)
-    return allocation.size_run(settings, estimator, variances.relative, decay, lab.sizing.step_seconds)
+    # More chains would not mend a run that the pilot already doubts.
+    budget = allocation.DEFAULT_SECONDS / lab.sizing.step_seconds / (16 if lab.notices else 1)
+    return allocation.size_run(
+        settings, estimator, variances.relative, decay, budget, stretch=not lab.notices
+    )
 
 
 def _check_decay(
