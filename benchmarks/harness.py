@@ -128,8 +128,9 @@ class Cluster:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._script.terminate()
-        self._script.communicate()
+        if self._script.returncode is None:
+            self._script.terminate()
+            self._script.communicate()
 
     @property
     def token(self) -> dict[str, Any]:

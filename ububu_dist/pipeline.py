@@ -122,15 +122,16 @@ class _Driver:
         self._last_stored = began
 
     def run(self) -> Result:
-        with self._explaining_failure(), self._stack:
-            self._set_up()
-            if self._request.replicates is not None:
-                self._directory.extend(self._request.replicates)
-            self._directory.tidy()
-            results = self._sample_until_complete()
-        if self._workers is not None or read_state(self._directory.folder) is None:
-            self._save_state()
-        return summarise(self._directory, results)
+        with self._explaining_failure():
+            with self._stack:
+                self._set_up()
+                if self._request.replicates is not None:
+                    self._directory.extend(self._request.replicates)
+                self._directory.tidy()
+                results = self._sample_until_complete()
+            if self._workers is not None or read_state(self._directory.folder) is None:
+                self._save_state()
+            return summarise(self._directory, results)
 
     def _pool(self) -> Workers:
         """Opened on first need, so that a finished run starts nothing."""

@@ -31,11 +31,7 @@ def test_a_default_run_uses_only_loopback_and_unix_sockets(job, tmp_path):
     Command(
         "run", job, "--out", tmp_path, "--set", "estimator.replicates=2", "--json", prefix=strace
     ).document()
-    calls = re.findall(
-        r'(connect|bind)\(.*AF_INET6?, .*?htons\((\d+)\).*?"(.*?)"', (tmp_path / "trace").read_text()
+    addresses = re.findall(
+        r'(?:connect|bind)\(.*AF_INET.*?"(?:::ffff:)?(.*?)"', (tmp_path / "trace").read_text()
     )
-    assert {address.removeprefix("::ffff:") for call, _, address in calls if call == "connect"} <= {
-        "127.0.0.1",
-        "::1",
-    }
-    assert ("connect", "127.0.0.1") in {(call, address.removeprefix("::ffff:")) for call, _, address in calls}
+    assert set(addresses) - {"::1"} == {"127.0.0.1"}

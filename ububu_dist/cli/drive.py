@@ -8,6 +8,7 @@ from ububu_dist.report.progress import Voice
 from ububu_dist.report.terminal import printable
 from ububu_dist.runtime.environment import configure_command
 from ububu_dist.runtime.launch import Where
+from ububu_dist.runtime.signals import Interrupts
 from ububu_dist.store.folder import Folder
 
 
@@ -15,7 +16,7 @@ def drive(
     job: Job, out: str, replicates: int | None, inline: bool, address: str | None, as_json: bool
 ) -> None:
     request = Request(job, None, Folder(out), Where(inline, address), Voice(logs=True), replicates)
-    with json_on_failure(out, as_json), stdout_to_stderr():
+    with json_on_failure(out, as_json), stdout_to_stderr(), Interrupts():
         configure_command(inline)
         result = execute(request)
     print_result(result, as_json)

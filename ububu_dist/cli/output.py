@@ -61,8 +61,9 @@ def json_on_failure(directory: str, as_json: bool) -> Iterator[None]:
     """A run that fails or is stopped still gives its document, with that status."""
     try:
         yield
-    except (NumericalError, KeyboardInterrupt):
+    except (NumericalError, KeyboardInterrupt) as error:
+        status = "failed" if isinstance(error, NumericalError) else "partial"
         with suppress(UbubuError):
-            if as_json and (document := load_document(directory))["status"] != "complete":
+            if as_json and (document := load_document(directory))["status"] == status:
                 print_json(document)
         raise

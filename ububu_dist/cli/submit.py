@@ -22,6 +22,7 @@ def command(
     from ububu_dist.job_file import job_from_options, load_job
     from ububu_dist.report.progress import Voice
     from ububu_dist.report.terminal import printable
+    from ububu_dist.runtime.signals import Interrupts
     from ububu_dist.runtime.submit import Submission
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
@@ -39,7 +40,8 @@ def command(
     else:
         voice.warn(handle)
         try:
-            code, result = submission.follow(voice.warn)
+            with Interrupts():
+                code, result = submission.follow(voice.warn)
         except KeyboardInterrupt:
             voice.warn(f"The job is still running. To stop it: {commands['stop']}")
             raise
