@@ -14,7 +14,7 @@ import typer
 from ububu_dist import __version__
 from ububu_dist.errors import UbubuError
 
-COMMANDS = ("run", "resume", "status", "summary", "verify", "plan", "compare", "submit")
+COMMANDS = ("run", "resume", "status", "summary", "verify", "report", "plan", "compare", "submit")
 
 
 def _show_version(asked: bool) -> None:

@@ -1,0 +1,123 @@
+import base64
+import shutil
+import sys
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ububu_dist as ub
+from ububu_dist.cli import main
+from ububu_dist.report.html.convergence import convergence
+from ububu_dist.store.directory import RunDirectory
+
+NAMES = ["<script>alert(1)</script>", "=1+1", "a,b", "Málaga", r"$\frac{$", "$x_1$", "東京", '"&amp;']
+SMALL = {"inline": True, "chains": 32, "samples": 10, "control_variates": False}
+SECTIONS = ["Estimates", "Levels", "Cost and variance by term", "Error against work", "Workers"]
+
+
+class Page(HTMLParser):
+    def __init__(self, run):
+        super().__init__()
+        with pytest.raises(SystemExit, match="0"):
+            main(["report", str(run)])
+        self.source = (run / "report.html").read_text(encoding="utf-8")
+        self.texts, self.plots, self.links = {}, {}, []
+        self.feed(self.source)
+
+    def handle_starttag(self, tag, attributes):
+        self.texts.setdefault(tag, [])
+        given = dict(attributes)
+        self.links += [given[key] for key in ("src", "href") if key in given]
+        if tag == "img":
+            drawing = ElementTree.fromstring(base64.b64decode(given["src"].partition(",")[2]))
+            self.plots[given["alt"]] = [text.text for text in drawing.findall(".//{*}text")]
+
+    def handle_data(self, data):
+        if data.strip():
+            self.texts[self.lasttag].append(data)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Four replicates, extended to eight, with the first four's files noted."""
+    out = tmp_path_factory.mktemp("report") / "<b>run"
+    model = ub.Model(lambda x: -jnp.sum(jnp.cosh(x)), init=np.zeros(len(NAMES)), labels={"x": [NAMES]})
+    ub.estimate(model, out, replicates=4, max_level=6, **SMALL)
+    (out.parent / "first").write_text("\n".join(file.name for file in (out / "results").iterdir()))
+    ub.resume(out, 8, model=model, inline=True)
+    return out
+
+
+def cut_back(run, to, kept):
+    shutil.copytree(run, to)
+    for file in (to / "results").iterdir():
+        if file.name not in kept:
+            file.unlink()
+    return to
+
+
+def test_the_page_is_self_contained_with_warnings_first(run):
+    page, result = Page(run), ub.load(run)
+    assert page.texts["h2"] == ["Warnings", "Run", *SECTIONS, "Settings"]
+    assert list(page.plots) == SECTIONS
+    assert all(link.startswith("data:") for link in page.links)
+    assert page.texts["p"][0] == "[{}] {}".format(*result.warnings[0])
+    mean, mcse, sd = map(float, page.texts["td"][1:4])
+    assert [mean, sd] == pytest.approx([result.mean["x"][0], result.sd["x"][0]], abs=mcse)
+    assert mcse == pytest.approx(result.mcse["x"][0], rel=0.05)
+
+
+def test_names_stay_text_in_the_tables_and_the_plots(run):
+    page, names = Page(run), {f"x[{name}]" for name in NAMES}
+    assert names <= set(page.texts["td"])
+    assert names <= set(page.plots["Estimates"])
+    assert not {"script", "b"} & page.texts.keys()
+    assert not any("mathdefault" in text for texts in page.plots.values() for text in texts)
+
+
+def test_a_partial_run_shows_its_complete_replicates(run, tmp_path):
+    partial = cut_back(run, tmp_path / "run", (run.parent / "first").read_text().split())
+    page = Page(partial)
+    assert any(text.startswith("Partial") and "4 of 8 replicates" in text for text in page.texts["p"])
+    assert list(page.plots) == SECTIONS
+
+
+def test_a_run_with_no_results_says_so(run, tmp_path):
+    page = Page(cut_back(run, tmp_path / "run", []))
+    assert "No replicate is complete, so there is no estimate yet." in page.texts["p"]
+    assert not page.plots
+
+
+def test_a_run_that_failed_in_its_set_up_shows_the_cause(tmp_path):
+    with pytest.raises(ub.UbubuError) as failure:
+        ub.estimate(ub.Model(lambda x: jnp.sum(x), init=np.zeros(2)), tmp_path, inline=True)
+    assert str(failure.value) in Page(tmp_path).texts["p"][0]
+
+
+def test_error_against_work_is_what_shorter_runs_report(run, tmp_path):
+    whole = ub.load(run)
+    shorter = ub.load(cut_back(run, tmp_path / "run", (run.parent / "first").read_text().split()))
+    found = convergence(whole, RunDirectory.open(run).results())
+    for row, result in ((2, shorter), (-1, whole)):
+        np.testing.assert_allclose(found.errors[row] * whole.estimates.sd, result.estimates.mcse)
+        assert found.gradients[row] == pytest.approx(sum(result.reduction.gradient_evaluations.values()))
+
+
+def test_many_quantities_leave_the_page_small_and_keep_the_worst(tmp_path):
+    model = ub.Model(lambda x: -jnp.sum(x**2) / 2, init=np.zeros(20_000))
+    result = ub.estimate(model, tmp_path, replicates=3, **SMALL | {"chains": 4})
+    page = Page(tmp_path)
+    assert len(page.source) < 400_000
+    assert (
+        page.texts["td"][0] == result.names[np.nanargmin(np.fmin(result.ess["x"], result.estimates.sd_ess))]
+    )
+
+
+def test_a_missing_matplotlib_names_the_install_command(run, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(SystemExit, match="1"):
+        main(["report", str(run)])
+    assert 'pip install ".[report]"' in capsys.readouterr().err

@@ -1,0 +1,41 @@
+"""How the error fell as replicates were added."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.multilevel.moments import Moments, merge
+from ububu_dist.multilevel.records import TaskResult
+from ububu_dist.multilevel.reducer import estimates
+from ububu_dist.multilevel.result import Result
+
+_POINTS = 14
+_MOST_OUTPUTS = 2000
+
+
+class Convergence(NamedTuple):
+    """A row for each of some prefixes of the replicates."""
+
+    gradients: np.ndarray
+    errors: np.ndarray  # mcse over the run's final sd, for evenly spaced outputs
+
+
+def convergence(result: Result, tasks: Iterable[TaskResult]) -> Convergence:
+    """The run needs two complete replicates."""
+    ends = np.unique(np.geomspace(2, result.reduction.replicates, _POINTS).round().astype(int))
+    sd, readout = result.estimates.sd, result.calibration.readout
+    outputs = np.linspace(0, len(sd) - 1, min(len(sd), _MOST_OUTPUTS)).round().astype(int)
+    prefixes: list[dict[str, Moments]] = [{} for _ in ends]
+    gradients = np.zeros(len(ends))
+    for task in tasks:
+        name, moments = result.plan.tasks[task.task].term.name, task.moments[:, :, outputs]
+        for at, (end, terms) in enumerate(zip(ends, prefixes, strict=True)):
+            if (kept := task.replicates < end).any():
+                terms[name] = merge(terms.get(name), Moments.pooled(task.sizes[kept], moments[kept]))
+                gradients[at] += task.gradient_evaluations * task.sizes[kept].sum() / task.sizes.sum()
+    errors = [
+        estimates(terms.values(), readout.centre[outputs], readout.rounding[outputs]).mcse
+        for terms in prefixes
+    ]
+    return Convergence(gradients, np.array(errors) / np.where(sd > 0, sd, np.nan)[outputs])

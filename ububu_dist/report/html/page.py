@@ -1,0 +1,151 @@
+"""The report's sections, in order. A run gets those that its finished work can fill."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ububu_dist.multilevel.result import Result
+from ububu_dist.report.html import plots
+from ububu_dist.report.html.convergence import convergence
+from ububu_dist.report.html.markup import document, element, image, table
+from ububu_dist.report.terminal import count, duration, figure
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.outcome import load_document, summarise
+from ububu_dist.store.results import Results
+
+_TABLE_ROWS = 200
+_PLOT_ROWS = 24
+
+
+def render_page(directory: RunDirectory) -> str:
+    title = f"UBUBU run {directory.folder.location}"
+    if directory.manifest.setup is None:
+        stored = load_document(directory.folder.location)
+        status = element("p", f"{stored['status'].capitalize()}: no tasks are planned yet.")
+        return document(title, [*_warnings(notice.values() for notice in stored["warnings"]), status])
+    results = directory.results()
+    return document(title, _sections(summarise(directory, results), results))
+
+
+def _sections(result: Result, results: Results) -> Iterator[str]:
+    yield from _warnings(result.warnings)
+    yield from _overview(result)
+    if result.reduction.replicates:
+        yield from _estimates(result)
+    if result.reduction.replicates >= 2:
+        yield from _plot(
+            "Levels",
+            "Term 0 is the coarsest chain, about the centre of the posterior; the others are differences "
+            "between levels. A variance that falls more slowly than the dashed line calls for a longer "
+            "burn-in per level or a smaller step. A mean as low as its own error is noise.",
+            plots.levels,
+            result,
+        )
+    if result.tasks_done:
+        yield from _terms(result)
+    if result.reduction.replicates > 2:
+        yield from _plot(
+            "Error against work",
+            "The error of the means after the first few replicates, and so on up to all of them.",
+            plots.error_against_work,
+            convergence(result, results),
+        )
+    if result.tasks_done:
+        yield from _plot(
+            "Workers",
+            "Each finished task, coloured by term; of a checkpointed task, only its last stretch. A dotted "
+            "line stands for over a minute with nothing to show, as before a resume.",
+            plots.timeline,
+            result,
+            results.records(),
+        )
+    yield element("h2", "Settings")
+    yield table(["key", "value"], _settings(result))
+
+
+def _warnings(notices: Iterable[Iterable[str]]) -> Iterator[str]:
+    yield element("h2", "Warnings")
+    lines = [element("p", f"[{code}] {message}", "warning") for code, message in notices]
+    yield from lines or [element("p", "None.")]
+
+
+def _overview(result: Result) -> Iterator[str]:
+    seconds, used = result.seconds, result.reduction.replicates
+    yield element("h2", "Run")
+    yield element(
+        "p",
+        f"{result.status.capitalize()}: {result.tasks_done:,} of {len(result.plan.tasks):,} tasks, "
+        f"{used:,} of {result.plan.settings.replicates:,} replicates and "
+        f"{count(result.gradient_evaluations)} gradients, "
+        f"in {duration(seconds.total)} ({duration(seconds.sampling)} sampling).",
+    )
+    if not used:
+        yield element("p", "No replicate is complete, so there is no estimate yet.")
+    elif used == 1:
+        yield element("p", "Errors need a second complete replicate.")
+    else:
+        yield element("p", f"Worst ESS over means and sds: {count(result.estimates.worst_ess)}.")
+
+
+def _estimates(result: Result) -> Iterator[str]:
+    found, total = result.estimates, len(result.names)
+    yield from _plot(
+        "Estimates",
+        "The sd is the posterior's own spread. The mcse is the Monte Carlo error, which more work reduces.",
+        plots.estimates,
+        result,
+        _chosen(result, _PLOT_ROWS),
+    )
+    rows = [
+        [
+            result.names[at],
+            *(figure(value[at], found.mcse[at]) for value in (found.mean, found.mcse)),
+            *(figure(value[at], found.sd_mcse[at]) for value in (found.sd, found.sd_mcse)),
+            *(count(ess[at]) for ess in (found.ess, found.sd_ess)),
+        ]
+        for at in _chosen(result, _TABLE_ROWS)
+    ]
+    yield table(["quantity", "mean", "mcse", "sd", "sd mcse", "ESS", "sd ESS"], rows)
+    if len(rows) < total:
+        note = f"{len(rows)} of {total:,} quantities: those of least ESS, then the first of each array."
+        yield element("p", f"{note} `ububu summary --csv` lists all.", "note")
+
+
+def _chosen(result: Result, most: int) -> list[int]:
+    if len(result.names) <= most:
+        return list(range(len(result.names)))
+    ess = np.fmin(result.estimates.ess, result.estimates.sd_ess)
+    worst = np.argsort(ess, kind="stable")[: most // 4]
+    rank = np.concatenate([np.arange(block.size) for block in result.layout])
+    rank[worst] = len(rank)
+    return [*worst.tolist(), *sorted(np.argsort(rank, kind="stable")[: most - len(worst)].tolist())]
+
+
+def _terms(result: Result) -> Iterator[str]:
+    yield from _plot(
+        "Cost and variance by term",
+        "Work is best spent where each term's two shares are alike.",
+        plots.shares,
+        result,
+    )
+    rows = (
+        [name, count(chains), count(gradients), "-" if share is None else f"{share:.1%}"]
+        for name, chains, gradients, share in (
+            [term[key] for key in ("name", "count", "gradient_evaluations", "variance_share")]
+            for term in result.terms()
+        )
+    )
+    yield table(["term", "chains", "gradients", "share of the squared error"], rows)
+
+
+def _settings(result: Result) -> Iterator[list[str]]:
+    for key, value in ({"seed": result.plan.seed} | result.settings).items():
+        if value is not None:
+            yield [key, f"{value:.4g}" if isinstance(value, float) else str(value).lower()]
+
+
+def _plot(title: str, note: str, draw: Callable[..., None], *arguments: Any) -> Iterator[str]:
+    yield element("h2", title)
+    yield element("p", note, "note")
+    yield image(plots.as_image(draw, *arguments), title)
