@@ -17,12 +17,13 @@ def projected(result: Result, units: Units, chains: int) -> Efficiency:
     settings = result.plan.settings.changed(chains=chains)
     gradients = _replicate_gradients(result, settings)
     factors = _variance_factors(result.plan.settings, settings)
+    posterior = units.variance()
 
     def cost(weights: np.ndarray) -> np.ndarray:
         pooled = [term.pooled(weights) for term in units.terms]
         with np.errstate(divide="ignore", invalid="ignore"):
             variances = np.array([term.squares[0] / (term.size - 1) for term in pooled])
-            return gradients * (factors @ variances) / units.estimates(weights).sd ** 2
+            return gradients * (factors @ variances) / posterior
 
     return efficiency(cost, len(units.gradients))
 

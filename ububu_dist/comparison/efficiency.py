@@ -79,12 +79,19 @@ class Units(NamedTuple):
         counts = np.ones(len(self.gradients)) if weights is None else weights
         return estimates((term.pooled(counts) for term in self.terms), self.centre, self.rounding)
 
+    def variance(self) -> np.ndarray:
+        """The posterior's, from all units, since a few alone may put it below zero. NaN for a constant."""
+        sd = self.estimates().sd
+        return np.where(sd > 0, sd**2, np.nan)
+
     def efficiency(self, with_sds: bool = True) -> "Efficiency":
         """Gradients/ESS, over every output's mean and, if asked, its sd."""
+        variance = self.variance()
 
         def cost(weights: np.ndarray) -> np.ndarray:
             found = self.estimates(weights)
-            return weights @ self.gradients / np.concatenate([found.ess, found.sd_ess][: 1 + with_sds])
+            per_ess = [found.mcse**2 / variance, 1 / found.sd_ess][: 1 + with_sds]
+            return weights @ self.gradients * np.concatenate(per_ess)
 
         return efficiency(cost, len(self.gradients))
 
