@@ -1,0 +1,41 @@
+"""The problems on which the samplers are compared, each as a job file."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import tomli_w
+
+from benchmarks.harness import ROOT
+from benchmarks.synthetic import logistic_job
+
+
+class Problem(NamedTuple):
+    """Warm-up is in iterations. It is cut where the usual length would outlast the whole benchmark."""
+
+    default_warm_up: int  # NumPyro's examples take 1,000
+    whitened_warm_up: int
+    replicates: int | None  # ours; None is the default
+
+
+PROBLEMS = {
+    "digits": Problem(1000, 150, None),
+    "logistic": Problem(100, 60, 8),
+    "diamonds": Problem(200, 200, 8),
+    "eight_schools": Problem(1000, 1000, None),
+    "gaussian": Problem(1000, 200, 8),
+    "kidiq": Problem(1000, 0, None),
+}
+
+
+def job_file(problem: str, runs: Path, data: Path) -> Path:
+    if problem in ("digits", "eight_schools"):
+        return ROOT / "jobs" / f"{problem}.toml"
+    if problem == "logistic":
+        return logistic_job(runs / "data", 100_000, 100)
+    model: dict[str, Any] = {"kind": "gaussian", "dimension": 10_000, "condition_number": 100}
+    if problem != "gaussian":
+        entry = f"{ROOT / 'benchmarks' / 'peer_posteriordb.py'}:build"
+        model = {"kind": "python", "entry": entry, "args": {"folder": str(data.resolve()), "name": problem}}
+    job = runs / f"{problem}.toml"
+    job.write_text(tomli_w.dumps({"seed": 1, "model": model}))
+    return job
