@@ -1,6 +1,6 @@
 """What a level-0 step costs beside its own matrix products, or beside a plain JAX loop. One core, float32.
 
-    python benchmarks/kernel.py digits gaussian mnist --data DIR
+python benchmarks/kernel.py digits gaussian mnist --data DIR
 """
 
 import argparse
@@ -87,7 +87,9 @@ def regression(name, spec, steps):
 
     operands = jnp.ones((width, dimension)), jnp.asarray(matrix), jnp.asarray(target.arrays[0], jnp.float32)
     ours, alone = best_seconds(step, lambda: products(*operands)) / (steps * width) * 1e6
-    print(f"{name}: a step takes {ours:,.0f} µs and its five products {alone:,.0f} µs: {ours / alone:.2f} times")
+    print(
+        f"{name}: a step takes {ours:,.0f} µs and its five products {alone:,.0f} µs: {ours / alone:.2f} times"
+    )
 
 
 def gaussian(dimension=10_000, steps=500):
@@ -130,8 +132,15 @@ def main():
     if "gaussian" in arguments.problems:
         gaussian()
     if "mnist" in arguments.problems:
-        images, labels = (str(arguments.data / "mnist" / f"train-{name}-ubyte.gz") for name in ("images-idx3", "labels-idx1"))
-        regression("mnist", RegressionSpec(kind="multinomial", data=images, labels=labels, feature_scale=1 / 255), steps=4)
+        images, labels = (
+            str(arguments.data / "mnist" / f"train-{name}-ubyte.gz")
+            for name in ("images-idx3", "labels-idx1")
+        )
+        regression(
+            "mnist",
+            RegressionSpec(kind="multinomial", data=images, labels=labels, feature_scale=1 / 255),
+            steps=4,
+        )
 
 
 if __name__ == "__main__":

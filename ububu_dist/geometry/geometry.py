@@ -1,7 +1,7 @@
 """The coordinates of a run."""
 
 import pickle
-from typing import NamedTuple, cast, get_args
+from typing import Any, NamedTuple, cast, get_args
 
 import jax
 import numpy as np
@@ -36,7 +36,7 @@ class Geometry(NamedTuple):
         kind = cast(Preconditioner, _KINDS[int(arrays["kind"][0])])
         # A run directory holds no code, so a structured whitening's class comes from the model.
         empty = Dense(0) if kind == "dense" else Diagonal(0)
-        shell = jax.tree.structure(
+        shell: Any = jax.tree.structure(
             model_whitening(target, arrays["centre"]) if kind == "structured" else empty
         )
         whitening = shell.unflatten(arrays[f"whitening_{n}"] for n in range(shell.num_leaves))
@@ -62,6 +62,7 @@ def model_whitening(target: Target, x: np.ndarray) -> Whitening:
         whitening = call(target.model.whitening, target.params(x), target.data(target.arrays))
         if not isinstance(whitening, Whitening) or jax.tree.leaves(whitening)[0] is whitening:
             raise InputError(
-                "whitening must return a NamedTuple of arrays with the methods apply, transpose and variances."
+                "whitening must return a NamedTuple of arrays with the methods apply, "
+                "transpose and variances."
             )
         return jax.tree.map(np.asarray, whitening)

@@ -7,7 +7,7 @@ import numpy as np
 
 @runtime_checkable
 class Whitening(Protocol):
-    """Write one as a NamedTuple of arrays. The first two methods take one flat vector, and JAX traces them."""
+    """Write one as a NamedTuple of arrays. The first two methods take a flat vector, and JAX traces them."""
 
     def apply(self, z: Any) -> Any:
         """A z."""

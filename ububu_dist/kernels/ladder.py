@@ -78,7 +78,7 @@ def _act(
 ) -> tuple[Rungs, Observation]:
     def settle(moved: Rungs, gradient: Array) -> tuple[Rungs, Observation]:
         if parts.control_variates:
-            return moved, jax.vmap(parts.observer)(moved.position, gradient)
+            return moved, jax.vmap(parts.observer.observe)(moved.position, gradient)
         return idle(moved)
 
     def kicked(rung: Rungs, gradient: Array, anchor: Anchor) -> tuple[Rungs, Observation]:
@@ -93,14 +93,16 @@ def _act(
     def estimate(rung: Rungs) -> tuple[Rungs, Observation]:
         step = Moment(event.unit, event.phase >> (event.depth + 1))
         batched = jax.vmap(parts.gradient.estimate, (0, 0, 0, None, None))
-        return kicked(rung, batched(rung.position, rung.anchor, keys, step, event.depth), rung.anchor)
+        return kicked(
+            rung, batched(rung.position, rung.anchor, keys, step, jnp.asarray(event.depth)), rung.anchor
+        )
 
     def follow_laplace(rung: Rungs) -> tuple[Rungs, Observation]:
         position, velocity = rotate(rung.position, rung.velocity, step_size)
         return settle(Rungs(position, velocity, rung.anchor), gradient=position)
 
     def observe(rung: Rungs) -> tuple[Rungs, Observation]:
-        return rung, jax.vmap(lambda position: parts.observer(position, None))(rung.position)
+        return rung, jax.vmap(lambda position: parts.observer.observe(position, None))(rung.position)
 
     branches = dict(zip(Action, (idle, kick, estimate, follow_laplace, observe), strict=True))
     chosen = sum(place * (event.action == int(action)) for place, action in enumerate(parts.actions))
@@ -109,7 +111,7 @@ def _act(
 
 def _nothing_seen(parts: Parts, position: Array) -> Observation:
     shapes = jax.eval_shape(
-        jax.vmap(lambda z: parts.observer(z, z if parts.control_variates else None)), position
+        jax.vmap(lambda z: parts.observer.observe(z, z if parts.control_variates else None)), position
     )
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 

@@ -21,7 +21,7 @@ class Observer(NamedTuple):
     derived: Callable[[Array], Array] | None  # the other outputs, from x
     derived_centre: Array
 
-    def __call__(self, position: Array, gradient: Array | None) -> Observation:
+    def observe(self, position: Array, gradient: Array | None) -> Observation:
         offset = self.unwhiten(position)
         directions = () if gradient is None else (offset, self.unwhiten(gradient))
         groups = [(offset, *directions)] if self.parameters else []

@@ -4,6 +4,7 @@ from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.errors import InputError, NumericalError
@@ -109,7 +110,8 @@ def check_options(target: "Target", estimator: Estimator) -> None:
         raise InputError('precondition = "structured" needs a model that gives a whitening. Use "auto".')
     if estimator.precondition == "dense" and target.dimension > MAX_DENSE_DIMENSION:
         raise InputError(
-            f"Dense whitening of {target.dimension:,} parameters needs about {24e-9 * target.dimension**2:,.0f} GB; "
+            f"Dense whitening of {target.dimension:,} parameters needs about "
+            f"{24e-9 * target.dimension**2:,.0f} GB; "
             f'the limit is {MAX_DENSE_DIMENSION:,} parameters. Use precondition = "auto" or "diagonal".'
         )
     if estimator.gradients == "svrg":
@@ -124,7 +126,8 @@ def _check_split(target: "Target", minibatch: int | None) -> None:
         )
     if len(target.row_counts) != 1:
         raise InputError(
-            f"svrg cuts every array in data along its first axis, but their lengths are {sorted(target.row_counts)}. "
+            "svrg cuts every array in data along its first axis, "
+            f"but their lengths are {sorted(target.row_counts)}. "
             "Keep only arrays with one entry per row in data."
         )
     (rows,) = target.row_counts
@@ -132,7 +135,9 @@ def _check_split(target: "Target", minibatch: int | None) -> None:
         raise InputError(f"minibatch = {minibatch:,} exceeds the {rows:,} rows of data. Lower it.")
 
     def from_halves(x: Any, arrays: Any) -> Any:
-        halves = (target.likelihood_gradient(x, arrays, half) for half in np.array_split(np.arange(rows), 2))
+        halves = (
+            target.likelihood_gradient(x, arrays, half) for half in jnp.array_split(jnp.arange(rows), 2)
+        )
         return target.prior_gradient(x) + sum(halves)
 
     point = target.start + 0.1 * probe_offsets(target.dimension, 0)

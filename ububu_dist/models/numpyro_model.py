@@ -53,7 +53,8 @@ def _latent_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple[di
     def start(site: dict[str, Any]) -> Any:
         if site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete:
             raise InputError(
-                f'The latent site "{site["name"]}" is discrete, and Langevin dynamics needs gradients. Sum it '
+                f'The latent site "{site["name"]}" is discrete, '
+                "and Langevin dynamics needs gradients. Sum it "
                 "out of the model (for example with MixtureSameFamily), or pass obs= if it is observed."
             )
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):

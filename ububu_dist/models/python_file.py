@@ -64,6 +64,7 @@ def _build(path: Path, function: str, spec: PythonSpec) -> Model:
     model = build(**spec.args)
     if not isinstance(model, Model):
         raise InputError(
-            f"{function}() in {path.name} returned {type(model).__name__}. Return ub.Model(...) or ub.from_numpyro(...)."
+            f"{function}() in {path.name} returned {type(model).__name__}. "
+            "Return ub.Model(...) or ub.from_numpyro(...)."
         )
     return model

@@ -85,7 +85,9 @@ def _gram(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def _scalar_hessian(link: Link, beta: np.ndarray, design: np.ndarray, response: np.ndarray) -> np.ndarray:
     predictor = design @ beta
-    _, slope = jax.jvp(lambda at: link.score(at, response), (predictor,), (np.ones_like(predictor),))
+    _, slope = jax.jvp(
+        lambda at: link.score(at, jnp.asarray(response)), (predictor,), (np.ones_like(predictor),)
+    )
     return _gram(design, np.maximum(-np.asarray(slope), 0))
 
 

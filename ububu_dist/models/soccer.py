@@ -41,7 +41,7 @@ def soccer_model(matches: Matches, walk_variance: float, prior_variance: float) 
         goals=np.concatenate([matches.home_goals, matches.away_goals]).astype(np.float64),
     )
 
-    def log_prior(params: dict[str, Array]) -> Array:
+    def log_prior(params: dict[str, Array]) -> Any:
         return -0.5 * sum(
             jnp.sum(strength**2) / prior_variance + jnp.sum(jnp.diff(strength) ** 2) / walk_variance
             for strength in params.values()

@@ -10,6 +10,7 @@ from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Readout, TaskResult
 
 _LIVE_BYTES = 32 << 20
+_NOISE = 1e-29  # a constant computed in float64 has a relative variance below this
 
 
 class Estimates(NamedTuple):
@@ -64,7 +65,7 @@ def estimates(terms: Iterable[Moments], centre: np.ndarray, rounding: np.ndarray
     sizes = np.array([[term.size] for term in pooled], np.float64)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         variance = second - first**2
-        sd = np.sqrt(np.where((variance < 0) & (-variance <= rounding**2), 0, variance))
+        sd = np.sqrt(np.where(np.abs(variance) <= _NOISE * centre**2, 0, variance))
         per_square = np.where(sizes > 1, 1 / (sizes * (sizes - 1)), np.nan)
         of_mean = per_square * [term.squares[0] for term in pooled]
         # The delta method: the variance moves as second - 2·first·(change in first).

@@ -61,7 +61,10 @@ class Result:
             self.estimates,
             self.out,
         )
-        return (*self.notices, *self.calibration.notices, *found)
+        first_of_each: dict[str, Notice] = {}
+        for notice in (*self.notices, *self.calibration.notices, *found):
+            first_of_each.setdefault(notice.code, notice)
+        return tuple(first_of_each.values())
 
     @property
     def mean(self) -> dict[str, np.ndarray]:

@@ -85,7 +85,7 @@ class Batch:
             self.advance(tick)
 
     def take_averages(self) -> np.ndarray:
-        """Averages since the last call, [rungs, chains, statistic, outputs]: y, y², and their control variates."""
+        """Since the last call, [rungs, chains, statistic, outputs]: y, y², then their control variates."""
         averages = self.sums / self.observations[:, None, None, None]
         self.sums[:], self.observations[:] = 0, 0
         if self.settings.control_variates:
@@ -138,7 +138,8 @@ class Batch:
         if not finite.all():
             step_size = self.settings.step_size
             raise BlowUp(
-                f"A chain at level {self.schedule.level + int(finite.argmin())} became non-finite, or an observable "
+                f"A chain at level {self.schedule.level + int(finite.argmin())} became non-finite, "
+                "or an observable "
                 f"did, with step_size = {step_size:.3g}. Start a new run with a smaller step, such as "
                 f"step_size = {step_size / 2:.3g}."
             )
@@ -155,7 +156,7 @@ def as_program(schedule: Schedule, events: Events, capacity: int) -> Program:
 
 
 def compiled_shape(schedule: Schedule, sizing: Sizing, chains: int, dimension: int) -> tuple[int, int]:
-    """The rungs and chains to compile for. Spare ones are wasted work, so pad only where that beats compiling."""
+    """The rungs and chains to compile for. Spare ones waste work, so pad only where that beats compiling."""
     capacity = 1 << (schedule.rungs - 1).bit_length()
     spare = _COMMON_RUNGS * dimension * _IDLE_RUNG_SECONDS
     if spare < max(0.03 * sizing.step_seconds, 1e-7):

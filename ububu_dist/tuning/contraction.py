@@ -49,16 +49,18 @@ def measure_contraction(
         lab.notices.append(
             Notice(
                 "not-mixing",
-                "Chains from dispersed starts did not meet: the posterior has several modes or heavy tails, or "
+                "Chains from dispersed starts did not meet: "
+                "the posterior has several modes or heavy tails, or "
                 "mixes slowly. The estimates and their errors may be wrong. Reparameterise (order mixture "
-                "components, write hierarchies non-centred), tighten the priors, or check with another sampler.",
+                "components, write hierarchies non-centred), tighten the priors, "
+                "or check with another sampler.",
             )
         )
     return best
 
 
 def _dispersed_starts(lab: Laboratory, found: Exploration, pairs: int) -> tuple[np.ndarray, float]:
-    """Pairs of a settled draw and a far point brought down to a plausible density; and a step that both bear."""
+    """Pairs of a settled draw and a far point brought to a plausible density, and a step that both bear."""
     settled = np.resize(found.draws[:, -1], (pairs, lab.target.dimension))
     scale = np.resize(_DISPERSIONS, pairs)[:, None] * np.sqrt(found.draws.var(axis=(0, 1)).mean())
     far, potentials, spent = lab.at_points(

@@ -1,4 +1,4 @@
-"""The pilot's first stage: let chains spread over the posterior, fit the whitening, and find a stable step."""
+"""The pilot's first stage: let chains spread out, fit the whitening, and find a stable step."""
 
 from typing import NamedTuple
 
@@ -64,8 +64,10 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
             continue
         return Exploration(draws, potentials.max(), _stable_step(stiffness, lab.geometry.curvatures[1]))
     raise NumericalError(
-        f"No stable step was found, down to step_size = {step_size:.1e}: the posterior's scale changes too much "
-        "from place to place, as in a funnel. Write hierarchical parameters non-centred (theta = mu + tau * z), "
+        f"No stable step was found, down to step_size = {step_size:.1e}: "
+        "the posterior's scale changes too much "
+        "from place to place, as in a funnel. Write hierarchical parameters non-centred (theta = mu "
+        "+ tau * z), "
         "and put constrained ones on an unconstrained scale."
     )
 

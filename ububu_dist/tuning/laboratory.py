@@ -1,4 +1,4 @@
-"""The pilot's access to the workers: it spreads probes over them, draws their keys and counts their gradients."""
+"""The pilot's access to the workers: it spreads out probes, draws their keys and counts their gradients."""
 
 import math
 from collections.abc import Callable

@@ -41,7 +41,7 @@ def choose_dtype(lab: Laboratory, wanted: str) -> np.ndarray:
 
 
 def rounding_floor(dtype: str, centre: np.ndarray, sd: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """float32's errors were measured. float64 has nothing to be measured against, so it gets a wider margin."""
+    """float32's errors were measured. float64's cannot be, so it gets a wider margin."""
     resolution = float(np.finfo(dtype).eps) * (1 if dtype == "float32" else 64)
     return resolution * (np.abs(centre) + 8 * sd) + measured * sd
 

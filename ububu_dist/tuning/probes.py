@@ -66,7 +66,7 @@ def stiffness(
 def descend(
     engine: Engine, points: np.ndarray, *, level: float, dtype: str, width: int
 ) -> tuple[np.ndarray, ...]:
-    """Walk downhill until U is below `level`. Returns the points, their U, and the gradients that each took."""
+    """Walk downhill until U is below `level`. Returns the points, their U, and the gradients each took."""
     points, value = points.copy(), np.full(len(points), np.inf)
     heading, length = np.zeros_like(points), np.linalg.norm(points, axis=1) / 4
     spent = np.zeros(len(points))
@@ -121,7 +121,7 @@ def meet(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Drive pairs of chains, from `starts` [pairs, 2, dimension], with the same noise until they meet.
 
-    Returns their distance at each mark, in units of `spread` and zero once they have met, and the steps taken.
+    Returns their distance at each mark, in units of `spread` and zero once met, and the steps taken.
     """
     lanes = starts.reshape(2 * len(keys), -1)
     batch = _level_zero(engine, settings, sizing, np.repeat(keys, 2, axis=0), lanes, marks)

@@ -30,7 +30,9 @@ def measure_variances(lab: Laboratory, settings: Settings, chains: int) -> Varia
     *terms, finest = (reduce(merge, group) for group in zip(*(moments for moments, _ in pieces), strict=True))
 
     first, second = finest.mean[0].reshape(2, -1)
-    variance = np.maximum(second - first**2, 0)
+    variance = second - first**2
+    # A constant that varies by rounding alone must not steer the tuning.
+    variance[variance <= (16 * np.finfo(lab.dtype).eps * lab.readout.centre) ** 2] = 0
     # How much each term will weigh in the run, roughly. A closed-form level 0 has no variance.
     weights = np.repeat([[1.0], [4.0], [16.0]], lab.target.outputs, axis=1)
     closed_form = settings.method.laplace_base * lab.target.reports_parameters * lab.target.dimension

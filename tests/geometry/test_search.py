@@ -1,0 +1,125 @@
+import pickle
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ububu_dist as ub
+from ububu_dist.errors import InputError, NumericalError
+from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.geometry.search import find_geometry
+from ububu_dist.job import Estimator
+from ububu_dist.models.gaussian import gaussian_model
+from ububu_dist.models.target import Target
+
+
+def geometry_of(model, **options):
+    return find_geometry(Target(model), Estimator(**options))
+
+
+def test_a_badly_scaled_nearly_collinear_regression_gets_its_exact_laplace_fit():
+    random = np.random.default_rng(0)
+    year = 2000 + random.random(100)
+    design = np.stack([np.ones(100), year, 1e-5 * random.standard_normal(100)], axis=1)
+    y = year + random.standard_normal(100)
+    geometry = geometry_of(ub.Model(lambda b: -0.5 * jnp.sum((y - design @ b) ** 2), np.zeros(3)))
+    sd = np.sqrt(geometry.whitening.variances())
+    assert np.all(np.abs(geometry.centre - np.linalg.lstsq(design, y)[0]) < 1e-5 * sd)
+    whitened = design @ geometry.whitening.matrix
+    np.testing.assert_allclose(whitened.T @ whitened, np.eye(3), atol=1e-5)
+
+
+def test_the_search_leaves_a_saddle_point():
+    geometry = geometry_of(ub.Model(lambda x: -((x[0] ** 2 - 4) ** 2) - x[1] ** 2, np.zeros(2)))
+    np.testing.assert_allclose(np.abs(geometry.centre), [2, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "kind", "curvatures"), [("auto", "diagonal", (1, 1)), ("none", "none", (1, 100))]
+)
+def test_a_diagonal_hessian_needs_no_dense_whitening(wanted, kind, curvatures):
+    geometry = geometry_of(gaussian_model(1000, 100.0), precondition=wanted)
+    assert geometry.kind == kind
+    np.testing.assert_allclose(geometry.curvatures, curvatures, rtol=0.05)
+
+
+def test_a_model_too_large_for_dense_whitening_gets_a_diagonal_one_or_a_refusal():
+    target = Target(ub.Model(lambda x: -jnp.sum((x - 1) ** 2) - jnp.sum(jnp.diff(x) ** 2), np.zeros(30_000)))
+    geometry = find_geometry(target, Estimator())
+    assert geometry.kind == "diagonal"
+    np.testing.assert_allclose(geometry.centre, 1, atol=1e-4)
+    with pytest.raises(InputError, match=r"needs about 22 GB.*diagonal"):
+        target.check(Estimator(precondition="dense"))
+
+
+X = np.random.default_rng(0).standard_normal((50, 2))
+IMPROPER = {
+    "sum": (lambda p: -((p["a"] + p["b"]) ** 2) - p["c"] ** 2, "flat direction, in a, b:"),
+    "unused": (lambda p: -(p["a"] ** 2) - p["c"] ** 2, "flat direction, in b:"),
+    "product": (lambda p: -50 * (p["a"] * p["b"] - 2) ** 2 - p["c"] ** 2, "flat direction, in a, b:"),
+    "unbounded": (lambda p: p["a"] - p["b"] ** 2 - p["c"] ** 2, r"no finite mode.* along a\."),
+    "plateau": (lambda p: -jnp.exp(-p["a"]) - p["b"] ** 2 - p["c"] ** 2, r"no finite mode.* along a\."),
+    "separable": (
+        lambda p: (
+            jnp.sum(jax.nn.log_sigmoid(np.sign(X[:, 0]) * (X[:, 0] * p["a"] + X[:, 1] * p["b"])))
+            - p["c"] ** 2
+        ),
+        "no finite mode.* along a",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", IMPROPER)
+def test_an_improper_posterior_is_refused_with_the_parameters_involved(name):
+    logdensity, message = IMPROPER[name]
+    with pytest.raises(NumericalError, match=message):
+        geometry_of(ub.Model(logdensity, {"a": 1.0, "b": 1.5, "c": 1.0}))
+
+
+class Walk(NamedTuple):
+    """The exact whitening of a random walk."""
+
+    scale: Any
+
+    def apply(self, z):
+        return jnp.cumsum(self.scale * z)
+
+    def transpose(self, gradient):
+        return self.scale * jnp.cumsum(gradient[::-1])[::-1]
+
+    def variances(self):
+        return np.cumsum(self.scale**2)
+
+
+def random_walk(whitening):
+    return ub.Model(
+        lambda x: -2 * jnp.sum(jnp.diff(x, prepend=0) ** 2),
+        np.ones(50),
+        whitening=lambda x: whitening(np.full(50, 0.5)),
+    )
+
+
+def test_a_model_can_bring_its_own_whitening(tmp_path):
+    first = ub.estimate(random_walk(Walk), tmp_path, inline=True, chains=4, replicates=4)
+    assert first.settings["precondition"] == "structured"
+    resumed = ub.resume(tmp_path, 6, model=random_walk(Walk), inline=True)
+    np.testing.assert_allclose(resumed.sd["x"], 0.5 * np.sqrt(np.arange(1, 51)), rtol=1e-9)
+
+
+def test_a_geometry_survives_pickling_and_storage():
+    target = Target(random_walk(Walk))
+    geometry = find_geometry(target, Estimator())
+    for copy in (pickle.loads(pickle.dumps(geometry)), Geometry.from_arrays(geometry.to_arrays(), target)):
+        np.testing.assert_array_equal(copy.whitening.variances(), geometry.whitening.variances())
+        np.testing.assert_array_equal(copy.centre, geometry.centre)
+
+
+def test_a_whitening_with_wrong_variances_is_refused():
+    class Careless(Walk):
+        def variances(self):
+            return self.scale**2
+
+    with pytest.raises(InputError, match="variances are not the diagonal"):
+        geometry_of(random_walk(Careless))

@@ -1,0 +1,122 @@
+import pickle
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import ububu_dist as ub
+from ububu_dist.errors import InputError, ModelCodeError, NumericalError
+from ububu_dist.job import Estimator, PythonSpec
+from ububu_dist.models.catalog import build_model
+from ububu_dist.models.inputs import resolve_paths
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.layout import flat_names
+
+
+def standard(params):
+    return -0.5 * sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(params))
+
+
+@pytest.mark.parametrize(
+    ("init", "names"),
+    [
+        (0.0, ["x"]),
+        (np.zeros(2), ["x[0]", "x[1]"]),
+        ({"mu": 0.0, "w": np.zeros((1, 2))}, ["mu", "w[0,0]", "w[0,1]"]),
+        ({"layer": {"b": 0.0}, "pair": [0.0, 0.0]}, ["layer.b", "pair[0]", "pair[1]"]),
+    ],
+)
+def test_quantities_are_named_from_the_pytree(init, names):
+    assert flat_names(Target(ub.Model(standard, init)).layout) == names
+
+
+def test_data_may_mix_arrays_frames_and_constants():
+    data = {"table": pd.DataFrame({"y": [1.0, 3.0], "who": ["a", "b"]}), "power": 2}
+    model = ub.Model(lambda x, data: -jnp.sum((data["table"]["y"] - x) ** data["power"]), 0.0, data)
+    target = Target(model)
+    assert len(target.arrays) == 1
+    assert target.host.evaluate(np.array([1.0])) == (4.0, -4.0)
+
+
+@pytest.mark.parametrize(
+    ("model", "error", "message"),
+    [
+        (ub.Model(lambda x: -(x**2), np.zeros(2)), InputError, "real scalar.*shape"),
+        (ub.Model(lambda x: None, 0.0), InputError, "real scalar"),
+        (ub.Model(standard, {"k": 1, "x": 0.0}), InputError, "k starts as int"),
+        (ub.Model(standard), InputError, "no parameters"),
+        (ub.Model(init=0.0), InputError, "no density"),
+        (ub.Model(standard, np.ones(2), gradient=lambda x: x), InputError, "finite differences"),
+        (ub.Model(standard, np.ones(2), gradient=lambda x: x[:1]), InputError, "not shaped"),
+        (ub.Model(standard, 0.0, observables=lambda x: {}), InputError, "observables must"),
+        (ub.Model(jnp.log, -1.0), NumericalError, "log density is not finite at the start"),
+        (
+            ub.Model(lambda p: -jnp.sqrt(p["a"] ** 2), {"a": 0.0}),
+            NumericalError,
+            "gradient is not finite.* a\\.",
+        ),
+    ],
+)
+def test_unusable_models_are_refused_with_the_cause(model, error, message):
+    with pytest.raises(error, match=message):
+        Target(model)
+
+
+def test_an_exception_is_shown_at_the_users_line():
+    def logdensity(params):
+        return params["missing"]
+
+    with pytest.raises(ModelCodeError, match=r'(?s)KeyError.*test_target.py, line \d+.*params\["missing"\]'):
+        Target(ub.Model(logdensity, {"a": 0.0}))
+
+
+def test_svrg_needs_a_likelihood_that_sums_over_rows():
+    svrg, y = Estimator(gradients="svrg"), np.arange(6.0)
+    with pytest.raises(InputError, match="prior and the likelihood apart"):
+        Target(ub.Model(standard, 0.0)).check(svrg)
+    averaged = ub.Model(
+        init=0.0, data=y, log_prior=standard, log_likelihood=lambda x, y: -jnp.mean((y - x) ** 2)
+    )
+    with pytest.raises(InputError, match="no rescaling"):
+        Target(averaged).check(svrg)
+
+
+def test_a_changed_model_is_recognised():
+    def model(power=2, y=1.0, shift=0.0):
+        return Target(
+            ub.Model(lambda x, y: -((x - y[0]) ** power), 0.5, np.array([y]), lambda x: {"f": x + shift})
+        )
+
+    stored = model().fingerprint()
+    assert model().difference(stored) is None
+    assert "density" in model(power=4).difference(stored)
+    assert "data" in model(y=2.0).difference(stored)
+    assert "observables" in model(shift=1e-3).difference(stored)
+
+
+def test_a_model_and_its_neighbours_reach_a_process_that_cannot_import_them(tmp_path):
+    (tmp_path / "helper.py").write_text("def square(x):\n    return 3 * x * x\n")
+    (tmp_path / "model.py").write_text(
+        "import helper\nimport ububu_dist as ub\n"
+        "def build(shift):\n    return ub.Model(lambda x: -helper.square(x - shift), 0.0)\n"
+    )
+    spec = PythonSpec(kind="python", entry="model.py:build", args={"shift": 2.0})
+    built = build_model(resolve_paths(spec, str(tmp_path)))
+    assert set(built.hashes) == {"entry", "source:helper.py"}
+    script = "import pickle, sys; t = pickle.load(sys.stdin.buffer); print(t.host.evaluate(t.start)[0])"
+    output = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(Target(built.model)))
+    assert float(output) == 12.0
+
+    (tmp_path / "helper.py").write_text("def square(x):\n    return x * x\n")
+    edited = Target(build_model(resolve_paths(spec, str(tmp_path))).model)
+    assert edited.host.evaluate(edited.start)[0] == 4.0
+
+
+def test_a_run_changes_no_global_jax_setting():
+    before = dict(jax.config.values)
+    ub.estimate(ub.Model(standard, 0.0), inline=True, chains=2, replicates=2, dtype="float64")
+    assert dict(jax.config.values) == before

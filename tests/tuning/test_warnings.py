@@ -1,0 +1,83 @@
+"""Posteriors beyond the method's reach end in a warning or an error, never in a quiet wrong number."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import ububu_dist as ub
+from ububu_dist.errors import NumericalError
+
+SMALL = {"inline": True, "chains": 4, "replicates": 8}
+
+
+def codes(logdensity, init=0.5, observables=None, **options):
+    result = ub.estimate(ub.Model(logdensity, init, observables=observables), **SMALL | options)
+    return {notice.code for notice in result.warnings}
+
+
+def skewed(x):
+    return 2 * x - jnp.exp(x)
+
+
+@pytest.mark.parametrize("dimension", [1, 10])
+def test_two_modes_eight_sds_apart(dimension):
+    other = 8 * np.eye(dimension)[0]
+    found = codes(
+        lambda x: jnp.logaddexp(-0.5 * x @ x, -0.5 * (x - other) @ (x - other)), np.zeros(dimension)
+    )
+    assert "not-mixing" in found
+
+
+def test_neals_funnel():
+    def funnel(p):
+        return -(p["v"] ** 2) / 18 - 4.5 * p["v"] - 0.5 * jnp.sum(p["x"] ** 2) * jnp.exp(-p["v"])
+
+    assert "not-mixing" in codes(funnel, {"v": 0.0, "x": np.ones(9)})
+
+
+def test_centred_eight_schools():
+    y, sigma = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+    def centred(p):
+        tau = jnp.exp(p["log_tau"])
+        squares = jnp.sum(((p["theta"] - p["mu"]) / tau) ** 2 + ((y - p["theta"]) / sigma) ** 2)
+        return -(p["mu"] ** 2) / 50 - jnp.log1p(tau**2 / 25) - 7 * p["log_tau"] - squares / 2
+
+    with pytest.raises(NumericalError, match=r"no finite mode.*non-centred"):
+        codes(centred, {"mu": 0.0, "log_tau": 0.0, "theta": np.zeros(8)})
+
+
+def test_cauchy():
+    assert "heavy-tail" in codes(lambda x: -jnp.log1p(x**2))
+
+
+def test_half_cauchy_on_the_log_scale():
+    assert "heavy-tail" in codes(
+        lambda u: u - jnp.log1p(jnp.exp(2 * u)), observables=lambda u: {"tau": jnp.exp(u)}
+    )
+
+
+def test_a_support_with_an_edge():
+    with pytest.raises(NumericalError, match="edge of a support"):
+        codes(lambda x: jnp.where(x > 0, -0.5 * (x - 1) ** 2, -jnp.inf))
+
+
+def test_a_burn_in_too_short_to_contract():
+    assert "slow-level-decay" in codes(skewed, step_size=0.1, burn_in_per_level=1)
+    assert not codes(skewed, step_size=0.1, burn_in_per_level=40)
+
+
+def test_a_level_decay_too_fast_for_an_indicator():
+    assert "slow-level-decay" in codes(skewed, observables=lambda x: {"p": x > 0}, level_decay=6.0)
+
+
+def test_float32_on_a_badly_placed_posterior_widens_the_error_and_says_so():
+    model = ub.Model(lambda x: -0.5 * (x - 1e6 - 0.03) ** 2, 1e6)
+    result = ub.estimate(model, dtype="float32", **SMALL)
+    assert "rounding" in {notice.code for notice in result.warnings}
+    assert abs(result.mean["x"] - 1e6 - 0.03) < 4 * result.mcse["x"]
+
+
+def test_a_step_that_blows_up_names_its_level_and_a_smaller_step():
+    with pytest.raises(NumericalError, match=r"level 0.*smaller step"):
+        codes(skewed, step_size=50.0)
