@@ -40,9 +40,9 @@ def test_a_wrong_token_or_none_gets_one_line(cluster, job, tmp_path, token):
     variables = {"RAY_AUTH_TOKEN": token, "RAY_AUTH_TOKEN_PATH": None, "HOME": str(tmp_path)}
     submission = cluster.submit(job, tmp_path, **variables)
     attached = Command("run", job, "--out", tmp_path, "--address", cluster.facts["address"], **variables)
-    assert (submission.code, len(submission.stderr.splitlines())) == (2, 1)
-    assert attached.code == 2
-    assert all("RAY_AUTH_TOKEN" in command.stderr.splitlines()[-1] for command in (submission, attached))
+    for command in (submission, attached):
+        assert (command.code, len(command.stderr.splitlines())) == (2, 1), command.stderr
+        assert "RAY_AUTH_TOKEN" in command.stderr
 
 
 def test_a_killed_actor_changes_nothing(cluster, job, reference, tmp_path):

@@ -70,7 +70,9 @@ def test_resources_that_cannot_be_met_are_explained_and_the_wait_ends(nodes, mon
     nodes.append(node(CPU=2))
     with pytest.raises(InputError, match="no GPU"):
         asked_for([], private=True, gpus_per_worker=1)
-    monkeypatch.setenv("UBUBU_WAIT_SECONDS", "0")
+    monkeypatch.setenv("UBUBU_WAIT_SECONDS", "3")
+    monkeypatch.setattr(fleet, "_SURVEY_SECONDS", 1)
+    monkeypatch.setattr(fleet, "time", SimpleNamespace(monotonic=itertools.count(0, 2).__next__))
     said = []
     made = asked_for(said, gpus_per_worker=1)
     assert "each needs 1 GPU" in said[0]

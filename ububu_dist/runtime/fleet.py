@@ -46,7 +46,7 @@ class Fleet:
         self._capacity = 0
         self._failed_starts = 0
         self._said: set[str] = set()
-        self._began = self._staffed_at = time.monotonic()
+        self._began, self._waited = time.monotonic(), 0.0
         self._surveyed_at = -math.inf
         self.pending: dict[ray.ObjectRef, Any] = {}  # actors by the greeting that they owe
         self.members: list[Member] = []
@@ -57,8 +57,8 @@ class Fleet:
         now = time.monotonic()
         if now - self._surveyed_at < _SURVEY_SECONDS:
             return
-        if self.members or self._surveyed_at < 0:
-            self._staffed_at = now
+        # Time in which the driver was busy elsewhere, and admitted nobody, does not count as waiting.
+        self._waited = 0 if self.members else self._waited + min(now - self._surveyed_at, 2 * _SURVEY_SECONDS)
         self._surveyed_at = now
         self._survey()
         missing = min(self._wanted(backlog) - len(self.members), self._capacity + _MOST_PENDING)
@@ -66,7 +66,7 @@ class Fleet:
             self._hire()
         while len(self.pending) > max(missing, 0):
             ray.kill(self.pending.popitem()[1])
-        self._explain_shortage(now - self._staffed_at)
+        self._explain_shortage(self._waited)
 
     def admit(self, greeting: ray.ObjectRef) -> None:
         actor = self.pending.pop(greeting)

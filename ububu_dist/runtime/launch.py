@@ -31,7 +31,7 @@ class Where(NamedTuple):
 
 @contextmanager
 def open_pool(where: Where, resources: Resources, say: Callable[[str], None]) -> Iterator[Workers]:
-    """This returns at once. Ray starts in the background, until the pool is first used."""
+    """This returns at once: Ray and its workers start in the background."""
     if where.inline:
         yield InlinePool()
         return
@@ -39,4 +39,6 @@ def open_pool(where: Where, resources: Resources, say: Callable[[str], None]) ->
     from ububu_dist.runtime.session import Session
 
     with Session(where.cluster, resources.workers) as session, RayPool(session, resources, say) as pool:
+        if not session.is_private:
+            pool.start()  # a wrong address or token shows at once, and workers start during the mode search
         yield pool

@@ -35,9 +35,12 @@ class RayPool(Workers):
         if not self._session.is_private:
             self._fleet.dismiss()
 
-    def share(self, key: str, value: Any) -> None:
+    def start(self) -> None:
         self._session.connect()
         self._fleet.maintain(0)
+
+    def share(self, key: str, value: Any) -> None:
+        self.start()
         self._shared.pop(key, None)  # a later worker receives values in the order they were last shared
         self._shared[key] = ray.put(value)
 

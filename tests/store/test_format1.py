@@ -1,0 +1,22 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+import ububu_dist as ub
+from benchmarks.harness import records
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.verify import verify
+
+
+def test_a_stored_partial_run_of_format_1_opens_and_resumes(tmp_path):
+    out = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format1", tmp_path / "run")
+    assert verify(RunDirectory.open(out)).faults == []
+    partial, stored = ub.load(out), records(out)
+    assert (partial.status, 3 <= partial.reduction.replicates < 8) == ("partial", True)
+    complete = ub.resume(out, inline=True)
+    assert complete.status == "complete"
+    assert set(stored) < set(records(out))
+    for result in (partial, complete):
+        assert np.all(abs(result.mean["x"]) < 4 * result.mcse["x"])
+        assert np.all(abs(result.sd["x"] - [1, 0.5]) < 4 * result.sd_mcse["x"])
