@@ -13,10 +13,12 @@ import numpy as np
 import psutil
 
 import ububu_dist as ub
+from benchmarks.paper_norm import norm_moments
 from benchmarks.paper_projection import projected
 from benchmarks.paper_rows import Row
 from ububu_dist.comparison.driver import open_sampler
 from ububu_dist.comparison.efficiency import Units
+from ububu_dist.job import GaussianSpec, ModelSpec
 from ububu_dist.job_file import with_resources
 from ububu_dist.multilevel.layout import unflatten
 from ububu_dist.multilevel.result import Result
@@ -47,8 +49,8 @@ def measure(row: Row, runs: Path, data: Path, extra: list[str], workers: int | N
     result, directory = ub.load(out), RunDirectory.open(out)
     file = runs / f"{row.name}.json"
     earlier = json.loads(file.read_text()) if file.exists() else {}
-    paper_chains = document.get("estimator", {}).get("chains")
-    figures = earlier | _figures(result, Units.of_run(directory), paper_chains)
+    paper_chains = document.get("estimator", {}).get("chains", 0)
+    figures = earlier | _figures(result, directory, paper_chains)
     figures["peak_bytes"] = int(memory.read_text())
     file.write_text(json.dumps(figures))
     if row.rhmc_chains and "rhmc" not in figures:
@@ -96,21 +98,30 @@ def _groups(result: Result) -> dict[str, np.ndarray]:
     return {name: outputs for name, outputs in groups.items() if outputs.size}
 
 
-def _figures(result: Result, units: Units, paper_chains: int | None) -> dict[str, Any]:
-    settings = result.plan.settings
-    groups = {name: units.select(outputs) for name, outputs in _groups(result).items()}
-    scaled = paper_chains is not None and settings.chains < paper_chains
-    return {
+def _measured(result: Result, units: Units, spec: ModelSpec | None, paper_chains: int = 0) -> dict[str, Any]:
+    figures: dict[str, Any] = {"measured": {}, "projected": {}}
+    for name, outputs in _groups(result).items():
+        group, variance = units.select(outputs), None
+        if name == "norm" and isinstance(spec, GaussianSpec):
+            # The norm lies √d from its value at the mode, so a short run cannot tell its sd.
+            mean, variance = norm_moments(spec)
+            found = group.estimates()
+            figures["norm_z"] = (found.mean[0] - mean) / found.mcse[0]
+        figures["measured"][name] = group.efficiency(with_sds=False, known_variance=variance)
+        if result.plan.settings.chains < paper_chains:
+            figures["projected"][name] = projected(result, group, paper_chains, variance)
+    return figures
+
+
+def _figures(result: Result, directory: RunDirectory, paper_chains: int) -> dict[str, Any]:
+    units = Units.of_run(directory)
+    return _measured(result, units, directory.manifest.job.model, paper_chains) | {
         "settings": result.settings,
         "gradients": units.gradients.sum(),
         "setup_gradients": result.calibration.gradient_evaluations,
         "seconds": result.seconds._asdict(),
         "warnings": [notice.code for notice in result.warnings],
-        "measured": {name: group.efficiency(with_sds=False) for name, group in groups.items()},
         "paper_chains": paper_chains,
-        "projected": {
-            name: projected(result, group, paper_chains or 0) for name, group in groups.items() if scaled
-        },
     }
 
 
@@ -119,6 +130,5 @@ def _rhmc(request: Request, result: Result, chains: int) -> dict[str, Any]:
     with open_sampler(request, chains) as sampler:
         sampler.warm_up(budget)
         sampler.sample(budget)
-    units = sampler.units()
-    measured = {name: units.select(at).efficiency(with_sds=False) for name, at in _groups(result).items()}
-    return {"chains": chains, "acceptance": sampler.acceptance, "measured": measured}
+    figures = _measured(result, sampler.units(), request.job.model)
+    return figures | {"chains": chains, "acceptance": sampler.acceptance}

@@ -12,12 +12,12 @@ from ububu_dist.multilevel.levels import tail_level, tail_probabilities, terms
 from ububu_dist.multilevel.result import Result
 
 
-def projected(result: Result, units: Units, chains: int) -> Efficiency:
+def projected(result: Result, units: Units, chains: int, known_variance: float | None) -> Efficiency:
     """Over the means of the outputs in `units`."""
     settings = result.plan.settings.changed(chains=chains)
     gradients = _replicate_gradients(result, settings)
     factors = _variance_factors(result.plan.settings, settings)
-    posterior = units.variance()
+    posterior = known_variance or units.variance()
 
     def cost(weights: np.ndarray) -> np.ndarray:
         pooled = [term.pooled(weights) for term in units.terms]

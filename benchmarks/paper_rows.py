@@ -31,9 +31,9 @@ class Row(NamedTuple):
 
 
 def _gaussians() -> Iterator[Row]:
-    sizes = {10: (256, 32, 256), 100: (256, 32, 256), 1000: (256, 16, 128), 10_000: (64, 8, 64)}
+    sizes = {10: (256, 32, 256), 100: (256, 32, 256), 1000: (256, 16, 128), 10_000: (256, 8, 64)}
     for condition, published in ((4, 5.4), (100, 23)):
-        for dimension, (chains, replicates, rhmc) in (sizes | {100_000: (32, 4, 24)}).items():
+        for dimension, (chains, replicates, rhmc) in (sizes | {100_000: (128, 4, 24)}).items():
             job, keys = f"gaussian-{condition}", {"model.dimension": dimension}
             known = (published,) if dimension == 100_000 else ()
             yield Row(f"{job}-d{dimension}", job, chains, replicates, keys, known, rhmc)

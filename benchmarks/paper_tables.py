@@ -23,7 +23,13 @@ def print_tables(finished: Finished) -> None:
     header = ["Row", "Outputs", "N × R", "Worst", "Max", "Median", "Worst at the paper's N", "Paper"]
     print_table("MNIST and soccer", header, _experiments(_of(finished, "mnist", "soccer")))
     header = ["κ", "d", "N × R", "Means, worst", "Means, max", "At N = 256", "Paper", "RHMC means, worst"]
-    header += ["Norm", "Norm at N = 256", "RHMC norm", "RHMC chains, acceptance"]
+    header += [
+        "Norm",
+        "Norm at N = 256",
+        "RHMC norm",
+        "Norm's error in mcse: ours, RHMC",
+        "RHMC chains, acceptance",
+    ]
     print_table("Gaussian", header, (_gaussian(*each) for each in _of(finished, "gaussian")))
     header = ["Gradients", "Rows", "Rows touched/ESS, worst", "Median", "Rows touched in set-up"]
     print_table("Logistic regression", header, (_logistic(*each) for each in _of(finished, "logistic")))
@@ -92,6 +98,7 @@ def _gaussian(row: Row, found: dict[str, Any]) -> list[str]:
         f"{row.published[0]:g}" if row.published else "-",
         _cells(rhmc["measured"], "parameters")[0],
         *(_cells(groups, "norm")[1] for groups in (ours, scaled, rhmc["measured"])),
+        ", ".join(f"{each['norm_z']:.1f}" for each in (found, rhmc) if "norm_z" in each),
         "{chains}, {acceptance:.2f}".format(**rhmc) if "rhmc" in found else "-",
     ]
 

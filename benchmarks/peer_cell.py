@@ -79,7 +79,7 @@ def _with_control_variates(target: Target, readout: Readout) -> Observe:
             operands.centre, operands.whitening.apply, target.reports_parameters, derived, derived_centre
         )
         y, square, linear, product = map(
-            jnp.concatenate, zip(*statistics(observer(z, gradient)), strict=True)
+            jnp.concatenate, zip(*statistics(observer.observe(z, gradient)), strict=True)
         )
         controls = jnp.where(
             readout.jacobian_norm > 0, jnp.stack([linear, product - readout.jacobian_norm]), 0

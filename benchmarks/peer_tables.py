@@ -77,7 +77,7 @@ def _row(name: str, cell: Cell) -> list[str]:
         TITLES[base] + (", our control variates" if base != name else ""),
         *(with_error(rate(cell, clock)) for clock in ("total", "sampling")),
         *(worst, median, f"{cell['total_seconds']:.3g} / {with_error(sampling)}"),
-        with_error(gap) if gap.value else "-",
+        "-" if name == "ububu" else with_error(gap),
     ]
 
 

@@ -84,9 +84,9 @@ class Units(NamedTuple):
         sd = self.estimates().sd
         return np.where(sd > 0, sd**2, np.nan)
 
-    def efficiency(self, with_sds: bool = True) -> "Efficiency":
+    def efficiency(self, with_sds: bool = True, known_variance: float | None = None) -> "Efficiency":
         """Gradients/ESS, over every output's mean and, if asked, its sd."""
-        variance = self.variance()
+        variance = known_variance or self.variance()
 
         def cost(weights: np.ndarray) -> np.ndarray:
             found = self.estimates(weights)

@@ -31,6 +31,7 @@ _STYLE = {
     "legend.frameon": False,
 }
 _WIDTH = 9.0
+_MOST_PANELS = 8
 _MOST_VECTOR_TASKS = 300
 _MOST_WORKER_LABELS = 24
 _LONGEST_PAUSE = 60.0
@@ -48,25 +49,40 @@ def as_image(draw: Callable[..., None], *arguments: Any) -> str:
 
 
 def estimates(figure: Figure, result: Result, shown: Sequence[int]) -> None:
+    # Named arrays may differ in scale, so each has its own axis, unless they are too many.
+    owners = np.searchsorted(np.cumsum([block.size for block in result.layout]), shown, side="right")
+    groups = [np.asarray(shown)[owners == owner] for owner in np.unique(owners)]
+    groups = groups if len(groups) <= _MOST_PANELS else [np.asarray(shown)]
+    figure.set_figheight(max(0.7 + 0.19 * len(shown) + 0.35 * len(groups), 2.6))
+    heights = [len(group) for group in groups]
+    grid = figure.add_gridspec(len(groups), 2, width_ratios=(3, 2), height_ratios=heights)
+    for row, group in enumerate(groups):
+        _intervals(figure.add_subplot(grid[row, 0]), result, group)
+    figure.axes[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    _ess_histogram(figure.add_subplot(grid[:, 1]), result)
+
+
+def _intervals(axes: Axes, result: Result, shown: np.ndarray) -> None:
     found, rows = result.estimates, np.arange(len(shown))
-    figure.set_figheight(max(1 + 0.19 * len(shown), 2.6))
-    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     mean = found.mean[shown]
-    left.errorbar(mean, rows, xerr=found.sd[shown], fmt="o", markersize=3, label="mean ± posterior sd")
-    left.errorbar(mean, rows, xerr=2 * found.mcse[shown], fmt="none", color="C1", lw=5, label="± 2 mcse")
-    left.set_yticks(rows, [short_name(result.names[at]) for at in shown])
-    left.set_ylim(len(shown) - 0.4, -0.6)
-    left.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    axes.errorbar(mean, rows, xerr=found.sd[shown], fmt="o", markersize=3, label="mean ± posterior sd")
+    axes.errorbar(mean, rows, xerr=2 * found.mcse[shown], fmt="none", color="C1", lw=5, label="± 2 mcse")
+    axes.set_yticks(rows, [short_name(result.names[at]) for at in shown])
+    axes.set_ylim(len(shown) - 0.4, -0.6)
+
+
+def _ess_histogram(axes: Axes, result: Result) -> None:
+    found = result.estimates
     sizes = {"means": found.ess, "sds": found.sd_ess}
     known = {label: ess[np.isfinite(ess) & (ess > 0)] for label, ess in sizes.items()}
     if (both := np.concatenate(list(known.values()))).size:
         bins = np.geomspace(both.min() / 1.2, both.max() * 1.2, 30)
         for label, ess in known.items():
-            right.hist(ess, bins.tolist(), alpha=0.6, label=f"of the {label}")
-        right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-        right.yaxis.get_major_locator().set_params(integer=True)
-        _logarithmic(right, "x")
-    right.set(xlabel="effective sample size", ylabel="quantities")
+            axes.hist(ess, bins.tolist(), alpha=0.6, label=f"of the {label}")
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+        axes.yaxis.get_major_locator().set_params(integer=True)
+        _logarithmic(axes, "x")
+    axes.set(xlabel="effective sample size", ylabel="quantities")
 
 
 def levels(figure: Figure, result: Result) -> None:
@@ -165,7 +181,7 @@ def _logarithmic(axes: Axes, which: str) -> None:
         axes.set(**{f"{name}scale": "log"})
         axis, (low, high) = getattr(axes, f"{name}axis"), getattr(axes, f"get_{name}lim")()
         axis.set_major_formatter("{x:.3g}")
-        marked = "1" if high > 30 * low else "25" if high > 3 * low else "23456789"
+        marked = "1" if high > 100 * low else "25" if high > 7 * low else "23456789"
         axis.set_minor_formatter(
             lambda value, _, marked=marked: f"{value:.3g}" if f"{value:.0e}"[0] in marked else ""
         )
