@@ -80,7 +80,7 @@ def _ess_histogram(axes: Axes, result: Result) -> None:
         for label, ess in known.items():
             axes.hist(ess, bins.tolist(), alpha=0.6, label=f"of the {label}")
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
-        axes.yaxis.get_major_locator().set_params(integer=True)
+        axes.locator_params(axis="y", integer=True)
         _logarithmic(axes, "x")
     axes.set(xlabel="effective sample size", ylabel="quantities")
 
