@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks.harness import Cluster, Command, is_running, records, result_files, wait_until
+from benchmarks.harness import Cluster, Command, frozen, is_running, records, result_files, wait_until
 
 Document = dict[str, Any]
 
@@ -158,7 +158,7 @@ def disk_full(job: Path, out: Path) -> Document:
 def actor_killed(job: Path, out: Path, cluster: Cluster) -> Document:
     with cluster.run(job, out, "--workers", 2, "--json") as driver:
         driver.wait_for_results(out)
-        with driver.frozen():
+        with frozen(driver.process):
             cluster.kill_worker(records(out)[0])
         document = driver.document()
     require("Lost the worker" in driver.stderr, "the kill came too late")
@@ -169,7 +169,7 @@ def nodes_replaced(job: Path, out: Path, cluster: Cluster) -> Document:
     """Every worker node is killed, and the run finishes on one that joins later."""
     with cluster.run(job, out, "--json") as driver:
         driver.wait_for_results(out)
-        with driver.frozen():
+        with frozen(driver.process):
             for node in range(1, cluster.nodes + 1):
                 cluster.kill(f"node{node}")
         added = cluster.add_node()
@@ -179,13 +179,15 @@ def nodes_replaced(job: Path, out: Path, cluster: Cluster) -> Document:
 
 
 def node_added(job: Path, out: Path, cluster: Cluster) -> Document:
+    """The first node's workers are held still until the new node has stored a result."""
     with cluster.run(job, out, "--json") as driver:
         driver.wait_for_results(out)
-        with driver.frozen():
+        with frozen(*cluster.workers("node1")):
             added = cluster.add_node()
-        document = driver.document()
-    require(added in {record.node for record in records(out)}, "the new node did no work")
-    return document
+            driver.wait_until(
+                lambda: added in {record.node for record in records(out)}, "the new node worked"
+            )
+        return driver.document()
 
 
 def head_killed(job: Path, out: Path, cluster: Cluster) -> Document:

@@ -44,6 +44,18 @@ def is_running(process: psutil.Process) -> bool:
     return False
 
 
+@contextmanager
+def frozen(*processes: psutil.Process) -> Iterator[None]:
+    """Hold a run still, so that a fault lands in its middle however slow the fault is to arrange."""
+    for process in processes:
+        process.suspend()
+    try:
+        yield
+    finally:
+        for process in filter(is_running, processes):
+            process.resume()
+
+
 class Command:
     """One `ububu` command, started in the background. A variable given as None is unset."""
 
@@ -92,15 +104,6 @@ class Command:
     def wait_for_results(self, out: Path) -> None:
         before = set(result_files(out))
         self.wait_until(lambda: set(result_files(out)) - before, "results were stored")
-
-    @contextmanager
-    def frozen(self) -> Iterator[None]:
-        """Hold the run still, so that a fault lands in its middle however slow the fault is to arrange."""
-        self.process.suspend()
-        try:
-            yield
-        finally:
-            self.process.resume()
 
     def kill(self) -> None:
         with suppress(psutil.NoSuchProcess):
@@ -154,6 +157,9 @@ class Cluster:
             leader = psutil.Process(int(self.facts[f"{node}_pid"]))
             return [leader, *leader.children(recursive=True)]
         return []
+
+    def workers(self, node: str) -> list[psutil.Process]:
+        return [process for process in self.processes(node) if process.name().startswith("ray::Worker")]
 
     def kill(self, node: str) -> None:
         """As in a power cut: every process of the node, with no warning."""

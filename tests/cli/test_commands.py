@@ -9,7 +9,7 @@ import pytest
 
 import ububu_dist as ub
 from benchmarks.faults import difference, write_job
-from benchmarks.harness import Command, records, result_files
+from benchmarks.harness import Command, frozen, records, result_files
 from tests.synthetic import fill, make_run
 from ububu_dist.cli import main
 
@@ -95,7 +95,7 @@ def test_a_signal_stores_what_is_done_and_prints_a_command_that_finishes_it(job,
     out = tmp_path / "it's $HOME"
     with Command("run", job, "--out", out, "--inline", "--json") as driver:
         driver.wait_for_results(out)
-        with driver.frozen():
+        with frozen(driver.process):
             second = Command("resume", out, "--inline")
             assert (second.code, "in use" in second.stderr) == (2, True)
             driver.process.send_signal(number)

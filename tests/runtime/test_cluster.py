@@ -30,6 +30,9 @@ def test_a_submitted_model_runs_on_four_gpus_and_gives_the_local_result(cluster,
     assert (different.code, different.stdout) == (2, "")
     assert "seed was 5" in different.stderr
 
+    again = cluster.submit(job, tmp_path)
+    assert (again.code, "To halve the errors: ububu submit" in again.stdout) == (0, True)
+
     detached = cluster.submit(job, tmp_path, "--no-wait", "--json")
     assert detached.code == 0
     assert json.loads(detached.stdout)["job_id"] in json.loads(detached.stdout)["stop"]
@@ -41,8 +44,9 @@ def test_a_wrong_token_or_none_gets_one_line(cluster, job, tmp_path, token):
     submission = cluster.submit(job, tmp_path, **variables)
     attached = Command("run", job, "--out", tmp_path, "--address", cluster.facts["address"], **variables)
     for command in (submission, attached):
-        assert (command.code, len(command.stderr.splitlines())) == (2, 1), command.stderr
-        assert "RAY_AUTH_TOKEN" in command.stderr
+        assert (command.code, "RAY_AUTH_TOKEN" in command.stderr) == (2, True)
+    assert len(submission.stderr.splitlines()) == 1
+    assert len(attached.stderr.splitlines()) <= 2  # Ray's own library logs the refusal too
 
 
 def test_a_killed_actor_changes_nothing(cluster, job, reference, tmp_path):

@@ -1,3 +1,4 @@
+import shlex
 from typing import Annotated
 
 from typer import Exit, Option
@@ -20,6 +21,7 @@ def command(
     """Run a job on a Ray cluster. Submitting it again resumes it."""
     from ububu_dist.cli.output import print_json
     from ububu_dist.job_file import job_from_options, load_job
+    from ububu_dist.multilevel.diagnostics import resume_command
     from ububu_dist.report.progress import Voice
     from ububu_dist.report.terminal import printable
     from ububu_dist.runtime.signals import Interrupts
@@ -33,6 +35,13 @@ def command(
     handle = (
         f"Submitted {submission.id}\nTo follow it: {commands['follow']}\nTo stop it:   {commands['stop']}"
     )
+    repeated = {"--address": [address], "--out": [out], "--set": overrides, "--include": include}
+    words = [word for flag, values in repeated.items() for value in values or () for word in (flag, value)]
+
+    def for_here(text: str) -> str:
+        """The job's files vanish with it, so its hints must say to submit again, not to resume."""
+        return text.replace(resume_command(out), shlex.join(["ububu", "submit", job, *words]))
+
     if no_wait and as_json:
         print_json({"job_id": submission.id, **commands})
     elif no_wait:
@@ -41,10 +50,10 @@ def command(
         voice.warn(handle)
         try:
             with Interrupts():
-                code, result = submission.follow(voice.warn)
+                code, result = submission.follow(lambda line: voice.warn(for_here(line)))
         except KeyboardInterrupt:
             voice.warn(f"The job is still running. To stop it: {commands['stop']}")
             raise
         if result.strip():
-            print(printable(result.rstrip()))
+            print((result if as_json else printable(for_here(result))).rstrip())
         raise Exit(code)

@@ -41,7 +41,6 @@ def configure_worker(environment: Mapping[str, str | None]) -> None:
 def configure_command(inline: bool) -> None:
     import jax
 
-    os.environ.setdefault("RAY_BACKEND_LOG_LEVEL", "error")  # its warnings repeat our messages, less clearly
     if not inline:
         # Through JAX's config and not the environment, which the workers would inherit.
         jax.config.update("jax_platforms", "cpu")

@@ -55,7 +55,7 @@ def _start(folder: str, workers: int | None) -> str:
     parameters = RayParams(
         num_cpus=max(min(cores, workers or cores), 1),
         include_dashboard=False,
-        include_log_monitor=False,
+        include_log_monitor=False,  # type: ignore[arg-type]
         no_monitor=True,
         temp_dir=folder,
     )

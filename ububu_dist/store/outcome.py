@@ -54,7 +54,7 @@ def summarise(directory: RunDirectory, results: Results) -> Result:
 
 
 def load_result(location: Location) -> Result:
-    return _steadily(location, lambda directory: summarise(directory, directory.results()))
+    return read_steadily(location, lambda directory: summarise(directory, directory.results()))
 
 
 def load_document(location: Location) -> dict[str, Any]:
@@ -81,7 +81,7 @@ def load_document(location: Location) -> dict[str, Any]:
 
 
 def load_draws(location: Location) -> "pandas.DataFrame":
-    return _steadily(location, _draws)
+    return read_steadily(location, _draws)
 
 
 def _draws(directory: RunDirectory) -> "pandas.DataFrame":
@@ -102,7 +102,7 @@ def _draws(directory: RunDirectory) -> "pandas.DataFrame":
     return table[replicate < used].reset_index(drop=True)
 
 
-def _steadily(location: Location, read: Callable[[RunDirectory], T]) -> T:
+def read_steadily(location: Location, read: Callable[[RunDirectory], T]) -> T:
     """Start again if a running driver merges files that were being read."""
     for _ in range(3):
         try:
