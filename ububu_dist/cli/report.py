@@ -14,8 +14,8 @@ def command(directory: Directory) -> None:
     from ububu_dist.report.html.page import render_page
     from ububu_dist.report.terminal import printable
     from ububu_dist.store.folder import Folder
-    from ububu_dist.store.outcome import _steadily
+    from ububu_dist.store.outcome import read_steadily
 
-    page, folder = _steadily(directory, render_page), Folder(directory)
+    page, folder = read_steadily(directory, render_page), Folder(directory)
     folder.write(_FILE, page.encode())
     print(printable(f"Wrote {folder.location.rstrip('/')}/{_FILE}"))

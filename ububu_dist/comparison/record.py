@@ -9,7 +9,7 @@ import numpy as np
 from ububu_dist.comparison.efficiency import Efficiency, Units
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.multilevel.reducer import Estimates
-from ububu_dist.multilevel.result import JSON_FORMAT, Result
+from ububu_dist.multilevel.result import JSON_FORMAT, Result, json_number
 
 _COLUMNS = ("mean", "mcse", "sd", "sd_mcse", "ess")
 
@@ -74,17 +74,17 @@ class Comparison:
             {
                 "name": name,
                 **{
-                    method: {key: _known(getattr(side.estimates, key)[at]) for key in _COLUMNS}
+                    method: {key: json_number(getattr(side.estimates, key)[at]) for key in _COLUMNS}
                     for method, side in sides.items()
                 },
-                "disagreement": {"mean": _known(gaps[0, at]), "sd": _known(gaps[1, at])},
+                "disagreement": {"mean": json_number(gaps[0, at]), "sd": json_number(gaps[1, at])},
             }
             for at, name in enumerate(self.result.names)
         ]
         return {
             "format": JSON_FORMAT,
             "quantities": quantities,
-            "disagreement": {key: _known(value) for key, value in self.agreement().items()},
+            "disagreement": {key: json_number(value) for key, value in self.agreement().items()},
             **{method: side.to_dict() for method, side in sides.items()},
             "warnings": [notice._asdict() for notice in self.warnings],
         }
@@ -97,10 +97,6 @@ class Comparison:
 
 def _figures(efficiency: Efficiency) -> dict[str, Any]:
     return {
-        name: {"value": _known(value), "error": _known(error)}
+        name: {"value": json_number(value), "error": json_number(error)}
         for name, (value, error) in zip(("worst", "plain_worst", "median"), efficiency, strict=True)
     }
-
-
-def _known(value: float) -> float | None:
-    return float(value) if math.isfinite(value) else None

@@ -13,6 +13,7 @@ from ububu_dist.multilevel.layout import Layout, flat_names, unflatten
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Calibration, Notice
 from ububu_dist.multilevel.reducer import Estimates, Reduction, estimates
+from ububu_dist.multilevel.tail_reach import check_tail_reach
 
 if TYPE_CHECKING:
     import pandas
@@ -61,8 +62,9 @@ class Result:
             self.estimates,
             self.out,
         )
+        shallow = check_tail_reach(self.plan, self.layout, self.reduction, self.estimates)
         first_of_each: dict[str, Notice] = {}
-        for notice in (*self.notices, *self.calibration.notices, *found):
+        for notice in (*self.notices, *self.calibration.notices, *found, *shallow):
             first_of_each.setdefault(notice.code, notice)
         return tuple(first_of_each.values())
 
@@ -140,7 +142,7 @@ class Result:
                 "name": name,
                 "count": moments[name].size if name in moments else 0,
                 "gradient_evaluations": round(gradients),
-                "variance_share": _known(shares.get(name, math.nan)),
+                "variance_share": json_number(shares.get(name, math.nan)),
             }
             for name, gradients in self.reduction.gradient_evaluations.items()
         ]
@@ -148,7 +150,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: an unknown value is None."""
         columns = {
-            key: [_known(value) for value in values.tolist()] for key, values in self.columns().items()
+            key: [json_number(value) for value in values.tolist()] for key, values in self.columns().items()
         }
         rows = zip(self.names, *columns.values(), strict=True)
         return {
@@ -179,5 +181,5 @@ class Result:
         return [head, *(f"Warning [{code}]: {message}" for code, message in self.warnings)]
 
 
-def _known(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+def json_number(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None

@@ -1,5 +1,7 @@
 """Driving a batch of ladders through their schedule, a chunk at a time, with sums kept in float64."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,6 +22,12 @@ _EVENT_SLOTS = 2 * _MOST_TICKS
 _COMPILE_SECONDS = 1.0
 _COMMON_RUNGS = 4
 _IDLE_RUNG_SECONDS = 1e-9  # per coordinate
+
+
+SUPPORT_REMEDY = (
+    "Langevin dynamics cannot see the edge of a support: put constrained parameters on an unconstrained "
+    "scale (log, logit), or write the model in NumPyro, which does."
+)
 
 
 class BlowUp(NumericalError):
@@ -94,6 +102,24 @@ class Batch:
             averages[:, :, 2:, norm == 0] = 0  # including outputs with no derivative at the centre
         return averages
 
+    def at_positions(self, program: Callable[[Any, Any], Any]) -> np.ndarray:
+        """One of the engine's programs where the chains now stand, [rungs, chains, ...]."""
+        with self.engine.computing(self.settings.dtype) as operands:
+            call = partial(program, operands)
+            return np.stack([self.engine.in_pieces(call, rung, self.width) for rung in self.position])
+
+    def check_support(self) -> None:
+        """A chain that steps over the edge of a support often keeps a finite gradient, and stays there."""
+        first = int(self.settings.method.laplace_base and self.schedule.level == 0)
+        if first < self.schedule.rungs:
+            inside = np.isfinite(self.at_positions(self.engine.programs.potential)).all(axis=1)[first:]
+            if not inside.all():
+                raise NumericalError(
+                    f"A chain at level {self.schedule.level + first + int(inside.argmin())} ended "
+                    "where the log "
+                    f"density is not finite. {SUPPORT_REMEDY} Otherwise, start a new run with a smaller step."
+                )
+
     def save(self) -> dict[str, np.ndarray]:
         return {
             "tick": np.array([self.tick]),
@@ -134,7 +160,9 @@ class Batch:
 
     def _check_finite(self) -> None:
         finite = np.isfinite(self.position).all(axis=(1, 2)) & np.isfinite(self.velocity).all(axis=(1, 2))
-        finite &= np.isfinite(self.sums[:, :, :2]).all(axis=(1, 2, 3))
+        sound = np.isfinite(self.sums)
+        sound[:, :, 2:, self.engine.readout.jacobian_norm == 0] = True  # unused control variates
+        finite &= sound.all(axis=(1, 2, 3))
         if not finite.all():
             step_size = self.settings.step_size
             raise BlowUp(

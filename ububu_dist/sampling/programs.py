@@ -48,6 +48,7 @@ class Programs:
         )
         self.ladder = self.jit(self._ladder, static_argnums=0)
         self.evaluate = self.jit(jax.vmap(self._evaluate, (None, 0)))
+        self.potential = self.jit(jax.vmap(self._potential, (None, 0)))
         self.outputs = self.jit(jax.vmap(self._outputs, (None, 0)))
         self.jacobian_rows = self.jit(jax.vmap(self._jacobian_row, (None, 0)))
         self.jacobian_columns = self.jit(jax.vmap(self._jacobian_column, (None, 0)))
@@ -94,8 +95,11 @@ class Programs:
     ) -> tuple[Rungs, Observation]:
         return run_ladder(self.parts(variant, operands, derived_centre), program, keys, rungs)
 
+    def _potential(self, operands: Operands, z: Array) -> Array:
+        return self.target.potential(operands.locate(z), operands.arrays)
+
     def _evaluate(self, operands: Operands, z: Array) -> tuple[Array, Array]:
-        return self.target.potential(operands.locate(z), operands.arrays), self.gradient(operands, z)
+        return self._potential(operands, z), self.gradient(operands, z)
 
     def _outputs(self, operands: Operands, z: Array) -> Array:
         x = operands.locate(z)

@@ -64,11 +64,13 @@ class Order:
             while batch.tick < schedule.end:
                 batch.advance(min(draw_ticks[draw_ticks > batch.tick], default=schedule.end))
                 for draw in np.flatnonzero(draw_ticks == batch.tick):
-                    tally.draws[tally.done : tally.done + len(chains), :, draw] = _outputs(engine, batch)
+                    outputs = batch.at_positions(engine.programs.outputs).swapaxes(0, 1)
+                    tally.draws[tally.done : tally.done + len(chains), :, draw] = outputs
                 progress = (tally.done + len(chains) * batch.tick / schedule.end) / len(self.task.chains)
                 if progress < 1 and time.monotonic() >= deadline:
                     arrays = {_BATCH + key: value for key, value in batch.save().items()}
                     return Checkpoint(self.task.id, progress, tally.save() | arrays)
+            batch.check_support()
             tally.add(replicate, self._values(engine, batch, tally.done), batch.gradient_evaluations)
         return tally.result()
 
@@ -100,16 +102,6 @@ def _laplace_moments(engine: Engine) -> np.ndarray:
     """E y and E y² of the parameters under the Laplace Gaussian."""
     variances = engine.readout.jacobian_norm[: engine.target.dimension]
     return np.stack([np.zeros_like(variances), variances])
-
-
-def _outputs(engine: Engine, batch: Batch) -> np.ndarray:
-    """The outputs where the chains now stand, [chains, rungs, outputs]."""
-    with engine.computing(batch.settings.dtype) as operands:
-        by_rung = [
-            engine.in_pieces(lambda z: engine.programs.outputs(operands, z), position, batch.width)
-            for position in batch.position
-        ]
-    return np.stack(by_rung, axis=1)
 
 
 class _Tally:

@@ -66,8 +66,10 @@ def size_run(
     """Choose whichever of N and R the job leaves out. `budget` is a default run's steps."""
 
     def sized(chains: int, replicates: int = DEFAULT_REPLICATES) -> Settings:
-        # With c_N·N below 1 the tail's deeper levels are too rare for R replicates to see.
-        fraction = estimator.level_fraction or max(settings.level_fraction, 1 / chains)
+        # With c_N·N below 1 the tail's deeper levels are too rare for R replicates to see. Over a Laplace
+        # level 0, D_{0,1} is no step's bias, so it must stay out of the tail's extrapolation.
+        least = settings.level_decay if settings.method.laplace_base else 1
+        fraction = estimator.level_fraction or max(settings.level_fraction, least / chains)
         return settings.changed(chains=chains, replicates=replicates, level_fraction=fraction)
 
     def ess(chains: int) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.job import Estimator, Settings
-from ububu_dist.sampling.batch import BlowUp
+from ububu_dist.sampling.batch import SUPPORT_REMEDY, BlowUp
 from ububu_dist.tuning import probes
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.refinement import refined
@@ -37,6 +37,7 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
     # A step from the user is meant for the Laplace coordinates.
     refinements = _REFINEMENTS * (estimator.step_size is None and lab.geometry.kind in ("dense", "diagonal"))
     step_size = given or 0.7 / np.sqrt(lab.geometry.curvatures[1])
+    outside = 0
     for _ in range(_ATTEMPTS):
         try:
             draws = _walk(lab, base.changed(step_size=step_size), chains)
@@ -47,7 +48,15 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
             continue
         points = draws.reshape(-1, lab.target.dimension)
         potentials, gradients = lab.evaluate(points)
-        _check_support(potentials)
+        if not np.isfinite(potentials).all():
+            # An unstable step flings chains to where the density overflows; a shorter one does not.
+            if (outside := outside + 1) > 2 or given:
+                raise NumericalError(
+                    "Pilot chains at level 0 reached points where the log density is not finite. "
+                    f"{SUPPORT_REMEDY}" + (" Otherwise, use a smaller step_size." if given else "")
+                )
+            step_size /= 3
+            continue
         if given:
             return Exploration(draws, potentials.max(), given)
         stiffness = lab.stiffness(
@@ -80,15 +89,6 @@ def _walk(lab: Laboratory, settings: Settings, chains: int) -> np.ndarray:
     start = np.zeros((chains, lab.target.dimension))
     options = {"settings": settings.changed(friction=frequency), "sizing": lab.sizing, "marks": marks}
     return lab.measure(probes.walk, lab.keys(chains), start, **options)[0].astype(np.float64)
-
-
-def _check_support(potentials: np.ndarray) -> None:
-    if not np.isfinite(potentials).all():
-        raise NumericalError(
-            "Pilot chains reached points where the log density is not finite. Langevin dynamics cannot see "
-            "the edge of a support: put constrained parameters on an unconstrained scale (log, logit), or "
-            "write the model in NumPyro, which does."
-        )
 
 
 def _too_long(step_size: float, stiffness: np.ndarray, potentials: np.ndarray, dimension: int) -> bool:

@@ -35,6 +35,7 @@ _UNITS_WHEN_NOT_MIXING = 100  # longer chains would only delay the warning
 _ANCHOR_EVERY = 10
 _ANCHOR_LAG = 2.5  # the exact method's steps that may pass between anchors, at level 0
 _TRIALS = 4
+_RUN_CHAINS_PER_TRIAL_CHAIN = 32
 
 
 class Tuned(NamedTuple):
@@ -63,6 +64,9 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
     )
     if settings.minibatch is not None:
         lab.use_dtype(lab.dtype, settings.minibatch * sum(a[0].size for a in target.arrays if a.ndim))
+    if estimator.chains is not None and estimator.target_ess is None:
+        run = estimator.chains * (estimator.replicates or allocation.DEFAULT_REPLICATES)
+        chains = min(chains, max(run // _RUN_CHAINS_PER_TRIAL_CHAIN, 8))
     settings, variances = _choose_step(lab, estimator, settings, contraction, chains)
     settings = _with_lengths(lab, settings, contraction, estimator)
 
