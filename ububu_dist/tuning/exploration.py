@@ -40,7 +40,7 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
     outside = 0
     for _ in range(_ATTEMPTS):
         try:
-            draws = _walk(lab, base.changed(step_size=step_size), chains)
+            draws = _walk(lab, base.changed(step_size=step_size), estimator.friction, chains)
         except BlowUp:
             if given:
                 raise
@@ -58,6 +58,7 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
             step_size /= 3
             continue
         if given:
+            _check_given_step(lab, potentials, given)
             return Exploration(draws, potentials.max(), given)
         stiffness = lab.stiffness(
             points if lab.cost.seconds < _CHEAP_SECONDS else draws[:, -2:].reshape(-1, draws.shape[2])
@@ -81,14 +82,28 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
     )
 
 
-def _walk(lab: Laboratory, settings: Settings, chains: int) -> np.ndarray:
+def _walk(lab: Laboratory, settings: Settings, friction: float | None, chains: int) -> np.ndarray:
     frequency = np.sqrt(lab.geometry.curvatures[0])
     steps = min(_HORIZON / frequency / settings.step_size, _MOST_STEPS)
     marks = np.maximum(np.ceil(steps * np.linspace(0.35, 1, _MARKS)), 1).astype(int)
     lab.gradient_evaluations += chains * marks[-1]
     start = np.zeros((chains, lab.target.dimension))
-    options = {"settings": settings.changed(friction=frequency), "sizing": lab.sizing, "marks": marks}
+    options = {
+        "settings": settings.changed(friction=friction or frequency),
+        "sizing": lab.sizing,
+        "marks": marks,
+    }
     return lab.measure(probes.walk, lab.keys(chains), start, **options)[0].astype(np.float64)
+
+
+def _check_given_step(lab: Laboratory, potentials: np.ndarray, step_size: float) -> None:
+    """Where the gradient is bounded, unstable chains stay finite, and yet are of no use."""
+    at_centre = lab.evaluate(np.zeros((1, lab.target.dimension)))[0][0]
+    if np.median(potentials) - at_centre > 100 + 10 * lab.target.dimension:
+        raise NumericalError(
+            f"Pilot chains at level 0 are unstable with step_size = {step_size:.3g}. Use a smaller step, "
+            "or leave step_size out for the pilot to choose."
+        )
 
 
 def _too_long(step_size: float, stiffness: np.ndarray, potentials: np.ndarray, dimension: int) -> bool:

@@ -100,7 +100,9 @@ class Laboratory:
         return [np.concatenate(parts) for parts in zip(*self.pieces(probe, *lanes, **options), strict=True)]
 
     def at_points(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
-        return self.measure(probe, *lanes, dtype=self.dtype, width=min(self.sizing.batch, 128), **options)
+        # One width, so one compilation. A costly model has few points, and should not pay for padding.
+        width = min(self.sizing.batch, 128 if self.cost.seconds < 1e-3 else 8)
+        return self.measure(probe, *lanes, per_batch=width, dtype=self.dtype, width=width, **options)
 
     def evaluate(self, points: np.ndarray) -> list[np.ndarray]:
         self.gradient_evaluations += len(points)
