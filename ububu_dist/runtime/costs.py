@@ -14,7 +14,10 @@ from ububu_dist.runtime.pool import Workers
 if TYPE_CHECKING:
     from ububu_dist.sampling.engine import Engine
 
+Work = Callable[["Engine"], Any]
+
 _PROBE_SECONDS = 1.0
+_COMPILED_SECONDS = 0.3
 
 
 class Kind(NamedTuple):
@@ -59,11 +62,18 @@ def measure(plan: Plan, pool: Workers) -> Costs:
     from ububu_dist.sampling.tasks import order
 
     examples = {Kind.of(task): task for task in plan.tasks}
+    glances = {kind: order(plan, task, seconds=0) for kind, task in examples.items()}
     works = [
-        partial(_probe, order(plan, task, seconds=0), order(plan, task, seconds=_PROBE_SECONDS))
-        for task in examples.values()
+        partial(_probe, glances[kind], order(plan, task, seconds=_PROBE_SECONDS))
+        for kind, task in examples.items()
     ]
-    return Costs(plan, dict(zip(examples, pool.map(works), strict=True)))
+    probes = dict(zip(examples, pool.map(works), strict=True))
+    # The probes have filled the compilation cache, so the run that follows pays less than they did.
+    compiled = [kind for kind, probe in probes.items() if probe.first_use_seconds > _COMPILED_SECONDS]
+    reloads = pool.map([partial(_reload_seconds, glances[kind]) for kind in compiled])
+    for kind, seconds in zip(compiled, reloads, strict=True):
+        probes[kind] = probes[kind]._replace(first_use_seconds=min(seconds, probes[kind].first_use_seconds))
+    return Costs(plan, probes)
 
 
 def _distance(one: Kind, other: Kind) -> tuple[bool, float, int]:
@@ -71,13 +81,26 @@ def _distance(one: Kind, other: Kind) -> tuple[bool, float, int]:
     return (one.rungs == 1) != (other.rungs == 1), ratio, abs(one.rungs - other.rungs)
 
 
-def _probe(glance: Callable[["Engine"], Any], stretch: Callable[["Engine"], Any], engine: "Engine") -> Probe:
-    def timed(work: Callable[["Engine"], Any]) -> tuple[float, float]:
-        start = time.perf_counter()
-        outcome = work(engine)
-        return time.perf_counter() - start, outcome.progress if isinstance(outcome, Checkpoint) else 1.0
+def _timed(work: Work, engine: "Engine") -> tuple[float, float]:
+    """The seconds taken, and the share of the task done."""
+    start = time.perf_counter()
+    outcome = work(engine)
+    return time.perf_counter() - start, outcome.progress if isinstance(outcome, Checkpoint) else 1.0
 
-    cold, warm = timed(glance)[0], timed(glance)[0]
-    seconds, progress = timed(stretch)
+
+def _first_use_seconds(glance: Work, engine: "Engine") -> float:
+    return max(_timed(glance, engine)[0] - _timed(glance, engine)[0], 0)
+
+
+def _probe(glance: Work, stretch: Work, engine: "Engine") -> Probe:
+    first_use = _first_use_seconds(glance, engine)
+    seconds, progress = _timed(stretch, engine)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return Probe(seconds / progress, max(cold - warm, 0), peak)
+    return Probe(seconds / progress, first_use, peak)
+
+
+def _reload_seconds(glance: Work, engine: "Engine") -> float:
+    import jax
+
+    jax.clear_caches()
+    return _first_use_seconds(glance, engine)
