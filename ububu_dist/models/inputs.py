@@ -1,7 +1,7 @@
 """The files that a job's model reads. Loads no JAX."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ububu_dist.errors import InputError
@@ -48,18 +48,13 @@ def resolve_paths(spec: ModelSpec, base: str) -> ModelSpec:
 def files_by_role(spec: ModelSpec) -> dict[str, str]:
     """A resolved spec's files, keyed by what they are for and not by where they lie."""
     if isinstance(spec, PythonSpec):
-        values = {f"args.{key}": value for key, value in spec.args.items()}
-        files = {"entry": split_entry(spec.entry)[0]}
-    else:
-        values, files = {key: getattr(spec, key, None) for key in _FILE_KEYS}, {}
-    for key, value in values.items():
-        listed = (
-            {f"{key}[{n}]": item for n, item in enumerate(value)} if isinstance(value, list) else {key: value}
-        )
-        for role, item in listed.items():
-            if isinstance(item, str) and (not isinstance(spec, PythonSpec) or os.path.isfile(item)):
-                files[role] = item
-    return files
+        named = {
+            role: text
+            for role, text in _texts("args", spec.args)
+            if os.path.isabs(text) and os.path.isfile(text)
+        }
+        return {"entry": split_entry(spec.entry)[0]} | named
+    return dict(found for key in _FILE_KEYS for found in _texts(key, getattr(spec, key, None)))
 
 
 def input_files(spec: ModelSpec) -> list[str]:
@@ -72,3 +67,15 @@ def _map_text(value: Any, change: Callable[[str], str]) -> Any:
     if isinstance(value, list):
         return [_map_text(item, change) for item in value]
     return change(value) if isinstance(value, str) else value
+
+
+def _texts(role: str, value: Any) -> Iterator[tuple[str, str]]:
+    """Every string within a value, with its place."""
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _texts(f"{role}.{key}", item)
+    elif isinstance(value, list):
+        for position, item in enumerate(value):
+            yield from _texts(f"{role}[{position}]", item)
+    elif isinstance(value, str):
+        yield role, value

@@ -84,8 +84,8 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
 
 def _walk(lab: Laboratory, settings: Settings, friction: float | None, chains: int) -> np.ndarray:
     frequency = np.sqrt(lab.geometry.curvatures[0])
-    steps = min(_HORIZON / frequency / settings.step_size, _MOST_STEPS)
-    marks = np.maximum(np.ceil(steps * np.linspace(0.35, 1, _MARKS)), 1).astype(int)
+    steps = np.clip(_HORIZON / frequency / settings.step_size, _HORIZON, _MOST_STEPS)
+    marks = np.ceil(steps * np.linspace(0.35, 1, _MARKS)).astype(int)
     lab.gradient_evaluations += chains * marks[-1]
     start = np.zeros((chains, lab.target.dimension))
     options = {
