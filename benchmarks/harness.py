@@ -96,6 +96,15 @@ class Command:
             raise RuntimeError(f"ububu exited with {self.code}:\n{self.stderr}")
         return json.loads(self.stdout)
 
+    def peak_memory(self) -> int:
+        """Wait for the command to end, and give the most bytes that it held."""
+        peak = 0
+        while self.process.poll() is None:
+            with suppress(psutil.Error):
+                peak = max(peak, self.process.memory_info().rss)
+            time.sleep(0.05)
+        return peak
+
     def wait_until(self, condition: Callable[[], Any], what: str) -> None:
         wait_until(lambda: condition() or self.process.poll() is not None, what)
         if not condition():

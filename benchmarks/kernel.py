@@ -1,6 +1,6 @@
 """What a level-0 step costs beside its own matrix products, or beside a plain JAX loop. One core, float32.
 
-python benchmarks/kernel.py digits gaussian mnist --data DIR
+python -m benchmarks.kernel digits gaussian mnist --data DIR
 """
 
 import argparse
@@ -16,7 +16,6 @@ import numpy as np
 from jax import lax
 
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.whitening import Dense, Diagonal
 from ububu_dist.job import RegressionSpec, Settings
 from ububu_dist.job_file import load_job
 from ububu_dist.kernels.flows import flow
@@ -29,6 +28,7 @@ from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.cost import sizing, step_cost
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.streams import Stream, chain_keys
+from ububu_dist.whitening.basic import Dense, Diagonal
 
 REPEATS = 5
 

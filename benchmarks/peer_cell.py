@@ -21,7 +21,6 @@ from benchmarks.peer_problems import PROBLEMS
 from ububu_dist.comparison.driver import DEFAULT_CHAINS, open_sampler
 from ububu_dist.comparison.efficiency import Units
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.whitening import Diagonal
 from ububu_dist.kernels.observation import Observer, statistics
 from ububu_dist.models.host import to_device
 from ububu_dist.models.target import Target
@@ -31,6 +30,7 @@ from ububu_dist.report.progress import Voice
 from ububu_dist.runtime.launch import Where
 from ububu_dist.sampling.programs import Operands
 from ububu_dist.store.directory import RunDirectory
+from ububu_dist.whitening.basic import Diagonal
 
 Measured = tuple[Units, float, float, float]  # with the gradients, the seconds of sampling, and when it ended
 

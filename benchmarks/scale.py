@@ -13,13 +13,11 @@ import os
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from benchmarks.harness import ROOT, Command, result_files
 from ububu_dist.job import Resources, Settings
@@ -65,12 +63,9 @@ def chains(folder: Path, size: float) -> None:
     for per_replicate, replicates in ((n, max(round(r * size), 2)) for n, r in shapes):
         job, out = folder / "gaussian.toml", folder / f"gaussian-{per_replicate}-{replicates}"
         job.write_text(_GAUSSIAN.format(chains=per_replicate, replicates=replicates))
-        start, peak = time.monotonic(), 0
+        start = time.monotonic()
         driver = Command("run", job, "--out", out, "--json")
-        while driver.process.poll() is None:
-            with suppress(psutil.Error):
-                peak = max(peak, driver.process.memory_info().rss)
-            time.sleep(0.05)
+        peak = driver.peak_memory()
         document, ended = driver.document(), time.monotonic()
         Command("status", out, "--json").document()
         seconds = (document["seconds"]["sampling"], ended - start, time.monotonic() - ended)

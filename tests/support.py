@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import expit
 
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.whitening import Dense, Diagonal
 from ububu_dist.job import METHODS, Settings
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.gaussian import gaussian_model
@@ -25,6 +24,7 @@ from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.tasks import order
 from ububu_dist.streams import Stream, chain_keys
+from ububu_dist.whitening.basic import Dense, Diagonal
 
 GRADIENTS = tuple(METHODS)
 SIZING = Sizing(batch=64, step_seconds=1e-7)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from ububu_dist.geometry.banded import BlockTridiagonal
+from ububu_dist.whitening.banded import BlockTridiagonal
 
 
 @pytest.mark.parametrize(("times", "series"), [(1, 3), (4, 1), (5, 3)])

@@ -19,13 +19,13 @@ from tests.support import (
 )
 from ububu_dist.errors import UbubuError
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.whitening import Diagonal
 from ububu_dist.models.model import Model
 from ububu_dist.multilevel.plan import Plan, Sizing
 from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.multilevel.reducer import estimates
 from ububu_dist.sampling.tasks import order
 from ububu_dist.streams import Stream, chain_keys
+from ububu_dist.whitening.basic import Diagonal
 
 
 @pytest.mark.parametrize(

@@ -6,11 +6,11 @@ import numpy as np
 from scipy import linalg
 
 from ububu_dist.errors import NumericalError
-from ububu_dist.geometry.whitening import Dense
 from ububu_dist.models.host import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.models.user_code import blaming_user, call
 from ububu_dist.multilevel.layout import name_some
+from ububu_dist.whitening.basic import Dense
 
 _DIRECTIONS_AT_ONCE = 32
 _DIAGONAL_PROBES = 64

@@ -7,10 +7,10 @@ from scipy import optimize
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.curvature import dense_hessian, factorise, hessian_diagonal
-from ububu_dist.geometry.whitening import Dense, Diagonal, Whitening
 from ububu_dist.models.host import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import name_some
+from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
 
 _NEWTON_STEPS = 200
 _CONVERGED = 1e-7  # the Newton step, in posterior sds

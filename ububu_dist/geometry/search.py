@@ -6,10 +6,10 @@ from ububu_dist.errors import InputError
 from ububu_dist.geometry.curvature import extreme_curvatures
 from ububu_dist.geometry.geometry import Geometry, model_whitening
 from ububu_dist.geometry.mode import check_mode, dense_mode, descend, diagonal_mode, newton
-from ububu_dist.geometry.whitening import Dense, Diagonal, Whitening
 from ububu_dist.job import AUTO_DENSE_DIMENSION, Estimator, Preconditioner
 from ububu_dist.models.host import on_host
 from ububu_dist.models.target import Target
+from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
 
 _SMALL = 256  # up to this dimension the whole Hessian costs next to nothing
 _HALVED_STORAGE = 2000

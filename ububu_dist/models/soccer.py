@@ -10,9 +10,9 @@ from jax import Array
 
 from ububu_dist.data.matches import Matches
 from ububu_dist.errors import InputError
-from ububu_dist.geometry.banded import BlockTridiagonal
 from ububu_dist.models.links import LINKS
 from ububu_dist.models.model import Model
+from ububu_dist.whitening.banded import BlockTridiagonal
 
 _MAX_WHITENING_BYTES = 4e9
 _POISSON = LINKS["poisson"]

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ububu_dist.geometry.whitening import Whitening
 from ububu_dist.job import METHODS, Settings
 from ububu_dist.kernels.gradients import Approximate, Exact, Gradient, Svrg
 from ububu_dist.kernels.ladder import Parts, Program, Rungs, run_ladder
 from ububu_dist.kernels.observation import Observation, Observer
 from ububu_dist.kernels.schedule import Action
 from ububu_dist.models.target import Target
+from ububu_dist.whitening.basic import Whitening
 
 
 class Operands(NamedTuple):

@@ -8,7 +8,7 @@ a direction is against how wide it is.
 import numpy as np
 
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.whitening import Dense, Diagonal
+from ububu_dist.whitening.basic import Dense, Diagonal
 
 _MOST_DENSE = 1500
 _POOR_VARIANCE = 1.5

@@ -1,4 +1,4 @@
-"""Whitenings: linear maps A with A Aᵀ close to the posterior covariance."""
+"""The interface of a whitening, and the two that need no structure."""
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 

@@ -1,0 +1,69 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ububu_dist.job import Estimator, RegressionSpec, Resources, SoccerSpec
+from ububu_dist.job_file import load_job
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
+    )
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/your-model.md"])
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for block in blocks(ROOT / page, "python"):
+        exec(block, {"__name__": "__main__"})
+        assert capsys.readouterr().out
+
+
+def test_the_readme_goes_from_a_table_to_a_report(tmp_path):
+    (tmp_path / "visits.toml").write_text(blocks(ROOT / "README.md", "toml")[0])
+    shutil.copy(ROOT / "jobs" / "data" / "visits.csv", tmp_path)
+    (commands,) = (block for block in blocks(ROOT / "README.md", "sh") if block.startswith("ububu run"))
+    for line in commands.splitlines():
+        subprocess.run(
+            [sys.executable, "-m", "ububu_dist", *shlex.split(line, comments=True)[1:]],
+            cwd=tmp_path,
+            check=True,
+        )
+    assert "beta[age]" in (tmp_path / "runs" / "visits" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", ["job-file.md", "your-model.md"])
+def test_job_examples_load(page, tmp_path):
+    shutil.copytree(ROOT / "jobs", tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("mnist"))
+    (job,) = blocks(ROOT / "docs" / page, "toml")
+    (tmp_path / "example.toml").write_text(job)
+    assert load_job(tmp_path / "example.toml").model.kind in job
+
+
+def test_every_job_key_is_documented():
+    page = (ROOT / "docs" / "job-file.md").read_text(encoding="utf-8")
+    keys = {
+        key for section in (Estimator, Resources, RegressionSpec, SoccerSpec) for key in section.model_fields
+    }
+    assert [key for key in keys if f"`{key}`" not in page] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / file if file else page
+        assert linked.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
