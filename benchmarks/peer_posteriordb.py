@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import ububu_dist as ub
-from tests.posteriordb import load
+from benchmarks.posteriordb import load
 
 
 def build(folder: str, name: str) -> ub.Model:

@@ -6,8 +6,8 @@ import pytest
 from scipy import stats
 
 import ububu_dist as ub
+from benchmarks import posteriordb
 from benchmarks.coverage import TARGETS, Repeater, coverage
-from tests import posteriordb
 
 
 @pytest.mark.parametrize("name", posteriordb.MODELS)

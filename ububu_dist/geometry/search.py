@@ -25,7 +25,6 @@ def find_geometry(target: Target, estimator: Estimator) -> Geometry:
         with on_host():
             scale = np.ones(target.dimension) if wanted == "none" else np.sqrt(geometry.whitening.variances())
         geometry = _diagonal(target, wanted, geometry.centre, scale)
-    target.host.release()
     return geometry
 
 

@@ -26,8 +26,11 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
         ) from None
 
     skeleton, arrays = split_arrays((args, kwargs))
+    found: list[tuple[dict[str, np.ndarray], bool]] = []
     with on_host(), blaming_user("The NumPyro model"):
-        init, constrained = _latent_sites(model, *skeleton.fill(arrays))
+        # Only shapes are wanted, and running the model for real would compile each of its operations.
+        jax.eval_shape(lambda: found.append(_latent_sites(model, *skeleton.fill(arrays))))
+    init, constrained = found[0]
 
     def logdensity(params: Any, data: Any) -> Any:
         return -potential_energy(model, *skeleton.fill(arrays if data is None else data), params)

@@ -52,7 +52,7 @@ def blaming_user(what: str) -> Iterator[None]:
         if "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__:
             remedy = "The model is traced by JAX: use jax.numpy, and jnp.where in place of if."
         elif isinstance(error, ModuleNotFoundError):
-            remedy = "Install it where the workers run, or import it at the top of the model's file."
+            remedy = "Install it on every node. Import neighbouring files at the top of the model file."
         raise ModelCodeError(f"{what} raised {type(error).__name__}: {cause}{place}\n{remedy}") from None
 
 

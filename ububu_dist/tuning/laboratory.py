@@ -64,7 +64,7 @@ class Laboratory:
             with on_host():
                 centre, norms = [self.geometry.centre], [np.asarray(self.geometry.whitening.variances())]
         if derived := self.target.derived_outputs:
-            at_centre = self.outputs(np.zeros((1, self.target.dimension)))[0, -derived:]
+            at_centre = self.target.host.derived(self.geometry.centre)
             centre.append(np.where(np.isfinite(at_centre), at_centre, 0))
             call = _Call(probes.jacobian_norms, (), {"dtype": self.dtype, "width": self.sizing.batch})
             norms.append(self.pool.map([call])[0] if with_jacobian else np.zeros(derived))

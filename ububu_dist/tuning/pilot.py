@@ -74,6 +74,7 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
     settings = _allocate(lab, estimator, settings, variances, decay)
     check_size(settings)
     _check_decay(lab, settings, contraction, variances, decay)
+    target.host.release()
     readout = lab.readout._replace(
         mean_coefficient=variances.coefficients[0],
         square_coefficient=variances.coefficients[1],

@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from ububu_dist.job import Settings
+from ububu_dist.models.host import on_host
 from ububu_dist.multilevel.diagnostics import decay_allowance
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import Variances
 
-_MOST_POINTS = 64
+_MOST_POINTS = 32
 
 
 def variance_decay(lab: Laboratory, settings: Settings, draws: np.ndarray, measured: Variances) -> float:
@@ -24,7 +25,10 @@ def variance_decay(lab: Laboratory, settings: Settings, draws: np.ndarray, measu
 
 def _has_jumps(lab: Laboratory, settings: Settings, draws: np.ndarray, measured: Variances) -> bool:
     derived = slice(-lab.target.derived_outputs, None)
-    values = np.sort(lab.outputs(draws.reshape(-1, lab.target.dimension)[:_MOST_POINTS])[:, derived], axis=0)
+    points = draws.reshape(-1, lab.target.dimension)[:_MOST_POINTS]
+    with on_host():
+        offsets = [np.asarray(lab.geometry.whitening.apply(point)) for point in points]
+    values = np.sort([lab.target.host.derived(lab.geometry.centre + offset) for offset in offsets], axis=0)
     repeats = (np.diff(values, axis=0) == 0).mean(axis=0) > 0.5
     if (repeats & (lab.readout.jacobian_norm[derived] == 0) & (values == values.round()).all(axis=0)).any():
         return True

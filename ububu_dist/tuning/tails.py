@@ -24,7 +24,6 @@ def check_tails(lab: Laboratory) -> None:
     for axis in np.argsort(-sd, kind="stable")[:count]:
         for sign in (1, -1):
             index = np.fmin(index, _tail_index(lab, sign * sd[axis] * np.eye(1, len(sd), axis)[0]))
-    lab.target.host.release()
     if (heavy := np.flatnonzero(index < _MOMENTS_NEEDED)).size:
         lab.notices.append(
             Notice(
