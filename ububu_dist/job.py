@@ -10,6 +10,7 @@ MAX_DIMENSION = 5_000_000
 MAX_DENSE_DIMENSION = 20_000
 AUTO_DENSE_DIMENSION = 10_000
 MAX_OUTPUTS = 5_000_001  # the largest Gaussian and its norm
+MAX_KEPT_VALUES = 10**7  # keep_draws × outputs
 MAX_CHAINS = 10**9
 MAX_REPLICATES = 10**6
 MAX_STEPS = 10**13
@@ -155,6 +156,18 @@ class Estimator(Section):
             raise ValueError(f'{self.gradients} gradients need a whitening. Remove precondition = "none".')
         if self.samples is not None and self.keep_draws > self.samples:
             raise ValueError(f"keep_draws cannot exceed samples = {self.samples}. Lower it.")
+        return self
+
+    @model_validator(mode="after")
+    def _could_finish(self) -> Self:
+        """From the given keys alone. The plan is checked again once the pilot has chosen the others."""
+        chains = (self.chains or 1) * (self.replicates or 2)
+        steps = chains * ((self.samples or 1) + (self.burn_in or 0)) + (self.burn_in_per_level or 0)
+        if chains > MAX_CHAINS or steps > MAX_STEPS:
+            raise ValueError(
+                f"the run would take at least {chains:,} chains and {steps:,} steps; the limits are "
+                f"{MAX_CHAINS:,} and {MAX_STEPS:.0e}. Lower chains, replicates, samples or the burn-in."
+            )
         return self
 
 

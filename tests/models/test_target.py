@@ -120,3 +120,16 @@ def test_a_run_changes_no_global_jax_setting():
     before = dict(jax.config.values)
     ub.estimate(ub.Model(standard, 0.0), inline=True, chains=2, replicates=2, dtype="float64")
     assert dict(jax.config.values) == before
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"chains": 10**6, "replicates": 100, "samples": 10**6}, "at least 100,000,000 chains.*Lower"),
+        ({"keep_draws": 10**5}, "100,000,000 values.*Lower"),
+    ],
+)
+def test_work_beyond_the_limits_is_refused_with_its_size(options, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        ub.estimate(ub.Model(standard, np.zeros(1000)), tmp_path / "run", **options)
+    assert not (tmp_path / "run").exists()

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.errors import InputError, NumericalError
-from ububu_dist.job import MAX_DENSE_DIMENSION, MAX_DIMENSION, MAX_OUTPUTS, Estimator
+from ububu_dist.job import MAX_DENSE_DIMENSION, MAX_DIMENSION, MAX_KEPT_VALUES, MAX_OUTPUTS, Estimator
 from ububu_dist.models.identity import probe_offsets
 from ububu_dist.models.model import Model
 from ububu_dist.models.trees import layout_of
@@ -113,6 +113,11 @@ def check_options(target: "Target", estimator: Estimator) -> None:
             f"Dense whitening of {target.dimension:,} parameters needs about "
             f"{24e-9 * target.dimension**2:,.0f} GB; "
             f'the limit is {MAX_DENSE_DIMENSION:,} parameters. Use precondition = "auto" or "diagonal".'
+        )
+    if (kept := estimator.keep_draws * target.outputs) > MAX_KEPT_VALUES:
+        raise InputError(
+            f"keep_draws would store {kept:,} values for every chain and level, and the limit is "
+            f"{MAX_KEPT_VALUES:,}. Lower it, or report fewer outputs."
         )
     if estimator.gradients == "svrg":
         _check_split(target, estimator.minibatch)

@@ -60,7 +60,8 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
 
     lag = min(1.0, _ANCHOR_LAG / (settings.anchor_every or 1))
     settings = settings.changed(
-        step_size=estimator.step_size or found.step_size * lag, friction=contraction.friction
+        step_size=estimator.step_size or _rounded(found.step_size * lag),
+        friction=estimator.friction or _rounded(contraction.friction),
     )
     if settings.minibatch is not None:
         lab.use_dtype(lab.dtype, settings.minibatch * sum(a[0].size for a in target.arrays if a.ndim))
@@ -83,6 +84,11 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
     return Tuned(
         settings, lab.sizing, lab.geometry, Calibration(readout, tuple(lab.notices), lab.gradient_evaluations)
     )
+
+
+def _rounded(value: float) -> float:
+    """To three digits, so that hardware which rounds differently still chooses the same settings."""
+    return float(f"{value:.3g}")
 
 
 def _starting_point(lab: Laboratory, estimator: Estimator) -> Settings:
@@ -161,7 +167,7 @@ def _choose_step(
         factor = _step_factor(trial, variances)
         if final or factor > 0.85:
             return settings, variances
-        settings = settings.changed(step_size=settings.step_size * max(factor, 0.4))
+        settings = settings.changed(step_size=_rounded(settings.step_size * max(factor, 0.4)))
         if factor > 0.6 and not settings.method.laplace_base:
             # Near enough to rescale the measurement: units are shorter, and differences fall as h^4.
             scale = np.array([1, factor**4, factor**4])[:, None, None] / factor
