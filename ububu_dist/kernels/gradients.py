@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from ububu_dist.kernels.noise import Moment, minibatch_rows
 
@@ -53,6 +55,7 @@ class Svrg(NamedTuple):
     likelihood: Callable[[Array, Array | None], Array]  # summed over some rows, or all
     rows: int
     minibatch: int
+    block: int  # rows
 
     def full(self, position: Array) -> tuple[Array, Anchor]:
         point = self.locate(position)
@@ -62,5 +65,18 @@ class Svrg(NamedTuple):
     def estimate(self, position: Array, anchor: Anchor, key: Array, step: Moment, depth: Array) -> Array:
         point = self.locate(position)
         rows = minibatch_rows(key, step, depth, self.minibatch, self.rows)
-        change = self.likelihood(point, rows) - self.likelihood(anchor[0], rows)
+        change = self._change(jnp.stack([point, anchor[0]]), rows)
         return self.pull_back(self.prior(point) + anchor[1] + self.rows / self.minibatch * change)
+
+    def _change(self, points: Array, rows: Array) -> Array:
+        """Rows are gathered a block at a time, and each block serves both points while it is in the cache."""
+
+        def add(total: Array, block: Array) -> tuple[Array, None]:
+            here, there = jax.vmap(self.likelihood, (0, None))(points, block)
+            return total + (here - there), None
+
+        whole = len(rows) - len(rows) % self.block
+        total = jnp.zeros_like(points[0])
+        if whole < len(rows):
+            total, _ = add(total, rows[whole:])
+        return lax.scan(add, total, rows[:whole].reshape(-1, self.block))[0] if whole else total

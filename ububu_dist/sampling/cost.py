@@ -80,7 +80,7 @@ def _count(jaxpr: Any, per_chain: set[Any]) -> tuple[float, int]:
     return seconds, footprint
 
 
-def sizing(cost: Cost, dtype: str, device_memory: int | None, minibatch_elements: int = 0) -> Sizing:
+def sizing(cost: Cost, dtype: str, device_memory: int | None) -> Sizing:
     """The batch that suits a CPU's cache, or fills a GPU, within the memory of either."""
     itemsize = np.dtype(dtype).itemsize
     if device_memory is None:
@@ -90,6 +90,6 @@ def sizing(cost: Cost, dtype: str, device_memory: int | None, minibatch_elements
     else:
         wanted = 4096
     free = _CPU_BYTES if device_memory is None else device_memory - cost.shared * itemsize
-    fits = free // (itemsize * (_LIVE_ARRAYS * cost.footprint + 4 * minibatch_elements))
+    fits = free // (itemsize * _LIVE_ARRAYS * cost.footprint)
     batch = 1 << (max(min(wanted, fits), 1).bit_length() - 1)
     return Sizing(batch, cost.seconds * itemsize / 4)

@@ -16,6 +16,9 @@ from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Whitening
 
 
+_BLOCK_ELEMENTS = 1 << 15
+
+
 class Operands(NamedTuple):
     """The arrays that every call reads. As arguments, they are not compiled in as constants."""
 
@@ -82,6 +85,7 @@ class Programs:
             lambda x, chosen: self.target.likelihood_gradient(x, operands.arrays, chosen),
             rows,
             variant.minibatch,
+            max(_BLOCK_ELEMENTS // sum(array[0].size for array in self.target.arrays if array.ndim), 256),
         )
 
     def _ladder(

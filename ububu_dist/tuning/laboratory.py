@@ -49,9 +49,9 @@ class Laboratory:
         self.use_dtype("float64")
         self.use_geometry(geometry)
 
-    def use_dtype(self, dtype: str, minibatch_elements: int = 0) -> None:
+    def use_dtype(self, dtype: str) -> None:
         self.dtype = dtype
-        self.sizing = sizing(self.cost, dtype, self._device_memory, minibatch_elements)
+        self.sizing = sizing(self.cost, dtype, self._device_memory)
 
     def use_geometry(self, geometry: Geometry) -> None:
         self.geometry = geometry

@@ -63,8 +63,6 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
         step_size=estimator.step_size or _rounded(found.step_size * lag),
         friction=estimator.friction or _rounded(contraction.friction),
     )
-    if settings.minibatch is not None:
-        lab.use_dtype(lab.dtype, settings.minibatch * sum(a[0].size for a in target.arrays if a.ndim))
     if estimator.chains is not None and estimator.target_ess is None:
         run = estimator.chains * (estimator.replicates or allocation.DEFAULT_REPLICATES)
         chains = min(chains, max(run // _RUN_CHAINS_PER_TRIAL_CHAIN, 8))
