@@ -133,7 +133,8 @@ def _with_lengths(
     units = contraction.time / settings.step_size
     if not contraction.met:
         units = min(units, _UNITS_WHEN_NOT_MIXING)
-    samples = _SAMPLES if units * lab.cost.seconds < _COSTLY_SECONDS else _SAMPLES_WHEN_COSTLY
+    gradients = units / (settings.anchor_every or 1) if settings.gradients == "approx" else units
+    samples = _SAMPLES if gradients * lab.cost.seconds < _COSTLY_SECONDS else _SAMPLES_WHEN_COSTLY
     burn_in = math.ceil(_BURN_IN * units) if given.burn_in is None else given.burn_in
     return settings.changed(
         burn_in=burn_in,
