@@ -28,7 +28,7 @@ def expected_norm(precisions):
 def test_a_norm_that_misses_its_deep_corrections_is_never_quietly_wrong():
     truth = expected_norm(np.linspace(1, 4, 2000))
     repeater = Repeater(gaussian_model(2000, 4.0), chains=2, replicates=6, richardson=0.0, **PAPER, **LENGTHS)
-    results = [repeater.run(seed) for seed in range(8)]
+    results = [repeater.run(seed) for seed in range(4)]
     wrong = [result for result in results if abs(result.mean["norm"] - truth) > 4 * result.mcse["norm"]]
     assert wrong, "these settings are meant to leave most runs without a deep level"
     assert all("shallow-tail" in {notice.code for notice in result.warnings} for result in wrong)

@@ -1,4 +1,4 @@
-"""The working directory of a submitted job: this package, the job, its model and its small data."""
+"""The working directory of a submitted job: the job, its model and its small data."""
 
 import os
 import re
@@ -10,7 +10,6 @@ from shlex import quote
 
 import tomli_w
 
-import ububu_dist
 from ububu_dist.errors import InputError
 from ububu_dist.job import Job, PythonSpec
 from ububu_dist.job_file import replace_paths
@@ -42,8 +41,6 @@ def stage(job: Job, included: Sequence[str], folder: Path) -> None:
     for source, target in moved.items():
         (folder / target).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, folder / target)
-    package = Path(ububu_dist.__file__).parent
-    shutil.copytree(package, folder / package.name, ignore=shutil.ignore_patterns("__pycache__", ".*"))
     document = replace_paths(job.model_dump(exclude_none=True), moved)
     (folder / JOB_FILE).write_text(tomli_w.dumps(document), encoding="utf-8")
     (folder / LAUNCHER).write_text(_LAUNCH.format(python=quote(sys.executable), mark=RESULT_MARK))

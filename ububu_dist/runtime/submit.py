@@ -12,6 +12,7 @@ from pathlib import Path
 from ray.exceptions import AuthenticationError
 from ray.job_submission import JobStatus, JobSubmissionClient
 
+import ububu_dist
 from ububu_dist.errors import InputError, UbubuError
 from ububu_dist.job import Job
 from ububu_dist.runtime.bundle import JOB_FILE, LAUNCHER, RESULT_MARK, stage
@@ -42,7 +43,12 @@ class Submission:
                 self._client = JobSubmissionClient(self._address)
                 self.id = self._client.submit_job(
                     entrypoint=shlex.join(["sh", LAUNCHER, "run", JOB_FILE, "--out", out, *flags]),
-                    runtime_env={"working_dir": folder},
+                    # Not inside the working directory: each node unpacks that afresh, and so nodes that
+                    # share a disk would delete modules from under a driver that is importing them.
+                    runtime_env={
+                        "working_dir": folder,
+                        "py_modules": [str(Path(ububu_dist.__file__).parent)],
+                    },
                 )
 
     @property
