@@ -15,7 +15,6 @@ from ububu_dist.kernels.schedule import Action
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Whitening
 
-
 _BLOCK_ELEMENTS = 1 << 15
 
 
