@@ -84,10 +84,7 @@ def _with_control_variates(target: Target, readout: Readout) -> Observe:
         controls = jnp.where(
             readout.jacobian_norm > 0, jnp.stack([linear, product - readout.jacobian_norm]), 0
         )
-        return (
-            jnp.stack([y, square])
-            - np.stack([readout.mean_coefficient, readout.square_coefficient]) * controls
-        )
+        return jnp.stack([y, square]) - readout.correction(controls)
 
     return observe
 

@@ -118,7 +118,7 @@ def readout_for(centre, jacobian_norm=None, rounding=0.0):
     """Its coefficients are unequal and not 1, so that no mix-up between them can cancel."""
     ones = np.ones(len(centre))
     norm = ones if jacobian_norm is None else jacobian_norm
-    return Readout(np.asarray(centre, float), norm, 0.9 * ones, 0.7 * ones, rounding * ones)
+    return Readout(np.asarray(centre, float), norm, 0.9 * ones, 0.7 * ones, rounding * ones, 0.2 * ones)
 
 
 def engine_for(model, geometry, readout):

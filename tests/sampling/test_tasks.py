@@ -103,7 +103,7 @@ def test_a_tails_value_is_its_rungs_less_their_control_variates():
     coarse, fine = ladder_averages(logistic_engine(), settings, 0, 2, keys)
     y, square, linear, quadratic = np.moveaxis((fine - coarse) / (1 - 1 / 4), 1, 0)
     np.testing.assert_allclose(done.results[task.id].moments[:, 0], y - 0.9 * linear)
-    np.testing.assert_allclose(done.results[task.id].moments[:, 1], square - 0.7 * quadratic)
+    np.testing.assert_allclose(done.results[task.id].moments[:, 1], square - 0.7 * quadratic - 0.2 * linear)
 
 
 def test_the_laplace_level_0_of_the_parameters_needs_no_chain():

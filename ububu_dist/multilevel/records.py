@@ -1,6 +1,6 @@
 """What the pilot and the workers hand to the driver, and the driver to the store. Plain data throughout."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,13 @@ class Readout(NamedTuple):
     mean_coefficient: np.ndarray  # b
     square_coefficient: np.ndarray  # c
     rounding: np.ndarray  # the least error that may be reported
+    shift_coefficient: np.ndarray  # e: the multiple of J g that is taken from y² as well
+
+    def correction(self, controls: Any) -> Any:
+        """What to subtract from y and y², given J g and (J z)(J g) - ‖J‖² as [..., 2, outputs]."""
+        own = np.stack([self.mean_coefficient, self.square_coefficient])
+        shift = np.stack([np.zeros_like(self.centre), self.shift_coefficient])
+        return own * controls + shift * controls[..., :1, :]
 
 
 class Calibration(NamedTuple):

@@ -81,12 +81,8 @@ class Order:
         """Each chain's estimate of its term, [chains, 2, outputs]."""
         weights = self.chain_weights()[first : first + len(batch.keys)]
         values = np.einsum("cr,rcso->cso", weights, batch.take_averages())
-        readout = engine.readout
         if self.settings.control_variates:
-            values = (
-                values[:, :2]
-                - np.stack([readout.mean_coefficient, readout.square_coefficient]) * values[:, 2:]
-            )
+            values = values[:, :2] - engine.readout.correction(values[:, 2:])
         if batch.schedule.independent and engine.target.reports_parameters:
             values[:, :, : engine.target.dimension] = _laplace_moments(engine)
         return values

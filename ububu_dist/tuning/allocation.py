@@ -10,7 +10,7 @@ from ububu_dist.multilevel.levels import expected_copies, terms
 DEFAULT_SECONDS = 60.0  # of one core, as the operation count predicts
 DEFAULT_REPLICATES = 16
 _FEWEST_REPLICATES = 8
-_FEWEST_CHAINS, _MOST_CHAINS = 4, 128
+_FEWEST_CHAINS, MOST_CHAINS = 4, 64
 _COMFORTABLE_ESS = 20_000
 _STRETCH = 4  # a default run may grow this many times to reach that
 _TARGET_MARGIN = 1.25
@@ -83,7 +83,7 @@ def size_run(
         needed = math.ceil(DEFAULT_REPLICATES * wanted / ess(chains)[0])
         return sized(chains, max(needed, _FEWEST_REPLICATES))
 
-    chains = estimator.chains or _MOST_CHAINS
+    chains = estimator.chains or MOST_CHAINS
     if estimator.chains is None:
         while chains > _FEWEST_CHAINS and _steps(sized(chains)) > budget:
             chains //= 2

@@ -69,7 +69,7 @@ class Laboratory:
             call = _Call(probes.jacobian_norms, (), {"dtype": self.dtype, "width": self.sizing.batch})
             norms.append(self.pool.map([call])[0] if with_jacobian else np.zeros(derived))
         zeros = np.zeros(self.target.outputs)
-        self.readout = Readout(np.concatenate(centre), np.concatenate(norms), zeros, zeros, zeros)
+        self.readout = Readout(np.concatenate(centre), np.concatenate(norms), zeros, zeros, zeros, zeros)
         self.pool.share("readout", self.readout)
 
     def keys(self, count: int) -> np.ndarray:

@@ -63,8 +63,10 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
         step_size=estimator.step_size or _rounded(found.step_size * lag),
         friction=estimator.friction or _rounded(contraction.friction),
     )
-    if estimator.chains is not None and estimator.target_ess is None:
-        run = estimator.chains * (estimator.replicates or allocation.DEFAULT_REPLICATES)
+    if estimator.target_ess is None:
+        run = (estimator.chains or allocation.MOST_CHAINS) * (
+            estimator.replicates or allocation.DEFAULT_REPLICATES
+        )
         chains = min(chains, max(run // _RUN_CHAINS_PER_TRIAL_CHAIN, 8))
     settings, variances = _choose_step(lab, estimator, settings, contraction, chains)
     settings = _with_lengths(lab, settings, contraction, estimator)
@@ -77,6 +79,7 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
     readout = lab.readout._replace(
         mean_coefficient=variances.coefficients[0],
         square_coefficient=variances.coefficients[1],
+        shift_coefficient=variances.coefficients[2],
         rounding=rounding_floor(lab.dtype, lab.readout.centre, variances.posterior_sd, rounding),
     )
     return Tuned(

@@ -7,7 +7,6 @@ import numpy as np
 
 from ububu_dist.job import Settings
 from ububu_dist.kernels.schedule import Schedule
-from ububu_dist.multilevel.moments import Moments, merge
 from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
@@ -142,25 +141,22 @@ def meet(
 
 def trial(
     engine: Engine, keys: np.ndarray, *, settings: Settings, sizing: Sizing, blocks: int
-) -> tuple[list[Moments], float]:
-    """Run levels 0, 1 and 2 as one ladder. Returns moments of block averages, and the gradients spent.
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Run levels 0, 1 and 2 as one ladder, averaging y, y² and their control variates over blocks.
 
-    The moments are of level 0, D_{0,1}, D_{1,2} and level 2. Each pairs a statistic with its control variate,
-    and holds y for all outputs, then y² for all outputs.
+    For level 0, D_{0,1} and D_{1,2}, returns the sums of those averages [3, 4, outputs] and of their
+    products [3, 4, 4, outputs], then the gradients spent.
     """
     batch = Batch(engine, Schedule(settings, 0, 3), sizing, keys)
-    schedule = batch.schedule
-    pooled: list[Moments | None] = [None] * 4
+    schedule, outputs = batch.schedule, engine.target.outputs
+    sums, products = np.zeros((3, 4, outputs)), np.zeros((3, 4, 4, outputs))
     for block in range(1, blocks + 1):
         batch.run_to(schedule.window + block * (settings.samples // blocks) * schedule.unit)
-        averages = batch.take_averages()
-        if not settings.control_variates:
-            averages = np.concatenate([averages, np.zeros_like(averages)], axis=2)
-        levels = averages.reshape(3, len(keys), 2, -1)
-        with np.errstate(all="ignore"):
-            found = [Moments.of(values) for values in (levels[0], *np.diff(levels, axis=0), levels[2])]
-            pooled = [merge(*both) for both in zip(pooled, found, strict=True)]
-    return [moments for moments in pooled if moments is not None], len(keys) * batch.gradient_evaluations
+        terms = np.diff(batch.take_averages(), axis=0, prepend=0)
+        kept = slice(terms.shape[2])
+        sums[:, kept] += terms.sum(axis=1)
+        products[:, kept, kept] += np.einsum("tcao,tcbo->tabo", terms, terms)
+    return sums, products, len(keys) * batch.gradient_evaluations
 
 
 def _level_zero(
