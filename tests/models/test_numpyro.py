@@ -1,3 +1,5 @@
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -56,3 +58,12 @@ def test_a_subsampling_plate_is_refused():
 
     with pytest.raises(InputError, match='"rows" subsamples'):
         ub.from_numpyro(model, np.zeros(10))
+
+
+def test_a_numpyro_model_can_be_sent_to_workers():
+    def model(y):
+        numpyro.sample("y", dist.Normal(0, numpyro.sample("sigma", dist.HalfNormal())), obs=y)
+
+    target = Target(ub.from_numpyro(model, np.array([0.5, -2.0])))
+    copy = pickle.loads(pickle.dumps(target))
+    assert copy.fingerprint() == target.fingerprint()

@@ -32,9 +32,12 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
         jax.eval_shape(lambda: found.append(_latent_sites(model, *skeleton.fill(arrays))))
     init, constrained = found[0]
 
+    # Tracing a NumPyro model is slow. Under jit, the set-up's several programs share one trace.
+    @jax.jit
     def logdensity(params: Any, data: Any) -> Any:
         return -potential_energy(model, *skeleton.fill(arrays if data is None else data), params)
 
+    @jax.jit
     def observables(params: Any, data: Any) -> Any:
         arguments = skeleton.fill(arrays if data is None else data)
         return constrain_fn(model, *arguments, params, return_deterministic=True)
