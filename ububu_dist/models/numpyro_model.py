@@ -10,7 +10,7 @@ from ububu_dist.errors import InputError
 from ububu_dist.models.host import on_host, to_device
 from ububu_dist.models.model import Model
 from ububu_dist.models.trees import split_arrays
-from ububu_dist.models.user_code import blaming_user
+from ububu_dist.models.user_code import NUMPYRO_REMEDY, blaming_user
 
 
 def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
@@ -21,9 +21,7 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
     try:
         from numpyro.infer.util import constrain_fn, potential_energy
     except ImportError:
-        raise InputError(
-            'from_numpyro needs NumPyro. In the checkout, run: pip install ".[numpyro]"'
-        ) from None
+        raise InputError(f"from_numpyro needs NumPyro. {NUMPYRO_REMEDY}") from None
 
     skeleton, arrays = split_arrays((args, kwargs))
     found: list[tuple[dict[str, np.ndarray], bool]] = []

@@ -16,6 +16,8 @@ import cloudpickle
 
 from ububu_dist.errors import InputError, ModelCodeError, UbubuError
 
+NUMPYRO_REMEDY = 'In the checkout, run: pip install ".[numpyro]"'
+
 
 @cache
 def _library_roots() -> tuple[Path, ...]:
@@ -51,6 +53,8 @@ def blaming_user(what: str) -> Iterator[None]:
         remedy = "Fix that line." if place else "Fix the model."
         if "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__:
             remedy = "The model is traced by JAX: use jax.numpy, and jnp.where in place of if."
+        elif isinstance(error, ModuleNotFoundError) and error.name == "numpyro":
+            remedy = NUMPYRO_REMEDY
         elif isinstance(error, ModuleNotFoundError):
             remedy = "Install it on every node. Import neighbouring files at the top of the model file."
         raise ModelCodeError(f"{what} raised {type(error).__name__}: {cause}{place}\n{remedy}") from None
