@@ -72,7 +72,7 @@ def regression(name, spec, steps):
     target = Target(build_model(spec).model)
     dimension = target.dimension
     # The time does not depend on the whitening's values, so a small random one saves finding the mode.
-    matrix = np.random.default_rng(0).standard_normal((dimension, dimension), np.float32) * 1e-4
+    matrix = np.triu(np.random.default_rng(0).standard_normal((dimension, dimension), np.float32)) * 1e-4
     geometry = Geometry("dense", np.zeros(dimension), Dense(matrix))
     step, width = level_zero(target, geometry, steps, control_variates=True)
 

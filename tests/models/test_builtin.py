@@ -48,6 +48,14 @@ def test_regressions_agree_with_scipy_and_with_automatic_derivatives(kind, rows)
     )
 
 
+def test_the_multinomial_gradient_survives_logits_that_overflow_exp():
+    design, response = np.array([[1.0], [1.0], [-1.0]]), np.array([0, 1, 2])
+    target = Target(regression_model("multinomial", design, response, 1.0, ["a"], ["x", "y", "z"]))
+    x = np.array([2000.0, 2001.0, -500.0])
+    expected = x + (special.softmax(np.outer(x, design), axis=0) - np.eye(3)) @ design[:, 0]
+    np.testing.assert_allclose(target.host.evaluate(x)[1], expected, rtol=1e-13)
+
+
 def test_features_are_standardised_then_scaled_and_test_rows_alike(tmp_path):
     table = tmp_path / "t.csv"
     table.write_text("a,same,group,y\n1,5,u,p\n3,5,v,q\n1,5,u,p\n3,5,v,q\n")

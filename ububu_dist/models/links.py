@@ -10,10 +10,11 @@ from jax import Array
 
 
 class Link(NamedTuple):
-    """Both functions take (predictor, response), with rows along the last axis."""
+    """The first two functions take (predictor, response), with rows along the last axis."""
 
     log_likelihood: Callable[[Array, Array], Array]  # per row
     score: Callable[[Array, Array], Array]  # its derivative in the predictor
+    contrast: Callable[[Array], Array] = lambda beta: beta  # the coefficients that the predictor is made of
 
 
 def _log_softplus(predictor: Array) -> Array:
@@ -26,14 +27,28 @@ def _poisson_score(predictor: Array, counts: Array) -> Array:
     return jax.nn.sigmoid(bounded) * (counts / jax.nn.softplus(bounded) - 1)
 
 
+def _against_last_class(beta: Array) -> Array:
+    """The likelihood sees only differences between classes, which saves one class's share of the work."""
+    return beta[:-1] - beta[-1]
+
+
 def _is_class(logits: Array, classes: Array) -> Array:
     return (jnp.arange(len(logits))[:, None] == classes).astype(logits.dtype)
 
 
+def _multinomial_log_likelihood(logits: Array, classes: Array) -> Array:
+    every = jnp.concatenate([logits, jnp.zeros_like(logits[:1])])
+    return jnp.sum(_is_class(every, classes) * jax.nn.log_softmax(every, axis=0), axis=0)
+
+
 def _multinomial_score(logits: Array, classes: Array) -> Array:
     # Unrolled over the classes: XLA's CPU reductions along a short, strided axis are several times slower.
-    weights = jnp.exp(logits - jax.lax.stop_gradient(functools.reduce(jnp.maximum, list(logits))))
-    return _is_class(logits, classes) - weights * (1 / functools.reduce(jnp.add, list(weights)))
+    # So is `maximum`, for its care of NaN; here a NaN spreads through the weights anyway.
+    top = functools.reduce(lambda a, b: jnp.where(a > b, a, b), list(logits), jnp.zeros_like(logits[0]))
+    top = jax.lax.stop_gradient(top)
+    weights = jnp.exp(logits - top)
+    total = functools.reduce(jnp.add, list(weights), jnp.exp(-top))
+    return _is_class(logits, classes) - weights * (1 / total)
 
 
 LINKS = {
@@ -44,8 +59,5 @@ LINKS = {
     "poisson": Link(
         lambda predictor, y: y * _log_softplus(predictor) - jax.nn.softplus(predictor), _poisson_score
     ),
-    "multinomial": Link(
-        lambda logits, y: jnp.sum(_is_class(logits, y) * jax.nn.log_softmax(logits, axis=0), axis=0),
-        _multinomial_score,
-    ),
+    "multinomial": Link(_multinomial_log_likelihood, _multinomial_score, _against_last_class),
 }

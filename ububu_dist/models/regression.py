@@ -34,6 +34,13 @@ def regression_model(
     if predict is not None:
         labels["p"] = ([str(row) for row in range(len(predict))], classes)
 
+    def log_likelihood(params: dict[str, Array], rows: Rows) -> Array:
+        return jnp.sum(link.log_likelihood(link.contrast(params["beta"]) @ rows[0].T, rows[1]))
+
+    def likelihood_gradient(params: dict[str, Array], rows: Rows) -> Array:
+        contrast, pull_back = jax.vjp(link.contrast, params["beta"])
+        return pull_back(_summed_score(link, contrast, rows))[0]
+
     def hessian(params: dict[str, np.ndarray], rows: Rows) -> np.ndarray:
         build = _multinomial_hessian if kind == "multinomial" else _scalar_hessian
         matrix = build(link, params["beta"], *rows)
@@ -44,8 +51,8 @@ def regression_model(
         init={"beta": np.zeros([len(axis) for axis in axes])},
         data=(design, response.astype(np.int32 if kind == "multinomial" else np.float64)),
         log_prior=lambda params: -0.5 * jnp.sum(params["beta"] ** 2) / prior_variance,
-        log_likelihood=lambda params, rows: jnp.sum(link.log_likelihood(params["beta"] @ rows[0].T, rows[1])),
-        likelihood_gradient=lambda params, rows: _likelihood_gradient(link, params["beta"], rows),
+        log_likelihood=log_likelihood,
+        likelihood_gradient=likelihood_gradient,
         hessian=hessian,
         observables=None
         if predict is None
@@ -56,7 +63,7 @@ def regression_model(
     )
 
 
-def _likelihood_gradient(link: Link, beta: Array, rows: Rows) -> Array:
+def _summed_score(link: Link, beta: Array, rows: Rows) -> Array:
     """Two matrix products, once batched over chains. Tall data goes in blocks that stay in the cache."""
 
     def of(design: Array, response: Array) -> Array:

@@ -187,7 +187,7 @@ def compiled_shape(schedule: Schedule, sizing: Sizing, chains: int, dimension: i
     """The rungs and chains to compile for. Spare ones waste work, so pad only where that beats compiling."""
     capacity = 1 << (schedule.rungs - 1).bit_length()
     spare = _COMMON_RUNGS * dimension * _IDLE_RUNG_SECONDS
-    if spare < max(0.03 * sizing.step_seconds, 1e-7):
+    if spare < max(0.04 * sizing.step_seconds, 1e-7):
         capacity = max(capacity, _COMMON_RUNGS)
     width = min(1 << (chains - 1).bit_length(), sizing.batch)
     lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * sizing.step_seconds

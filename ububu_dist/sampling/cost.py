@@ -52,7 +52,7 @@ def _count(jaxpr: Any, per_chain: set[Any]) -> tuple[float, int]:
     """Seconds and footprint of the equations that depend on the chain. The batch shares the others."""
     seconds, footprint = 0.0, 0
     for equation in jaxpr.eqns:
-        varying = [not hasattr(variable, "val") and variable in per_chain for variable in equation.invars]
+        varying = [_is_among(variable, per_chain) for variable in equation.invars]
         if not any(varying):
             continue
         per_chain.update(equation.outvars)
@@ -61,14 +61,7 @@ def _count(jaxpr: Any, per_chain: set[Any]) -> tuple[float, int]:
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
         for body in inner:
             trips = equation.params.get("length", _WHILE_TRIPS if equation.primitive.name == "while" else 1)
-            inputs = set(body.invars)
-            if len(body.invars) == len(varying):
-                # A loop's carry comes to depend on the chain even if it starts as a constant.
-                carried = range(equation.params.get("num_consts", 0), len(varying))[
-                    : equation.params.get("num_carry", 0)
-                ]
-                inputs = {variable for at, variable in enumerate(body.invars) if varying[at] or at in carried}
-            body_seconds, body_footprint = _count(body, inputs)
+            body_seconds, body_footprint = _count_body(body, varying, equation.params)
             seconds, footprint = seconds + trips * body_seconds, max(footprint, body_footprint)
         if equation.primitive.name == "dot_general":
             (contracted, _), _ = equation.params["dimension_numbers"]
@@ -78,6 +71,24 @@ def _count(jaxpr: Any, per_chain: set[Any]) -> tuple[float, int]:
         elif not inner:
             seconds += _ELEMENT * size
     return seconds, footprint
+
+
+def _count_body(body: Any, varying: list[bool], params: dict[str, Any]) -> tuple[float, int]:
+    if len(body.invars) != len(varying):
+        return _count(body, set(body.invars))
+    inputs = {variable for variable, varies in zip(body.invars, varying, strict=True) if varies}
+    carried = body.invars[params.get("num_consts", 0) :][: params.get("num_carry", 0)]
+    # A loop's sum comes to depend on the chain though it starts as a constant; its counter never does.
+    while True:
+        counted = _count(body, reached := set(inputs))
+        grown = {into for into, out in zip(carried, body.outvars, strict=False) if _is_among(out, reached)}
+        if grown <= inputs:
+            return counted
+        inputs |= grown
+
+
+def _is_among(variable: Any, variables: set[Any]) -> bool:
+    return not isinstance(variable, jax.extend.core.Literal) and variable in variables
 
 
 def sizing(cost: Cost, dtype: str, device_memory: int | None) -> Sizing:

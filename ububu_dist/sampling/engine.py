@@ -13,6 +13,7 @@ from ububu_dist.models.host import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.sampling.programs import Operands, Programs
+from ububu_dist.whitening.triangular import for_kernels
 
 
 class Engine:
@@ -51,7 +52,9 @@ class Engine:
         with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
             if dtype not in self._operands:
                 self._operands = {}  # the device holds one copy of the data at a time
-                host = Operands(self.geometry.centre, self.geometry.whitening, self.target.arrays)  # type: ignore[arg-type]
+                host = Operands(
+                    self.geometry.centre, for_kernels(self.geometry.whitening), self.target.arrays
+                )  # type: ignore[arg-type]
                 self._operands = {dtype: to_device(host, dtype)}
             yield self._operands[dtype]
 

@@ -4,6 +4,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from ububu_dist.whitening.banded import BlockTridiagonal
+from ububu_dist.whitening.basic import Dense
+from ububu_dist.whitening.triangular import for_kernels
 
 
 @pytest.mark.parametrize(("times", "series"), [(1, 3), (4, 1), (5, 3)])
@@ -21,3 +23,22 @@ def test_block_tridiagonal_equals_a_dense_cholesky(times, series):
         np.testing.assert_allclose(jax.vmap(whitening.apply)(basis), matrix.T, atol=1e-13)
         np.testing.assert_allclose(jax.vmap(whitening.transpose)(basis), matrix, atol=1e-13)
     np.testing.assert_allclose(whitening.variances(), np.linalg.inv(hessian).diagonal()[by_series])
+
+
+@pytest.mark.parametrize("dimension", [256, 650, 1101])
+def test_panels_are_the_triangular_matrix_in_fewer_numbers(dimension):
+    matrix = np.triu(np.random.default_rng(2).standard_normal((dimension, dimension)))
+    panels, basis = for_kernels(Dense(matrix)), np.eye(dimension)
+    assert sum(panel.size for panel in panels.of_matrix) <= 0.75 * matrix.size
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(jax.vmap(panels.apply)(basis), matrix.T)
+        np.testing.assert_array_equal(jax.vmap(panels.transpose)(basis), matrix)
+    np.testing.assert_allclose(panels.variances(), (matrix @ matrix.T).diagonal())
+
+
+@pytest.mark.parametrize("entry", [(299, 0), (144, 143)])
+def test_a_matrix_with_an_entry_that_panels_would_drop_stays_whole(entry):
+    matrix = np.eye(300)
+    matrix[entry] = 1e-9
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(jax.vmap(for_kernels(Dense(matrix)).transpose)(np.eye(300)), matrix)
