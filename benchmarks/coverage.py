@@ -4,6 +4,7 @@ python -m benchmarks.coverage --seeds 200
 """
 
 import argparse
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +12,25 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 import ububu_dist as ub
+from benchmarks.markdown import print_table
 from ububu_dist.geometry.search import find_geometry
 from ububu_dist.job import Estimator
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.reducer import reduce
 from ububu_dist.multilevel.result import Result, Seconds
-from ububu_dist.sampling.engine import Engine
-from ububu_dist.sampling.tasks import order, share_run
+from ububu_dist.runtime.inline import InlinePool
+from ububu_dist.sampling.tasks import share_run, task_work
 from ububu_dist.tuning.pilot import run_pilot
 
 
-def log_gamma(shape):
+def log_gamma(shape: float) -> tuple[ub.Model, float, float]:
     """The logarithm of a Gamma(shape) variable: its model, mean and sd."""
     model = ub.Model(lambda x: shape * x - jnp.exp(x), 0.0)
     return model, digamma(shape), np.sqrt(polygamma(1, shape))
 
 
-def logit_beta(a, b):
+def logit_beta(a: float, b: float) -> tuple[ub.Model, float, float]:
     """The logit of a Beta(a, b) variable: its model, mean and sd."""
     model = ub.Model(lambda x: a * x - (a + b) * jax.nn.softplus(x), 0.0)
     return model, digamma(a) - digamma(b), np.sqrt(polygamma(1, a) + polygamma(1, b))
@@ -37,35 +39,27 @@ def logit_beta(a, b):
 TARGETS = {"log-gamma(2)": log_gamma(2.0), "logit-beta(2, 5)": logit_beta(2.0, 5.0)}
 
 
-class Repeater:
+class Repeater(InlinePool):
     """Whole runs, pilot included, on one engine and with no store, so that seeds share compiled code."""
 
-    def __init__(self, model, **options):
-        self.estimator, self.engine, self.target = Estimator(**options), Engine(), Target(model)
+    def __init__(self, model: ub.Model, **options: Any) -> None:
+        super().__init__()
+        self.estimator, self.target = Estimator(**options), Target(model)
         self.geometry = find_geometry(self.target, self.estimator)
         self.share("target", self.target)
 
-    def share(self, key, value):
-        self.engine.receive(key, value)
-
-    def map(self, works):
-        return [work(self.engine) for work in works]
-
-    def device_memory(self):
-        return None
-
-    def run(self, seed):
+    def run(self, seed: int) -> Result:
         tuned = run_pilot(self.target, self.geometry, self.estimator, seed, self)
         plan = Plan.draw(tuned.settings, seed, tuned.sizing)
         share_run(self, tuned.geometry, tuned.calibration.readout)
-        results = self.map([order(plan, task, seconds=np.inf) for task in plan.tasks])
+        results = self.map([task_work(plan, task, seconds=np.inf) for task in plan.tasks])
         reduction = reduce(plan, frozenset(range(len(results))), results)
         return Result(
             self.target.layout, plan, tuned.calibration, reduction, "complete", len(results), Seconds(0, 0, 0)
         )
 
 
-def coverage(name, seeds, **options):
+def coverage(name: str, seeds: int, **options: Any) -> np.ndarray:
     """The shares of runs whose intervals hold the true mean and the true sd, and that gave any warning."""
     model, mean, sd = TARGETS[name]
     repeater = Repeater(model, **options)
@@ -77,15 +71,12 @@ def coverage(name, seeds, **options):
     return np.mean(outcomes, axis=0)
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     seeds = parser.parse_args().seeds
-    print("| Target | Mean covered | sd covered | Runs with a warning |\n| --- | --- | --- | --- |")
-    for name in TARGETS:
-        print(
-            f"| {name} | " + " | ".join(f"{share:.1%}" for share in coverage(name, seeds)) + " |", flush=True
-        )
+    rows = ([name, *(f"{share:.1%}" for share in coverage(name, seeds))] for name in TARGETS)
+    print_table(f"Over {seeds} seeds", ["Target", "Mean covered", "sd covered", "Runs with a warning"], rows)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 import psutil
 
-from benchmarks.harness import Cluster, Command, frozen, is_running, records, result_files, wait_until
+from benchmarks.cluster import Cluster
+from benchmarks.harness import Command, frozen, is_running, records, result_files, wait_until
 
 Document = dict[str, Any]
 

@@ -6,6 +6,7 @@ python -m benchmarks.kernel digits gaussian mnist --data DIR
 import argparse
 import os
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 os.environ["NPROC"] = "1"
@@ -13,27 +14,30 @@ os.environ["NPROC"] = "1"
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.job import RegressionSpec, Settings
+from ububu_dist.job import ModelSpec, RegressionSpec, Settings
 from ububu_dist.job_file import load_job
 from ububu_dist.kernels.flows import flow
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.catalog import build_model
 from ububu_dist.models.gaussian import gaussian_model
+from ububu_dist.models.host import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.sampling.batch import Batch
-from ububu_dist.sampling.cost import sizing, step_cost
+from ububu_dist.sampling.cost import step_cost
 from ububu_dist.sampling.engine import Engine
+from ububu_dist.sampling.shapes import sizing
 from ububu_dist.streams import Stream, chain_keys
-from ububu_dist.whitening.basic import Dense, Diagonal
+from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
+from ububu_dist.whitening.triangular import for_kernels
 
 REPEATS = 5
 
 
-def best_seconds(*calls):
+def best_seconds(*calls: Callable[[], object]) -> np.ndarray:
     """The least CPU time of each call, taken in turn so that all see the same machine."""
     times = np.zeros((REPEATS + 1, len(calls)))
     for repeat, place in np.ndindex(times.shape):
@@ -43,7 +47,9 @@ def best_seconds(*calls):
     return times[1:].min(axis=0)
 
 
-def level_zero(target, geometry, steps, control_variates):
+def level_zero(
+    target: Target, geometry: Geometry, steps: int, control_variates: bool
+) -> tuple[Callable[[], None], int]:
     """A call that runs one batch through the whole path that tasks take, and the batch's width."""
     engine = Engine()
     engine.receive("target", target)
@@ -68,7 +74,7 @@ def level_zero(target, geometry, steps, control_variates):
     return lambda: Batch(engine, schedule, sized, keys).run_to(schedule.end), sized.batch
 
 
-def regression(name, spec, steps):
+def regression(name: str, spec: ModelSpec, steps: int) -> None:
     target = Target(build_model(spec).model)
     dimension = target.dimension
     # The time does not depend on the whitening's values, so a small random one saves finding the mode.
@@ -76,23 +82,25 @@ def regression(name, spec, steps):
     geometry = Geometry("dense", np.zeros(dimension), Dense(matrix))
     step, width = level_zero(target, geometry, steps, control_variates=True)
 
+    # The step's own products: the same panels, and one class fewer than the model has.
     @jax.jit
-    def products(z, whitening, design):
-        def one(_, z):
-            beta = (z @ whitening.T).reshape(-1, design.shape[1])
-            gradient = ((beta @ design.T) @ design).reshape(z.shape) @ whitening
-            return z + 1e-9 * (gradient @ whitening.T)
+    def products(z: Array, whitening: Whitening, design: Array) -> Array:
+        def one(z: Array) -> Array:
+            beta = whitening.apply(z).reshape(-1, design.shape[1])
+            gradient = jnp.concatenate([(beta[:-1] @ design.T) @ design, beta[-1:]])
+            return z + 1e-9 * whitening.apply(whitening.transpose(gradient.ravel()))
 
-        return lax.fori_loop(0, steps, one, z)
+        return lax.fori_loop(0, steps, lambda _, z: jax.vmap(one)(z), z)
 
-    operands = jnp.ones((width, dimension)), jnp.asarray(matrix), jnp.asarray(target.arrays[0], jnp.float32)
+    host = (np.ones((width, dimension)), for_kernels(geometry.whitening), target.arrays[0])
+    operands = to_device(host, np.float32)
     ours, alone = best_seconds(step, lambda: products(*operands)) / (steps * width) * 1e6
     print(
         f"{name}: a step takes {ours:,.0f} µs and its five products {alone:,.0f} µs: {ours / alone:.2f} times"
     )
 
 
-def gaussian(dimension=10_000, steps=500):
+def gaussian(dimension: int = 10_000, steps: int = 500) -> None:
     target = Target(gaussian_model(dimension, 4.0))
     geometry = Geometry("none", np.zeros(dimension), Diagonal(np.ones(dimension)))
     with_variates, width = level_zero(target, geometry, steps, control_variates=True)
@@ -100,12 +108,12 @@ def gaussian(dimension=10_000, steps=500):
     half = flow(0.05, 1.0)
 
     @jax.jit
-    def plain(x, precision):
-        def drift(x, v, p, q):
+    def plain(x: Array, precision: Array) -> tuple[Array, ...]:
+        def drift(x: Array, v: Array, p: Array, q: Array) -> tuple[Array, Array]:
             moved = x + half.gain * v + half.shared_noise * p + half.own_noise * q
             return moved, half.decay * v + half.velocity_noise * p
 
-        def one(state, key):
+        def one(state: tuple[Array, ...], key: Array) -> tuple[tuple[Array, ...], None]:
             x, v, first, second = state
             noise = jax.random.normal(key, (4, *x.shape))
             x, v = drift(x, v, noise[0], noise[1])
@@ -122,7 +130,7 @@ def gaussian(dimension=10_000, steps=500):
     )
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="+", choices=["digits", "gaussian", "mnist"])
     parser.add_argument("--data", type=Path, default=Path("data"), help="the folder that holds mnist/")

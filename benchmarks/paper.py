@@ -14,10 +14,10 @@ import re
 import sys
 from pathlib import Path
 
+from benchmarks.experiments.measure import measure
+from benchmarks.experiments.rows import ROWS, Row
+from benchmarks.experiments.tables import plot_dimension, print_tables
 from benchmarks.harness import ROOT
-from benchmarks.paper_measure import measure
-from benchmarks.paper_rows import ROWS, Row
-from benchmarks.paper_tables import plot_dimension, print_tables
 from ububu_dist.runtime.environment import configure_command
 
 

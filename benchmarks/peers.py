@@ -6,7 +6,7 @@
 
 Finished cells are kept in RUNS as JSON and not run again, unless with --again. Peers take the whitening
 and dtype of our run, so that comes first. No process finds a compilation cache. `cv` gives our control
-variates to the best peer that can take them, by default on digits alone.
+variates to the best peer that can take them, by default on digits alone, as is `ububu-approx`.
 """
 
 import argparse
@@ -19,18 +19,17 @@ import time
 from pathlib import Path
 
 from benchmarks.harness import ROOT
-from benchmarks.peer_calibration import calibrate
-from benchmarks.peer_figures import figures
-from benchmarks.peer_problems import PROBLEMS, job_file
-from benchmarks.peer_samplers import CORES
-from benchmarks.peer_tables import TITLES, WITH_GRADIENTS, Cell, best, print_calibration, print_problems
+from benchmarks.peer.calibration import calibrate
+from benchmarks.peer.figures import figures
+from benchmarks.peer.problems import PROBLEMS, job_file
+from benchmarks.peer.samplers import CORES
+from benchmarks.peer.tables import TITLES, WITH_GRADIENTS, Cell, best, print_calibration, print_problems
 from ububu_dist.comparison.efficiency import Units
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.outcome import load_result
 
 _SAMPLERS = (*TITLES, "cv")
-_HEADLINE_NUTS_SECONDS = 35.0  # on digits; with its warm-up, about a minute
-_PLAIN_REPLICATES = 8
+_ON_DIGITS_ALONE = ("ububu-approx", "cv")
 
 
 def python(*arguments: object) -> str:
@@ -43,12 +42,10 @@ def python(*arguments: object) -> str:
 
 def run_ours(problem: str, sampler: str, options: argparse.Namespace) -> Cell:
     out, default = options.runs / f"{problem}.{sampler}", options.runs / f"{problem}.ububu"
-    keys: dict[str, object] = {"replicates": PROBLEMS[problem].replicates}
-    if sampler == "ububu-plain":
-        settings = RunDirectory.open(default).plan.settings
-        keys = {"control_variates": "false", "dtype": settings.dtype, "chains": settings.chains}
-        keys["replicates"] = _PLAIN_REPLICATES
-    changes = [f"estimator.{key}={value}" for key, value in keys.items() if value] + options.set
+    keys = {"gradients": "approx"} if sampler == "ububu-approx" else {}
+    if sampler != "ububu":
+        keys |= {"control_variates": "false", "dtype": RunDirectory.open(default).plan.settings.dtype}
+    changes = [f"estimator.{key}={value}" for key, value in keys.items()] + options.set
     flags = ["--inline"] if problem == "kidiq" else ["--workers", CORES]
     job = job_file(problem, options.runs, options.data)
     shutil.rmtree(out, ignore_errors=True)  # a resumed run's time would mean nothing
@@ -65,9 +62,9 @@ def run_cell(problem: str, sampler: str, options: argparse.Namespace) -> Cell:
     ours = options.runs / f"{problem}.ububu"
     if problem == "kidiq":
         dtype, file = RunDirectory.open(ours).plan.settings.dtype, options.data / "posteriordb" / "kidiq.json"
-        return json.loads(python("benchmarks.peer_kidiq", file, dtype, time.time()))
-    usual = _HEADLINE_NUTS_SECONDS if (problem, sampler) == ("digits", "nuts") else 12.0
-    printed = python("benchmarks.peer_cell", sampler, problem, ours, options.seconds or usual, time.time())
+        return json.loads(python("benchmarks.peer.kidiq", file, dtype, time.time()))
+    seconds = options.seconds or PROBLEMS[problem].seconds
+    printed = python("benchmarks.peer.cell", sampler, problem, ours, seconds, time.time())
     return json.loads(printed.splitlines()[-1])
 
 
@@ -79,7 +76,9 @@ def finished(problem: str, runs: Path) -> dict[str, Cell]:
 
 def run_problem(problem: str, options: argparse.Namespace) -> list[str]:
     """Gives the cells that failed."""
-    wanted = options.samplers or (_SAMPLERS if problem == "digits" else TITLES)
+    wanted = options.samplers or [
+        name for name in _SAMPLERS if problem == "digits" or name not in _ON_DIGITS_ALONE
+    ]
     failed = []
     for choice in ("ububu", "nuts") if problem == "kidiq" else _SAMPLERS:
         cells = finished(problem, options.runs)
@@ -123,7 +122,7 @@ def main() -> None:
         if problem in PROBLEMS:
             failed += run_problem(problem, options)
         elif options.again or not calibration.exists():
-            calibration.write_text(json.dumps(calibrate(options.runs, options.seeds, CORES)))
+            calibration.write_text(json.dumps(calibrate(options.seeds, CORES)))
     print_problems({problem: finished(problem, options.runs) for problem in PROBLEMS})
     if calibration.exists():
         print_calibration(json.loads(calibration.read_text()))

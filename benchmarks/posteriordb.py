@@ -1,6 +1,8 @@
 """Four posteriordb posteriors in NumPyro. Each takes the `data` object of its JSON file."""
 
 import json
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import numpyro
@@ -9,9 +11,11 @@ import numpyro.distributions as dist
 import ububu_dist as ub
 from jobs.models import eight_schools
 
+Data = dict[str, Any]
 
-def kidiq(data):
-    def model(iq, score):
+
+def kidiq(data: Data) -> ub.Model:
+    def model(iq: np.ndarray, score: np.ndarray) -> None:
         beta = numpyro.sample("beta", dist.ImproperUniform(dist.constraints.real, (), (2,)))
         sigma = numpyro.sample("sigma", dist.HalfCauchy(2.5))
         numpyro.sample("score", dist.Normal(beta[0] + beta[1] * iq, sigma), obs=score)
@@ -19,8 +23,8 @@ def kidiq(data):
     return ub.from_numpyro(model, np.array(data["mom_iq"], float), np.array(data["kid_score"], float))
 
 
-def ar5(data):
-    def model(lagged, y):
+def ar5(data: Data) -> ub.Model:
+    def model(lagged: np.ndarray, y: np.ndarray) -> None:
         alpha = numpyro.sample("alpha", dist.Normal(0, 10))
         beta = numpyro.sample("beta", dist.Normal(0, 10).expand([5]))
         sigma = numpyro.sample("sigma", dist.HalfCauchy(2.5))
@@ -30,8 +34,8 @@ def ar5(data):
     return ub.from_numpyro(model, np.stack([y[4 - k : -1 - k] for k in range(5)], axis=1), y[5:])
 
 
-def diamonds(data):
-    def model(x, y):
+def diamonds(data: Data) -> ub.Model:
+    def model(x: np.ndarray, y: np.ndarray) -> None:
         b = numpyro.sample("b", dist.Normal(0, 1).expand([x.shape[1]]))
         intercept = numpyro.sample("Intercept", dist.StudentT(3, 8, 10))
         sigma = numpyro.sample("sigma", dist.FoldedDistribution(dist.StudentT(3, 0, 10)))
@@ -49,13 +53,18 @@ MODELS = {
 }
 
 
-def load(folder, name):
+def load(folder: Path, name: str) -> tuple[ub.Model, Data]:
     """The model, and its reference means and sds by quantity."""
     stored = json.loads((folder / "posteriordb" / f"{name}.json").read_text())
     return MODELS[name](stored["data"]), stored["reference"]
 
 
-def disagreements(result, reference):
+def build(folder: str, name: str) -> ub.Model:
+    """The entry of a job file."""
+    return load(Path(folder), name)[0]
+
+
+def disagreements(result: ub.Result, reference: Data) -> np.ndarray:
     """The means' and sds' distances from the reference, in combined standard errors."""
     found = {quantity["name"]: quantity for quantity in result.to_dict()["quantities"]}
     return np.array(

@@ -12,7 +12,7 @@ import math
 import os
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,12 +20,14 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import ROOT, Command, result_files
+from benchmarks.markdown import print_table
 from ububu_dist.job import Resources, Settings
 from ububu_dist.multilevel.layout import Block
 from ububu_dist.multilevel.moments import FIELDS
 from ububu_dist.multilevel.plan import Plan, Sizing, Task
 from ububu_dist.multilevel.records import Readout, TaskResult
-from ububu_dist.report.progress import Progress, Voice
+from ububu_dist.report.progress import Progress
+from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where, open_pool
 from ububu_dist.runtime.pool import Order
 from ububu_dist.runtime.scheduler import Scheduler
@@ -46,19 +48,11 @@ samples = 100
 """
 _USUAL_TASK_SECONDS = 1.5
 
-
-def _row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+Rows = Iterator[list[object]]  # the header first
 
 
-def _header(*cells: str) -> None:
-    print()
-    _row(*cells)
-    _row(*["---"] * len(cells))
-
-
-def chains(folder: Path, size: float) -> None:
-    _header("N", "R", "Tasks", "Files", "Driver's peak MB", "Sampling s", "Whole process s", "`status` s")
+def chains(folder: Path, size: float) -> Rows:
+    yield ["N", "R", "Tasks", "Files", "Driver's peak MB", "Sampling s", "Whole process s", "`status` s"]
     shapes = [(1000, 100), (10000, 100), (1000, 1000), (50, 20000)]
     for per_replicate, replicates in ((n, max(round(r * size), 2)) for n, r in shapes):
         job, out = folder / "gaussian.toml", folder / f"gaussian-{per_replicate}-{replicates}"
@@ -76,7 +70,7 @@ def chains(folder: Path, size: float) -> None:
             len(result_files(out)),
             peak // 10**6,
         )
-        _row(*counts, *(f"{value:.1f}" for value in seconds))
+        yield [*counts, *(f"{value:.1f}" for value in seconds)]
 
 
 def _at_once(task: Task, outputs: int, _engine: Any) -> TaskResult:
@@ -94,13 +88,13 @@ class _InstantScheduler(Scheduler):
         )
 
 
-def rate(folder: Path, size: float) -> None:
+def rate(folder: Path, size: float) -> Rows:
     settings = Settings(
         gradients="exact", chains=1024, replicates=2, samples=100, burn_in=10, burn_in_per_level=10,
         step_size=1, friction=1, level_fraction=1 / 16, level_decay=4, richardson=1 / 4,
         precondition="none", control_variates=False, dtype="float64",
     )  # fmt: skip
-    _header("Outputs", "Tasks", "Tasks/s", "Driver's CPU ms per task", "Workers fed, at 1.5 s per task")
+    yield ["Outputs", "Tasks", "Tasks/s", "Driver's CPU ms per task", "Workers fed, at 1.5 s per task"]
     with open_pool(Where(), Resources(workers=2), print) as pool:
         while pool.size < min(2, os.cpu_count() or 1):
             pool.map([id])
@@ -118,17 +112,17 @@ def rate(folder: Path, size: float) -> None:
             scheduler.run(pool, progress, Interrupts())
             per_second, cpu = tasks / (time.monotonic() - start), time.process_time() - cpu
             fed = per_second * _USUAL_TASK_SECONDS
-            _row(outputs, tasks, f"{per_second:.0f}", f"{1000 * cpu / tasks:.2f}", f"{fed:.0f}")
+            yield [outputs, tasks, f"{per_second:.0f}", f"{1000 * cpu / tasks:.2f}", f"{fed:.0f}"]
 
 
-def workers(folder: Path, size: float) -> None:
+def workers(folder: Path, size: float) -> Rows:
     job = ROOT / "jobs" / "digits.toml"
     default = Command("plan", job, "--workers", 1, "--json").document()
     replicates = default["settings"]["replicates"] * 125 * size / default["seconds"]["sampling"]
     sized = ("--set", f"estimator.chains={default['settings']['chains']}")
     sized += ("--set", f"estimator.replicates={max(math.ceil(replicates), 2)}")
     one_core = ("taskset", "-c", str(min(os.sched_getaffinity(0))))
-    _header("Pool", "Forecast s", "Sampling s", "Forecast's error", "Speed against inline")
+    yield ["Pool", "Forecast s", "Sampling s", "Forecast's error", "Speed against inline"]
     inline = None
     for pool, prefix in ((("--inline",), one_core), (("--workers", "1"), ()), (("--workers", "2"), ())):
         out = folder / "".join(pool)
@@ -138,11 +132,11 @@ def workers(folder: Path, size: float) -> None:
         )
         inline = inline or measured
         error = f"{forecast / measured - 1:+.0%}"
-        _row(" ".join(pool), f"{forecast:.1f}", f"{measured:.1f}", error, f"{inline / measured:.2f}")
+        yield [" ".join(pool), f"{forecast:.1f}", f"{measured:.1f}", error, f"{inline / measured:.2f}"]
 
 
 def main() -> None:
-    studies: dict[str, Callable[[Path, float], None]] = {"chains": chains, "rate": rate, "workers": workers}
+    studies: dict[str, Callable[[Path, float], Rows]] = {"chains": chains, "rate": rate, "workers": workers}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("studies", nargs="*", metavar="STUDY", help="default: all three")
     parser.add_argument("--size", type=float, default=1.0, help="scale every study's work by this")
@@ -151,7 +145,8 @@ def main() -> None:
         parser.error(f"unknown study: {', '.join(unknown)}")
     with tempfile.TemporaryDirectory() as folder:
         for name in options.studies or studies:
-            studies[name](Path(folder), options.size)
+            header, *rows = ([str(cell) for cell in row] for row in studies[name](Path(folder), options.size))
+            print_table(name, header, rows)
 
 
 if __name__ == "__main__":

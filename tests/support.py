@@ -22,7 +22,7 @@ from ububu_dist.multilevel.records import Readout
 from ububu_dist.multilevel.reducer import estimates, reduce
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
-from ububu_dist.sampling.tasks import order
+from ububu_dist.sampling.tasks import task_work
 from ububu_dist.streams import Stream, chain_keys
 from ububu_dist.whitening.basic import Dense, Diagonal
 
@@ -170,7 +170,7 @@ class Run(NamedTuple):
 
 def run(engine, settings, seed=1, sizing=SIZING):
     plan = Plan.draw(settings, seed, sizing)
-    return Run(plan, [order(plan, task, seconds=np.inf)(engine) for task in plan.tasks], engine.readout)
+    return Run(plan, [task_work(plan, task, seconds=np.inf)(engine) for task in plan.tasks], engine.readout)
 
 
 def standard_error(samples):

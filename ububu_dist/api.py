@@ -1,21 +1,21 @@
 """The Python interface. Calls print warnings to stderr, and show progress only on a terminal."""
 
-import dataclasses
 import os
-import tempfile
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ububu_dist.errors import InputError
 from ububu_dist.job import Job
 from ububu_dist.job_file import job_from_options, load_job, with_resources
+from ububu_dist.models.inputs import input_files
 from ububu_dist.multilevel.result import Result
-from ububu_dist.pipeline import Request, execute
-from ububu_dist.report.progress import Voice
+from ububu_dist.pipeline import Request, execute, requesting
+from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where
-from ububu_dist.store import outcome
+from ububu_dist.store import draws, outcome
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder
+from ububu_dist.store.hints import resume_hint
 from ububu_dist.store.outcome import Location
 
 if TYPE_CHECKING:
@@ -82,13 +82,11 @@ def load(out: Location) -> Result:
 
 def load_draws(out: Location) -> "pandas.DataFrame":
     """The draws that `keep_draws` kept. Σ weight·g(draw) estimates E g; some weights are negative."""
-    return outcome.load_draws(out)
+    return draws.load_draws(out)
 
 
 def stored_job(out: Location, has_model: bool) -> Job:
     """The job that resumes a run, without its `[model]` if the caller has the model itself."""
-    from ububu_dist.models.inputs import input_files
-
     directory = RunDirectory.open(out)
     job = directory.manifest.job
     if has_model:
@@ -96,7 +94,7 @@ def stored_job(out: Location, has_model: bool) -> Job:
     if job.model is None:
         raise InputError(
             f"The model of {directory.folder.location} was a Python object, and a run stores no code. "
-            f"In Python, build it again and call {outcome.resume_hint(directory)}."
+            f"In Python, build it again and call {resume_hint(directory)}."
         )
     for file in input_files(job.model):
         if "://" not in file and not os.path.exists(file):
@@ -108,13 +106,10 @@ def stored_job(out: Location, has_model: bool) -> Job:
 
 
 def _start(job: Job, model: "Model | None", out: Location | None, where: Where) -> Result:
-    if out is not None:
-        return _warn(execute(Request(job, model, Folder(out), where, Voice())))
-    if job.estimator.keep_draws:
+    if out is None and job.estimator.keep_draws:
         raise InputError("keep_draws writes to the run directory. Give out as well.")
-    with tempfile.TemporaryDirectory(prefix="ububu-") as scratch:
-        result = execute(Request(job, model, Folder(scratch), where, Voice(), kept=False))
-    return _warn(dataclasses.replace(result, out=None))
+    with requesting(job, model, out, where, Voice()) as request:
+        return _warn(execute(request))
 
 
 def _warn(result: Result) -> Result:

@@ -1,6 +1,11 @@
 """Expected failures. Each message gives the cause and a remedy; each class has an exit code."""
 
 
+def install_remedy(extra: str) -> str:
+    """pip takes the installed package as it stands, and adds only what the extra needs."""
+    return f'Run: pip install "ububu-dist[{extra}]"'
+
+
 class UbubuError(Exception):
     """A failure that the command line reports without a traceback."""
 

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from ububu_dist.errors import InputError
 from ububu_dist.job import Job
-from ububu_dist.job_file import replace_paths
+from ububu_dist.models.inputs import input_files, replace_paths
 from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.hints import resume_hint
 from ububu_dist.store.manifest import Identity
-from ububu_dist.store.outcome import resume_hint
 
 if TYPE_CHECKING:
     from ububu_dist.models.target import Target
@@ -17,8 +17,6 @@ _REPLICATES = "estimator.replicates"
 
 
 def identify(job: Job, target: "Target", hashes: dict[str, str]) -> Identity:
-    from ububu_dist.models.inputs import input_files
-
     # A file counts by its hash, so that a job can move, as it does with every submission.
     files = dict.fromkeys(input_files(job.model) if job.model else [], "<file>")
     # Defaults are left out, so that a key added in a later version does not disown older runs.

@@ -1,8 +1,10 @@
 """A run from end to end: model, geometry, pilot, plan, sampling, reduction."""
 
+import dataclasses
+import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 from ububu_dist import __version__
@@ -12,7 +14,8 @@ from ububu_dist.job import Job
 from ububu_dist.job_file import job_from_options
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.result import Result
-from ububu_dist.report.progress import Progress, Voice
+from ububu_dist.report.progress import Progress
+from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where, open_pool
 from ububu_dist.runtime.pool import Workers
 from ububu_dist.runtime.scheduler import Scheduler
@@ -21,8 +24,9 @@ from ububu_dist.store.checkpoints import Checkpoints
 from ububu_dist.store.claim import claim
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder, StorageError
+from ububu_dist.store.hints import resume_hint
 from ububu_dist.store.manifest import Identity, Manifest, State, read_manifest, read_state, write_state
-from ububu_dist.store.outcome import resume_hint, summarise
+from ububu_dist.store.outcome import Location, summarise
 from ububu_dist.store.results import Results
 from ububu_dist.store.sealed import DamagedError
 
@@ -42,6 +46,15 @@ class Request(NamedTuple):
     voice: Voice
     replicates: int | None = None  # extend the run to this many
     kept: bool = True  # False if `out` is about to be deleted, so that no hint should name it
+
+
+@contextmanager
+def requesting(
+    job: Job, model: "Model | None", out: Location | None, where: Where, voice: Voice
+) -> Iterator[Request]:
+    """A request for `out` or, without one, for a directory that lasts as long as this context."""
+    with tempfile.TemporaryDirectory(prefix="ububu-") if out is None else nullcontext(out) as place:
+        yield Request(job, model, Folder(place), where, voice, kept=out is not None)
 
 
 def build_target(job: Job, model: "Model | None", voice: Voice) -> tuple["Target", dict[str, str]]:
@@ -82,7 +95,8 @@ def execute(request: Request) -> Result:
         identity = identify(request.job, target, hashes)
         with claim(request.out, request.voice.warn) as check_claim:
             directory = _enter(request, identity, target)
-            return _Driver(request, directory, target, interrupts, check_claim, began).run()
+            result = _Driver(request, directory, target, interrupts, check_claim, began).run()
+    return result if request.kept else dataclasses.replace(result, out=None)
 
 
 def _enter(request: Request, identity: Identity, target: "Target") -> RunDirectory:

@@ -7,7 +7,7 @@ from ububu_dist.job import Job
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.pipeline import build_target, tune
-from ububu_dist.report.progress import Voice
+from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.costs import Costs, Kind, measure
 from ububu_dist.runtime.forecast import WORKER_COUNTS, better_level_decay, result_bytes, simulate
 from ububu_dist.runtime.launch import Where, open_pool

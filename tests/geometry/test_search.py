@@ -116,10 +116,11 @@ def test_a_geometry_survives_pickling_and_storage():
         np.testing.assert_array_equal(copy.centre, geometry.centre)
 
 
-def test_a_whitening_with_wrong_variances_is_refused():
+@pytest.mark.parametrize("coordinate", [0, 17, 49])
+def test_a_whitening_with_one_wrong_variance_is_refused(coordinate):
     class Careless(Walk):
         def variances(self):
-            return self.scale**2
+            return np.cumsum(self.scale**2) * (1 + 1e-4 * (np.arange(50) == coordinate))
 
     with pytest.raises(InputError, match="variances are not the diagonal"):
         geometry_of(random_walk(Careless))

@@ -133,3 +133,18 @@ def test_work_beyond_the_limits_is_refused_with_its_size(options, message, tmp_p
     with pytest.raises(InputError, match=message):
         ub.estimate(ub.Model(standard, np.zeros(1000)), tmp_path / "run", **options)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_gradient_that_is_wrong_only_where_the_posterior_lies_is_refused():
+    model = ub.Model(
+        lambda x: -jnp.sum((x - 10) ** 2) / 2,
+        np.zeros(2),
+        gradient=lambda x: (10 - x) * jnp.where(x > 5, 1.05, 1),
+    )
+    with pytest.raises(InputError, match="finite differences"):
+        ub.estimate(model, inline=True)
+
+
+def test_a_right_gradient_of_a_rounded_density_is_accepted():
+    model = ub.Model(lambda x: (-1e3 - x @ x / 2).astype(jnp.float32), np.ones(3), gradient=lambda x: -x)
+    np.testing.assert_allclose(Target(model).host.evaluate(np.ones(3))[1], np.ones(3))

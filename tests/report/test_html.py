@@ -120,4 +120,4 @@ def test_a_missing_matplotlib_names_the_install_command(run, monkeypatch, capsys
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(SystemExit, match="1"):
         main(["report", str(run)])
-    assert 'pip install ".[report]"' in capsys.readouterr().err
+    assert 'pip install "ububu-dist[report]"' in capsys.readouterr().err

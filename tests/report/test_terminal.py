@@ -6,9 +6,11 @@ import pytest
 import ububu_dist as ub
 from tests.synthetic import fill, finished, make_run
 from ububu_dist.multilevel.layout import Block
+from ububu_dist.report.cells import figure
 from ububu_dist.report.csv_table import write_csv
-from ububu_dist.report.progress import Progress, Voice
-from ububu_dist.report.terminal import figure, render
+from ububu_dist.report.progress import Progress
+from ububu_dist.report.terminal import render
+from ububu_dist.report.voice import Voice
 
 AWKWARD = ("[bold]a", "=1+1", "\x1b[2J", 'b,"c"\nd')
 

@@ -6,7 +6,8 @@ import sys
 import pytest
 
 from benchmarks import faults
-from benchmarks.harness import Cluster, Command, records
+from benchmarks.cluster import Cluster
+from benchmarks.harness import Command, records
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs several loopback addresses")
 

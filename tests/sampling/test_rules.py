@@ -22,7 +22,7 @@ from tests.support import (
 from ububu_dist.errors import NumericalError
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.sampling.batch import Batch
-from ububu_dist.sampling.tasks import Order, order
+from ububu_dist.sampling.tasks import TaskWork, task_work
 
 
 @pytest.fixture
@@ -71,7 +71,7 @@ def test_one_non_finite_chain_among_sound_ones_fails_its_task(monkeypatch):
     plan = Plan.draw(settings_for(), 1, SIZING)
     pair = next(task for task in plan.tasks if task.term.name == "0-1")
     with pytest.raises(NumericalError, match="level 1 "):
-        order(plan, pair)(logistic_engine())
+        task_work(plan, pair)(logistic_engine())
 
 
 def test_every_planned_chain_runs_once_with_a_key_of_its_own(started):
@@ -84,7 +84,7 @@ def test_every_planned_chain_runs_once_with_a_key_of_its_own(started):
 def test_a_retry_in_any_order_gives_the_same_bits():
     done = run(logistic_engine(), settings_for("svrg"))
     for task, first in reversed(list(zip(done.plan.tasks, done.results, strict=True))):
-        np.testing.assert_array_equal(order(done.plan, task)(logistic_engine()).moments, first.moments)
+        np.testing.assert_array_equal(task_work(done.plan, task)(logistic_engine()).moments, first.moments)
 
 
 @pytest.mark.parametrize("gradients", GRADIENTS)
@@ -92,7 +92,9 @@ def test_the_result_does_not_depend_on_how_chains_are_grouped(gradients):
     settings = settings_for(gradients, chains=50, replicates=24)
     whole = run(logistic_engine(), settings)
     plan = Plan.draw(settings.changed(replicates=7), 1, SIZING).extended(24)
-    pieces = whole._replace(plan=plan, results=[order(plan, task)(logistic_engine()) for task in plan.tasks])
+    pieces = whole._replace(
+        plan=plan, results=[task_work(plan, task)(logistic_engine()) for task in plan.tasks]
+    )
     assert [task.chains for task in plan.tasks] != [task.chains for task in whole.plan.tasks]
     for name, moments in whole.reduction().moments.items():
         np.testing.assert_allclose(pieces.reduction().moments[name].values, moments.values, atol=1e-12)
@@ -121,8 +123,8 @@ def test_batch_means_vary_as_those_of_independent_chains(gradients):
 
 
 def test_the_pilot_has_chains_of_its_own_and_its_choices_stay_frozen(started, monkeypatch, tmp_path):
-    firsts, work = [], Order.__call__
-    monkeypatch.setattr(Order, "__call__", lambda *both: firsts.append(len(started)) or work(*both))
+    firsts, work = [], TaskWork.__call__
+    monkeypatch.setattr(TaskWork, "__call__", lambda *both: firsts.append(len(started)) or work(*both))
     model = LOGISTIC.model()
     short = ub.estimate(model, tmp_path / "run", seed=1, inline=True, chains=64, replicates=2)
     pilot, before = set(started[: firsts[0]]), len(started)

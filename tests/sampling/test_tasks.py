@@ -23,7 +23,7 @@ from ububu_dist.models.model import Model
 from ububu_dist.multilevel.plan import Plan, Sizing
 from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.multilevel.reducer import estimates
-from ububu_dist.sampling.tasks import order
+from ububu_dist.sampling.tasks import task_work
 from ububu_dist.streams import Stream, chain_keys
 from ububu_dist.whitening.basic import Diagonal
 
@@ -41,10 +41,10 @@ def test_a_checkpoint_after_every_chunk_changes_no_bit(gradients, control_variat
     straight = run(logistic_engine(), settings)
     assert max(len(task.chains) for task in straight.plan.tasks) > SIZING.batch
     for task, expected in zip(straight.plan.tasks, straight.results, strict=True):
-        found, progress = order(straight.plan, task, seconds=0)(logistic_engine()), [0]
+        found, progress = task_work(straight.plan, task, seconds=0)(logistic_engine()), [0]
         while isinstance(found, Checkpoint):
             progress.append(found.progress)
-            found = order(straight.plan, task, pickle.loads(pickle.dumps(found)), 0)(logistic_engine())
+            found = task_work(straight.plan, task, pickle.loads(pickle.dumps(found)), 0)(logistic_engine())
         assert len(progress) > 2
         assert np.all(np.diff([*progress, 1]) > 0)
         jax.tree.map(np.testing.assert_array_equal, found, expected)
@@ -52,8 +52,8 @@ def test_a_checkpoint_after_every_chunk_changes_no_bit(gradients, control_variat
 
 def test_going_on_from_a_checkpoint_leaves_it_fit_for_a_retry():
     plan = Plan.draw(settings_for(keep_draws=4), 1, SIZING)
-    checkpoint = order(plan, plan.tasks[0], seconds=0)(logistic_engine())
-    first, retry = (order(plan, plan.tasks[0], checkpoint)(logistic_engine()) for _ in range(2))
+    checkpoint = task_work(plan, plan.tasks[0], seconds=0)(logistic_engine())
+    first, retry = (task_work(plan, plan.tasks[0], checkpoint)(logistic_engine()) for _ in range(2))
     jax.tree.map(np.testing.assert_array_equal, retry, first)
 
 
@@ -113,7 +113,7 @@ def test_the_laplace_level_0_of_the_parameters_needs_no_chain():
     engine = engine_for(model, geometry, readout_for(geometry.centre, scale**2))
     engine.programs = None
     plan = Plan.draw(settings_for("approx", chains=50), 1, SIZING)
-    results = [order(plan, task)(engine) for task in plan.tasks if task.term.name == "0"]
+    results = [task_work(plan, task)(engine) for task in plan.tasks if task.term.name == "0"]
     counts = sum(np.bincount(result.replicates, result.sizes, 4) for result in results)
     np.testing.assert_array_equal(counts, 50)
     for result in results:

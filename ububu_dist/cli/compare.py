@@ -24,16 +24,13 @@ def command(
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
 
-    from ububu_dist.cli.output import print_json, stdout_to_stderr
+    from ububu_dist.cli.output import print_json
+    from ububu_dist.cli.working import working
     from ububu_dist.comparison.driver import compare_job
     from ububu_dist.comparison.text import render_comparison
-    from ububu_dist.report.progress import Voice
-    from ububu_dist.runtime.environment import configure_command
     from ububu_dist.runtime.launch import Where
 
-    voice = Voice(logs=True)
-    with stdout_to_stderr():
-        configure_command(inline)
+    with working(inline) as voice:
         comparison = compare_job(loaded, None, out, Where(inline, address), voice, budget, rhmc_chains)
     if as_json:
         print_json(comparison.to_dict())

@@ -1,17 +1,18 @@
 """Printing that several commands share."""
 
 import json
-import os
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ububu_dist.errors import NumericalError, UbubuError
 from ububu_dist.multilevel.result import Result
-from ububu_dist.report.progress import Voice
-from ububu_dist.report.terminal import printable, render
-from ububu_dist.store.outcome import load_document
+from ububu_dist.report.summary import unplanned_line
+from ububu_dist.report.terminal import render
+from ububu_dist.report.voice import Voice
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.outcome import load_document, load_result
+from ububu_dist.text import printable
 
 
 def print_json(document: dict[str, Any]) -> None:
@@ -27,9 +28,6 @@ def print_result(result: Result, as_json: bool, every_row: bool = False) -> None
 
 
 def print_stored(directory: str, as_json: bool, every_row: bool = False) -> None:
-    from ububu_dist.store.directory import RunDirectory
-    from ububu_dist.store.outcome import load_result
-
     if RunDirectory.open(directory).manifest.setup is not None:
         print_result(load_result(directory), as_json, every_row)
         return
@@ -38,22 +36,7 @@ def print_stored(directory: str, as_json: bool, every_row: bool = False) -> None
         print_json(document)
     else:
         lines = [notice["message"] for notice in document["warnings"]]
-        print(printable("\n".join([f"{document['status'].capitalize()}: no tasks are planned yet.", *lines])))
-
-
-@contextmanager
-def stdout_to_stderr() -> Iterator[None]:
-    """Whatever a user's model or a library prints must not mix with the results."""
-    sys.stdout.flush()
-    saved = os.dup(1)
-    os.dup2(2, 1)
-    try:
-        with redirect_stdout(sys.stderr):
-            yield
-    finally:
-        sys.stdout.flush()
-        os.dup2(saved, 1)
-        os.close(saved)
+        print(printable("\n".join([unplanned_line(document["status"]), *lines])))
 
 
 @contextmanager

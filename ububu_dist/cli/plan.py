@@ -11,21 +11,19 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Show a job's counts, cost and memory, and forecast its wall time."""
-    from ububu_dist.cli.output import print_json, stdout_to_stderr
+    from ububu_dist.cli.output import print_json
+    from ububu_dist.cli.working import working
     from ububu_dist.job_file import load_job
+    from ububu_dist.multilevel.records import Notice
     from ububu_dist.preview import preview
     from ububu_dist.report.plan_text import render_plan
-    from ububu_dist.report.progress import Voice
-    from ububu_dist.runtime.environment import configure_command
     from ububu_dist.runtime.launch import Where
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
-    voice = Voice(logs=True)
-    with stdout_to_stderr():
-        configure_command(inline)
+    with working(inline) as voice:
         document = preview(loaded, Where(inline, address), voice)
     if as_json:
         print_json(document)
     else:
         print(render_plan(document))
-    voice.notices((warning["code"], warning["message"]) for warning in document["warnings"])
+    voice.notices(Notice(**warning) for warning in document["warnings"])

@@ -1,7 +1,7 @@
 from importlib.util import find_spec
 
 from ububu_dist.cli.options import Directory
-from ububu_dist.errors import UbubuError
+from ububu_dist.errors import UbubuError, install_remedy
 
 _FILE = "report.html"
 
@@ -9,12 +9,12 @@ _FILE = "report.html"
 def command(directory: Directory) -> None:
     """Write DIR/report.html: one self-contained page, for unfinished runs too."""
     if find_spec("matplotlib") is None:
-        raise UbubuError('The report needs matplotlib. In the checkout, run: pip install ".[report]"')
+        raise UbubuError(f"The report needs matplotlib. {install_remedy('report')}")
 
     from ububu_dist.report.html.page import render_page
-    from ububu_dist.report.terminal import printable
     from ububu_dist.store.folder import Folder
     from ububu_dist.store.outcome import read_steadily
+    from ububu_dist.text import printable
 
     page, folder = read_steadily(directory, render_page), Folder(directory)
     folder.write(_FILE, page.encode())

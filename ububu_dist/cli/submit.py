@@ -22,10 +22,10 @@ def command(
     from ububu_dist.cli.output import print_json
     from ububu_dist.job_file import job_from_options, load_job
     from ububu_dist.multilevel.diagnostics import resume_command
-    from ububu_dist.report.progress import Voice
-    from ububu_dist.report.terminal import printable
+    from ububu_dist.report.voice import Voice
     from ububu_dist.runtime.signals import Interrupts
     from ububu_dist.runtime.submit import Submission
+    from ububu_dist.text import printable
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
     job_from_options(replicates=replicates)

@@ -16,7 +16,7 @@ def command(
     """Print a run's estimates."""
     from ububu_dist.cli.output import print_stored
     from ububu_dist.report.csv_table import write_csv
-    from ububu_dist.report.progress import Voice
+    from ububu_dist.report.voice import Voice
     from ububu_dist.store.outcome import load_result
 
     if as_json and as_csv:

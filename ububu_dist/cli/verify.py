@@ -4,7 +4,7 @@ from ububu_dist.cli.options import Directory
 def command(directory: Directory) -> None:
     """Check a run's hashes, and read every file back with fastparquet."""
     from ububu_dist.store.directory import RunDirectory
-    from ububu_dist.store.outcome import resume_hint
+    from ububu_dist.store.hints import resume_hint
     from ububu_dist.store.sealed import DamagedError
     from ububu_dist.store.verify import verify
 

@@ -1,11 +1,9 @@
 """Run a job, then RHMC in the same coordinates and on the same workers."""
 
-import dataclasses
 import os
-import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from ububu_dist.comparison.efficiency import Units
@@ -14,12 +12,11 @@ from ububu_dist.errors import InputError
 from ububu_dist.job import Job
 from ububu_dist.job_file import job_from_options, load_job
 from ububu_dist.multilevel.records import Notice
-from ububu_dist.pipeline import Request, build_target, execute
-from ububu_dist.report.progress import Voice
+from ububu_dist.pipeline import Request, build_target, execute, requesting
+from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where, open_pool
 from ububu_dist.runtime.signals import Interrupts
 from ububu_dist.store.directory import RunDirectory
-from ububu_dist.store.folder import Folder
 from ububu_dist.store.outcome import Location
 
 if TYPE_CHECKING:
@@ -76,11 +73,9 @@ def compare_job(
             f"budget = {budget:g} is out of range. Give a number of gradients above 0 and at most "
             f"{_MOST_GRADIENTS * chains / 2:.1e}."
         )
-    with ExitStack() as stack:
-        place = stack.enter_context(tempfile.TemporaryDirectory(prefix="ububu-")) if out is None else out
-        request = Request(job, model, Folder(place), where, voice, kept=out is not None)
+    with requesting(job, model, out, where, voice) as request:
         result = execute(request)
-        directory = RunDirectory.open(place)
+        directory = RunDirectory.open(request.out.location)
         tuning = directory.calibration.gradient_evaluations
         ububu = Side.of(Units.of_run(directory), tuning, result.seconds.sampling, result.settings)
         gradients = budget or min(ububu.gradient_evaluations, _MOST_GRADIENTS * chains / 2)
@@ -91,7 +86,6 @@ def compare_job(
             with voice.stage("Sampling by RHMC"):
                 sampler.sample(gradients)
             seconds = time.monotonic() - began
-    result = result if out is not None else dataclasses.replace(result, out=None)
     keys = ("chains", "step_size", "mean_length", "acceptance", "dtype")
     settings = {key: getattr(sampler, key) for key in keys}
     rhmc = Side.of(sampler.units(), sampler.warm_up_steps * chains, seconds, settings)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.errors import InputError
-from ububu_dist.multilevel.moments import Moments
+from ububu_dist.multilevel.moments import Moments, products
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.multilevel.reducer import Estimates, estimates
 from ububu_dist.store.directory import RunDirectory
@@ -25,7 +25,7 @@ class TermSums(NamedTuple):
         size = round(self.copies * weights.sum())
         total = np.tensordot(weights, self.sums, 1)
         shift = total[:2] / size
-        spread = total[2:] - size * _products(shift)
+        spread = total[2:] - size * products(shift)
         return Moments(size, np.concatenate([self.origin + shift, np.maximum(spread[:2], 0), spread[2:]]))
 
 
@@ -42,7 +42,7 @@ class Units(NamedTuple):
         """From each chain's averages of y and y², [chains, 2, outputs], and one chain's gradients."""
         origin = averages.mean(axis=0)
         offsets = averages - origin
-        term = TermSums(origin, 1, np.concatenate([offsets, _products(offsets)], axis=1))
+        term = TermSums(origin, 1, np.concatenate([offsets, products(offsets)], axis=1))
         return cls([term], np.full(len(averages), float(gradients)), readout.centre, readout.rounding)
 
     @classmethod
@@ -64,7 +64,7 @@ class Units(NamedTuple):
                     terms[term.name] = TermSums(values[:2].copy(), term.copies, empty)
                 origin, _, sums = terms[term.name]
                 offset = values[:2] - origin
-                sums[replicate] += np.concatenate([size * offset, values[2:5] + size * _products(offset)])
+                sums[replicate] += np.concatenate([size * offset, values[2:5] + size * products(offset)])
                 gradients[replicate] += result.gradient_evaluations * size / result.sizes.sum()
         return cls([terms[term.name] for term in plan.terms], gradients, readout.centre, readout.rounding)
 
@@ -140,8 +140,3 @@ def efficiency(cost: Callable[[np.ndarray], np.ndarray], units: int) -> Efficien
     ).reshape(-1, 3)
     errors = np.ma.masked_invalid(resampled).std(axis=0).filled(np.nan) if resampled.size else [np.nan] * 3
     return Efficiency(*(Figure(float(v), float(e)) for v, e in zip(figures(*halves), errors, strict=True)))
-
-
-def _products(offsets: np.ndarray) -> np.ndarray:
-    """Both squares and the product, along the axis before the outputs."""
-    return offsets[..., [0, 1, 0], :] * offsets[..., [0, 1, 1], :]

@@ -29,8 +29,8 @@ class Stretch:
     mean_length: float
 
     def __call__(self, engine: Engine) -> tuple[np.ndarray, np.ndarray, Sums]:
-        dtype, target = self.position.dtype, engine.target
-        derived_centre = engine.readout.centre[target.outputs - target.derived_outputs :].astype(dtype)
+        dtype = self.position.dtype
+        derived_centre = engine.derived_centre(dtype)
         tuning = np.array([self.step_size, self.mean_length], dtype)
         program = _compiled(engine.programs)
         with engine.computing(dtype.name) as operands:
@@ -47,19 +47,15 @@ class Stretch:
 
 @functools.lru_cache(maxsize=1)
 def _compiled(programs: Programs) -> Callable[..., Any]:
-    target = programs.target
-
     def run(
         operands: Operands, derived_centre: Array, tuning: Array, keys: Array, chains: Chains, span: Array
     ) -> tuple[Chains, Sums]:
-        def evaluate(z: Array) -> tuple[Array, Array]:
-            return target.potential(operands.locate(z), operands.arrays), programs.gradient(operands, z)
+        observer = programs.observer(operands, derived_centre)
 
         def observe(z: Array) -> Array:
-            offset = operands.whitening.apply(z)
-            derived = target.derived(operands.centre + offset, operands.arrays) - derived_centre
-            return jnp.concatenate([offset, derived]) if target.reports_parameters else derived
+            return jnp.concatenate([y for (y,) in observer.observe(z, None)])
 
+        evaluate = functools.partial(programs.potential_and_gradient, operands)
         return run_rhmc(Dynamics(evaluate, observe, *tuning), keys, chains, *span)
 
     return programs.jit(run)

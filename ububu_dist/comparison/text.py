@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ububu_dist.comparison.efficiency import Figure
-from ububu_dist.report.terminal import columns, count, duration, figure, short_name
+from ububu_dist.report.cells import columns, count, duration, figure, short_name
 
 if TYPE_CHECKING:
     from ububu_dist.comparison.record import Comparison

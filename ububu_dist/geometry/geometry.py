@@ -16,6 +16,24 @@ from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
 _KINDS = get_args(Preconditioner)
 
 
+class OnHost(NamedTuple):
+    """A whitening in float64 on this process's CPU, from NumPy to NumPy."""
+
+    whitening: Whitening
+
+    def apply(self, z: np.ndarray) -> np.ndarray:
+        with on_host():
+            return np.asarray(self.whitening.apply(z))
+
+    def transpose(self, gradient: np.ndarray) -> np.ndarray:
+        with on_host():
+            return np.asarray(self.whitening.transpose(gradient))
+
+    def variances(self) -> np.ndarray:
+        with on_host():
+            return np.asarray(self.whitening.variances())
+
+
 class Geometry(NamedTuple):
     """x = centre + A z. The centre is the mode, unless the pilot has moved it."""
 
@@ -51,7 +69,6 @@ class Geometry(NamedTuple):
 def _unpickle(
     kind: Preconditioner, centre: np.ndarray, shell: bytes, leaves: list, curvatures: tuple[float, float]
 ) -> Geometry:
-
     return Geometry(kind, centre, pickle.loads(shell).unflatten(leaves), curvatures)
 
 
@@ -62,7 +79,7 @@ def model_whitening(target: Target, x: np.ndarray) -> Whitening:
         whitening = call(target.model.whitening, target.params(x), target.data(target.arrays))
         if not isinstance(whitening, Whitening) or jax.tree.leaves(whitening)[0] is whitening:
             raise InputError(
-                "whitening must return a NamedTuple of arrays with the methods apply, "
-                "transpose and variances."
+                "whitening must return a NamedTuple of arrays with the methods apply, transpose and "
+                "variances."
             )
         return jax.tree.map(np.asarray, whitening)

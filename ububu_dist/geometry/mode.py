@@ -5,11 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy import optimize
 
-from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.curvature import dense_hessian, factorise, hessian_diagonal
-from ububu_dist.models.host import on_host
+from ububu_dist.geometry.geometry import OnHost
+from ububu_dist.geometry.refusals import conditional_precision, flat_direction, no_finite_mode, parts_in
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.layout import name_some
 from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
 
 _NEWTON_STEPS = 200
@@ -47,9 +46,8 @@ def newton(
     value, gradient = potential(target, x)
     whitening, travelled = whiten(x), 0.0
     for _ in range(_NEWTON_STEPS):
-        with on_host():
-            pull = np.asarray(whitening.transpose(gradient))
-            step, size = -np.asarray(whitening.apply(pull)), float(np.linalg.norm(pull))
+        pull = OnHost(whitening).transpose(gradient)
+        step, size = -OnHost(whitening).apply(pull), float(np.linalg.norm(pull))
         if size < _CONVERGED:
             return x, whitening
         for fraction in 0.5 ** np.arange(70):
@@ -79,7 +77,7 @@ def dense_mode(target: Target, x: np.ndarray) -> tuple[np.ndarray, Dense]:
     for _ in range(20):
         x, whitening = newton(target, x, whiten)
         assert isinstance(whitening, Dense)
-        columns = [_feel_along(target, x, whitening.matrix[:, column]) for column in doubtful]
+        columns = [feel_along(target, x, whitening.matrix[:, column]) for column in doubtful]
         downhill = [offset for offset, change in columns if change < 0]
         if not downhill:
             for column, (offset, _) in zip(doubtful, columns, strict=True):
@@ -116,7 +114,7 @@ def _scales(target: Target, x: np.ndarray) -> np.ndarray:
     return diagonal**-0.5
 
 
-def _feel_along(target: Target, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, float]:
+def feel_along(target: Target, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, float]:
     """Where the Hessian says nothing, the nearest offset along a direction that changes U, and the change."""
     value = potential(target, x)[0]
     for length in 2.0 ** np.arange(-40, 4):
@@ -125,67 +123,7 @@ def _feel_along(target: Target, x: np.ndarray, direction: np.ndarray) -> tuple[n
         if changes[sign] < -1e-6 * (1 + abs(value)) or changes[sign] > 0.5:
             return sign * length * direction, changes[sign]
     # A search that stalled on a slope, in a neck narrower than rounding, only looks flat.
-    slopes = np.abs(potential(target, x)[1]) / _conditional_precision(target, x)
+    slopes = np.abs(potential(target, x)[1]) / conditional_precision(target, x)
     if slopes.max() > 0.01:
         raise no_finite_mode(target, slopes)
-    raise flat_direction(target, _relative(target, x, direction))
-
-
-def check_mode(target: Target, mode: np.ndarray, whitening: Whitening) -> None:
-    """Refuse a point where the search merely ran out of slope, or that lies on a level ridge."""
-    value = potential(target, mode)[0]
-    with on_host():
-        sd = np.sqrt(np.asarray(whitening.variances()))
-    if (sharp := ~(sd > 1e-14 * np.abs(mode))).any():
-        raise no_finite_mode(target, sharp.astype(float))
-    for widest in np.argsort(-sd)[:4]:
-        with on_host():
-            line = (
-                np.asarray(whitening.apply(whitening.transpose(np.eye(1, len(mode), widest)[0]))) / sd[widest]
-            )
-        rises = [potential(target, mode + length * line)[0] - value for length in (3, -3)]
-        if max(np.abs(rises)) < 1e-3:
-            raise flat_direction(target, _relative(target, mode, line))
-        if abs(min(rises)) < 1e-3:
-            raise no_finite_mode(target, np.abs(line) / sd)
-        if np.isfinite(rises).all() and min(rises) > 20:
-            _check_ridge(target, mode, value, line)
-
-
-def _check_ridge(target: Target, mode: np.ndarray, value: float, line: np.ndarray) -> None:
-    """A line that climbs far faster than its curvature says may be the tangent of a curved, level ridge."""
-    offset, _ = _feel_along(target, mode, line)
-    landed = descend(target, mode + offset)
-    if abs(potential(target, landed)[0] - value) < 1e-6 and (landed - mode) @ offset > 0.5 * (
-        offset @ offset
-    ):
-        raise flat_direction(target, _relative(target, mode, line))
-
-
-def _relative(target: Target, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """Each parameter's part in a direction, in units of its own conditional sd."""
-    return np.abs(direction) * _conditional_precision(target, x)
-
-
-def _conditional_precision(target: Target, x: np.ndarray) -> np.ndarray:
-    diagonal = hessian_diagonal(target, x)
-    return np.sqrt(np.where(diagonal > 1e-200, diagonal, 1))
-
-
-def _involved(target: Target, weights: np.ndarray) -> str:
-    order = np.argsort(-weights, kind="stable")
-    return name_some(target.parameters, np.sort(order[weights[order] >= 0.05 * weights.max()]), most=8)
-
-
-def no_finite_mode(target: Target, weights: np.ndarray) -> NumericalError:
-    return NumericalError(
-        f"The posterior has no finite mode: the density keeps rising along {_involved(target, weights)}. "
-        "Give those parameters proper priors, and write hierarchical ones non-centred (theta = mu + tau * z)."
-    )
-
-
-def flat_direction(target: Target, weights: np.ndarray) -> NumericalError:
-    return NumericalError(
-        f"The posterior has a flat direction, in {_involved(target, weights)}: nothing pins it down. "
-        "Give those parameters proper priors, or remove a redundant one."
-    )
+    raise flat_direction(target, parts_in(target, x, direction))

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from ububu_dist.errors import InputError
+from ububu_dist.geometry.checks import check_mode, check_whitening
 from ububu_dist.geometry.curvature import extreme_curvatures
-from ububu_dist.geometry.geometry import Geometry, model_whitening
-from ububu_dist.geometry.mode import check_mode, dense_mode, descend, diagonal_mode, newton
+from ububu_dist.geometry.geometry import Geometry, OnHost, model_whitening
+from ububu_dist.geometry.mode import dense_mode, descend, diagonal_mode, newton
 from ububu_dist.job import AUTO_DENSE_DIMENSION, Estimator, Preconditioner
-from ububu_dist.models.host import on_host
 from ububu_dist.models.target import Target
-from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
+from ububu_dist.whitening.basic import Dense, Diagonal
 
 _SMALL = 256  # up to this dimension the whole Hessian costs next to nothing
 _HALVED_STORAGE = 2000
@@ -22,15 +21,14 @@ def find_geometry(target: Target, estimator: Estimator) -> Geometry:
     else:
         geometry = _unstructured(target, wanted)
     if wanted in ("none", "diagonal") and geometry.kind != wanted:
-        with on_host():
-            scale = np.ones(target.dimension) if wanted == "none" else np.sqrt(geometry.whitening.variances())
-        geometry = _diagonal(target, wanted, geometry.centre, scale)
+        variances = np.ones(target.dimension) if wanted == "none" else OnHost(geometry.whitening).variances()
+        geometry = _diagonal(target, wanted, geometry.centre, np.sqrt(variances))
     return geometry
 
 
 def _structured(target: Target) -> Geometry:
     mode, whitening = newton(target, target.start, lambda x: model_whitening(target, x))
-    _check_whitening(whitening, target.dimension)
+    check_whitening(whitening, target.dimension)
     check_mode(target, mode, whitening)
     return Geometry("structured", mode, whitening)
 
@@ -54,18 +52,3 @@ def _unstructured(target: Target, wanted: str) -> Geometry:
 
 def _diagonal(target: Target, kind: Preconditioner, mode: np.ndarray, scale: np.ndarray) -> Geometry:
     return Geometry(kind, mode, Diagonal(scale), extreme_curvatures(target, mode, scale))
-
-
-def _check_whitening(whitening: Whitening, dimension: int) -> None:
-    """Methods that disagree with each other would bias the result with no other sign."""
-    random = np.random.default_rng(0)
-    z, gradient = random.standard_normal((2, dimension))
-    with on_host():
-        x, pulled = np.asarray(whitening.apply(z)), np.asarray(whitening.transpose(gradient))
-        rows = random.choice(dimension, min(dimension, 4), replace=False)
-        norms = [np.sum(np.asarray(whitening.transpose(np.eye(1, dimension, row)[0])) ** 2) for row in rows]
-        variances = np.asarray(whitening.variances())
-    if abs(x @ gradient - z @ pulled) > 1e-6 * np.linalg.norm(x * gradient):
-        raise InputError("The whitening's transpose is not the transpose of its apply. Correct one of them.")
-    if variances.shape != (dimension,) or not np.allclose(variances[rows], norms, rtol=1e-6, atol=0):
-        raise InputError("The whitening's variances are not the diagonal of A Aᵀ. Make them exact.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.job import MAX_DENSE_DIMENSION, MAX_DIMENSION, MAX_KEPT_VALUES, MAX_OUTPUTS, Estimator
+from ububu_dist.models.gradient_check import check_gradient
 from ububu_dist.models.identity import probe_offsets
 from ububu_dist.models.model import Model
 from ububu_dist.models.trees import layout_of
@@ -66,8 +67,9 @@ def check_target(target: "Target") -> None:
             "The hand-written gradient is not shaped as the parameters. Return a matching pytree."
         )
     _check_start(target)
-    if target.model.gradient is not None or target.model.likelihood_gradient is not None:
-        _check_gradient(target)
+    scale = 1 + np.abs(target.start)
+    nearby = [target.start + 0.1 * scale * probe_offsets(target.dimension, number) for number in range(2)]
+    check_gradient(target, np.array(nearby), scale)
 
 
 def _check_start(target: "Target") -> None:
@@ -84,35 +86,14 @@ def _check_start(target: "Target") -> None:
         )
 
 
-def _check_gradient(target: "Target") -> None:
-    """A wrong gradient samples another posterior without any sign of it, so compare it with the density."""
-    scale = 1 + np.abs(target.start)
-    for number in range(2):
-        point = target.start + 0.1 * scale * probe_offsets(target.dimension, number)
-        value, gradient = target.host.evaluate(point)
-        if not np.isfinite(value):
-            continue
-        direction = scale * probe_offsets(target.dimension, number + 2)
-        slope, tolerance = gradient @ direction, 1e-4 * np.linalg.norm(gradient * direction)
-        for step in (1e-5, 1e-7, 1e-3, 1e-9):
-            ahead, behind = (target.host.evaluate(point + sign * step * direction)[0] for sign in (1, -1))
-            if abs((ahead - behind) / (2 * step) - slope) <= tolerance:
-                break
-        else:
-            raise InputError(
-                "The hand-written gradient disagrees with finite differences of the log density. It must be "
-                "the gradient of the log density, not of its negative. Fix it, or leave it out."
-            )
-
-
 def check_options(target: "Target", estimator: Estimator) -> None:
     if estimator.precondition == "structured" and target.model.whitening is None:
         raise InputError('precondition = "structured" needs a model that gives a whitening. Use "auto".')
     if estimator.precondition == "dense" and target.dimension > MAX_DENSE_DIMENSION:
         raise InputError(
             f"Dense whitening of {target.dimension:,} parameters needs about "
-            f"{24e-9 * target.dimension**2:,.0f} GB; "
-            f'the limit is {MAX_DENSE_DIMENSION:,} parameters. Use precondition = "auto" or "diagonal".'
+            f"{24e-9 * target.dimension**2:,.0f} GB; the limit is {MAX_DENSE_DIMENSION:,} parameters. "
+            'Use precondition = "auto" or "diagonal".'
         )
     if (kept := estimator.keep_draws * target.outputs) > MAX_KEPT_VALUES:
         raise InputError(

@@ -1,7 +1,7 @@
 """The files that a job's model reads. Loads no JAX."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from ububu_dist.errors import InputError
@@ -59,6 +59,16 @@ def files_by_role(spec: ModelSpec) -> dict[str, str]:
 
 def input_files(spec: ModelSpec) -> list[str]:
     return list(files_by_role(spec).values())
+
+
+def replace_paths(document: Any, new: Mapping[str, str]) -> Any:
+    """A dumped job with other names for its files, which includes the file in `entry = "FILE:build"`."""
+
+    def renamed(text: str) -> str:
+        file, _, function = text.rpartition(":")
+        return f"{new[file]}:{function}" if file in new else new.get(text, text)
+
+    return _map_text(document, renamed)
 
 
 def _map_text(value: Any, change: Callable[[str], str]) -> Any:

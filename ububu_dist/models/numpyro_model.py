@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ububu_dist.errors import InputError
+from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.models.host import on_host, to_device
 from ububu_dist.models.model import Model
 from ububu_dist.models.trees import split_arrays
-from ububu_dist.models.user_code import NUMPYRO_REMEDY, blaming_user
+from ububu_dist.models.user_code import blaming_user
 
 
 def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
@@ -21,7 +21,7 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
     try:
         from numpyro.infer.util import constrain_fn, potential_energy
     except ImportError:
-        raise InputError(f"from_numpyro needs NumPyro. {NUMPYRO_REMEDY}") from None
+        raise InputError(f"from_numpyro needs NumPyro. {install_remedy('numpyro')}") from None
 
     skeleton, arrays = split_arrays((args, kwargs))
     found: list[tuple[dict[str, np.ndarray], bool]] = []
@@ -57,9 +57,9 @@ def _latent_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple[di
     def start(site: dict[str, Any]) -> Any:
         if site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete:
             raise InputError(
-                f'The latent site "{site["name"]}" is discrete, '
-                "and Langevin dynamics needs gradients. Sum it "
-                "out of the model (for example with MixtureSameFamily), or pass obs= if it is observed."
+                f'The latent site "{site["name"]}" is discrete, and Langevin dynamics needs gradients. '
+                "Sum it out of the model (for example with MixtureSameFamily), or pass obs= if it is "
+                "observed."
             )
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise InputError(

@@ -50,7 +50,7 @@ class Target:
             observed, model.labels, "f"
         )
         self.outputs = sum(block.size for block in self.layout)
-        self.derived_outputs = self.outputs - self.reports_parameters * self.dimension
+        self.derived_outputs = self.outputs - self.reported_parameters
         checks.check_target(self)
 
     @property
@@ -60,6 +60,11 @@ class Target:
     @property
     def dimension(self) -> int:
         return len(self.start)
+
+    @property
+    def reported_parameters(self) -> int:
+        """How many of the outputs, from the first, are the parameters themselves."""
+        return self.dimension if self.reports_parameters else 0
 
     @property
     def row_counts(self) -> set[int]:

@@ -14,9 +14,7 @@ from typing import Any
 
 import cloudpickle
 
-from ububu_dist.errors import InputError, ModelCodeError, UbubuError
-
-NUMPYRO_REMEDY = 'In the checkout, run: pip install ".[numpyro]"'
+from ububu_dist.errors import InputError, ModelCodeError, UbubuError, install_remedy
 
 
 @cache
@@ -54,7 +52,7 @@ def blaming_user(what: str) -> Iterator[None]:
         if "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__:
             remedy = "The model is traced by JAX: use jax.numpy, and jnp.where in place of if."
         elif isinstance(error, ModuleNotFoundError) and error.name == "numpyro":
-            remedy = NUMPYRO_REMEDY
+            remedy = install_remedy("numpyro")
         elif isinstance(error, ModuleNotFoundError):
             remedy = "Install it on every node. Import neighbouring files at the top of the model file."
         raise ModelCodeError(f"{what} raised {type(error).__name__}: {cause}{place}\n{remedy}") from None

@@ -51,7 +51,7 @@ class Moments(NamedTuple):
         """From values shaped [chains, 2, outputs]."""
         mean = chains[0] + (chains - chains[0]).mean(axis=0)  # offsets, as in `pooled`
         deviation = chains - mean
-        rows = [mean, _products(deviation).sum(axis=0), chains.min(axis=0), chains.max(axis=0)]
+        rows = [mean, products(deviation).sum(axis=0), chains.min(axis=0), chains.max(axis=0)]
         return cls(len(chains), np.concatenate(rows))
 
     @classmethod
@@ -61,7 +61,7 @@ class Moments(NamedTuple):
         # Averaging offsets keeps a constant exactly constant.
         offset = values[:, 0:2] - values[0, 0:2]
         shift = (weights * offset).sum(axis=0) / weights.sum()
-        spread = (values[:, 2:5] + weights * _products(offset - shift)).sum(axis=0)
+        spread = (values[:, 2:5] + weights * products(offset - shift)).sum(axis=0)
         rows = [values[0, 0:2] + shift, spread, values[:, 5:7].min(axis=0), values[:, 7:9].max(axis=0)]
         return cls(int(weights.sum()), np.concatenate(rows))
 
@@ -72,5 +72,6 @@ def merge(left: Moments | None, right: Moments) -> Moments:
     return Moments.pooled(np.array([left.size, right.size]), np.stack([left.values, right.values]))
 
 
-def _products(deviation: np.ndarray) -> np.ndarray:
-    return np.concatenate([deviation**2, deviation[:, :1] * deviation[:, 1:]], axis=1)
+def products(offsets: np.ndarray) -> np.ndarray:
+    """Both squares and the product, along the axis before the outputs."""
+    return offsets[..., [0, 1, 0], :] * offsets[..., [0, 1, 1], :]

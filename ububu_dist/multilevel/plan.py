@@ -93,9 +93,8 @@ def check_size(settings: Settings) -> None:
     steps = settings.replicates * _replicate_steps(settings)
     if settings.replicates > MAX_REPLICATES or chains > MAX_CHAINS or steps > MAX_STEPS:
         raise InputError(
-            f"The run would take {settings.replicates:,} replicates, "
-            f"{chains:,} chains and {steps:.1e} steps; "
-            f"the limits are {MAX_REPLICATES:,}, {MAX_CHAINS:,} and {MAX_STEPS:.0e}. "
+            f"The run would take {settings.replicates:,} replicates, {chains:,} chains and {steps:.1e} "
+            f"steps; the limits are {MAX_REPLICATES:,}, {MAX_CHAINS:,} and {MAX_STEPS:.0e}. "
             "Lower chains, replicates, samples or target_ess."
         )
 

@@ -11,6 +11,9 @@ class Notice(NamedTuple):
     code: str
     message: str
 
+    def __str__(self) -> str:
+        return f"Warning [{self.code}]: {self.message}"
+
 
 class Readout(NamedTuple):
     """How to turn a chain's sums into estimates. Each field is float64, one entry per output."""

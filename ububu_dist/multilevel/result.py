@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from html import escape
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Calibration, Notice
 from ububu_dist.multilevel.reducer import Estimates, Reduction, estimates
 from ububu_dist.multilevel.tail_reach import check_tail_reach
+from ububu_dist.text import printable
 
 if TYPE_CHECKING:
     import pandas
@@ -168,17 +170,16 @@ class Result:
         }
 
     def __repr__(self) -> str:
-        return "\n".join([*self._headlines(), self.to_pandas().iloc[:, :6].to_string(max_rows=20)])
+        table = self.to_pandas().iloc[:, :6].rename(index=printable).to_string(max_rows=20)
+        return printable("\n".join([*self._headlines(), table]))
 
     def _repr_html_(self) -> str:
-        from html import escape
-
         lines = "".join(f"<p>{escape(line)}</p>" for line in self._headlines())
         return lines + self.to_pandas().iloc[:, :6].to_html(max_rows=20, float_format="{:.5g}".format)
 
     def _headlines(self) -> list[str]:
         head = f"UBUBU result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"
-        return [head, *(f"Warning [{code}]: {message}" for code, message in self.warnings)]
+        return [head, *map(str, self.warnings)]
 
 
 def json_number(value: float) -> float | None:

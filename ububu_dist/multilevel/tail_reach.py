@@ -30,10 +30,9 @@ def check_tail_reach(plan: Plan, layout: Layout, reduction: Reduction, found: Es
     if doubtful.size:
         yield Notice(
             "shallow-tail",
-            f"No chain went beyond level {plan.terms[-1].level + reached + 1}, "
-            "and the deeper levels may move "
-            f"{name_some(layout, doubtful)} by more than the error shown. Add replicates, or start again "
-            "with more chains, a greater level_fraction or a smaller step_size.",
+            f"No chain went beyond level {plan.terms[-1].level + reached + 1}, and the deeper levels may "
+            f"move {name_some(layout, doubtful)} by more than the error shown. Add replicates, or start "
+            "again with more chains, a greater level_fraction or a smaller step_size.",
         )
 
 

@@ -4,7 +4,7 @@ import csv
 import math
 from typing import TYPE_CHECKING, TextIO
 
-from ububu_dist.report.terminal import printable
+from ububu_dist.text import printable
 
 if TYPE_CHECKING:
     from ububu_dist.multilevel.result import Result

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ububu_dist.report.terminal import columns, count, duration
+from ububu_dist.report.cells import columns, count, duration
 
 _LIMITS = {
     "work": "total work",

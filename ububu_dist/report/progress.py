@@ -1,13 +1,11 @@
-"""What a run says on stderr while it works."""
+"""A run's progress and its estimate so far, on stderr."""
 
-import sys
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
 from itertools import chain, islice
 
 import numpy as np
-from rich.console import Console, Group
+from rich.console import Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.text import Text
@@ -16,38 +14,13 @@ from ububu_dist.multilevel.layout import Layout
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Checkpoint, Readout, TaskResult
 from ububu_dist.multilevel.reducer import LiveReducer
-from ububu_dist.report.terminal import columns, count, duration, figure, printable, short_name
+from ububu_dist.report.cells import columns, count, duration, figure, short_name
+from ububu_dist.report.summary import variance_lines
+from ububu_dist.report.voice import Voice
 
 _TERMINAL_SECONDS = 0.5
 _LOG_SECONDS = 10.0
 _LIVE_ROWS = 4
-
-
-class Voice:
-    """Warnings always; progress on a terminal, and with `logs` as plain lines elsewhere too."""
-
-    def __init__(self, logs: bool = False) -> None:
-        self.console = Console(stderr=True, force_jupyter=False)
-        self.animated = self.console.is_interactive
-        self.logs = logs and not self.animated
-
-    def warn(self, message: str) -> None:
-        with suppress(OSError):  # a closed pipe or a full log must not end the run
-            print(printable(message), file=sys.stderr, flush=True)
-
-    def notices(self, notices: Iterable[tuple[str, str]]) -> None:
-        for code, message in notices:
-            self.warn(f"Warning [{code}]: {message}")
-
-    @contextmanager
-    def stage(self, name: str) -> Iterator[None]:
-        if self.animated:
-            with self.console.status(name, refresh_per_second=4):
-                yield
-            return
-        if self.logs:
-            self.warn(f"{name}...")
-        yield
 
 
 class Progress:
@@ -116,11 +89,7 @@ class Progress:
                 mean, error = (figure(value[at], found.mcse[at]) for value in (found.mean, found.mcse))
                 rows.append((self._name(output), mean, error, figure(found.sd[at]), count(found.ess[at])))
             lines.append(columns(rows))
-        if np.isfinite(found.variance_share).all():
-            shares = zip(self._plan.terms, found.variance_share, strict=True)
-            lines.append(
-                "Variance by term: " + ", ".join(f"{term.name}: {share:.0%}" for term, share in shares)
-            )
+        lines += variance_lines((term.name for term in self._plan.terms), found.variance_share)
         bar = ProgressBar(total=self._total, completed=self._steps, width=60)
         self._live.update(Group(bar, Text("\n" + "\n".join(lines))), refresh=True)
 

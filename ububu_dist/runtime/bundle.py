@@ -12,7 +12,7 @@ import tomli_w
 
 from ububu_dist.errors import InputError
 from ububu_dist.job import Job, PythonSpec
-from ububu_dist.job_file import replace_paths
+from ububu_dist.models.inputs import input_files, replace_paths, split_entry
 
 JOB_FILE = "job.toml"
 LAUNCHER = "launch.sh"
@@ -47,10 +47,8 @@ def stage(job: Job, included: Sequence[str], folder: Path) -> None:
 
 
 def _local_files(job: Job, included: Sequence[str]) -> list[Path]:
-    from ububu_dist.models.inputs import input_files
-
     files = [Path(file) for file in (input_files(job.model) if job.model else []) if "://" not in file]
-    if isinstance(job.model, PythonSpec) and (entry := Path(job.model.entry.rpartition(":")[0])).is_file():
+    if isinstance(job.model, PythonSpec) and (entry := Path(split_entry(job.model.entry)[0])).is_file():
         files += _neighbours(entry)
     for path in map(Path, map(os.path.abspath, included)):
         if not path.exists():

@@ -59,12 +59,12 @@ class Costs:
 
 
 def measure(plan: Plan, pool: Workers) -> Costs:
-    from ububu_dist.sampling.tasks import order
+    from ububu_dist.sampling.tasks import task_work
 
     examples = {Kind.of(task): task for task in plan.tasks}
-    glances = {kind: order(plan, task, seconds=0) for kind, task in examples.items()}
+    glances = {kind: task_work(plan, task, seconds=0) for kind, task in examples.items()}
     works = [
-        partial(_probe, glances[kind], order(plan, task, seconds=_PROBE_SECONDS))
+        partial(_probe, glances[kind], task_work(plan, task, seconds=_PROBE_SECONDS))
         for kind, task in examples.items()
     ]
     probes = dict(zip(examples, pool.map(works), strict=True))

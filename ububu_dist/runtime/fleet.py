@@ -89,7 +89,7 @@ class Fleet:
                 "ububu-dist[cuda] and the NVIDIA driver there, or set gpus_per_worker = 0."
             )
             self.notices = (Notice("cpu-fallback", message),)
-            self._say(f"Warning [cpu-fallback]: {message}")
+            self._say(str(self.notices[0]))
 
     def retire(self, member: Member) -> None:
         self.members.remove(member)

@@ -60,11 +60,11 @@ class Scheduler:
                 self._store()
 
     def _order(self, task: Task, checkpoint: Checkpoint | None) -> Order:
-        from ububu_dist.sampling.tasks import order
+        from ububu_dist.sampling.tasks import task_work
 
         first, last = task.replicates[0], task.replicates[-1]
         label = f"task {task.id} (term {task.term.name}, replicates {first} to {last})"
-        work = order(self._plan, task, checkpoint, self._seconds)
+        work = task_work(self._plan, task, checkpoint, self._seconds)
         return Order(task.id, label, work, checkpoint is not None or is_long(self._plan, task))
 
     def _accept(self, done: Done, queue: deque[Order]) -> None:

@@ -15,13 +15,11 @@ from ububu_dist.kernels.schedule import Action, Events, Schedule
 from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.programs import Variant
+from ububu_dist.sampling.shapes import compiled_shape
 
 _CHUNK_SECONDS = 3.0
 _MOST_TICKS = 2048  # also bounds how long a float32 sum grows
 _EVENT_SLOTS = 2 * _MOST_TICKS
-_COMPILE_SECONDS = 1.0
-_COMMON_RUNGS = 4
-_IDLE_RUNG_SECONDS = 1e-9  # per coordinate
 
 
 SUPPORT_REMEDY = (
@@ -80,12 +78,12 @@ class Batch:
         self._run(events)
         self.tick = until
         self.observations += np.bincount(events.rung, events.observed, self.schedule.rungs).astype(np.int64)
-        self.gradient_evaluations += np.sum(events.action == Action.KICK)
+        spent = float(np.sum(events.action == Action.KICK))
         if self.settings.minibatch is not None:
             (rows,) = self.engine.target.row_counts
-            self.gradient_evaluations += (
-                np.sum(events.action == Action.ESTIMATE) * 2 * self.settings.minibatch / rows
-            )
+            spent += np.sum(events.action == Action.ESTIMATE) * 2 * self.settings.minibatch / rows
+        self.gradient_evaluations += spent
+        self.engine.gradient_evaluations += spent * len(self.keys)
         self._check_finite()
 
     def run_to(self, tick: int) -> None:
@@ -115,9 +113,9 @@ class Batch:
             inside = np.isfinite(self.at_positions(self.engine.programs.potential)).all(axis=1)[first:]
             if not inside.all():
                 raise NumericalError(
-                    f"A chain at level {self.schedule.level + first + int(inside.argmin())} ended "
-                    "where the log "
-                    f"density is not finite. {SUPPORT_REMEDY} Otherwise, start a new run with a smaller step."
+                    f"A chain at level {self.schedule.level + first + int(inside.argmin())} ended where the "
+                    f"log density is not finite. {SUPPORT_REMEDY} Otherwise, start a new run with a smaller "
+                    "step."
                 )
 
     def save(self) -> dict[str, np.ndarray]:
@@ -138,9 +136,7 @@ class Batch:
     def _run(self, events: Events) -> None:
         engine, rungs, dtype = self.engine, self.schedule.rungs, self.settings.dtype
         program = as_program(self.schedule, events, self.capacity)
-        derived_centre = engine.readout.centre[
-            engine.target.outputs - engine.target.derived_outputs :
-        ].astype(dtype)
+        derived_centre = engine.derived_centre(dtype)
         with engine.computing(dtype) as operands:
 
             def call(lanes: Any) -> Any:
@@ -166,10 +162,9 @@ class Batch:
         if not finite.all():
             step_size = self.settings.step_size
             raise BlowUp(
-                f"A chain at level {self.schedule.level + int(finite.argmin())} became non-finite, "
-                "or an observable "
-                f"did, with step_size = {step_size:.3g}. Start a new run with a smaller step, such as "
-                f"step_size = {step_size / 2:.3g}."
+                f"A chain at level {self.schedule.level + int(finite.argmin())} became non-finite, or an "
+                f"observable did, with step_size = {step_size:.3g}. Start a new run with a smaller step, "
+                f"such as step_size = {step_size / 2:.3g}."
             )
 
 
@@ -181,14 +176,3 @@ def as_program(schedule: Schedule, events: Events, capacity: int) -> Program:
     step_sizes[: schedule.rungs] = schedule.step_sizes()
     flows = schedule.flows().astype(schedule.settings.dtype)
     return Program(Events(*padded), np.int32(length), flows, step_sizes)  # type: ignore[arg-type]
-
-
-def compiled_shape(schedule: Schedule, sizing: Sizing, chains: int, dimension: int) -> tuple[int, int]:
-    """The rungs and chains to compile for. Spare ones waste work, so pad only where that beats compiling."""
-    capacity = 1 << (schedule.rungs - 1).bit_length()
-    spare = _COMMON_RUNGS * dimension * _IDLE_RUNG_SECONDS
-    if spare < max(0.04 * sizing.step_seconds, 1e-7):
-        capacity = max(capacity, _COMMON_RUNGS)
-    width = min(1 << (chains - 1).bit_length(), sizing.batch)
-    lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * sizing.step_seconds
-    return capacity, sizing.batch if (sizing.batch - width) * lane_seconds < _COMPILE_SECONDS else width

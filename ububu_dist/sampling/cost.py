@@ -10,17 +10,12 @@ import numpy as np
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.models.host import on_host
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.plan import Sizing
 
 # Seconds on one core, in float32. Only their rough size matters.
 _MULTIPLY_ADD = 2.5e-11
 _ELEMENT = 1.5e-10
 _COORDINATE = 6e-9
 _WHILE_TRIPS = 20
-
-_CACHE_ELEMENTS = 1 << 16
-_CPU_BYTES = 1 << 30
-_LIVE_ARRAYS = 12
 
 
 class Cost(NamedTuple):
@@ -89,18 +84,3 @@ def _count_body(body: Any, varying: list[bool], params: dict[str, Any]) -> tuple
 
 def _is_among(variable: Any, variables: set[Any]) -> bool:
     return not isinstance(variable, jax.extend.core.Literal) and variable in variables
-
-
-def sizing(cost: Cost, dtype: str, device_memory: int | None) -> Sizing:
-    """The batch that suits a CPU's cache, or fills a GPU, within the memory of either."""
-    itemsize = np.dtype(dtype).itemsize
-    if device_memory is None:
-        # Chains that multiply by a large shared matrix should read it together, cache or no cache.
-        reuse = cost.shared // cost.footprint
-        wanted = min(max(_CACHE_ELEMENTS // cost.footprint, 16 if reuse >= 8 else 1), 128)
-    else:
-        wanted = 4096
-    free = _CPU_BYTES if device_memory is None else device_memory - cost.shared * itemsize
-    fits = free // (itemsize * _LIVE_ARRAYS * cost.footprint)
-    batch = 1 << (max(min(wanted, fits), 1).bit_length() - 1)
-    return Sizing(batch, cost.seconds * itemsize / 4)

@@ -27,6 +27,7 @@ class Engine:
     def __init__(self) -> None:
         self._operands: dict[str, Operands] = {}
         self._widest: int | None = None
+        self.gradient_evaluations = 0.0  # all that this worker has computed
 
     def receive(self, key: str, value: Any) -> None:
         """`key` is "target", "geometry" or "readout"."""
@@ -46,16 +47,17 @@ class Engine:
             return None
         return (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
 
+    def derived_centre(self, dtype: Any) -> np.ndarray:
+        return self.readout.centre[self.target.reported_parameters :].astype(dtype)
+
     @contextmanager
     def computing(self, dtype: str) -> Iterator[Operands]:
         """Compute in this dtype, in this thread only. GPUs would otherwise multiply float32 as TF32."""
         with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
             if dtype not in self._operands:
                 self._operands = {}  # the device holds one copy of the data at a time
-                host = Operands(
-                    self.geometry.centre, for_kernels(self.geometry.whitening), self.target.arrays
-                )  # type: ignore[arg-type]
-                self._operands = {dtype: to_device(host, dtype)}
+                host = (self.geometry.centre, for_kernels(self.geometry.whitening), self.target.arrays)
+                self._operands = {dtype: Operands(*to_device(host, dtype))}
             yield self._operands[dtype]
 
     def in_pieces(self, call: Callable[[Any], Any], lanes: Any, width: int, axis: int = 0) -> Any:

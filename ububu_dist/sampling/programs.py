@@ -49,7 +49,7 @@ class Programs:
             jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
         )
         self.ladder = self.jit(self._ladder, static_argnums=0)
-        self.evaluate = self.jit(jax.vmap(self._evaluate, (None, 0)))
+        self.evaluate = self.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
         self.potential = self.jit(jax.vmap(self._potential, (None, 0)))
         self.outputs = self.jit(jax.vmap(self._outputs, (None, 0)))
         self.jacobian_rows = self.jit(jax.vmap(self._jacobian_row, (None, 0)))
@@ -58,13 +58,16 @@ class Programs:
     def gradient(self, operands: Operands, z: Array) -> Array:
         return operands.whitening.transpose(self.target.gradient(operands.locate(z), operands.arrays))
 
-    def parts(self, variant: Variant, operands: Operands, derived_centre: Array) -> Parts:
+    def observer(self, operands: Operands, derived_centre: Array) -> Observer:
         derived = (
             partial(self.target.derived, arrays=operands.arrays) if self.target.derived_outputs else None
         )
-        observer = Observer(
+        return Observer(
             operands.centre, operands.whitening.apply, self.target.reports_parameters, derived, derived_centre
         )
+
+    def parts(self, variant: Variant, operands: Operands, derived_centre: Array) -> Parts:
+        observer = self.observer(operands, derived_centre)
         actions = [Action.IDLE, Action.KICK]
         if METHODS[variant.gradients].laplace_base:
             actions += [Action.ESTIMATE, Action.ROTATE]
@@ -101,13 +104,13 @@ class Programs:
     def _potential(self, operands: Operands, z: Array) -> Array:
         return self.target.potential(operands.locate(z), operands.arrays)
 
-    def _evaluate(self, operands: Operands, z: Array) -> tuple[Array, Array]:
+    def potential_and_gradient(self, operands: Operands, z: Array) -> tuple[Array, Array]:
         return self._potential(operands, z), self.gradient(operands, z)
 
     def _outputs(self, operands: Operands, z: Array) -> Array:
         x = operands.locate(z)
         return jnp.concatenate(
-            [x if self.target.reports_parameters else x[:0], self.target.derived(x, operands.arrays)]
+            [x[: self.target.reported_parameters], self.target.derived(x, operands.arrays)]
         )
 
     def _jacobian_row(self, operands: Operands, output: Array) -> Array:

@@ -24,12 +24,14 @@ def share_run(pool: Pool, geometry: Geometry, readout: Readout) -> None:
     pool.share("readout", readout)
 
 
-def order(plan: Plan, task: Task, checkpoint: Checkpoint | None = None, seconds: float = 30.0) -> "Order":
-    return Order(task, plan.settings, plan.seed, plan.sizing, plan.rung_weights(task), checkpoint, seconds)
+def task_work(
+    plan: Plan, task: Task, checkpoint: Checkpoint | None = None, seconds: float = 30.0
+) -> "TaskWork":
+    return TaskWork(task, plan.settings, plan.seed, plan.sizing, plan.rung_weights(task), checkpoint, seconds)
 
 
 @dataclass(frozen=True)
-class Order:
+class TaskWork:
     """All that a worker needs for one task. It returns a checkpoint if `seconds` do not suffice."""
 
     task: Task
@@ -103,7 +105,7 @@ def _laplace_moments(engine: Engine) -> np.ndarray:
 class _Tally:
     """The finished chains of a task."""
 
-    def __init__(self, work: Order, outputs: int) -> None:
+    def __init__(self, work: TaskWork, outputs: int) -> None:
         self.work = work
         self.replicates = np.asarray(work.task.replicates)
         self.sizes = np.zeros(len(self.replicates), np.int64)

@@ -1,34 +1,19 @@
 """What a run directory amounts to so far. Reading is safe while a driver writes, and changes nothing."""
 
 import os
-import re
 from collections.abc import Callable
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
-import numpy as np
-
-from ububu_dist.errors import InputError
-from ububu_dist.multilevel.diagnostics import resume_command
-from ububu_dist.multilevel.layout import flat_names
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.multilevel.reducer import reduce
 from ububu_dist.multilevel.result import JSON_FORMAT, Result, Seconds, Status
 from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.hints import PythonModelResult, resume_hint
 from ububu_dist.store.manifest import State, read_state
 from ububu_dist.store.results import Results
 
-if TYPE_CHECKING:
-    import pandas
-
 T = TypeVar("T")
 Location = str | os.PathLike[str]
-
-
-def resume_hint(directory: RunDirectory, replicates: int | None = None) -> str:
-    """How to go on with this run. The command line cannot rebuild a model that was a Python object."""
-    out = directory.folder.location
-    return resume_command(out, replicates) if directory.manifest.job.model else _python_hint(out, replicates)
 
 
 def summarise(directory: RunDirectory, results: Results) -> Result:
@@ -40,7 +25,7 @@ def summarise(directory: RunDirectory, results: Results) -> Result:
         message = f"Damaged, and left out: {names}. To recompute: {resume_hint(directory)}"
         notices += (Notice("damaged-file", message),)
     status: Status = "complete" if len(done) == len(directory.plan.tasks) else _unfinished(state)
-    return (Result if directory.manifest.job.model else _PythonModelResult)(
+    return (Result if directory.manifest.job.model else PythonModelResult)(
         layout=directory.setup.layout,
         plan=directory.plan,
         calibration=directory.calibration,
@@ -80,28 +65,6 @@ def load_document(location: Location) -> dict[str, Any]:
     }
 
 
-def load_draws(location: Location) -> "pandas.DataFrame":
-    return read_steadily(location, _draws)
-
-
-def _draws(directory: RunDirectory) -> "pandas.DataFrame":
-    import pandas
-
-    plan, results = directory.plan, directory.results()
-    used = plan.complete_prefix(results.done)
-    if not plan.settings.keep_draws:
-        raise InputError(f"{directory.folder.location} kept no draws. Run it with estimator.keep_draws set.")
-    if not used:
-        raise InputError(f"No replicate is complete yet. Go on with: {resume_hint(directory)}")
-    tasks, found = zip(*results.draws(), strict=True)
-    replicate, chain, level, weight, values = (np.concatenate(column) for column in zip(*found, strict=True))
-    term = np.repeat([plan.tasks[task].term.name for task in tasks], [len(draws.weight) for draws in found])
-    labels = {"term": term, "level": level, "replicate": replicate, "chain": chain, "weight": weight / used}
-    names = [f"{name}_" if name in labels else name for name in flat_names(directory.setup.layout)]
-    table = pandas.concat([pandas.DataFrame(labels), pandas.DataFrame(values, columns=names)], axis=1)
-    return table[replicate < used].reset_index(drop=True)
-
-
 def read_steadily(location: Location, read: Callable[[RunDirectory], T]) -> T:
     """Start again if a running driver merges files that were being read."""
     for _ in range(3):
@@ -122,22 +85,3 @@ def _notices(state: State) -> tuple[Notice, ...]:
 
 def _seconds(state: State) -> Seconds:
     return Seconds(state.total_seconds, state.setup_seconds, state.sampling_seconds)
-
-
-def _python_hint(out: str, replicates: int | str | None) -> str:
-    return f"ub.resume({out!r}, model=model" + (f", replicates={replicates})" if replicates else ")")
-
-
-class _PythonModelResult(Result):
-    """The result of a model that was a Python object: its warnings name a call, not a command."""
-
-    @cached_property
-    def warnings(self) -> tuple[Notice, ...]:
-        found, out = super().warnings, self.out
-        if out is None:
-            return found
-        command = re.compile(re.escape(resume_command(out)) + r"(?: --replicates (\d+))?$")
-        return tuple(
-            Notice(code, command.sub(lambda match: _python_hint(out, match[1]), message))
-            for code, message in found
-        )

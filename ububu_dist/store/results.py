@@ -74,9 +74,12 @@ class Results:
             self.damaged += [name, index.draws]
         # A reader that opened the run just before an extension ignores the new tasks.
         elif index.groups[-1][-1][0] < len(self._plan.tasks):
-            self._files[name] = index
-            if size < _SMALL_BYTES and not index.draws:
-                self._small.append(name)
+            self._list(name, index, size)
+
+    def _list(self, name: str, index: FileIndex, size: int) -> None:
+        self._files[name] = index
+        if size < _SMALL_BYTES and not index.draws:
+            self._small.append(name)
 
     def _write(self, batch: Sequence[Finished]) -> None:
         batch = sorted(batch, key=lambda item: item.result.task)
@@ -86,10 +89,7 @@ class Results:
             encoded = encode_draws(self._plan, [item.result for item in batch])
             draws = write_sealed(self._folder, f"{DRAWS}/{stem}", encoded)
         content, index = encode_results(self._plan, batch, draws)
-        name = write_sealed(self._folder, f"{RESULTS}/{stem}", content)
-        self._files[name] = index
-        if content.size < _SMALL_BYTES and not draws:
-            self._small.append(name)
+        self._list(write_sealed(self._folder, f"{RESULTS}/{stem}", content), index, content.size)
 
     def _merge(self, names: list[str]) -> None:
         """Dying between the write and the deletes leaves tasks stored twice, which readers allow for."""

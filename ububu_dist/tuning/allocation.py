@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
-from ububu_dist.job import Estimator, Settings
+from ububu_dist.job import Estimator, Settings, default_richardson
 from ububu_dist.multilevel.levels import expected_copies, terms
+from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.variances import Variances
 
 DEFAULT_SECONDS = 60.0  # of one core, as the operation count predicts
 DEFAULT_REPLICATES = 16
@@ -18,49 +20,48 @@ _LEAST_FRACTION = 1 / 16  # fewer pairs would leave too little to estimate their
 _DEPTH = 12
 
 
-def level_variances(relative: np.ndarray, decay: float) -> np.ndarray:
+def _level_variances(relative: np.ndarray, decay: float) -> np.ndarray:
     """The measured D_{0,1} and D_{1,2}, continued at the expected rate. Levels run along the first axis."""
     deeper = relative[2] * (decay ** -np.arange(_DEPTH - 1.0)).reshape(-1, *[1] * (relative.ndim - 1))
     return np.concatenate([relative[1:2], deeper])
 
 
-def balance(settings: Settings, relative: np.ndarray, decay: float) -> tuple[float, float]:
+def _balance(settings: Settings, pooled: np.ndarray, decay: float) -> tuple[float, float]:
     """The variance and the cost of all level differences at c_N = 1, each relative to level 0's."""
-    pooled = relative.mean(axis=(1, 2))  # a mean, so that the worst outputs weigh most
     copies = settings.level_decay ** -np.arange(float(_DEPTH))
     costs = np.array([settings.steps(level, 2) for level in range(_DEPTH)]) / settings.steps(0, 1)
-    variance = float((level_variances(pooled, decay) / copies).sum())
+    variance = float((_level_variances(pooled, decay) / copies).sum())
     # Where control variates leave only rounding, there is nothing to balance.
     return (variance + 1e-13) / (pooled[0] + 1e-9), float(costs @ copies)
 
 
-def level_fraction(settings: Settings, relative: np.ndarray, decay: float) -> float:
+def _level_fraction(settings: Settings, pooled: np.ndarray, decay: float) -> float:
     """c_N: copies in proportion to √(variance/cost), rounded to a power of two."""
-    variance, cost = balance(settings, relative, decay)
+    variance, cost = _balance(settings, pooled, decay)
     return float(2 ** np.round(np.log2(np.clip(math.sqrt(variance / cost), _LEAST_FRACTION, 1))))
 
 
-def step_factor(settings: Settings, relative: np.ndarray, decay: float) -> float:
+def step_factor(settings: Settings, pooled: np.ndarray, decay: float) -> float:
     """The factor on h_0 that minimises variance × cost.
 
     That product goes as (1 + a·h^p)²/h, where the level differences' sd falls as h^p.
     """
-    variance, cost = balance(settings, relative, decay)
+    variance, cost = _balance(settings, pooled, decay)
     order = math.log2(decay) / 2
     return (math.sqrt(variance * cost) * (2 * order - 1)) ** (-1 / order)
 
 
-def predicted_ess(settings: Settings, relative: np.ndarray, decay: float) -> np.ndarray:
+def _predicted_ess(settings: Settings, relative: np.ndarray, decay: float) -> np.ndarray:
     """The worst ESS over the outputs' means, then over their sds."""
     planned = terms(settings)
     copies = [term.copies for term in planned[1:-1]] + [(1 - settings.richardson) ** 2]
     copies += [expected_copies(settings, level) for level in range(planned[-1].level + 1, _DEPTH)]
-    by_level = level_variances(relative, decay)
+    by_level = _level_variances(relative, decay)
     total = relative[0] / settings.chains + np.tensordot(1 / np.array(copies[:_DEPTH]), by_level, 1)
     return settings.replicates * settings.samples / np.maximum(total.max(axis=1), 1e-100)
 
 
-def size_run(
+def _size_run(
     settings: Settings, estimator: Estimator, relative: np.ndarray, decay: float, budget: float, stretch: bool
 ) -> Settings:
     """Choose whichever of N and R the job leaves out. `budget` is a default run's steps."""
@@ -73,7 +74,7 @@ def size_run(
         return settings.changed(chains=chains, replicates=replicates, level_fraction=fraction)
 
     def ess(chains: int) -> np.ndarray:
-        return predicted_ess(sized(chains), relative, decay)
+        return _predicted_ess(sized(chains), relative, decay)
 
     if estimator.target_ess is not None:
         wanted = _TARGET_MARGIN * estimator.target_ess
@@ -97,3 +98,22 @@ def size_run(
 def _steps(settings: Settings) -> int:
     *fixed, tail = (term.copies * settings.steps(term.level, term.rungs) for term in terms(settings))
     return settings.replicates * (sum(fixed) + 2 * tail)  # its random depth about doubles the tail's cost
+
+
+def allocate(
+    lab: Laboratory, estimator: Estimator, settings: Settings, variances: Variances, decay: float
+) -> Settings:
+    level_decay = settings.level_decay
+    if estimator.level_decay is None and decay < settings.method.variance_decay:
+        level_decay = max(math.sqrt(2 * decay), 2.2)  # midway between finite cost and finite variance
+    richardson = (
+        default_richardson(settings.method, level_decay)
+        if estimator.richardson is None
+        else estimator.richardson
+    )
+    settings = settings.changed(level_decay=level_decay, richardson=richardson)
+    fraction = estimator.level_fraction or _level_fraction(settings, variances.pooled, decay)
+    settings = settings.changed(level_fraction=fraction)
+    # More chains would not mend a run that the pilot already doubts.
+    budget = DEFAULT_SECONDS / lab.sizing.step_seconds / (16 if lab.notices else 1)
+    return _size_run(settings, estimator, variances.relative, decay, budget, stretch=not lab.notices)

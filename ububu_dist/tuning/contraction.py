@@ -49,11 +49,10 @@ def measure_contraction(
         lab.notices.append(
             Notice(
                 "not-mixing",
-                "Chains from dispersed starts did not meet: "
-                "the posterior has several modes or heavy tails, or "
-                "mixes slowly. The estimates and their errors may be wrong. Reparameterise (order mixture "
-                "components, write hierarchies non-centred), tighten the priors, "
-                "or check with another sampler.",
+                "Chains from dispersed starts did not meet: the posterior has several modes or heavy tails, "
+                "or mixes slowly. The estimates and their errors may be wrong. Reparameterise (order mixture "
+                "components, write hierarchies non-centred), tighten the priors, or check with another "
+                "sampler.",
             )
         )
     return best
@@ -63,10 +62,7 @@ def _dispersed_starts(lab: Laboratory, found: Exploration, pairs: int) -> tuple[
     """Pairs of a settled draw and a far point brought to a plausible density, and a step that both bear."""
     settled = np.resize(found.draws[:, -1], (pairs, lab.target.dimension))
     scale = np.resize(_DISPERSIONS, pairs)[:, None] * np.sqrt(found.draws.var(axis=(0, 1)).mean())
-    far, potentials, spent = lab.at_points(
-        probes.descend, scale * lab.normals(pairs), level=found.highest_potential
-    )
-    lab.gradient_evaluations += spent.sum()
+    far, potentials = lab.at_points(probes.descend, scale * lab.normals(pairs), level=found.highest_potential)
     with np.errstate(divide="ignore"):
         steps = TYPICAL_STEP / np.sqrt(lab.stiffness(far))
     usable = (potentials < found.highest_potential + _NEGLIGIBLE) & (steps > found.step_size / 8)
@@ -84,7 +80,7 @@ def _contraction(lab: Laboratory, settings: Settings, starts: np.ndarray, spread
         marks = np.unique(np.ceil(np.geomspace(min(period, limit), limit, 80)).astype(int))
         options = {"settings": settings.changed(step_size=step_size), "marks": marks, "spread": spread}
         try:
-            distances, spent = lab.measure(
+            (distances,) = lab.measure(
                 probes.meet,
                 lab.keys(len(starts)),
                 starts,
@@ -94,7 +90,6 @@ def _contraction(lab: Laboratory, settings: Settings, starts: np.ndarray, spread
             )
         except BlowUp:
             continue
-        lab.gradient_evaluations += spent.sum()
         met = distances[:, -1] < _NEARER
         # Of pairs that never meet nothing can be learnt; the others still give workable lengths.
         typical = (

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.errors import NumericalError
+from ububu_dist.geometry.geometry import OnHost
 from ububu_dist.job import Estimator, Settings
 from ububu_dist.sampling.batch import SUPPORT_REMEDY, BlowUp
 from ububu_dist.tuning import probes
@@ -29,6 +30,12 @@ class Exploration(NamedTuple):
     draws: np.ndarray  # [chains, marks, dimension]
     highest_potential: float
     step_size: float
+
+    def points(self, lab: Laboratory, most: int) -> np.ndarray:
+        """Some of the draws, from as many chains as may be, in the model's own coordinates."""
+        latest = self.draws[:, ::-1].swapaxes(0, 1).reshape(-1, lab.target.dimension)[:most]
+        whitening = OnHost(lab.geometry.whitening)
+        return lab.geometry.centre + np.array([whitening.apply(z) for z in latest])
 
 
 def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) -> Exploration:
@@ -74,11 +81,9 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
             continue
         return Exploration(draws, potentials.max(), _stable_step(stiffness, lab.geometry.curvatures[1]))
     raise NumericalError(
-        f"No stable step was found, down to step_size = {step_size:.1e}: "
-        "the posterior's scale changes too much "
-        "from place to place, as in a funnel. Write hierarchical parameters non-centred (theta = mu "
-        "+ tau * z), "
-        "and put constrained ones on an unconstrained scale."
+        f"No stable step was found, down to step_size = {step_size:.1e}: the posterior's scale changes too "
+        "much from place to place, as in a funnel. Write hierarchical parameters non-centred "
+        "(theta = mu + tau * z), and put constrained ones on an unconstrained scale."
     )
 
 
@@ -86,7 +91,6 @@ def _walk(lab: Laboratory, settings: Settings, friction: float | None, chains: i
     frequency = np.sqrt(lab.geometry.curvatures[0])
     steps = np.clip(_HORIZON / frequency / settings.step_size, _HORIZON, _MOST_STEPS)
     marks = np.ceil(steps * np.linspace(0.35, 1, _MARKS)).astype(int)
-    lab.gradient_evaluations += chains * marks[-1]
     start = np.zeros((chains, lab.target.dimension))
     options = {
         "settings": settings.changed(friction=friction or frequency),

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.models.host import on_host
+from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Notice, Readout
 from ububu_dist.sampling.batch import BlowUp
-from ububu_dist.sampling.cost import Cost, sizing, step_cost
+from ububu_dist.sampling.cost import Cost, step_cost
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.pool import Pool
+from ububu_dist.sampling.shapes import sizing
 from ububu_dist.streams import Stream, chain_keys
 from ububu_dist.tuning import probes
 
@@ -27,11 +27,14 @@ class _Call:
     lanes: tuple[np.ndarray, ...]
     options: dict[str, Any]
 
-    def __call__(self, engine: Engine) -> Any:
+    def __call__(self, engine: Engine) -> tuple[Any, float]:
+        """What the probe found, and the gradients that it took."""
+        before = engine.gradient_evaluations
         try:
-            return self.probe(engine, *self.lanes, **self.options)
+            found = self.probe(engine, *self.lanes, **self.options)
         except BlowUp as failure:
-            return failure  # to the pilot this is a measurement, so the other pieces carry on
+            found = failure  # to the pilot this is a measurement, so the other pieces carry on
+        return found, engine.gradient_evaluations - before
 
 
 class Laboratory:
@@ -42,12 +45,23 @@ class Laboratory:
         self.target, self.pool = target, pool
         self.cost: Cost = step_cost(target, geometry)
         self.random = np.random.default_rng([int(Stream.PILOT_HOST), seed])
-        self.gradient_evaluations = float(target.host.gradient_evaluations)
+        self._workers_gradients = 0.0
         self.notices: list[Notice] = []
         self._seed, self._experiments = seed, 0
         self._device_memory = pool.device_memory()
         self.use_dtype("float64")
         self.use_geometry(geometry)
+
+    @property
+    def gradient_evaluations(self) -> float:
+        """The mode search's and the pilot's, failed trials included."""
+        # Rounded, since a difference of a worker's running totals depends on what it ran before.
+        return float(self.target.host.gradient_evaluations + round(self._workers_gradients))
+
+    @property
+    def posterior_scale(self) -> np.ndarray:
+        """Each parameter's sd, as the whitening has it."""
+        return np.sqrt(OnHost(self.geometry.whitening).variances())
 
     def use_dtype(self, dtype: str) -> None:
         self.dtype = dtype
@@ -61,13 +75,12 @@ class Laboratory:
         """Find f and ‖J‖² at the centre, which chains need before they can run."""
         centre, norms = [], []
         if self.target.reports_parameters:
-            with on_host():
-                centre, norms = [self.geometry.centre], [np.asarray(self.geometry.whitening.variances())]
+            centre, norms = [self.geometry.centre], [OnHost(self.geometry.whitening).variances()]
         if derived := self.target.derived_outputs:
             at_centre = self.target.host.derived(self.geometry.centre)
             centre.append(np.where(np.isfinite(at_centre), at_centre, 0))
             call = _Call(probes.jacobian_norms, (), {"dtype": self.dtype, "width": self.sizing.batch})
-            norms.append(self.pool.map([call])[0] if with_jacobian else np.zeros(derived))
+            norms.append(self._run([call])[0] if with_jacobian else np.zeros(derived))
         zeros = np.zeros(self.target.outputs)
         self.readout = Readout(np.concatenate(centre), np.concatenate(norms), zeros, zeros, zeros, zeros)
         self.pool.share("readout", self.readout)
@@ -87,13 +100,9 @@ class Laboratory:
         batch = per_batch or self.sizing.batch
         size = batch * math.ceil(len(lanes[0]) / batch / _MOST_PIECES)
         cuts = range(0, len(lanes[0]), size)
-        results = self.pool.map(
+        return self._run(
             [_Call(probe, tuple(lane[at : at + size] for lane in lanes), options) for at in cuts]
         )
-        for result in results:
-            if isinstance(result, BlowUp):
-                raise result
-        return results
 
     def measure(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
         """As `pieces`, for a probe that returns arrays with a row per lane."""
@@ -105,12 +114,18 @@ class Laboratory:
         return self.measure(probe, *lanes, per_batch=width, dtype=self.dtype, width=width, **options)
 
     def evaluate(self, points: np.ndarray) -> list[np.ndarray]:
-        self.gradient_evaluations += len(points)
         return self.at_points(probes.evaluate, points)
 
     def outputs(self, points: np.ndarray) -> np.ndarray:
         return self.at_points(probes.outputs, points)[0]
 
     def stiffness(self, points: np.ndarray) -> np.ndarray:
-        self.gradient_evaluations += len(points) * (probes.POWER_STEPS + 1)
         return self.at_points(probes.stiffness, points, self.normals(len(points)))[0]
+
+    def _run(self, calls: list[_Call]) -> list[Any]:
+        results, spent = zip(*self.pool.map(calls), strict=True)
+        self._workers_gradients += sum(spent)
+        for result in results:
+            if isinstance(result, BlowUp):
+                raise result
+        return list(results)

@@ -11,13 +11,14 @@ from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
 
-POWER_STEPS = 10
-DESCENT_STEPS = 40
-MET = 1 / 512
+_POWER_STEPS = 10
+_DESCENT_STEPS = 40
+_MET = 1 / 512
 
 
 def evaluate(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray, np.ndarray]:
     """U and its gradient."""
+    engine.gradient_evaluations += len(points)
     with engine.computing(dtype) as operands:
         found = engine.in_pieces(lambda z: engine.programs.evaluate(operands, z), points.astype(dtype), width)
     return found[0].astype(np.float64), found[1].astype(np.float64)
@@ -55,7 +56,7 @@ def stiffness(
     base = evaluate(engine, points, dtype=dtype, width=width)[1]
     size = np.linalg.norm(directions, axis=1, keepdims=True)
     with np.errstate(all="ignore"):
-        for _ in range(POWER_STEPS):
+        for _ in range(_POWER_STEPS):
             nudged = points + 0.05 * directions / np.maximum(size, 1e-30)
             directions = (evaluate(engine, nudged, dtype=dtype, width=width)[1] - base) / 0.05
             size = np.linalg.norm(directions, axis=1, keepdims=True)
@@ -64,17 +65,16 @@ def stiffness(
 
 def descend(
     engine: Engine, points: np.ndarray, *, level: float, dtype: str, width: int
-) -> tuple[np.ndarray, ...]:
-    """Walk downhill until U is below `level`. Returns the points, their U, and the gradients each took."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Walk downhill until U is below `level`. Returns the points and their U."""
     points, value = points.copy(), np.full(len(points), np.inf)
     heading, length = np.zeros_like(points), np.linalg.norm(points, axis=1) / 4
-    spent = np.zeros(len(points))
     with np.errstate(all="ignore"):
-        for _ in range(DESCENT_STEPS):
+        for step in range(_DESCENT_STEPS):
             if not (going := np.flatnonzero(~(value <= level))).size:
                 break
             # A point outside the density's range first retreats towards the centre.
-            points[np.isinf(value) & (spent > 0)] /= 2
+            points[np.isinf(value) & (step > 0)] /= 2
             trial = points[going] - length[going, None] * heading[going]
             found, gradient = evaluate(engine, trial, dtype=dtype, width=width)
             slope = np.linalg.norm(gradient, axis=1)
@@ -86,8 +86,7 @@ def descend(
                 (gradient.T / slope).T[better],
             )
             length[going] *= np.where(better, 1.3, 0.4)
-            spent[going] += 1
-    return points, value, spent
+    return points, value
 
 
 def walk(
@@ -117,10 +116,10 @@ def meet(
     sizing: Sizing,
     marks: np.ndarray,
     spread: float,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray]:
     """Drive pairs of chains, from `starts` [pairs, 2, dimension], with the same noise until they meet.
 
-    Returns their distance at each mark, in units of `spread` and zero once met, and the steps taken.
+    Returns their distance at each mark, in units of `spread` and zero once met.
     """
     lanes = starts.reshape(2 * len(keys), -1)
     batch = _level_zero(engine, settings, sizing, np.repeat(keys, 2, axis=0), lanes, marks)
@@ -132,20 +131,20 @@ def meet(
             [batch.position[0], batch.velocity[0] / settings.friction], axis=1, dtype=np.float64
         )
         distance = np.linalg.norm(state[::2] - state[1::2], axis=1) / spread
-        apart &= distance > MET
+        apart &= distance > _MET
         distances[:, column] = np.where(apart, distance, 0)
         if not apart.any():
             break
-    return distances, np.full(len(keys), 2 * batch.gradient_evaluations)
+    return (distances,)
 
 
 def trial(
     engine: Engine, keys: np.ndarray, *, settings: Settings, sizing: Sizing, blocks: int
-) -> tuple[np.ndarray, np.ndarray, float]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Run levels 0, 1 and 2 as one ladder, averaging y, y² and their control variates over blocks.
 
     For level 0, D_{0,1} and D_{1,2}, returns the sums of those averages [3, 4, outputs] and of their
-    products [3, 4, 4, outputs], then the gradients spent.
+    products [3, 4, 4, outputs].
     """
     batch = Batch(engine, Schedule(settings, 0, 3), sizing, keys)
     schedule, outputs = batch.schedule, engine.target.outputs
@@ -156,7 +155,7 @@ def trial(
         kept = slice(terms.shape[2])
         sums[:, kept] += terms.sum(axis=1)
         products[:, kept, kept] += np.einsum("tcao,tcbo->tabo", terms, terms)
-    return sums, products, len(keys) * batch.gradient_evaluations
+    return sums, products
 
 
 def _level_zero(

@@ -5,7 +5,6 @@ Chains cannot show this: they rarely go far enough, and until they do their erro
 
 import numpy as np
 
-from ububu_dist.models.host import on_host
 from ububu_dist.multilevel.layout import name_some
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.tuning.laboratory import Laboratory
@@ -17,8 +16,7 @@ _MOST_AXES = 500
 
 
 def check_tails(lab: Laboratory) -> None:
-    with on_host():
-        sd = np.sqrt(np.asarray(lab.geometry.whitening.variances()))
+    sd = lab.posterior_scale
     count = int(np.clip(_SECONDS / (4 * lab.cost.seconds), 2, _MOST_AXES))
     index = np.full(lab.target.outputs, np.inf)
     for axis in np.argsort(-sd, kind="stable")[:count]:
@@ -43,9 +41,8 @@ def _tail_index(lab: Laboratory, direction: np.ndarray) -> np.ndarray:
         for distance in _DISTANCES:
             x = lab.geometry.centre + distance * direction
             value, gradient = host.evaluate(x)
-            lab.gradient_evaluations += 1
             log_mass.append(-value - np.log(gradient @ direction))  # the mass beyond x, by Mills' ratio
-            outputs = np.concatenate([x if target.reports_parameters else x[:0], host.derived(x)])
+            outputs = np.concatenate([x[: target.reported_parameters], host.derived(x)])
             sizes.append(np.abs(outputs - lab.readout.centre))
         growth = np.log(sizes[1] / sizes[0])
         return np.where(np.isfinite(growth) & (growth > 0.1), (log_mass[0] - log_mass[1]) / growth, np.inf)

@@ -1,4 +1,4 @@
-"""The pilot's third stage: a short three-level run, for the control variates and each term's variance."""
+"""A short three-level run, for the control variates and each term's variance."""
 
 from typing import NamedTuple
 
@@ -19,12 +19,19 @@ class Variances(NamedTuple):
     # [3, 2, outputs]: 1/ESS of one chain over one unit, for level 0, D_{0,1} and D_{1,2}; means, then sds
     relative: np.ndarray
     blocks: int  # the number of block averages behind each figure
+    weights: (
+        np.ndarray
+    )  # [outputs]: every named array weighs alike, so that a large one cannot drown a scalar
+
+    @property
+    def pooled(self) -> np.ndarray:
+        """One figure per term. A mean, so that the worst outputs weigh most."""
+        return self.relative.mean(axis=1) @ self.weights
 
 
 def measure_variances(lab: Laboratory, settings: Settings, chains: int) -> Variances:
     pieces = lab.pieces(probes.trial, lab.keys(chains), settings=settings, sizing=lab.sizing, blocks=BLOCKS)
-    sums, products, spent = (np.sum(parts, axis=0) for parts in zip(*pieces, strict=True))
-    lab.gradient_evaluations += spent
+    sums, products = (np.sum(parts, axis=0) for parts in zip(*pieces, strict=True))
     count = chains * BLOCKS
     covariance = (products - sums[:, :, None] * sums[:, None] / count) / (count - 1)
     if settings.method.laplace_base and lab.target.reports_parameters:
@@ -49,7 +56,9 @@ def measure_variances(lab: Laboratory, settings: Settings, chains: int) -> Varia
     with np.errstate(all="ignore"):
         scale = np.stack([variance, 2 * variance**2]) / (settings.samples // BLOCKS)
         relative = np.where(scale > 0, np.maximum(found, 0) / scale, 0)
-    return Variances(np.sqrt(variance), np.stack([b, c, mean * (2 * b - c)]), relative, count)
+    sizes = np.array([block.size for block in lab.target.layout if block.size])
+    weights = np.repeat(1 / sizes / len(sizes), sizes)
+    return Variances(np.sqrt(variance), np.stack([b, c, mean * (2 * b - c)]), relative, count, weights)
 
 
 def _fit(covariance: np.ndarray, statistic: np.ndarray, control: np.ndarray, count: int) -> np.ndarray:

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
-
 from ububu_dist.multilevel.result import Result
+from ububu_dist.report.cells import count, figure
 from ububu_dist.report.html import plots
 from ububu_dist.report.html.convergence import convergence
 from ububu_dist.report.html.markup import document, element, image, table
-from ububu_dist.report.terminal import count, duration, figure
+from ububu_dist.report.summary import NO_ESTIMATE, select_rows, status_line, unplanned_line, worst_ess_line
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.outcome import load_document, summarise
 from ububu_dist.store.results import Results
@@ -22,7 +21,7 @@ def render_page(directory: RunDirectory) -> str:
     title = f"UBUBU run {directory.folder.location}"
     if directory.manifest.setup is None:
         stored = load_document(directory.folder.location)
-        status = element("p", f"{stored['status'].capitalize()}: no tasks are planned yet.")
+        status = element("p", unplanned_line(stored["status"]))
         return document(title, [*_warnings(notice.values() for notice in stored["warnings"]), status])
     results = directory.results()
     return document(title, _sections(summarise(directory, results), results))
@@ -71,21 +70,14 @@ def _warnings(notices: Iterable[Iterable[str]]) -> Iterator[str]:
 
 
 def _overview(result: Result) -> Iterator[str]:
-    seconds, used = result.seconds, result.reduction.replicates
     yield element("h2", "Run")
-    yield element(
-        "p",
-        f"{result.status.capitalize()}: {result.tasks_done:,} of {len(result.plan.tasks):,} tasks, "
-        f"{used:,} of {result.plan.settings.replicates:,} replicates and "
-        f"{count(result.gradient_evaluations)} gradients, "
-        f"in {duration(seconds.total)} ({duration(seconds.sampling)} sampling).",
-    )
-    if not used:
-        yield element("p", "No replicate is complete, so there is no estimate yet.")
-    elif used == 1:
+    yield element("p", status_line(result))
+    if not result.reduction.replicates:
+        yield element("p", NO_ESTIMATE)
+    elif result.reduction.replicates == 1:
         yield element("p", "Errors need a second complete replicate.")
     else:
-        yield element("p", f"Worst ESS over means and sds: {count(result.estimates.worst_ess)}.")
+        yield element("p", worst_ess_line(result))
 
 
 def _estimates(result: Result) -> Iterator[str]:
@@ -95,7 +87,7 @@ def _estimates(result: Result) -> Iterator[str]:
         "The sd is the posterior's own spread. The mcse is the Monte Carlo error, which more work reduces.",
         plots.estimates,
         result,
-        _chosen(result, _PLOT_ROWS),
+        select_rows(result, _PLOT_ROWS, worst=_PLOT_ROWS // 4),
     )
     rows = [
         [
@@ -104,22 +96,12 @@ def _estimates(result: Result) -> Iterator[str]:
             *(figure(value[at], found.sd_mcse[at]) for value in (found.sd, found.sd_mcse)),
             *(count(ess[at]) for ess in (found.ess, found.sd_ess)),
         ]
-        for at in _chosen(result, _TABLE_ROWS)
+        for at in select_rows(result, _TABLE_ROWS, worst=_TABLE_ROWS // 4)
     ]
     yield table(["quantity", "mean", "mcse", "sd", "sd mcse", "ESS", "sd ESS"], rows)
     if len(rows) < total:
         note = f"{len(rows)} of {total:,} quantities: those of least ESS, then the first of each array."
         yield element("p", f"{note} `ububu summary --csv` lists all.", "note")
-
-
-def _chosen(result: Result, most: int) -> list[int]:
-    if len(result.names) <= most:
-        return list(range(len(result.names)))
-    ess = np.fmin(result.estimates.ess, result.estimates.sd_ess)
-    worst = np.argsort(ess, kind="stable")[: most // 4]
-    rank = np.concatenate([np.arange(block.size) for block in result.layout])
-    rank[worst] = len(rank)
-    return [*worst.tolist(), *sorted(np.argsort(rank, kind="stable")[: most - len(worst)].tolist())]
 
 
 def _terms(result: Result) -> Iterator[str]:

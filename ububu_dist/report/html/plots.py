@@ -16,8 +16,8 @@ from matplotlib.ticker import PercentFormatter
 
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.result import Result
+from ububu_dist.report.cells import short_name
 from ububu_dist.report.html.convergence import Convergence
-from ububu_dist.report.terminal import short_name
 from ububu_dist.store.result_files import TaskRecord
 
 _STYLE = {

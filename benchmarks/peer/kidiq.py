@@ -1,6 +1,6 @@
 """kidiq as a NumPyro user would run it: 4 chains of 1,000 draws, in a process that loads nothing of ours.
 
-python -m benchmarks.peer_kidiq FILE DTYPE STARTED
+python -m benchmarks.peer.kidiq FILE DTYPE STARTED
 """
 
 import json

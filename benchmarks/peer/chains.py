@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks.peer_samplers import CORES, Peer
+from benchmarks.peer.samplers import CORES, Peer
 from ububu_dist.comparison.efficiency import Units
 from ububu_dist.multilevel.records import Readout
 

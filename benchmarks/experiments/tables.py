@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.experiments.rows import Row
 from benchmarks.markdown import print_table
-from benchmarks.paper_rows import Row
 from ububu_dist.comparison.efficiency import Figure
 from ububu_dist.comparison.text import with_error
-from ububu_dist.report.terminal import count, duration
+from ububu_dist.report.cells import count, duration
 
 Finished = list[tuple[Row, dict[str, Any]]]
 

@@ -14,16 +14,16 @@ class Problem(NamedTuple):
 
     default_warm_up: int  # NumPyro's examples take 1,000
     whitened_warm_up: int
-    replicates: int | None  # ours; None is the default
+    seconds: float  # of sampling, for each peer
 
 
 PROBLEMS = {
-    "digits": Problem(1000, 150, None),
-    "logistic": Problem(100, 60, 8),
-    "diamonds": Problem(200, 200, 8),
-    "eight_schools": Problem(1000, 1000, None),
-    "gaussian": Problem(1000, 200, 8),
-    "kidiq": Problem(1000, 0, None),
+    "digits": Problem(1000, 150, 35),
+    "logistic": Problem(100, 60, 30),
+    "diamonds": Problem(1000, 200, 15),
+    "eight_schools": Problem(1000, 1000, 10),
+    "gaussian": Problem(1000, 200, 30),
+    "kidiq": Problem(1000, 0, 0),
 }
 
 
@@ -34,7 +34,7 @@ def job_file(problem: str, runs: Path, data: Path) -> Path:
         return logistic_job(runs / "data", 100_000, 100)
     model: dict[str, Any] = {"kind": "gaussian", "dimension": 10_000, "condition_number": 100}
     if problem != "gaussian":
-        entry = f"{ROOT / 'benchmarks' / 'peer_posteriordb.py'}:build"
+        entry = f"{ROOT / 'benchmarks' / 'posteriordb.py'}:build"
         model = {"kind": "python", "entry": entry, "args": {"folder": str(data.resolve()), "name": problem}}
     job = runs / f"{problem}.toml"
     job.write_text(tomli_w.dumps({"seed": 1, "model": model}))

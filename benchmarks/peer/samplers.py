@@ -66,9 +66,8 @@ def mclmc(potential: Potential, operands: Any, dimension: int, warm_up: int) -> 
 
     def step(operands: Any, key: Array, state: Any) -> tuple[Any, Array]:
         density = _density(potential, operands)
-        return kernel(key, state, density, tuned.inverse_mass_matrix, tuned.L, tuned.step_size)[0], jnp.int32(
-            2
-        )
+        state, _ = kernel(key, state, density, tuned.inverse_mass_matrix, tuned.L, tuned.step_size)
+        return state, jnp.int32(2)  # its integrator takes two gradients a step
 
     return Peer(_by_core(states), step, _read_blackjax, warm_up // 3)
 

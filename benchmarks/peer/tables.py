@@ -8,7 +8,7 @@ import numpy as np
 from scipy.stats import chi2
 
 from benchmarks.markdown import print_table
-from benchmarks.peer_problems import PROBLEMS
+from benchmarks.peer.problems import PROBLEMS
 from ububu_dist.comparison.efficiency import Figure
 from ububu_dist.comparison.text import with_error
 
@@ -16,6 +16,7 @@ Cell = dict[str, Any]
 TITLES = {
     "ububu": "UBUBU",
     "ububu-plain": "UBUBU, no control variates",
+    "ububu-approx": "UBUBU, no control variates, approx gradients",
     "nuts": "NumPyro NUTS, defaults",
     "nuts-whitened": "NumPyro NUTS, our whitening",
     "mclmc": "BlackJAX MCLMC (biased), our whitening",
@@ -54,19 +55,22 @@ def print_problems(results: dict[str, dict[str, Cell]]) -> None:
     print_table("Goals", ["Ratio", "Measured", "Goal"], _goals(results))
 
 
-def print_calibration(found: dict[str, Any]) -> None:
-    freedom = found["seeds"] - 1
+def print_calibration(cases: list[dict[str, Any]]) -> None:
+    freedom = cases[0]["seeds"] - 1
     low, high = chi2.ppf([0.025, 0.975], freedom) / freedom
-    rows = [
-        [
-            moment,
-            *(f"{summary(found[moment]):.2f}" for summary in (np.mean, min, max)),
-            f"{low:.2f} to {high:.2f}",
+
+    def row(case: dict[str, Any]) -> list[str]:
+        ratios = np.array(case["means"] + case["sds"])
+        return [
+            case["problem"] + ("" if case["control_variates"] else ", no control variates"),
+            *(f"{np.mean(case[group]):.2f}" for group in ("means", "sds", "worst")),
+            f"{np.sum(ratios > high)} of {len(ratios):,}",
         ]
-        for moment in ("means", "sds")
-    ]
-    header = ["Of the", "Average over outputs", "Least", "Greatest", "95% range of one, if exact"]
-    print_table(f"Reported ESS / real ESS, over {found['seeds']} seeds", header, rows)
+
+    title = f"Reported ESS / real ESS over {freedom + 1} seeds; if exact, 95% lie in {low:.2f} to {high:.2f}"
+    print_table(
+        title, ["Problem", "Means", "sds", "The 5% of least ESS", f"Above {high:.2f}"], map(row, cases)
+    )
 
 
 def _row(name: str, cell: Cell) -> list[str]:
@@ -81,10 +85,10 @@ def _row(name: str, cell: Cell) -> list[str]:
     ]
 
 
-def _ratio(cells: dict[str, Cell], ours: str, theirs: str | None, clock: str) -> str:
+def _ratio(cells: dict[str, Cell], ours: str, theirs: str | None, clock: str, their_clock: str = "") -> str:
     if ours not in cells or theirs not in cells:
         return "-"
-    top, bottom = rate(cells[ours], clock), rate(cells[theirs], clock)
+    top, bottom = rate(cells[ours], clock), rate(cells[theirs], their_clock or clock)
     value = top.value / bottom.value
     return with_error(Figure(value, value * math.hypot(top.error / top.value, bottom.error / bottom.value)))
 
@@ -99,12 +103,14 @@ def _against_the_best(results: dict[str, dict[str, Cell]]) -> Iterator[list[str]
 
 def _goals(results: dict[str, dict[str, Cell]]) -> Iterator[list[str]]:
     digits, kidiq = results["digits"], results["kidiq"]
-    for title, ours, theirs, clock, goal in (
-        ("whole process, over default NUTS", "ububu", "nuts", "total", "1,000"),
-        ("whole process, over the best peer", "ububu", best(digits, PEERS, "total"), "total", "100"),
-        ("no control variates, sampling, over default NUTS", "ububu-plain", "nuts", "sampling", "100"),
+    for title, ours, theirs, clocks, goal in (
+        ("whole process, over default NUTS", "ububu", "nuts", ["total"], "1,000"),
+        ("whole process, over the best peer", "ububu", best(digits, PEERS, "total"), ["total"], "100"),
+        ("no control variates, sampling, over default NUTS's", "ububu-plain", "nuts", ["sampling"], "100"),
+        ("the same, over NUTS's whole process", "ububu-plain", "nuts", ["sampling", "total"], "100"),
+        ("approx, no control variates, sampling, over NUTS's", "ububu-approx", "nuts", ["sampling"], "100"),
     ):
-        yield [f"Digits, {title}", _ratio(digits, ours, theirs, clock), f"at least {goal}"]
+        yield [f"Digits, {title}", _ratio(digits, ours, theirs, *clocks), f"at least {goal}"]
     if {"ububu", "nuts"} <= kidiq.keys():
         pair = kidiq["ububu"], kidiq["nuts"]
         seconds = [cell["total_seconds"] for cell in pair]

@@ -13,9 +13,9 @@ import numpy as np
 import psutil
 
 import ububu_dist as ub
-from benchmarks.paper_norm import norm_moments
-from benchmarks.paper_projection import projected
-from benchmarks.paper_rows import Row
+from benchmarks.experiments.norm import norm_moments
+from benchmarks.experiments.projection import projected
+from benchmarks.experiments.rows import Row
 from ububu_dist.comparison.driver import open_sampler
 from ububu_dist.comparison.efficiency import Units
 from ububu_dist.job import GaussianSpec, ModelSpec
@@ -23,7 +23,7 @@ from ububu_dist.job_file import with_resources
 from ububu_dist.multilevel.layout import unflatten
 from ububu_dist.multilevel.result import Result
 from ububu_dist.pipeline import Request
-from ububu_dist.report.progress import Voice
+from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder

@@ -1,0 +1,37 @@
+"""The errors for a posterior without a proper mode, which name the parameters involved."""
+
+import numpy as np
+
+from ububu_dist.errors import NumericalError
+from ububu_dist.geometry.curvature import hessian_diagonal
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.layout import name_some
+
+
+def no_finite_mode(target: Target, weights: np.ndarray) -> NumericalError:
+    return NumericalError(
+        f"The posterior has no finite mode: the density keeps rising along {_involved(target, weights)}. "
+        "Give those parameters proper priors, and write hierarchical ones non-centred (theta = mu + tau * z)."
+    )
+
+
+def flat_direction(target: Target, weights: np.ndarray) -> NumericalError:
+    return NumericalError(
+        f"The posterior has a flat direction, in {_involved(target, weights)}: nothing pins it down. "
+        "Give those parameters proper priors, or remove a redundant one."
+    )
+
+
+def parts_in(target: Target, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Each parameter's part in a direction, in units of its own conditional sd."""
+    return np.abs(direction) * conditional_precision(target, x)
+
+
+def conditional_precision(target: Target, x: np.ndarray) -> np.ndarray:
+    diagonal = hessian_diagonal(target, x)
+    return np.sqrt(np.where(diagonal > 1e-200, diagonal, 1))
+
+
+def _involved(target: Target, weights: np.ndarray) -> str:
+    order = np.argsort(-weights, kind="stable")
+    return name_some(target.parameters, np.sort(order[weights[order] >= 0.05 * weights.max()]), most=8)

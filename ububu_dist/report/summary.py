@@ -1,0 +1,47 @@
+"""What the terminal and the HTML page both say of a run."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ububu_dist.multilevel.result import Result
+from ububu_dist.report.cells import count, duration
+
+NO_ESTIMATE = "No replicate is complete, so there is no estimate yet."
+
+
+def unplanned_line(status: str) -> str:
+    return f"{status.capitalize()}: no tasks are planned yet."
+
+
+def status_line(result: Result) -> str:
+    return (
+        f"{result.status.capitalize()}: {result.tasks_done:,} of {len(result.plan.tasks):,} tasks, "
+        f"{result.reduction.replicates:,} of {result.plan.settings.replicates:,} replicates, "
+        f"in {duration(result.seconds.total)} ({duration(result.seconds.sampling)} sampling)."
+    )
+
+
+def worst_ess_line(result: Result) -> str:
+    return (
+        f"Worst ESS over means and sds: {count(result.estimates.worst_ess)}, "
+        f"from {count(result.gradient_evaluations)} gradients."
+    )
+
+
+def variance_lines(terms: Iterable[str], shares: np.ndarray) -> list[str]:
+    """One line, or none while the shares are unknown."""
+    if not np.isfinite(shares).all():
+        return []
+    parts = (f"{term}: {share:.0%}" for term, share in zip(terms, shares, strict=True))
+    return ["Variance by term: " + ", ".join(parts)]
+
+
+def select_rows(result: Result, most: int, worst: int) -> list[int]:
+    """All quantities if they fit; otherwise the `worst` of least ESS, then the first of every named array."""
+    if len(result.names) <= most:
+        return list(range(len(result.names)))
+    least = np.argsort(np.fmin(result.estimates.ess, result.estimates.sd_ess), kind="stable")[:worst]
+    rank = np.concatenate([np.arange(block.size) for block in result.layout])
+    rank[least] = len(rank)
+    return [*least.tolist(), *sorted(np.argsort(rank, kind="stable")[: most - worst].tolist())]

@@ -1,0 +1,51 @@
+"""How fast Var D_l falls with the level. Outputs with jumps, such as indicators, slow it."""
+
+import math
+
+import numpy as np
+
+from ububu_dist.job import Settings
+from ububu_dist.multilevel.diagnostics import decay_allowance, decay_ratio, slow_decay_notice
+from ububu_dist.tuning.contraction import Contraction
+from ububu_dist.tuning.exploration import Exploration
+from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.variances import Variances
+
+_MOST_POINTS = 32
+
+
+def variance_decay(lab: Laboratory, settings: Settings, found: Exploration, measured: Variances) -> float:
+    """The factor by which Var D_l falls per level, for the roughest output."""
+    smooth = settings.method.variance_decay
+    if not lab.target.derived_outputs or not _has_jumps(lab, settings, found, measured):
+        return smooth
+    # Observed at every step, a jump is timed to within a step. Observed once a unit, two levels
+    # disagree as often as their distance, and so the variance falls only as that distance does.
+    return min(smooth, 4.0) if settings.control_variates else math.sqrt(smooth)
+
+
+def _has_jumps(lab: Laboratory, settings: Settings, found: Exploration, measured: Variances) -> bool:
+    derived = slice(-lab.target.derived_outputs, None)
+    values = np.sort([lab.target.host.derived(x) for x in found.points(lab, _MOST_POINTS)], axis=0)
+    repeats = (np.diff(values, axis=0) == 0).mean(axis=0) > 0.5
+    if (repeats & (lab.readout.jacobian_norm[derived] == 0) & (values == values.round()).all(axis=0)).any():
+        return True
+    _, coarse, fine = measured.relative[:, 0, derived]
+    allowance = decay_allowance(measured.blocks, measured.blocks) * (1 + math.log10(len(fine)))
+    return not settings.method.laplace_base and bool(((coarse * allowance < 7 * fine) & (fine > 1e-9)).any())
+
+
+def check_decay(
+    lab: Laboratory, settings: Settings, contraction: Contraction, variances: Variances, decay: float
+) -> None:
+    """Finite variance needs Var D_l to fall faster than φ_N^-l. Three things can each prevent that."""
+    from_burn_in = 16 ** min(settings.burn_in_per_level * settings.step_size / contraction.time, 4)
+    rates = {"per level for outputs with jumps": decay, "per level with this burn_in_per_level": from_burn_in}
+    if not settings.method.laplace_base:
+        _, coarse, fine = variances.relative[:, 0]
+        measured = decay_ratio(coarse, fine, np.full(len(fine), 1e-5))
+        if measured * decay_allowance(variances.blocks, variances.blocks) < settings.level_decay:
+            rates["between the pilot's first two level differences"] = measured
+    where = min(rates, key=rates.__getitem__)
+    if rates[where] <= settings.level_decay:
+        lab.notices.append(slow_decay_notice(where, rates[where], settings.level_decay))

@@ -1,0 +1,83 @@
+"""The pilot's third stage: trial runs, which settle the step and so the chains' lengths."""
+
+import math
+
+import numpy as np
+
+from ububu_dist.job import Estimator, Settings
+from ububu_dist.sampling.batch import BlowUp
+from ububu_dist.tuning import allocation
+from ububu_dist.tuning.contraction import Contraction
+from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.variances import BLOCKS, Variances, measure_variances
+
+# Lengths, in times for coupled chains to close by a factor of 4.
+_BURN_IN_PER_LEVEL = 1.25
+_BURN_IN = 3.0
+_SAMPLES, _SAMPLES_WHEN_COSTLY = 50.0, 20.0
+_TRIAL_SHARE = 0.5
+_TRIAL_SECONDS = allocation.DEFAULT_SECONDS / 8
+_COSTLY_SECONDS = 5e-3
+_UNITS_WHEN_NOT_MIXING = 100  # longer chains would only delay the warning
+_TRIALS = 4
+
+
+def choose_step(
+    lab: Laboratory, estimator: Estimator, settings: Settings, contraction: Contraction, chains: int
+) -> tuple[Settings, Variances]:
+    """Shorten the step while chains blow up, or the level differences cost more than a shorter step would."""
+    for remaining in reversed(range(_TRIALS)):
+        final = estimator.step_size is not None or remaining == 0
+        trial = _with_lengths(lab, settings, contraction, Estimator())
+        block = max(
+            math.ceil(min(_TRIAL_SHARE * trial.samples, 4 * (estimator.samples or math.inf)) / BLOCKS), 1
+        )
+        trial = trial.changed(samples=BLOCKS * block)
+        affordable = _TRIAL_SECONDS / (trial.steps(0, 3) * lab.sizing.step_seconds)
+        try:
+            variances = measure_variances(lab, trial, min(chains, 1 << int(math.log2(max(affordable, 4)))))
+        except BlowUp:
+            if final:
+                raise
+            settings = settings.changed(step_size=settings.step_size / 2)
+            continue
+        factor = _step_factor(trial, variances)
+        if final or factor > 0.85:
+            return _with_lengths(lab, settings, contraction, estimator), variances
+        settings = settings.changed(step_size=rounded(settings.step_size * max(factor, 0.4)))
+        if factor > 0.6 and not settings.method.laplace_base:
+            # Near enough to rescale the measurement: units are shorter, and differences fall as h^4.
+            scale = np.array([1, factor**4, factor**4])[:, None, None] / factor
+            rescaled = variances._replace(relative=variances.relative * scale)
+            return _with_lengths(lab, settings, contraction, estimator), rescaled
+    raise AssertionError("the last trial returns or raises")
+
+
+def _with_lengths(
+    lab: Laboratory, settings: Settings, contraction: Contraction, given: Estimator
+) -> Settings:
+    units = contraction.time / settings.step_size
+    if not contraction.met:
+        units = min(units, _UNITS_WHEN_NOT_MIXING)
+    gradients = units / (settings.anchor_every or 1) if settings.gradients == "approx" else units
+    samples = _SAMPLES if gradients * lab.cost.seconds < _COSTLY_SECONDS else _SAMPLES_WHEN_COSTLY
+    burn_in = math.ceil(_BURN_IN * units) if given.burn_in is None else given.burn_in
+    return settings.changed(
+        burn_in=burn_in,
+        burn_in_per_level=given.burn_in_per_level or math.ceil(_BURN_IN_PER_LEVEL * units),
+        samples=given.samples or max(math.ceil(samples * units), given.keep_draws),
+        keep_draws=given.keep_draws,
+    )
+
+
+def _step_factor(settings: Settings, variances: Variances) -> float:
+    if not settings.method.laplace_base:
+        return allocation.step_factor(settings, variances.pooled, settings.method.variance_decay)
+    # D_{0,1} is mostly the posterior's distance from Gaussian, which no step removes; D_{1,2} is the step's.
+    _, model, step = variances.pooled
+    return 0.5 if step > model / 2 + 1e-9 else 1.0
+
+
+def rounded(value: float) -> float:
+    """To three digits, so that hardware which rounds differently still chooses the same settings."""
+    return float(f"{value:.3g}")
