@@ -20,7 +20,8 @@ from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.reducer import reduce
 from ububu_dist.multilevel.result import Result, Seconds
 from ububu_dist.runtime.inline import InlinePool
-from ububu_dist.sampling.tasks import share_run, task_work
+from ububu_dist.sampling.pool import share_run
+from ububu_dist.sampling.tasks import task_work
 from ububu_dist.tuning.pilot import run_pilot
 
 

@@ -19,6 +19,7 @@ import psutil
 
 from benchmarks.cluster import Cluster
 from benchmarks.harness import Command, frozen, is_running, records, result_files, wait_until
+from benchmarks.markdown import print_table
 
 Document = dict[str, Any]
 
@@ -229,17 +230,18 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--only", nargs="+", choices=faults, default=list(faults))
     options = parser.parse_args()
-    gaps = []
+    gaps, rows = [], []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         job = write_job(folder, options.replicates)
         reference = undisturbed(job, folder / "undisturbed")
         print(f"{reference['tasks']['total']} tasks, {reference['seconds']['sampling']:.0f} s of sampling")
-        print("| Fault | Largest difference, in standard errors | Seconds |\n| --- | --- | --- |", flush=True)
         for fault in options.only:
+            print(f"== {fault}", file=sys.stderr, flush=True)
             start = time.monotonic()
             gaps.append(difference(reference, faults[fault](job, folder / fault)))
-            print(f"| {fault} | {gaps[-1]:.1g} | {time.monotonic() - start:.0f} |", flush=True)
+            rows.append([fault, f"{gaps[-1]:.1g}", f"{time.monotonic() - start:.0f}"])
+    print_table("Faults", ["Fault", "Largest difference, in standard errors", "Seconds"], rows)
     sys.exit(max(gaps) > 1e-6)
 
 

@@ -54,7 +54,7 @@ def level_zero(
     engine = Engine()
     engine.receive("target", target)
     engine.receive("geometry", geometry)
-    engine.receive("readout", Readout(*np.zeros((len(Readout._fields), target.outputs))))
+    engine.receive("readout", Readout.plain(np.zeros(target.outputs)))
     sized = sizing(step_cost(target, geometry), "float32", None)
     lengths = {"chains": 1, "replicates": 2, "samples": steps, "burn_in": 0, "burn_in_per_level": 1}
     settings = Settings(

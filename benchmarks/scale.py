@@ -106,7 +106,7 @@ def rate(folder: Path, size: float) -> Rows:
                 plan, Results(store, plan, outputs), Checkpoints(store), lambda: None
             )
             scheduler.outputs = outputs
-            readout = Readout(*np.zeros((len(Readout._fields), outputs)))
+            readout = Readout.plain(np.zeros(outputs))
             progress = Progress(Voice(logs=True), plan, readout, (Block("x", (outputs,)),), ())
             start, cpu, tasks = time.monotonic(), time.process_time(), len(plan.tasks)
             scheduler.run(pool, progress, Interrupts())

@@ -29,7 +29,7 @@ def make_run(location, layout=LAYOUT, **changes):
     folder.create()
     job = Job(seed=1, model=GaussianSpec(kind="gaussian", dimension=3))
     run = RunDirectory.begin(folder, Manifest(version="0", job=job, identity=Identity({}, {}, {})))
-    readout = Readout(*np.zeros((len(Readout._fields), sum(block.size for block in layout))))
+    readout = Readout.plain(np.zeros(sum(block.size for block in layout)))
     run.store_setup(layout, {"centre": np.zeros(3)}, Calibration(readout, (), 10.0), make_plan(**changes))
     return run
 

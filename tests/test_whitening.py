@@ -26,10 +26,10 @@ def test_block_tridiagonal_equals_a_dense_cholesky(times, series):
 
 
 @pytest.mark.parametrize("dimension", [256, 650, 1101])
-def test_panels_are_the_triangular_matrix_in_fewer_numbers(dimension):
+def test_panels_multiply_by_the_triangular_matrix_in_fewer_operations(dimension):
     matrix = np.triu(np.random.default_rng(2).standard_normal((dimension, dimension)))
     panels, basis = for_kernels(Dense(matrix)), np.eye(dimension)
-    assert sum(panel.size for panel in panels.of_matrix) <= 0.75 * matrix.size
+    assert max(sum(panel.size for panel in product) for product in panels) <= 0.75 * matrix.size
     with jax.enable_x64(True):
         np.testing.assert_array_equal(jax.vmap(panels.apply)(basis), matrix.T)
         np.testing.assert_array_equal(jax.vmap(panels.transpose)(basis), matrix)

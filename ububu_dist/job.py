@@ -119,9 +119,9 @@ class Estimator(Section):
     richardson: float | None = None
     minibatch: Count | None = None
     anchor_every: Count | None = None
-    precondition: Literal["auto", "none", "diagonal", "dense", "structured"] = "auto"
+    precondition: Literal["auto", Preconditioner] = "auto"
     control_variates: bool = True
-    dtype: Literal["auto", "float32", "float64"] = "auto"
+    dtype: Literal["auto", Precision] = "auto"
     max_level: Count | None = None
     keep_draws: Length = 0
 

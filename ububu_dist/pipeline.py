@@ -20,11 +20,13 @@ from ububu_dist.runtime.launch import Where, open_pool
 from ububu_dist.runtime.pool import Workers
 from ububu_dist.runtime.scheduler import Scheduler
 from ububu_dist.runtime.signals import Interrupts
+from ububu_dist.sampling.pool import share_run
 from ububu_dist.store.checkpoints import Checkpoints
 from ububu_dist.store.claim import claim
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder, StorageError
 from ububu_dist.store.hints import resume_hint
+from ububu_dist.store.logbook import Logbook
 from ububu_dist.store.manifest import Identity, Manifest, State, read_manifest, read_state, write_state
 from ububu_dist.store.outcome import Location, summarise
 from ububu_dist.store.results import Results
@@ -130,10 +132,7 @@ class _Driver:
         self._interrupts, self._check_claim, self._voice = interrupts, check_claim, request.voice
         self._stack = ExitStack()
         self._workers: Workers | None = None
-        self._earlier = read_state(directory.folder) or State()
-        self._began = began
-        self._first_sent: float | None = None
-        self._last_stored = began
+        self._logbook = Logbook(directory.folder, began)
 
     def run(self) -> Result:
         with self._explaining_failure():
@@ -186,7 +185,6 @@ class _Driver:
         directory, fresh = self._directory, self._workers is None
         pool = self._pool()
         from ububu_dist.geometry.geometry import Geometry
-        from ububu_dist.sampling.tasks import share_run
 
         # Even a new run takes its geometry from the store, so that a resumed one cannot differ from it.
         geometry = Geometry.from_arrays(directory.geometry_arrays(), self._target)
@@ -198,29 +196,17 @@ class _Driver:
             pool.wait()
         self._save_state()
         with Progress(self._voice, directory.plan, readout, directory.setup.layout, results) as progress:
-            self._first_sent = self._first_sent or time.monotonic()
+            self._logbook.mark_sent()
             scheduler = Scheduler(directory.plan, results, Checkpoints(directory.folder), self._on_store)
             scheduler.run(pool, progress, self._interrupts)
 
     def _on_store(self) -> None:
-        self._last_stored = time.monotonic()
+        self._logbook.mark_stored()
         self._check_claim()
         self._save_state()
 
     def _save_state(self, failure: str | None = None) -> None:
-        now, earlier = time.monotonic(), self._earlier
-        sent = self._first_sent or now
-        notices = dict(earlier.notices + (self._workers.notices if self._workers else ()))
-        state = State.model_validate(
-            {
-                "total_seconds": earlier.total_seconds + now - self._began,
-                "setup_seconds": earlier.setup_seconds + sent - self._began,
-                "sampling_seconds": earlier.sampling_seconds + max(self._last_stored - sent, 0),
-                "failure": failure,
-                "notices": list(notices.items()),
-            }
-        )
-        write_state(self._directory.folder, state)
+        self._logbook.save(self._workers.notices if self._workers else (), failure)
 
     @contextmanager
     def _explaining_failure(self) -> Iterator[None]:

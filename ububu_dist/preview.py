@@ -6,19 +6,19 @@ from typing import Any
 from ububu_dist.job import Job
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.result import JSON_FORMAT
 from ububu_dist.pipeline import build_target, tune
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.costs import Costs, Kind, measure
 from ububu_dist.runtime.forecast import WORKER_COUNTS, better_level_decay, result_bytes, simulate
 from ububu_dist.runtime.launch import Where, open_pool
 from ububu_dist.runtime.signals import Interrupts
+from ububu_dist.sampling.pool import share_run
 
 _MOST_PROBING_WORKERS = 8
 
 
 def preview(job: Job, where: Where, voice: Voice) -> dict[str, Any]:
-    from ububu_dist.sampling.tasks import share_run
-
     where.check()
     asked = job.resources.workers
     probing = job.resources.model_copy(update={"workers": asked and min(asked, _MOST_PROBING_WORKERS)})
@@ -44,7 +44,7 @@ def describe(plan: Plan, costs: Costs, outputs: int, workers: int) -> dict[str, 
         task.term.level + task.rungs - 1 for task in plan.tasks if task.term.name == TAIL for _ in task.chains
     )
     return {
-        "format": 1,
+        "format": JSON_FORMAT,
         "settings": plan.settings.model_dump(),
         "tasks": len(plan.tasks),
         "terms": [_term(plan, costs, term.name) for term in plan.terms],

@@ -33,5 +33,4 @@ def calibrate(seeds: int, workers: int) -> list[dict[str, Any]]:
 def _run(problem: str, control_variates: bool, seed: int) -> np.ndarray:
     job = ROOT / "jobs" / f"{problem}.toml"
     found = ub.run(job, inline=True, seed=seed, control_variates=control_variates).estimates
-    # An output that rests on the rounding floor reports more than its sampling error, by design.
     return np.array([[found.mean, found.sd], [found.mcse, found.sd_mcse], [found.ess, found.sd_ess]])

@@ -31,7 +31,6 @@ from ububu_dist.runtime.launch import Where
 from ububu_dist.sampling.programs import Operands, Programs
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.whitening.basic import Diagonal
-from ububu_dist.whitening.triangular import for_kernels
 
 Measured = tuple[Units, float, float, float]  # with the gradients, the seconds of sampling, and when it ended
 
@@ -42,10 +41,10 @@ def run_peer(sampler: str, problem: str, run: RunDirectory, seconds: float) -> M
     jax.config.update("jax_enable_x64", dtype == "float64")
     name = sampler.removesuffix("+cv")
     if name == "nuts":
-        centre, whitening = np.zeros(target.dimension), Diagonal(np.ones(target.dimension))
+        geometry = Geometry("none", np.zeros(target.dimension), Diagonal(np.ones(target.dimension)))
     else:
-        _, centre, whitening, _ = Geometry.from_arrays(run.geometry_arrays(), target)  # type: ignore[assignment]
-    operands = Operands(*to_device((centre, for_kernels(whitening), target.arrays), dtype))
+        geometry = Geometry.from_arrays(run.geometry_arrays(), target)
+    operands = to_device(Operands.of(geometry, target), dtype)
     warm_up = PROBLEMS[problem].default_warm_up if name == "nuts" else PROBLEMS[problem].whitened_warm_up
     build = {"mclmc": samplers.mclmc, "chees": samplers.chees}.get(
         name, partial(samplers.nuts, whitened=name != "nuts")

@@ -12,14 +12,12 @@ from ububu_dist.store.outcome import summarise
 def figures(
     units: Units, gradients: float, sampling: float, total: float, ours: RunDirectory
 ) -> dict[str, Any]:
-    found, reference = units.estimates(), summarise(ours, ours.results()).estimates
-    gaps = np.array([found.mean - reference.mean, found.sd - reference.sd])
-    errors = np.hypot([found.mcse, found.sd_mcse], [reference.mcse, reference.sd_mcse])
+    scores = units.estimates().distance(summarise(ours, ours.results()).estimates)
     return {
         "cost": units.efficiency(),
         "gradients": float(gradients),
         "sampling_seconds": sampling,
         "total_seconds": total,
-        "disagreement": float(np.sqrt(np.nanmean((gaps / errors) ** 2))),
+        "disagreement": float(np.sqrt(np.nanmean(scores**2))),
         "dtype": ours.plan.settings.dtype,
     }

@@ -10,7 +10,7 @@ DRAWS = 100
 def chains_costing(costs, chains, seed=0):
     """Chains of DRAWS gradients on a standard normal, whose means have these true gradients/ESS."""
     means = np.random.default_rng(seed).normal(size=(chains, len(costs))) * np.sqrt(costs / DRAWS)
-    readout = Readout(*np.zeros((len(Readout._fields), len(costs))))
+    readout = Readout.plain(np.zeros(len(costs)))
     return Units.of_chains(np.stack([means, np.ones_like(means)], axis=1), DRAWS, readout)
 
 

@@ -13,6 +13,7 @@ from ububu_dist.geometry.search import find_geometry
 from ububu_dist.job import Estimator
 from ububu_dist.models.gaussian import gaussian_model
 from ububu_dist.models.target import Target
+from ububu_dist.whitening.basic import Diagonal
 
 
 def geometry_of(model, **options):
@@ -124,3 +125,16 @@ def test_a_whitening_with_one_wrong_variance_is_refused(coordinate):
 
     with pytest.raises(InputError, match="variances are not the diagonal"):
         geometry_of(random_walk(Careless))
+
+
+def test_a_whitening_whose_apply_is_wrong_only_in_a_narrow_coordinate_is_refused():
+    class Careless(Diagonal):
+        def apply(self, z):
+            return self.scale * z * np.array([1, 2])
+
+    scale = np.array([1e3, 1e-4])
+    model = ub.Model(
+        lambda x: -jnp.sum((x / scale) ** 2) / 2, np.zeros(2), whitening=lambda x: Careless(scale)
+    )
+    with pytest.raises(InputError, match="not the transpose"):
+        geometry_of(model)

@@ -145,6 +145,34 @@ def test_a_gradient_that_is_wrong_only_where_the_posterior_lies_is_refused():
         ub.estimate(model, inline=True)
 
 
-def test_a_right_gradient_of_a_rounded_density_is_accepted():
-    model = ub.Model(lambda x: (-1e3 - x @ x / 2).astype(jnp.float32), np.ones(3), gradient=lambda x: -x)
-    np.testing.assert_allclose(Target(model).host.evaluate(np.ones(3))[1], np.ones(3))
+def test_so_is_a_likelihood_gradient_that_only_svrg_uses():
+    def log_likelihood(x, rows):
+        return -jnp.sum((x - rows) ** 2) / 2
+
+    model = ub.Model(
+        log_likelihood,
+        np.zeros(1),
+        np.full(16, 10.0),
+        log_prior=lambda x: 0 * x[0],
+        log_likelihood=log_likelihood,
+        likelihood_gradient=lambda x, rows: jnp.sum(rows - x) * jnp.where(x > 5, 1.05, 1),
+    )
+    with pytest.raises(InputError, match="likelihood_gradient its gradient"):
+        ub.estimate(model, inline=True, gradients="svrg")
+
+
+def rounded_model(offset, factor):
+    return ub.Model(
+        lambda x: (offset - x @ x / 2).astype(jnp.float32), np.ones(3), gradient=lambda x: -factor * x
+    )
+
+
+def test_a_density_in_float32_still_tells_a_wrong_gradient_from_a_right_one():
+    Target(rounded_model(1e3, factor=1))
+    with pytest.raises(InputError, match="finite differences"):
+        Target(rounded_model(1e3, factor=2))
+
+
+def test_a_density_too_coarse_to_tell_gives_a_warning():
+    result = ub.estimate(rounded_model(1e6, factor=1), inline=True, chains=2, replicates=2)
+    assert "unchecked-gradient" in [notice.code for notice in result.warnings]

@@ -4,9 +4,9 @@ from scipy import stats
 
 from tests.multilevel.synthetic import CENTRE, chain_values, plan_for, result_for, tail_of, task_results
 from tests.support import assert_within, readout_for
-from ububu_dist.multilevel import reducer
+from ububu_dist.multilevel.live import LiveReducer
 from ububu_dist.multilevel.moments import Moments
-from ububu_dist.multilevel.reducer import LiveReducer, estimates
+from ububu_dist.multilevel.reducer import estimates
 
 
 def welch(terms):
@@ -71,7 +71,7 @@ def test_a_task_that_straddles_the_prefix_counts_only_up_to_it():
 
 @pytest.mark.parametrize(("memory", "watched"), [(1 << 20, [0, 1, 2]), (6000, [0, 2])])
 def test_the_live_estimate_equals_the_final_one_at_every_stage(memory, watched, monkeypatch):
-    monkeypatch.setattr(reducer, "_LIVE_BYTES", memory)
+    monkeypatch.setattr("ububu_dist.multilevel.live._LIVE_BYTES", memory)
     plan = plan_for(replicates=2).extended(3).extended(8)
     values = chain_values(plan)
     results, live = task_results(plan, values), LiveReducer(plan, readout_for(CENTRE))

@@ -1,7 +1,6 @@
-import numpy as np
-from scipy import integrate
-
 from benchmarks.coverage import Repeater
+from benchmarks.experiments.norm import norm_moments
+from ububu_dist.job import GaussianSpec
 from ububu_dist.models.gaussian import gaussian_model
 
 PAPER = {
@@ -14,19 +13,8 @@ PAPER = {
 LENGTHS = {"samples": 50, "burn_in": 15, "burn_in_per_level": 10, "level_fraction": 1 / 16}
 
 
-def expected_norm(precisions):
-    """By √s = ∫ (1 - exp(-t²s))/t² dt / √π, and the Laplace transform of a sum of squares."""
-
-    def integrand(t):
-        return -np.expm1(-0.5 * np.log1p(2 * t * t / precisions).sum()) / t**2
-
-    return (
-        integrate.quad(integrand, 0, 1, points=[0.01, 0.1])[0] + integrate.quad(integrand, 1, np.inf)[0]
-    ) / np.pi**0.5
-
-
 def test_a_norm_that_misses_its_deep_corrections_is_never_quietly_wrong():
-    truth = expected_norm(np.linspace(1, 4, 2000))
+    truth, _ = norm_moments(GaussianSpec(kind="gaussian", dimension=2000, condition_number=4))
     repeater = Repeater(gaussian_model(2000, 4.0), chains=2, replicates=6, richardson=0.0, **PAPER, **LENGTHS)
     results = [repeater.run(seed) for seed in range(4)]
     wrong = [result for result in results if abs(result.mean["norm"] - truth) > 4 * result.mcse["norm"]]

@@ -19,13 +19,16 @@ from tests.support import (
 )
 from ububu_dist.errors import UbubuError
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.models.gaussian import gaussian_model
 from ububu_dist.models.model import Model
 from ububu_dist.multilevel.plan import Plan, Sizing
 from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.multilevel.reducer import estimates
+from ububu_dist.sampling import programs
 from ububu_dist.sampling.tasks import task_work
 from ububu_dist.streams import Stream, chain_keys
-from ububu_dist.whitening.basic import Diagonal
+from ububu_dist.whitening.basic import Dense, Diagonal
+from ububu_dist.whitening.triangular import Panels
 
 
 @pytest.mark.parametrize(
@@ -174,3 +177,19 @@ def test_counted_gradients_are_the_rows_that_the_model_was_given():
     done = run(engine, settings_for("svrg", chains=1, replicates=2, max_level=1), sizing=Sizing(1, 1e-7))
     support_checks = 2 * 2  # one evaluation of the density, which is no gradient, per tail and rung
     assert sum(done.reduction().gradient_evaluations.values()) == sum(touched) / 16 - support_checks > 0
+
+
+def test_chains_move_through_panels_as_through_the_whole_matrix(monkeypatch):
+    size = 256
+    matrix = np.eye(size) + np.triu(np.random.default_rng(0).standard_normal((size, size))) / 64
+    geometry, readout = Geometry("dense", np.zeros(size), Dense(matrix)), readout_for(np.zeros(size + 1))
+
+    def run_through(kind):
+        engine = engine_for(gaussian_model(size, 2.0), geometry, readout)
+        with engine.computing("float64") as operands:
+            assert isinstance(operands.whitening, kind)
+        return ladder_averages(engine, settings_for(), 0, 2, keys_for(2))
+
+    in_panels = run_through(Panels)
+    monkeypatch.setattr(programs, "for_kernels", lambda whitening: whitening)
+    np.testing.assert_allclose(in_panels, run_through(Dense), rtol=1e-9, atol=1e-12)

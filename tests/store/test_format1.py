@@ -8,9 +8,11 @@ from benchmarks.harness import records
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.verify import verify
 
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "format1"
+
 
 def test_a_stored_partial_run_of_format_1_opens_and_resumes(tmp_path):
-    out = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format1", tmp_path / "run")
+    out = shutil.copytree(FIXTURE, tmp_path / "run")
     assert verify(RunDirectory.open(out)).faults == []
     partial, stored = ub.load(out), records(out)
     assert (partial.status, 3 <= partial.reduction.replicates < 8) == ("partial", True)
@@ -20,3 +22,13 @@ def test_a_stored_partial_run_of_format_1_opens_and_resumes(tmp_path):
     for result in (partial, complete):
         assert np.all(abs(result.mean["x"]) < 4 * result.mcse["x"])
         assert np.all(abs(result.sd["x"] - [1, 0.5]) < 4 * result.sd_mcse["x"])
+
+
+def test_its_stored_tasks_come_out_the_same_when_computed_again(tmp_path):
+    out = shutil.copytree(FIXTURE, tmp_path / "run", ignore=shutil.ignore_patterns("results"))
+    ub.resume(out, inline=True)
+    again = {result.task: result.moments for result in RunDirectory.open(out).results()}
+    stored = list(RunDirectory.open(FIXTURE).results())
+    assert len(stored) > 3
+    for result in stored:
+        np.testing.assert_allclose(again[result.task], result.moments, rtol=1e-8, atol=1e-12)

@@ -21,7 +21,7 @@ def command(
     """Run a job on a Ray cluster. Submitting it again resumes it."""
     from ububu_dist.cli.output import print_json
     from ububu_dist.job_file import job_from_options, load_job
-    from ububu_dist.multilevel.diagnostics import resume_command
+    from ububu_dist.multilevel.resuming import resume_command
     from ububu_dist.report.voice import Voice
     from ububu_dist.runtime.signals import Interrupts
     from ububu_dist.runtime.submit import Submission
@@ -36,6 +36,8 @@ def command(
         f"Submitted {submission.id}\nTo follow it: {commands['follow']}\nTo stop it:   {commands['stop']}"
     )
     repeated = {"--address": [address], "--out": [out], "--set": overrides, "--include": include}
+    for flag, given in (("--workers", workers), ("--gpus-per-worker", gpus_per_worker)):
+        repeated[flag] = None if given is None else [str(given)]
     words = [word for flag, values in repeated.items() for value in values or () for word in (flag, value)]
 
     def for_here(text: str) -> str:

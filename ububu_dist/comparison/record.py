@@ -55,10 +55,7 @@ class Comparison:
     @property
     def disagreement(self) -> np.ndarray:
         """UBUBU minus RHMC in combined standard errors, [2, outputs]: the means, then the sds."""
-        ours, theirs = self.ububu.estimates, self.rhmc.estimates
-        gaps = np.stack([ours.mean - theirs.mean, ours.sd - theirs.sd])
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return gaps / np.hypot([ours.mcse, ours.sd_mcse], [theirs.mcse, theirs.sd_mcse])
+        return self.ububu.estimates.distance(self.rhmc.estimates)
 
     def agreement(self) -> dict[str, float]:
         """The disagreement over all means and sds. Where both are right, its root mean square is near 1."""

@@ -15,8 +15,7 @@ from ububu_dist.kernels.noise import start_normals
 from ububu_dist.kernels.rhmc import Sums
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Notice
-from ububu_dist.sampling.pool import Pool
-from ububu_dist.sampling.tasks import share_run
+from ububu_dist.sampling.pool import Pool, share_run
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.streams import Stream, chain_keys
 from ububu_dist.tuning import probes

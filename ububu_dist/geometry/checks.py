@@ -47,7 +47,12 @@ def _check_ridge(target: Target, mode: np.ndarray, value: float, line: np.ndarra
 def check_whitening(whitening: Whitening, dimension: int) -> None:
     """Methods that disagree with each other would bias the result with no other sign."""
     host = OnHost(whitening)
+    variances = host.variances()
+    wrong_variances = InputError("The whitening's variances are not the diagonal of A Aᵀ. Make them exact.")
+    if variances.shape != (dimension,) or not (variances > 0).all():
+        raise wrong_variances
     z, gradient = np.random.default_rng(0).standard_normal((2, dimension))
+    gradient /= np.sqrt(variances)  # so that the widest coordinates do not hide a fault in the others
     x = host.apply(z)
     if abs(x @ gradient - z @ host.transpose(gradient)) > 1e-6 * np.linalg.norm(x * gradient):
         raise InputError("The whitening's transpose is not the transpose of its apply. Correct one of them.")
@@ -61,6 +66,5 @@ def check_whitening(whitening: Whitening, dimension: int) -> None:
         norms = jax.jit(
             lambda of: jax.lax.map(partial(squared_norm, of=of), rows, batch_size=min(count, _ROWS_AT_ONCE))
         )(whitening)
-    variances = host.variances()
-    if variances.shape != (dimension,) or not np.allclose(variances[rows], norms, rtol=1e-6, atol=0):
-        raise InputError("The whitening's variances are not the diagonal of A Aᵀ. Make them exact.")
+    if not np.allclose(variances[rows], norms, rtol=1e-6, atol=0):
+        raise wrong_variances

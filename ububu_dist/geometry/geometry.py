@@ -9,8 +9,9 @@ import numpy as np
 from ububu_dist.errors import InputError
 from ububu_dist.job import Preconditioner
 from ububu_dist.models.host import on_host
+from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.target import Target
-from ububu_dist.models.user_code import blaming_user, call, pickle_by_value
+from ububu_dist.models.user_code import blaming_user, call
 from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
 
 _KINDS = get_args(Preconditioner)

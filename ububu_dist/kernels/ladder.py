@@ -1,6 +1,6 @@
 """The ladder: coupled levels driven by one Brownian path, for any depth and any kind of gradient."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +38,6 @@ class Parts(NamedTuple):
     observer: Observer
     control_variates: bool
     actions: Sequence[Action]  # those that the schedule can ask for; only these are compiled
-    noise: Callable[[Array, Moment, int, Any], Array] = normal_pairs
 
 
 def run_ladder(parts: Parts, program: Program, keys: Array, rungs: Rungs) -> tuple[Rungs, Observation]:
@@ -47,7 +46,7 @@ def run_ladder(parts: Parts, program: Program, keys: Array, rungs: Rungs) -> tup
 
     def noise_of(index: Array) -> Array:
         at = Moment(program.events.unit[index], program.events.phase[index])  # type: ignore[index]
-        return parts.noise(keys, at, dimension, rungs.position.dtype)
+        return normal_pairs(keys, at, dimension, rungs.position.dtype)
 
     def advance(index: Array, carry: tuple[Rungs, Observation, Array]) -> tuple[Rungs, Observation, Array]:
         state, sums, normals = carry

@@ -4,12 +4,11 @@ from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.job import MAX_DENSE_DIMENSION, MAX_DIMENSION, MAX_KEPT_VALUES, MAX_OUTPUTS, Estimator
-from ububu_dist.models.gradient_check import check_gradient
+from ububu_dist.models.gradient_check import check_gradient, check_split
 from ububu_dist.models.identity import probe_offsets
 from ububu_dist.models.model import Model
 from ububu_dist.models.trees import layout_of
@@ -67,9 +66,14 @@ def check_target(target: "Target") -> None:
             "The hand-written gradient is not shaped as the parameters. Return a matching pytree."
         )
     _check_start(target)
+    check_gradient(target, *_near_start(target))
+
+
+def _near_start(target: "Target") -> tuple[np.ndarray, np.ndarray]:
+    """Two points, and a scale for each parameter."""
     scale = 1 + np.abs(target.start)
-    nearby = [target.start + 0.1 * scale * probe_offsets(target.dimension, number) for number in range(2)]
-    check_gradient(target, np.array(nearby), scale)
+    offsets = np.array([probe_offsets(target.dimension, number) for number in range(2)])
+    return target.start + 0.1 * scale * offsets, scale
 
 
 def _check_start(target: "Target") -> None:
@@ -101,10 +105,10 @@ def check_options(target: "Target", estimator: Estimator) -> None:
             f"{MAX_KEPT_VALUES:,}. Lower it, or report fewer outputs."
         )
     if estimator.gradients == "svrg":
-        _check_split(target, estimator.minibatch)
+        _check_svrg(target, estimator.minibatch)
 
 
-def _check_split(target: "Target", minibatch: int | None) -> None:
+def _check_svrg(target: "Target", minibatch: int | None) -> None:
     if target.model.log_prior is None or target.model.log_likelihood is None:
         raise InputError(
             "svrg needs the prior and the likelihood apart, and this model does not give them. Add "
@@ -112,24 +116,11 @@ def _check_split(target: "Target", minibatch: int | None) -> None:
         )
     if len(target.row_counts) != 1:
         raise InputError(
-            "svrg cuts every array in data along its first axis, "
-            f"but their lengths are {sorted(target.row_counts)}. "
-            "Keep only arrays with one entry per row in data."
+            "svrg cuts every array in data along its first axis, but their lengths are "
+            f"{sorted(target.row_counts)}. Keep only arrays with one entry per row in data."
         )
     (rows,) = target.row_counts
     if minibatch is not None and minibatch > rows:
         raise InputError(f"minibatch = {minibatch:,} exceeds the {rows:,} rows of data. Lower it.")
 
-    def from_halves(x: Any, arrays: Any) -> Any:
-        halves = (
-            target.likelihood_gradient(x, arrays, half) for half in jnp.array_split(jnp.arange(rows), 2)
-        )
-        return target.prior_gradient(x) + sum(halves)
-
-    point = target.start + 0.1 * probe_offsets(target.dimension, 0)
-    whole = target.host.evaluate(point)[1]
-    if np.linalg.norm(target.host.call(jax.jit(from_halves), point) - whole) > 1e-6 * np.linalg.norm(whole):
-        raise InputError(
-            "log_prior plus log_likelihood over all rows is not the log density. log_likelihood must be the "
-            "sum over the rows it is given, with no rescaling."
-        )
+    check_split(target, *_near_start(target))

@@ -88,6 +88,10 @@ def _read_images(spec: RegressionSpec) -> RegressionTable:
             f"{spec.predict} has shape {test.shape}, unlike the training images. Give test images."
         )
     classes, response = np.unique(labels, return_inverse=True)
+    if len(classes) < 2:
+        raise InputError(
+            f"{spec.labels}: every image has the same label. Give labels of two or more classes."
+        )
     pixels = images[0].size
     return RegressionTable(
         features=images.reshape(-1, pixels),

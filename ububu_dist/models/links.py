@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -15,6 +16,14 @@ class Link(NamedTuple):
     log_likelihood: Callable[[Array, Array], Array]  # per row
     score: Callable[[Array, Array], Array]  # its derivative in the predictor
     contrast: Callable[[Array], Array] = lambda beta: beta  # the coefficients that the predictor is made of
+
+
+def curvature(link: Link, predictor: np.ndarray, response: Any) -> np.ndarray:
+    """Minus each row's second derivative, for a link with one predictor a row."""
+    _, slope = jax.jvp(
+        lambda at: link.score(at, jnp.asarray(response)), (predictor,), (np.ones_like(predictor),)
+    )
+    return -np.asarray(slope)
 
 
 def _log_softplus(predictor: Array) -> Array:

@@ -13,7 +13,8 @@ from ububu_dist.job import PythonSpec
 from ububu_dist.models.host import on_host
 from ububu_dist.models.inputs import split_entry
 from ububu_dist.models.model import Model
-from ububu_dist.models.user_code import blaming_user, users_modules
+from ububu_dist.models.shipping import users_modules
+from ububu_dist.models.user_code import blaming_user
 
 _MODULE_NAME = "_ububu_model"
 _imported_by_last_model: set[str] = set()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ububu_dist.models.links import LINKS, Link
+from ububu_dist.models.links import LINKS, Link, curvature
 from ububu_dist.models.model import Model
 
 _BLOCK_ROWS = 2048
@@ -91,11 +91,7 @@ def _gram(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def _scalar_hessian(link: Link, beta: np.ndarray, design: np.ndarray, response: np.ndarray) -> np.ndarray:
-    predictor = design @ beta
-    _, slope = jax.jvp(
-        lambda at: link.score(at, jnp.asarray(response)), (predictor,), (np.ones_like(predictor),)
-    )
-    return _gram(design, np.maximum(-np.asarray(slope), 0))
+    return _gram(design, np.maximum(curvature(link, design @ beta, response), 0))
 
 
 def _multinomial_hessian(

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ububu_dist.data.matches import Matches
 from ububu_dist.errors import InputError
-from ububu_dist.models.links import LINKS
+from ububu_dist.models.links import LINKS, curvature
 from ububu_dist.models.model import Model
 from ububu_dist.whitening.banded import BlockTridiagonal
 
@@ -69,12 +68,11 @@ def _whitening(
 ) -> BlockTridiagonal:
     """Ordered by week, the Hessian has a dense block per week, and the walk joins neighbouring weeks."""
     teams, weeks = params["attack"].shape
-    predictor = _predictor(params, rows)
-    _, slope = jax.jvp(lambda at: _POISSON.score(at, rows.goals), (predictor,), (np.ones_like(predictor),))
+    weights = curvature(_POISSON, _predictor(params, rows), rows.goals)
     blocks = np.zeros((weeks, 2 * teams, 2 * teams))
     for first in (rows.attacker, teams + rows.defender):
         for second in (rows.attacker, teams + rows.defender):
-            np.add.at(blocks, (rows.week, first, second), -np.asarray(slope))
+            np.add.at(blocks, (rows.week, first, second), weights)
     neighbours = (np.arange(weeks) > 0).astype(float) + (np.arange(weeks) < weeks - 1)
     diagonal = np.arange(2 * teams)
     blocks[:, diagonal, diagonal] += (1 / prior_variance + neighbours / walk_variance)[:, None]

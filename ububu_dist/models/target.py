@@ -15,8 +15,9 @@ from ububu_dist.job import Estimator
 from ububu_dist.models import checks, identity
 from ububu_dist.models.host import HostTarget
 from ububu_dist.models.model import Model
+from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.trees import flatten, layout_of, split_arrays
-from ububu_dist.models.user_code import blaming_user, call, pickle_by_value
+from ububu_dist.models.user_code import blaming_user, call
 from ububu_dist.multilevel.layout import Layout, unflatten
 
 Arrays = Sequence[Any]

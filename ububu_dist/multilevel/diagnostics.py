@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import shlex
 from collections.abc import Iterator
 
 import numpy as np
@@ -14,6 +13,7 @@ from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.moments import Moments
 from ububu_dist.multilevel.records import Notice, Readout
 from ububu_dist.multilevel.reducer import Estimates, Reduction
+from ububu_dist.multilevel.resuming import resume_command
 
 _FALSE_ALARM = 1e-3
 _AMPLE_ESS = 1e8
@@ -45,12 +45,6 @@ def diagnose(
     yield from _degenerate(settings, layout, found)
     if reduction.replicates == settings.replicates:
         yield from _missed_target(settings, found, out)
-
-
-def resume_command(out: str | None, replicates: int | None = None) -> str:
-    if out is None:
-        return f"ub.estimate(..., replicates={replicates})"
-    return f"ububu resume {shlex.quote(out)}" + (f" --replicates {replicates}" if replicates else "")
 
 
 def slow_decay_notice(levels: str, ratio: float, level_decay: float) -> Notice:
@@ -88,7 +82,7 @@ def _heavy_tails(
     layout: Layout, readout: Readout, reduction: Reduction, found: Estimates
 ) -> Iterator[Notice]:
     terms = reduction.moments
-    total = sum(term.squares / (term.size * (term.size - 1)) for term in terms.values())
+    total = sum(term.squared_error for term in terms.values())
     matters = ~found.rounded & (found.sd > readout.rounding)
     for name, term in terms.items():
         outputs = np.flatnonzero(_has_outlier(term, np.asarray(total)).any(axis=0) & matters)

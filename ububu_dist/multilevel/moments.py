@@ -35,6 +35,11 @@ class Moments(NamedTuple):
         return self.values[2:4]
 
     @property
+    def squared_error(self) -> np.ndarray:
+        """Of `mean`."""
+        return self.squares / (self.size * (self.size - 1))
+
+    @property
     def cross(self) -> np.ndarray:
         return self.values[4]
 

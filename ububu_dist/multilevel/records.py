@@ -25,6 +25,12 @@ class Readout(NamedTuple):
     rounding: np.ndarray  # the least error that may be reported
     shift_coefficient: np.ndarray  # e: the multiple of J g that is taken from y² as well
 
+    @classmethod
+    def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
+        """With no control variate subtracted, and no rounding floor."""
+        zeros = np.zeros(len(centre))
+        return cls(centre, zeros if jacobian_norm is None else jacobian_norm, zeros, zeros, zeros, zeros)
+
     def correction(self, controls: Any) -> Any:
         """What to subtract from y and y², given J g and (J z)(J g) - ‖J‖² as [..., 2, outputs]."""
         own = np.stack([self.mean_coefficient, self.square_coefficient])

@@ -7,9 +7,8 @@ import numpy as np
 
 from ububu_dist.multilevel.moments import FIELDS, Moments, merge
 from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Readout, TaskResult
+from ububu_dist.multilevel.records import TaskResult
 
-_LIVE_BYTES = 32 << 20
 _NOISE = 1e-29  # a constant computed in float64 has a relative variance below this
 
 
@@ -34,6 +33,12 @@ class Estimates(NamedTuple):
         known = known[np.isfinite(known)]
         return float(known.min()) if known.size else np.nan
 
+    def distance(self, other: "Estimates") -> np.ndarray:
+        """These less an independent run's, in combined standard errors, [2, outputs]: means, then sds."""
+        gaps = np.stack([self.mean - other.mean, self.sd - other.sd])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return gaps / np.hypot([self.mcse, self.sd_mcse], [other.mcse, other.sd_mcse])
+
 
 class Reduction(NamedTuple):
     replicates: int  # the complete prefix that the moments cover
@@ -52,10 +57,14 @@ def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> R
     for result in results:
         name = plan.tasks[result.task].term.name
         gradients[name] += result.gradient_evaluations
-        kept = result.replicates < prefix
-        if kept.any():
-            pooled[name] = merge(pooled.get(name), Moments.pooled(result.sizes[kept], result.moments[kept]))
+        pool_prefix(pooled, name, result, prefix)
     return Reduction(prefix, {name: pooled[name] for name in gradients if name in pooled}, gradients)
+
+
+def pool_prefix(pooled: dict[str, Moments], term: str, result: TaskResult, prefix: int) -> None:
+    """Add to a term's moments the chains of a result that lie in the first `prefix` replicates."""
+    if (kept := result.replicates < prefix).any():
+        pooled[term] = merge(pooled.get(term), Moments.pooled(result.sizes[kept], result.moments[kept]))
 
 
 def estimates(terms: Iterable[Moments], centre: np.ndarray, rounding: np.ndarray) -> Estimates:
@@ -95,48 +104,3 @@ def _error(variances: np.ndarray, sizes: np.ndarray, floor: np.ndarray) -> tuple
     total = variances.sum(axis=0)
     dof = 1 / ((variances / total) ** 2 / (sizes - 1)).sum(axis=0)
     return np.maximum(np.sqrt(total), floor), np.where(total == 0, np.inf, dof)
-
-
-class LiveReducer:
-    """The estimate so far, from results in any order.
-
-    Replicates wait here until the prefix reaches them. To bound that memory, a large run follows
-    an evenly spaced selection of outputs, `watched`; the final reduction covers them all.
-    """
-
-    def __init__(self, plan: Plan, readout: Readout) -> None:
-        outputs = len(readout.centre)
-        shape = (len(plan.terms), plan.settings.replicates)
-        affordable = max(_LIVE_BYTES // (8 * len(FIELDS) * shape[0] * shape[1]), 1)
-        self.watched = np.unique(np.linspace(0, outputs - 1, min(outputs, affordable)).round().astype(int))
-        self.replicates = 0
-        self._plan = plan
-        self._readout = readout
-        self._rows = {term.name: row for row, term in enumerate(plan.terms)}
-        self._copies = np.array([[term.copies] for term in plan.terms])
-        self._sizes = np.zeros(shape, np.int64)
-        self._waiting = np.zeros((*shape, len(FIELDS), len(self.watched)))
-        self._pooled: list[Moments | None] = [None] * shape[0]
-
-    def add(self, result: TaskResult) -> None:
-        row = self._rows[self._plan.tasks[result.task].term.name]
-        moments = result.moments[:, :, self.watched]
-        earlier = self._sizes[row, result.replicates]
-        for at in np.flatnonzero(earlier):
-            before = Moments(earlier[at], self._waiting[row, result.replicates[at]])
-            moments[at] = merge(before, Moments(result.sizes[at], moments[at])).values
-        self._waiting[row, result.replicates] = moments
-        self._sizes[row, result.replicates] += result.sizes
-
-    def estimates(self) -> Estimates:
-        """For the watched outputs, over the first `self.replicates` replicates, which this call updates."""
-        complete = (self._sizes[:, self.replicates :] == self._copies).all(axis=0)
-        ready = slice(self.replicates, self.replicates + int(np.append(complete, False).argmin()))
-        if ready.stop > ready.start:
-            self._pooled = [
-                merge(pooled, Moments.pooled(sizes[ready], waiting[ready]))
-                for pooled, sizes, waiting in zip(self._pooled, self._sizes, self._waiting, strict=True)
-            ]
-            self.replicates = ready.stop
-        pooled = [term for term in self._pooled if term is not None]
-        return estimates(pooled, self._readout.centre[self.watched], self._readout.rounding[self.watched])

@@ -55,7 +55,7 @@ def _missing(plan: Plan, reduction: Reduction, reached: int) -> np.ndarray:
 
 
 def _mean_and_error(term: Moments) -> tuple[np.ndarray, np.ndarray]:
-    return term.mean, np.sqrt(term.squares / (term.size * (term.size - 1)))
+    return term.mean, np.sqrt(term.squared_error)
 
 
 def _beyond_noise(mean: np.ndarray, error: np.ndarray) -> np.ndarray:

@@ -11,9 +11,9 @@ from rich.progress_bar import ProgressBar
 from rich.text import Text
 
 from ububu_dist.multilevel.layout import Layout
+from ububu_dist.multilevel.live import LiveReducer
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Checkpoint, Readout, TaskResult
-from ububu_dist.multilevel.reducer import LiveReducer
 from ububu_dist.report.cells import columns, count, duration, figure, short_name
 from ububu_dist.report.summary import variance_lines
 from ububu_dist.report.voice import Voice

@@ -2,11 +2,10 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 
 from ububu_dist.errors import InputError
+from ububu_dist.runtime.cache import use_cache
 
-_CACHE_BYTES = 1 << 30
 _GPU_MEMORY = 0.9
 
 
@@ -35,7 +34,7 @@ def configure_worker(environment: Mapping[str, str | None]) -> None:
             os.environ.pop(key, None)
         else:
             os.environ[key] = value
-    _use_cache("worker")
+    use_cache("worker")
 
 
 def configure_command(inline: bool) -> None:
@@ -44,25 +43,4 @@ def configure_command(inline: bool) -> None:
     if not inline:
         # Through JAX's config and not the environment, which the workers would inherit.
         jax.config.update("jax_platforms", "cpu")
-    _use_cache("driver")
-
-
-def _use_cache(role: str) -> None:
-    """Each role has its own cache: XLA's code depends on the thread count, and JAX's key does not."""
-    import jax
-
-    choice = os.environ.get("UBUBU_CACHE", "")
-    if choice.lower() in ("off", "0") or jax.config.values["jax_compilation_cache_dir"]:
-        return
-    try:
-        root = choice or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "ububu-dist")
-        folder = Path(root, f"{role}-{os.cpu_count() if role == 'driver' else 1}")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        # The cache holds machine code, so another user's is not to be trusted.
-        if folder.stat().st_uid != os.getuid() or not os.access(folder, os.W_OK):
-            return
-    except (OSError, RuntimeError):  # no home, or a read-only one
-        return
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    use_cache("driver")

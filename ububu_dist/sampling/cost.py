@@ -10,6 +10,7 @@ import numpy as np
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.models.host import on_host
 from ububu_dist.models.target import Target
+from ububu_dist.sampling.programs import Operands
 
 # Seconds on one core, in float32. Only their rough size matters.
 _MULTIPLY_ADD = 2.5e-11
@@ -29,7 +30,7 @@ def step_cost(target: Target, geometry: Geometry) -> Cost:
         x = whitening.apply(z)
         return whitening.apply(whitening.transpose(target.gradient(x, arrays))), target.derived(x, arrays)
 
-    shared = (geometry.whitening, target.arrays)
+    shared = Operands.of(geometry, target)[1:]
     with on_host():
         shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.asarray(leaf).dtype), shared

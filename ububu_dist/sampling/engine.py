@@ -13,7 +13,6 @@ from ububu_dist.models.host import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.sampling.programs import Operands, Programs
-from ububu_dist.whitening.triangular import for_kernels
 
 
 class Engine:
@@ -56,8 +55,7 @@ class Engine:
         with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
             if dtype not in self._operands:
                 self._operands = {}  # the device holds one copy of the data at a time
-                host = (self.geometry.centre, for_kernels(self.geometry.whitening), self.target.arrays)
-                self._operands = {dtype: Operands(*to_device(host, dtype))}
+                self._operands = {dtype: to_device(Operands.of(self.geometry, self.target), dtype)}
             yield self._operands[dtype]
 
     def in_pieces(self, call: Callable[[Any], Any], lanes: Any, width: int, axis: int = 0) -> Any:

@@ -3,7 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
+from ububu_dist.multilevel.records import Readout
+
 if TYPE_CHECKING:
+    from ububu_dist.geometry.geometry import Geometry
     from ububu_dist.sampling.engine import Engine
 
 T = TypeVar("T")
@@ -18,3 +21,8 @@ class Pool(Protocol):
 
     def device_memory(self) -> int | None:
         """The bytes that one worker may use on its GPU, or None if the workers compute on CPUs."""
+
+
+def share_run(pool: Pool, geometry: "Geometry", readout: Readout) -> None:
+    pool.share("geometry", geometry)
+    pool.share("readout", readout)

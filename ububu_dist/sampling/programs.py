@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.job import METHODS, Settings
 from ububu_dist.kernels.gradients import Approximate, Exact, Gradient, Svrg
 from ububu_dist.kernels.ladder import Parts, Program, Rungs, run_ladder
@@ -14,6 +15,7 @@ from ububu_dist.kernels.observation import Observation, Observer
 from ububu_dist.kernels.schedule import Action
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Whitening
+from ububu_dist.whitening.triangular import for_kernels
 
 _BLOCK_ELEMENTS = 1 << 15
 
@@ -24,6 +26,11 @@ class Operands(NamedTuple):
     centre: Array
     whitening: Whitening
     arrays: Any
+
+    @classmethod
+    def of(cls, geometry: Geometry, target: Target) -> "Operands":
+        """Still on the host."""
+        return cls._make((geometry.centre, for_kernels(geometry.whitening), target.arrays))
 
     def locate(self, z: Array) -> Array:
         return self.centre + self.whitening.apply(z)

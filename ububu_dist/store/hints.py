@@ -3,9 +3,9 @@
 import re
 from functools import cached_property
 
-from ububu_dist.multilevel.diagnostics import resume_command
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.multilevel.result import Result
+from ububu_dist.multilevel.resuming import resume_command
 from ububu_dist.store.directory import RunDirectory
 
 

@@ -81,8 +81,7 @@ class Laboratory:
             centre.append(np.where(np.isfinite(at_centre), at_centre, 0))
             call = _Call(probes.jacobian_norms, (), {"dtype": self.dtype, "width": self.sizing.batch})
             norms.append(self._run([call])[0] if with_jacobian else np.zeros(derived))
-        zeros = np.zeros(self.target.outputs)
-        self.readout = Readout(np.concatenate(centre), np.concatenate(norms), zeros, zeros, zeros, zeros)
+        self.readout = Readout.plain(np.concatenate(centre), np.concatenate(norms))
         self.pool.share("readout", self.readout)
 
     def keys(self, count: int) -> np.ndarray:

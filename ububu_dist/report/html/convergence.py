@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.multilevel.moments import Moments, merge
+from ububu_dist.multilevel.moments import Moments
 from ububu_dist.multilevel.records import TaskResult
-from ububu_dist.multilevel.reducer import estimates
+from ububu_dist.multilevel.reducer import estimates, pool_prefix
 from ububu_dist.multilevel.result import Result
 
 _POINTS = 14
@@ -28,12 +28,13 @@ def convergence(result: Result, tasks: Iterable[TaskResult]) -> Convergence:
     outputs = np.linspace(0, len(sd) - 1, min(len(sd), _MOST_OUTPUTS)).round().astype(int)
     prefixes: list[dict[str, Moments]] = [{} for _ in ends]
     gradients = np.zeros(len(ends))
-    for task in tasks:
-        name, moments = result.plan.tasks[task.task].term.name, task.moments[:, :, outputs]
+    for whole in tasks:
+        task = whole._replace(moments=whole.moments[:, :, outputs])
         for at, (end, terms) in enumerate(zip(ends, prefixes, strict=True)):
-            if (kept := task.replicates < end).any():
-                terms[name] = merge(terms.get(name), Moments.pooled(task.sizes[kept], moments[kept]))
-                gradients[at] += task.gradient_evaluations * task.sizes[kept].sum() / task.sizes.sum()
+            pool_prefix(terms, result.plan.tasks[task.task].term.name, task, end)
+            gradients[at] += (
+                task.gradient_evaluations * task.sizes[task.replicates < end].sum() / task.sizes.sum()
+            )
     errors = [
         estimates(terms.values(), readout.centre[outputs], readout.rounding[outputs]).mcse
         for terms in prefixes

@@ -1,0 +1,9 @@
+"""The command that goes on with a run, as messages give it."""
+
+import shlex
+
+
+def resume_command(out: str | None, replicates: int | None = None) -> str:
+    if out is None:
+        return f"run it again with replicates={replicates} in place of target_ess"
+    return f"ububu resume {shlex.quote(out)}" + (f" --replicates {replicates}" if replicates else "")
