@@ -43,13 +43,19 @@ def require_same(directory: RunDirectory, job: Job, identity: Identity, target: 
         differences = [
             line for key, line in zip(keys, differences, strict=False) if not key.startswith("model.")
         ]
-    if not differences and (difference := target.difference(stored.fingerprint)):
-        differences.append(difference.rstrip("."))
+    explained = any(not line.startswith(("estimator.", "seed ")) for line in differences)
+    if not explained and (difference := target.difference(stored.fingerprint)):
+        differences.insert(0, difference)
     if not differences:
         return
     remedy = "Restore the original, or choose a new directory."
     if keys == [_REPLICATES] and len(differences) == 1:
-        remedy = f"To add replicates to it: {resume_hint(directory, job.estimator.replicates)}"
+        held, asked = directory.setup.settings.replicates, job.estimator.replicates or 0
+        remedy = (
+            f"To add replicates to it: {resume_hint(directory, asked)}"
+            if asked > held
+            else f"To go on with its {held} replicates: {resume_hint(directory)}"
+        )
     raise InputError(f"{directory.folder.location} holds a different job: {'; '.join(differences)}. {remedy}")
 
 

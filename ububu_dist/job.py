@@ -66,6 +66,7 @@ class RegressionSpec(TableSpec):
     response: str | None = None
     labels: str | None = None
     features: list[str] | None = None
+    exclude: list[str] = []
     categorical: list[str] = []
     predict: str | None = None
     rows: Count | None = None
@@ -80,8 +81,10 @@ class RegressionSpec(TableSpec):
             raise ValueError('labels and predict apply only to kind = "multinomial". Remove them.')
         if (self.response is None) == (self.labels is None):
             raise ValueError("give either response (a column name) or labels (an IDX file).")
-        if self.labels and (self.features is not None or self.categorical):
-            raise ValueError("features and categorical name columns, which IDX files lack. Remove them.")
+        if self.labels and (self.features is not None or self.exclude or self.categorical):
+            raise ValueError("features, exclude and categorical name columns, which IDX lacks. Remove them.")
+        if self.features is not None and self.exclude:
+            raise ValueError("features and exclude both choose the columns. Keep one.")
         return self
 
 

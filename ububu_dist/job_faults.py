@@ -16,6 +16,9 @@ SPECS: dict[str, type[Section]] = {
 }
 
 
+_OTHER_MODELS = 'For any other model, such as a linear regression, use kind = "python" with NumPyro.'
+
+
 def validate(document: dict[str, Any], name: str) -> Job:
     try:
         job = Job.model_validate(document)
@@ -51,7 +54,8 @@ def _explain(fault: Mapping[str, Any], document: dict[str, Any]) -> str:
         case "union_tag_not_found":
             return f"model.kind is missing. Add one of: {', '.join(SPECS)}."
         case "union_tag_invalid":
-            return f'unknown model.kind "{fault["ctx"]["tag"]}". {suggest(fault["ctx"]["tag"], SPECS)}'
+            kind = fault["ctx"]["tag"]
+            return f'unknown model.kind "{kind}". {suggest(kind, SPECS)} {_OTHER_MODELS}'
         case "value_error":
             return f"[{place}] {fault['ctx']['error']}"
         case "model_type" | "model_attributes_type":
@@ -68,6 +72,8 @@ def section_fields(section: list[str], document: dict[str, Any]) -> Mapping[str,
 
 
 def _suggest_key(keys: list[str], document: dict[str, Any]) -> str:
+    if keys == ["model", "data"] and document["model"].get("kind") == "gaussian":
+        return f"The gaussian kind is a test target, and takes no data. {_OTHER_MODELS}"
     for section in ([], ["model"], ["estimator"], ["resources"]):
         if keys[-1] in section_fields(section, document):
             return f"It belongs under [{section[0]}]." if section else "It belongs above the first section."

@@ -50,8 +50,8 @@ def _read(name: str) -> dict[str, Any]:
         if isinstance(error, InputError):
             raise
         raise InputError(
-            f"{name}: not valid TOML: {error}. Write each key as `key = value`, with text in quotes and "
-            "Windows paths in single quotes."
+            f"{name}: not valid TOML: {error}. Write each key as `key = value`, with text in quotes, true "
+            "and false in lower case, and Windows paths in single quotes."
         ) from error
 
 

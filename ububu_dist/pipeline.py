@@ -59,21 +59,29 @@ def requesting(
         yield Request(job, model, Folder(place), where, voice, kept=out is not None)
 
 
-def build_target(job: Job, model: "Model | None", voice: Voice) -> tuple["Target", dict[str, str]]:
-    """The checked model, and the hashes of its files. Bad input ends here, before Ray starts."""
-    from ububu_dist.models.catalog import build_model
+class Built(NamedTuple):
+    target: "Target"
+    hashes: dict[str, str]  # of the model's files
+    notes: tuple[str, ...]  # how its data was read
+
+
+def build_target(job: Job, model: "Model | None", voice: Voice | None) -> Built:
+    """The checked model. Bad input ends here, before Ray starts. `voice`, if any, gives the notes."""
+    from ububu_dist.models.catalog import BuiltModel, build_model
     from ububu_dist.models.target import Target
 
-    hashes: dict[str, str] = {}
-    if model is None and job.model is not None:
-        model, hashes, notes = build_model(job.model)
-        for note in notes:
-            voice.warn(note)
-    if model is None:
+    if model is not None:
+        built = BuiltModel(model, {}, ())
+    elif job.model is not None:
+        built = build_model(job.model)
+    else:
         raise InputError("There is no model. Pass a ub.Model, or use ub.run with a job file.")
-    target = Target(model)
+    if voice is not None:
+        for note in built.notes:
+            voice.warn(note)
+    target = Target(built.model)
     target.check(job.estimator)
-    return target, hashes
+    return Built(target, built.hashes, built.notes)
 
 
 def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
@@ -93,19 +101,19 @@ def execute(request: Request) -> Result:
     request.where.check()
     job_from_options(replicates=request.replicates)
     with Interrupts() as interrupts:
-        target, hashes = build_target(request.job, request.model, request.voice)
+        target, hashes, notes = build_target(request.job, request.model, request.voice)
         identity = identify(request.job, target, hashes)
         with claim(request.out, request.voice.warn) as check_claim:
-            directory = _enter(request, identity, target)
+            directory = _enter(request, identity, target, notes)
             result = _Driver(request, directory, target, interrupts, check_claim, began).run()
     return result if request.kept else dataclasses.replace(result, out=None)
 
 
-def _enter(request: Request, identity: Identity, target: "Target") -> RunDirectory:
+def _enter(request: Request, identity: Identity, target: "Target", notes: tuple[str, ...]) -> RunDirectory:
     stored = read_manifest(request.out)
     if stored is None or stored.setup is None:
         # Until a plan is stored there is nothing to lose, so a corrected job may take the directory.
-        manifest = Manifest(version=__version__, job=request.job, identity=identity)
+        manifest = Manifest(version=__version__, job=request.job, identity=identity, notes=notes)
         directory = RunDirectory.begin(request.out, manifest)
         write_state(request.out, State())
         return directory
@@ -213,11 +221,12 @@ class _Driver:
         hint = resume_hint(self._directory) if self._request.kept else None
         try:
             yield
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interrupt:
             with suppress(StorageError):
                 self._save_state()
             if hint:
                 self._voice.warn(f"Stopped, with finished work stored. Go on with: {hint}")
+                interrupt.add_note(f"Go on with: {hint}")  # a script's traceback buries the line above
             raise
         except UbubuError as error:
             in_setup = self._directory.manifest.setup is None

@@ -23,7 +23,7 @@ def preview(job: Job, where: Where, voice: Voice) -> dict[str, Any]:
     asked = job.resources.workers
     probing = job.resources.model_copy(update={"workers": asked and min(asked, _MOST_PROBING_WORKERS)})
     with Interrupts():
-        target, _ = build_target(job, None, voice)
+        target = build_target(job, None, voice).target
         with open_pool(where, probing, voice.warn) as pool:
             tuned = tune(job, target, pool, voice)
             plan = Plan.draw(tuned.settings, job.seed, tuned.sizing)

@@ -187,3 +187,11 @@ def test_any_text_gives_finite_arrays_or_an_input_error(read, pieces):
         table = read("x,y\n" + "".join(pieces), drop_missing=True)
         assert table.features.shape == (len(table.response), len(table.feature_names))
         assert np.isfinite(table.features).all()
+
+
+def test_excluded_columns_are_left_out_unread(tmp_path):
+    (file := tmp_path / "t.csv").write_text("Signed Up,dose,y\n2020-01-31,1,0\n,2,1\n")
+    options = {"response": "y", "response_kind": "binary", "features": None}
+    assert read_regression(str(file), exclude=["signed up"], **options).feature_names == ("dose",)
+    with pytest.raises(InputError, match='Did you mean "Signed Up"'):
+        read_regression(str(file), exclude=["Sined Up"], **options)

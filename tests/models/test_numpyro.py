@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import ububu_dist as ub
@@ -35,6 +36,7 @@ def test_constrained_and_deterministic_sites_match_their_conjugate_posteriors():
         assert np.all(np.abs(result.sd[name] - sd) < 4 * result.sd_mcse[name])
 
 
+@pytest.mark.filterwarnings("ignore:No site is observed")
 def test_a_model_may_look_at_the_values_of_its_arguments():
     def model(group):
         numpyro.sample("effect", dist.Normal().expand([len(np.unique(group))]))
@@ -67,3 +69,46 @@ def test_a_numpyro_model_can_be_sent_to_workers():
     target = Target(ub.from_numpyro(model, np.array([0.5, -2.0])))
     copy = pickle.loads(pickle.dumps(target))
     assert copy.fingerprint() == target.fingerprint()
+
+
+FRAME = pd.DataFrame({"x": [0.0, 1.0, 3.0], "y": [0.5, 1.0, 2.0]})
+
+
+def by_attribute(frame):
+    numpyro.sample("y", dist.Normal(numpyro.sample("b", dist.Normal()) * frame.x.values), obs=frame.y.values)
+
+
+def by_pandas_sd(x, y):
+    scaled = (x / x.std()).to_numpy() * np.std([0, 1, 3], ddof=1)
+    numpyro.sample("y", dist.Normal(numpyro.sample("b", dist.Normal()) * scaled), obs=y.to_numpy())
+
+
+def as_arrays(x, y):
+    numpyro.sample("y", dist.Normal(numpyro.sample("b", dist.Normal()) * x), obs=y)
+
+
+@pytest.mark.parametrize(
+    ("model", "arguments"),
+    [(by_attribute, [FRAME]), (by_pandas_sd, [FRAME.x, FRAME.y]), (as_arrays, [FRAME.x, FRAME.y])],
+)
+def test_pandas_arguments_mean_what_they_do_in_numpyro(model, arguments):
+    target = pickle.loads(pickle.dumps(Target(ub.from_numpyro(model, *arguments))))
+    assert target.host.evaluate(np.ones(1))[1] == pytest.approx(1 + FRAME.x @ (FRAME.x - FRAME.y))
+
+
+def test_a_group_code_past_the_end_is_refused():
+    def model(group, y):
+        effect = numpyro.sample("effect", dist.Normal().expand([3]))
+        numpyro.sample("y", dist.Normal(effect[group]), obs=y)
+
+    group, y = np.arange(300) % 3, np.random.default_rng(0).normal(size=300)
+    Target(ub.from_numpyro(model, group, y))
+    group[0] = 3
+    with pytest.raises(InputError, match="index 3 is out of bounds"):
+        ub.estimate(ub.from_numpyro(model, group, y), inline=True)
+
+
+@pytest.mark.parametrize(("y", "message"), [(None, "No site is observed"), (np.ones((3, 1)), "flatten it")])
+def test_forgotten_data_and_a_column_for_a_vector_are_pointed_out(y, message):
+    with pytest.warns(UserWarning, match=message):
+        ub.from_numpyro(as_arrays, np.arange(3.0), y)

@@ -176,3 +176,14 @@ def test_a_density_in_float32_still_tells_a_wrong_gradient_from_a_right_one():
 def test_a_density_too_coarse_to_tell_gives_a_warning():
     result = ub.estimate(rounded_model(1e6, factor=1), inline=True, chains=2, replicates=2)
     assert "unchecked-gradient" in [notice.code for notice in result.warnings]
+
+
+def test_an_automatic_gradient_that_is_not_the_densitys_gives_a_warning():
+    model = ub.Model(lambda x: -x @ x / 2 - jax.lax.stop_gradient(x @ x) / 4, np.ones(2))
+    result = ub.estimate(model, inline=True, chains=2, replicates=2)
+    assert "gradient-mismatch" in [notice.code for notice in result.warnings]
+
+
+def test_a_nan_in_the_data_is_located():
+    with pytest.raises(NumericalError, match=r"shape \(3,\) in the data is NaN at \[1\]"):
+        Target(ub.Model(lambda x, y: -jnp.sum((x - y) ** 2), 0.0, np.array([1, np.nan, 2])))

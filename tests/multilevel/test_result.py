@@ -43,7 +43,7 @@ def test_unknown_values_are_null(replicates):
     found = strict(result)
     assert found["replicates"] == {"used": replicates, "total": 8}
     assert all((row["mean"] is None) == (replicates == 0) for row in found["quantities"])
-    assert {row[key] for row in found["quantities"] for key in ("mcse", "ess", "mean_lower")} == {None}
+    assert {row[key] for row in found["quantities"] for key in ("mcse", "ess", "mean_mc_lower")} == {None}
     assert "partial" in repr(result)
 
 
@@ -86,3 +86,10 @@ def test_names_follow_the_flattened_order():
         "w[1,0]",
         "b[left]",
     ]
+
+
+def test_the_printed_result_shows_every_array_and_no_terminal_escape(monkeypatch):
+    monkeypatch.setattr("ububu_dist.multilevel.result._SHOWN_ROWS", 2)
+    text = repr(result_for(PLAN, VALUES, layout=(Block("a", (2,)), Block("\x1b[2Jb", ()))))
+    assert "\\x1b[2Jb" in text and "\x1b" not in text
+    assert text.endswith("1 more: to_pandas() has all.")

@@ -121,3 +121,14 @@ def test_a_missing_matplotlib_names_the_install_command(run, monkeypatch, capsys
     with pytest.raises(SystemExit, match="1"):
         main(["report", str(run)])
     assert 'pip install "ububu-dist[report]"' in capsys.readouterr().err
+
+
+def test_the_page_says_what_was_fitted_and_how_the_data_was_read(tmp_path):
+    (tmp_path / "t.csv").write_text("<i>dose,y\n1,no\n3,yes\n,no\n3,no\n1,yes\n")
+    keys = 'kind = "logistic"\ndata = "t.csv"\nresponse = "y"\nstandardize = true\ndrop_missing = true\n'
+    (tmp_path / "job.toml").write_text(f"[model]\n{keys}")
+    ub.run(tmp_path / "job.toml", tmp_path / "run", replicates=2, **SMALL)
+    page = Page(tmp_path / "run")
+    assert page.texts["td"][page.texts["td"].index("kind") + 1] == "logistic"
+    for note in ("dropped 1 row", '"yes" is 1', 'standardised "<i>dose" 2 ± 1'):
+        assert any(note in text for text in page.texts["p"])

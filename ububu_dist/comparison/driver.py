@@ -98,13 +98,8 @@ def open_sampler(request: Request, chains: int) -> Iterator["Sampler"]:
     from ububu_dist.comparison.sampler import Sampler
 
     with Interrupts(), open_pool(request.where, request.job.resources, request.voice.warn) as pool:
-        target, _ = build_target(request.job, request.model, _Silent())
+        target = build_target(request.job, request.model, voice=None).target
         yield Sampler(RunDirectory.open(request.out.location), target, pool, chains)
-
-
-class _Silent(Voice):
-    def warn(self, message: str) -> None:
-        """The run has already given the notes on its data."""
 
 
 def _off_target(sampler: "Sampler") -> list[Notice]:

@@ -19,7 +19,9 @@ _ID_HEADER = re.compile(r"(?i)(.*[ _.])?id|index|row|rownames")
 # Dates, times and amounts with a unit: coding them as categories would lose their order and size.
 _QUANTITY = r"^\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}|^\d\d?:\d\d|^-?\d[\d.,]* ?[\pL°]{1,3}$|^[A-Z]{3} -?\d[\d.,]*$"
 _ORDINAL = r"^\d+(st|nd|rd|th)$"
-_CATEGORY_REMEDY = "Correct it or, if the column holds categories, list it in `categorical` under [model]."
+_CATEGORY_REMEDY = (
+    "Correct it, or list the column under [model]: in `categorical` if it holds categories, or in `exclude`."
+)
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,14 @@ class Feature:
         return [self.name] if self.levels is None else [f"{self.name}={level}" for level in self.levels[1:]]
 
 
-def default_features(numbers: Numbers, target: int, categorical: set[int]) -> tuple[list[str], list[str]]:
-    """Every column but the response, a row index and text identifiers; and notes on those."""
+def default_features(
+    numbers: Numbers, unwanted: set[int], categorical: set[int]
+) -> tuple[list[str], list[str]]:
+    """Every column but the unwanted, a row index and text identifiers; and notes on those."""
     table = numbers.table
     names, notes = [], []
     for column, header in enumerate(table.headers):
-        if column == target:
+        if column in unwanted:
             continue
         if _INDEX_HEADER.fullmatch(header) and (header or column == 0):
             notes.append(f"{table.source}: left out column {column + 1}, a row index without a name.")
@@ -62,7 +66,7 @@ def default_features(numbers: Numbers, target: int, categorical: set[int]) -> tu
             ):
                 notes.append(
                     f"{table.source}: {quoted(header)} looks like an ID but is used as a feature. "
-                    "To leave it out, list the others in `features` under [model]."
+                    "To leave it out, list it in `exclude` under [model]."
                 )
     return names, notes
 

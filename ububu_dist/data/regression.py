@@ -37,6 +37,7 @@ def read_regression(
     response: str,
     response_kind: ResponseKind,
     features: Sequence[str] | None,
+    exclude: Sequence[str] = (),
     categorical: Sequence[str] = (),
     drop_missing: bool = False,
     predict: str | None = None,
@@ -48,7 +49,8 @@ def read_regression(
     categories = {table.require(name, "`categorical` under [model]") for name in categorical}
     notes: list[str] = []
     if features is None:
-        features, notes = default_features(Numbers(table, options.decimal), target, categories)
+        unwanted = {target, *(table.require(name, "`exclude` under [model]") for name in exclude)}
+        features, notes = default_features(Numbers(table, options.decimal), unwanted, categories)
     columns = [table.require(name, "`features` under [model]") for name in features]
     _check_selection(table, target, columns, categories)
 

@@ -14,6 +14,7 @@ _SMALL = 256  # up to this dimension the whole Hessian costs next to nothing
 _HALVED_STORAGE = 2000
 
 
+@np.errstate(all="ignore")  # a search that overflows ends in an error of its own
 def find_geometry(target: Target, estimator: Estimator) -> Geometry:
     wanted = estimator.precondition
     if target.model.whitening is not None and wanted != "dense":

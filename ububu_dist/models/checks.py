@@ -78,16 +78,22 @@ def _near_start(target: "Target") -> tuple[np.ndarray, np.ndarray]:
 
 def _check_start(target: "Target") -> None:
     value, gradient = target.host.evaluate(target.start)
+    if np.isfinite(value) and np.isfinite(gradient).all():
+        return
     remedy = (
         "Start inside the support, put constrained parameters on an unconstrained scale (log, logit), "
         "and check the data for NaN."
     )
+    for array in target.arrays:
+        if (missing := np.argwhere(np.isnan(array))).size:
+            remedy = (
+                f"An array of shape {array.shape} in the data is NaN at {missing[0].tolist()}: remove or "
+                "fill such rows. Otherwise, start inside the support."
+            )
     if not np.isfinite(value):
         raise NumericalError(f"The log density is not finite at the start: it is {-value}. {remedy}")
-    if (bad := np.flatnonzero(~np.isfinite(gradient))).size:
-        raise NumericalError(
-            f"The gradient is not finite at the start, in {name_some(target.parameters, bad)}. {remedy}"
-        )
+    names = name_some(target.parameters, np.flatnonzero(~np.isfinite(gradient)))
+    raise NumericalError(f"The gradient is not finite at the start, in {names}. {remedy}")
 
 
 def check_options(target: "Target", estimator: Estimator) -> None:

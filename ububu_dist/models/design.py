@@ -6,10 +6,11 @@ import numpy as np
 
 from ububu_dist.data.idx import read_idx
 from ububu_dist.data.regression import RegressionTable, read_regression
-from ububu_dist.data.table import TableOptions
+from ububu_dist.data.table import TableOptions, quoted
 from ububu_dist.errors import InputError
 from ububu_dist.job import RegressionSpec, TableSpec
 
+_NOTED_COLUMNS = 12
 _RESPONSE_KINDS: dict[str, Literal["binary", "count", "class"]] = {
     "logistic": "binary",
     "poisson": "count",
@@ -38,11 +39,14 @@ def read_design(spec: RegressionSpec) -> Design:
         raise InputError(f"rows = {spec.rows:,}, but {spec.data} has {len(table.response):,}. Lower it.")
     features = table.features[: spec.rows]
     shift, scale = np.zeros(features.shape[1]), np.full(features.shape[1], spec.feature_scale)
+    notes = table.notes
     if spec.standardize:
         # Category indicators keep their 0/1 coding, and a constant column becomes zero.
         numeric, varies = ~table.indicator, np.ptp(features, axis=0) > 0
         shift = np.where(numeric, features.mean(axis=0), 0)
-        scale /= np.where(numeric & varies, features.std(axis=0), 1)
+        sd = np.where(numeric & varies, features.std(axis=0), 1)
+        scale /= sd
+        notes += _standardising_note(spec.data, table.feature_names, numeric & varies, shift, sd)
 
     def prepared(rows: np.ndarray) -> np.ndarray:
         matrix = np.ones((len(rows), rows.shape[1] + 1))
@@ -54,9 +58,16 @@ def read_design(spec: RegressionSpec) -> Design:
         None if table.predict_features is None else prepared(table.predict_features[: spec.predict_rows])
     )
     columns = (*table.feature_names, "intercept")
-    return Design(
-        prepared(features), table.response[: spec.rows], columns, table.classes, predict, table.notes
-    )
+    return Design(prepared(features), table.response[: spec.rows], columns, table.classes, predict, notes)
+
+
+def _standardising_note(
+    source: str, names: tuple[str, ...], scaled: np.ndarray, mean: np.ndarray, sd: np.ndarray
+) -> tuple[str, ...]:
+    parts = [f"{quoted(names[at])} {mean[at]:.6g} ± {sd[at]:.6g}" for at in np.flatnonzero(scaled)]
+    more = f" and {len(parts) - _NOTED_COLUMNS:,} more" if len(parts) > _NOTED_COLUMNS else ""
+    note = f"{source}: standardised {', '.join(parts[:_NOTED_COLUMNS])}{more}. Their coefficients are per sd."
+    return (note,) if parts else ()
 
 
 def _read_table(spec: RegressionSpec) -> RegressionTable:
@@ -67,6 +78,7 @@ def _read_table(spec: RegressionSpec) -> RegressionTable:
         response=spec.response,
         response_kind=_RESPONSE_KINDS[spec.kind],
         features=spec.features,
+        exclude=spec.exclude,
         categorical=spec.categorical,
         drop_missing=spec.drop_missing,
         predict=spec.predict,

@@ -1,35 +1,60 @@
-"""Hand-written gradients against the density. A wrong one samples another posterior, with no other sign."""
+"""Gradients against the density. A wrong one samples another posterior, with no other sign."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import checkify
 
 from ububu_dist.errors import InputError
+from ububu_dist.models.host import on_host
 from ububu_dist.models.identity import probe_offsets
+from ububu_dist.multilevel.records import Notice
 
 if TYPE_CHECKING:
     from ububu_dist.models.target import Target
 
 _STEPS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-2, 1e-1)  # the likeliest to agree first
+_MISMATCH = Notice(
+    "gradient-mismatch",
+    "JAX's gradient disagrees with finite differences of the log density, and the chains follow the "
+    "gradient. Look for stop_gradient, a custom derivative or a solver with a loose tolerance.",
+)
+_UNCHECKED = Notice(
+    "unchecked-gradient",
+    "The log density is too coarsely rounded to confirm the hand-written gradient, and a wrong one would "
+    "bias the result. Compute the density in float64, or leave the gradient out.",
+)
 
 
-def check_gradient(target: "Target", points: np.ndarray, scale: np.ndarray) -> bool:
-    """Refuse a gradient that finite differences contradict. False if they cannot confirm it either.
+def check_gradient(target: "Target", points: np.ndarray, scale: np.ndarray) -> list[Notice]:
+    """Compare with finite differences at each point, along a direction with components up to `scale`.
 
-    Each point is probed along one direction, whose components are up to `scale` in size.
+    A known fault is refused. What is only doubtful comes back as a notice.
     """
-    if target.model.gradient is None and target.model.likelihood_gradient is None:
-        return True
-    directions = (scale * probe_offsets(target.dimension, number + 2) for number in range(len(points)))
-    return sum(_confirms(target, *probe) for probe in zip(points, directions, strict=True)) > 0
+    by_hand = target.model.gradient is not None or target.model.likelihood_gradient is not None
+    confirmed = False
+    for number, point in enumerate(points):
+        agrees = _agrees(target, point, scale * probe_offsets(target.dimension, number + 2))
+        confirmed |= bool(agrees)
+        if agrees is False:
+            _check_indices(target, point)
+            if by_hand:
+                raise InputError(
+                    "The hand-written gradient disagrees with finite differences of the log density. It must "
+                    "be the gradient of the log density, not of its negative. Fix it, or leave it out."
+                )
+            return [_MISMATCH]
+    return [_UNCHECKED] if by_hand and not confirmed else []
 
 
-def _confirms(target: "Target", point: np.ndarray, direction: np.ndarray) -> bool:
+def _agrees(target: "Target", point: np.ndarray, direction: np.ndarray) -> bool | None:
+    """None where finite differences cannot tell."""
     value, gradient = target.host.evaluate(point)
-    if not np.isfinite(value):
-        return False
+    if not np.isfinite(value) or not np.isfinite(gradient).all():
+        return None
     slope, tolerance = gradient @ direction, 1e-4 * np.linalg.norm(gradient * direction)
     quotients = {}
     for step in _STEPS:
@@ -38,13 +63,21 @@ def _confirms(target: "Target", point: np.ndarray, direction: np.ndarray) -> boo
         if abs(quotients[step] - slope) <= tolerance:
             return True
     # Where the density is rounded, as in float32, quotients scatter or vanish. Only steady ones are evidence.
-    seen = np.array([quotients[step] for step in sorted(_STEPS) if quotients[step] != 0])
-    if not np.isfinite(slope) or (10 * np.abs(np.diff(seen)) < np.abs(seen[1:] - slope)).any():
+    seen = np.array([quotients[step] for step in sorted(_STEPS) if 0 < abs(quotients[step]) < np.inf])
+    return False if (10 * np.abs(np.diff(seen)) < np.abs(seen[1:] - slope)).any() else None
+
+
+def _check_indices(target: "Target", point: np.ndarray) -> None:
+    """JAX clamps an index that is out of range, but drops that element from the gradient."""
+    checked = checkify.checkify(target.potential, errors=checkify.index_checks)
+    fault = None
+    with on_host(), suppress(Exception):  # checkify lacks rules for some operations; this only names a cause
+        fault = jax.jit(checked)(point, target.host.arrays)[0].get()
+    if fault:
         raise InputError(
-            "The hand-written gradient disagrees with finite differences of the log density. It must be "
-            "the gradient of the log density, not of its negative. Fix it, or leave it out."
+            f"The model indexes past the end of an array ({fault.strip().rstrip('.')}), so its gradient does "
+            "not match its density. Indices start at 0: check the group codes and the number of groups."
         )
-    return False
 
 
 def check_split(target: "Target", points: np.ndarray, scale: np.ndarray) -> None:

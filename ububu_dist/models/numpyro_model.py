@@ -1,15 +1,19 @@
 """NumPyro models as `Model`s."""
 
+import math
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any
 
 import jax
 import numpy as np
 
-from ububu_dist.errors import InputError, install_remedy
+from ububu_dist.errors import InputError, ModelCodeError, install_remedy
 from ububu_dist.models.host import on_host, to_device
 from ububu_dist.models.model import Model
-from ububu_dist.models.trees import split_arrays
+from ububu_dist.models.trees import Skeleton, is_pandas, split_arrays
 from ububu_dist.models.user_code import blaming_user
 
 
@@ -18,12 +22,21 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
 
     Chains run on the unconstrained scale. Latent and deterministic sites are reported on their own scale.
     """
+    if find_spec("numpyro") is None:
+        raise InputError(f"from_numpyro needs NumPyro. {install_remedy('numpyro')}")
     try:
-        from numpyro.infer.util import constrain_fn, potential_energy
-    except ImportError:
-        raise InputError(f"from_numpyro needs NumPyro. {install_remedy('numpyro')}") from None
+        return _posterior(model, *split_arrays((args, kwargs), keep_pandas=True))
+    except ModelCodeError:
+        # NumPyro could not run it either. JAX refuses pandas objects in arithmetic, but takes their values.
+        if any(map(is_pandas, jax.tree.leaves((args, kwargs)))):
+            with suppress(ModelCodeError):
+                return _posterior(model, *split_arrays((args, kwargs)))
+        raise
 
-    skeleton, arrays = split_arrays((args, kwargs))
+
+def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.ndarray, ...]) -> Model:
+    from numpyro.infer.util import constrain_fn, potential_energy
+
     found: list[tuple[dict[str, np.ndarray], bool]] = []
     with on_host(), blaming_user("The NumPyro model"):
         # Only shapes are wanted, and running the model for real would compile each of its operations.
@@ -45,6 +58,8 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
         data, arrays = arrays, ()
     else:
         data = None
+        with on_host(), blaming_user("The NumPyro model"):
+            jax.eval_shape(logdensity, init, None)
     return Model(logdensity, init, data, observables if constrained else None)
 
 
@@ -70,6 +85,7 @@ def _latent_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple[di
     trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), substitute_fn=start)).get_trace(
         *args, **kwargs
     )
+    _warn_of_slips([site for site in trace.values() if site["type"] == "sample" and site["is_observed"]])
     init, constrained = {}, False
     for name, site in trace.items():
         if site["type"] == "sample" and not site["is_observed"]:
@@ -80,6 +96,22 @@ def _latent_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple[di
     if not init:
         raise InputError("The NumPyro model has no latent sample site. Leave obs= off the unknowns.")
     return init, constrained
+
+
+def _warn_of_slips(observed: list[dict[str, Any]]) -> None:
+    """Both are valid NumPyro, and seldom meant."""
+    if not observed:
+        warnings.warn("No site is observed, so this estimates the prior. Was the data passed?", stacklevel=1)
+    for site in observed:
+        given, expected = np.shape(site["value"]), site["fn"].shape()
+        with suppress(ValueError):  # shapes that do not broadcast fail later, at the user's line
+            both = np.broadcast_shapes(given, expected)
+            if given and given[-1] == 1 and math.prod(both) > max(math.prod(given), math.prod(expected)):
+                warnings.warn(
+                    f'The data of "{site["name"]}" has shape {given} and its distribution {expected}, so '
+                    f"every value meets every prediction, {both} in all. If it is a column, flatten it.",
+                    stacklevel=1,
+                )
 
 
 def _accepts_traced_data(logdensity: Callable[..., Any], init: Any, arrays: Any) -> bool:

@@ -48,14 +48,22 @@ class Skeleton(NamedTuple):
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def split_arrays(tree: Any) -> tuple[Skeleton, tuple[np.ndarray, ...]]:
-    """Separate a pytree's numeric arrays from the rest. A DataFrame counts as a dict of its columns."""
-    tree = jax.tree.map(lambda leaf: dict(leaf.items()) if hasattr(leaf, "columns") else leaf, tree)
+def split_arrays(tree: Any, keep_pandas: bool = False) -> tuple[Skeleton, tuple[np.ndarray, ...]]:
+    """Separate a pytree's numeric arrays from the rest.
+
+    A Series counts as an array and a DataFrame as a dict of its columns, unless they are kept as constants.
+    """
+    if not keep_pandas:
+        tree = jax.tree.map(lambda leaf: dict(leaf.items()) if hasattr(leaf, "columns") else leaf, tree)
     leaves, structure = jax.tree.flatten(tree)
-    numeric = [_is_numeric_array(leaf) for leaf in leaves]
+    numeric = [_is_numeric_array(leaf) and not (keep_pandas and is_pandas(leaf)) for leaf in leaves]
     constants = tuple(None if is_array else leaf for leaf, is_array in zip(leaves, numeric, strict=True))
     arrays = tuple(np.asarray(leaf) for leaf, is_array in zip(leaves, numeric, strict=True) if is_array)
     return Skeleton(structure, constants), arrays
+
+
+def is_pandas(leaf: Any) -> bool:
+    return hasattr(leaf, "iloc")
 
 
 def _is_numeric_array(leaf: Any) -> bool:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas
 
 JSON_FORMAT = 1
+_SHOWN_ROWS = 20
 Status = Literal["complete", "partial", "failed"]
 
 
@@ -121,8 +122,8 @@ class Result:
         table = {
             key: getattr(found, key) for key in ("mean", "mcse", "sd", "sd_mcse", "ess", "sd_ess", "dof")
         }
-        table["mean_lower"], table["mean_upper"] = self._interval(0.95, "mean")
-        table["sd_lower"], table["sd_upper"] = self._interval(0.95, "sd")
+        table["mean_mc_lower"], table["mean_mc_upper"] = self._interval(0.95, "mean")
+        table["sd_mc_lower"], table["sd_mc_upper"] = self._interval(0.95, "sd")
         return table
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -169,13 +170,33 @@ class Result:
             "warnings": [notice._asdict() for notice in self.warnings],
         }
 
+    def select_rows(self, most: int, worst: int) -> list[int]:
+        """All quantities if they fit; otherwise the `worst` of least ESS, then the first of every array."""
+        if len(self.names) <= most:
+            return list(range(len(self.names)))
+        least = np.argsort(np.fmin(self.estimates.ess, self.estimates.sd_ess), kind="stable")[:worst]
+        rank = np.concatenate([np.arange(block.size) for block in self.layout])
+        rank[self.estimates.sd == 0] = len(rank)
+        rank[least] = len(rank) + 1
+        return [*least.tolist(), *sorted(np.argsort(rank, kind="stable")[: most - worst].tolist())]
+
     def __repr__(self) -> str:
-        table = self.to_pandas().iloc[:, :6].rename(index=printable).to_string(max_rows=20)
-        return printable("\n".join([*self._headlines(), table]))
+        table, rest = self._excerpt()
+        return printable("\n".join([*self._headlines(), table.rename(index=printable).to_string(), *rest]))
 
     def _repr_html_(self) -> str:
-        lines = "".join(f"<p>{escape(line)}</p>" for line in self._headlines())
-        return lines + self.to_pandas().iloc[:, :6].to_html(max_rows=20, float_format="{:.5g}".format)
+        table, rest = self._excerpt()
+        above, below = (
+            "".join(f"<p>{escape(line)}</p>" for line in part) for part in (self._headlines(), rest)
+        )
+        return above + table.to_html(float_format="{:.5g}".format) + below
+
+    def _excerpt(self) -> tuple["pandas.DataFrame", list[str]]:
+        rows = sorted(self.select_rows(_SHOWN_ROWS, worst=1))
+        left = len(self.names) - len(rows)
+        return self.to_pandas().iloc[rows, :6], [
+            f"... and {left:,} more: to_pandas() has all."
+        ] if left else []
 
     def _headlines(self) -> list[str]:
         head = f"UBUBU result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"

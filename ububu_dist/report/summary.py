@@ -35,13 +35,3 @@ def variance_lines(terms: Iterable[str], shares: np.ndarray) -> list[str]:
         return []
     parts = (f"{term}: {share:.0%}" for term, share in zip(terms, shares, strict=True))
     return ["Variance by term: " + ", ".join(parts)]
-
-
-def select_rows(result: Result, most: int, worst: int) -> list[int]:
-    """All quantities if they fit; otherwise the `worst` of least ESS, then the first of every named array."""
-    if len(result.names) <= most:
-        return list(range(len(result.names)))
-    least = np.argsort(np.fmin(result.estimates.ess, result.estimates.sd_ess), kind="stable")[:worst]
-    rank = np.concatenate([np.arange(block.size) for block in result.layout])
-    rank[least] = len(rank)
-    return [*least.tolist(), *sorted(np.argsort(rank, kind="stable")[: most - worst].tolist())]

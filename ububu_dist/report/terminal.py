@@ -2,7 +2,7 @@
 
 from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import columns, count, figure, short_name
-from ububu_dist.report.summary import NO_ESTIMATE, select_rows, status_line, variance_lines, worst_ess_line
+from ububu_dist.report.summary import NO_ESTIMATE, status_line, variance_lines, worst_ess_line
 
 _ROWS = 12
 
@@ -11,7 +11,7 @@ def render(result: Result, every_row: bool = False) -> str:
     if not result.reduction.replicates:
         return f"{status_line(result)}\n{NO_ESTIMATE}"
     found, total = result.estimates, len(result.names)
-    shown = sorted(select_rows(result, total if every_row else _ROWS, worst=1))
+    shown = sorted(result.select_rows(total if every_row else _ROWS, worst=1))
     table = [("quantity", "mean", "mcse", "sd", "sd mcse", "ESS")]
     for at in shown:
         mean, sd = figure(found.mean[at], found.mcse[at]), figure(found.sd[at], found.sd_mcse[at])

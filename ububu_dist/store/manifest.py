@@ -48,6 +48,7 @@ class Manifest(_Document):
     version: str  # of the package that began the run
     job: Job
     identity: Identity
+    notes: tuple[str, ...] = ()  # how the data was read
     setup: Setup | None = None
 
 

@@ -10,7 +10,7 @@ from ububu_dist.job import Estimator, Settings
 from ububu_dist.models.gradient_check import check_gradient, check_split
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.plan import Sizing, check_size
-from ububu_dist.multilevel.records import Calibration, Notice
+from ububu_dist.multilevel.records import Calibration
 from ububu_dist.sampling.pool import Pool
 from ububu_dist.tuning.allocation import DEFAULT_REPLICATES, MOST_CHAINS, allocate
 from ububu_dist.tuning.contraction import measure_contraction
@@ -57,7 +57,11 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
     contraction = measure_contraction(lab, exact, found, estimator.friction, max(chains, 8))
 
     check_tails(lab)
-    doubts = _check_gradients(lab, estimator, found.points(lab, _GRADIENT_CHECKS))
+    # The gradients passed near the start, which may lie far from the posterior.
+    where = found.points(lab, _GRADIENT_CHECKS), lab.posterior_scale
+    doubts = check_gradient(target, *where)
+    if estimator.gradients == "svrg":
+        check_split(target, *where)
 
     lag = min(1.0, _ANCHOR_LAG / (settings.anchor_every or 1))
     settings = settings.changed(
@@ -85,20 +89,6 @@ def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: in
         lab.geometry,
         Calibration(readout, (*lab.notices, *doubts), lab.gradient_evaluations),
     )
-
-
-def _check_gradients(lab: Laboratory, estimator: Estimator, points: np.ndarray) -> list[Notice]:
-    """They passed near the start, which may lie far from the posterior."""
-    scale = lab.posterior_scale
-    if estimator.gradients == "svrg":
-        check_split(lab.target, points, scale)
-    if check_gradient(lab.target, points, scale):
-        return []
-    message = (
-        "The log density is too coarsely rounded to confirm the hand-written gradient, and a wrong one would "
-        "bias the result. Compute the density in float64, or leave the gradient out."
-    )
-    return [Notice("unchecked-gradient", message)]
 
 
 def _starting_point(lab: Laboratory, estimator: Estimator) -> Settings:

@@ -1,5 +1,6 @@
 """The report's sections, in order. A run gets those that its finished work can fill."""
 
+import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -8,13 +9,15 @@ from ububu_dist.report.cells import count, figure
 from ububu_dist.report.html import plots
 from ububu_dist.report.html.convergence import convergence
 from ububu_dist.report.html.markup import document, element, image, table
-from ububu_dist.report.summary import NO_ESTIMATE, select_rows, status_line, unplanned_line, worst_ess_line
+from ububu_dist.report.summary import NO_ESTIMATE, status_line, unplanned_line, worst_ess_line
 from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.manifest import Manifest
 from ububu_dist.store.outcome import load_document, summarise
 from ububu_dist.store.results import Results
 
 _TABLE_ROWS = 200
 _PLOT_ROWS = 24
+_VALUE_WIDTH = 400
 
 
 def render_page(directory: RunDirectory) -> str:
@@ -24,12 +27,13 @@ def render_page(directory: RunDirectory) -> str:
         status = element("p", unplanned_line(stored["status"]))
         return document(title, [*_warnings(notice.values() for notice in stored["warnings"]), status])
     results = directory.results()
-    return document(title, _sections(summarise(directory, results), results))
+    return document(title, _sections(summarise(directory, results), results, directory.manifest))
 
 
-def _sections(result: Result, results: Results) -> Iterator[str]:
+def _sections(result: Result, results: Results, manifest: Manifest) -> Iterator[str]:
     yield from _warnings(result.warnings)
     yield from _overview(result)
+    yield from _model(manifest)
     if result.reduction.replicates:
         yield from _estimates(result)
     if result.reduction.replicates >= 2:
@@ -60,7 +64,7 @@ def _sections(result: Result, results: Results) -> Iterator[str]:
             results.records(),
         )
     yield element("h2", "Settings")
-    yield table(["key", "value"], _settings(result))
+    yield table(["key", "value"], _keys({"seed": result.plan.seed} | result.settings))
 
 
 def _warnings(notices: Iterable[Iterable[str]]) -> Iterator[str]:
@@ -80,14 +84,24 @@ def _overview(result: Result) -> Iterator[str]:
         yield element("p", worst_ess_line(result))
 
 
+def _model(manifest: Manifest) -> Iterator[str]:
+    """A model that was a Python object has left nothing to describe it."""
+    if manifest.job.model is not None:
+        yield element("h2", "Model and data")
+        yield table(["key", "value"], _keys(manifest.job.model.model_dump()))
+        yield from (element("p", note, "note") for note in manifest.notes)
+
+
 def _estimates(result: Result) -> Iterator[str]:
     found, total = result.estimates, len(result.names)
     yield from _plot(
         "Estimates",
-        "The sd is the posterior's own spread. The mcse is the Monte Carlo error, which more work reduces.",
+        "The sd is the posterior's own spread. The mcse is the Monte Carlo error, which more work reduces; "
+        "it may be too small to see."
+        + (f" The plot has {_PLOT_ROWS} of the {total:,} quantities." if total > _PLOT_ROWS else ""),
         plots.estimates,
         result,
-        select_rows(result, _PLOT_ROWS, worst=_PLOT_ROWS // 4),
+        sorted(result.select_rows(_PLOT_ROWS, worst=_PLOT_ROWS // 4)),
     )
     rows = [
         [
@@ -96,7 +110,7 @@ def _estimates(result: Result) -> Iterator[str]:
             *(figure(value[at], found.sd_mcse[at]) for value in (found.sd, found.sd_mcse)),
             *(count(ess[at]) for ess in (found.ess, found.sd_ess)),
         ]
-        for at in select_rows(result, _TABLE_ROWS, worst=_TABLE_ROWS // 4)
+        for at in result.select_rows(_TABLE_ROWS, worst=_TABLE_ROWS // 4)
     ]
     yield table(["quantity", "mean", "mcse", "sd", "sd mcse", "ESS", "sd ESS"], rows)
     if len(rows) < total:
@@ -121,10 +135,14 @@ def _terms(result: Result) -> Iterator[str]:
     yield table(["term", "chains", "gradients", "share of the squared error"], rows)
 
 
-def _settings(result: Result) -> Iterator[list[str]]:
-    for key, value in ({"seed": result.plan.seed} | result.settings).items():
-        if value is not None:
-            yield [key, f"{value:.4g}" if isinstance(value, float) else str(value).lower()]
+def _keys(values: dict[str, Any]) -> Iterator[list[str]]:
+    for key, value in values.items():
+        if isinstance(value, float):
+            yield [key, f"{value:.4g}"]
+        elif isinstance(value, bool):
+            yield [key, str(value).lower()]
+        elif value not in (None, [], {}):
+            yield [key, textwrap.shorten(str(value), _VALUE_WIDTH)]
 
 
 def _plot(title: str, note: str, draw: Callable[..., None], *arguments: Any) -> Iterator[str]:
