@@ -26,12 +26,13 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
         raise InputError(f"from_numpyro needs NumPyro. {install_remedy('numpyro')}")
     try:
         return _posterior(model, *split_arrays((args, kwargs), keep_pandas=True))
-    except ModelCodeError:
+    except ModelCodeError as error:
+        if not any(map(is_pandas, jax.tree.leaves((args, kwargs)))):
+            raise
         # NumPyro could not run it either. JAX refuses pandas objects in arithmetic, but takes their values.
-        if any(map(is_pandas, jax.tree.leaves((args, kwargs)))):
-            with suppress(ModelCodeError):
-                return _posterior(model, *split_arrays((args, kwargs)))
-        raise
+        with suppress(ModelCodeError):
+            return _posterior(model, *split_arrays((args, kwargs)))
+        raise ModelCodeError(f"{error} If a pandas argument is the cause, pass its .to_numpy().") from None
 
 
 def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.ndarray, ...]) -> Model:
