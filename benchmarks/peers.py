@@ -29,6 +29,7 @@ from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.outcome import load_result
 
 _SAMPLERS = (*TITLES, "cv")
+_KIDIQ_ROUNDS = 5
 _ON_DIGITS_ALONE = ("ububu-approx", "cv")
 
 
@@ -80,7 +81,7 @@ def run_problem(problem: str, options: argparse.Namespace) -> list[str]:
         name for name in _SAMPLERS if problem == "digits" or name not in _ON_DIGITS_ALONE
     ]
     failed = []
-    for choice in ("ububu", "nuts") if problem == "kidiq" else _SAMPLERS:
+    for choice in _SAMPLERS:
         cells = finished(problem, options.runs)
         peer = best(cells, WITH_GRADIENTS, "sampling")
         sampler = (peer and f"{peer}+cv") if choice == "cv" else choice
@@ -97,6 +98,17 @@ def run_problem(problem: str, options: argparse.Namespace) -> list[str]:
             if choice == "ububu":
                 break
     return failed
+
+
+def race_kidiq(options: argparse.Namespace) -> None:
+    """These runs are short and close, so the two take turns, and each keeps its median time."""
+    if finished("kidiq", options.runs) and not options.again:
+        return
+    samplers = ("ububu", "nuts")
+    rounds = [[run_cell("kidiq", sampler, options) for sampler in samplers] for _ in range(_KIDIQ_ROUNDS)]
+    for sampler, cells in zip(samplers, zip(*rounds, strict=True), strict=True):
+        median = sorted(cells, key=lambda cell: cell["total_seconds"])[len(cells) // 2]
+        (options.runs / f"kidiq.{sampler}.json").write_text(json.dumps(median))
 
 
 def main() -> None:
@@ -119,7 +131,9 @@ def main() -> None:
     options.runs.mkdir(parents=True, exist_ok=True)
     calibration, failed = options.runs / "calibration.json", []
     for problem in () if options.print else options.problems or parts:
-        if problem in PROBLEMS:
+        if problem == "kidiq":
+            race_kidiq(options)
+        elif problem in PROBLEMS:
             failed += run_problem(problem, options)
         elif options.again or not calibration.exists():
             calibration.write_text(json.dumps(calibrate(options.seeds, CORES)))

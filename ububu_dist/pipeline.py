@@ -4,7 +4,9 @@ import dataclasses
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
 from ububu_dist import __version__
@@ -168,7 +170,12 @@ class _Driver:
             return
         for name in damaged:
             self._voice.warn(f"{name} is damaged. Repeating the set-up to recompute it.")
-        tuned = tune(job, self._target, self._pool(), self._voice)
+        pool = self._pool()
+        with ThreadPoolExecutor(1) as background:
+            if self._request.where.inline:
+                # pyarrow imports pandas at the first write. Now, it can load while this thread compiles.
+                background.submit(import_module, "pandas")
+            tuned = tune(job, self._target, pool, self._voice)
         arrays = tuned.geometry.to_arrays()
         self._check_claim()
         if damaged:

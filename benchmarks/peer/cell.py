@@ -40,10 +40,9 @@ def run_peer(sampler: str, problem: str, run: RunDirectory, seconds: float) -> M
     readout, dtype = run.calibration.readout, run.plan.settings.dtype
     jax.config.update("jax_enable_x64", dtype == "float64")
     name = sampler.removesuffix("+cv")
-    if name == "nuts":
-        geometry = Geometry("none", np.zeros(target.dimension), Diagonal(np.ones(target.dimension)))
-    else:
-        geometry = Geometry.from_arrays(run.geometry_arrays(), target)
+    geometry = Geometry.from_arrays(run.geometry_arrays(), target)
+    if name == "nuts":  # it keeps only the centre, about which outputs are recorded
+        geometry = geometry._replace(whitening=Diagonal(np.ones(target.dimension)))
     operands = to_device(Operands.of(geometry, target), dtype)
     warm_up = PROBLEMS[problem].default_warm_up if name == "nuts" else PROBLEMS[problem].whitened_warm_up
     build = {"mclmc": samplers.mclmc, "chees": samplers.chees}.get(

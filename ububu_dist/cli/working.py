@@ -1,5 +1,6 @@
 """The state of this process while a command runs a model."""
 
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -13,8 +14,20 @@ from ububu_dist.runtime.signals import Interrupts
 @contextmanager
 def working(inline: bool) -> Iterator[Voice]:
     with _stdout_to_stderr(), Interrupts():
-        configure_command(inline)
+        with _never_collected():
+            configure_command(inline)  # imports JAX
         yield Voice(logs=True)
+
+
+@contextmanager
+def _never_collected() -> Iterator[None]:
+    """Modules live as long as the process, so scanning their objects for garbage only slows a short run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

@@ -35,7 +35,9 @@ def regression_model(
         labels["p"] = ([str(row) for row in range(len(predict))], classes)
 
     def log_likelihood(params: dict[str, Array], rows: Rows) -> Array:
-        return jnp.sum(link.log_likelihood(link.contrast(params["beta"]) @ rows[0].T, rows[1]))
+        # For a single vector, XLA would carry out the transpose of the design.
+        beta, (design, response) = link.contrast(params["beta"]), rows
+        return jnp.sum(link.log_likelihood(design @ beta if beta.ndim == 1 else beta @ design.T, response))
 
     def likelihood_gradient(params: dict[str, Array], rows: Rows) -> Array:
         contrast, pull_back = jax.vjp(link.contrast, params["beta"])

@@ -7,9 +7,10 @@ from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.sampling.cost import Cost
 
 _CACHE_ELEMENTS = 1 << 16
+_AMPLE_STEP_SECONDS = 1.5e-4  # of a whole batch
 _CPU_BYTES = 1 << 30
 _LIVE_ARRAYS = 12
-_COMPILE_SECONDS = 1.0
+_COMPILE_SECONDS = 2.0
 _COMMON_RUNGS = 4
 _IDLE_RUNG_SECONDS = 1e-9  # per coordinate
 
@@ -17,16 +18,19 @@ _IDLE_RUNG_SECONDS = 1e-9  # per coordinate
 def sizing(cost: Cost, dtype: str, device_memory: int | None) -> Sizing:
     """The batch that suits a CPU's cache, or fills a GPU, within the memory of either."""
     itemsize = np.dtype(dtype).itemsize
+    seconds = cost.seconds * itemsize / 4
     if device_memory is None:
         # Chains that multiply by a large shared matrix should read it together, cache or no cache.
         reuse = cost.shared // cost.footprint
-        wanted = min(max(_CACHE_ELEMENTS // cost.footprint, 16 if reuse >= 8 else 1), 128)
+        wanted = max(_CACHE_ELEMENTS // cost.footprint, 16 if reuse >= 8 else 1)
+        # Width beyond what hides the loop's own overhead only adds padding to the few deep chains.
+        wanted = min(wanted, int(np.clip(_AMPLE_STEP_SECONDS / seconds, 32, 128)))
     else:
         wanted = 4096
     free = _CPU_BYTES if device_memory is None else device_memory - cost.shared * itemsize
     fits = free // (itemsize * _LIVE_ARRAYS * cost.footprint)
     batch = 1 << (max(min(wanted, fits), 1).bit_length() - 1)
-    return Sizing(batch, cost.seconds * itemsize / 4)
+    return Sizing(batch, seconds)
 
 
 def compiled_shape(schedule: Schedule, sizing: Sizing, chains: int, dimension: int) -> tuple[int, int]:

@@ -107,9 +107,16 @@ class Laboratory:
         """As `pieces`, for a probe that returns arrays with a row per lane."""
         return [np.concatenate(parts) for parts in zip(*self.pieces(probe, *lanes, **options), strict=True)]
 
+    @property
+    def _point_width(self) -> int:
+        """One width, so one compilation. A costly model has few points, and should not pay for padding."""
+        return min(self.sizing.batch, 128 if self.cost.seconds < 1e-3 else 8)
+
+    def compile_ahead(self) -> None:
+        self._run([_Call(probes.compile_ahead, (), {"dtype": self.dtype, "width": self._point_width})])
+
     def at_points(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
-        # One width, so one compilation. A costly model has few points, and should not pay for padding.
-        width = min(self.sizing.batch, 128 if self.cost.seconds < 1e-3 else 8)
+        width = self._point_width
         return self.measure(probe, *lanes, per_batch=width, dtype=self.dtype, width=width, **options)
 
     def evaluate(self, points: np.ndarray) -> list[np.ndarray]:

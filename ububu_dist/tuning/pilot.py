@@ -48,6 +48,7 @@ class Tuned(NamedTuple):
 def run_pilot(target: Target, geometry: Geometry, estimator: Estimator, seed: int, pool: Pool) -> Tuned:
     lab = Laboratory(target, geometry, seed, pool)
     rounding = choose_dtype(lab, estimator.dtype)
+    lab.compile_ahead()
     lab.linearise(estimator.control_variates)
     chains = 1 << int(np.clip(math.log2(_CHAIN_SECONDS / lab.cost.seconds), 2, 6))
 

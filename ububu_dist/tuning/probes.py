@@ -3,6 +3,8 @@
 Each takes the engine, then arrays with one row per lane, and treats the lanes independently.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 from ububu_dist.job import Settings
@@ -14,6 +16,18 @@ from ububu_dist.sampling.engine import Engine
 _POWER_STEPS = 10
 _DESCENT_STEPS = 40
 _MET = 1 / 512
+
+
+def compile_ahead(engine: Engine, *, dtype: str, width: int) -> None:
+    """Compile the two small programs on another thread, while this one goes on to the ladder's."""
+    programs, points = engine.programs, np.zeros((width, engine.target.dimension), dtype)
+    with engine.computing(dtype) as operands:
+        # Users' code is traced here, since it need not be safe to run on two threads.
+        lowered = [program.lower(operands, points) for program in (programs.evaluate, programs.potential)]
+    compiler = ThreadPoolExecutor(1)
+    for program in lowered:
+        compiler.submit(program.compile)  # a failure shows again when the program is called
+    compiler.shutdown(wait=False)
 
 
 def evaluate(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray, np.ndarray]:
