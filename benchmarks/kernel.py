@@ -34,7 +34,7 @@ from ububu_dist.streams import Stream, chain_keys
 from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
 from ububu_dist.whitening.triangular import for_kernels
 
-REPEATS = 5
+REPEATS = 15
 
 
 def best_seconds(*calls: Callable[[], object]) -> np.ndarray:

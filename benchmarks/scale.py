@@ -118,7 +118,7 @@ def rate(folder: Path, size: float) -> Rows:
 def workers(folder: Path, size: float) -> Rows:
     job = ROOT / "jobs" / "digits.toml"
     default = Command("plan", job, "--workers", 1, "--json").document()
-    replicates = default["settings"]["replicates"] * 125 * size / default["seconds"]["sampling"]
+    replicates = default["settings"]["replicates"] * 160 * size / default["seconds"]["sampling"]
     sized = ("--set", f"estimator.chains={default['settings']['chains']}")
     sized += ("--set", f"estimator.replicates={max(math.ceil(replicates), 2)}")
     one_core = ("taskset", "-c", str(min(os.sched_getaffinity(0))))
