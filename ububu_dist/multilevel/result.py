@@ -194,9 +194,8 @@ class Result:
     def _excerpt(self) -> tuple["pandas.DataFrame", list[str]]:
         rows = sorted(self.select_rows(_SHOWN_ROWS, worst=1))
         left = len(self.names) - len(rows)
-        return self.to_pandas().iloc[rows, :6], [
-            f"... and {left:,} more: to_pandas() has all."
-        ] if left else []
+        rest = [f"... and {left:,} more: to_pandas() has all."] if left else []
+        return self.to_pandas().iloc[rows, :6], rest
 
     def _headlines(self) -> list[str]:
         head = f"UBUBU result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"

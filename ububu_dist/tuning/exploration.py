@@ -1,5 +1,6 @@
 """The pilot's first stage: let chains spread out, fit the whitening, and find a stable step."""
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ class Exploration(NamedTuple):
 
     def points(self, lab: Laboratory, most: int) -> np.ndarray:
         """Some of the draws, from as many chains as may be, in the model's own coordinates."""
-        latest = self.draws[:, ::-1].swapaxes(0, 1).reshape(-1, lab.target.dimension)[:most]
+        latest = islice((z for mark in self.draws.swapaxes(0, 1)[::-1] for z in mark), most)
         whitening = OnHost(lab.geometry.whitening)
         return lab.geometry.centre + np.array([whitening.apply(z) for z in latest])
 

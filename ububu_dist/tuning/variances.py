@@ -19,9 +19,8 @@ class Variances(NamedTuple):
     # [3, 2, outputs]: 1/ESS of one chain over one unit, for level 0, D_{0,1} and D_{1,2}; means, then sds
     relative: np.ndarray
     blocks: int  # the number of block averages behind each figure
-    weights: (
-        np.ndarray
-    )  # [outputs]: every named array weighs alike, so that a large one cannot drown a scalar
+    # [outputs]: every named array weighs alike, so that a large one cannot drown a scalar
+    weights: np.ndarray
 
     @property
     def pooled(self) -> np.ndarray:
