@@ -4,7 +4,7 @@ python -m benchmarks.coverage --seeds 200
 """
 
 import argparse
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 import ububu_dist as ub
+from benchmarks import normal_hierarchy
 from benchmarks.markdown import print_table
-from ububu_dist.geometry.search import find_geometry
+from ububu_dist.geometry.choice import choose_geometry
 from ububu_dist.job import Estimator
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.plan import Plan
@@ -22,22 +23,35 @@ from ububu_dist.multilevel.result import Result, Seconds
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.sampling.pool import share_run
 from ububu_dist.sampling.tasks import task_work
-from ububu_dist.tuning.pilot import run_pilot
+from ububu_dist.tuning.pilot import Tuned, run_pilot
 
 
-def log_gamma(shape: float) -> tuple[ub.Model, float, float]:
-    """The logarithm of a Gamma(shape) variable: its model, mean and sd."""
+class Known(NamedTuple):
+    model: ub.Model
+    mean: float
+    sd: float
+    name: str = "x"
+
+
+def log_gamma(shape: float) -> Known:
+    """The logarithm of a Gamma(shape) variable."""
     model = ub.Model(lambda x: shape * x - jnp.exp(x), 0.0)
-    return model, digamma(shape), np.sqrt(polygamma(1, shape))
+    return Known(model, digamma(shape), np.sqrt(polygamma(1, shape)))
 
 
-def logit_beta(a: float, b: float) -> tuple[ub.Model, float, float]:
-    """The logit of a Beta(a, b) variable: its model, mean and sd."""
+def logit_beta(a: float, b: float) -> Known:
+    """The logit of a Beta(a, b) variable."""
     model = ub.Model(lambda x: a * x - (a + b) * jax.nn.softplus(x), 0.0)
-    return model, digamma(a) - digamma(b), np.sqrt(polygamma(1, a) + polygamma(1, b))
+    return Known(model, digamma(a) - digamma(b), np.sqrt(polygamma(1, a) + polygamma(1, b)))
+
+
+def scale_of(data: tuple[np.ndarray, np.ndarray]) -> Known:
+    """τ, in a centred hierarchy."""
+    return Known(normal_hierarchy.in_numpyro(*data), *normal_hierarchy.exact(*data)["tau"], "tau")
 
 
 TARGETS = {"log-gamma(2)": log_gamma(2.0), "logit-beta(2, 5)": logit_beta(2.0, 5.0)}
+HIERARCHIES = {"weak-data": scale_of(normal_hierarchy.WEAK), "strong-data": scale_of(normal_hierarchy.STRONG)}
 
 
 class Repeater(InlinePool):
@@ -46,11 +60,14 @@ class Repeater(InlinePool):
     def __init__(self, model: ub.Model, **options: Any) -> None:
         super().__init__()
         self.estimator, self.target = Estimator(**options), Target(model)
-        self.geometry = find_geometry(self.target, self.estimator)
-        self.share("target", self.target)
 
-    def run(self, seed: int) -> Result:
-        tuned = run_pilot(self.target, self.geometry, self.estimator, seed, self)
+    def tune(self, seed: int) -> Tuned:
+        choice = choose_geometry(self.target, self.estimator, seed)
+        self.share("target", self.target)
+        return run_pilot(self.target, choice, self.estimator, seed, self)
+
+    def run(self, seed: int, tuned: Tuned | None = None) -> Result:
+        tuned = tuned or self.tune(seed)
         plan = Plan.draw(tuned.settings, seed, tuned.sizing)
         share_run(self, tuned.geometry, tuned.calibration.readout)
         results = self.map([task_work(plan, task, seconds=np.inf) for task in plan.tasks])
@@ -60,23 +77,27 @@ class Repeater(InlinePool):
         )
 
 
-def coverage(name: str, seeds: int, **options: Any) -> np.ndarray:
+def covered(result: Result, known: Known) -> tuple[bool, bool]:
+    """Whether the 95% intervals hold the true mean, and the true sd."""
+    (low, high), (sd_low, sd_high) = (result.interval(of=moment)[known.name] for moment in ("mean", "sd"))
+    return low <= known.mean <= high, sd_low <= known.sd <= sd_high
+
+
+def coverage(known: Known, seeds: int, **options: Any) -> np.ndarray:
     """The shares of runs whose intervals hold the true mean and the true sd, and that gave any warning."""
-    model, mean, sd = TARGETS[name]
-    repeater = Repeater(model, **options)
-    outcomes = []
-    for seed in range(seeds):
-        result = repeater.run(seed)
-        (low, high), (sd_low, sd_high) = result.interval()["x"], result.interval(of="sd")["x"]
-        outcomes.append((low <= mean <= high, sd_low <= sd <= sd_high, bool(result.warnings)))
-    return np.mean(outcomes, axis=0)
+    repeater = Repeater(known.model, **options)
+    results = map(repeater.run, range(seeds))
+    return np.mean([(*covered(result, known), bool(result.warnings)) for result in results], axis=0)
 
 
 def main() -> None:
+    targets = TARGETS | HIERARCHIES
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
-    seeds = parser.parse_args().seeds
-    rows = ([name, *(f"{share:.1%}" for share in coverage(name, seeds))] for name in TARGETS)
+    parser.add_argument("--only", choices=list(targets))
+    arguments = parser.parse_args()
+    names, seeds = [arguments.only] if arguments.only else targets, arguments.seeds
+    rows = ([name, *(f"{share:.1%}" for share in coverage(targets[name], seeds))] for name in names)
     print_table(f"Over {seeds} seeds", ["Target", "Mean covered", "sd covered", "Runs with a warning"], rows)
 
 

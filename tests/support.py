@@ -24,6 +24,9 @@ from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.tasks import task_work
 from ububu_dist.streams import Stream, chain_keys
+from ububu_dist.transport.groups import Groups
+from ububu_dist.transport.layers import Transport
+from ububu_dist.transport.scalars import Scalars, feature_count
 from ububu_dist.whitening.basic import Dense, Diagonal
 
 GRADIENTS = tuple(METHODS)
@@ -143,6 +146,25 @@ def gaussian_engine():
     geometry = Geometry("none", np.zeros(size), Diagonal(np.ones(size)))
     readout = readout_for(np.zeros(size + 1), np.append(np.ones(size), 0))
     return engine_for(gaussian_model(size, PRECISIONS[-1]), geometry, readout)
+
+
+def random_transport(scalars, layers, size=0.3):
+    """With arbitrary weights of about this size. `layers` has each one's size, and whether it is declared."""
+    random, features = np.random.default_rng(0), feature_count(scalars)
+
+    def noise(*shape):
+        return size * random.standard_normal(shape)
+
+    plain = Scalars.affine(noise(scalars), np.eye(scalars) + np.tril(noise(scalars, scalars)))
+    first = Scalars(*plain[:2], *jax.tree.map(lambda zeros: noise(*zeros.shape), plain[2:]))
+    sizes, built = [], []
+    for count, declared in layers:
+        shapes = [(features, 2 * (not declared), count), (count,), (count,), (features, 3, count), (2, count)]
+        shapes += [(count,), (features,), (len(sizes) + sum(sizes), count), (sizes.count(count), count)]
+        built.append(Groups(noise(count), np.exp(noise(count)), *(noise(*shape) for shape in shapes)))
+        sizes.append(count)
+    order = random.permutation(scalars + sum(sizes))
+    return Transport(order, np.argsort(order), first, tuple(built))
 
 
 def keys_for(chains, seed=1):

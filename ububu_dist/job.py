@@ -17,7 +17,7 @@ MAX_STEPS = 10**13
 
 Gradients = Literal["exact", "svrg", "approx"]
 Precision = Literal["float32", "float64"]
-Preconditioner = Literal["none", "diagonal", "dense", "structured"]
+Preconditioner = Literal["none", "diagonal", "dense", "structured", "transport"]
 
 Count = Annotated[int, Field(ge=1)]
 Length = Annotated[int, Field(ge=0)]
@@ -127,6 +127,7 @@ class Estimator(Section):
     dtype: Literal["auto", Precision] = "auto"
     max_level: Count | None = None
     keep_draws: Length = 0
+    kick_limit: Positive | None = None
 
     @property
     def method(self) -> Method:
@@ -157,6 +158,9 @@ class Estimator(Section):
             raise ValueError('anchor_every applies only to gradients = "approx" or "svrg". Remove it.')
         if self.method.laplace_base and self.precondition == "none":
             raise ValueError(f'{self.gradients} gradients need a whitening. Remove precondition = "none".')
+        if self.method.laplace_base and (self.precondition == "transport" or self.kick_limit is not None):
+            key = "kick_limit" if self.kick_limit else 'precondition = "transport"'
+            raise ValueError(f'{key} applies only to gradients = "exact". Remove one of them.')
         if self.samples is not None and self.keep_draws > self.samples:
             raise ValueError(f"keep_draws cannot exceed samples = {self.samples}. Lower it.")
         return self
@@ -174,27 +178,20 @@ class Estimator(Section):
         return self
 
 
-class Settings(Section):
-    """Every `[estimator]` key, resolved and frozen before the run. Lengths are in units of h_0."""
+class LadderSettings(Section):
+    """The `[estimator]` keys that fix each level's law. Lengths are in units of h_0."""
 
     gradients: Gradients
-    chains: int  # N
-    replicates: int  # R
-    target_ess: float | None = None
     samples: int  # K
     burn_in: int  # B_0
     burn_in_per_level: int  # B
     step_size: float  # h_0
     friction: float  # γ
-    level_fraction: float  # c_N
-    level_decay: float  # φ_N
-    richardson: float  # c_R
+    kick_limit: float | None = None  # the largest entry of a kick h·g; None leaves kicks untamed
     minibatch: int | None = None  # N_b
     anchor_every: int | None = None  # τ
-    precondition: Preconditioner
     control_variates: bool
     dtype: Precision
-    max_level: int | None = None
     keep_draws: int = 0
 
     @property
@@ -211,6 +208,19 @@ class Settings(Section):
 
     def changed(self, **values: Any) -> Self:
         return self.model_copy(update=values)
+
+
+class Settings(LadderSettings):
+    """Every `[estimator]` key, resolved and frozen before the run."""
+
+    precondition: Preconditioner
+    chains: int  # N
+    replicates: int  # R
+    target_ess: float | None = None
+    level_fraction: float  # c_N
+    level_decay: float  # φ_N
+    richardson: float  # c_R
+    max_level: int | None = None
 
 
 class Resources(Section):

@@ -86,15 +86,16 @@ def build_target(job: Job, model: "Model | None", voice: Voice | None) -> Built:
     return Built(target, built.hashes, built.notes)
 
 
-def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
-    from ububu_dist.geometry.search import find_geometry
+def tune(job: Job, target: "Target", pool: Workers, voice: Voice, laplace: bool = False) -> "Tuned":
+    """`laplace` leaves out the choice of coordinates, to repeat a set-up that is known to have used those."""
+    from ububu_dist.geometry.choice import choose_geometry
     from ububu_dist.tuning.pilot import run_pilot
 
-    with voice.stage("Finding the mode"):
-        geometry = find_geometry(target, job.estimator)
+    with voice.stage("Finding the posterior"):
+        choice = choose_geometry(target, job.estimator, job.seed, laplace)
     with voice.stage("Tuning"):
         pool.share("target", target)
-        return run_pilot(target, geometry, job.estimator, job.seed, pool)
+        return run_pilot(target, choice, job.estimator, job.seed, pool)
 
 
 def execute(request: Request) -> Result:
@@ -175,7 +176,8 @@ class _Driver:
             if self._request.where.inline:
                 # pyarrow imports pandas at the first write. Now, it can load while this thread compiles.
                 background.submit(import_module, "pandas")
-            tuned = tune(job, self._target, pool, self._voice)
+            laplace = bool(damaged) and directory.setup.settings.precondition != "transport"
+            tuned = tune(job, self._target, pool, self._voice, laplace)
         arrays = tuned.geometry.to_arrays()
         self._check_claim()
         if damaged:

@@ -21,7 +21,6 @@ from benchmarks.peer.problems import PROBLEMS
 from ububu_dist.comparison.driver import DEFAULT_CHAINS, open_sampler
 from ububu_dist.comparison.efficiency import Units
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.kernels.observation import statistics
 from ububu_dist.models.host import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
@@ -42,7 +41,9 @@ def run_peer(sampler: str, problem: str, run: RunDirectory, seconds: float) -> M
     name = sampler.removesuffix("+cv")
     geometry = Geometry.from_arrays(run.geometry_arrays(), target)
     if name == "nuts":  # it keeps only the centre, about which outputs are recorded
-        geometry = geometry._replace(whitening=Diagonal(np.ones(target.dimension)))
+        centre = geometry.centre if geometry.transport is None else target.start
+        geometry = Geometry("none", centre, Diagonal(np.ones(target.dimension)))
+    target = geometry.view(target)
     operands = to_device(Operands.of(geometry, target), dtype)
     warm_up = PROBLEMS[problem].default_warm_up if name == "nuts" else PROBLEMS[problem].whitened_warm_up
     build = {"mclmc": samplers.mclmc, "chees": samplers.chees}.get(
@@ -63,7 +64,7 @@ def _observe(target: Target, readout: Readout, control_variates: bool) -> Observ
 
     def observe(operands: Operands, z: Array, gradient: Array) -> Array:
         observer = programs.observer(operands, jnp.asarray(readout.centre[target.reported_parameters :]))
-        seen = statistics(observer.observe(z, gradient if control_variates else None))
+        seen = observer.statistics(observer.observe(z, gradient if control_variates else None))
         y, square, *rest = map(jnp.concatenate, zip(*seen, strict=True))
         if not control_variates:
             return jnp.stack([y, square])

@@ -112,3 +112,26 @@ def test_a_group_code_past_the_end_is_refused():
 def test_forgotten_data_and_a_column_for_a_vector_are_pointed_out(y, message):
     with pytest.warns(UserWarning, match=message):
         ub.from_numpyro(as_arrays, np.arange(3.0), y)
+
+
+@pytest.mark.parametrize(
+    "narrow",
+    [
+        lambda: dist.Normal(1.5, 1e-3),
+        lambda: dist.LogNormal(1.5, 1e-3),
+        lambda: dist.Gamma(1e6, 3e5),
+        lambda: dist.InverseGamma(1e6, 3e5),
+        lambda: dist.Beta(1e6, 3e6),
+        lambda: dist.TruncatedNormal(3.0, 1e-3, low=1.0),
+        lambda: dist.MultivariateNormal(np.array([1.0, 2.0]), 1e-6 * np.diag([1.0, 4.0])),
+    ],
+)
+def test_a_narrow_priors_location_and_scale_are_its_own_on_the_unconstrained_scale(narrow):
+    def model():
+        numpyro.sample("u", narrow().expand([2]).to_event(1))
+        numpyro.sample("y", dist.Normal(), obs=0.0)
+
+    target = Target(ub.from_numpyro(model))
+    location, scale = target.host.priors(target.start)
+    np.testing.assert_allclose(target.host.evaluate(location)[1] * scale, 0, atol=1e-2)
+    np.testing.assert_allclose(target.host.evaluate(location + scale)[1] * scale, 1, atol=1e-2)

@@ -134,5 +134,5 @@ def test_the_pilot_has_chains_of_its_own_and_its_choices_stay_frozen(started, mo
     assert pilot.isdisjoint(started[firsts[0] :])
     assert len(started) - before == 14 * sum(term.copies for term in longer.plan.terms)
     assert longer.settings == short.settings | {"replicates": 16}
-    np.testing.assert_array_equal(longer.calibration.readout, short.calibration.readout)
+    np.testing.assert_equal(longer.calibration.readout.to_arrays(), short.calibration.readout.to_arrays())
     assert_within(4, longer.estimates.mean, LOGISTIC.quadrature()[0], longer.estimates.mcse)

@@ -61,8 +61,8 @@ def test_an_edited_manifest_is_refused(tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(ub.InputError, match=r"format 2.*Upgrade"):
+    (tmp_path / "run.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(ub.InputError, match=r"format 3.*Upgrade"):
         ub.load(tmp_path)
 
 

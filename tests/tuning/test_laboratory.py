@@ -8,6 +8,7 @@ from ububu_dist.models.target import Target
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.sampling.batch import BlowUp
 from ububu_dist.tuning import probes
+from ububu_dist.tuning.bench import Bench
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import measure_variances
 from ububu_dist.whitening.basic import Diagonal
@@ -20,17 +21,19 @@ def lab():
     )
     target, pool = Target(model), InlinePool()
     pool.share("target", target)
-    lab = Laboratory(target, Geometry("none", np.zeros(9), Diagonal(np.ones(9))), 0, pool)
-    lab.linearise(with_jacobian=False)
-    return lab
+    return Laboratory.open(Bench(pool, 0), target, Geometry("none", np.zeros(9), Diagonal(np.ones(9))))
 
 
 def test_the_gradients_of_chains_that_blow_up_are_counted(lab):
-    options = {"settings": settings_for(step_size=50.0), "sizing": lab.sizing, "marks": np.array([500])}
-    before = lab.gradient_evaluations
+    options = {
+        "settings": settings_for(step_size=50.0, burn_in=500),
+        "sizing": lab.sizing,
+        "marks": np.array([500]),
+    }
+    before = lab.bench.gradient_evaluations
     with pytest.raises(BlowUp):
-        lab.measure(probes.walk, lab.keys(3), np.zeros((3, 9)), **options)
-    assert lab.gradient_evaluations - before == 3 * 500
+        lab.measure(probes.walk, lab.bench.keys(3), np.zeros((3, 9)), **options)
+    assert lab.bench.gradient_evaluations - before == 3 * 500
 
 
 def test_a_scalar_weighs_as_much_as_a_whole_array_in_the_choice_of_step(lab):

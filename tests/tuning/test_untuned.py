@@ -18,18 +18,21 @@ def test_posteriordb_references_are_matched(shared_data, name):
     assert result.estimates.worst_ess > 5000
     assert not result.warnings
     assert result.calibration.gradient_evaluations < 0.25 * result.gradient_evaluations
+    assert sum(result.reduction.gradient_evaluations.values()) < 10 * result.estimates.worst_ess
+    assert (result.settings["precondition"] == "transport") == (name == "eight_schools")
 
 
 @pytest.mark.parametrize("name", TARGETS)
 def test_intervals_cover_the_truth(name):
     seeds = 40
-    means, sds, _ = coverage(name, seeds, chains=16)
+    means, sds, _ = coverage(TARGETS[name], seeds, chains=16)
     assert min(means, sds) * seeds >= stats.binom.ppf(1e-3, seeds, 0.95)
 
 
 def test_control_variates_never_cost_much_on_eight_schools(shared_data):
     model, _ = posteriordb.load(shared_data, "eight_schools")
     fixed = {
+        "precondition": "dense",
         "step_size": 0.15,
         "samples": 1000,
         "burn_in": 100,
@@ -52,7 +55,7 @@ def test_a_tail_probability_is_right_and_gets_a_slower_level_decay():
 
 def test_a_poor_laplace_fit_is_refined():
     # The Hessian at the mode is zero, so the Laplace Gaussian is no guide at all.
-    result = ub.estimate(ub.Model(lambda x: -(x**4), 1.0), inline=True, chains=16)
+    result = ub.estimate(ub.Model(lambda x: -(x**4), 1.0), inline=True, chains=16, precondition="dense")
     assert abs(result.sd["x"] - stats.gennorm(4).std()) < 4 * result.sd_mcse["x"]
     assert result.estimates.worst_ess > 20_000
 

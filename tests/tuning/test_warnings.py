@@ -28,25 +28,6 @@ def test_two_modes_eight_sds_apart(dimension):
     assert "not-mixing" in found
 
 
-def test_neals_funnel():
-    def funnel(p):
-        return -(p["v"] ** 2) / 18 - 4.5 * p["v"] - 0.5 * jnp.sum(p["x"] ** 2) * jnp.exp(-p["v"])
-
-    assert "not-mixing" in codes(funnel, {"v": 0.0, "x": np.ones(9)})
-
-
-def test_centred_eight_schools():
-    y, sigma = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
-
-    def centred(p):
-        tau = jnp.exp(p["log_tau"])
-        squares = jnp.sum(((p["theta"] - p["mu"]) / tau) ** 2 + ((y - p["theta"]) / sigma) ** 2)
-        return -(p["mu"] ** 2) / 50 - jnp.log1p(tau**2 / 25) - 7 * p["log_tau"] - squares / 2
-
-    with pytest.raises(NumericalError, match=r"no finite mode.*non-centred"):
-        codes(centred, {"mu": 0.0, "log_tau": 0.0, "theta": np.zeros(8)})
-
-
 def test_cauchy():
     assert "heavy-tail" in codes(lambda x: -jnp.log1p(x**2))
 

@@ -39,8 +39,7 @@ def dense_hessian(target: Target, x: np.ndarray) -> np.ndarray:
     if (bad := np.flatnonzero(~np.isfinite(hessian).all(axis=1))).size:
         raise NumericalError(
             f"The Hessian of the log density is not finite in {name_some(target.parameters, bad)}: "
-            "there may be no finite mode. Give those parameters proper priors, and write hierarchical ones "
-            "non-centred."
+            "there may be no finite mode. Give those parameters proper priors."
         )
     return hessian
 

@@ -1,76 +1,113 @@
 """The coordinates of a run."""
 
 import pickle
+from collections.abc import Callable
 from typing import Any, NamedTuple, cast, get_args
 
 import jax
 import numpy as np
 
 from ububu_dist.errors import InputError
+from ububu_dist.geometry.transported import Transported, priors_seen
 from ububu_dist.job import Preconditioner
 from ububu_dist.models.host import on_host
 from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.target import Target
 from ububu_dist.models.user_code import blaming_user, call
-from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
+from ububu_dist.multilevel.records import Notice
+from ububu_dist.transport.layers import Transport
+from ububu_dist.whitening.basic import Corner, Dense, Diagonal, Whitening
 
 _KINDS = get_args(Preconditioner)
 
 
 class OnHost(NamedTuple):
-    """A whitening in float64 on this process's CPU, from NumPy to NumPy."""
+    """A whitening in float64 on this process's CPU, from NumPy to NumPy. It takes one vector, or rows."""
 
     whitening: Whitening
 
     def apply(self, z: np.ndarray) -> np.ndarray:
-        with on_host():
-            return np.asarray(self.whitening.apply(z))
+        return _by_row(self.whitening.apply, z)
 
     def transpose(self, gradient: np.ndarray) -> np.ndarray:
-        with on_host():
-            return np.asarray(self.whitening.transpose(gradient))
+        return _by_row(self.whitening.transpose, gradient)
 
     def variances(self) -> np.ndarray:
         with on_host():
             return np.asarray(self.whitening.variances())
 
 
+def _by_row(function: Callable[[Any], Any], rows: np.ndarray) -> np.ndarray:
+    with on_host():
+        return np.asarray(function(rows)) if rows.ndim == 1 else np.array([function(row) for row in rows])
+
+
 class Geometry(NamedTuple):
-    """x = centre + A z. The centre is the mode, unless the pilot has moved it."""
+    """Chains run in z, where w = centre + A z and x = T(w).
+
+    Without a transport T, w is x and the centre is the mode, unless the pilot has moved it.
+    """
 
     kind: Preconditioner
     centre: np.ndarray
     whitening: Whitening
     curvatures: tuple[float, float] = (1.0, 1.0)  # the extreme Hessian eigenvalues at the mode, in z
+    transport: Transport | None = None
+    priors_seen: np.ndarray | None = None  # what the transport read from the model
+
+    def view(self, target: Target) -> Target:
+        """The target as a function of w."""
+        return target if self.transport is None else Transported(target, self.transport)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         leaves = {
             f"whitening_{n}": np.asarray(leaf) for n, leaf in enumerate(jax.tree.leaves(self.whitening))
         }
         kind = np.array([_KINDS.index(self.kind)])
-        return {"kind": kind, "centre": self.centre, "curvatures": np.array(self.curvatures), **leaves}
+        arrays = {"kind": kind, "centre": self.centre, "curvatures": np.array(self.curvatures), **leaves}
+        if self.transport is not None:
+            arrays |= self.transport.to_arrays() | {"priors_seen": np.asarray(self.priors_seen)}
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray], target: Target) -> "Geometry":
         kind = cast(Preconditioner, _KINDS[int(arrays["kind"][0])])
         # A run directory holds no code, so a structured whitening's class comes from the model.
-        empty = Dense(0) if kind == "dense" else Diagonal(0)
+        empty = (
+            Corner(0, 0) if "whitening_1" in arrays else (Diagonal, Dense)[arrays["whitening_0"].ndim == 2](0)
+        )
         shell: Any = jax.tree.structure(
             model_whitening(target, arrays["centre"]) if kind == "structured" else empty
         )
         whitening = shell.unflatten(arrays[f"whitening_{n}"] for n in range(shell.num_leaves))
         least, most = arrays["curvatures"].tolist()
-        return cls(kind, arrays["centre"], whitening, (least, most))
+        transport, seen = Transport.from_arrays(arrays), arrays.get("priors_seen")
+        # Tasks that ran through two different maps would not add up to an unbiased sum.
+        if transport is not None and not np.allclose(
+            priors_seen(target, transport), arrays["priors_seen"], 1e-9, 0
+        ):
+            raise InputError(
+                "The model's priors are not those that this run was set up with. Restore them, or choose a "
+                "new directory."
+            )
+        return cls(kind, arrays["centre"], whitening, (least, most), transport, seen)
 
     def __reduce__(self) -> tuple:
         leaves, shell = jax.tree.flatten(self.whitening)
-        return _unpickle, (self.kind, self.centre, pickle_by_value(shell), leaves, self.curvatures)
+        return _unpickle, (pickle_by_value(shell), leaves, self._asdict() | {"whitening": None})
 
 
-def _unpickle(
-    kind: Preconditioner, centre: np.ndarray, shell: bytes, leaves: list, curvatures: tuple[float, float]
-) -> Geometry:
-    return Geometry(kind, centre, pickle.loads(shell).unflatten(leaves), curvatures)
+class Choice(NamedTuple):
+    """A geometry, and what was learnt in finding it. Only a survey learns the rest."""
+
+    geometry: Geometry
+    misfit: float = np.nan
+    notices: tuple[Notice, ...] = ()
+    draws: np.ndarray = np.zeros((0, 0))  # a few of x
+
+
+def _unpickle(shell: bytes, leaves: list, fields: dict[str, Any]) -> Geometry:
+    return Geometry(**fields | {"whitening": pickle.loads(shell).unflatten(leaves)})
 
 
 def model_whitening(target: Target, x: np.ndarray) -> Whitening:

@@ -8,15 +8,30 @@ from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import name_some
 
 
+class Improper(NumericalError):
+    """The density's integral is infinite."""
+
+
+class FlatDirection(Improper):
+    """The density is constant along some direction."""
+
+
+def infinite_mass(target: Target, weights: np.ndarray) -> NumericalError:
+    return Improper(
+        f"The posterior is improper: its density does not fall off along {_involved(target, weights)}. "
+        "Give those parameters proper priors."
+    )
+
+
 def no_finite_mode(target: Target, weights: np.ndarray) -> NumericalError:
     return NumericalError(
         f"The posterior has no finite mode: the density keeps rising along {_involved(target, weights)}. "
-        "Give those parameters proper priors, and write hierarchical ones non-centred (theta = mu + tau * z)."
+        "Give those parameters proper priors."
     )
 
 
 def flat_direction(target: Target, weights: np.ndarray) -> NumericalError:
-    return NumericalError(
+    return FlatDirection(
         f"The posterior has a flat direction, in {_involved(target, weights)}: nothing pins it down. "
         "Give those parameters proper priors, or remove a redundant one."
     )

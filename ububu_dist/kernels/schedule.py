@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job import LadderSettings
 from ububu_dist.kernels.flows import FULL_REFRESH, flow
 
 
@@ -41,7 +41,7 @@ class Events(NamedTuple):
 class Schedule:
     """The ladder of levels `level` to `level + rungs - 1`. Rung 0 is the coarsest."""
 
-    settings: Settings
+    settings: LadderSettings
     level: int
     rungs: int
 

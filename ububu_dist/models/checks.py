@@ -12,7 +12,7 @@ from ububu_dist.models.gradient_check import check_gradient, check_split
 from ububu_dist.models.identity import probe_offsets
 from ububu_dist.models.model import Model
 from ububu_dist.models.trees import layout_of
-from ububu_dist.multilevel.layout import name_some
+from ububu_dist.multilevel.layout import Layout, name_some
 
 if TYPE_CHECKING:
     from ububu_dist.models.target import Target
@@ -46,6 +46,23 @@ def check_observables(model: Model, shapes: Any) -> None:
     leaves = jax.tree.leaves(shapes)
     if model.observables and (not leaves or any(leaf.dtype.kind == "c" for leaf in leaves)):
         raise InputError("observables must return a dict of real or boolean arrays, with at least one.")
+
+
+def check_priors(parameters: Layout, given: dict[str, Any]) -> None:
+    shapes = {block.name: block.shape for block in parameters}
+    for name, pair in given.items():
+        if name not in shapes:
+            raise InputError(f"priors names {name}, which is not a parameter. Use {', '.join(shapes)}.")
+        try:
+            location, scale = pair
+            fits = np.broadcast_shapes(np.shape(location), np.shape(scale), shapes[name]) == shapes[name]
+        except (TypeError, ValueError):
+            fits = False
+        if not fits:
+            raise InputError(
+                f"priors must give {name} a pair (location, scale), each of which broadcasts to its shape "
+                f"{shapes[name]}."
+            )
 
 
 def check_target(target: "Target") -> None:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.errors import ModelCodeError
+from ububu_dist.models.operations import Operations, count_operations
 from ububu_dist.models.user_code import blaming_user
 
 if TYPE_CHECKING:
@@ -37,12 +38,17 @@ class HostTarget:
         self.gradient_evaluations = 0
         self._evaluate = jax.jit(lambda x, arrays: (target.potential(x, arrays), target.gradient(x, arrays)))
         self._derived = jax.jit(target.derived)
+        self._priors = jax.jit(target.priors)
         self._curvature = jax.jit(jax.vmap(self._hessian_product, (None, 0, None)))
 
     @cached_property
     def arrays(self) -> Any:
         with on_host():
             return to_device(self.target.arrays, np.float64)
+
+    @cached_property
+    def gradient_cost(self) -> Operations:
+        return count_operations(self.target.gradient, self.target.start, self.target.arrays)
 
     def release(self) -> None:
         """Drop this process's second copy of the data."""
@@ -64,6 +70,10 @@ class HostTarget:
 
     def derived(self, x: np.ndarray) -> np.ndarray:
         return self.call(self._derived, x) if self.target.derived_outputs else x[:0]
+
+    def priors(self, x: np.ndarray) -> np.ndarray:
+        """The locations, then the scales."""
+        return np.array(self.call(self._priors, x))
 
     def curvature(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The Hessian of U at x, times each row of `directions`."""

@@ -24,6 +24,7 @@ class Model:
         likelihood_gradient: A hand-written gradient of `log_likelihood`.
         hessian: The Hessian of minus the log density as a NumPy matrix, over the flattened parameters.
         whitening: Builds a structured `Whitening` at `params`, over the flattened parameters.
+        priors: For a hierarchy: maps a parameter's name to its prior's (location, scale) at `params`.
         keep_parameters: Report the parameters as well as the observables.
         observable_data: Passed to `observables` in place of `data`, such as test rows.
         labels: For an output name, the labels along each of its axes.
@@ -40,6 +41,7 @@ class Model:
     likelihood_gradient: Function | None = None
     hessian: Function | None = None
     whitening: Function | None = None
+    priors: Function | None = None
     keep_parameters: bool = False
     observable_data: Any = None
     labels: Mapping[str, Sequence[Sequence[str]]] = field(default_factory=dict)

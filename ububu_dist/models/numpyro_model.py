@@ -13,6 +13,7 @@ import numpy as np
 from ububu_dist.errors import InputError, ModelCodeError, install_remedy
 from ububu_dist.models.host import on_host, to_device
 from ububu_dist.models.model import Model
+from ububu_dist.models.numpyro_priors import site_priors
 from ububu_dist.models.trees import Skeleton, is_pandas, split_arrays
 from ububu_dist.models.user_code import blaming_user
 
@@ -54,6 +55,11 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
         arguments = skeleton.fill(arrays if data is None else data)
         return constrain_fn(model, *arguments, params, return_deterministic=True)
 
+    @jax.jit
+    def priors(params: Any, data: Any) -> Any:
+        args, kwargs = skeleton.fill(arrays if data is None else data)
+        return site_priors(model, args, kwargs, params)
+
     if _accepts_traced_data(logdensity, init, arrays):
         # Rebinding drops the functions' own reference to the arrays, so that they travel only as data.
         data, arrays = arrays, ()
@@ -61,7 +67,7 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
         data = None
         with on_host(), blaming_user("The NumPyro model"):
             jax.eval_shape(logdensity, init, None)
-    return Model(logdensity, init, data, observables if constrained else None)
+    return Model(logdensity, init, data, observables if constrained else None, priors=priors)
 
 
 def _latent_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> tuple[dict[str, np.ndarray], bool]:

@@ -35,7 +35,7 @@ class Target:
         self.reports_parameters = model.observables is None or model.keep_parameters
         data, data_arrays = split_arrays(model.data)
         observable_data, observable_arrays = split_arrays(model.observable_data)
-        self.arrays = (*data_arrays, *observable_arrays)
+        self.arrays: tuple[Any, ...] = (*data_arrays, *observable_arrays)
         self._data_arrays = len(data_arrays)
         # Everything that may refer to the user's code, which `__getstate__` pickles by value.
         self._code = (
@@ -115,6 +115,20 @@ class Target:
             return -jax.grad(self.log_likelihood)(x, arrays, rows)
         with blaming_user("likelihood_gradient"):
             return -flatten(self.model.likelihood_gradient(self.params(x), self.data(arrays, rows)), x.dtype)
+
+    def priors(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
+        """Each coordinate's prior location and scale. Both are NaN where the model does not say."""
+        given = {}
+        if self.model.priors is not None:
+            with blaming_user("priors"):
+                given = dict(call(self.model.priors, self.params(x), self.data(arrays)))
+        checks.check_priors(self.parameters, given)
+        pairs = [
+            [jnp.broadcast_to(part, block.shape) for part in given.get(block.name, (np.nan, np.nan))]
+            for block in self.parameters
+        ]
+        location, scale = (flatten(parts, x.dtype) for parts in zip(*pairs, strict=True))
+        return location, scale
 
     def derived(self, x: Array, arrays: Arrays) -> Array:
         """The outputs other than the parameters themselves."""

@@ -17,6 +17,9 @@ from ububu_dist.multilevel.resuming import resume_command
 
 _FALSE_ALARM = 1e-3
 _AMPLE_ESS = 1e8
+# In posterior sds. A chain that moves an estimate by less is a rare stiff spot, which the error bar then
+# includes. With no finite variance, the largest chain stays above this in any run of practical size.
+_SLIGHT = 0.02
 
 
 def diagnose(
@@ -45,6 +48,15 @@ def diagnose(
     yield from _degenerate(settings, layout, found)
     if reduction.replicates == settings.replicates:
         yield from _missed_target(settings, found, out)
+
+
+def not_mixing_notice() -> Notice:
+    return Notice(
+        "not-mixing",
+        "Chains from dispersed starts did not meet: the posterior has several modes or heavy tails, or mixes "
+        "slowly. The estimates and their errors may be wrong. Order any mixture components, tighten the "
+        "priors, or check with another sampler.",
+    )
 
 
 def slow_decay_notice(levels: str, ratio: float, level_decay: float) -> Notice:
@@ -84,8 +96,9 @@ def _heavy_tails(
     terms = reduction.moments
     total = sum(term.squared_error for term in terms.values())
     matters = ~found.rounded & (found.sd > readout.rounding)
+    slight = _SLIGHT * np.stack([found.sd, 2 * found.sd**2])
     for name, term in terms.items():
-        outputs = np.flatnonzero(_has_outlier(term, np.asarray(total)).any(axis=0) & matters)
+        outputs = np.flatnonzero(_has_outlier(term, np.fmax(total, 2 * slight**2)).any(axis=0) & matters)
         # Among thousands of outputs, a few skewed ones always have a far-out chain.
         if len(outputs) > len(matters) // 200:
             yield Notice(

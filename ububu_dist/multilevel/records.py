@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_CURVES = "curves_"
+
 
 class Notice(NamedTuple):
     """A coded warning. The message ends with a remedy."""
@@ -16,7 +18,7 @@ class Notice(NamedTuple):
 
 
 class Readout(NamedTuple):
-    """How to turn a chain's sums into estimates. Each field is float64, one entry per output."""
+    """How to turn a chain's sums into estimates. Each array has the outputs along its last axis."""
 
     centre: np.ndarray  # f at the centre of the whitening
     jacobian_norm: np.ndarray  # ‖J‖²
@@ -24,12 +26,26 @@ class Readout(NamedTuple):
     square_coefficient: np.ndarray  # c
     rounding: np.ndarray  # the least error that may be reported
     shift_coefficient: np.ndarray  # e: the multiple of J g that is taken from y² as well
+    curves: dict[str, np.ndarray] | None = None  # the fields of a transport's `Curves`
 
     @classmethod
     def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
         """With no control variate subtracted, and no rounding floor."""
         zeros = np.zeros(len(centre))
         return cls(centre, zeros if jacobian_norm is None else jacobian_norm, zeros, zeros, zeros, zeros)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        *plain, curves = self
+        return dict(zip(self._fields, plain, strict=False)) | {
+            _CURVES + key: value for key, value in (curves or {}).items()
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Readout":
+        curves = {
+            key.removeprefix(_CURVES): value for key, value in arrays.items() if key.startswith(_CURVES)
+        }
+        return cls._make([*(arrays[key] for key in cls._fields[:-1]), curves or None])
 
     def correction(self, controls: Any) -> Any:
         """What to subtract from y and y², given J g and (J z)(J g) - ‖J‖² as [..., 2, outputs]."""
@@ -65,6 +81,7 @@ class TaskResult(NamedTuple):
     moments: np.ndarray  # [rows, moments.FIELDS, outputs]
     gradient_evaluations: float
     draws: Draws | None = None
+    tamed: tuple[int, ...] = ()  # kicks of each rung, over all chains; format 1 has none
 
 
 class Checkpoint(NamedTuple):

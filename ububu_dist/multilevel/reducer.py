@@ -1,5 +1,6 @@
 """From task results to S(c_R) and its error, holding one set of moments per term."""
 
+from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -40,10 +41,18 @@ class Estimates(NamedTuple):
             return gaps / np.hypot([self.mcse, self.sd_mcse], [other.mcse, other.sd_mcse])
 
 
+class Kicks(NamedTuple):
+    """Per level, over every finished task."""
+
+    total: tuple[int, ...] = ()
+    tamed: tuple[int, ...] = ()
+
+
 class Reduction(NamedTuple):
     replicates: int  # the complete prefix that the moments cover
     moments: dict[str, Moments]  # by term; empty while that prefix is
     gradient_evaluations: dict[str, float]  # by term, over every finished task
+    kicks: Kicks = Kicks()  # counted only where they are tamed
 
 
 def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> Reduction:
@@ -54,11 +63,19 @@ def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> R
     prefix = plan.complete_prefix(done)
     pooled: dict[str, Moments] = {}
     gradients = dict.fromkeys((term.name for term in plan.terms), 0.0)
+    total: Counter[int] = Counter()
+    tamed: Counter[int] = Counter()
     for result in results:
-        name = plan.tasks[result.task].term.name
+        task = plan.tasks[result.task]
+        name = task.term.name
+        for level, count in enumerate(result.tamed if plan.settings.kick_limit else (), task.term.level):
+            total[level] += len(task.chains) * plan.settings.steps(level, 1)
+            tamed[level] += count
         gradients[name] += result.gradient_evaluations
         pool_prefix(pooled, name, result, prefix)
-    return Reduction(prefix, {name: pooled[name] for name in gradients if name in pooled}, gradients)
+    levels = range(max(total, default=-1) + 1)
+    kicks = Kicks(*(tuple(counts[level] for level in levels) for counts in (total, tamed)))
+    return Reduction(prefix, {name: pooled[name] for name in gradients if name in pooled}, gradients, kicks)
 
 
 def pool_prefix(pooled: dict[str, Moments], term: str, result: TaskResult, prefix: int) -> None:

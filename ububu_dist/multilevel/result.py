@@ -15,6 +15,7 @@ from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Calibration, Notice
 from ububu_dist.multilevel.reducer import Estimates, Reduction, estimates
 from ububu_dist.multilevel.tail_reach import check_tail_reach
+from ububu_dist.multilevel.taming import check_taming
 from ububu_dist.text import printable
 
 if TYPE_CHECKING:
@@ -66,8 +67,9 @@ class Result:
             self.out,
         )
         shallow = check_tail_reach(self.plan, self.layout, self.reduction, self.estimates)
+        tamed = check_taming(self.plan.settings, self.reduction, self.estimates)
         first_of_each: dict[str, Notice] = {}
-        for notice in (*self.notices, *self.calibration.notices, *found, *shallow):
+        for notice in (*self.notices, *self.calibration.notices, *tamed, *found, *shallow):
             first_of_each.setdefault(notice.code, notice)
         return tuple(first_of_each.values())
 
@@ -150,6 +152,11 @@ class Result:
             for name, gradients in self.reduction.gradient_evaluations.items()
         ]
 
+    def taming(self) -> list[dict[str, int]]:
+        """Each level's kicks, and how many of them were tamed. Empty for a run that tames none."""
+        counts = enumerate(zip(*self.reduction.kicks, strict=True))
+        return [{"level": level, "kicks": kicks, "tamed": tamed} for level, (kicks, tamed) in counts]
+
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON: an unknown value is None."""
         columns = {
@@ -164,6 +171,7 @@ class Result:
             "replicates": {"used": self.reduction.replicates, "total": self.plan.settings.replicates},
             "quantities": [dict(zip(("name", *columns), row, strict=True)) for row in rows],
             "terms": self.terms(),
+            "taming": self.taming(),
             "gradient_evaluations": round(self.gradient_evaluations),
             "seconds": self.seconds._asdict(),
             "settings": self.settings,

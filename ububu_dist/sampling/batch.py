@@ -62,6 +62,7 @@ class Batch:
         self.sums = np.zeros(
             (schedule.rungs, len(keys), 4 if settings.control_variates else 2, engine.target.outputs)
         )
+        self.tamed = np.zeros(schedule.rungs, np.int64)  # kicks, over all chains
 
     @property
     def position(self) -> np.ndarray:
@@ -125,11 +126,13 @@ class Batch:
             "state": np.stack([field[: self.schedule.rungs] for field in self.state]),
             "observations": self.observations,
             "sums": self.sums,
+            "tamed": self.tamed,
         }
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
         self.tick, self.gradient_evaluations = int(saved["tick"][0]), float(saved["gradient_evaluations"][0])
         self.observations, self.sums = saved["observations"].copy(), saved["sums"].copy()
+        self.tamed = saved.get("tamed", self.tamed).copy()  # format 1 has none
         for field, stored in zip(self.state, saved["state"], strict=True):
             field[: self.schedule.rungs] = stored
 
@@ -137,7 +140,8 @@ class Batch:
         engine, rungs, dtype = self.engine, self.schedule.rungs, self.settings.dtype
         program = as_program(self.schedule, events, self.capacity)
         derived_centre = engine.derived_centre(dtype)
-        with engine.computing(dtype) as operands:
+        with engine.computing(dtype) as plain:
+            operands = plain._replace(curves=engine.curves(dtype))
 
             def call(lanes: Any) -> Any:
                 keys, (position, velocity, *anchor) = lanes
@@ -146,10 +150,11 @@ class Batch:
                     Variant.of(self.settings), operands, derived_centre, program, keys[0], state
                 )
 
-            state, groups = engine.in_pieces(call, (self.keys[None], self.state), self.width, axis=1)
+            state, totals = engine.in_pieces(call, (self.keys[None], self.state), self.width, axis=1)
         self.state = jax.tree.leaves(state)
+        self.tamed += totals.tamed[:rungs].sum(axis=1)
         first = 0
-        for group in groups:
+        for group in totals.statistics:
             outputs = slice(first, first := first + group[0].shape[-1])
             for statistic, sums in enumerate(group):
                 self.sums[:, :, statistic, outputs] += sums[:rungs]
@@ -175,4 +180,5 @@ def as_program(schedule: Schedule, events: Events, capacity: int) -> Program:
     step_sizes = np.zeros(capacity, schedule.settings.dtype)
     step_sizes[: schedule.rungs] = schedule.step_sizes()
     flows = schedule.flows().astype(schedule.settings.dtype)
-    return Program(Events(*padded), np.int32(length), flows, step_sizes)  # type: ignore[arg-type]
+    limit = np.array(schedule.settings.kick_limit or np.inf, schedule.settings.dtype)
+    return Program(Events(*padded), np.int32(length), flows, step_sizes, limit)  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ububu_dist.errors import UbubuError
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.kernels.curves import Curves
 from ububu_dist.models.host import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
@@ -18,23 +19,34 @@ from ububu_dist.sampling.programs import Operands, Programs
 class Engine:
     """Work is any callable that takes the engine. It finds here what the driver has shared."""
 
-    target: Target
+    model: Target  # as the user gave it
+    target: Target  # as the geometry views it
     geometry: Geometry
     readout: Readout
     programs: Programs
 
     def __init__(self) -> None:
         self._operands: dict[str, Operands] = {}
+        self._programs: dict[type, Programs] = {}
+        self._curves: dict[str, Curves] = {}
         self._widest: int | None = None
         self.gradient_evaluations = 0.0  # all that this worker has computed
 
     def receive(self, key: str, value: Any) -> None:
         """`key` is "target", "geometry" or "readout"."""
-        setattr(self, key, value)
+        if key == "readout":
+            self.readout, self._curves = value, {}
+            return
         if key == "target":
-            self.programs, self._widest = Programs(value, self.device[0]), None
-        if key != "readout":
-            self._operands = {}
+            if value is not getattr(self, "model", None):
+                self._programs, self._widest = {}, None
+            self.model = self.target = value
+        else:
+            self.geometry, self.target = value, value.view(self.model)
+        # A transport is data, so all views of one kind share their compiled code.
+        if type(self.target) not in self._programs:
+            self._programs[type(self.target)] = Programs(self.target, self.device[0])
+        self.programs, self._operands = self._programs[type(self.target)], {}
 
     @property
     def device(self) -> tuple[str, str]:
@@ -45,6 +57,12 @@ class Engine:
         if self.device[0] == "cpu":
             return None
         return (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
+
+    def curves(self, dtype: str) -> Curves | None:
+        """On the device. Call it while `computing`."""
+        if self.readout.curves is not None and dtype not in self._curves:
+            self._curves = {dtype: to_device(Curves(**self.readout.curves), dtype)}
+        return self._curves.get(dtype)
 
     def derived_centre(self, dtype: Any) -> np.ndarray:
         return self.readout.centre[self.target.reported_parameters :].astype(dtype)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.job import METHODS, Settings
+from ububu_dist.geometry.transported import Transported
+from ububu_dist.job import METHODS, LadderSettings
+from ububu_dist.kernels.curves import Curves
 from ububu_dist.kernels.gradients import Approximate, Exact, Gradient, Svrg
-from ububu_dist.kernels.ladder import Parts, Program, Rungs, run_ladder
-from ububu_dist.kernels.observation import Observation, Observer
+from ububu_dist.kernels.ladder import Parts, Program, Rungs, Totals, run_ladder
+from ububu_dist.kernels.observation import Observer
 from ububu_dist.kernels.schedule import Action
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Whitening
@@ -26,11 +28,12 @@ class Operands(NamedTuple):
     centre: Array
     whitening: Whitening
     arrays: Any
+    curves: Curves | None = None
 
     @classmethod
     def of(cls, geometry: Geometry, target: Target) -> "Operands":
         """Still on the host."""
-        return cls._make((geometry.centre, for_kernels(geometry.whitening), target.arrays))
+        return cls(geometry.centre, for_kernels(geometry.whitening), target.arrays)  # type: ignore[arg-type]
 
     def locate(self, z: Array) -> Array:
         return self.centre + self.whitening.apply(z)
@@ -42,10 +45,13 @@ class Variant(NamedTuple):
     gradients: str
     minibatch: int | None
     control_variates: bool
+    tamed: bool
 
     @classmethod
-    def of(cls, settings: Settings) -> "Variant":
-        return cls(settings.gradients, settings.minibatch, settings.control_variates)
+    def of(cls, settings: LadderSettings) -> "Variant":
+        return cls(
+            settings.gradients, settings.minibatch, settings.control_variates, settings.kick_limit is not None
+        )
 
 
 class Programs:
@@ -57,7 +63,12 @@ class Programs:
         )
         self.ladder = self.jit(self._ladder, static_argnums=0)
         self.evaluate = self.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
-        self.potential = self.jit(jax.vmap(self._potential, (None, 0)))
+        # A transport is slow to compile and quick to run, so there the program above serves for U as well.
+        self.potential: Any = (
+            (lambda *arguments: self.evaluate(*arguments)[0])
+            if isinstance(target, Transported)
+            else self.jit(jax.vmap(self._potential, (None, 0)))
+        )
         self.outputs = self.jit(jax.vmap(self._outputs, (None, 0)))
         self.jacobian_rows = self.jit(jax.vmap(self._jacobian_row, (None, 0)))
         self.jacobian_columns = self.jit(jax.vmap(self._jacobian_column, (None, 0)))
@@ -70,7 +81,12 @@ class Programs:
             partial(self.target.derived, arrays=operands.arrays) if self.target.derived_outputs else None
         )
         return Observer(
-            operands.centre, operands.whitening.apply, self.target.reports_parameters, derived, derived_centre
+            operands.centre,
+            operands.whitening.apply,
+            self.target.reports_parameters,
+            derived,
+            derived_centre,
+            operands.curves,
         )
 
     def parts(self, variant: Variant, operands: Operands, derived_centre: Array) -> Parts:
@@ -80,7 +96,9 @@ class Programs:
             actions += [Action.ESTIMATE, Action.ROTATE]
         if not variant.control_variates:
             actions += [Action.OBSERVE]
-        return Parts(self._estimator(variant, operands), observer, variant.control_variates, actions)
+        return Parts(
+            self._estimator(variant, operands), observer, variant.control_variates, variant.tamed, actions
+        )
 
     def _estimator(self, variant: Variant, operands: Operands) -> Gradient:
         if variant.minibatch is None:
@@ -105,7 +123,7 @@ class Programs:
         program: Program,
         keys: Array,
         rungs: Rungs,
-    ) -> tuple[Rungs, Observation]:
+    ) -> tuple[Rungs, Totals]:
         return run_ladder(self.parts(variant, operands, derived_centre), program, keys, rungs)
 
     def _potential(self, operands: Operands, z: Array) -> Array:

@@ -18,6 +18,7 @@ class Tally:
         self.sizes = np.zeros(len(self.replicates), np.int64)
         self.moments = np.zeros((len(self.replicates), len(FIELDS), outputs))
         self.gradient_evaluations = np.zeros(1)
+        self.tamed = np.zeros(task.rungs, np.int64)
         shape = (len(task.chains), task.rungs, settings.keep_draws, outputs)
         self.draws = np.zeros(shape, settings.dtype)
 
@@ -25,7 +26,10 @@ class Tally:
     def done(self) -> int:
         return int(self.sizes.sum())
 
-    def add(self, replicate: np.ndarray, values: np.ndarray, gradients_per_chain: float) -> None:
+    def add(
+        self, replicate: np.ndarray, values: np.ndarray, gradients_per_chain: float, tamed: np.ndarray
+    ) -> None:
+        self.tamed += tamed
         self.gradient_evaluations += len(values) * gradients_per_chain
         present, firsts = np.unique(replicate, return_index=True)
         for row, part in zip(
@@ -36,7 +40,8 @@ class Tally:
                 self.sizes[row], self.moments[row] = merge(earlier, Moments.of(part))
 
     def save(self) -> dict[str, np.ndarray]:
-        arrays = {name: getattr(self, name) for name in ("sizes", "moments", "gradient_evaluations", "draws")}
+        names = ("sizes", "moments", "gradient_evaluations", "tamed", "draws")
+        arrays = {name: getattr(self, name) for name in names}
         return {f"tally_{name}": array for name, array in arrays.items() if array.size}
 
     def restore(self, saved: dict[str, np.ndarray]) -> None:
@@ -47,7 +52,8 @@ class Tally:
     def result(self) -> TaskResult:
         gradients = float(self.gradient_evaluations[0])
         draws = self._draws() if self.kept else None
-        return TaskResult(self.task.id, self.replicates, self.sizes, self.moments, gradients, draws)
+        tamed = tuple(self.tamed.tolist())
+        return TaskResult(self.task.id, self.replicates, self.sizes, self.moments, gradients, draws, tamed)
 
     def _draws(self) -> Draws:
         task = self.task

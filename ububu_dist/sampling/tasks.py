@@ -69,7 +69,7 @@ class TaskWork:
                     return Checkpoint(self.task.id, progress, tally.save() | arrays)
             batch.check_support()
             values = self._values(engine, batch, weights[tally.done : tally.done + len(chains)])
-            tally.add(replicate, values, batch.gradient_evaluations)
+            tally.add(replicate, values, batch.gradient_evaluations, batch.tamed)
         return tally.result()
 
     def _values(self, engine: Engine, batch: Batch, weights: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from ububu_dist.multilevel.records import Calibration, Readout
 from ububu_dist.store.arrays import decode_arrays, encode_arrays
 from ububu_dist.store.checkpoints import CHECKPOINTS
 from ububu_dist.store.folder import Folder
-from ububu_dist.store.manifest import MANIFEST, Manifest, Setup, read_manifest, write_manifest
+from ububu_dist.store.manifest import FORMAT, MANIFEST, Manifest, Setup, read_manifest, write_manifest
 from ububu_dist.store.plans import decode_plan, encode_plan
 from ububu_dist.store.results import DRAWS, RESULTS, Results
 from ububu_dist.store.sealed import (
@@ -73,7 +73,7 @@ class RunDirectory:
 
     @cached_property
     def calibration(self) -> Calibration:
-        readout = Readout(**decode_arrays(read_sealed(self.folder, self.setup.readout)))
+        readout = Readout.from_arrays(decode_arrays(read_sealed(self.folder, self.setup.readout)))
         return Calibration(readout, self.setup.notices, self.setup.gradient_evaluations)
 
     def geometry_arrays(self) -> dict[str, np.ndarray]:
@@ -88,7 +88,7 @@ class RunDirectory:
         return [name for name in names if not is_intact(self.folder, name)]
 
     def update(self, **fields: object) -> None:
-        manifest = self.manifest.model_copy(update=fields)
+        manifest = self.manifest.model_copy(update=fields | {"format": FORMAT})
         write_manifest(self.folder, manifest)
         self.manifest = manifest
 
@@ -150,6 +150,6 @@ class RunDirectory:
 def _contents(geometry: Mapping[str, np.ndarray], calibration: Calibration, plan: Plan) -> dict:
     return {
         "geometry": encode_arrays(geometry),
-        "readout": encode_arrays(calibration.readout._asdict()),
+        "readout": encode_arrays(calibration.readout.to_arrays()),
         "plan": encode_plan(plan),
     }

@@ -12,7 +12,7 @@ from ububu_dist.multilevel.records import Notice
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.sealed import DamagedError, parse_json, write_json
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "run.json"
 STATE = "state.json"
 

@@ -58,6 +58,7 @@ def load_document(location: Location) -> dict[str, Any]:
         "replicates": {"used": 0, "total": estimator.replicates},
         "quantities": [],
         "terms": [],
+        "taming": [],
         "gradient_evaluations": 0,
         "seconds": _seconds(state)._asdict(),
         "settings": {key: None if value == "auto" else value for key, value in estimator},

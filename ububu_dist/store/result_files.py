@@ -43,9 +43,10 @@ class FileIndex(NamedTuple):
     draws: str | None  # the file that holds these tasks' draws
 
 
+_TAMED = "tamed_kicks"  # a count per rung, separated by spaces; format 1 lacks the column
 _RECORD_TYPES = (pa.int32(), *[pa.string()] * 4, pa.float64(), pa.float64())
 _RECORD = dict(zip(TaskRecord._fields, _RECORD_TYPES, strict=True))
-_PER_TASK = _RECORD | {"term": pa.string(), "gradient_evaluations": pa.float64()}
+_PER_TASK = _RECORD | {"term": pa.string(), "gradient_evaluations": pa.float64(), _TAMED: pa.string()}
 _PER_ROW = {"replicate": pa.int32(), "size": pa.int32(), "output": pa.int32()}
 _SCHEMA = pa.schema(_PER_TASK | _PER_ROW | dict.fromkeys(FIELDS, pa.float64()))
 _RESULT_COLUMNS = ["gradient_evaluations", "replicate", "size", *FIELDS]
@@ -68,7 +69,9 @@ def read_index(folder: Folder, name: str) -> FileIndex:
 def read_results(folder: Folder, name: str, index: FileIndex, outputs: int) -> Iterator[TaskResult]:
     """Between results, this keeps no file open and no large result in memory."""
     for number, group in enumerate(index.groups):
-        waiting = _results(_read_group(folder, name, number, _RESULT_COLUMNS), group, outputs)[::-1]
+        waiting = _results(_read_group(folder, name, number, [*_RESULT_COLUMNS, _TAMED]), group, outputs)[
+            ::-1
+        ]
         while waiting:
             yield waiting.pop()
 
@@ -101,7 +104,12 @@ def _table(plan: Plan, group: list[Finished]) -> pa.Table:
     outputs = results[0].moments.shape[2]
     owner = np.repeat(np.arange(len(group)), [_rows(item) for item in group])
     per_task = [
-        (*record, plan.tasks[result.task].term.name, float(result.gradient_evaluations))
+        (
+            *record,
+            plan.tasks[result.task].term.name,
+            float(result.gradient_evaluations),
+            " ".join(map(str, result.tamed)),
+        )
         for result, record in group
     ]
     columns = [
@@ -132,6 +140,10 @@ def _results(table: pa.Table, group: list[tuple[int, int]], outputs: int) -> lis
     for task, rows in group:
         own = slice(start, start + rows // outputs)
         counts = (column[own, 0].astype(np.int64) for column in (replicates, sizes))
-        results.append(TaskResult(task, next(counts), next(counts), moments[own], float(gradients[start, 0])))
+        tamed = table[_TAMED][start * outputs].as_py().split() if _TAMED in table.column_names else ()
+        spent = float(gradients[start, 0])
+        results.append(
+            TaskResult(task, next(counts), next(counts), moments[own], spent, None, tuple(map(int, tamed)))
+        )
         start = own.stop
     return results

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ububu_dist.job import Estimator, Settings, default_richardson
+from ububu_dist.job import Estimator, LadderSettings, Settings, default_richardson
 from ububu_dist.multilevel.levels import expected_copies, terms
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import Variances
@@ -26,27 +26,30 @@ def _level_variances(relative: np.ndarray, decay: float) -> np.ndarray:
     return np.concatenate([relative[1:2], deeper])
 
 
-def _balance(settings: Settings, pooled: np.ndarray, decay: float) -> tuple[float, float]:
+def _balance(
+    settings: LadderSettings, level_decay: float, pooled: np.ndarray, decay: float
+) -> tuple[float, float]:
     """The variance and the cost of all level differences at c_N = 1, each relative to level 0's."""
-    copies = settings.level_decay ** -np.arange(float(_DEPTH))
+    copies = level_decay ** -np.arange(float(_DEPTH))
     costs = np.array([settings.steps(level, 2) for level in range(_DEPTH)]) / settings.steps(0, 1)
     variance = float((_level_variances(pooled, decay) / copies).sum())
     # Where control variates leave only rounding, there is nothing to balance.
     return (variance + 1e-13) / (pooled[0] + 1e-9), float(costs @ copies)
 
 
-def _level_fraction(settings: Settings, pooled: np.ndarray, decay: float) -> float:
+def _level_fraction(settings: LadderSettings, level_decay: float, pooled: np.ndarray, decay: float) -> float:
     """c_N: copies in proportion to √(variance/cost), rounded to a power of two."""
-    variance, cost = _balance(settings, pooled, decay)
+    variance, cost = _balance(settings, level_decay, pooled, decay)
     return float(2 ** np.round(np.log2(np.clip(math.sqrt(variance / cost), _LEAST_FRACTION, 1))))
 
 
-def step_factor(settings: Settings, pooled: np.ndarray, decay: float) -> float:
+def step_factor(settings: LadderSettings, level_decay: float, pooled: np.ndarray) -> float:
     """The factor on h_0 that minimises variance × cost.
 
     That product goes as (1 + a·h^p)²/h, where the level differences' sd falls as h^p.
     """
-    variance, cost = _balance(settings, pooled, decay)
+    decay = settings.method.variance_decay
+    variance, cost = _balance(settings, level_decay, pooled, decay)
     order = math.log2(decay) / 2
     return (math.sqrt(variance * cost) * (2 * order - 1)) ** (-1 / order)
 
@@ -101,19 +104,32 @@ def _steps(settings: Settings) -> int:
 
 
 def allocate(
-    lab: Laboratory, estimator: Estimator, settings: Settings, variances: Variances, decay: float
+    lab: Laboratory,
+    estimator: Estimator,
+    ladder: LadderSettings,
+    variances: Variances,
+    decay: float,
+    doubted: bool,
 ) -> Settings:
-    level_decay = settings.level_decay
-    if estimator.level_decay is None and decay < settings.method.variance_decay:
+    level_decay = estimator.level_decay or ladder.method.level_decay
+    if estimator.level_decay is None and decay < ladder.method.variance_decay:
         level_decay = max(math.sqrt(2 * decay), 2.2)  # midway between finite cost and finite variance
     richardson = (
-        default_richardson(settings.method, level_decay)
+        default_richardson(ladder.method, level_decay)
         if estimator.richardson is None
         else estimator.richardson
     )
-    settings = settings.changed(level_decay=level_decay, richardson=richardson)
-    fraction = estimator.level_fraction or _level_fraction(settings, variances.pooled, decay)
-    settings = settings.changed(level_fraction=fraction)
+    settings = Settings(
+        **ladder.model_dump(),
+        **estimator.model_dump(include={"target_ess", "max_level"}),
+        precondition=lab.geometry.kind,
+        chains=MOST_CHAINS,
+        replicates=DEFAULT_REPLICATES,
+        level_fraction=estimator.level_fraction
+        or _level_fraction(ladder, level_decay, variances.pooled, decay),
+        level_decay=level_decay,
+        richardson=richardson,
+    )
     # More chains would not mend a run that the pilot already doubts.
-    budget = DEFAULT_SECONDS / lab.sizing.step_seconds / (16 if lab.notices else 1)
-    return _size_run(settings, estimator, variances.relative, decay, budget, stretch=not lab.notices)
+    budget = DEFAULT_SECONDS / lab.sizing.step_seconds / (16 if doubted else 1)
+    return _size_run(settings, estimator, variances.relative, decay, budget, stretch=not doubted)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job import Estimator
+from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.sampling.batch import BlowUp
 from ububu_dist.tuning import probes
-from ububu_dist.tuning.exploration import TYPICAL_STEP, Exploration
-from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.exploration import TYPICAL_STEP, Exploration, level_zero
 
 _DISPERSIONS = 2.0 ** np.arange(1, 9)  # in posterior sds
 _NEGLIGIBLE = 10.0  # nats above the highest potential that settled chains reached
@@ -30,38 +30,32 @@ class Contraction(NamedTuple):
     time: float  # for the distance to close by a factor of 4
     met: bool
 
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        return () if self.met else (not_mixing_notice(),)
 
-def measure_contraction(
-    lab: Laboratory, base: Settings, found: Exploration, friction: float | None, pairs: int
-) -> Contraction:
+
+def measure_contraction(found: Exploration, estimator: Estimator, pairs: int) -> Contraction:
     """Tries more friction where the natural one, √m, contracts slowly, unless the user gave one."""
-    starts, step_size = _dispersed_starts(lab, found, pairs)
-    frequency = math.sqrt(lab.geometry.curvatures[0])
-    spread = math.sqrt(2 * found.draws.var(axis=(0, 1)).sum())
-    settings = base.changed(step_size=step_size, friction=friction or frequency)
-    best = _contraction(lab, settings, starts, spread)
-    if friction is None and best.time > 2 * _GAUSSIAN_TIME / frequency:
-        other = _contraction(lab, settings.changed(friction=2 * frequency), starts, spread)
+    starts, step_size = _dispersed_starts(found, pairs)
+    frequency = math.sqrt(found.lab.geometry.curvatures[0])
+    best = _contraction(found, estimator, step_size, estimator.friction or frequency, starts)
+    if estimator.friction is None and best.time > 2 * _GAUSSIAN_TIME / frequency:
+        other = _contraction(found, estimator, step_size, 2 * frequency, starts)
         # More friction also slows the chains' exploration, so it has to win clearly.
         if other.met and (not best.met or other.time < 0.7 * best.time):
             best = other
-    if not best.met:
-        lab.notices.append(
-            Notice(
-                "not-mixing",
-                "Chains from dispersed starts did not meet: the posterior has several modes or heavy tails, "
-                "or mixes slowly. The estimates and their errors may be wrong. Reparameterise (order mixture "
-                "components, write hierarchies non-centred), tighten the priors, or check with another "
-                "sampler.",
-            )
-        )
     return best
 
 
-def _dispersed_starts(lab: Laboratory, found: Exploration, pairs: int) -> tuple[np.ndarray, float]:
+def _dispersed_starts(found: Exploration, pairs: int) -> tuple[np.ndarray, float]:
     """Pairs of a settled draw and a far point brought to a plausible density, and a step that both bear."""
+    lab = found.lab
+    # Far out, a transport's z means nothing. Its survey has looked for other modes in the model's own x.
     settled = np.resize(found.draws[:, -1], (pairs, lab.target.dimension))
-    scale = np.resize(_DISPERSIONS, pairs)[:, None] * np.sqrt(found.draws.var(axis=(0, 1)).mean())
+    scale = np.resize(_DISPERSIONS if lab.geometry.transport is None else _DISPERSIONS[0], pairs)[
+        :, None
+    ] * np.sqrt(found.draws.var(axis=(0, 1)).mean())
     far, potentials = lab.at_points(probes.descend, scale * lab.normals(pairs), level=found.highest_potential)
     with np.errstate(divide="ignore"):
         steps = TYPICAL_STEP / np.sqrt(lab.stiffness(far))
@@ -71,18 +65,22 @@ def _dispersed_starts(lab: Laboratory, found: Exploration, pairs: int) -> tuple[
     return starts, float(np.min(steps[usable], initial=found.step_size))
 
 
-def _contraction(lab: Laboratory, settings: Settings, starts: np.ndarray, spread: float) -> Contraction:
-    natural = max(1 / settings.friction, settings.friction / lab.geometry.curvatures[0] / 4)
-    for step_size in settings.step_size / np.array([1, 3]):
+def _contraction(
+    found: Exploration, estimator: Estimator, longest: float, friction: float, starts: np.ndarray
+) -> Contraction:
+    lab, spread = found.lab, math.sqrt(2 * found.draws.var(axis=(0, 1)).sum())
+    natural = max(1 / friction, friction / lab.geometry.curvatures[0] / 4)
+    for step_size in longest / np.array([1, 3]):
         period = natural / step_size
         affordable = _PATIENCE_SECONDS / (2 * len(starts) * lab.sizing.step_seconds)
         limit = min(np.clip(affordable, 60 * period, _PATIENCE * period), _MOST_STEPS)
         marks = np.unique(np.ceil(np.geomspace(min(period, limit), limit, 80)).astype(int))
-        options = {"settings": settings.changed(step_size=step_size), "marks": marks, "spread": spread}
+        settings = level_zero(lab, estimator, step_size, friction, found.kick_limit, marks[-1])
+        options = {"settings": settings, "marks": marks, "spread": spread}
         try:
             (distances,) = lab.measure(
                 probes.meet,
-                lab.keys(len(starts)),
+                lab.bench.keys(len(starts)),
                 starts,
                 per_batch=max(lab.sizing.batch // 2, 1),
                 sizing=lab.sizing,
@@ -98,8 +96,8 @@ def _contraction(lab: Laboratory, settings: Settings, starts: np.ndarray, spread
             else distances[met][np.argsort(distances[met].sum(axis=1))[: (met.sum() + 1) // 2]]
         )
         time = _closing_time(marks * step_size, typical) if met.any() else 0.0
-        return Contraction(settings.friction, max(time, _GAUSSIAN_TIME * natural), bool(met.all()))
-    return Contraction(settings.friction, _GAUSSIAN_TIME * natural, False)
+        return Contraction(friction, max(time, _GAUSSIAN_TIME * natural), bool(met.all()))
+    return Contraction(friction, _GAUSSIAN_TIME * natural, False)
 
 
 def _closing_time(times: np.ndarray, distances: np.ndarray) -> float:

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job import LadderSettings, Settings
 from ububu_dist.multilevel.diagnostics import decay_allowance, decay_ratio, slow_decay_notice
+from ububu_dist.multilevel.records import Notice
 from ububu_dist.tuning.contraction import Contraction
 from ububu_dist.tuning.exploration import Exploration
 from ububu_dist.tuning.laboratory import Laboratory
@@ -14,7 +15,9 @@ from ububu_dist.tuning.variances import Variances
 _MOST_POINTS = 32
 
 
-def variance_decay(lab: Laboratory, settings: Settings, found: Exploration, measured: Variances) -> float:
+def variance_decay(
+    lab: Laboratory, settings: LadderSettings, found: Exploration, measured: Variances
+) -> float:
     """The factor by which Var D_l falls per level, for the roughest output."""
     smooth = settings.method.variance_decay
     if not lab.target.derived_outputs or not _has_jumps(lab, settings, found, measured):
@@ -24,9 +27,9 @@ def variance_decay(lab: Laboratory, settings: Settings, found: Exploration, meas
     return min(smooth, 4.0) if settings.control_variates else math.sqrt(smooth)
 
 
-def _has_jumps(lab: Laboratory, settings: Settings, found: Exploration, measured: Variances) -> bool:
+def _has_jumps(lab: Laboratory, settings: LadderSettings, found: Exploration, measured: Variances) -> bool:
     derived = slice(-lab.target.derived_outputs, None)
-    values = np.sort([lab.target.host.derived(x) for x in found.points(lab, _MOST_POINTS)], axis=0)
+    values = np.sort(lab.derived(found.points(_MOST_POINTS)), axis=0)
     repeats = (np.diff(values, axis=0) == 0).mean(axis=0) > 0.5
     if (repeats & (lab.readout.jacobian_norm[derived] == 0) & (values == values.round()).all(axis=0)).any():
         return True
@@ -36,8 +39,8 @@ def _has_jumps(lab: Laboratory, settings: Settings, found: Exploration, measured
 
 
 def check_decay(
-    lab: Laboratory, settings: Settings, contraction: Contraction, variances: Variances, decay: float
-) -> None:
+    settings: Settings, contraction: Contraction, variances: Variances, decay: float
+) -> tuple[Notice, ...]:
     """Finite variance needs Var D_l to fall faster than φ_N^-l. Three things can each prevent that."""
     from_burn_in = 16 ** min(settings.burn_in_per_level * settings.step_size / contraction.time, 4)
     rates = {"per level for outputs with jumps": decay, "per level with this burn_in_per_level": from_burn_in}
@@ -47,5 +50,6 @@ def check_decay(
         if measured * decay_allowance(variances.blocks, variances.blocks) < settings.level_decay:
             rates["between the pilot's first two level differences"] = measured
     where = min(rates, key=rates.__getitem__)
-    if rates[where] <= settings.level_decay:
-        lab.notices.append(slow_decay_notice(where, rates[where], settings.level_decay))
+    if rates[where] > settings.level_decay:
+        return ()
+    return (slow_decay_notice(where, rates[where], settings.level_decay),)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.errors import NumericalError
-from ububu_dist.geometry.geometry import OnHost
-from ububu_dist.job import Estimator, Settings
+from ububu_dist.geometry.refinement import refined
+from ububu_dist.job import Estimator, LadderSettings
 from ububu_dist.sampling.batch import SUPPORT_REMEDY, BlowUp
 from ububu_dist.tuning import probes
 from ububu_dist.tuning.laboratory import Laboratory
-from ububu_dist.tuning.refinement import refined
+from ububu_dist.tuning.readout import with_readout
 
 # UBU is stable while step·√curvature stays below about 2.
 TYPICAL_STEP = 1.2
@@ -23,32 +23,59 @@ _MOST_STEPS = 5000
 _REFINEMENTS = 5
 _ATTEMPTS = 14
 _CHEAP_SECONDS = 3e-4
+_KICK_LIMIT = 5.0  # times the velocity's sd. A Gaussian's kicks reach it only beyond 4 sds.
+_STIFF_SHARE = 0.99  # of draws, which a tamed step must survive
 
 
 class Exploration(NamedTuple):
-    """Draws from roughly the posterior, in the lab's final coordinates."""
+    """Draws from roughly the posterior, in the coordinates of this lab."""
 
+    lab: Laboratory
     draws: np.ndarray  # [chains, marks, dimension]
     highest_potential: float
     step_size: float
+    kick_limit: float | None
 
-    def points(self, lab: Laboratory, most: int) -> np.ndarray:
-        """Some of the draws, from as many chains as may be, in the model's own coordinates."""
+    def points(self, most: int) -> np.ndarray:
+        """Some of the draws, from as many chains as may be."""
         latest = islice((z for mark in self.draws.swapaxes(0, 1)[::-1] for z in mark), most)
-        whitening = OnHost(lab.geometry.whitening)
-        return lab.geometry.centre + np.array([whitening.apply(z) for z in latest])
+        return np.array(list(latest))
 
 
-def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) -> Exploration:
-    """`base` asks for exact gradients, whatever the run will use."""
+def level_zero(
+    lab: Laboratory,
+    estimator: Estimator,
+    step_size: float,
+    friction: float,
+    kick_limit: float | None,
+    steps: int,
+) -> LadderSettings:
+    """For chains that only burn in, with exact gradients whatever the run will use."""
+    return LadderSettings(
+        gradients="exact",
+        burn_in=steps,
+        burn_in_per_level=0,
+        samples=1,
+        step_size=step_size,
+        friction=friction,
+        kick_limit=kick_limit,
+        control_variates=estimator.control_variates,  # as in the run, so that it shares their compiled code
+        dtype=lab.dtype,
+    )
+
+
+def explore(lab: Laboratory, estimator: Estimator, chains: int) -> Exploration:
     given = None if estimator.method.laplace_base else estimator.step_size
     # A step from the user is meant for the Laplace coordinates.
-    refinements = _REFINEMENTS * (estimator.step_size is None and lab.geometry.kind in ("dense", "diagonal"))
+    refinements = _REFINEMENTS * (
+        estimator.step_size is None and lab.geometry.kind in ("dense", "diagonal", "transport")
+    )
+    limit = estimator.kick_limit or (None if lab.geometry.transport is None else _KICK_LIMIT)
     step_size = given or 0.7 / np.sqrt(lab.geometry.curvatures[1])
     outside = 0
     for _ in range(_ATTEMPTS):
         try:
-            draws = _walk(lab, base.changed(step_size=step_size), estimator.friction, chains)
+            draws = _walk(lab, estimator, step_size, limit, chains)
         except BlowUp:
             if given:
                 raise
@@ -67,7 +94,7 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
             continue
         if given:
             _check_given_step(lab, potentials, given)
-            return Exploration(draws, potentials.max(), given)
+            return Exploration(lab, draws, potentials.max(), given, limit)
         stiffness = lab.stiffness(
             points if lab.cost.seconds < _CHEAP_SECONDS else draws[:, -2:].reshape(-1, draws.shape[2])
         )
@@ -76,29 +103,28 @@ def explore(lab: Laboratory, estimator: Estimator, base: Settings, chains: int) 
             continue
         if refinements and (geometry := refined(lab.geometry, points, gradients)):
             refinements -= 1
-            lab.use_geometry(geometry)
-            lab.linearise(base.control_variates)
+            lab = with_readout(lab._replace(geometry=geometry), estimator.control_variates)
             step_size = min(2 * step_size, 0.7 / np.sqrt(geometry.curvatures[1]))
             continue
-        return Exploration(draws, potentials.max(), _stable_step(stiffness, lab.geometry.curvatures[1]))
+        step_size = _stable_step(stiffness, lab.geometry.curvatures[1], tamed=limit is not None)
+        return Exploration(lab, draws, potentials.max(), step_size, limit)
     raise NumericalError(
         f"No stable step was found, down to step_size = {step_size:.1e}: the posterior's scale changes too "
-        "much from place to place, as in a funnel. Write hierarchical parameters non-centred "
-        "(theta = mu + tau * z), and put constrained ones on an unconstrained scale."
+        "much from place to place. Put constrained parameters on an unconstrained scale, tighten very vague "
+        "priors, and leave precondition and gradients at their defaults."
     )
 
 
-def _walk(lab: Laboratory, settings: Settings, friction: float | None, chains: int) -> np.ndarray:
+def _walk(
+    lab: Laboratory, estimator: Estimator, step_size: float, kick_limit: float | None, chains: int
+) -> np.ndarray:
     frequency = np.sqrt(lab.geometry.curvatures[0])
-    steps = np.clip(_HORIZON / frequency / settings.step_size, _HORIZON, _MOST_STEPS)
+    steps = np.clip(_HORIZON / frequency / step_size, _HORIZON, _MOST_STEPS)
     marks = np.ceil(steps * np.linspace(0.35, 1, _MARKS)).astype(int)
     start = np.zeros((chains, lab.target.dimension))
-    options = {
-        "settings": settings.changed(friction=friction or frequency),
-        "sizing": lab.sizing,
-        "marks": marks,
-    }
-    return lab.measure(probes.walk, lab.keys(chains), start, **options)[0].astype(np.float64)
+    settings = level_zero(lab, estimator, step_size, estimator.friction or frequency, kick_limit, marks[-1])
+    options = {"settings": settings, "sizing": lab.sizing, "marks": marks}
+    return lab.measure(probes.walk, lab.bench.keys(chains), start, **options)[0].astype(np.float64)
 
 
 def _check_given_step(lab: Laboratory, potentials: np.ndarray, step_size: float) -> None:
@@ -117,11 +143,17 @@ def _too_long(step_size: float, stiffness: np.ndarray, potentials: np.ndarray, d
     return bool(flung or step_size * np.sqrt(np.quantile(stiffness, 0.99, method="higher")) > 2)
 
 
-def _stable_step(stiffness: np.ndarray, at_mode: float) -> float:
-    """A step that suits the typical curvature and survives the greatest that a whole run will meet."""
+def _stable_step(stiffness: np.ndarray, at_mode: float, tamed: bool) -> float:
+    """A step that suits the typical curvature and, untamed, survives the greatest that a run will meet."""
+    typical = max(np.median(stiffness), at_mode)
+    if tamed:
+        return float(
+            min(
+                TYPICAL_STEP / np.sqrt(typical), _EXTREME_STEP / np.sqrt(np.quantile(stiffness, _STIFF_SHARE))
+            )
+        )
     logs = np.sort(np.log(np.maximum(stiffness, 1e-3 * at_mode)))
     top = logs[-max(len(logs) // 16, 2) :]
     # The upper tail of log curvature, extended as an exponential one. Halved, as it usually bends down.
     extreme = top[0] + np.mean(top[1:] - top[0]) * (np.log(len(top)) + np.log(_RUN_OVER_PILOT) / 2)
-    typical = max(np.median(stiffness), at_mode)
     return float(min(TYPICAL_STEP / np.sqrt(typical), _EXTREME_STEP * np.exp(-max(extreme, logs[-1]) / 2)))

@@ -1,96 +1,66 @@
-"""The pilot's access to the workers: it spreads out probes, draws their keys and counts their gradients."""
+"""The conditions of the pilot's measurements. A stage that changes them returns a new record."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ububu_dist.geometry.geometry import Geometry, OnHost
+from ububu_dist.job import Precision
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.records import Notice, Readout
-from ububu_dist.sampling.batch import BlowUp
+from ububu_dist.multilevel.plan import Sizing
+from ububu_dist.multilevel.records import Readout
 from ububu_dist.sampling.cost import Cost, step_cost
-from ububu_dist.sampling.engine import Engine
-from ububu_dist.sampling.pool import Pool
 from ububu_dist.sampling.shapes import sizing
-from ububu_dist.streams import Stream, chain_keys
 from ububu_dist.tuning import probes
+from ububu_dist.tuning.bench import Bench, Call
 
 _MOST_PIECES = 8
 
 
-@dataclass(frozen=True)
-class _Call:
-    probe: Callable[..., Any]
-    lanes: tuple[np.ndarray, ...]
-    options: dict[str, Any]
-
-    def __call__(self, engine: Engine) -> tuple[Any, float]:
-        """What the probe found, and the gradients that it took."""
-        before = engine.gradient_evaluations
-        try:
-            found = self.probe(engine, *self.lanes, **self.options)
-        except BlowUp as failure:
-            found = failure  # to the pilot this is a measurement, so the other pieces carry on
-        return found, engine.gradient_evaluations - before
-
-
-class Laboratory:
+class Laboratory(NamedTuple):
+    bench: Bench
+    target: Target  # as the geometry views it
     geometry: Geometry
+    cost: Cost
+    dtype: Precision
     readout: Readout
 
-    def __init__(self, target: Target, geometry: Geometry, seed: int, pool: Pool) -> None:
-        self.target, self.pool = target, pool
-        self.cost: Cost = step_cost(target, geometry)
-        self.random = np.random.default_rng([int(Stream.PILOT_HOST), seed])
-        self._workers_gradients = 0.0
-        self.notices: list[Notice] = []
-        self._seed, self._experiments = seed, 0
-        self._device_memory = pool.device_memory()
-        self.use_dtype("float64")
-        self.use_geometry(geometry)
+    @classmethod
+    def open(cls, bench: Bench, model: Target, geometry: Geometry) -> Self:
+        """In float64, recording outputs about zero and with no control variates."""
+        target = geometry.view(model)
+        return cls(
+            bench,
+            target,
+            geometry,
+            step_cost(target, geometry),
+            "float64",
+            Readout.plain(np.zeros(model.outputs)),
+        )
 
     @property
-    def gradient_evaluations(self) -> float:
-        """The mode search's and the pilot's, failed trials included."""
-        # Rounded, since a difference of a worker's running totals depends on what it ran before.
-        return float(self.target.host.gradient_evaluations + round(self._workers_gradients))
+    def sizing(self) -> Sizing:
+        return sizing(self.cost, self.dtype, self.bench.device_memory)
 
     @property
-    def posterior_scale(self) -> np.ndarray:
-        """Each parameter's sd, as the whitening has it."""
-        return np.sqrt(OnHost(self.geometry.whitening).variances())
+    def variances(self) -> np.ndarray:
+        """Of each coordinate of w, as the whitening has it."""
+        return OnHost(self.geometry.whitening).variances()
 
-    def use_dtype(self, dtype: str) -> None:
-        self.dtype = dtype
-        self.sizing = sizing(self.cost, dtype, self._device_memory)
+    def locate(self, points: np.ndarray) -> np.ndarray:
+        """w, for each row of z."""
+        return self.geometry.centre + OnHost(self.geometry.whitening).apply(points)
 
-    def use_geometry(self, geometry: Geometry) -> None:
-        self.geometry = geometry
-        self.pool.share("geometry", geometry)
-
-    def linearise(self, with_jacobian: bool) -> None:
-        """Find f and ‖J‖² at the centre, which chains need before they can run."""
-        centre, norms = [], []
-        if self.target.reports_parameters:
-            centre, norms = [self.geometry.centre], [OnHost(self.geometry.whitening).variances()]
-        if derived := self.target.derived_outputs:
-            at_centre = self.target.host.derived(self.geometry.centre)
-            centre.append(np.where(np.isfinite(at_centre), at_centre, 0))
-            call = _Call(probes.jacobian_norms, (), {"dtype": self.dtype, "width": self.sizing.batch})
-            norms.append(self._run([call])[0] if with_jacobian else np.zeros(derived))
-        self.readout = Readout.plain(np.concatenate(centre), np.concatenate(norms))
-        self.pool.share("readout", self.readout)
-
-    def keys(self, count: int) -> np.ndarray:
-        """Keys that no other experiment, and no chain of the run, uses."""
-        self._experiments += 1
-        return chain_keys(self._seed, Stream.PILOT, self._experiments, 0, np.arange(count))
+    def derived(self, points: np.ndarray) -> np.ndarray:
+        """The derived outputs at a few rows of z, from wherever they are compiled already."""
+        if self.geometry.transport is not None:
+            return self.outputs(points)
+        return np.array([self.target.host.derived(x) for x in self.locate(points)])
 
     def normals(self, count: int) -> np.ndarray:
-        return self.random.standard_normal((count, self.target.dimension))
+        return self.bench.random.standard_normal((count, self.target.dimension))
 
     def pieces(
         self, probe: Callable[..., Any], *lanes: np.ndarray, per_batch: int = 0, **options: Any
@@ -99,24 +69,26 @@ class Laboratory:
         batch = per_batch or self.sizing.batch
         size = batch * math.ceil(len(lanes[0]) / batch / _MOST_PIECES)
         cuts = range(0, len(lanes[0]), size)
-        return self._run(
-            [_Call(probe, tuple(lane[at : at + size] for lane in lanes), options) for at in cuts]
-        )
+        return self._run([Call(probe, tuple(lane[at : at + size] for lane in lanes), options) for at in cuts])
 
     def measure(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
         """As `pieces`, for a probe that returns arrays with a row per lane."""
         return [np.concatenate(parts) for parts in zip(*self.pieces(probe, *lanes, **options), strict=True)]
 
     @property
-    def _point_width(self) -> int:
+    def point_width(self) -> int:
         """One width, so one compilation. A costly model has few points, and should not pay for padding."""
         return min(self.sizing.batch, 128 if self.cost.seconds < 1e-3 else 8)
 
+    def once(self, probe: Callable[..., Any], width: int) -> Any:
+        """A probe that takes no lanes."""
+        return self._run([Call(probe, (), {"dtype": self.dtype, "width": width})])[0]
+
     def compile_ahead(self) -> None:
-        self._run([_Call(probes.compile_ahead, (), {"dtype": self.dtype, "width": self._point_width})])
+        self.once(probes.compile_ahead, self.point_width)
 
     def at_points(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
-        width = self._point_width
+        width = self.point_width
         return self.measure(probe, *lanes, per_batch=width, dtype=self.dtype, width=width, **options)
 
     def evaluate(self, points: np.ndarray) -> list[np.ndarray]:
@@ -128,10 +100,5 @@ class Laboratory:
     def stiffness(self, points: np.ndarray) -> np.ndarray:
         return self.at_points(probes.stiffness, points, self.normals(len(points)))[0]
 
-    def _run(self, calls: list[_Call]) -> list[Any]:
-        results, spent = zip(*self.pool.map(calls), strict=True)
-        self._workers_gradients += sum(spent)
-        for result in results:
-            if isinstance(result, BlowUp):
-                raise result
-        return list(results)
+    def _run(self, calls: list[Call]) -> list[Any]:
+        return self.bench.run(calls, geometry=self.geometry, readout=self.readout)

@@ -10,16 +10,18 @@ _WORTH_CHECKING_SECONDS = 5e-6  # a cheaper step saves less in float32 than the 
 _ACCEPTED_ERROR = 1e-4  # in posterior sds: what an ESS of 10^8 would begin to see
 
 
-def choose_dtype(lab: Laboratory, wanted: str) -> np.ndarray:
-    """Set the lab's dtype. Returns each output's measured rounding error, in posterior sds."""
+def choose_dtype(lab: Laboratory, wanted: str) -> tuple[Laboratory, np.ndarray]:
+    """A lab in the dtype chosen, and each output's measured rounding error, in posterior sds."""
     none = np.zeros(lab.target.outputs)
-    if wanted == "float64" or (wanted == "auto" and lab.cost.seconds < _WORTH_CHECKING_SECONDS):
-        return none
+    # In a funnel's neck a group differs from its mean only in the last digits, and no few points show that.
+    not_worth_it = lab.cost.seconds < _WORTH_CHECKING_SECONDS or lab.geometry.transport is not None
+    if wanted == "float64" or (wanted == "auto" and not_worth_it):
+        return lab, none
     points = lab.normals(_POINTS) / 2 / np.sqrt(lab.geometry.curvatures[0])
     gradient, outputs = _sample(lab, points)
-    lab.use_dtype("float32")
+    single = lab._replace(dtype="float32")
     try:
-        rounded_gradient, rounded_outputs = _sample(lab, points)
+        rounded_gradient, rounded_outputs = _sample(single, points)
     except ModelCodeError:
         if wanted == "float32":
             raise
@@ -35,9 +37,8 @@ def choose_dtype(lab: Laboratory, wanted: str) -> np.ndarray:
         own = np.where(spread > 0, _root_mean_square(rounded_outputs - outputs) / spread, 0)
     errors = np.nan_to_num(shift + own, nan=1.0, posinf=1.0)
     if wanted == "auto" and errors.max() > _ACCEPTED_ERROR:
-        lab.use_dtype("float64")
-        return none
-    return errors
+        return lab, none
+    return single, errors
 
 
 def rounding_floor(dtype: str, centre: np.ndarray, sd: np.ndarray, measured: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job import LadderSettings
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.sampling.batch import Batch
@@ -19,15 +19,18 @@ _MET = 1 / 512
 
 
 def compile_ahead(engine: Engine, *, dtype: str, width: int) -> None:
-    """Compile the two small programs on another thread, while this one goes on to the ladder's."""
+    """Compile two small programs on another thread, while this one goes on to the ladder's."""
     programs, points = engine.programs, np.zeros((width, engine.target.dimension), dtype)
     with engine.computing(dtype) as operands:
         # Users' code is traced here, since it need not be safe to run on two threads.
-        lowered = [program.lower(operands, points) for program in (programs.evaluate, programs.potential)]
-    compiler = ThreadPoolExecutor(1)
+        second = programs.potential if engine.geometry.transport is None else programs.outputs
+        lowered = [program.lower(operands, points) for program in (programs.evaluate, second)]
+    # A transport's are needed at once, for its control variates, so they are compiled side by side.
+    at_once = engine.geometry.transport is not None
+    compiler = ThreadPoolExecutor(2 if at_once else 1)
     for program in lowered:
         compiler.submit(program.compile)  # a failure shows again when the program is called
-    compiler.shutdown(wait=False)
+    compiler.shutdown(wait=at_once)
 
 
 def evaluate(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -108,12 +111,12 @@ def walk(
     keys: np.ndarray,
     start: np.ndarray,
     *,
-    settings: Settings,
+    settings: LadderSettings,
     sizing: Sizing,
     marks: np.ndarray,
 ) -> tuple[np.ndarray]:
     """Where level-0 chains stand after each of `marks` steps, [chains, marks, dimension]."""
-    batch = _level_zero(engine, settings, sizing, keys, start, marks)
+    batch = Batch(engine, Schedule(settings, 0, 1), sizing, keys, start)
     visited = []
     for mark in marks:
         batch.run_to(int(mark) * batch.schedule.unit)
@@ -126,7 +129,7 @@ def meet(
     keys: np.ndarray,
     starts: np.ndarray,
     *,
-    settings: Settings,
+    settings: LadderSettings,
     sizing: Sizing,
     marks: np.ndarray,
     spread: float,
@@ -136,7 +139,7 @@ def meet(
     Returns their distance at each mark, in units of `spread` and zero once met.
     """
     lanes = starts.reshape(2 * len(keys), -1)
-    batch = _level_zero(engine, settings, sizing, np.repeat(keys, 2, axis=0), lanes, marks)
+    batch = Batch(engine, Schedule(settings, 0, 1), sizing, np.repeat(keys, 2, axis=0), lanes)
     distances, apart = np.zeros((len(keys), len(marks))), np.ones(len(keys), bool)
     for column, mark in enumerate(marks):
         batch.run_to(int(mark) * batch.schedule.unit)
@@ -153,7 +156,7 @@ def meet(
 
 
 def trial(
-    engine: Engine, keys: np.ndarray, *, settings: Settings, sizing: Sizing, blocks: int
+    engine: Engine, keys: np.ndarray, *, settings: LadderSettings, sizing: Sizing, blocks: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Run levels 0, 1 and 2 as one ladder, averaging y, y² and their control variates over blocks.
 
@@ -170,11 +173,3 @@ def trial(
         sums[:, kept] += terms.sum(axis=1)
         products[:, kept, kept] += np.einsum("tcao,tcbo->tabo", terms, terms)
     return sums, products
-
-
-def _level_zero(
-    engine: Engine, settings: Settings, sizing: Sizing, keys: np.ndarray, start: np.ndarray, marks: np.ndarray
-) -> Batch:
-    return Batch(
-        engine, Schedule(settings.changed(burn_in=int(marks[-1]), samples=1), 0, 1), sizing, keys, start
-    )

@@ -1,13 +1,15 @@
 """The pilot's third stage: trial runs, which settle the step and so the chains' lengths."""
 
 import math
+from functools import partial
 
 import numpy as np
 
-from ububu_dist.job import Estimator, Settings
+from ububu_dist.job import Estimator, LadderSettings
 from ububu_dist.sampling.batch import BlowUp
 from ububu_dist.tuning import allocation
 from ububu_dist.tuning.contraction import Contraction
+from ububu_dist.tuning.exploration import Exploration
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import BLOCKS, Variances, measure_variances
 
@@ -20,15 +22,20 @@ _TRIAL_SECONDS = allocation.DEFAULT_SECONDS / 8
 _COSTLY_SECONDS = 5e-3
 _UNITS_WHEN_NOT_MIXING = 100  # longer chains would only delay the warning
 _TRIALS = 4
+_ANCHOR_EVERY = 10
+_ANCHOR_LAG = 2.5  # the exact method's steps that may pass between anchors, at level 0
 
 
 def choose_step(
-    lab: Laboratory, estimator: Estimator, settings: Settings, contraction: Contraction, chains: int
-) -> tuple[Settings, Variances]:
+    lab: Laboratory, estimator: Estimator, found: Exploration, contraction: Contraction, chains: int
+) -> tuple[LadderSettings, Variances]:
     """Shorten the step while chains blow up, or the level differences cost more than a shorter step would."""
+    ladder = partial(_ladder, lab, estimator, contraction, found.kick_limit)
+    lag = min(1.0, _ANCHOR_LAG / (_anchoring(lab, estimator)[1] or 1))
+    step_size = estimator.step_size or rounded(found.step_size * lag)
     for remaining in reversed(range(_TRIALS)):
         final = estimator.step_size is not None or remaining == 0
-        trial = _with_lengths(lab, settings, contraction, Estimator())
+        trial = ladder(step_size, Estimator())
         block = max(
             math.ceil(min(_TRIAL_SHARE * trial.samples, 4 * (estimator.samples or math.inf)) / BLOCKS), 1
         )
@@ -39,30 +46,56 @@ def choose_step(
         except BlowUp:
             if final:
                 raise
-            settings = settings.changed(step_size=settings.step_size / 2)
+            step_size /= 2
             continue
-        factor = _step_factor(trial, variances)
+        factor = _step_factor(trial, estimator, variances)
         if final or factor > 0.85:
-            return _with_lengths(lab, settings, contraction, estimator), variances
-        settings = settings.changed(step_size=rounded(settings.step_size * max(factor, 0.4)))
-        if factor > 0.6 and not settings.method.laplace_base:
+            return ladder(step_size, estimator), variances
+        step_size = rounded(step_size * max(factor, 0.4))
+        if factor > 0.6 and not trial.method.laplace_base:
             # Near enough to rescale the measurement: units are shorter, and differences fall as h^4.
             scale = np.array([1, factor**4, factor**4])[:, None, None] / factor
             rescaled = variances._replace(relative=variances.relative * scale)
-            return _with_lengths(lab, settings, contraction, estimator), rescaled
+            return ladder(step_size, estimator), rescaled
     raise AssertionError("the last trial returns or raises")
 
 
-def _with_lengths(
-    lab: Laboratory, settings: Settings, contraction: Contraction, given: Estimator
-) -> Settings:
-    units = contraction.time / settings.step_size
+def _anchoring(lab: Laboratory, estimator: Estimator) -> tuple[int | None, int | None]:
+    """N_b and τ, where the kind of gradient has them."""
+    if estimator.gradients != "svrg":
+        return None, estimator.anchor_every or (_ANCHOR_EVERY if estimator.gradients == "approx" else None)
+    (rows,) = lab.target.row_counts
+    # A minibatch with fewer rows than parameters is mostly noise.
+    enough = max(math.ceil(rows / _ANCHOR_EVERY), 2 * lab.target.dimension)
+    minibatch = estimator.minibatch or min(enough, math.ceil(rows / 2))
+    return minibatch, estimator.anchor_every or math.ceil(rows / minibatch)
+
+
+def _ladder(
+    lab: Laboratory,
+    estimator: Estimator,
+    contraction: Contraction,
+    kick_limit: float | None,
+    step_size: float,
+    given: Estimator,
+) -> LadderSettings:
+    """The settings that suit a step, with any lengths that are `given`."""
+    minibatch, anchor_every = _anchoring(lab, estimator)
+    units = contraction.time / step_size
     if not contraction.met:
         units = min(units, _UNITS_WHEN_NOT_MIXING)
-    gradients = units / (settings.anchor_every or 1) if settings.gradients == "approx" else units
+    gradients = units / (anchor_every or 1) if estimator.gradients == "approx" else units
     samples = _SAMPLES if gradients * lab.cost.seconds < _COSTLY_SECONDS else _SAMPLES_WHEN_COSTLY
     burn_in = math.ceil(_BURN_IN * units) if given.burn_in is None else given.burn_in
-    return settings.changed(
+    return LadderSettings(
+        gradients=estimator.gradients,
+        step_size=step_size,
+        friction=estimator.friction or rounded(contraction.friction),
+        kick_limit=kick_limit,
+        minibatch=minibatch,
+        anchor_every=anchor_every,
+        control_variates=estimator.control_variates,
+        dtype=lab.dtype,
         burn_in=burn_in,
         burn_in_per_level=given.burn_in_per_level or math.ceil(_BURN_IN_PER_LEVEL * units),
         samples=given.samples or max(math.ceil(samples * units), given.keep_draws),
@@ -70,9 +103,11 @@ def _with_lengths(
     )
 
 
-def _step_factor(settings: Settings, variances: Variances) -> float:
+def _step_factor(settings: LadderSettings, estimator: Estimator, variances: Variances) -> float:
     if not settings.method.laplace_base:
-        return allocation.step_factor(settings, variances.pooled, settings.method.variance_decay)
+        return allocation.step_factor(
+            settings, estimator.level_decay or settings.method.level_decay, variances.pooled
+        )
     # D_{0,1} is mostly the posterior's distance from Gaussian, which no step removes; D_{1,2} is the step's.
     _, model, step = variances.pooled
     return 0.5 if step > model / 2 + 1e-9 else 1.0

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job import LadderSettings
 from ububu_dist.tuning import probes
 from ububu_dist.tuning.laboratory import Laboratory
 
@@ -28,8 +28,10 @@ class Variances(NamedTuple):
         return self.relative.mean(axis=1) @ self.weights
 
 
-def measure_variances(lab: Laboratory, settings: Settings, chains: int) -> Variances:
-    pieces = lab.pieces(probes.trial, lab.keys(chains), settings=settings, sizing=lab.sizing, blocks=BLOCKS)
+def measure_variances(lab: Laboratory, settings: LadderSettings, chains: int) -> Variances:
+    pieces = lab.pieces(
+        probes.trial, lab.bench.keys(chains), settings=settings, sizing=lab.sizing, blocks=BLOCKS
+    )
     sums, products = (np.sum(parts, axis=0) for parts in zip(*pieces, strict=True))
     count = chains * BLOCKS
     covariance = (products - sums[:, :, None] * sums[:, None] / count) / (count - 1)

@@ -1,7 +1,8 @@
-"""The interface of a whitening, and the two that need no structure."""
+"""The interface of a whitening, and those that need no structure."""
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -45,3 +46,21 @@ class Dense(NamedTuple):
 
     def variances(self) -> Any:
         return np.einsum("ij,ij->i", self.matrix, self.matrix, dtype=np.float64)
+
+
+class Corner(NamedTuple):
+    """Dense in the first coordinates and diagonal in the rest, so that its cost is linear in the rest."""
+
+    matrix: Any
+    scale: Any
+
+    def apply(self, z: Any) -> Any:
+        size = len(self.matrix)
+        return jnp.concatenate([z[:size] @ self.matrix.T, self.scale * z[size:]])
+
+    def transpose(self, gradient: Any) -> Any:
+        size = len(self.matrix)
+        return jnp.concatenate([gradient[:size] @ self.matrix, self.scale * gradient[size:]])
+
+    def variances(self) -> Any:
+        return np.concatenate([Dense(self.matrix).variances(), Diagonal(self.scale).variances()])

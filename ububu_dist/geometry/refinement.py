@@ -1,4 +1,4 @@
-"""A better whitening from pilot draws, for posteriors that the Laplace Gaussian fits poorly.
+"""A better whitening from pilot draws, where the one in use fits poorly.
 
 The new covariance S solves S·Cov(g)·S = Cov(z), where g is the gradient. That minimises the Fisher
 divergence from a standard Gaussian. It is exact for a Gaussian from few draws, and it weighs how stiff
@@ -45,7 +45,7 @@ def refined(geometry: Geometry, draws: np.ndarray, gradients: np.ndarray) -> Geo
         return None
     centre = geometry.centre + geometry.whitening.apply(shift)
     curvatures = (1.0, 1.0) if isinstance(whitening, Dense) else geometry.curvatures
-    return Geometry(geometry.kind, centre, whitening, curvatures)
+    return geometry._replace(centre=centre, whitening=whitening, curvatures=curvatures)
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:

@@ -1,0 +1,117 @@
+"""Which coordinates a model gets, and the posteriors that no coordinates can help."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import ububu_dist as ub
+from benchmarks import normal_hierarchy
+from tests.geometry.test_search import IMPROPER
+from tests.support import LOGISTIC
+from ububu_dist.errors import InputError, NumericalError
+from ububu_dist.geometry.choice import choose_geometry
+from ububu_dist.geometry.instruments import computing
+from ububu_dist.geometry.roles import assign_roles
+from ububu_dist.job import Estimator
+from ububu_dist.models.target import Target
+
+
+def choice_for(model, **options):
+    return choose_geometry(Target(model), Estimator(**options), seed=0)
+
+
+def roles_of(model):
+    """Roles need only rough draws."""
+    target, random = Target(model), np.random.default_rng(0)
+    with computing(target) as instruments:
+        return assign_roles(instruments, 0.3 * random.standard_normal((128, target.dimension)), random)
+
+
+def test_a_posterior_near_its_laplace_gaussian_keeps_it():
+    assert choice_for(LOGISTIC.model()).geometry.kind == "dense"
+
+
+def test_inexact_gradients_and_a_forced_whitening_need_a_mode_and_say_what_does_not():
+    model = normal_hierarchy.as_bare_density(*normal_hierarchy.WEAK)
+    for options in ({"gradients": "approx"}, {"precondition": "dense"}):
+        with pytest.raises(NumericalError, match=r'precondition = "auto"'):
+            choice_for(model, **options)
+    with pytest.raises(InputError, match=r'applies only to gradients = "exact"'):
+        ub.estimate(model, gradients="approx", precondition="transport", inline=True)
+
+
+@pytest.mark.parametrize("name", IMPROPER)
+def test_an_improper_posterior_is_still_refused(name):
+    logdensity, message = IMPROPER[name]
+    with pytest.raises(NumericalError, match=message):
+        choice_for(ub.Model(logdensity, {"a": 1.0, "b": 1.5, "c": 1.0}))
+
+
+def test_a_flat_prior_on_a_log_scale_makes_a_neck_of_infinite_mass():
+    y, errors = normal_hierarchy.WEAK
+
+    def logdensity(p):
+        squares = (p["theta"] * jnp.exp(-p["log_tau"])) ** 2 + ((y - 1 - p["theta"]) / errors) ** 2
+        return -jnp.sum(squares / 2 + p["log_tau"])
+
+    with pytest.raises(NumericalError, match=r"log_tau.*proper priors"):
+        choice_for(ub.Model(logdensity, {"log_tau": 0.0, "theta": np.zeros(10)}))
+
+
+def test_two_intercepts_above_a_hierarchy_are_a_flat_direction():
+    def model(y):
+        both = numpyro.sample("both", dist.ImproperUniform(dist.constraints.real, (), (2,)))
+        theta = numpyro.sample(
+            "theta", dist.Normal(both.sum(), numpyro.sample("tau", dist.HalfNormal())).expand([10])
+        )
+        numpyro.sample("y", dist.Normal(theta, 1), obs=y)
+
+    with pytest.raises(NumericalError, match=r"flat direction, in both\[0\], both\[1\]:"):
+        choice_for(ub.from_numpyro(model, normal_hierarchy.WEAK[0]))
+
+
+def test_a_transport_does_not_hide_a_distant_mode():
+    def skewed(x):
+        return 2 * x - jnp.exp(x)
+
+    model = ub.Model(lambda x: jnp.logaddexp(skewed(x), skewed(x - 40)), 0.0)
+    assert [notice.code for notice in choice_for(model, precondition="transport").notices] == ["not-mixing"]
+
+
+def test_a_bare_density_gives_up_its_prior_exactly():
+    roles = roles_of(normal_hierarchy.as_bare_density(*normal_hierarchy.WEAK))
+    (layer,) = roles.layers
+    assert (roles.scalars.tolist(), layer.members.tolist()) == ([11, 10], list(range(10)))
+    x = np.append(np.zeros(10), [0.7, -9.0])
+    np.testing.assert_allclose(layer.neck.prior(x[None])[:, 0].T, [[0.7, -9.0]] * 10, atol=1e-9)
+
+
+def test_nested_and_correlated_groups_come_after_their_parents():
+    def model():
+        tau = numpyro.sample("tau", dist.HalfNormal().expand([2]))
+        top = numpyro.sample("top", dist.Normal(0, tau[0]).expand([9]))
+        factor = tau[1] * jnp.array([[1.0, 0], [0.5, 1]])
+        pair = numpyro.sample("pair", dist.MultivariateNormal(top[:7, None] * jnp.ones(2), scale_tril=factor))
+        numpyro.sample("y", dist.Normal(pair, 1), obs=np.zeros((7, 2)))
+
+    roles = roles_of(ub.from_numpyro(model))  # in the order pair, tau, top
+    assert sorted(roles.scalars) == [14, 15]
+    expected = [range(16, 25), range(0, 14, 2), range(1, 14, 2)]
+    assert [(layer.members.tolist(), layer.declared) for layer in roles.layers] == [
+        (list(each), True) for each in expected
+    ]
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"thetas": (0, 1)}, "not a parameter. Use x"),
+        ({"x": (np.zeros(2), 1)}, r"its shape \(3,\)"),
+        ({"x": 1.0}, "a pair"),
+    ],
+)
+def test_priors_that_do_not_fit_the_parameters_are_refused(priors, message):
+    with pytest.raises(InputError, match=message):
+        choice_for(ub.Model(lambda x: -x @ x, np.zeros(3), priors=lambda x: priors))

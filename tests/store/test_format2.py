@@ -1,0 +1,37 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ububu_dist as ub
+from tests.fixtures import hierarchy
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.verify import verify
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "format2"
+
+
+def test_a_stored_partial_run_opens_with_its_counts_of_tamed_kicks():
+    assert verify(RunDirectory.open(FIXTURE)).faults == []
+    partial = ub.load(FIXTURE).to_dict()
+    assert (partial["status"], partial["settings"]["precondition"]) == ("partial", "transport")
+    coarse, *_, fine = partial["taming"]
+    assert coarse["kicks"] > coarse["tamed"] > fine["tamed"]
+
+
+def test_it_resumes_and_its_stored_tasks_come_out_the_same_when_computed_again(tmp_path):
+    out = shutil.copytree(FIXTURE, tmp_path / "run", ignore=shutil.ignore_patterns("results"))
+    assert ub.resume(out, model=hierarchy.build(), inline=True).status == "complete"
+    again = {result.task: result for result in RunDirectory.open(out).results()}
+    stored = list(RunDirectory.open(FIXTURE).results())
+    assert len(stored) > 3
+    for result in stored:
+        np.testing.assert_allclose(again[result.task].moments, result.moments, rtol=1e-6, atol=1e-9)
+        assert again[result.task].tamed == result.tamed
+
+
+def test_other_priors_for_the_same_density_are_refused(tmp_path):
+    out = shutil.copytree(FIXTURE, tmp_path / "run")
+    with pytest.raises(ub.InputError, match="priors are not those"):
+        ub.resume(out, model=hierarchy.build(lambda p: {"level": (p["mu"], 2.0)}), inline=True)

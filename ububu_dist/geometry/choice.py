@@ -1,0 +1,100 @@
+"""Which coordinates a run uses: the Laplace Gaussian's, or a fitted transport's."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ububu_dist.errors import NumericalError
+from ububu_dist.geometry.geometry import Choice, Geometry, OnHost
+from ububu_dist.geometry.instruments import WIDTH, computing
+from ububu_dist.geometry.misfit import misfit
+from ububu_dist.geometry.roles import assign_roles
+from ububu_dist.geometry.search import find_geometry
+from ububu_dist.geometry.survey import survey
+from ububu_dist.geometry.transported import has_latent_scale
+from ububu_dist.job import Estimator
+from ububu_dist.models.target import Target
+from ububu_dist.streams import Stream
+
+_CHEAP_SECONDS = 3e-4  # of a gradient, in float32: a survey's 60,000 then take under a minute
+# Misfits. Below the first, even a funnel's neck holds too little to matter. From the second a survey pays for
+# a cheap model in one dimension, and from the third for any.
+_CLOSE_FIT, _POOR_FIT, _HOPELESS_FIT = 0.3, 1.5, 10.0
+_COSTLY_HESSIAN = 2000  # parameters, above which a diagonal fit is tried first, in case it is hopeless
+_FEWEST_IN_A_HIERARCHY = 4
+
+
+def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_only: bool = False) -> Choice:
+    wanted = estimator.precondition
+    if wanted == "transport":
+        return survey(target, seed)
+    if (
+        laplace_only
+        or wanted != "auto"
+        or estimator.method.laplace_base
+        or target.model.whitening is not None
+    ):
+        return Choice(_laplace_as_asked(target, estimator))
+    random = np.random.default_rng([int(Stream.CHOICE), seed])
+    # A step from the user is meant for the Laplace coordinates, where there are any.
+    free = estimator.step_size is None
+    cheap = free and target.host.gradient_cost.seconds < _CHEAP_SECONDS
+    if cheap and (has_latent_scale(target) or _hopeless_at_a_glance(target, random)):
+        return survey(target, seed)
+    try:
+        laplace = find_geometry(target, estimator)
+    except NumericalError as refusal:
+        return survey(target, seed, refusal=refusal)
+    if free:
+        fit = _misfit(target, laplace, random)
+        # The misfit is the worst coordinate's, so noise alone raises it with their number.
+        poor = fit > _POOR_FIT * (1 + np.log10(target.dimension) / 2)
+        if fit > _HOPELESS_FIT or (
+            cheap and (poor or (fit > _CLOSE_FIT and _has_neck(target, laplace, random)))
+        ):
+            with suppress(NumericalError):  # the pilot then judges the Laplace coordinates for itself
+                found = survey(target, seed, laplace if fit < _HOPELESS_FIT else None)
+                return found if found.misfit < fit or not poor else found._replace(geometry=laplace)
+    return Choice(laplace)
+
+
+def _laplace_as_asked(target: Target, estimator: Estimator) -> Geometry:
+    try:
+        return find_geometry(target, estimator)
+    except NumericalError as refusal:
+        way = 'precondition = "auto"' if target.model.whitening is None else 'precondition = "transport"'
+        raise NumericalError(
+            f'{refusal} A hierarchy needs no mode with gradients = "exact" and {way}.'
+        ) from None
+
+
+def _hopeless_at_a_glance(target: Target, random: np.random.Generator) -> bool:
+    if target.dimension <= _COSTLY_HESSIAN or target.model.hessian is not None:
+        return False
+    try:
+        return (
+            _misfit(target, find_geometry(target, Estimator(precondition="diagonal")), random) > _HOPELESS_FIT
+        )
+    except NumericalError:
+        return True
+
+
+def _misfit(target: Target, laplace: Geometry, random: np.random.Generator) -> float:
+    whitening = OnHost(laplace.whitening)
+
+    def gradient(z: np.ndarray) -> np.ndarray:
+        points = laplace.centre + whitening.apply(z)
+        return whitening.transpose(np.array([target.host.evaluate(x)[1] for x in points]))
+
+    return misfit(gradient, target.dimension, random)
+
+
+def _has_neck(target: Target, laplace: Geometry, random: np.random.Generator) -> bool:
+    """A centred hierarchy may have a local mode, from which Laplace chains never enter its funnel."""
+    if target.dimension < _FEWEST_IN_A_HIERARCHY:
+        return False
+    draws = laplace.centre + OnHost(laplace.whitening).apply(
+        random.standard_normal((2 * WIDTH, target.dimension))
+    )
+    with computing(target) as instruments:
+        return any(layer.neck is not None for layer in assign_roles(instruments, draws, random).layers)

@@ -1,0 +1,155 @@
+"""Fitting a transport: Adam on the reverse Kullback-Leibler divergence from the posterior.
+
+The gradient follows each sample's path and leaves out the score term, whose mean is zero. Its noise then
+vanishes as the fit becomes perfect, and the samples may come from anywhere: half of them have their
+drivers stretched, so that a funnel's neck and mouth are fitted too.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ububu_dist.geometry.instruments import Candidate, Instruments
+from ububu_dist.geometry.roles import Layer, Roles
+from ububu_dist.transport.groups import Groups
+from ububu_dist.transport.scalars import Bend, Scalars
+from ububu_dist.whitening.basic import Corner
+
+_RATE = 0.02  # per step, in sds; it rises for `_RAMP` steps, then falls to zero along a cosine
+_RAMP = 50
+_STEPS = (400, 800)  # more than the most improves the fit little
+_SECONDS = 10.0  # of the model's gradients, which a costly model's steps are cut to
+_FEWEST_SAMPLES = 8  # per step
+_MOMENTUM, _MEMORY = 0.9, 0.99
+_STRETCH = 2.0  # reaches 4 sds as often as plain samples reach 2
+_MOST_MISFIT = 3.0  # per coordinate: a sample that is further off is scaled down, lest it steer the fit
+
+
+class Weights(NamedTuple):
+    """What is fitted. The whitening is the first guess's, times a triangular matrix with this diagonal."""
+
+    below: Any
+    log_diagonal: Any
+    scalars: Scalars
+    layers: tuple[Groups, ...]
+
+    def candidate(self, guess: Candidate) -> Candidate:
+        matrix, scale = guess.whitening
+        diagonal, size = jnp.exp(self.log_diagonal), len(matrix)
+        whitening = Corner(
+            matrix @ (jnp.tril(self.below, -1) + jnp.diag(diagonal[:size])), scale * diagonal[size:]
+        )
+        return Candidate(whitening, guess.transport._replace(scalars=self.scalars, layers=self.layers))
+
+
+def descend(
+    instruments: Instruments, roles: Roles, guess: Candidate, random: np.random.Generator
+) -> Candidate:
+    dimension, drivers = instruments.target.dimension, guess.transport.scalars.drivers
+    start = Weights(np.zeros_like(guess.whitening.matrix), np.zeros(dimension), *guess.transport[2:])
+    leaves, structure = jax.tree.flatten(start)
+    flat = np.concatenate([np.ravel(leaf) for leaf in leaves])
+    rates = np.concatenate(
+        [
+            np.broadcast_to(rate, np.shape(leaf)).ravel()
+            for rate, leaf in zip(jax.tree.leaves(_rates(start, roles)), leaves, strict=True)
+        ]
+    )
+    step, samples = _compiled(instruments), max(instruments.lanes, _FEWEST_SAMPLES)
+    affordable = _SECONDS / (2 * samples * instruments.target.host.gradient_cost.seconds + 1e-9)
+    steps = int(np.clip(affordable, *_STEPS))
+    state, fixed = jax.device_put(((flat, 0 * flat, 0 * flat), (start, guess, rates)))
+    for number in range(steps):
+        z = random.standard_normal((samples // 2, dimension))
+        z[: samples // 4, :drivers] *= 1 + (_STRETCH - 1) * min(2 * number / steps, 1)
+        rate = _RATE * min((number + 1) / _RAMP, 1) * (1 + np.cos(np.pi * number / steps)) / 2
+        state = step(state, z, np.array([rate, number + 1]), *fixed, instruments.arrays)
+    instruments.target.host.gradient_evaluations += steps * samples
+    cuts = np.split(np.asarray(state[0]), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    fitted = jax.tree.unflatten(
+        structure, [cut.reshape(np.shape(leaf)) for cut, leaf in zip(cuts, leaves, strict=True)]
+    )
+    return jax.tree.map(np.asarray, fitted.candidate(guess))
+
+
+def _rates(weights: Weights, roles: Roles) -> Weights:
+    """Each weight's share of the learning rate. Many that add into one value each get less."""
+    linear = 1 + len(roles.scalars)
+
+    def of_layer(groups: Groups, layer: Layer) -> Groups:
+        by_feature = np.where(np.arange(len(groups.softness)) == 0, 1, len(groups.softness) ** -0.5)[
+            :, None, None
+        ]
+        prior = np.ones((groups.prior.shape[1], 1)) * by_feature
+        if layer.neck is not None:
+            prior[:, 0], prior[:linear, 1] = 0, 0
+        return Groups(
+            origin=0,
+            unit=0,
+            prior=prior,
+            prior_shift=1,
+            prior_log_factor=1,
+            data=by_feature,
+            tilt=1,
+            soft_direction=1,
+            softness=2 * by_feature.ravel(),
+            link=max(len(groups.link), 1) ** -0.5,
+            aligned=1,
+        )
+
+    scalars = Scalars(0, 0, Bend._make([1] * len(Bend._fields)), 1, 0.5, 0.5)
+    return Weights(len(weights.below) ** -0.5, 1, scalars, tuple(map(of_layer, weights.layers, roles.layers)))
+
+
+@functools.lru_cache(maxsize=1)
+def _compiled(instruments: Instruments) -> Callable[..., Any]:
+    def step(
+        state: tuple[Array, Array, Array],
+        half: Array,
+        clock: Array,
+        like: Weights,
+        guess: Candidate,
+        rates: Array,
+        arrays: Any,
+    ) -> tuple[Array, Array, Array]:
+        flat, momentum, memory = state
+        unravel = ravel_pytree(like)[1]
+
+        def add(total: Array, z: Array) -> tuple[Array, None]:
+            return total + _path_gradient(
+                instruments, lambda at: unravel(at).candidate(guess), flat, z, arrays
+            ), None
+
+        samples = jnp.concatenate([half, -half]).reshape(-1, instruments.lanes, half.shape[1])
+        gradient = jax.lax.scan(add, jnp.zeros_like(flat), samples)[0]
+        momentum = _MOMENTUM * momentum + (1 - _MOMENTUM) * gradient
+        memory = _MEMORY * memory + (1 - _MEMORY) * gradient**2
+        size = jnp.sqrt(memory / (1 - _MEMORY ** clock[1])) + 1e-8
+        return flat - jnp.where(rates > 0, clock[0] * rates * momentum / size, 0), momentum, memory
+
+    return jax.jit(step)
+
+
+def _path_gradient(
+    instruments: Instruments, candidate_at: Callable[[Array], Candidate], flat: Array, z: Array, arrays: Any
+) -> Array:
+    def place(at: Array, points: Array) -> Array:
+        return jax.vmap(instruments.forward, (0, None, None))(points, candidate_at(at), arrays)[0]
+
+    def fitted_potential(x: Array, candidate: Candidate) -> Array:
+        back, log_det = instruments.inverse(x, candidate, arrays)
+        return back @ back / 2 + log_det
+
+    x, pull_back = jax.vjp(place, flat, z)
+    gap = jax.vmap(instruments.target.gradient, (0, None))(x, arrays)
+    gap -= jax.vmap(jax.grad(fitted_potential), (0, None))(x, candidate_at(flat))
+    misfit = jnp.sqrt(jnp.mean(pull_back(gap)[1] ** 2, axis=1, keepdims=True))
+    weighed = jnp.where(jnp.isfinite(misfit), gap / jnp.maximum(misfit / _MOST_MISFIT, 1), 0)
+    gradient = pull_back(weighed / len(z))[0]
+    return jnp.where(jnp.isfinite(gradient), gradient, 0)

@@ -1,0 +1,113 @@
+"""The compiled functions that fitting a transport needs, from NumPy to NumPy, a row per point."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.models.host import on_host
+from ububu_dist.models.target import Arrays, Target
+from ububu_dist.transport.layers import Transport
+from ububu_dist.whitening.basic import Corner
+
+WIDTH = 32  # points at once: one shape, so one compilation
+_CACHE_ELEMENTS = 1 << 16  # of the largest array. With all points at once, a large model is 8 times slower.
+
+
+class Candidate(NamedTuple):
+    """x = T(A z)."""
+
+    whitening: Corner
+    transport: Transport
+
+
+class Evaluation(NamedTuple):
+    """At points in some coordinates."""
+
+    potential: np.ndarray
+    gradient: np.ndarray
+    x: np.ndarray
+
+
+class Instruments:
+    """Use them within `computing`, whose float64 a funnel's neck needs: x - μ is there tiny beside μ."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        fitting = _CACHE_ELEMENTS // max(target.host.gradient_cost.footprint, 3 * target.dimension)
+        self.lanes = 1 << (int(np.clip(fitting, 1, WIDTH)).bit_length() - 1)  # points computed side by side
+        self._model, self._priors, self._pulled_back, self._inverse = (
+            jax.jit(functools.partial(self._by_lanes, function))
+            for function in (self._at_x, target.priors, self._at_z, self.inverse)
+        )
+
+    @property
+    def arrays(self) -> Arrays:
+        return self.target.host.arrays
+
+    def at_x(self, x: np.ndarray) -> Evaluation:
+        self.target.host.gradient_evaluations += len(x)
+        return Evaluation._make([*_in_rows(lambda rows: self._model(rows, self.arrays), x), x])
+
+    def at_z(self, candidate: Candidate, z: np.ndarray) -> Evaluation:
+        self.target.host.gradient_evaluations += len(z)
+        return Evaluation(*_in_rows(lambda rows: self._pulled_back(rows, candidate, self.arrays), z))
+
+    def to_z(self, candidate: Candidate, x: np.ndarray) -> np.ndarray:
+        return _in_rows(lambda rows: self._inverse(rows, candidate, self.arrays), x)[0]
+
+    def log_det(self, candidate: Candidate, x: np.ndarray) -> np.ndarray:
+        return _in_rows(lambda rows: self._inverse(rows, candidate, self.arrays), x)[1]
+
+    def priors(self, x: np.ndarray) -> list[np.ndarray]:
+        if self.target.model.priors is None:
+            return [np.full(x.shape, np.nan)] * 2
+        return _in_rows(lambda rows: self._priors(rows, self.arrays), x)
+
+    def forward(self, z: Array, candidate: Candidate, arrays: Arrays) -> tuple[Array, Array]:
+        priors = functools.partial(self.target.priors, arrays=arrays)
+        return candidate.transport.forward(candidate.whitening.apply(z), priors)
+
+    def inverse(self, x: Array, candidate: Candidate, arrays: Arrays) -> tuple[Array, Array]:
+        w, log_det = candidate.transport.inverse(x, functools.partial(self.target.priors, arrays=arrays))
+        matrix, scale = candidate.whitening
+        first = jax.scipy.linalg.solve_triangular(matrix, w[: len(matrix)], lower=True)
+        return jnp.concatenate([first, w[len(matrix) :] / scale]), log_det
+
+    def _by_lanes(self, function: Callable[..., Any], points: Array, *shared: Any) -> Any:
+        return jax.lax.map(lambda point: function(point, *shared), points, batch_size=self.lanes)
+
+    def _at_x(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
+        return self.target.potential(x, arrays), self.target.gradient(x, arrays)
+
+    def _at_z(self, z: Array, candidate: Candidate, arrays: Arrays) -> tuple[Array, Array, Array]:
+        (x, log_det), pull_back = jax.vjp(lambda at: self.forward(at, candidate, arrays), z)
+        potential, gradient = self._at_x(x, arrays)
+        return potential - log_det, pull_back((gradient, -jnp.ones_like(log_det)))[0], x
+
+
+def _in_rows(function: Callable[[np.ndarray], Any], points: np.ndarray) -> list[np.ndarray]:
+    count = len(points)
+    if count == WIDTH:
+        return [np.asarray(part) for part in function(points)]
+    pieces = [
+        function(points[np.minimum(np.arange(at, at + WIDTH), count - 1)]) for at in range(0, count, WIDTH)
+    ]
+    return [np.concatenate(parts)[:count] for parts in zip(*pieces, strict=True)]
+
+
+@functools.lru_cache(maxsize=1)
+def _instruments(target: Target) -> Instruments:
+    return Instruments(target)
+
+
+@contextmanager
+def computing(target: Target) -> Iterator[Instruments]:
+    # Dispersed starts overflow, and every use of a value allows for that.
+    with on_host(), np.errstate(all="ignore"):
+        yield _instruments(target)

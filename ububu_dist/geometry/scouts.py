@@ -1,0 +1,50 @@
+"""Looking for modes that a fitted transport has left out."""
+
+import numpy as np
+
+from ububu_dist.geometry.ensemble import Ensemble, Stretch, advance, carry_on, spread, usable
+from ububu_dist.geometry.instruments import Candidate, Instruments
+
+_DISPERSIONS = 2.0 ** np.arange(1, 9)  # in posterior sds
+_ASTRAY = 6.0  # sds of the fitted Gaussian
+_NEGLIGIBLE = 10.0  # nats
+_PATIENCE = 8  # stretches
+
+
+def has_other_mode(
+    instruments: Instruments, fitted: Candidate, settled: Stretch, random: np.random.Generator
+) -> bool:
+    """Whether a chain stays far from the fit, at a density that matters.
+
+    It may be one of the settled chains, or a scout that started up to 256 sds from them.
+    """
+    here = settled.x[-1]
+    width = spread(settled.draws)
+    offsets = np.resize(_DISPERSIONS, len(here))[:, None] * width * random.standard_normal(here.shape)
+    ensemble = Ensemble.at(usable(instruments, here, offsets))._replace(metric=width)
+    returned = advance(instruments.at_x, ensemble, random)
+    far, level = _standing(fitted, settled)
+    if far.all():
+        return True
+    home, x = np.median(level[~far]), np.where(far[:, None], here, returned.x[-1])
+    # A chain that is only slow comes home, given time.
+    for _ in range(_PATIENCE):
+        scouts = carry_on(instruments, fitted, x, random)
+        far, level = _standing(fitted, scouts)
+        if not (suspect := far & (level < home + _NEGLIGIBLE)).any():
+            return False
+        x = np.where(suspect[:, None], scouts.x[-1], here)
+    return True
+
+
+def _standing(fitted: Candidate, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each chain stays far out, and its potential less the part that Gaussian groups would explain.
+
+    That part varies among sound chains by far more than the nats that tell a mode from a backwater.
+    """
+    far = (np.abs(stretch.z).min(axis=0) > _ASTRAY).any(axis=1)
+    groups = stretch.z[..., len(fitted.transport.scalars.origin) :]
+    squares = np.where(
+        np.abs(groups).max(axis=-1, initial=0) > _ASTRAY, groups.shape[-1], (groups**2).sum(axis=-1)
+    )
+    return far, np.median(stretch.potential - squares / 2, axis=0)

@@ -1,0 +1,107 @@
+"""The set-up that needs no mode: find the posterior with Metropolised chains, then fit a transport to it."""
+
+from functools import partial
+
+import numpy as np
+
+from ububu_dist.errors import NumericalError
+from ububu_dist.geometry import propriety
+from ububu_dist.geometry.descent import descend
+from ububu_dist.geometry.ensemble import Ensemble, Stretch, advance, carry_on, spread, usable
+from ububu_dist.geometry.first_guess import first_guess
+from ububu_dist.geometry.geometry import Choice, Geometry, OnHost
+from ububu_dist.geometry.instruments import WIDTH, Evaluation, Instruments, computing
+from ububu_dist.geometry.misfit import misfit
+from ububu_dist.geometry.roles import assign_roles
+from ububu_dist.geometry.scouts import has_other_mode
+from ububu_dist.geometry.transported import priors_seen
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.diagnostics import not_mixing_notice
+from ububu_dist.streams import Stream
+from ububu_dist.whitening.basic import Dense
+
+_PLAIN_STRETCHES = 4  # in the model's own coordinates, at most
+_MOST_GUESSES = 6
+_DISPERSION = 2.0  # about the start, on the unconstrained scale
+_SETTLED_DRIFT = 0.5  # in sds, between the halves of a stretch's draws
+_LEFT_BEHIND = (30.0, 8.0)  # nats, and spreads of the potential, above the median chain
+
+
+def survey(
+    target: Target, seed: int, laplace: Geometry | None = None, refusal: NumericalError | None = None
+) -> Choice:
+    """Chains start from `laplace`, if it is given.
+
+    `refusal` is the mode search's. It stands if the posterior turns out to be improper.
+    """
+    random = np.random.default_rng([int(Stream.SURVEY), seed])
+    with computing(target) as instruments, propriety.refusing(refusal):
+        stretch = _find(instruments, laplace, random)
+        roles = assign_roles(instruments, stretch.draws, random)
+        propriety.check_flat(instruments, roles, stretch.draws, refusal)
+        for _ in range(_MOST_GUESSES):
+            guess = first_guess(instruments, roles, stretch.draws, random)
+            before, stretch = (
+                stretch,
+                _without_laggards(carry_on(instruments, guess, stretch.x[-1], random), random),
+            )
+            propriety.check_bounded(target, stretch.x)
+            if _agree(before.x[..., roles.scalars], stretch.x[..., roles.scalars]):
+                break
+        guess = first_guess(instruments, roles, stretch.draws, random)
+        fitted = descend(instruments, roles, guess, random)
+        propriety.check_tails_fall(instruments, fitted)
+        stretch = carry_on(instruments, fitted, stretch.x[-1], random)
+        propriety.check_settling(instruments, fitted, before, stretch, random)
+        propriety.check_neck(instruments, fitted, stretch.x[-1])
+        other_mode = has_other_mode(instruments, fitted, stretch, random)
+        found = misfit(lambda z: instruments.at_z(fitted, z).gradient, target.dimension, random)
+    whitening = fitted.whitening if fitted.whitening.scale.size else Dense(fitted.whitening.matrix)
+    centre, seen = np.zeros(target.dimension), priors_seen(target, fitted.transport)
+    geometry = Geometry("transport", centre, whitening, transport=fitted.transport, priors_seen=seen)
+    return Choice(geometry, found, (not_mixing_notice(),) if other_mode else (), stretch.x[-1])
+
+
+def _find(instruments: Instruments, laplace: Geometry | None, random: np.random.Generator) -> Stretch:
+    target = instruments.target
+    if laplace is None:
+        evaluate = instruments.at_x
+        start = usable(
+            instruments, target.start, random.uniform(-_DISPERSION, _DISPERSION, (WIDTH, target.dimension))
+        )
+    else:
+        evaluate = partial(_whitened, instruments, laplace)
+        start = random.standard_normal((WIDTH, target.dimension))
+    stretch = advance(evaluate, Ensemble.at(start), random)
+    for _ in range(_PLAIN_STRETCHES - 1):
+        before = stretch
+        stretch = _without_laggards(advance(evaluate, stretch.ensemble, random), random)
+        propriety.check_bounded(target, stretch.x)
+        if _agree(before.x, stretch.x):
+            break
+    return stretch
+
+
+def _whitened(instruments: Instruments, laplace: Geometry, z: np.ndarray) -> Evaluation:
+    whitening = OnHost(laplace.whitening)
+    found = instruments.at_x(laplace.centre + whitening.apply(z))
+    return found._replace(gradient=whitening.transpose(found.gradient))
+
+
+def _without_laggards(stretch: Stretch, random: np.random.Generator) -> Stretch:
+    """Copies of other chains replace those that are stuck where the density is negligible."""
+    level = np.median(stretch.potential, axis=0)
+    nats, spreads = _LEFT_BEHIND
+    sound = level < np.median(level) + nats + spreads * spread(stretch.potential.ravel())
+    chosen = np.where(sound, np.arange(len(level)), random.choice(np.flatnonzero(sound), len(level)))
+    position, step_size, metric = stretch.ensemble
+    return Stretch(
+        Ensemble(position[chosen], step_size[chosen], metric), *(draws[:, chosen] for draws in stretch[1:])
+    )
+
+
+def _agree(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether two stretches' draws have about the same middle and spread."""
+    first, second = (x.reshape(-1, x.shape[-1]) for x in (before, after))
+    drift = np.abs(np.median(first, axis=0) - np.median(second, axis=0)) / spread(second)
+    return bool(np.all(drift + np.abs(np.log(spread(first) / spread(second))) < _SETTLED_DRIFT))

@@ -1,0 +1,66 @@
+"""A target as the chains see it through a transport."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.models.host import HostTarget
+from ububu_dist.models.identity import probe_offsets
+from ububu_dist.models.target import Arrays, Target
+from ububu_dist.transport.layers import Transport
+
+
+class Transported(Target):
+    """The potential U(T(w)) - log |det ∂T/∂w| on w. Its outputs are the model's own, all derived from w.
+
+    The transport travels as the first of the `arrays`, so compiled code serves any of the same shape.
+    """
+
+    def __init__(self, original: Target, transport: Transport) -> None:
+        vars(self).update(vars(original))
+        self.original = original
+        self.arrays = (transport, *original.arrays)
+        self.start = np.zeros(original.dimension)
+        self.reports_parameters, self.derived_outputs = False, original.outputs
+        self.host = HostTarget(self)
+
+    def forward(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+        return arrays[0].forward(w, partial(self.original.priors, arrays=arrays[1:]))
+
+    def potential(self, w: Array, arrays: Arrays) -> Array:
+        x, log_det = self.forward(w, arrays)
+        return self.original.potential(x, arrays[1:]) - log_det
+
+    def gradient(self, w: Array, arrays: Arrays) -> Array:
+        (x, log_det), pull_back = jax.vjp(partial(self.forward, arrays=arrays), w)
+        return pull_back((self.original.gradient(x, arrays[1:]), -jnp.ones_like(log_det)))[0]
+
+    def derived(self, w: Array, arrays: Arrays) -> Array:
+        x = self.forward(w, arrays)[0]
+        return jnp.concatenate([x[: self.original.reported_parameters], self.original.derived(x, arrays[1:])])
+
+
+def has_latent_scale(target: Target) -> bool:
+    """Whether the model says that some prior's scale is itself a parameter: a funnel, with no useful mode."""
+    if target.model.priors is None:
+        return False
+    points = (target.start, target.start + probe_offsets(target.dimension, 0))
+    first, second = (target.host.priors(x)[1] for x in points)
+    return not np.array_equal(first, second, equal_nan=True)
+
+
+def priors_seen(target: Target, transport: Transport) -> np.ndarray:
+    """The priors that a transport reads from the model, at one point, by which to know them again."""
+    origin = np.concatenate([transport.scalars.origin, *(layer.origin for layer in transport.layers)])
+    read = np.concatenate(
+        [
+            np.zeros(len(transport.scalars.origin), bool),
+            *(np.full(len(layer.origin), layer.declared) for layer in transport.layers),
+        ]
+    )
+    if not read.any():
+        return np.zeros((2, 0))
+    return target.host.priors(origin[transport.places])[:, transport.order[read]]

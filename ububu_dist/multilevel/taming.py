@@ -1,0 +1,51 @@
+"""Did taming die away with the level?
+
+Taming can hide a stiff region from the coarse levels. The estimator still corrects for that, but only at
+the levels fine enough to enter it, and a run that drew none of those shows a small error about a wrong value.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ububu_dist.job import Settings
+from ububu_dist.multilevel.diagnostics import decay_allowance, slow_decay_notice
+from ububu_dist.multilevel.levels import tail_level
+from ububu_dist.multilevel.records import Notice
+from ububu_dist.multilevel.reducer import Estimates, Reduction
+
+_FEWEST = 5  # tamed kicks; fewer may be one chain's single visit to a stiff spot
+_LEAST_FALL = 4.0  # per level. Where the posterior's stiffness has a light tail, it is 10 or more.
+_MOST_SHARE = 1e-3  # at the finest levels, however fast it falls
+
+
+def check_taming(settings: Settings, reduction: Reduction, found: Estimates) -> Iterator[Notice]:
+    total, tamed = reduction.kicks
+    if reduction.replicates < 2 or sum(tamed[1:]) < _FEWEST:
+        return
+    last = tail_level(settings)
+    # Every replicate reaches the level after the tail's first.
+    fine = sum(tamed[last + 1 :])
+    share = fine / sum(total[last + 1 :])
+    if fine >= _FEWEST and share > min(tamed[last] / total[last] / _LEAST_FALL, _MOST_SHARE):
+        shares = ", ".join(f"{some / every:.2%}" for some, every in zip(tamed, total, strict=True))
+        yield Notice(
+            "taming",
+            f"Tamed kicks do not die away: from level 0 up they are {shares} of all. The chains may be "
+            "missing a narrow region, so the estimates and their errors may be wrong. Start again with a "
+            "smaller step_size or, for a hierarchy given as a log density, with its priors.",
+        )
+    if last > 0:
+        yield from _into_the_tail(settings, reduction, found)
+
+
+def _into_the_tail(settings: Settings, reduction: Reduction, found: Estimates) -> Iterator[Notice]:
+    """A hidden region shows in a few outputs alone, so this takes their mean and not their median."""
+    *_, (name, pair), (_, tail) = reduction.moments.items()
+    varies = found.sd > 0
+    coarse, fine = (
+        np.sum(term.squares[0, varies] / found.sd[varies] ** 2) / (term.size - 1) for term in (pair, tail)
+    )
+    fine *= (1 - settings.richardson) ** 2
+    if coarse * decay_allowance(pair.size, tail.size) < settings.level_decay * fine:
+        yield slow_decay_notice(f"from term {name} to the tail", coarse / fine, settings.level_decay)

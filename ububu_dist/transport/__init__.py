@@ -1,0 +1,1 @@
+"""A nonlinear change of variables, x = T(w), that makes a hierarchical posterior nearly Gaussian."""

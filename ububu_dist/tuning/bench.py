@@ -1,0 +1,61 @@
+"""The pilot's access to the workers: it sends probes, draws their keys and counts their gradients."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ububu_dist.sampling.batch import BlowUp
+from ububu_dist.sampling.engine import Engine
+from ububu_dist.sampling.pool import Pool
+from ububu_dist.streams import Stream, chain_keys
+
+
+@dataclass(frozen=True)
+class Call:
+    probe: Callable[..., Any]
+    lanes: tuple[np.ndarray, ...]
+    options: dict[str, Any]
+
+    def __call__(self, engine: Engine) -> tuple[Any, float]:
+        """What the probe found, and the gradients that it took."""
+        before = engine.gradient_evaluations
+        try:
+            found = self.probe(engine, *self.lanes, **self.options)
+        except BlowUp as failure:
+            found = failure  # to the pilot this is a measurement, so the other pieces carry on
+        return found, engine.gradient_evaluations - before
+
+
+class Bench:
+    """All that changes as the pilot goes: what the workers hold, the streams' positions and the count."""
+
+    def __init__(self, pool: Pool, seed: int) -> None:
+        self.random = np.random.default_rng([int(Stream.PILOT_HOST), seed])
+        self.device_memory = pool.device_memory()
+        self._pool, self._seed, self._experiments, self._spent = pool, seed, 0, 0.0
+        self._shared: dict[str, Any] = {}
+
+    @property
+    def gradient_evaluations(self) -> int:
+        """Failed trials included. Rounded, since a worker's running total depends on what it ran before."""
+        return round(self._spent)
+
+    def keys(self, count: int) -> np.ndarray:
+        """Keys that no other experiment, and no chain of the run, uses."""
+        self._experiments += 1
+        return chain_keys(self._seed, Stream.PILOT, self._experiments, 0, np.arange(count))
+
+    def run(self, calls: list[Call], **shared: Any) -> list[Any]:
+        """`shared` is what the engines must hold."""
+        for key, value in shared.items():
+            if value is not self._shared.get(key):
+                self._pool.share(key, value)
+                self._shared[key] = value
+        results, spent = zip(*self._pool.map(calls), strict=True)
+        self._spent += sum(spent)
+        for result in results:
+            if isinstance(result, BlowUp):
+                raise result
+        return list(results)
