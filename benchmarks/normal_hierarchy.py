@@ -43,7 +43,7 @@ def as_bare_density(y: np.ndarray, errors: np.ndarray) -> ub.Model:
 
 def exact(y: np.ndarray, errors: np.ndarray) -> dict[str, tuple[float, float]]:
     """Means and sds, by the trapezoid rule in log τ."""
-    log_tau = np.linspace(-30, 4, 6801)
+    log_tau = np.linspace(-30, 4, 17_001)
     tau = np.exp(log_tau)
     precision, weighted, squares, log_det = (np.zeros(len(tau)) for _ in range(4))
     for value, error in zip(y, errors, strict=True):

@@ -22,7 +22,7 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/your-model.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/your-model.md", "docs/hierarchies.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for block in blocks(ROOT / page, "python"):

@@ -108,10 +108,17 @@ def test_nested_and_correlated_groups_come_after_their_parents():
     ("priors", "message"),
     [
         ({"thetas": (0, 1)}, "not a parameter. Use x"),
-        ({"x": (np.zeros(2), 1)}, r"its shape \(3,\)"),
+        ({"x": (np.zeros(2), 1)}, r"its shape \(4,\)"),
         ({"x": 1.0}, "a pair"),
     ],
 )
 def test_priors_that_do_not_fit_the_parameters_are_refused(priors, message):
     with pytest.raises(InputError, match=message):
-        choice_for(ub.Model(lambda x: -x @ x, np.zeros(3), priors=lambda x: priors))
+        choice_for(ub.Model(lambda x: -x @ x, np.zeros(4), priors=lambda x: priors))
+
+
+def test_a_neck_that_the_fit_cuts_off_is_warned_about(monkeypatch):
+    # Fitted and not read, the priors are too rough for the neck, and the sd of log τ comes out low.
+    monkeypatch.setattr("ububu_dist.geometry.roles.find_necks", lambda *arguments: ([], np.arange(12) >= 10))
+    choice = choice_for(normal_hierarchy.as_bare_density(*normal_hierarchy.WEAK))
+    assert "funnel" in {notice.code for notice in choice.notices}

@@ -24,7 +24,7 @@ def assert_exact(result, truth, most_gradients):
 
 @pytest.mark.parametrize("name", HIERARCHIES)
 def test_intervals_for_a_centred_scale_cover_the_truth(name):
-    seeds, repeater = 30, Repeater(HIERARCHIES[name].model, chains=8, samples=100)
+    seeds, repeater = 20, Repeater(HIERARCHIES[name].model, chains=8, replicates=8, samples=100)
     tuned = repeater.tune(0)
     hits = np.sum([covered(repeater.run(seed, tuned), HIERARCHIES[name]) for seed in range(seeds)], axis=0)
     assert hits.min() >= stats.binom.ppf(1e-3, seeds, 0.95)
@@ -44,7 +44,7 @@ def test_neals_funnel_gets_its_log_scale_right():
         numpyro.sample("x", dist.Normal(0, jnp.exp(v / 2)).expand([9]))
 
     with pytest.warns(UserWarning, match="No site is observed"):
-        result = ub.estimate(ub.from_numpyro(funnel), inline=True)
+        result = ub.estimate(ub.from_numpyro(funnel), inline=True, chains=16)
     assert_within(
         4, np.array([result.mean["v"], result.sd["v"]]), [0, 3], [result.mcse["v"], result.sd_mcse["v"]]
     )
@@ -83,7 +83,8 @@ def test_crossed_effects_with_a_group_level_predictor():
     assert_exact(result, {"tau": (mean, sd)}, most_gradients=10)
 
 
-def test_chains_kept_from_a_neck_by_taming_are_warned_about():
-    model = normal_hierarchy.as_bare_density(*normal_hierarchy.simulate(10, 0.55))
-    result = ub.estimate(model, inline=True, precondition="dense", step_size=0.7, kick_limit=5.0)
+def test_kicks_that_stay_tamed_are_warned_about():
+    # So low a limit flattens the density's sides at every level that a small run reaches.
+    model = ub.Model(lambda x: 2 * x - jnp.exp(x), 0.0)
+    result = ub.estimate(model, inline=True, chains=16, step_size=0.5, kick_limit=0.3)
     assert "taming" in {notice.code for notice in result.warnings}

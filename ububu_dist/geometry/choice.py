@@ -20,7 +20,7 @@ _CHEAP_SECONDS = 3e-4  # of a gradient, in float32: a survey's 60,000 then take 
 # Misfits. Below the first, even a funnel's neck holds too little to matter. From the second a survey pays for
 # a cheap model in one dimension, and from the third for any.
 _CLOSE_FIT, _POOR_FIT, _HOPELESS_FIT = 0.3, 1.5, 10.0
-_COSTLY_HESSIAN = 2000  # parameters, above which a diagonal fit is tried first, in case it is hopeless
+_COSTLY_HESSIAN = 2000  # parameters, above which the mode search costs more than a survey
 _FEWEST_IN_A_HIERARCHY = 4
 
 
@@ -39,22 +39,21 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
     # A step from the user is meant for the Laplace coordinates, where there are any.
     free = estimator.step_size is None
     cheap = free and target.host.gradient_cost.seconds < _CHEAP_SECONDS
-    if cheap and (has_latent_scale(target) or _hopeless_at_a_glance(target, random)):
+    large = target.dimension > _COSTLY_HESSIAN and target.model.hessian is None
+    funnel = free and target.dimension >= _FEWEST_IN_A_HIERARCHY and has_latent_scale(target)
+    if (funnel and (cheap or large)) or (cheap and large and _hopeless_at_a_glance(target, random)):
         return survey(target, seed)
     try:
         laplace = find_geometry(target, estimator)
     except NumericalError as refusal:
         return survey(target, seed, refusal=refusal)
-    if free:
-        fit = _misfit(target, laplace, random)
-        # The misfit is the worst coordinate's, so noise alone raises it with their number.
-        poor = fit > _POOR_FIT * (1 + np.log10(target.dimension) / 2)
-        if fit > _HOPELESS_FIT or (
-            cheap and (poor or (fit > _CLOSE_FIT and _has_neck(target, laplace, random)))
-        ):
-            with suppress(NumericalError):  # the pilot then judges the Laplace coordinates for itself
-                found = survey(target, seed, laplace if fit < _HOPELESS_FIT else None)
-                return found if found.misfit < fit or not poor else found._replace(geometry=laplace)
+    fit = _misfit(target, laplace, random) if free else 0.0
+    # The misfit is the worst coordinate's, so noise alone raises it with their number.
+    poor = fit > (_POOR_FIT * (1 + np.log10(target.dimension) / 2) if cheap or funnel else _HOPELESS_FIT)
+    if poor or (cheap and fit > _CLOSE_FIT and _has_neck(target, laplace, random)):
+        with suppress(NumericalError):  # the pilot then judges the Laplace coordinates for itself
+            found = survey(target, seed, laplace if fit < _HOPELESS_FIT else None)
+            return found if found.misfit < fit or not poor else found._replace(geometry=laplace)
     return Choice(laplace)
 
 
@@ -69,8 +68,7 @@ def _laplace_as_asked(target: Target, estimator: Estimator) -> Geometry:
 
 
 def _hopeless_at_a_glance(target: Target, random: np.random.Generator) -> bool:
-    if target.dimension <= _COSTLY_HESSIAN or target.model.hessian is not None:
-        return False
+    """By a diagonal Laplace fit, which spares a large hierarchy its whole Hessian."""
     try:
         return (
             _misfit(target, find_geometry(target, Estimator(precondition="diagonal")), random) > _HOPELESS_FIT

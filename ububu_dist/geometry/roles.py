@@ -30,6 +30,8 @@ class Layer(NamedTuple):
 class Roles(NamedTuple):
     scalars: np.ndarray  # those that bend the posterior most come first
     layers: tuple[Layer, ...]
+    unknown: np.ndarray  # marks the coordinates whose prior the model does not give
+    funnels: tuple[tuple[int, float], ...]  # the scalars that stiffen others: each one's place, and the way
 
     @property
     def order(self) -> np.ndarray:
@@ -72,7 +74,11 @@ def assign_roles(instruments: Instruments, draws: np.ndarray, random: np.random.
     layers += [Layer(members, bool(declared[members[0]])) for members in parts]
     # The last layer is exact given all others, so the largest go last.
     layers.sort(key=lambda layer: (depth[layer.members[0]], len(layer.members)))
-    return Roles(ranked[scalar[ranked]], tuple(layers))
+    scalars = ranked[scalar[ranked]]
+    strong = np.flatnonzero(np.abs(drive[scalars[:MOST_DRIVERS]]) > _LEAST_DRIVE)
+    return Roles(
+        scalars, tuple(layers), ~declared, tuple((axis, np.sign(drive[scalars[axis]])) for axis in strong)
+    )
 
 
 def _influence(

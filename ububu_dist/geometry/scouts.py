@@ -31,10 +31,18 @@ def has_other_mode(
     for _ in range(_PATIENCE):
         scouts = carry_on(instruments, fitted, x, random)
         far, level = _standing(fitted, scouts)
-        if not (suspect := far & (level < home + _NEGLIGIBLE)).any():
+        if (suspect := far & (level < home + _NEGLIGIBLE)).any():
+            suspect &= level + _narrowness(instruments, fitted, scouts) < home + _NEGLIGIBLE
+        if not suspect.any():
             return False
         x = np.where(suspect[:, None], scouts.x[-1], here)
     return True
+
+
+def _narrowness(instruments: Instruments, fitted: Candidate, stretch: Stretch) -> np.ndarray:
+    """The nats of volume that each chain's surroundings lack. A high, thin ridge holds little mass."""
+    gradient = instruments.at_z(fitted, np.concatenate(stretch.z)).gradient.reshape(stretch.z.shape)
+    return np.log(np.maximum(np.mean(gradient**2, axis=0), 1)).sum(axis=1) / 2
 
 
 def _standing(fitted: Candidate, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:

@@ -6,19 +6,20 @@ import numpy as np
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry import propriety
+from ububu_dist.geometry.conditioning import whitening_of
 from ububu_dist.geometry.descent import descend
 from ububu_dist.geometry.ensemble import Ensemble, Stretch, advance, carry_on, spread, usable
 from ububu_dist.geometry.first_guess import first_guess
 from ububu_dist.geometry.geometry import Choice, Geometry, OnHost
 from ububu_dist.geometry.instruments import WIDTH, Evaluation, Instruments, computing
 from ububu_dist.geometry.misfit import misfit
+from ububu_dist.geometry.reach import check_reach
 from ububu_dist.geometry.roles import assign_roles
 from ububu_dist.geometry.scouts import has_other_mode
 from ububu_dist.geometry.transported import priors_seen
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.streams import Stream
-from ububu_dist.whitening.basic import Dense
 
 _PLAIN_STRETCHES = 4  # in the model's own coordinates, at most
 _MOST_GUESSES = 6
@@ -55,11 +56,12 @@ def survey(
         propriety.check_settling(instruments, fitted, before, stretch, random)
         propriety.check_neck(instruments, fitted, stretch.x[-1])
         other_mode = has_other_mode(instruments, fitted, stretch, random)
+        notices = check_reach(instruments, roles, fitted, random)
         found = misfit(lambda z: instruments.at_z(fitted, z).gradient, target.dimension, random)
-    whitening = fitted.whitening if fitted.whitening.scale.size else Dense(fitted.whitening.matrix)
+        whitening = whitening_of(instruments, fitted, random)
     centre, seen = np.zeros(target.dimension), priors_seen(target, fitted.transport)
     geometry = Geometry("transport", centre, whitening, transport=fitted.transport, priors_seen=seen)
-    return Choice(geometry, found, (not_mixing_notice(),) if other_mode else (), stretch.x[-1])
+    return Choice(geometry, found, (not_mixing_notice(), *notices) if other_mode else notices, stretch.x[-1])
 
 
 def _find(instruments: Instruments, laplace: Geometry | None, random: np.random.Generator) -> Stretch:

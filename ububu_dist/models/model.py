@@ -15,7 +15,7 @@ class Model:
 
     Attributes:
         logdensity: The log density, up to a constant. May be left out if both parts below are given.
-        init: Where the search for the mode starts. It also fixes the names and shapes of the parameters.
+        init: Where the search for the posterior starts. It also fixes the names and shapes of the parameters.
         data: A pytree of arrays, sent to each worker once. Other leaves, such as sizes, stay constants.
         observables: Returns a dict of the arrays to estimate. By default, the parameters.
         gradient: A hand-written gradient of `logdensity`, shaped as `params`.

@@ -5,6 +5,7 @@ they are right in the limit where the prior is narrow, since that is the neck of
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,10 +30,16 @@ def site_priors(model: Callable[..., Any], args: Any, kwargs: Any, params: Any) 
     from numpyro import handlers
     from numpyro.infer.util import constrain_fn
 
-    values = constrain_fn(model, args, kwargs, params)
-    trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace(*args, **kwargs)
-    found = {name: _location_and_scale(trace[name]["fn"], value) for name, value in params.items()}
-    return {name: pair for name, pair in found.items() if pair is not None}
+    found = {}
+    # A model whose density runs is never refused over these: what cannot be read is fitted instead.
+    with suppress(Exception):
+        substituted = handlers.substitute(handlers.seed(model, 0), constrain_fn(model, args, kwargs, params))
+        trace = handlers.trace(substituted).get_trace(*args, **kwargs)
+        for name, value in params.items():
+            with suppress(Exception):
+                if (pair := _location_and_scale(trace[name]["fn"], value)) is not None:
+                    found[name] = tuple(jnp.broadcast_to(part, jnp.shape(value)) for part in pair)
+    return found
 
 
 def _location_and_scale(prior: Any, value: Array) -> tuple[Any, Any] | None:

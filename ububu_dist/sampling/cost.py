@@ -11,6 +11,8 @@ from ububu_dist.models.target import Target
 from ububu_dist.sampling.programs import Operands
 
 _COORDINATE = 6e-9  # seconds for its noise and its flows, on one core in float32
+_TRANSPORT = 2e-6  # a chain's share of launching its hundreds of small operations, however small the model
+_CURVES = 2e-8  # per output
 
 
 class Cost(NamedTuple):
@@ -28,6 +30,8 @@ def step_cost(target: Target, geometry: Geometry) -> Cost:
 
     shared = Operands.of(geometry, target)[1:3]
     seconds, footprint = count_operations(step, target.start, *shared)
+    if geometry.transport is not None:
+        seconds += _TRANSPORT + _CURVES * target.outputs
     return Cost(
         seconds + _COORDINATE * (target.dimension + target.derived_outputs / 2) + 1e-7,
         max(footprint, target.dimension, target.outputs),
