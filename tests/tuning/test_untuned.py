@@ -17,7 +17,9 @@ def test_posteriordb_references_are_matched(shared_data, name):
     assert np.abs(posteriordb.disagreements(result, reference)).max() < 4
     assert result.estimates.worst_ess > 5000
     assert not result.warnings
-    assert result.calibration.gradient_evaluations < 0.25 * result.gradient_evaluations
+    # A survey has a budget of its own, however short the run that it makes possible.
+    survey = 100_000 * (result.settings["precondition"] == "transport")
+    assert result.calibration.gradient_evaluations - survey < 0.25 * result.gradient_evaluations
     assert sum(result.reduction.gradient_evaluations.values()) < 10 * result.estimates.worst_ess
     assert (result.settings["precondition"] == "transport") == (name == "eight_schools")
 

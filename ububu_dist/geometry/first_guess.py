@@ -8,16 +8,17 @@ from ububu_dist.geometry.instruments import Candidate, Instruments
 from ububu_dist.geometry.roles import Layer, Roles
 from ububu_dist.transport.groups import Groups
 from ububu_dist.transport.layers import Transport
-from ububu_dist.transport.scalars import MOST_DRIVERS, Scalars, feature_count
+from ububu_dist.transport.scalars import Scalars, feature_count
 from ububu_dist.whitening.basic import Corner
 
-MOST_DENSE = 320  # coordinates. A dense matrix of this size costs about what the rest of the transport does.
+_MOST_DENSE = 320  # coordinates: such a matrix costs about what the rest of the transport does
 _CORNER = 96  # of a larger model, the coordinates that are still mixed densely
 _MOST_LINKS = 1 << 17  # weights from the earlier layers to one layer
+_FEW_LINKS = 32  # inputs, where all would be too many: enough for an array of fixed effects
 _NUDGE = 0.01  # in sds
 _LEAST_SHARE = 0.02  # of the precision, for the data: at zero the fit could never raise it
 _UNKNOWN_PRIOR_WIDTH = 1.5  # in posterior sds
-_SOFTNESS = (0.1, 0.99)
+_SOFTNESS = (0.1, 0.99)  # at either extreme the fit could hardly move it
 
 
 def first_guess(
@@ -34,15 +35,14 @@ def first_guess(
     for layer in roles.layers:
         own = layer.members
         nudges = np.zeros_like(draws)
-        nudges[:, own] = (
-            _NUDGE * random.choice([-1.0, 1.0], (len(draws), len(own))) / spread(gradients[:, own])
-        )
+        signs = random.choice([-1.0, 1.0], (len(draws), len(own)))
+        nudges[:, own] = _NUDGE * signs / spread(gradients[:, own])
         curvature = (instruments.at_x(draws + nudges).gradient - gradients)[:, own] / nudges[:, own]
         prior = _prior(layer, draws, priors)
         sizes = [len(earlier.origin) for earlier in layers]
         layers.append(_groups(layer, design, draws[:, own], gradients[:, own], curvature, prior, sizes))
     order, dimension = roles.order, draws.shape[1]
-    dense = dimension if dimension <= MOST_DENSE else _CORNER
+    dense = dimension if dimension <= _MOST_DENSE else _CORNER
     transport = Transport(order, np.argsort(order), Scalars.affine(origin, frame), tuple(layers))
     return Candidate(Corner(np.eye(dense), np.ones(dimension - dense)), transport)
 
@@ -54,10 +54,8 @@ def _prior(layer: Layer, draws: np.ndarray, declared: list[np.ndarray]) -> tuple
     if layer.neck is not None:
         location, log_scale = layer.neck.prior(draws)
         return location, np.exp(log_scale)
-    u = draws[:, layer.members]
-    return np.broadcast_to(u.mean(axis=0), u.shape), np.broadcast_to(
-        _UNKNOWN_PRIOR_WIDTH * u.std(axis=0), u.shape
-    )
+    u, ones = draws[:, layer.members], np.ones((len(draws), 1))
+    return ones * u.mean(axis=0), ones * u.std(axis=0) * _UNKNOWN_PRIOR_WIDTH
 
 
 def _groups(
@@ -73,9 +71,8 @@ def _groups(
     (location, scale), size, solve = prior, u.shape[1], np.linalg.pinv(design)
     origin, typical = u.mean(axis=0), np.median(scale, axis=0)
     pull = gradient - (u - location) / scale**2
-    log_root = (
-        solve @ np.log(np.maximum(np.abs(curvature - scale**-2.0), 1e-6 * np.abs(curvature) + 1e-300)) / 2
-    )
+    of_data = np.maximum(np.abs(curvature - scale**-2.0), 1e-6 * np.abs(curvature) + 1e-300)
+    log_root = solve @ np.log(of_data) / 2
     log_root[0] = 0
     growth = np.exp(design @ log_root)
 
@@ -103,8 +100,8 @@ def _groups(
     fitted = [] if layer.declared else [(location - origin) / unit, np.log(scale / unit)]
     softness = by_feature(np.zeros((1, 1)))[:, 0]
     softness[0] = _softness(design, solve, u / unit, root * unit, root)
-    inputs = len(earlier) + min(
-        sum(earlier), _MOST_LINKS // size if sum(earlier) * size <= _MOST_LINKS else MOST_DRIVERS * 4
+    inputs = len(earlier) + (
+        sum(earlier) if sum(earlier) * size <= _MOST_LINKS else min(sum(earlier), _FEW_LINKS)
     )
     return Groups(
         origin=origin,

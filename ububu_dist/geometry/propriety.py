@@ -8,7 +8,7 @@ import numpy as np
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.ensemble import Stretch, carry_on, spread
 from ububu_dist.geometry.instruments import Candidate, Instruments
-from ububu_dist.geometry.refusals import FlatDirection, Improper, flat_direction, infinite_mass
+from ububu_dist.geometry.refusals import FlatDirection, Improper, flat_direction, infinite_mass, stuck
 from ububu_dist.geometry.roles import Roles
 from ububu_dist.models.target import Target
 
@@ -29,10 +29,7 @@ def refusing(refusal: NumericalError | None) -> Iterator[None]:
     except Improper as found:
         raise (found if refusal is None else refusal) from None
     except np.linalg.LinAlgError:
-        raise refusal or NumericalError(
-            "Chains from dispersed starts could not move: the log density is too rough, or not finite almost "
-            "everywhere. Put constrained parameters on an unconstrained scale, and start inside the support."
-        ) from None
+        raise refusal or stuck() from None
 
 
 def check_bounded(target: Target, x: np.ndarray) -> None:
@@ -93,7 +90,9 @@ def check_tails_fall(instruments: Instruments, fitted: Candidate) -> None:
     level = np.flatnonzero(
         (far[0] < near + _LEAST_RISE) & ~(np.isfinite(far) & (far > near + _LEAST_RISE)).any(axis=0)
     )
-    if level.size or not np.isfinite(near).any():
+    if not np.isfinite(near).any():
+        raise stuck()
+    if level.size:
         weights = np.zeros(target.dimension)
-        weights[fitted.transport.order[level % len(axes) if level.size else slice(len(axes))]] = 1
+        weights[fitted.transport.order[level % len(axes)]] = 1
         raise infinite_mass(target, weights)

@@ -1,4 +1,4 @@
-"""The errors for a posterior without a proper mode, which name the parameters involved."""
+"""The errors for a posterior that cannot be run, which name the parameters involved."""
 
 import numpy as np
 
@@ -20,6 +20,13 @@ def infinite_mass(target: Target, weights: np.ndarray) -> NumericalError:
     return Improper(
         f"The posterior is improper: its density does not fall off along {_involved(target, weights)}. "
         "Give those parameters proper priors."
+    )
+
+
+def stuck() -> NumericalError:
+    return NumericalError(
+        "Chains from dispersed starts could not settle: the log density is too rough, or not finite almost "
+        "everywhere. Put constrained parameters on an unconstrained scale, and start inside the support."
     )
 
 

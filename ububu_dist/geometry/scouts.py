@@ -26,7 +26,7 @@ def has_other_mode(
     far, level = _standing(fitted, settled)
     if far.all():
         return True
-    home, x = np.median(level[~far]), np.where(far[:, None], here, returned.x[-1])
+    home, x = np.nanmedian(level[~far]), np.where(far[:, None], here, returned.x[-1])
     # A chain that is only slow comes home, given time.
     for _ in range(_PATIENCE):
         scouts = carry_on(instruments, fitted, x, random)

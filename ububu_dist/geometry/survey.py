@@ -14,6 +14,7 @@ from ububu_dist.geometry.geometry import Choice, Geometry, OnHost
 from ububu_dist.geometry.instruments import WIDTH, Evaluation, Instruments, computing
 from ububu_dist.geometry.misfit import misfit
 from ububu_dist.geometry.reach import check_reach
+from ububu_dist.geometry.refusals import stuck
 from ububu_dist.geometry.roles import assign_roles
 from ububu_dist.geometry.scouts import has_other_mode
 from ububu_dist.geometry.transported import priors_seen
@@ -24,7 +25,7 @@ from ububu_dist.streams import Stream
 _PLAIN_STRETCHES = 4  # in the model's own coordinates, at most
 _MOST_GUESSES = 6
 _DISPERSION = 2.0  # about the start, on the unconstrained scale
-_SETTLED_DRIFT = 0.5  # in sds, between the halves of a stretch's draws
+_SETTLED_DRIFT = 0.5  # in sds, between two stretches; noise alone gives about 0.2
 _LEFT_BEHIND = (30.0, 8.0)  # nats, and spreads of the potential, above the median chain
 
 
@@ -42,10 +43,8 @@ def survey(
         propriety.check_flat(instruments, roles, stretch.draws, refusal)
         for _ in range(_MOST_GUESSES):
             guess = first_guess(instruments, roles, stretch.draws, random)
-            before, stretch = (
-                stretch,
-                _without_laggards(carry_on(instruments, guess, stretch.x[-1], random), random),
-            )
+            before = stretch
+            stretch = _without_laggards(carry_on(instruments, guess, before.x[-1], random), random)
             propriety.check_bounded(target, stretch.x)
             if _agree(before.x[..., roles.scalars], stretch.x[..., roles.scalars]):
                 break
@@ -93,8 +92,11 @@ def _whitened(instruments: Instruments, laplace: Geometry, z: np.ndarray) -> Eva
 def _without_laggards(stretch: Stretch, random: np.random.Generator) -> Stretch:
     """Copies of other chains replace those that are stuck where the density is negligible."""
     level = np.median(stretch.potential, axis=0)
+    if not (finite := np.isfinite(level)).any():
+        raise stuck()
     nats, spreads = _LEFT_BEHIND
-    sound = level < np.median(level) + nats + spreads * spread(stretch.potential.ravel())
+    limit = np.median(level[finite]) + nats + spreads * spread(stretch.potential[:, finite].ravel())
+    sound = finite & (level <= limit)
     chosen = np.where(sound, np.arange(len(level)), random.choice(np.flatnonzero(sound), len(level)))
     position, step_size, metric = stretch.ensemble
     return Stretch(
