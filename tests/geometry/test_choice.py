@@ -122,3 +122,20 @@ def test_a_neck_that_the_fit_cuts_off_is_warned_about(monkeypatch):
     monkeypatch.setattr("ububu_dist.geometry.roles.find_necks", lambda *arguments: ([], np.arange(12) >= 10))
     choice = choice_for(normal_hierarchy.as_bare_density(*normal_hierarchy.WEAK))
     assert "funnel" in {notice.code for notice in choice.notices}
+
+
+def test_collinear_groups_are_whitened_given_their_scale():
+    random = np.random.default_rng(0)
+    features = random.standard_normal((40, 8)) + 30 * random.standard_normal((40, 1))
+    y = features @ random.standard_normal(8) + random.standard_normal(40)
+
+    def ridge(p):
+        squares = jnp.sum((p["beta"] * jnp.exp(-p["log_tau"])) ** 2) + jnp.sum((y - features @ p["beta"]) ** 2)
+        return -8 * p["log_tau"] - (squares + p["log_tau"] ** 2) / 2
+
+    init = {"beta": np.zeros(8), "log_tau": 0.0}
+    choice = choice_for(ub.Model(ridge, init, priors=lambda p: {"beta": (0.0, jnp.exp(p["log_tau"]))}))
+    assert (choice.geometry.kind, choice.notices) == ("transport", ())
+    assert choice.misfit < 1
+    fitted = features @ np.linalg.lstsq(features, y)[0]
+    assert np.sum((choice.draws[:, :8] @ features.T - fitted) ** 2, axis=1).mean() < 12  # 8 at the posterior

@@ -41,19 +41,23 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
     cheap = free and target.host.gradient_cost.seconds < _CHEAP_SECONDS
     large = target.dimension > _COSTLY_HESSIAN and target.model.hessian is None
     funnel = free and target.dimension >= _FEWEST_IN_A_HIERARCHY and has_latent_scale(target)
+    doubtful = None
     if (funnel and (cheap or large)) or (cheap and large and _hopeless_at_a_glance(target, random)):
-        return survey(target, seed)
+        doubtful = survey(target, seed)
+        # Where chains from dispersed starts were too slow, a local mode may be a better start.
+        if large or not doubtful.notices:
+            return doubtful
     try:
         laplace = find_geometry(target, estimator)
     except NumericalError as refusal:
-        return survey(target, seed, refusal=refusal)
+        return doubtful or survey(target, seed, refusal=refusal)
     fit = _misfit(target, laplace, random) if free else 0.0
     # The misfit is the worst coordinate's, so noise alone raises it with their number.
     poor = fit > (_POOR_FIT * (1 + np.log10(target.dimension) / 2) if cheap or funnel else _HOPELESS_FIT)
-    if poor or (cheap and fit > _CLOSE_FIT and _has_neck(target, laplace, random)):
+    if poor or (cheap and fit > _CLOSE_FIT and (funnel or _has_neck(target, laplace, random))):
         with suppress(NumericalError):  # the pilot then judges the Laplace coordinates for itself
             found = survey(target, seed, laplace if fit < _HOPELESS_FIT else None)
-            return found if found.misfit < fit or not poor else found._replace(geometry=laplace)
+            return found if found.misfit < max(fit, _POOR_FIT) else found._replace(geometry=laplace)
     return Choice(laplace)
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ububu_dist.geometry.first_guess import MOST_DENSE
 from ububu_dist.geometry.instruments import Candidate, Instruments
 from ububu_dist.geometry.roles import Layer, Roles
 from ububu_dist.transport.groups import Groups
@@ -34,7 +35,7 @@ _MOST_MISFIT = 3.0  # per coordinate: a sample that is further off is scaled dow
 class Weights(NamedTuple):
     """What is fitted. The whitening is the first guess's, times a triangular matrix with this diagonal."""
 
-    below: Any
+    below: Any  # empty where the matrix is too large to fit
     log_diagonal: Any
     scalars: Scalars
     layers: tuple[Groups, ...]
@@ -42,9 +43,8 @@ class Weights(NamedTuple):
     def candidate(self, guess: Candidate) -> Candidate:
         matrix, scale = guess.whitening
         diagonal, size = jnp.exp(self.log_diagonal), len(matrix)
-        whitening = Corner(
-            matrix @ (jnp.tril(self.below, -1) + jnp.diag(diagonal[:size])), scale * diagonal[size:]
-        )
+        mixed = matrix * diagonal[:size] + (matrix @ jnp.tril(self.below, -1) if self.below.size else 0)
+        whitening = Corner(mixed, scale * diagonal[size:])
         return Candidate(whitening, guess.transport._replace(scalars=self.scalars, layers=self.layers))
 
 
@@ -52,7 +52,8 @@ def descend(
     instruments: Instruments, roles: Roles, guess: Candidate, random: np.random.Generator
 ) -> Candidate:
     dimension, drivers = instruments.target.dimension, guess.transport.scalars.drivers
-    start = Weights(np.zeros_like(guess.whitening.matrix), np.zeros(dimension), *guess.transport[2:])
+    size = len(guess.whitening.matrix)
+    start = Weights(np.zeros((size * (size <= MOST_DENSE),) * 2), np.zeros(dimension), *guess.transport[2:])
     leaves, structure = jax.tree.flatten(start)
     flat = np.concatenate([np.ravel(leaf) for leaf in leaves])
     rates = np.concatenate(
@@ -104,7 +105,9 @@ def _rates(weights: Weights, roles: Roles) -> Weights:
         )
 
     scalars = Scalars(0, 0, Bend._make([1] * len(Bend._fields)), 1, 0.5, 0.5)
-    return Weights(len(weights.below) ** -0.5, 1, scalars, tuple(map(of_layer, weights.layers, roles.layers)))
+    return Weights(
+        max(len(weights.below), 1) ** -0.5, 1, scalars, tuple(map(of_layer, weights.layers, roles.layers))
+    )
 
 
 @functools.lru_cache(maxsize=1)

@@ -11,7 +11,7 @@ from ububu_dist.transport.layers import Transport
 from ububu_dist.transport.scalars import Scalars, feature_count
 from ububu_dist.whitening.basic import Corner
 
-_MOST_DENSE = 320  # coordinates: such a matrix costs about what the rest of the transport does
+MOST_DENSE = 320  # coordinates: such a matrix costs about what the rest of the transport does
 _CORNER = 96  # of a larger model, the coordinates that are still mixed densely
 _MOST_LINKS = 1 << 17  # weights from the earlier layers to one layer
 _FEW_LINKS = 32  # inputs, where all would be too many: enough for an array of fixed effects
@@ -42,7 +42,7 @@ def first_guess(
         sizes = [len(earlier.origin) for earlier in layers]
         layers.append(_groups(layer, design, draws[:, own], gradients[:, own], curvature, prior, sizes))
     order, dimension = roles.order, draws.shape[1]
-    dense = dimension if dimension <= _MOST_DENSE else _CORNER
+    dense = dimension if dimension <= MOST_DENSE else _CORNER
     transport = Transport(order, np.argsort(order), Scalars.affine(origin, frame), tuple(layers))
     return Candidate(Corner(np.eye(dense), np.ones(dimension - dense)), transport)
 

@@ -8,6 +8,7 @@ from ububu_dist.geometry.instruments import Candidate, Instruments
 _DISPERSIONS = 2.0 ** np.arange(1, 9)  # in posterior sds
 _ASTRAY = 6.0  # sds of the fitted Gaussian
 _NEGLIGIBLE = 10.0  # nats
+_SPREADS = 3.0  # of a χ²
 _PATIENCE = 8  # stretches
 
 
@@ -52,7 +53,8 @@ def _standing(fitted: Candidate, stretch: Stretch) -> tuple[np.ndarray, np.ndarr
     """
     far = (np.abs(stretch.z).min(axis=0) > _ASTRAY).any(axis=1)
     groups = stretch.z[..., len(fitted.transport.scalars.origin) :]
-    squares = np.where(
-        np.abs(groups).max(axis=-1, initial=0) > _ASTRAY, groups.shape[-1], (groups**2).sum(axis=-1)
-    )
+    size = groups.shape[-1]
+    # Groups that lie elsewhere, or are wider than the fit, have their usual potential and no more.
+    squares = np.minimum((groups**2).sum(axis=-1), size + _SPREADS * np.sqrt(2 * size))
+    squares[np.abs(groups).max(axis=-1, initial=0) > _ASTRAY] = size
     return far, np.median(stretch.potential - squares / 2, axis=0)
