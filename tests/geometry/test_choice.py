@@ -130,7 +130,9 @@ def test_collinear_groups_are_whitened_given_their_scale():
     y = features @ random.standard_normal(8) + random.standard_normal(40)
 
     def ridge(p):
-        squares = jnp.sum((p["beta"] * jnp.exp(-p["log_tau"])) ** 2) + jnp.sum((y - features @ p["beta"]) ** 2)
+        squares = jnp.sum((p["beta"] * jnp.exp(-p["log_tau"])) ** 2) + jnp.sum(
+            (y - features @ p["beta"]) ** 2
+        )
         return -8 * p["log_tau"] - (squares + p["log_tau"] ** 2) / 2
 
     init = {"beta": np.zeros(8), "log_tau": 0.0}

@@ -10,6 +10,7 @@ from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import Variances
 
 DEFAULT_SECONDS = 60.0  # of one core, as the operation count predicts
+_TRANSPORT_SHARE = 1 / 5  # of that: its set-up has taken as long already, and the count leaves more out
 DEFAULT_REPLICATES = 16
 _FEWEST_REPLICATES = 8
 _FEWEST_CHAINS, MOST_CHAINS = 4, 64
@@ -65,9 +66,12 @@ def _predicted_ess(settings: Settings, relative: np.ndarray, decay: float) -> np
 
 
 def _size_run(
-    settings: Settings, estimator: Estimator, relative: np.ndarray, decay: float, budget: float, stretch: bool
+    settings: Settings, estimator: Estimator, relative: np.ndarray, decay: float, budget: float, most: float
 ) -> Settings:
-    """Choose whichever of N and R the job leaves out. `budget` is a default run's steps."""
+    """Choose whichever of N and R the job leaves out.
+
+    A default run has up to `budget` steps, and may grow to `most` for a comfortable ESS.
+    """
 
     def sized(chains: int, replicates: int = DEFAULT_REPLICATES) -> Settings:
         # With c_N·N below 1 the tail's deeper levels are too rare for R replicates to see. Over a Laplace
@@ -91,9 +95,7 @@ def _size_run(
     if estimator.chains is None:
         while chains > _FEWEST_CHAINS and _steps(sized(chains)) > budget:
             chains //= 2
-        while (
-            stretch and ess(chains).min() < _COMFORTABLE_ESS and _steps(sized(2 * chains)) < _STRETCH * budget
-        ):
+        while ess(chains).min() < _COMFORTABLE_ESS and _steps(sized(2 * chains)) < most:
             chains *= 2
     return sized(chains, estimator.replicates or DEFAULT_REPLICATES)
 
@@ -130,6 +132,8 @@ def allocate(
         level_decay=level_decay,
         richardson=richardson,
     )
-    # More chains would not mend a run that the pilot already doubts.
-    budget = DEFAULT_SECONDS / lab.sizing.step_seconds / (16 if doubted else 1)
-    return _size_run(settings, estimator, variances.relative, decay, budget, stretch=not doubted)
+    usual = DEFAULT_SECONDS / lab.sizing.step_seconds
+    budget, most = usual * (1 if lab.geometry.transport is None else _TRANSPORT_SHARE), _STRETCH * usual
+    if doubted:  # more chains would not mend the run
+        budget, most = usual / 16, 0
+    return _size_run(settings, estimator, variances.relative, decay, budget, most)
