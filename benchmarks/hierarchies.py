@@ -1,4 +1,4 @@
-"""Hierarchical models with default settings, inline and with no compilation cache.
+"""Hierarchical models, with no compilation cache: against references, and as the groups grow tenfold.
 
 python -m benchmarks.hierarchies models FILE.py ...    # beside each, FILE.json has the reference
 python -m benchmarks.hierarchies groups
@@ -69,7 +69,7 @@ def on_a_worker(groups: int) -> list[Any]:
 
     threading.Thread(target=watch, daemon=True).start()
     with tempfile.TemporaryDirectory() as out:
-        result = ub.estimate(normal_hierarchy.in_numpyro(*data), out, workers=1)
+        result = ub.estimate(normal_hierarchy.in_numpyro(*data), out, workers=1, replicates=4)
         done.set()
         plan, records = result.plan, RunDirectory.open(out).results().records()
     # Level 0 alone, whose ladder the pilot has compiled already.

@@ -65,11 +65,12 @@ def build(folder: str, name: str) -> ub.Model:
 
 
 def disagreements(result: ub.Result, reference: Data) -> np.ndarray:
-    """The means' and sds' distances from the reference, in combined standard errors."""
+    """The means' and sds' distances from the reference, in combined standard errors; NaN if unknown."""
     found = {quantity["name"]: quantity for quantity in result.to_dict()["quantities"]}
     return np.array(
         [
-            (found[name][value] - known[value]) / np.hypot(found[name][error], known[error])
+            (np.float64(found[name][value]) - known[value])
+            / np.hypot(np.float64(found[name][error]), known[error])
             for name, known in reference.items()
             for value, error in (("mean", "mcse"), ("sd", "sd_mcse"))
         ]
