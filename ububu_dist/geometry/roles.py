@@ -76,9 +76,8 @@ def assign_roles(instruments: Instruments, draws: np.ndarray, random: np.random.
     layers.sort(key=lambda layer: (depth[layer.members[0]], len(layer.members)))
     scalars = ranked[scalar[ranked]]
     strong = np.flatnonzero(np.abs(drive[scalars[:MOST_DRIVERS]]) > _LEAST_DRIVE)
-    return Roles(
-        scalars, tuple(layers), ~declared, tuple((axis, np.sign(drive[scalars[axis]])) for axis in strong)
-    )
+    funnels = tuple((int(axis), np.sign(drive[scalars[axis]])) for axis in strong)
+    return Roles(scalars, tuple(layers), ~declared, funnels)
 
 
 def _influence(
