@@ -22,6 +22,9 @@ _DRAWS = (512, 16384)
 _MOST_ELEMENTS = 1 << 20  # draws × outputs
 _WARPS = np.array([0.0, 0.15, -0.15, 0.3, -0.3])  # at 0.3, a field can grow 10,000-fold by 6 sds
 _WARP_GAIN = 0.7  # a warp must bring the residual variances below this share
+# And it must leave under this share of y². Where the fit is rough, chains go further than Gaussian draws,
+# and a warp would magnify them enormously.
+_WARP_RESIDUAL = 0.1
 _STRETCH = 2.2  # of one driver in some draws, since a square's variance lies mostly in the tails
 _PIECES = 2  # each returns a matrix per output
 _PRIOR_DRAWS = 2.0  # shrinks each curved term's coefficient as this many draws of zero would
@@ -46,7 +49,8 @@ def fit_curves(lab: Laboratory, scalars: Scalars, centre: np.ndarray) -> Curves:
         width=lab.point_width,
     )
     solutions, residuals = _least_squares(np.sum(parts, axis=0))
-    best = np.argmin(residuals.prod(axis=-1) * np.where(warps == 0, _WARP_GAIN**2, 1)[:, None], axis=0)
+    risky = np.where(residuals[..., 1] < _WARP_RESIDUAL, 1, np.inf)
+    best = np.argmin(residuals.prod(axis=-1) * np.where(warps[:, None] == 0, _WARP_GAIN**2, risky), axis=0)
     first, second = solutions[best, np.arange(outputs)].T
     # The pilot takes a multiple of the first control variate from the second, making it that of (y - mean)².
     coefficients = np.array([first[1:], second[1:] - first[0] * first[1:]])
