@@ -18,6 +18,7 @@ _FEW_LINKS = 32  # inputs, where all would be too many: enough for an array of f
 _NUDGE = 0.01  # in sds
 _LEAST_SHARE = 0.02  # of the precision, for the data: at zero the fit could never raise it
 _UNKNOWN_PRIOR_WIDTH = 1.5  # in posterior sds
+_COUPLED = 3.0  # a group's sd given the scalars, over its sd given everything
 _SOFTNESS = (0.1, 0.99)  # at either extreme the fit could hardly move it
 
 
@@ -38,9 +39,13 @@ def first_guess(
         signs = random.choice([-1.0, 1.0], (len(draws), len(own)))
         nudges[:, own] = _NUDGE * signs / spread(gradients[:, own])
         curvature = (instruments.at_x(draws + nudges).gradient - gradients)[:, own] / nudges[:, own]
-        prior = _prior(layer, draws, priors)
+        prior, u, slopes = _prior(layer, draws, priors), draws[:, own], gradients[:, own]
+        # Coupled groups' gradients are mostly noise from each other, so there the draws alone must serve.
+        residuals = u - design @ np.linalg.lstsq(design, u)[0]
+        if np.median(spread(residuals) * spread(slopes)) > _COUPLED:
+            slopes = residuals / residuals.var(axis=0)
         sizes = [len(earlier.origin) for earlier in layers]
-        layers.append(_groups(layer, design, draws[:, own], gradients[:, own], curvature, prior, sizes))
+        layers.append(_groups(layer, design, u, slopes, curvature, prior, sizes))
     order, dimension = roles.order, draws.shape[1]
     dense = dimension if dimension <= MOST_DENSE else _CORNER
     transport = Transport(order, np.argsort(order), Scalars.affine(origin, frame), tuple(layers))
