@@ -12,10 +12,12 @@ from tests.geometry.test_search import IMPROPER
 from tests.support import LOGISTIC
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.geometry.choice import choose_geometry
+from ububu_dist.geometry.geometry import Choice
 from ububu_dist.geometry.instruments import computing
 from ububu_dist.geometry.roles import assign_roles
 from ububu_dist.job import Estimator
 from ububu_dist.models.target import Target
+from ububu_dist.multilevel.diagnostics import not_mixing_notice
 
 
 def choice_for(model, **options):
@@ -141,3 +143,10 @@ def test_collinear_groups_are_whitened_given_their_scale():
     assert choice.misfit < 1
     fitted = features @ np.linalg.lstsq(features, y)[0]
     assert np.sum((choice.draws[:, :8] @ features.T - fitted) ** 2, axis=1).mean() < 12  # 8 at the posterior
+
+
+def test_a_surveys_warning_outlives_a_return_to_the_laplace_gaussian(monkeypatch):
+    doubtful = Choice(None, notices=(not_mixing_notice(),))
+    monkeypatch.setattr("ububu_dist.geometry.choice.survey", lambda *arguments: doubtful)
+    choice = choice_for(ub.Model(lambda x: -x @ x, np.zeros(4), priors=lambda x: {"x": (0.0, jnp.exp(x[0]))}))
+    assert (choice.geometry.kind, choice.notices) == ("dense", doubtful.notices)

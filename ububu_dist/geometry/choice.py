@@ -58,7 +58,8 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
         with suppress(NumericalError):  # the pilot then judges the Laplace coordinates for itself
             found = survey(target, seed, laplace if fit < _HOPELESS_FIT else None)
             return found if found.misfit < max(fit, _POOR_FIT) else found._replace(geometry=laplace)
-    return Choice(laplace)
+    # Only a second survey can clear the first one's doubts: a good fit at one mode says nothing of others.
+    return Choice(laplace, notices=doubtful.notices if doubtful else ())
 
 
 def _laplace_as_asked(target: Target, estimator: Estimator) -> Geometry:
