@@ -1,7 +1,7 @@
 """The Python interface. Calls print warnings to stderr, and show progress only on a terminal."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ububu_dist.errors import InputError
@@ -29,13 +29,15 @@ def estimate(
     out: Location | None = None,
     *,
     seed: int | None = None,
+    start: Mapping[str, Any] | None = None,
     inline: bool = False,
     address: str | None = None,
     **options: Any,
 ) -> Result:
     """Estimate a model's posterior means and sds. `options` are the `[estimator]` and `[resources]` keys.
 
-    With `out`, the run is stored there and the same call resumes it. Without, nothing is kept.
+    With `out`, the run is stored there; the same call resumes it, and one with more `replicates` extends it.
+    `start` has starting values by name, on the constrained scale.
     """
     from ububu_dist.models.model import Model
 
@@ -44,7 +46,7 @@ def estimate(
             f"estimate takes a ub.Model, not a {type(model).__name__}. Wrap a log density in ub.Model or a "
             "NumPyro model in ub.from_numpyro; run a job file with ub.run."
         )
-    return _start(job_from_options(seed=seed, **options), model, out, Where(inline, address))
+    return _start(job_from_options(seed=seed, start=start, **options), model, out, Where(inline, address))
 
 
 def run(

@@ -13,7 +13,7 @@ from ububu_dist.store.manifest import Identity
 if TYPE_CHECKING:
     from ububu_dist.models.target import Target
 
-_REPLICATES = "estimator.replicates"
+_REPLICATES, _TARGET_ESS = "estimator.replicates", "estimator.target_ess"
 
 
 def identify(job: Job, target: "Target", hashes: dict[str, str]) -> Identity:
@@ -25,12 +25,13 @@ def identify(job: Job, target: "Target", hashes: dict[str, str]) -> Identity:
 
 
 def require_same(directory: RunDirectory, job: Job, identity: Identity, target: "Target") -> None:
+    """It may ask for more replicates than the run has, which `added_replicates` then gives."""
     stored = directory.manifest.identity
     keys = [
         key for key in stored.keys | identity.keys if _differ(stored.keys.get(key), identity.keys.get(key))
     ]
-    if identity.keys.get(_REPLICATES) in directory.setup.replicates and _REPLICATES in keys:
-        keys.remove(_REPLICATES)
+    if job.estimator.replicates in directory.setup.replicates or added_replicates(directory, job):
+        keys = [key for key in keys if key not in (_REPLICATES, _TARGET_ESS)]
     differences = [
         f"{key} was {_show(stored.keys.get(key))} and is now {_show(identity.keys.get(key))}" for key in keys
     ]
@@ -50,13 +51,16 @@ def require_same(directory: RunDirectory, job: Job, identity: Identity, target: 
         return
     remedy = "Restore the original, or choose a new directory."
     if keys == [_REPLICATES] and len(differences) == 1:
-        held, asked = directory.setup.settings.replicates, job.estimator.replicates or 0
         remedy = (
-            f"To add replicates to it: {resume_hint(directory, asked)}"
-            if asked > held
-            else f"To go on with its {held} replicates: {resume_hint(directory)}"
+            f"To go on with its {directory.setup.settings.replicates} replicates: {resume_hint(directory)}"
         )
     raise InputError(f"{directory.folder.location} holds a different job: {'; '.join(differences)}. {remedy}")
+
+
+def added_replicates(directory: RunDirectory, job: Job) -> int | None:
+    """The job's `replicates`, if they are more than the run has."""
+    asked = job.estimator.replicates
+    return asked if asked is not None and asked > directory.setup.settings.replicates else None
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -1,9 +1,10 @@
 """The job: the one place for options, defaults and limits."""
 
 import math
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 MAX_JOB_FILE_BYTES = 1 << 20
 MAX_DIMENSION = 5_000_000
@@ -128,6 +129,8 @@ class Estimator(Section):
     max_level: Count | None = None
     keep_draws: Length = 0
     kick_limit: Positive | None = None
+    rebound: bool | None = None
+    thinning: Count | None = None
 
     @property
     def method(self) -> Method:
@@ -161,6 +164,10 @@ class Estimator(Section):
         if self.method.laplace_base and (self.precondition == "transport" or self.kick_limit is not None):
             key = "kick_limit" if self.kick_limit else 'precondition = "transport"'
             raise ValueError(f'{key} applies only to gradients = "exact". Remove one of them.')
+        if self.method.laplace_base and self.rebound:
+            raise ValueError('rebound applies only to gradients = "exact". Remove one of them.')
+        if self.samples is not None and (self.thinning or 1) > self.samples:
+            raise ValueError(f"thinning cannot exceed samples = {self.samples}. Lower it.")
         if self.samples is not None and self.keep_draws > self.samples:
             raise ValueError(f"keep_draws cannot exceed samples = {self.samples}. Lower it.")
         return self
@@ -188,6 +195,8 @@ class LadderSettings(Section):
     step_size: float  # h_0
     friction: float  # γ
     kick_limit: float | None = None  # the largest entry of a kick h·g; None leaves kicks untamed
+    rebound: bool = False  # a chain outside the support turns back
+    thinning: int | None = None  # outputs are computed this far apart; None computes them as chains step
     minibatch: int | None = None  # N_b
     anchor_every: int | None = None  # τ
     control_variates: bool
@@ -235,8 +244,32 @@ class Job(Section):
 
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     model: ModelSpec | None = None
+    start: dict[str, Any] = {}  # starting values by name, on the constrained scale
     estimator: Estimator = Estimator()
     resources: Resources = Resources()
+
+    @field_validator("start")
+    @classmethod
+    def _numbers_by_name(cls, start: dict[str, Any]) -> dict[str, Any]:
+        return dict(_starting_values(start))
+
+
+def _starting_values(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """As plain numbers and lists. A nested table gives names such as `layer.bias`."""
+    for name, value in table.items():
+        if isinstance(value, dict):
+            yield from _starting_values(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", _numbers(f"{prefix}{name}", value)
+
+
+def _numbers(name: str, value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_numbers(name, each) for each in value]
+    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        raise ValueError(f"{name} holds {value!r:.40}. Give a finite number, or an array of them.")
+    return float(value)
 
 
 def default_richardson(method: Method, level_decay: float) -> float:

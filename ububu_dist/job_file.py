@@ -27,7 +27,7 @@ def load_job(path: str | os.PathLike[str], overrides: Sequence[str] = (), **opti
 
 
 def job_from_options(**options: Any) -> Job:
-    """A job without a model, from `seed` and the `[estimator]` and `[resources]` keys. None means unset."""
+    """A job without a model, from `seed`, `start` and `[estimator]` and `[resources]` keys. None is unset."""
     return validate(_with_options({}, options), "Options")
 
 
@@ -72,7 +72,10 @@ def _parse_override(override: str, document: dict[str, Any]) -> tuple[list[str],
 
 def _with_options(document: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
     homes = {key: ["estimator", key] for key in Estimator.model_fields}
-    homes |= {key: ["resources", key] for key in Resources.model_fields} | {"seed": ["seed"]}
+    homes |= {key: ["resources", key] for key in Resources.model_fields} | {
+        "seed": ["seed"],
+        "start": ["start"],
+    }
     for key, value in options.items():
         if key not in homes:
             raise InputError(f'Unknown option "{key}". {suggest(key, homes)}')

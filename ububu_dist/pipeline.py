@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ububu_dist import __version__
 from ububu_dist.errors import InputError, ModelCodeError, NumericalError, UbubuError
-from ububu_dist.identity import identify, require_same
+from ububu_dist.identity import added_replicates, identify, require_same
 from ububu_dist.job import Job
 from ububu_dist.job_file import job_from_options
 from ububu_dist.multilevel.plan import Plan
@@ -81,7 +81,7 @@ def build_target(job: Job, model: "Model | None", voice: Voice | None) -> Built:
     if voice is not None:
         for note in built.notes:
             voice.warn(note)
-    target = Target(built.model)
+    target = Target(built.model, job.start)
     target.check(job.estimator)
     return Built(target, built.hashes, built.notes)
 
@@ -149,8 +149,8 @@ class _Driver:
         with self._explaining_failure():
             with self._stack:
                 self._set_up()
-                if self._request.replicates is not None:
-                    self._directory.extend(self._request.replicates)
+                if wanted := self._request.replicates or added_replicates(self._directory, self._request.job):
+                    self._directory.extend(wanted)
                 self._directory.tidy()
                 results = self._sample_until_complete()
             if self._workers is not None or read_state(self._directory.folder) is None:

@@ -1,14 +1,14 @@
 """Which coordinates a run uses: the Laplace Gaussian's, or a fitted transport's."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from ububu_dist.errors import NumericalError
+from ububu_dist.geometry.basins import Basin, find_basin
 from ububu_dist.geometry.geometry import Choice, Geometry, OnHost
 from ububu_dist.geometry.instruments import WIDTH, computing
-from ububu_dist.geometry.misfit import misfit
+from ububu_dist.geometry.laplace import inspected, laplace_misfit, smoothed
 from ububu_dist.geometry.roles import assign_roles
+from ububu_dist.geometry.roughness import Rough
 from ububu_dist.geometry.search import find_geometry
 from ububu_dist.geometry.survey import survey
 from ububu_dist.geometry.transported import has_latent_scale
@@ -34,11 +34,11 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
         or estimator.method.laplace_base
         or target.model.whitening is not None
     ):
-        return Choice(_laplace_as_asked(target, estimator))
+        return _inspected(target, _basin_as_asked(target, estimator))
     random = np.random.default_rng([int(Stream.CHOICE), seed])
     # A step from the user is meant for the Laplace coordinates, where there are any.
     free = estimator.step_size is None
-    cheap = free and target.host.gradient_cost.seconds < _CHEAP_SECONDS
+    cheap = free and target.host.gradient_cost.seconds < _CHEAP_SECONDS and not target.opaque
     large = target.dimension > _COSTLY_HESSIAN and target.model.hessian is None
     funnel = free and target.dimension >= _FEWEST_IN_A_HIERARCHY and has_latent_scale(target)
     doubtful = None
@@ -48,23 +48,37 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
         if large or not doubtful.notices:
             return doubtful
     try:
-        laplace = find_geometry(target, estimator)
+        basin = find_basin(target, estimator)
     except NumericalError as refusal:
         return doubtful or survey(target, seed, refusal=refusal)
-    fit = _misfit(target, laplace, random) if free else 0.0
+    choice = _inspected(target, basin)
+    kinked = choice.roughness.kinked
+    laplace = smoothed(target, basin.geometry) if free and kinked else basin.geometry
+    fit = laplace_misfit(target, laplace, random, kinked) if free else 0.0
     # The misfit is the worst coordinate's, so noise alone raises it with their number.
     poor = fit > (_POOR_FIT * (1 + np.log10(target.dimension) / 2) if cheap or funnel else _HOPELESS_FIT)
     if poor or (cheap and fit > _CLOSE_FIT and (funnel or _has_neck(target, laplace, random))):
-        with suppress(NumericalError):  # the pilot then judges the Laplace coordinates for itself
-            found = survey(target, seed, laplace if fit < _HOPELESS_FIT else None)
+        try:
+            found = survey(target, seed, laplace if fit < _HOPELESS_FIT else basin.start)
+            found = found._replace(notices=(*basin.notices, *found.notices))
             return found if found.misfit < max(fit, _POOR_FIT) else found._replace(geometry=laplace)
+        except Rough:
+            raise
+        except NumericalError:
+            pass  # the pilot then judges the Laplace coordinates for itself
     # Only a second survey can clear the first one's doubts: a good fit at one mode says nothing of others.
-    return Choice(laplace, notices=doubtful.notices if doubtful else ())
+    return choice._replace(
+        geometry=laplace, notices=(*basin.notices, *(doubtful.notices if doubtful else ()))
+    )
 
 
-def _laplace_as_asked(target: Target, estimator: Estimator) -> Geometry:
+def _inspected(target: Target, basin: Basin) -> Choice:
+    return Choice(basin.geometry, notices=basin.notices, roughness=inspected(target, basin.geometry))
+
+
+def _basin_as_asked(target: Target, estimator: Estimator) -> Basin:
     try:
-        return find_geometry(target, estimator)
+        return find_basin(target, estimator)
     except NumericalError as refusal:
         way = 'precondition = "auto"' if target.model.whitening is None else 'precondition = "transport"'
         raise NumericalError(
@@ -75,21 +89,10 @@ def _laplace_as_asked(target: Target, estimator: Estimator) -> Geometry:
 def _hopeless_at_a_glance(target: Target, random: np.random.Generator) -> bool:
     """By a diagonal Laplace fit, which spares a large hierarchy its whole Hessian."""
     try:
-        return (
-            _misfit(target, find_geometry(target, Estimator(precondition="diagonal")), random) > _HOPELESS_FIT
-        )
+        diagonal = find_geometry(target, Estimator(precondition="diagonal"))
     except NumericalError:
         return True
-
-
-def _misfit(target: Target, laplace: Geometry, random: np.random.Generator) -> float:
-    whitening = OnHost(laplace.whitening)
-
-    def gradient(z: np.ndarray) -> np.ndarray:
-        points = laplace.centre + whitening.apply(z)
-        return whitening.transpose(np.array([target.host.evaluate(x)[1] for x in points]))
-
-    return misfit(gradient, target.dimension, random)
+    return laplace_misfit(target, diagonal, random) > _HOPELESS_FIT
 
 
 def _has_neck(target: Target, laplace: Geometry, random: np.random.Generator) -> bool:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ububu_dist.errors import InputError
+from ububu_dist.geometry.roughness import Roughness
 from ububu_dist.geometry.transported import Transported, priors_seen
 from ububu_dist.job import Preconditioner
 from ububu_dist.models.host import on_host
@@ -98,12 +99,13 @@ class Geometry(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A geometry, and what was learnt in finding it. Only a survey learns the rest."""
+    """A geometry, and what was learnt in finding it. Only a survey has a misfit and draws."""
 
     geometry: Geometry
     misfit: float = np.nan
     notices: tuple[Notice, ...] = ()
     draws: np.ndarray = np.zeros((0, 0))  # a few of x
+    roughness: Roughness = Roughness()
 
 
 def _unpickle(shell: bytes, leaves: list, fields: dict[str, Any]) -> Geometry:

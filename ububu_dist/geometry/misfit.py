@@ -9,7 +9,10 @@ _NEAR = 1e-3  # of the way to a point
 
 
 def misfit(
-    gradient: Callable[[np.ndarray], np.ndarray], dimension: int, random: np.random.Generator
+    gradient: Callable[[np.ndarray], np.ndarray],
+    dimension: int,
+    random: np.random.Generator,
+    kinked: bool = False,
 ) -> float:
     """The part of the gradient that is not linear, at Gaussian draws, for the coordinate where it is most.
 
@@ -18,6 +21,7 @@ def misfit(
     z = random.standard_normal((_POINTS, dimension))
     at_centre = gradient(np.zeros((1, dimension)))
     with np.errstate(all="ignore"):
-        rest = gradient(z) - (gradient(_NEAR * z) - at_centre) / _NEAR
+        # The centre may lie on a kink, where there is no linear part to measure.
+        rest = gradient(z) - (z if kinked else (gradient(_NEAR * z) - at_centre) / _NEAR)
         size = np.abs(np.where(np.isfinite(rest), rest - np.nanmedian(rest, axis=0), np.inf))
     return float(np.quantile(size, 0.9, axis=0, method="lower").max())

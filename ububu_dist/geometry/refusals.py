@@ -26,7 +26,7 @@ def infinite_mass(target: Target, weights: np.ndarray) -> NumericalError:
 def stuck() -> NumericalError:
     return NumericalError(
         "Chains from dispersed starts could not settle: the log density is too rough, or not finite almost "
-        "everywhere. Put constrained parameters on an unconstrained scale, and start inside the support."
+        "everywhere. Give starting values by name, with start, and bound each prior where its support ends."
     )
 
 

@@ -4,12 +4,19 @@ import numpy as np
 
 from ububu_dist.geometry.ensemble import Ensemble, Stretch, advance, carry_on, spread, usable
 from ububu_dist.geometry.instruments import Candidate, Instruments
+from ububu_dist.models.target import Target
 
 _DISPERSIONS = 2.0 ** np.arange(1, 9)  # in posterior sds
+_SOLVER_REACH = 16.0
 _ASTRAY = 6.0  # sds of the fitted Gaussian
 _NEGLIGIBLE = 10.0  # nats
 _SPREADS = 3.0  # of a χ²
 _PATIENCE = 8  # stretches
+
+
+def dispersions(target: Target) -> np.ndarray:
+    """How far out to look for other modes. A solver can take very long far from its posterior."""
+    return _DISPERSIONS[_DISPERSIONS <= _SOLVER_REACH] if target.opaque else _DISPERSIONS
 
 
 def has_other_mode(
@@ -21,7 +28,11 @@ def has_other_mode(
     """
     here = settled.x[-1]
     width = spread(settled.draws)
-    offsets = np.resize(_DISPERSIONS, len(here))[:, None] * width * random.standard_normal(here.shape)
+    offsets = (
+        np.resize(dispersions(instruments.target), len(here))[:, None]
+        * width
+        * random.standard_normal(here.shape)
+    )
     ensemble = Ensemble.at(usable(instruments, here, offsets))._replace(metric=width)
     returned = advance(instruments.at_x, ensemble, random)
     far, level = _standing(fitted, settled)

@@ -15,27 +15,28 @@ _HALVED_STORAGE = 2000
 
 
 @np.errstate(all="ignore")  # a search that overflows ends in an error of its own
-def find_geometry(target: Target, estimator: Estimator) -> Geometry:
-    wanted = estimator.precondition
+def find_geometry(target: Target, estimator: Estimator, start: np.ndarray | None = None) -> Geometry:
+    """At the mode that lies downhill of `start`, or of the target's own."""
+    wanted, start = estimator.precondition, target.start if start is None else start
     if target.model.whitening is not None and wanted != "dense":
-        geometry = _structured(target)
+        geometry = _structured(target, start)
     else:
-        geometry = _unstructured(target, wanted)
+        geometry = _unstructured(target, start, wanted)
     if wanted in ("none", "diagonal") and geometry.kind != wanted:
         variances = np.ones(target.dimension) if wanted == "none" else OnHost(geometry.whitening).variances()
         geometry = _diagonal(target, wanted, geometry.centre, np.sqrt(variances))
     return geometry
 
 
-def _structured(target: Target) -> Geometry:
-    mode, whitening = newton(target, target.start, lambda x: model_whitening(target, x))
+def _structured(target: Target, start: np.ndarray) -> Geometry:
+    mode, whitening = newton(target, start, lambda x: model_whitening(target, x))
     check_whitening(whitening, target.dimension)
     check_mode(target, mode, whitening)
     return Geometry("structured", mode, whitening)
 
 
-def _unstructured(target: Target, wanted: str) -> Geometry:
-    x = descend(target, target.start)
+def _unstructured(target: Target, start: np.ndarray, wanted: str) -> Geometry:
+    x = descend(target, start)
     fits = wanted == "auto" and target.dimension <= AUTO_DENSE_DIMENSION
     if not (wanted == "dense" or target.dimension <= _SMALL or (fits and target.model.hessian is not None)):
         x, diagonal = diagonal_mode(target, x)

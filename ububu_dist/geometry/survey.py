@@ -16,6 +16,7 @@ from ububu_dist.geometry.misfit import misfit
 from ububu_dist.geometry.reach import check_reach
 from ububu_dist.geometry.refusals import stuck
 from ububu_dist.geometry.roles import Roles, assign_roles
+from ububu_dist.geometry.roughness import Roughness, inspect
 from ububu_dist.geometry.scouts import has_other_mode
 from ububu_dist.geometry.transported import priors_seen
 from ububu_dist.models.target import Target
@@ -33,15 +34,19 @@ _LEFT_BEHIND = (30.0, 8.0)  # nats, and spreads of the potential, above the medi
 
 
 def survey(
-    target: Target, seed: int, laplace: Geometry | None = None, refusal: NumericalError | None = None
+    target: Target,
+    seed: int,
+    start: Geometry | np.ndarray | None = None,
+    refusal: NumericalError | None = None,
 ) -> Choice:
-    """Chains start from `laplace`, if it is given.
+    """Chains start from a Laplace Gaussian, or about a point: by default, the target's start.
 
     `refusal` is the mode search's. It stands if the posterior turns out to be improper.
     """
     random = np.random.default_rng([int(Stream.SURVEY), seed])
     with computing(target) as instruments, propriety.refusing(refusal):
-        stretch = _find(instruments, laplace, random)
+        stretch = _find(instruments, target.start if start is None else start, random)
+        roughness = _inspected(target, stretch.draws)
         roles = assign_roles(instruments, stretch.draws, random)
         propriety.check_flat(instruments, roles, stretch.draws, refusal)
         # A fit that carries the chains far from where they stood began from draws that had not settled.
@@ -60,18 +65,25 @@ def survey(
     whitening = fitted.whitening if fitted.whitening.scale.size else Dense(fitted.whitening.matrix)
     centre, seen = np.zeros(target.dimension), priors_seen(target, fitted.transport)
     geometry = Geometry("transport", centre, whitening, transport=fitted.transport, priors_seen=seen)
-    return Choice(geometry, found, notices if mixing else (not_mixing_notice(), *notices), stretch.x[-1])
+    return Choice(
+        geometry, found, notices if mixing else (not_mixing_notice(), *notices), stretch.x[-1], roughness
+    )
 
 
-def _find(instruments: Instruments, laplace: Geometry | None, random: np.random.Generator) -> Stretch:
+def _inspected(target: Target, draws: np.ndarray) -> Roughness:
+    width = spread(draws)
+    return inspect(target, draws[::-1], lambda axis: width * np.eye(1, len(width), axis)[0])
+
+
+def _find(instruments: Instruments, about: Geometry | np.ndarray, random: np.random.Generator) -> Stretch:
     target = instruments.target
-    if laplace is None:
+    if isinstance(about, np.ndarray):
         evaluate = instruments.at_x
         start = usable(
-            instruments, target.start, random.uniform(-_DISPERSION, _DISPERSION, (WIDTH, target.dimension))
+            instruments, about, random.uniform(-_DISPERSION, _DISPERSION, (WIDTH, target.dimension))
         )
     else:
-        evaluate = partial(_whitened, instruments, laplace)
+        evaluate = partial(_whitened, instruments, about)
         start = random.standard_normal((WIDTH, target.dimension))
     stretch = advance(evaluate, Ensemble.at(start), random)
     for _ in range(_PLAIN_STRETCHES - 1):

@@ -23,8 +23,9 @@ class Transported(Target):
         vars(self).update(vars(original))
         self.original = original
         self.arrays = (transport, *original.arrays)
-        self.start = np.zeros(original.dimension)
+        self.origin = self.start = np.zeros(original.dimension)
         self.reports_parameters, self.derived_outputs = False, original.outputs
+        self.events = np.concatenate([np.zeros(original.reported_parameters, bool), original.events])
         self.host = HostTarget(self)
 
     def forward(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
@@ -41,6 +42,11 @@ class Transported(Target):
     def derived(self, w: Array, arrays: Arrays) -> Array:
         x = self.forward(w, arrays)[0]
         return jnp.concatenate([x[: self.original.reported_parameters], self.original.derived(x, arrays[1:])])
+
+    def differentiable(self, w: Array, arrays: Arrays) -> Array:
+        x, original = self.forward(w, arrays)[0], self.original
+        derived = original.differentiable(x, arrays[1:]) if original.derived_outputs else x[:0]
+        return jnp.concatenate([x[: original.reported_parameters], derived])
 
 
 def has_latent_scale(target: Target) -> bool:

@@ -46,6 +46,7 @@ class Parts(NamedTuple):
     observer: Observer
     control_variates: bool
     tamed: bool
+    rebound: bool
     actions: Sequence[Action]  # those that the schedule can ask for; only these are compiled
 
 
@@ -96,22 +97,39 @@ def tame(gradient: Array, step_size: Array, limit: Array) -> tuple[Array, Array]
     return gradient / jnp.maximum(excess, 1)[..., None], excess > 1
 
 
+def rebound(rung: Rungs, gradient: Array) -> tuple[Rungs, Array, Array]:
+    """A chain outside the support has no gradient. It takes no kick, and turns back if it is heading out.
+
+    Where the density falls to zero at the edge, ever finer levels cross it ever more seldom.
+    """
+    outside = ~jnp.isfinite(gradient).all(axis=-1, keepdims=True)
+    leaving = outside & ((rung.position * rung.velocity).sum(axis=-1, keepdims=True) > 0)
+    turned = rung._replace(velocity=jnp.where(leaving, -rung.velocity, rung.velocity))
+    return turned, jnp.where(outside, 0, gradient), outside
+
+
 Acted = tuple[Rungs, Observation, Array]  # the last says which chains' kicks were tamed
 
 
 def _act(parts: Parts, event: Events, program: Program, keys: Array, rung: Rungs) -> Acted:
     step_size, untamed = program.step_sizes[event.rung], jnp.zeros(len(rung.position), bool)
 
-    def settle(moved: Rungs, gradient: Array, tamed: Array = untamed) -> Acted:
+    def settle(moved: Rungs, gradient: Array, seen: Array, tamed: Array = untamed) -> Acted:
         if parts.control_variates:
-            return moved, jax.vmap(parts.observer.observe)(moved.position, gradient), tamed
+            return moved, jax.vmap(parts.observer.observe)(seen, gradient), tamed
         return moved, _nothing_seen(parts, moved.position), tamed
 
     def kicked(rung: Rungs, gradient: Array, anchor: Anchor) -> Acted:
+        seen = rung.position
+        if parts.rebound:
+            rung, gradient, outside = rebound(rung, gradient)
+            seen = jnp.where(outside, 0, seen)  # outputs may not exist out there
         gradient, tamed = (
             tame(gradient, step_size, program.kick_limit) if parts.tamed else (gradient, untamed)
         )
-        return settle(Rungs(rung.position, rung.velocity - step_size * gradient, anchor), gradient, tamed)
+        return settle(
+            Rungs(rung.position, rung.velocity - step_size * gradient, anchor), gradient, seen, tamed
+        )
 
     def idle(rung: Rungs) -> Acted:
         return rung, _nothing_seen(parts, rung.position), untamed
@@ -128,7 +146,7 @@ def _act(parts: Parts, event: Events, program: Program, keys: Array, rung: Rungs
 
     def follow_laplace(rung: Rungs) -> Acted:
         position, velocity = rotate(rung.position, rung.velocity, step_size)
-        return settle(Rungs(position, velocity, rung.anchor), gradient=position)
+        return settle(Rungs(position, velocity, rung.anchor), gradient=position, seen=position)
 
     def observe(rung: Rungs) -> Acted:
         return rung, jax.vmap(lambda position: parts.observer.observe(position, None))(rung.position), untamed

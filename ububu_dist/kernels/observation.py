@@ -7,7 +7,6 @@ gradient. Integration by parts gives E g = 0 and E z gᵀ = I, so their means ar
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 from jax import Array
 
 from ububu_dist.kernels.curves import Curves
@@ -22,6 +21,7 @@ class Observer(NamedTuple):
     parameters: bool  # whether those offsets are themselves outputs
     derived: Callable[[Array], Array] | None  # the other outputs, from centre + offset
     derived_centre: Array
+    slope: Callable[[Array], Array]  # their derivative at the centre, along an offset
     curves: Curves | None = None  # other control variates, where all outputs are derived
 
     def observe(self, position: Array, gradient: Array | None) -> Observation:
@@ -30,10 +30,11 @@ class Observer(NamedTuple):
         directions = () if gradient is None else (offset, self.unwhiten(gradient))
         groups = [(offset, *directions)] if self.parameters else []
         if self.derived is not None:
+            rest: tuple[Array, ...]
             if gradient is not None and self.curves is not None:
                 rest = self.curves.controls(position, gradient)
             else:
-                rest = tuple(jax.jvp(self.derived, (self.centre,), (d,))[1] for d in directions)
+                rest = tuple(map(self.slope, directions))
             groups.append((self.derived(self.centre + offset) - self.derived_centre, *rest))
         return tuple(groups)
 

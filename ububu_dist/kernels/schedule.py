@@ -60,6 +60,11 @@ class Schedule:
         return self.settings.method.laplace_base and self.finest == 0
 
     @property
+    def gaussian(self) -> bool:
+        """Whether, besides, its gradient is the Gaussian's, so that the parameters' moments are known."""
+        return self.independent and self.settings.thinning is None
+
+    @property
     def window(self) -> int:
         """The tick after which all rungs are observed."""
         return 0 if self.independent else self.settings.burn_in_at(self.finest) * self.unit
@@ -84,6 +89,12 @@ class Schedule:
         kept = self.settings.keep_draws
         return self.window + self.unit * (np.arange(1, kept + 1) * self.settings.samples // max(kept, 1))
 
+    def thinned_ticks(self) -> np.ndarray:
+        """Where outputs are computed apart from the ladder, if they are: at the same times for every rung."""
+        every = self.settings.thinning
+        units = np.zeros(0, int) if every is None else np.arange(every, self.settings.samples + 1, every)
+        return self.window + self.unit * units
+
     def flows(self) -> np.ndarray:
         """The coefficients of U for each span."""
         if self.independent:
@@ -102,12 +113,14 @@ class Schedule:
         depth = np.bitwise_count((tick & -tick) - 1).astype(np.int64)
         rung = np.clip(self.rungs - 1 - depth, 0, None)
         action = np.where((depth < self.rungs) & (tick > 0), self._midpoint_action(tick, rung, depth), 0)
-        at_unit_end = (tick > self.window) & (tick % self.unit == 0) & (not self.settings.control_variates)
+        watched = (tick > self.window) & (self.settings.thinning is None)
+        at_unit_end = watched & (tick % self.unit == 0) & (not self.settings.control_variates)
+        stops = np.concatenate([self.starts(), self.draw_ticks(), self.thinned_ticks()])
         # Two flows in a row are one flow, so a tick at which nothing happens is merged into the next.
-        needed = (action != Action.IDLE) | at_unit_end | np.isin(tick, [*self.starts(), *self.draw_ticks()])
+        needed = (action != Action.IDLE) | at_unit_end | np.isin(tick, stops)
         needed[0] |= after == 0
         span = np.where(np.roll(needed, 1), 1, 2)
-        observed = (action != Action.IDLE) & (tick > self.window) & self.settings.control_variates
+        observed = (action != Action.IDLE) & watched & self.settings.control_variates
         moving = (tick[:, None] <= self.starts()).sum(axis=1)
 
         # The end of a unit takes one event per rung, all but the first with no flow.

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from ububu_dist.errors import InputError, NumericalError
+from ububu_dist.errors import InputError
 from ububu_dist.job import MAX_DENSE_DIMENSION, MAX_DIMENSION, MAX_KEPT_VALUES, MAX_OUTPUTS, Estimator
-from ububu_dist.models.gradient_check import check_gradient, check_split
+from ububu_dist.models.gradient_check import check_split
 from ububu_dist.models.identity import probe_offsets
 from ububu_dist.models.model import Model
 from ububu_dist.models.trees import layout_of
-from ububu_dist.multilevel.layout import Layout, name_some
+from ububu_dist.multilevel.layout import Layout
 
 if TYPE_CHECKING:
     from ububu_dist.models.target import Target
@@ -82,35 +82,13 @@ def check_target(target: "Target") -> None:
         raise InputError(
             "The hand-written gradient is not shaped as the parameters. Return a matching pytree."
         )
-    _check_start(target)
-    check_gradient(target, *_near_start(target))
 
 
-def _near_start(target: "Target") -> tuple[np.ndarray, np.ndarray]:
+def near_start(target: "Target") -> tuple[np.ndarray, np.ndarray]:
     """Two points, and a scale for each parameter."""
     scale = 1 + np.abs(target.start)
     offsets = np.array([probe_offsets(target.dimension, number) for number in range(2)])
     return target.start + 0.1 * scale * offsets, scale
-
-
-def _check_start(target: "Target") -> None:
-    value, gradient = target.host.evaluate(target.start)
-    if np.isfinite(value) and np.isfinite(gradient).all():
-        return
-    remedy = (
-        "Start inside the support, put constrained parameters on an unconstrained scale (log, logit), "
-        "and check the data for NaN."
-    )
-    for array in target.arrays:
-        if (missing := np.argwhere(np.isnan(array))).size:
-            remedy = (
-                f"An array of shape {array.shape} in the data is NaN at {missing[0].tolist()}: remove or "
-                "fill such rows. Otherwise, start inside the support."
-            )
-    if not np.isfinite(value):
-        raise NumericalError(f"The log density is not finite at the start: it is {-value}. {remedy}")
-    names = name_some(target.parameters, np.flatnonzero(~np.isfinite(gradient)))
-    raise NumericalError(f"The gradient is not finite at the start, in {names}. {remedy}")
 
 
 def check_options(target: "Target", estimator: Estimator) -> None:
@@ -146,4 +124,4 @@ def _check_svrg(target: "Target", minibatch: int | None) -> None:
     if minibatch is not None and minibatch > rows:
         raise InputError(f"minibatch = {minibatch:,} exceeds the {rows:,} rows of data. Lower it.")
 
-    check_split(target, *_near_start(target))
+    check_split(target, *near_start(target))

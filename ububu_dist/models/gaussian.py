@@ -15,6 +15,7 @@ def gaussian_model(dimension: int, condition_number: float) -> Model:
         init=np.zeros(dimension),
         data=np.linspace(1.0, condition_number, dimension),
         observables=_norm,
+        well_behaved=True,
         keep_parameters=True,
     )
 

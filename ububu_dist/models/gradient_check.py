@@ -17,10 +17,11 @@ if TYPE_CHECKING:
     from ububu_dist.models.target import Target
 
 _STEPS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-2, 1e-1)  # the likeliest to agree first
+_TOLERANCE, _SOLVER_TOLERANCE = 1e-4, 1e-2
 _MISMATCH = Notice(
     "gradient-mismatch",
     "JAX's gradient disagrees with finite differences of the log density, and the chains follow the "
-    "gradient. Look for stop_gradient, a custom derivative or a solver with a loose tolerance.",
+    "gradient. Look for stop_gradient or a custom derivative.",
 )
 _UNCHECKED = Notice(
     "unchecked-gradient",
@@ -35,12 +36,15 @@ def check_gradient(target: "Target", points: np.ndarray, scale: np.ndarray) -> l
     A known fault is refused. What is only doubtful comes back as a notice.
     """
     by_hand = target.model.gradient is not None or target.model.likelihood_gradient is not None
+    if target.opaque and not by_hand:
+        return []  # a solver's gradient is never quite its density's; the pilot measures what that does
     confirmed = False
     for number, point in enumerate(points):
         agrees = _agrees(target, point, scale * probe_offsets(target.dimension, number + 2))
         confirmed |= bool(agrees)
         if agrees is False:
-            _check_indices(target, point)
+            if not target.opaque:  # solvers index past the end on purpose
+                _check_indices(target, point)
             if by_hand:
                 raise InputError(
                     "The hand-written gradient disagrees with finite differences of the log density. It must "
@@ -55,7 +59,8 @@ def _agrees(target: "Target", point: np.ndarray, direction: np.ndarray) -> bool 
     value, gradient = target.host.evaluate(point)
     if not np.isfinite(value) or not np.isfinite(gradient).all():
         return None
-    slope, tolerance = gradient @ direction, 1e-4 * np.linalg.norm(gradient * direction)
+    slope = gradient @ direction
+    tolerance = (_SOLVER_TOLERANCE if target.opaque else _TOLERANCE) * np.linalg.norm(gradient * direction)
     quotients = {}
     for step in _STEPS:
         ahead, behind = (target.host.evaluate(point + sign * step * direction)[0] for sign in (1, -1))

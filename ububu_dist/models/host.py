@@ -1,5 +1,7 @@
 """A target evaluated on this process's CPU in float64, from NumPy to NumPy, for the set-up."""
 
+import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -9,12 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ububu_dist.errors import ModelCodeError
 from ububu_dist.models.operations import Operations, count_operations
+from ububu_dist.models.tracing import Trace
 from ububu_dist.models.user_code import blaming_user
 
 if TYPE_CHECKING:
     from ububu_dist.models.target import Target
+
+_FIRST_SECANT, _SECANT_SDS = 1e-3, 0.05  # relative to x; and the aim, in conditional sds
+_SECANTS, _MOST_RESCALING = 4, 100.0
+_CALL, _ALONE = 1e-4, 8.0
+_TIMINGS = 5
+_BATCH_GAIN = 4.0  # a chain in a batch costs this much less than one alone: 3 to 40 times, for small solvers
+_COUNT_MARGIN = 4.0  # so that a busy machine does not bring the clock in
 
 
 @contextmanager
@@ -48,7 +57,31 @@ class HostTarget:
 
     @cached_property
     def gradient_cost(self) -> Operations:
-        return count_operations(self.target.gradient, self.target.start, self.target.arrays)
+        counted = count_operations(self.target.gradient, self.target.origin, self.target.arrays)
+        return counted._replace(seconds=counted.seconds + self.uncounted_seconds)
+
+    @property
+    def call_seconds(self) -> float:
+        """Roughly, of one `evaluate`: a single point, in float64."""
+        return _CALL + _ALONE * self.gradient_cost.seconds
+
+    @cached_property
+    def uncounted_seconds(self) -> float:
+        """Of a gradient, if its callbacks or solvers take far longer than their count allows for.
+
+        This is the one use of a clock in a plan. It is rounded coarsely, so that plans seldom differ.
+        """
+        target = self.target
+        if not target.opaque:
+            return 0.0
+        timings = []
+        for _ in range(_TIMINGS):
+            before, began = target.callbacks.seconds, time.perf_counter()
+            self.call(self._evaluate, target.start)
+            total, in_callbacks = time.perf_counter() - began, target.callbacks.seconds - before
+            timings.append((in_callbacks + (total - in_callbacks) / _BATCH_GAIN) / 2)  # as if in float32
+        counted = count_operations(target.gradient, target.origin, target.arrays).seconds
+        return 4.0 ** round(math.log(min(timings), 4)) if min(timings) > _COUNT_MARGIN * counted else 0.0
 
     def release(self) -> None:
         """Drop this process's second copy of the data."""
@@ -56,7 +89,11 @@ class HostTarget:
 
     def shapes(self, function: Callable[..., Any]) -> Any:
         with on_host():
-            return jax.eval_shape(function, self.target.start, self.arrays)
+            return jax.eval_shape(function, self.target.origin, self.arrays)
+
+    def trace(self, function: Callable[..., Any]) -> Trace:
+        with on_host():
+            return Trace.of(function, self.target.origin, self.arrays)
 
     def call(self, function: Callable[..., Any], x: np.ndarray) -> Any:
         with on_host(), blaming_user("The model"):
@@ -77,20 +114,32 @@ class HostTarget:
 
     def curvature(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """The Hessian of U at x, times each row of `directions`."""
+        if not self._twice_differentiable:
+            return np.array([self._secant(x, direction) for direction in directions])
         self.gradient_evaluations += 2 * len(directions)
         return self.call(lambda at, arrays: self._curvature(at, directions, arrays), x)
 
-    def _hessian_product(self, x: jax.Array, direction: jax.Array, arrays: Any) -> jax.Array:
-        def gradient(at: jax.Array) -> jax.Array:
-            return self.target.gradient(at, arrays)
+    @cached_property
+    def _twice_differentiable(self) -> bool:
+        with on_host():
+            return not self.target.opaque and self.trace(self.target.gradient).has_forward_mode
 
-        try:
-            return jax.jvp(gradient, (x,), (direction,))[1]
-        except (ModelCodeError, TypeError, ValueError, NotImplementedError):
-            # A gradient from a callback or a custom rule has no derivative of its own.
-            step = (
-                1e-6
-                * (1 + jnp.abs(x) @ jnp.abs(direction) / jnp.abs(direction).sum())
-                / jnp.abs(direction).max()
-            )
-            return (gradient(x + step * direction) - gradient(x - step * direction)) / (2 * step)
+    def _hessian_product(self, x: jax.Array, direction: jax.Array, arrays: Any) -> jax.Array:
+        return jax.jvp(lambda at: self.target.gradient(at, arrays), (x,), (direction,))[1]
+
+    def _secant(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """A central difference of the gradient, over a span that a solver's noise does not swamp."""
+        step = _FIRST_SECANT * (1 + np.abs(x) @ np.abs(direction) / np.abs(direction).sum())
+        step /= np.abs(direction).max()
+        product = np.full(len(x), np.nan)
+        for _ in range(_SECANTS):
+            change = self.evaluate(x + step * direction)[1] - self.evaluate(x - step * direction)[1]
+            if not np.isfinite(change).all():
+                step /= _MOST_RESCALING
+                continue
+            product = change / (2 * step)
+            sds = step * np.sqrt(abs(product @ direction))
+            if sds == 0 or _SECANT_SDS / 4 < sds < 4 * _SECANT_SDS:
+                break
+            step *= min(_SECANT_SDS / sds, _MOST_RESCALING)
+        return product

@@ -35,7 +35,7 @@ def fingerprint(target: "Target") -> dict[str, Any]:
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(np.ascontiguousarray(array).data)
     points = [
-        target.start + scale * probe_offsets(target.dimension, n) for n, scale in enumerate(_PROBE_SCALES)
+        target.origin + scale * probe_offsets(target.dimension, n) for n, scale in enumerate(_PROBE_SCALES)
     ]
     weights = 2 + probe_offsets(target.derived_outputs, len(points))
     return {

@@ -25,6 +25,9 @@ class Model:
         hessian: The Hessian of minus the log density as a NumPy matrix, over the flattened parameters.
         whitening: Builds a structured `Whitening` at `params`, over the flattened parameters.
         priors: For a hierarchy: maps a parameter's name to its prior's (location, scale) at `params`.
+        start_from: For a model with constraints: takes `(values, key, data)`, and returns `params` with those
+            values, by name and on the constrained scale, and the rest drawn from the prior.
+        well_behaved: The density is known to be smooth and to have one mode, so neither is checked.
         keep_parameters: Report the parameters as well as the observables.
         observable_data: Passed to `observables` in place of `data`, such as test rows.
         labels: For an output name, the labels along each of its axes.
@@ -42,6 +45,8 @@ class Model:
     hessian: Function | None = None
     whitening: Function | None = None
     priors: Function | None = None
+    start_from: Function | None = None
+    well_behaved: bool = False
     keep_parameters: bool = False
     observable_data: Any = None
     labels: Mapping[str, Sequence[Sequence[str]]] = field(default_factory=dict)

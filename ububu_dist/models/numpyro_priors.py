@@ -4,7 +4,7 @@ They need not be exact: the transport is a valid change of variables whatever th
 they are right in the limit where the prior is narrow, since that is the neck of a funnel.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import suppress
 from typing import Any
 
@@ -25,8 +25,10 @@ _LOCATION_SCALE = (
 _MOST_CORRELATED = 6  # components of a multivariate normal, each of which takes a layer of the transport
 
 
-def site_priors(model: Callable[..., Any], args: Any, kwargs: Any, params: Any) -> dict[str, Any]:
-    """(location, scale) for each site whose family is known."""
+def site_priors(
+    model: Callable[..., Any], args: Any, kwargs: Any, params: Any, imputed: Container[str]
+) -> dict[str, Any]:
+    """(location, scale) for each site whose family is known. Of masked sites, only the `imputed` have one."""
     from numpyro import handlers
     from numpyro.infer.util import constrain_fn
 
@@ -37,15 +39,16 @@ def site_priors(model: Callable[..., Any], args: Any, kwargs: Any, params: Any) 
         trace = handlers.trace(substituted).get_trace(*args, **kwargs)
         for name, value in params.items():
             with suppress(Exception):
-                if (pair := _location_and_scale(trace[name]["fn"], value)) is not None:
+                if (pair := _location_and_scale(trace[name]["fn"], value, name in imputed)) is not None:
                     found[name] = tuple(jnp.broadcast_to(part, jnp.shape(value)) for part in pair)
     return found
 
 
-def _location_and_scale(prior: Any, value: Array) -> tuple[Any, Any] | None:
+def _location_and_scale(prior: Any, value: Array, unmask: bool) -> tuple[Any, Any] | None:
     import numpyro.distributions as dist
 
-    while isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+    wrappers = (dist.ExpandedDistribution, dist.Independent, *[dist.MaskedDistribution] * unmask)
+    while isinstance(prior, wrappers):
         prior = prior.base_dist
     if any(kind.__name__ in _LOCATION_SCALE for kind in type(prior).__mro__):
         return prior.loc, prior.scale

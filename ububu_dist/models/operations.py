@@ -8,10 +8,13 @@ import jax
 import jax.extend
 import numpy as np
 
+from ububu_dist.models.tracing import CALLBACKS
+
 # Seconds on one core, in float32. Only their rough size matters.
 _MULTIPLY_ADD = 2.5e-11
 _ELEMENT = 1.5e-10
 _WHILE_TRIPS = 20
+_CALLBACK = 3e-5
 
 
 class Operations(NamedTuple):
@@ -49,6 +52,8 @@ def _count(jaxpr: Any, per_chain: set[Any]) -> tuple[float, int]:
             seconds += (
                 _MULTIPLY_ADD * size * math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
             )
+        elif equation.primitive.name in CALLBACKS:
+            seconds += _CALLBACK
         elif not inner:
             seconds += _ELEMENT * size
     return seconds, footprint

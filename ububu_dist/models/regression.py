@@ -60,6 +60,7 @@ def regression_model(
         if predict is None
         else lambda params, test: {"p": jax.nn.softmax(test @ params["beta"].T)},
         observable_data=predict,
+        well_behaved=True,
         keep_parameters=True,
         labels=labels,
     )

@@ -55,6 +55,7 @@ def soccer_model(matches: Matches, walk_variance: float, prior_variance: float) 
             _POISSON.log_likelihood(_predictor(params, rows), rows.goals)
         ),
         whitening=lambda params, rows: _whitening(params, rows, walk_variance, prior_variance),
+        well_behaved=True,
         labels={"attack": axes, "defence": axes},
     )
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from typing import Any
 
 import jax
@@ -13,9 +14,14 @@ from jax import Array
 from ububu_dist.errors import InputError
 from ububu_dist.job import Estimator
 from ububu_dist.models import checks, identity
+from ububu_dist.models.callbacks import CallbackLog
+from ububu_dist.models.gradient_check import check_gradient
 from ububu_dist.models.host import HostTarget
 from ububu_dist.models.model import Model
+from ububu_dist.models.safeguards import safeguarded
 from ububu_dist.models.shipping import pickle_by_value
+from ububu_dist.models.starts import find_start
+from ububu_dist.models.tracing import OPAQUE, Trace, pruned
 from ububu_dist.models.trees import flatten, layout_of, split_arrays
 from ububu_dist.models.user_code import blaming_user, call
 from ububu_dist.multilevel.layout import Layout, unflatten
@@ -23,15 +29,26 @@ from ububu_dist.multilevel.layout import Layout, unflatten
 Arrays = Sequence[Any]
 
 
+def _safe(method: Callable[..., Array]) -> Callable[..., Array]:
+    @wraps(method)
+    def guarded(target: "Target", *arguments: Any, **named: Any) -> Array:
+        if not target.opaque:
+            return method(target, *arguments, **named)
+        return safeguarded(
+            lambda *own: method(target, *own[:-1], **own[-1]), target.callbacks, *arguments, named
+        )
+
+    return guarded
+
+
 class Target:
     """The methods that take `arrays` are pure JAX functions of one point, in that point's dtype."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, start: Mapping[str, Any] | None = None) -> None:
+        """`start` has starting values by name. `origin` is the model's `init`, usable or not."""
         checks.check_declaration(model)
         self.parameters: Layout = layout_of(model.init, model.labels)
-        self.start = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model.init)]).astype(
-            np.float64
-        )
+        self.origin = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model.init)], dtype=float)
         self.reports_parameters = model.observables is None or model.keep_parameters
         data, data_arrays = split_arrays(model.data)
         observable_data, observable_arrays = split_arrays(model.observable_data)
@@ -44,6 +61,7 @@ class Target:
             data,
             None if model.observable_data is None else observable_data,
         )
+        self.opaque, self.callbacks = False, CallbackLog()
         self.host = HostTarget(self)
         observed = self.host.shapes(self._observables) if model.observables else {}
         checks.check_observables(model, observed)
@@ -53,6 +71,16 @@ class Target:
         self.outputs = sum(block.size for block in self.layout)
         self.derived_outputs = self.outputs - self.reported_parameters
         checks.check_target(self)
+        # Which derived outputs are booleans.
+        kinds = jax.tree.leaves(observed)
+        self.events = np.repeat(
+            np.array([each.dtype == bool for each in kinds], bool),
+            np.array([each.size for each in kinds], int),
+        )
+        # With a callback or an open-ended loop, such as an adaptive solver.
+        self.opaque = bool(OPAQUE & self.host.trace(self._everything).operations)
+        self.start = find_start(self, start or {})
+        check_gradient(self, *checks.near_start(self))
 
     @property
     def model(self) -> Model:
@@ -60,7 +88,7 @@ class Target:
 
     @property
     def dimension(self) -> int:
-        return len(self.start)
+        return len(self.origin)
 
     @property
     def reported_parameters(self) -> int:
@@ -96,20 +124,25 @@ class Target:
         with blaming_user("log_likelihood"):
             return jnp.sum(self.model.log_likelihood(self.params(x), self.data(arrays, rows)))
 
-    def potential(self, x: Array, arrays: Arrays) -> Array:
+    def _potential(self, x: Array, arrays: Arrays) -> Array:
         return -jnp.asarray(self.log_density(x, arrays), x.dtype)
 
+    potential = _safe(_potential)
+
+    @_safe
     def gradient(self, x: Array, arrays: Arrays) -> Array:
         with blaming_user("The gradient"):
             if self.model.gradient is not None:
                 return -flatten(call(self.model.gradient, self.params(x), self.data(arrays)), x.dtype)
             if self.model.logdensity is None:
                 return self.prior_gradient(x) + self.likelihood_gradient(x, arrays, None)
-            return jax.grad(self.potential)(x, arrays)
+            return jax.grad(self._potential)(x, arrays)
 
+    @_safe
     def prior_gradient(self, x: Array) -> Array:
         return -jax.grad(lambda at: jnp.asarray(self.log_prior(at), x.dtype))(x)
 
+    @_safe
     def likelihood_gradient(self, x: Array, arrays: Arrays, rows: Array | None) -> Array:
         if self.model.likelihood_gradient is None:
             return -jax.grad(self.log_likelihood)(x, arrays, rows)
@@ -118,21 +151,44 @@ class Target:
 
     def priors(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
         """Each coordinate's prior location and scale. Both are NaN where the model does not say."""
+        pairs = self._priors(x, arrays) if not self.opaque else self._transparent_priors(x, arrays)
+        location, scale = (flatten(parts, x.dtype) for parts in zip(*pairs, strict=True))
+        return location, scale
+
+    def _priors(self, x: Array, arrays: Arrays) -> list[list[Array]]:
         given = {}
         if self.model.priors is not None:
             with blaming_user("priors"):
                 given = dict(call(self.model.priors, self.params(x), self.data(arrays)))
         checks.check_priors(self.parameters, given)
-        pairs = [
+        return [
             [jnp.broadcast_to(part, block.shape) for part in given.get(block.name, (np.nan, np.nan))]
             for block in self.parameters
         ]
-        location, scale = (flatten(parts, x.dtype) for parts in zip(*pairs, strict=True))
-        return location, scale
 
+    def _transparent_priors(self, x: Array, arrays: Arrays) -> Any:
+        """A transport cannot afford a prior that comes out of a solver, and fits that one instead."""
+        trace = Trace.of(self._priors, x, arrays)
+        return trace.where(lambda leaf: not OPAQUE & leaf.operations, np.nan)(x, arrays)
+
+    @_safe
     def derived(self, x: Array, arrays: Arrays) -> Array:
         """The outputs other than the parameters themselves."""
-        return flatten(self._observables(x, arrays), x.dtype) if self.derived_outputs else x[:0]
+        return flatten(pruned(self._observables, x, arrays), x.dtype) if self.derived_outputs else x[:0]
+
+    def differentiable(self, x: Array, arrays: Arrays) -> Array:
+        """As `derived`, with 0 for each array of them that has no forward mode, and so no control variate."""
+        trace = Trace.of(self._observables, x, arrays)
+        if not trace.has_forward_mode:
+            trace = trace.where(lambda leaf: leaf.has_forward_mode, 0)
+        return flatten(trace(x, arrays), x.dtype)
+
+    @_safe
+    def derived_slope(self, x: Array, direction: Array, arrays: Arrays) -> Array:
+        return jax.jvp(lambda at: self.differentiable(at, arrays), (x,), (direction,))[1]
+
+    def _everything(self, x: Array, arrays: Arrays) -> Any:
+        return self.potential(x, arrays), self.gradient(x, arrays), self.derived(x, arrays)
 
     def _observables(self, x: Array, arrays: Arrays) -> Any:
         assert self.model.observables is not None

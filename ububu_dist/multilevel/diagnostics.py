@@ -45,7 +45,7 @@ def diagnose(
         return
     yield from _level_decay(settings, readout, reduction)
     yield from _heavy_tails(layout, readout, reduction, found)
-    yield from _degenerate(settings, layout, found)
+    yield from _degenerate(settings, layout, readout, found)
     if reduction.replicates == settings.replicates:
         yield from _missed_target(settings, found, out)
 
@@ -95,7 +95,7 @@ def _heavy_tails(
 ) -> Iterator[Notice]:
     terms = reduction.moments
     total = sum(term.squared_error for term in terms.values())
-    matters = ~found.rounded & (found.sd > readout.rounding)
+    matters = ~found.rounded & (found.sd > readout.rounding) & ~readout.constants
     slight = _SLIGHT * np.stack([found.sd, 2 * found.sd**2])
     for name, term in terms.items():
         outputs = np.flatnonzero(_has_outlier(term, np.fmax(total, 2 * slight**2)).any(axis=0) & matters)
@@ -122,22 +122,25 @@ def _has_outlier(term: Moments, total: np.ndarray) -> np.ndarray:
     return (own > 4 * limit**2 * others) & (own / (size * (size - 1)) > total / 2)
 
 
-def _degenerate(settings: Settings, layout: Layout, found: Estimates) -> Iterator[Notice]:
-    if (unknown := np.flatnonzero(np.isnan(found.sd))).size:
+def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Estimates) -> Iterator[Notice]:
+    if (unknown := np.flatnonzero(np.isnan(found.sd) & ~readout.constants)).size:
         yield Notice(
             "negative-variance",
             f"The estimated variance of {name_some(layout, unknown)} is negative, so its sd is unknown and "
             "the run is far too noisy. Add replicates or lower step_size.",
         )
-    if (constant := np.flatnonzero(found.sd == 0)).size:
+    if (constant := np.flatnonzero((found.sd == 0) & ~readout.constants)).size:
         yield Notice(
             "no-variation",
-            f"{name_some(layout, constant)} never varied. For a constant that is right; for a rare event the "
-            "error bar means nothing, and only more chains can see it.",
+            f"{name_some(layout, constant)} never varied. For a rare event the error bar means nothing, "
+            "and only more chains can see it.",
         )
     # An output far more accurate than the rest may rest on its floor without anyone minding.
     harmless = found.ess[~found.rounded & (found.sd > 0)].min(initial=np.inf)
-    if (rounded := np.flatnonzero(found.rounded & (found.ess <= max(harmless, _AMPLE_ESS)))).size:
+    by_dtype = found.rounded & ~readout.constants
+    if readout.mismatch is not None:
+        by_dtype &= readout.rounding > 2 * readout.mismatch
+    if (rounded := np.flatnonzero(by_dtype & (found.ess <= max(harmless, _AMPLE_ESS)))).size:
         remedy = 'Set dtype = "float64" for more digits.' if settings.dtype == "float32" else ""
         yield Notice(
             "rounding",

@@ -27,6 +27,8 @@ class Readout(NamedTuple):
     rounding: np.ndarray  # the least error that may be reported
     shift_coefficient: np.ndarray  # e: the multiple of J g that is taken from y² as well
     curves: dict[str, np.ndarray] | None = None  # the fields of a transport's `Curves`
+    constant: np.ndarray | None = None  # 1 for an output that no parameter changes
+    mismatch: np.ndarray | None = None  # the part of `rounding` that is due to a solver, or to a slight jump
 
     @classmethod
     def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
@@ -35,17 +37,19 @@ class Readout(NamedTuple):
         return cls(centre, zeros if jacobian_norm is None else jacobian_norm, zeros, zeros, zeros, zeros)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        *plain, curves = self
-        return dict(zip(self._fields, plain, strict=False)) | {
-            _CURVES + key: value for key, value in (curves or {}).items()
-        }
+        plain = {key: value for key, value in self._asdict().items() if isinstance(value, np.ndarray)}
+        return plain | {_CURVES + key: value for key, value in (self.curves or {}).items()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Readout":
         curves = {
             key.removeprefix(_CURVES): value for key, value in arrays.items() if key.startswith(_CURVES)
         }
-        return cls._make([*(arrays[key] for key in cls._fields[:-1]), curves or None])
+        return cls._make(map((arrays | {"curves": curves or None}).get, cls._fields))
+
+    @property
+    def constants(self) -> np.ndarray:
+        return np.zeros(len(self.centre), bool) if self.constant is None else self.constant > 0
 
     def correction(self, controls: Any) -> Any:
         """What to subtract from y and y², given J g and (J z)(J g) - ‖J‖² as [..., 2, outputs]."""

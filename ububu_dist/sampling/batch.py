@@ -11,7 +11,9 @@ from ububu_dist.errors import NumericalError
 from ububu_dist.kernels.gradients import ANCHOR_ARRAYS
 from ububu_dist.kernels.ladder import Program, Rungs
 from ububu_dist.kernels.noise import start_normals
+from ububu_dist.kernels.observation import Observation
 from ububu_dist.kernels.schedule import Action, Events, Schedule
+from ububu_dist.models.advice import support_remedy
 from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.programs import Variant
@@ -20,12 +22,7 @@ from ububu_dist.sampling.shapes import compiled_shape
 _CHUNK_SECONDS = 3.0
 _MOST_TICKS = 2048  # also bounds how long a float32 sum grows
 _EVENT_SLOTS = 2 * _MOST_TICKS
-
-
-SUPPORT_REMEDY = (
-    "Langevin dynamics cannot see the edge of a support: put constrained parameters on an unconstrained "
-    "scale (log, logit), or write the model in NumPyro, which does."
-)
+_THINNED_AT_ONCE = 128  # positions of one chain
 
 
 class BlowUp(NumericalError):
@@ -75,6 +72,18 @@ class Batch:
     def advance(self, limit: int) -> None:
         """Run one chunk, stopping at the tick `limit` if that comes first."""
         until = min(self.tick + self.chunk, limit)
+        marks = self.schedule.thinned_ticks()
+        positions = []
+        for mark in marks[(marks > self.tick) & (marks <= until)].tolist():
+            self._step_to(mark)
+            positions.append(self.position)
+        if self.tick < until:
+            self._step_to(until)
+        for first in range(0, len(positions), _THINNED_AT_ONCE):
+            self._observe(np.array(positions[first : first + _THINNED_AT_ONCE]))
+        self._check_finite()
+
+    def _step_to(self, until: int) -> None:
         events = self.schedule.events(self.tick, until)
         self._run(events)
         self.tick = until
@@ -83,9 +92,27 @@ class Batch:
         if self.settings.minibatch is not None:
             (rows,) = self.engine.target.row_counts
             spent += np.sum(events.action == Action.ESTIMATE) * 2 * self.settings.minibatch / rows
-        self.gradient_evaluations += spent
-        self.engine.gradient_evaluations += spent * len(self.keys)
-        self._check_finite()
+        self._spend(spent)
+
+    def _spend(self, gradients: float) -> None:
+        self.gradient_evaluations += gradients
+        self.engine.gradient_evaluations += gradients * len(self.keys)
+
+    def _observe(self, positions: np.ndarray) -> None:
+        """Thinned outputs, from [marks, rungs, chains, dimension]. They are many, so a chain at a time."""
+        engine, dtype, count = self.engine, self.settings.dtype, len(positions)
+        padded = np.pad(positions, [(0, _THINNED_AT_ONCE - count), *[(0, 0)] * 3])
+        variant, derived_centre = Variant.of(self.settings), engine.derived_centre(dtype)
+        with engine.computing(dtype) as plain:
+            operands = plain._replace(curves=engine.curves(dtype))
+            derived_centre = jax.device_put(derived_centre)
+            for rung, chain in np.ndindex(self.sums.shape[:2]):
+                found = engine.programs.observe(
+                    variant, operands, derived_centre, padded[:, rung, chain], count
+                )
+                _add(self.sums[rung, chain], jax.tree.map(np.asarray, found))
+        self.observations += count
+        self._spend(count * self.schedule.rungs * (variant.control_variates or variant.rebound))
 
     def run_to(self, tick: int) -> None:
         while self.tick < tick:
@@ -110,13 +137,13 @@ class Batch:
     def check_support(self) -> None:
         """A chain that steps over the edge of a support often keeps a finite gradient, and stays there."""
         first = int(self.settings.method.laplace_base and self.schedule.level == 0)
-        if first < self.schedule.rungs:
+        if first < self.schedule.rungs and not self.settings.rebound:
             inside = np.isfinite(self.at_positions(self.engine.programs.potential)).all(axis=1)[first:]
             if not inside.all():
                 raise NumericalError(
                     f"A chain at level {self.schedule.level + first + int(inside.argmin())} ended where the "
-                    f"log density is not finite. {SUPPORT_REMEDY} Otherwise, start a new run with a smaller "
-                    "step."
+                    f"log density is not finite. Start a new run with rebound = true, or a smaller step. "
+                    f"{support_remedy(self.engine.model)}"
                 )
 
     def save(self) -> dict[str, np.ndarray]:
@@ -153,17 +180,15 @@ class Batch:
             state, totals = engine.in_pieces(call, (self.keys[None], self.state), self.width, axis=1)
         self.state = jax.tree.leaves(state)
         self.tamed += totals.tamed[:rungs].sum(axis=1)
-        first = 0
-        for group in totals.statistics:
-            outputs = slice(first, first := first + group[0].shape[-1])
-            for statistic, sums in enumerate(group):
-                self.sums[:, :, statistic, outputs] += sums[:rungs]
+        _add(self.sums, jax.tree.map(lambda sums: sums[:rungs], totals.statistics))
 
+    @np.errstate(all="ignore")
     def _check_finite(self) -> None:
         finite = np.isfinite(self.position).all(axis=(1, 2)) & np.isfinite(self.velocity).all(axis=(1, 2))
-        sound = np.isfinite(self.sums)
-        sound[:, :, 2:, self.engine.readout.jacobian_norm == 0] = True  # unused control variates
-        finite &= sound.all(axis=(1, 2, 3))
+        if (self.observations.any() or self.settings.thinning is None) and not np.isfinite(self.sums.sum()):
+            sound = np.isfinite(self.sums)
+            sound[:, :, 2:, self.engine.readout.jacobian_norm == 0] = True  # unused control variates
+            finite &= sound.all(axis=(1, 2, 3))
         if not finite.all():
             step_size = self.settings.step_size
             raise BlowUp(
@@ -171,6 +196,14 @@ class Batch:
                 f"observable did, with step_size = {step_size:.3g}. Start a new run with a smaller step, "
                 f"such as step_size = {step_size / 2:.3g}."
             )
+
+
+def _add(sums: np.ndarray, statistics: Observation) -> None:
+    first = 0
+    for group in statistics:
+        outputs = slice(first, first := first + group[0].shape[-1])
+        for statistic, values in enumerate(group):
+            sums[..., statistic, outputs] += values
 
 
 def as_program(schedule: Schedule, events: Events, capacity: int) -> Program:

@@ -13,27 +13,44 @@ from ububu_dist.sampling.programs import Operands
 _COORDINATE = 6e-9  # seconds for its noise and its flows, on one core in float32
 _TRANSPORT = 2e-6  # a chain's share of launching its hundreds of small operations, however small the model
 _CURVES = 2e-8  # per output
+_SUMS = 3e-9  # per output
+# Outputs are thinned if they cost this many steps, and enough to hide a call from the host.
+_COSTLY_OUTPUTS, _HOST_SECONDS = 8.0, 2e-5
 
 
 class Cost(NamedTuple):
     seconds: float  # one chain's step
     footprint: int  # the elements of its largest array
     shared: int  # the elements of the data and the whitening, which all chains read
+    thinned_seconds: float = 0.0  # of the outputs, if they cost too much to be part of a step
+    outputs: int = 1
+
+    def thinned(self, every: int | None) -> "Cost":
+        """With a step's share of the outputs."""
+        return self._replace(seconds=self.seconds + self.thinned_seconds / (every or 1))
 
 
-def step_cost(target: Target, geometry: Geometry) -> Cost:
-    """`target` is the geometry's view."""
+def step_cost(model: Target, geometry: Geometry) -> Cost:
+    target = geometry.view(model)
 
-    def step(z: Any, whitening: Any, arrays: Any) -> Any:
-        x = whitening.apply(z)
-        return whitening.apply(whitening.transpose(target.gradient(x, arrays))), target.derived(x, arrays)
+    def kick(z: Any, whitening: Any, arrays: Any) -> Any:
+        return whitening.apply(whitening.transpose(target.gradient(whitening.apply(z), arrays)))
 
     shared = Operands.of(geometry, target)[1:3]
-    seconds, footprint = count_operations(step, target.start, *shared)
-    if geometry.transport is not None:
-        seconds += _TRANSPORT + _CURVES * target.outputs
-    return Cost(
-        seconds + _COORDINATE * (target.dimension + target.derived_outputs / 2) + 1e-7,
-        max(footprint, target.dimension, target.outputs),
+    step = count_operations(kick, target.origin, *shared)
+    derived = count_operations(target.derived, target.origin, target.arrays)
+    transported = geometry.transport is not None
+    seconds = step.seconds + model.host.uncounted_seconds + _COORDINATE * target.dimension + 1e-7
+    cost = Cost(
+        seconds + transported * _TRANSPORT,
+        max(step.footprint, target.dimension),
         sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
+        outputs=target.outputs,
+    )
+    outputs = derived.seconds + _SUMS * target.derived_outputs
+    if outputs > max(_COSTLY_OUTPUTS * cost.seconds, _HOST_SECONDS):
+        return cost._replace(thinned_seconds=outputs)
+    return cost._replace(
+        seconds=cost.seconds + outputs + transported * _CURVES * target.outputs,
+        footprint=max(cost.footprint, derived.footprint, target.outputs),
     )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.transported import Transported
@@ -13,7 +13,7 @@ from ububu_dist.job import METHODS, LadderSettings
 from ububu_dist.kernels.curves import Curves
 from ububu_dist.kernels.gradients import Approximate, Exact, Gradient, Svrg
 from ububu_dist.kernels.ladder import Parts, Program, Rungs, Totals, run_ladder
-from ububu_dist.kernels.observation import Observer
+from ububu_dist.kernels.observation import Observation, Observer
 from ububu_dist.kernels.schedule import Action
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Whitening
@@ -46,11 +46,18 @@ class Variant(NamedTuple):
     minibatch: int | None
     control_variates: bool
     tamed: bool
+    rebound: bool
+    thinned: bool
 
     @classmethod
     def of(cls, settings: LadderSettings) -> "Variant":
         return cls(
-            settings.gradients, settings.minibatch, settings.control_variates, settings.kick_limit is not None
+            settings.gradients,
+            settings.minibatch,
+            settings.control_variates,
+            settings.kick_limit is not None,
+            settings.rebound,
+            settings.thinning is not None,
         )
 
 
@@ -62,6 +69,7 @@ class Programs:
             jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
         )
         self.ladder = self.jit(self._ladder, static_argnums=0)
+        self.observe = self.jit(self._observe, static_argnums=0)
         self.evaluate = self.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
         # A transport is slow to compile and quick to run, so there the program above serves for U as well.
         self.potential: Any = (
@@ -86,6 +94,7 @@ class Programs:
             self.target.reports_parameters,
             derived,
             derived_centre,
+            partial(self.target.derived_slope, operands.centre, arrays=operands.arrays),
             operands.curves,
         )
 
@@ -94,15 +103,16 @@ class Programs:
         actions = [Action.IDLE, Action.KICK]
         if METHODS[variant.gradients].laplace_base:
             actions += [Action.ESTIMATE, Action.ROTATE]
-        if not variant.control_variates:
+        if variant.thinned:
+            observer = observer._replace(parameters=False, derived=None)
+        elif not variant.control_variates:
             actions += [Action.OBSERVE]
-        return Parts(
-            self._estimator(variant, operands), observer, variant.control_variates, variant.tamed, actions
-        )
+        estimator = self._estimator(variant, operands)
+        return Parts(estimator, observer, variant.control_variates, variant.tamed, variant.rebound, actions)
 
     def _estimator(self, variant: Variant, operands: Operands) -> Gradient:
         if variant.minibatch is None:
-            exact = partial(self.gradient, operands)
+            exact = partial(self._gradient_inside if variant.rebound else self.gradient, operands)
             return Exact(exact) if variant.gradients == "exact" else Approximate(exact)
         (rows,) = self.target.row_counts
         return Svrg(
@@ -126,6 +136,29 @@ class Programs:
     ) -> tuple[Rungs, Totals]:
         return run_ladder(self.parts(variant, operands, derived_centre), program, keys, rungs)
 
+    def _observe(
+        self, variant: Variant, operands: Operands, derived_centre: Array, positions: Array, count: Array
+    ) -> Observation:
+        """One chain's statistics, summed over the first `count` of its positions."""
+        observer = self.observer(operands, derived_centre)
+
+        def statistics(z: Array) -> Observation:
+            gradient = (self._gradient_inside if variant.rebound else self.gradient)(operands, z)
+            if variant.rebound:
+                z, gradient = (jnp.where(jnp.isfinite(gradient).all(), each, 0) for each in (z, gradient))
+            return observer.statistics(observer.observe(z, gradient if variant.control_variates else None))
+
+        def add(at: Array, totals: Observation) -> Observation:
+            return jax.tree.map(jnp.add, totals, statistics(positions[at]))
+
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(statistics, positions[0]))
+        return lax.fori_loop(0, count, add, nothing)
+
+    def _gradient_inside(self, operands: Operands, z: Array) -> Array:
+        """NaN outside the support, where JAX often finds a finite gradient of the other terms."""
+        potential, gradient = self.potential_and_gradient(operands, z)
+        return jnp.where(jnp.isfinite(potential), gradient, jnp.nan)
+
     def _potential(self, operands: Operands, z: Array) -> Array:
         return self.target.potential(operands.locate(z), operands.arrays)
 
@@ -140,7 +173,7 @@ class Programs:
 
     def _jacobian_row(self, operands: Operands, output: Array) -> Array:
         """‖J_i‖² of one derived output."""
-        row = jax.grad(lambda x: self.target.derived(x, operands.arrays)[output])(operands.centre)
+        row = jax.grad(lambda x: self.target.differentiable(x, operands.arrays)[output])(operands.centre)
         return jnp.sum(operands.whitening.transpose(row) ** 2)
 
     def _jacobian_column(self, operands: Operands, coordinate: Array) -> Array:
@@ -148,7 +181,4 @@ class Programs:
         direction = operands.whitening.apply(
             jax.nn.one_hot(coordinate, self.target.dimension, dtype=operands.centre.dtype)
         )
-        return (
-            jax.jvp(partial(self.target.derived, arrays=operands.arrays), (operands.centre,), (direction,))[1]
-            ** 2
-        )
+        return self.target.derived_slope(operands.centre, direction, operands.arrays) ** 2

@@ -10,6 +10,7 @@ _CACHE_ELEMENTS = 1 << 16
 _AMPLE_STEP_SECONDS = 1.5e-4  # of a whole batch
 _CPU_BYTES = 1 << 30
 _LIVE_ARRAYS = 12
+_THINNED_SUMS = 1 << 20  # chains × outputs, which the host sums; larger arrays are slow to allocate
 _COMPILE_SECONDS = 2.0
 _COMMON_RUNGS = 4
 _IDLE_RUNG_SECONDS = 1e-9  # per coordinate
@@ -29,6 +30,8 @@ def sizing(cost: Cost, dtype: str, device_memory: int | None) -> Sizing:
         wanted = 4096
     free = _CPU_BYTES if device_memory is None else device_memory - cost.shared * itemsize
     fits = free // (itemsize * _LIVE_ARRAYS * cost.footprint)
+    if cost.thinned_seconds:
+        wanted = min(wanted, _THINNED_SUMS // cost.outputs)
     batch = 1 << (max(min(wanted, fits), 1).bit_length() - 1)
     return Sizing(batch, seconds)
 

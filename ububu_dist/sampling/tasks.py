@@ -41,7 +41,7 @@ class TaskWork:
         schedule = Schedule(self.settings, self.task.term.level, self.task.rungs)
         weights = np.broadcast_to(self.weights, (len(self.task.chains), self.task.rungs))
         tally = Tally(self.task, self.settings, weights, engine.target.outputs)
-        if schedule.independent and not engine.target.derived_outputs and not self.settings.keep_draws:
+        if schedule.gaussian and not engine.target.derived_outputs and not self.settings.keep_draws:
             return self._closed_form(engine, tally)
         saved = {} if self.checkpoint is None else self.checkpoint.arrays
         tally.restore(saved)
@@ -77,7 +77,7 @@ class TaskWork:
         values = np.einsum("cr,rcso->cso", weights, batch.take_averages())
         if self.settings.control_variates:
             values = values[:, :2] - engine.readout.correction(values[:, 2:])
-        if batch.schedule.independent and engine.target.reports_parameters:
+        if batch.schedule.gaussian and engine.target.reports_parameters:
             values[:, :, : engine.target.dimension] = _laplace_moments(engine)
         return values
 

@@ -10,7 +10,8 @@ from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import Variances
 
 DEFAULT_SECONDS = 60.0  # of one core, as the operation count predicts
-_TRANSPORT_SHARE = 1 / 5  # of that: its set-up has taken as long already, and the count leaves more out
+# Of that, with a transport, a solver or thinned outputs: the set-up was long, and the count leaves more out.
+_LABORIOUS_SHARE = 1 / 5
 DEFAULT_REPLICATES = 16
 _FEWEST_REPLICATES = 8
 _FEWEST_CHAINS, MOST_CHAINS = 4, 64
@@ -19,6 +20,7 @@ _STRETCH = 4  # a default run may grow this many times to reach that
 _TARGET_MARGIN = 1.25
 _LEAST_FRACTION = 1 / 16  # fewer pairs would leave too little to estimate their variance from
 _DEPTH = 12
+_LEAST_DECAY = 2.2
 
 
 def _level_variances(relative: np.ndarray, decay: float) -> np.ndarray:
@@ -44,12 +46,11 @@ def _level_fraction(settings: LadderSettings, level_decay: float, pooled: np.nda
     return float(2 ** np.round(np.log2(np.clip(math.sqrt(variance / cost), _LEAST_FRACTION, 1))))
 
 
-def step_factor(settings: LadderSettings, level_decay: float, pooled: np.ndarray) -> float:
+def step_factor(settings: LadderSettings, level_decay: float, pooled: np.ndarray, decay: float) -> float:
     """The factor on h_0 that minimises variance × cost.
 
     That product goes as (1 + a·h^p)²/h, where the level differences' sd falls as h^p.
     """
-    decay = settings.method.variance_decay
     variance, cost = _balance(settings, level_decay, pooled, decay)
     order = math.log2(decay) / 2
     return (math.sqrt(variance * cost) * (2 * order - 1)) ** (-1 / order)
@@ -105,17 +106,22 @@ def _steps(settings: Settings) -> int:
     return settings.replicates * (sum(fixed) + 2 * tail)  # its random depth about doubles the tail's cost
 
 
+def choose_level_decay(estimator: Estimator, decay: float) -> float:
+    """φ_N, given the factor by which Var D_l falls per level."""
+    if estimator.level_decay is None and decay < estimator.method.variance_decay:
+        return max(math.sqrt(2 * decay), _LEAST_DECAY)  # midway between finite cost and finite variance
+    return estimator.level_decay or estimator.method.level_decay
+
+
 def allocate(
     lab: Laboratory,
     estimator: Estimator,
     ladder: LadderSettings,
     variances: Variances,
     decay: float,
-    doubted: bool,
+    hopeless: bool,
 ) -> Settings:
-    level_decay = estimator.level_decay or ladder.method.level_decay
-    if estimator.level_decay is None and decay < ladder.method.variance_decay:
-        level_decay = max(math.sqrt(2 * decay), 2.2)  # midway between finite cost and finite variance
+    level_decay = choose_level_decay(estimator, decay)
     richardson = (
         default_richardson(ladder.method, level_decay)
         if estimator.richardson is None
@@ -133,7 +139,24 @@ def allocate(
         richardson=richardson,
     )
     usual = DEFAULT_SECONDS / lab.sizing.step_seconds
-    budget, most = usual * (1 if lab.geometry.transport is None else _TRANSPORT_SHARE), _STRETCH * usual
-    if doubted:  # more chains would not mend the run
-        budget, most = usual / 16, 0
-    return _size_run(settings, estimator, variances.relative, decay, budget, most)
+    laborious = lab.geometry.transport is not None or lab.target.opaque or ladder.thinning is not None
+    if hopeless:  # more chains would not mend the run
+        return _within(
+            _size_run(settings, estimator, variances.relative, decay, usual / 16, 0), estimator, usual / 4
+        )
+    if not laborious:
+        return _size_run(settings, estimator, variances.relative, decay, usual, _STRETCH * usual)
+    sized = _size_run(settings, estimator, variances.relative, decay, _LABORIOUS_SHARE * usual, usual)
+    return _within(sized, estimator, usual)
+
+
+def _within(settings: Settings, estimator: Estimator, most: float) -> Settings:
+    """The least usual run, cut further if it takes over `most` steps: first its chains' length, then R."""
+    if estimator.target_ess is not None or estimator.chains is not None:
+        return settings
+    least = max(settings.burn_in, settings.thinning or 1, settings.keep_draws)
+    while estimator.samples is None and _steps(settings) > most and settings.samples // 2 >= least:
+        settings = settings.changed(samples=settings.samples // 2)
+    if estimator.replicates is None and _steps(settings) > most:
+        settings = settings.changed(replicates=_FEWEST_REPLICATES)
+    return settings

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ububu_dist.geometry.basins import in_backwaters
+from ububu_dist.geometry.scouts import dispersions
 from ububu_dist.job import Estimator
 from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.multilevel.records import Notice
@@ -16,7 +18,6 @@ from ububu_dist.sampling.batch import BlowUp
 from ububu_dist.tuning import probes
 from ububu_dist.tuning.exploration import TYPICAL_STEP, Exploration, level_zero
 
-_DISPERSIONS = 2.0 ** np.arange(1, 9)  # in posterior sds
 _NEGLIGIBLE = 10.0  # nats above the highest potential that settled chains reached
 _NEAR, _NEARER = 1 / 4, 1 / 64
 _GAUSSIAN_TIME = 2 * math.log(4)  # to close by 4 at unit frequency and friction
@@ -40,6 +41,11 @@ def measure_contraction(found: Exploration, estimator: Estimator, pairs: int) ->
     starts, step_size = _dispersed_starts(found, pairs)
     frequency = math.sqrt(found.lab.geometry.curvatures[0])
     best = _contraction(found, estimator, step_size, estimator.friction or frequency, starts)
+    if not best.met and found.lab.geometry.transport is None:
+        lab = found.lab
+        if (astray := in_backwaters(lab.target, lab.geometry.centre, lab.locate(starts[:, 1]))).any():
+            starts[astray, 1] = np.roll(starts[:, 0], 1, axis=0)[astray]
+            best = _contraction(found, estimator, step_size, estimator.friction or frequency, starts)
     if estimator.friction is None and best.time > 2 * _GAUSSIAN_TIME / frequency:
         other = _contraction(found, estimator, step_size, 2 * frequency, starts)
         # More friction also slows the chains' exploration, so it has to win clearly.
@@ -53,7 +59,8 @@ def _dispersed_starts(found: Exploration, pairs: int) -> tuple[np.ndarray, float
     lab = found.lab
     # Far out, a transport's z means nothing. Its survey has looked for other modes in the model's own x.
     settled = np.resize(found.draws[:, -1], (pairs, lab.target.dimension))
-    scale = np.resize(_DISPERSIONS if lab.geometry.transport is None else _DISPERSIONS[0], pairs)[
+    distances = dispersions(lab.target)
+    scale = np.resize(distances if lab.geometry.transport is None else distances[0], pairs)[
         :, None
     ] * np.sqrt(found.draws.var(axis=(0, 1)).mean())
     far, potentials = lab.at_points(probes.descend, scale * lab.normals(pairs), level=found.highest_potential)

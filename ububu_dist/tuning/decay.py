@@ -1,4 +1,4 @@
-"""How fast Var D_l falls with the level. Outputs with jumps, such as indicators, slow it."""
+"""How fast Var D_l falls with the level. Kinks in the density slow it, as do outputs with jumps."""
 
 import math
 
@@ -13,25 +13,46 @@ from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import Variances
 
 _MOST_POINTS = 32
+_FIRST_ORDER, _SLOWEST_AT_KINKS = 4.0, 3.0
+
+
+def density_decay(lab: Laboratory, settings: LadderSettings) -> float:
+    """The factor by which Var D_l falls per level at the deepest levels, for smooth outputs."""
+    # A step times the crossing of a kink only to within its own length, so the error is of first order.
+    return min(settings.method.variance_decay, _FIRST_ORDER if lab.roughness.kinked else math.inf)
 
 
 def variance_decay(
     lab: Laboratory, settings: LadderSettings, found: Exploration, measured: Variances
 ) -> float:
     """The factor by which Var D_l falls per level, for the roughest output."""
-    smooth = settings.method.variance_decay
+    smooth = density_decay(lab, settings)
+    if lab.roughness.kinked and not settings.method.laplace_base:
+        # Chains that straddle a kink are kicked apart, which can slow the first levels' fall further.
+        _, coarse, fine = measured.pooled
+        allowance = math.sqrt(decay_allowance(measured.blocks, measured.blocks))
+        smooth = float(np.clip(allowance * coarse / max(fine, 1e-300), _SLOWEST_AT_KINKS, smooth))
     if not lab.target.derived_outputs or not _has_jumps(lab, settings, found, measured):
         return smooth
     # Observed at every step, a jump is timed to within a step. Observed once a unit, two levels
     # disagree as often as their distance, and so the variance falls only as that distance does.
-    return min(smooth, 4.0) if settings.control_variates else math.sqrt(smooth)
+    return (
+        min(smooth, _FIRST_ORDER)
+        if settings.control_variates and not settings.thinning
+        else math.sqrt(smooth)
+    )
 
 
 def _has_jumps(lab: Laboratory, settings: LadderSettings, found: Exploration, measured: Variances) -> bool:
     derived = slice(-lab.target.derived_outputs, None)
     values = np.sort(lab.derived(found.points(_MOST_POINTS)), axis=0)
     repeats = (np.diff(values, axis=0) == 0).mean(axis=0) > 0.5
-    if (repeats & (lab.readout.jacobian_norm[derived] == 0) & (values == values.round()).all(axis=0)).any():
+    if (
+        repeats
+        & ~lab.readout.constants[derived]
+        & (lab.readout.jacobian_norm[derived] == 0)
+        & (values == values.round()).all(axis=0)
+    ).any():
         return True
     _, coarse, fine = measured.relative[:, 0, derived]
     allowance = decay_allowance(measured.blocks, measured.blocks) * (1 + math.log10(len(fine)))

@@ -8,7 +8,8 @@ import numpy as np
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.refinement import refined
 from ububu_dist.job import Estimator, LadderSettings
-from ububu_dist.sampling.batch import SUPPORT_REMEDY, BlowUp
+from ububu_dist.models.advice import support_remedy
+from ububu_dist.sampling.batch import BlowUp
 from ububu_dist.tuning import probes
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.readout import with_readout
@@ -24,6 +25,7 @@ _REFINEMENTS = 5
 _ATTEMPTS = 14
 _CHEAP_SECONDS = 3e-4
 _KICK_LIMIT = 5.0  # times the velocity's sd. A Gaussian's kicks reach it only beyond 4 sds.
+_INSIDE_SHARE = 0.98  # of the draws of chains that rebound
 _STIFF_SHARE = 0.99  # of draws, which a tamed step must survive
 
 
@@ -40,6 +42,12 @@ class Exploration(NamedTuple):
         """Some of the draws, from as many chains as may be."""
         latest = islice((z for mark in self.draws.swapaxes(0, 1)[::-1] for z in mark), most)
         return np.array(list(latest))
+
+
+def rebounds(lab: Laboratory, estimator: Estimator) -> bool:
+    if estimator.rebound is not None:
+        return estimator.rebound
+    return lab.roughness.walled and not estimator.method.laplace_base
 
 
 def level_zero(
@@ -59,6 +67,8 @@ def level_zero(
         step_size=step_size,
         friction=friction,
         kick_limit=kick_limit,
+        rebound=rebounds(lab, estimator),
+        thinning=1 if lab.cost.thinned_seconds or estimator.thinning else None,
         control_variates=estimator.control_variates,  # as in the run, so that it shares their compiled code
         dtype=lab.dtype,
     )
@@ -70,7 +80,9 @@ def explore(lab: Laboratory, estimator: Estimator, chains: int) -> Exploration:
     refinements = _REFINEMENTS * (
         estimator.step_size is None and lab.geometry.kind in ("dense", "diagonal", "transport")
     )
-    limit = estimator.kick_limit or (None if lab.geometry.transport is None else _KICK_LIMIT)
+    rebound = rebounds(lab, estimator)
+    tamed = lab.geometry.transport is not None or rebound  # the gradient grows without bound near an edge
+    limit = estimator.kick_limit or (_KICK_LIMIT if tamed else None)
     step_size = given or 0.7 / np.sqrt(lab.geometry.curvatures[1])
     outside = 0
     for _ in range(_ATTEMPTS):
@@ -83,12 +95,18 @@ def explore(lab: Laboratory, estimator: Estimator, chains: int) -> Exploration:
             continue
         points = draws.reshape(-1, lab.target.dimension)
         potentials, gradients = lab.evaluate(points)
+        inside = np.isfinite(potentials) & np.isfinite(gradients).all(axis=1)
+        if rebound and not inside.all() and inside.mean() > _INSIDE_SHARE:
+            rows = np.where(inside, np.arange(len(inside)), inside.argmax())
+            points, potentials, gradients = points[rows], potentials[rows], gradients[rows]
+            draws = points.reshape(draws.shape)
         if not np.isfinite(potentials).all():
             # An unstable step flings chains to where the density overflows; a shorter one does not.
             if (outside := outside + 1) > 2 or given:
                 raise NumericalError(
                     "Pilot chains at level 0 reached points where the log density is not finite. "
-                    f"{SUPPORT_REMEDY}" + (" Otherwise, use a smaller step_size." if given else "")
+                    + "Use a smaller step_size. " * bool(given)
+                    + support_remedy(lab.target)
                 )
             step_size /= 3
             continue
@@ -106,12 +124,14 @@ def explore(lab: Laboratory, estimator: Estimator, chains: int) -> Exploration:
             lab = with_readout(lab._replace(geometry=geometry), estimator.control_variates)
             step_size = min(2 * step_size, 0.7 / np.sqrt(geometry.curvatures[1]))
             continue
-        step_size = _stable_step(stiffness, lab.geometry.curvatures[1], tamed=limit is not None)
+        # Beyond a kink the gradient is bounded, so a rare draw upon one says nothing of stability.
+        robust = limit is not None or lab.roughness.kinked
+        step_size = _stable_step(stiffness, lab.geometry.curvatures[1], robust)
         return Exploration(lab, draws, potentials.max(), step_size, limit)
     raise NumericalError(
         f"No stable step was found, down to step_size = {step_size:.1e}: the posterior's scale changes too "
-        "much from place to place. Put constrained parameters on an unconstrained scale, tighten very vague "
-        "priors, and leave precondition and gradients at their defaults."
+        "much from place to place. Tighten very vague priors, and leave precondition and gradients at their "
+        f"defaults. {support_remedy(lab.target)}"
     )
 
 
@@ -143,10 +163,10 @@ def _too_long(step_size: float, stiffness: np.ndarray, potentials: np.ndarray, d
     return bool(flung or step_size * np.sqrt(np.quantile(stiffness, 0.99, method="higher")) > 2)
 
 
-def _stable_step(stiffness: np.ndarray, at_mode: float, tamed: bool) -> float:
-    """A step that suits the typical curvature and, untamed, survives the greatest that a run will meet."""
+def _stable_step(stiffness: np.ndarray, at_mode: float, robust: bool) -> float:
+    """A step that suits the typical curvature and, unless `robust`, survives the greatest in a run."""
     typical = max(np.median(stiffness), at_mode)
-    if tamed:
+    if robust:
         return float(
             min(
                 TYPICAL_STEP / np.sqrt(typical), _EXTREME_STEP / np.sqrt(np.quantile(stiffness, _STIFF_SHARE))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ububu_dist.geometry.geometry import Geometry, OnHost
+from ububu_dist.geometry.roughness import Roughness
 from ububu_dist.job import Precision
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.plan import Sizing
@@ -17,6 +18,8 @@ from ububu_dist.tuning import probes
 from ububu_dist.tuning.bench import Bench, Call
 
 _MOST_PIECES = 8
+_SMOOTH = Roughness()
+_NUDGE, _KINKED_NUDGE = 0.05, 1e-5  # in sds. The second seldom crosses a kink, which has no finite curvature.
 
 
 class Laboratory(NamedTuple):
@@ -26,23 +29,28 @@ class Laboratory(NamedTuple):
     cost: Cost
     dtype: Precision
     readout: Readout
+    roughness: Roughness
 
     @classmethod
-    def open(cls, bench: Bench, model: Target, geometry: Geometry) -> Self:
+    def open(cls, bench: Bench, model: Target, geometry: Geometry, roughness: Roughness = _SMOOTH) -> Self:
         """In float64, recording outputs about zero and with no control variates."""
         target = geometry.view(model)
         return cls(
             bench,
             target,
             geometry,
-            step_cost(target, geometry),
+            step_cost(model, geometry),
             "float64",
             Readout.plain(np.zeros(model.outputs)),
+            roughness,
         )
 
     @property
     def sizing(self) -> Sizing:
         return sizing(self.cost, self.dtype, self.bench.device_memory)
+
+    def thinned(self, every: int | None) -> Self:
+        return self._replace(cost=self.cost.thinned(every))
 
     @property
     def variances(self) -> np.ndarray:
@@ -98,7 +106,8 @@ class Laboratory(NamedTuple):
         return self.at_points(probes.outputs, points)[0]
 
     def stiffness(self, points: np.ndarray) -> np.ndarray:
-        return self.at_points(probes.stiffness, points, self.normals(len(points)))[0]
+        nudge = _KINKED_NUDGE if self.roughness.kinked and self.dtype == "float64" else _NUDGE
+        return self.at_points(probes.stiffness, points, self.normals(len(points)), nudge=nudge)[0]
 
     def _run(self, calls: list[Call]) -> list[Any]:
         return self.bench.run(calls, geometry=self.geometry, readout=self.readout)

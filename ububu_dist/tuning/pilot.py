@@ -14,6 +14,7 @@ from ububu_dist.multilevel.records import Calibration, Notice
 from ububu_dist.sampling.pool import Pool
 from ububu_dist.tuning.allocation import DEFAULT_REPLICATES, MOST_CHAINS, allocate
 from ububu_dist.tuning.bench import Bench
+from ububu_dist.tuning.constants import find_constants
 from ububu_dist.tuning.contraction import measure_contraction
 from ububu_dist.tuning.decay import check_decay, variance_decay
 from ububu_dist.tuning.exploration import Exploration, explore
@@ -36,14 +37,19 @@ class Tuned(NamedTuple):
 
 
 def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, pool: Pool) -> Tuned:
-    lab, rounding = choose_dtype(Laboratory.open(Bench(pool, seed), model, choice.geometry), estimator.dtype)
+    lab, rounding = choose_dtype(
+        Laboratory.open(Bench(pool, seed), model, choice.geometry, choice.roughness), estimator.dtype
+    )
     lab.compile_ahead()
     chains = 1 << int(np.clip(math.log2(_CHAIN_SECONDS / lab.cost.seconds), 2, 6))
 
     found = explore(with_readout(lab, estimator.control_variates), estimator, max(chains, 8))
     contraction = measure_contraction(found, estimator, max(chains, 8))
     lab = found.lab
-    doubts = (*choice.notices, *contraction.notices, *check_tails(found))
+    constant = find_constants(found)
+    lab = lab._replace(readout=lab.readout._replace(constant=constant))
+    heavy, tails = check_tails(found)
+    doubts = (*choice.notices, *contraction.notices, *tails, *choice.roughness.notices)
     unconfirmed = _check_gradients(model, choice, found, estimator)
 
     if estimator.target_ess is None:
@@ -51,17 +57,23 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
         chains = min(chains, max(run // _RUN_CHAINS_PER_TRIAL_CHAIN, 8))
     ladder, variances = choose_step(lab, estimator, found, contraction, chains)
     decay = variance_decay(lab, ladder, found, variances)
-    settings = allocate(lab, estimator, ladder, variances, decay, doubted=bool(doubts))
+    lab = lab.thinned(ladder.thinning)
+    # Outputs with no variance can never be accurate, so the run is sized for the others.
+    attainable = variances._replace(relative=np.where(heavy, 0, variances.relative))
+    hopeless = bool(heavy.all()) or any(notice.code == "not-mixing" for notice in doubts)
+    settings = allocate(lab, estimator, ladder, attainable, decay, hopeless)
     check_size(settings)
     doubts += check_decay(settings, contraction, variances, decay)
 
     spent = lab.bench.gradient_evaluations + model.host.gradient_evaluations
     model.host.release()
+    mismatch = choice.roughness.error * variances.posterior_sd
     readout = lab.readout._replace(
         mean_coefficient=variances.coefficients[0],
         square_coefficient=variances.coefficients[1],
         shift_coefficient=variances.coefficients[2],
-        rounding=rounding_floor(lab.dtype, lab.readout.centre, variances.posterior_sd, rounding),
+        rounding=rounding_floor(lab.dtype, lab.readout.centre, variances.posterior_sd, rounding) + mismatch,
+        mismatch=mismatch if mismatch.any() else None,
     )
     return Tuned(
         settings, lab.sizing, lab.geometry, Calibration(readout, (*doubts, *unconfirmed), float(spent))

@@ -14,7 +14,8 @@ def choose_dtype(lab: Laboratory, wanted: str) -> tuple[Laboratory, np.ndarray]:
     """A lab in the dtype chosen, and each output's measured rounding error, in posterior sds."""
     none = np.zeros(lab.target.outputs)
     # In a funnel's neck a group differs from its mean only in the last digits, and no few points show that.
-    not_worth_it = lab.cost.seconds < _WORTH_CHECKING_SECONDS or lab.geometry.transport is not None
+    risky = lab.geometry.transport is not None or lab.target.opaque  # so, too, with a solver's tolerance
+    not_worth_it = lab.cost.seconds < _WORTH_CHECKING_SECONDS or risky or lab.roughness.kinked
     if wanted == "float64" or (wanted == "auto" and not_worth_it):
         return lab, none
     points = lab.normals(_POINTS) / 2 / np.sqrt(lab.geometry.curvatures[0])

@@ -51,7 +51,7 @@ def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
     """‖J_i‖² of the derived outputs, exactly; zero for an output with no derivative at the centre."""
     dimension, derived = engine.target.dimension, engine.target.derived_outputs
     with engine.computing(dtype) as operands:
-        if derived < dimension:
+        if derived < dimension and not engine.target.opaque:  # a solver's loop may have no reverse mode
             norms = engine.in_pieces(
                 lambda i: engine.programs.jacobian_rows(operands, i), np.arange(derived), width
             )
@@ -67,15 +67,15 @@ def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
 
 
 def stiffness(
-    engine: Engine, points: np.ndarray, directions: np.ndarray, *, dtype: str, width: int
+    engine: Engine, points: np.ndarray, directions: np.ndarray, *, nudge: float, dtype: str, width: int
 ) -> tuple[np.ndarray]:
     """The greatest curvature of U at each point, by power iteration on differences of the gradient."""
     base = evaluate(engine, points, dtype=dtype, width=width)[1]
     size = np.linalg.norm(directions, axis=1, keepdims=True)
     with np.errstate(all="ignore"):
         for _ in range(_POWER_STEPS):
-            nudged = points + 0.05 * directions / np.maximum(size, 1e-30)
-            directions = (evaluate(engine, nudged, dtype=dtype, width=width)[1] - base) / 0.05
+            nudged = points + nudge * directions / np.maximum(size, 1e-30)
+            directions = (evaluate(engine, nudged, dtype=dtype, width=width)[1] - base) / nudge
             size = np.linalg.norm(directions, axis=1, keepdims=True)
     return (np.where(np.isfinite(size[:, 0]), size[:, 0], np.inf),)
 

@@ -20,7 +20,7 @@ def with_readout(lab: Laboratory, control_variates: bool) -> Laboratory:
         norms[: target.dimension] = lab.variances
     if not control_variates or not target.derived_outputs:
         return lab._replace(readout=Readout.plain(centre, norms))
-    if lab.geometry.transport is None:
+    if lab.geometry.transport is None or lab.cost.thinned_seconds:
         norms[target.reported_parameters :] = lab.once(probes.jacobian_norms, width=lab.sizing.batch)
         return lab._replace(readout=Readout.plain(centre, norms))
     curves = fit_curves(lab, lab.geometry.transport.scalars, centre)

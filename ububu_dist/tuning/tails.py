@@ -31,7 +31,8 @@ class Ray(NamedTuple):
     outputs: np.ndarray
 
 
-def check_tails(found: Exploration) -> tuple[Notice, ...]:
+def check_tails(found: Exploration) -> tuple[np.ndarray, tuple[Notice, ...]]:
+    """Which outputs have such tails, and a notice of them."""
     lab = found.lab
     sd = np.concatenate(
         [np.sqrt(lab.variances)[: lab.target.reported_parameters], spread(lab.derived(found.points(_DRAWS)))]
@@ -44,13 +45,13 @@ def check_tails(found: Exploration) -> tuple[Notice, ...]:
             index, _tail_index(ray._replace(potential=ray.potential - at_centre), lab.readout.centre, sd)
         )
     if not (heavy := np.flatnonzero(index < _MOMENTS_NEEDED)).size:
-        return ()
+        return index < _MOMENTS_NEEDED, ()
     message = (
         f"The posterior of {name_some(lab.target.layout, heavy)} has moments only up to order about "
         f"{max(index.min(), 0):.1f}: a mean needs 1, an sd 2, and their error bars twice that. Use a "
         "lighter-tailed prior, or report a logarithm or a probability in its place."
     )
-    return (Notice("heavy-tail", message),)
+    return index < _MOMENTS_NEEDED, (Notice("heavy-tail", message),)
 
 
 def _along_parameters(lab: Laboratory, count: int) -> Iterator[Ray]:

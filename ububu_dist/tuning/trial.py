@@ -9,7 +9,8 @@ from ububu_dist.job import Estimator, LadderSettings
 from ububu_dist.sampling.batch import BlowUp
 from ububu_dist.tuning import allocation
 from ububu_dist.tuning.contraction import Contraction
-from ububu_dist.tuning.exploration import Exploration
+from ububu_dist.tuning.decay import density_decay
+from ububu_dist.tuning.exploration import Exploration, rebounds
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import BLOCKS, Variances, measure_variances
 
@@ -17,6 +18,8 @@ from ububu_dist.tuning.variances import BLOCKS, Variances, measure_variances
 _BURN_IN_PER_LEVEL = 1.25
 _BURN_IN = 3.0
 _SAMPLES, _SAMPLES_WHEN_COSTLY = 50.0, 20.0
+_THINNING = 1.5
+_THINNED_PER_CHAIN, _THINNED_PER_BLOCK = 100, 4  # a chain's moments cost as much as 30 sets of outputs
 _TRIAL_SHARE = 0.5
 _TRIAL_SECONDS = allocation.DEFAULT_SECONDS / 8
 _COSTLY_SECONDS = 5e-3
@@ -39,8 +42,10 @@ def choose_step(
         block = max(
             math.ceil(min(_TRIAL_SHARE * trial.samples, 4 * (estimator.samples or math.inf)) / BLOCKS), 1
         )
+        if trial.thinning is not None:
+            block = trial.thinning * _THINNED_PER_BLOCK
         trial = trial.changed(samples=BLOCKS * block)
-        affordable = _TRIAL_SECONDS / (trial.steps(0, 3) * lab.sizing.step_seconds)
+        affordable = _TRIAL_SECONDS / (trial.steps(0, 3) * lab.thinned(trial.thinning).sizing.step_seconds)
         try:
             variances = measure_variances(lab, trial, min(chains, 1 << int(math.log2(max(affordable, 4)))))
         except BlowUp:
@@ -48,13 +53,14 @@ def choose_step(
                 raise
             step_size /= 2
             continue
-        factor = _step_factor(trial, estimator, variances)
+        factor = _step_factor(trial, estimator, variances, density_decay(lab, trial))
         if final or factor > 0.85:
             return ladder(step_size, estimator), variances
         step_size = rounded(step_size * max(factor, 0.4))
         if factor > 0.6 and not trial.method.laplace_base:
-            # Near enough to rescale the measurement: units are shorter, and differences fall as h^4.
-            scale = np.array([1, factor**4, factor**4])[:, None, None] / factor
+            # Near enough to rescale the measurement: units are shorter, and differences fall as h^4 or h^2.
+            fall = factor ** math.log2(density_decay(lab, trial))
+            scale = np.array([1, fall, fall])[:, None, None] / factor
             rescaled = variances._replace(relative=variances.relative * scale)
             return ladder(step_size, estimator), rescaled
     raise AssertionError("the last trial returns or raises")
@@ -86,28 +92,36 @@ def _ladder(
         units = min(units, _UNITS_WHEN_NOT_MIXING)
     gradients = units / (anchor_every or 1) if estimator.gradients == "approx" else units
     samples = _SAMPLES if gradients * lab.cost.seconds < _COSTLY_SECONDS else _SAMPLES_WHEN_COSTLY
+    length = math.ceil(samples * units)
+    thinning = estimator.thinning
+    if thinning is None and lab.cost.thinned_seconds:
+        # Until the draws are independent, or the steps between them cost as much as the outputs do.
+        thinning = math.ceil(min(_THINNING * units, lab.cost.thinned_seconds / lab.cost.seconds))
+        thinning = min(thinning, estimator.samples or thinning)
+        length = max(length, _THINNED_PER_CHAIN * thinning)
     burn_in = math.ceil(_BURN_IN * units) if given.burn_in is None else given.burn_in
     return LadderSettings(
         gradients=estimator.gradients,
         step_size=step_size,
         friction=estimator.friction or rounded(contraction.friction),
         kick_limit=kick_limit,
+        rebound=rebounds(lab, estimator),
+        thinning=thinning,
         minibatch=minibatch,
         anchor_every=anchor_every,
         control_variates=estimator.control_variates,
         dtype=lab.dtype,
         burn_in=burn_in,
         burn_in_per_level=given.burn_in_per_level or math.ceil(_BURN_IN_PER_LEVEL * units),
-        samples=given.samples or max(math.ceil(samples * units), given.keep_draws),
+        samples=given.samples or max(length, thinning or 1, given.keep_draws),
         keep_draws=given.keep_draws,
     )
 
 
-def _step_factor(settings: LadderSettings, estimator: Estimator, variances: Variances) -> float:
+def _step_factor(settings: LadderSettings, estimator: Estimator, variances: Variances, decay: float) -> float:
     if not settings.method.laplace_base:
-        return allocation.step_factor(
-            settings, estimator.level_decay or settings.method.level_decay, variances.pooled
-        )
+        level_decay = allocation.choose_level_decay(estimator, decay)
+        return allocation.step_factor(settings, level_decay, variances.pooled, decay)
     # D_{0,1} is mostly the posterior's distance from Gaussian, which no step removes; D_{1,2} is the step's.
     _, model, step = variances.pooled
     return 0.5 if step > model / 2 + 1e-9 else 1.0

@@ -1,0 +1,18 @@
+"""Remedies that depend on how the model was written."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ububu_dist.models.target import Target
+
+
+def support_remedy(target: "Target") -> str:
+    """For a density that is not finite somewhere. It ends with a callback's exception, if one was raised."""
+    if target.model.start_from is None:
+        remedy = "Put a constrained parameter on an unconstrained scale (log, logit), and add the Jacobian."
+    else:
+        remedy = (
+            "Where the data limits a parameter, bound its prior there, as with "
+            "TruncatedDistribution(prior, low=y.max())."
+        )
+    return remedy + ("" if target.callbacks.latest is None else f"\n{target.callbacks.latest}")

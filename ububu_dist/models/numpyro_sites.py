@@ -1,0 +1,180 @@
+"""A NumPyro model's latent sites: which there are, and which of their entries the density never reads."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ububu_dist.errors import InputError
+from ububu_dist.models.identity import probe_offsets
+from ububu_dist.models.starts import fitted
+
+_IMPUTED = "_unobserved"  # obs_mask adds a latent site of this name, as long as the data
+_PROBES = 4
+
+
+class Sites(NamedTuple):
+    """`used` marks a site's batch entries, where the density reads only some. The rest are no parameters."""
+
+    shapes: dict[str, tuple[int, ...]]  # on the unconstrained scale
+    constrained: bool  # whether anything is reported on another scale
+    masked: tuple[str, ...]
+    imputed: tuple[str, ...]
+    used: Mapping[str, np.ndarray] = {}
+
+    def zeros(self) -> dict[str, np.ndarray]:
+        return self.cut({name: np.zeros(shape) for name, shape in self.shapes.items()})
+
+    def cut(self, whole: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: value[self.used[name]] if name in self.used else value for name, value in whole.items()}
+
+    def whole(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        return dict(params) | {
+            name: jnp.zeros(self.shapes[name], params[name].dtype).at[used].set(params[name])
+            for name, used in self.used.items()
+        }
+
+    def labels(self, shapes: Mapping[str, Any]) -> dict[str, list[list[str]]]:
+        """Entries keep their places in the whole site, so that `y_unobserved[7]` is row 7."""
+        return {
+            name: [
+                [",".join(map(str, place)) for place in np.argwhere(used)],
+                *([str(position) for position in range(length)] for length in shapes[name].shape[1:]),
+            ]
+            for name, used in self.used.items()
+        }
+
+
+def read_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
+    from numpyro.distributions.transforms import IdentityTransform, biject_to
+
+    trace = _feasible_trace(model, args, kwargs)
+    _warn_of_slips([site for site in trace.values() if site["type"] == "sample" and site["is_observed"]])
+    if not (latent := {name: site for name, site in trace.items() if _is_latent(site)}):
+        raise InputError("The NumPyro model has no latent sample site. Leave obs= off the unknowns.")
+    transforms = {name: biject_to(site["fn"].support) for name, site in latent.items()}
+    deterministic = {f"{name}{_IMPUTED}" for name, site in trace.items() if site["type"] == "deterministic"}
+    plain = all(
+        isinstance(getattr(one, "base_transform", one), IdentityTransform) for one in transforms.values()
+    )
+    masked = tuple(name for name, site in latent.items() if _mask(site["fn"]) is not None)
+    return Sites(
+        {name: transforms[name].inverse_shape(np.shape(site["value"])) for name, site in latent.items()},
+        bool(deterministic) or not plain,
+        masked,
+        tuple(name for name in masked if name in deterministic),
+    )
+
+
+def without_unused(sites: Sites, model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
+    """A masked entry has no prior. It is unused if an observation replaces it, or if nothing reads it."""
+    from numpyro.infer.util import potential_energy
+
+    @jax.jit
+    def masks() -> dict[str, Any]:
+        trace = _feasible_trace(model, args, kwargs)
+        priors = {name: trace[name]["fn"] for name in sites.masked}
+        return {name: jnp.broadcast_to(_mask(prior), prior.batch_shape) for name, prior in priors.items()}
+
+    used = {name: np.array(mask, bool) for name, mask in masks().items()} if sites.masked else {}
+    if doubtful := [name for name in used if name not in sites.imputed and not used[name].all()]:
+        gradient = jax.jit(jax.grad(lambda params: potential_energy(model, args, kwargs, params)))
+        for number in range(_PROBES):
+            slopes = gradient(
+                {
+                    name: probe_offsets(math.prod(shape), number).reshape(shape)
+                    for name, shape in sites.shapes.items()
+                }
+            )
+            for name in doubtful:
+                used[name] |= (np.asarray(slopes[name]) != 0).reshape(*used[name].shape, -1).any(axis=-1)
+    return sites._replace(used={name: mask for name, mask in used.items() if not mask.all()})
+
+
+def draw_sites(
+    sites: Sites, model: Callable[..., Any], args: Any, kwargs: Any, given: Mapping[str, Any], key: Any
+) -> dict[str, Any]:
+    """Every site on the unconstrained scale: those `given`, and the others from their priors."""
+    from numpyro import handlers
+    from numpyro.distributions.transforms import biject_to
+    from numpyro.infer import init_to_uniform
+
+    def drawn(site: dict[str, Any]) -> Any:
+        if not _is_latent(site) or site["name"] in given:
+            return None
+        try:
+            return site["fn"].sample(site["kwargs"]["rng_key"], site["kwargs"]["sample_shape"])
+        except NotImplementedError:  # an improper prior
+            return init_to_uniform(site)
+
+    feasible = _feasible_trace(model, args, kwargs)
+    values = {name: fitted(name, value, np.shape(feasible[name]["value"])) for name, value in given.items()}
+    fixed = handlers.substitute(handlers.seed(model, key), jax.tree.map(jnp.asarray, values))
+    trace = handlers.trace(handlers.substitute(fixed, substitute_fn=drawn)).get_trace(*args, **kwargs)
+    found = {}
+    for name in sites.shapes:
+        support, value = trace[name]["fn"].support, trace[name]["value"]
+        found[name] = jnp.where(jnp.all(support(value)), biject_to(support).inv(value), jnp.nan)
+    return sites.cut(found)
+
+
+def _is_latent(site: dict[str, Any]) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def _mask(prior: Any) -> Any:
+    """Where the prior counts, or None if that is everywhere."""
+    import numpyro.distributions as dist
+
+    found = None
+    while isinstance(prior, dist.ExpandedDistribution | dist.MaskedDistribution):
+        if isinstance(prior, dist.MaskedDistribution):
+            found = prior._mask if found is None else found & prior._mask
+        prior = prior.base_dist
+    return found
+
+
+def _feasible_trace(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, Any]:
+    from numpyro import handlers
+    from numpyro.infer import init_to_feasible
+
+    def start(site: dict[str, Any]) -> Any:
+        if _is_latent(site) and site["fn"].support.is_discrete:
+            remedy = (
+                "Sum it out of the model (as MixtureSameFamily does), or pass obs= if it is observed."
+                if not site["name"].endswith(_IMPUTED)
+                else "In place of obs_mask, leave the missing values out with numpyro.handlers.mask."
+            )
+            raise InputError(
+                f'The latent site "{site["name"]}" is discrete, and Langevin dynamics needs gradients. '
+                + remedy
+            )
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise InputError(
+                f'The plate "{site["name"]}" subsamples, which would bias the result. Remove subsample_size.'
+            )
+        return init_to_feasible(site)
+
+    seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=start)
+    return handlers.trace(seeded).get_trace(*args, **kwargs)
+
+
+def _warn_of_slips(observed: list[dict[str, Any]]) -> None:
+    """Both are valid NumPyro, and seldom meant."""
+    if not observed:
+        warnings.warn("No site is observed, so this estimates the prior. Was the data passed?", stacklevel=1)
+    for site in observed:
+        given, expected = np.shape(site["value"]), site["fn"].shape()
+        with suppress(ValueError):  # shapes that do not broadcast fail later, at the user's line
+            both = np.broadcast_shapes(given, expected)
+            if given and given[-1] == 1 and math.prod(both) > max(math.prod(given), math.prod(expected)):
+                warnings.warn(
+                    f'The data of "{site["name"]}" has shape {given} and its distribution {expected}, so '
+                    f"every value meets every prediction, {both} in all. If it is a column, flatten it.",
+                    stacklevel=1,
+                )

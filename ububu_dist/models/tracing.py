@@ -1,0 +1,71 @@
+"""Reading and pruning the operations that JAX traces from a model."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.interpreters.partial_eval import dce_jaxpr
+
+CALLBACKS = frozenset({"pure_callback", "io_callback"})
+OPAQUE = CALLBACKS | {"while"}  # no count shows their cost, and they may fail or never end
+
+
+class Trace(NamedTuple):
+    program: ClosedJaxpr
+    results: Any  # their tree structure
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Trace":
+        """Without the operations that no result needs."""
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        needed, _ = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
+        return cls(ClosedJaxpr(needed, program.consts), jax.tree.structure(shapes))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return jax.tree.unflatten(self.results, jaxpr_as_fun(self.program)(*jax.tree.leaves(arguments)))
+
+    @property
+    def operations(self) -> set[str]:
+        return {equation.primitive.name for equation in equations(self.program.jaxpr)}
+
+    @property
+    def has_forward_mode(self) -> bool:
+        """In the first argument."""
+
+        def slope(x: Any, *rest: Any) -> Any:
+            return jax.jvp(lambda at: jaxpr_as_fun(self.program)(at, *rest), (x,), (x,))[1]
+
+        try:
+            # A custom_vjp is traced without complaint, to an operation that fails only when it is compiled.
+            return "custom_lin" not in Trace.of(slope, *self.program.in_avals).operations
+        except (TypeError, ValueError, NotImplementedError, RuntimeError):
+            return False
+
+    def where(self, keep: Callable[["Trace"], bool], otherwise: float) -> "Trace":
+        """With a constant in place of each result whose own trace is not kept."""
+        whole, kinds = jaxpr_as_fun(self.program), self.program.out_avals
+        kept = [
+            keep(Trace.of(lambda *flat, at=at: whole(*flat)[at], *self.program.in_avals))
+            for at in range(len(kinds))
+        ]
+
+        def some(*flat: Any) -> list[Any]:
+            pairs = zip(whole(*flat), kept, strict=True)
+            return [value if wanted else jnp.full(value.shape, otherwise) for value, wanted in pairs]
+
+        return Trace(Trace.of(some, *self.program.in_avals).program, self.results)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those inside loops, branches and calls as well."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def pruned(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, with no part that its result does not need left for JAX to differentiate."""
+    return Trace.of(function, *arguments)(*arguments)
