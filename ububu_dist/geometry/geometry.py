@@ -104,7 +104,7 @@ class Choice(NamedTuple):
     geometry: Geometry
     misfit: float = np.nan
     notices: tuple[Notice, ...] = ()
-    draws: np.ndarray = np.zeros((0, 0))  # a few of x
+    draws: np.ndarray = np.zeros((0, 0))  # of x, the latest first
     roughness: Roughness = Roughness()
 
 

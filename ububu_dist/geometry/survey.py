@@ -66,7 +66,11 @@ def survey(
     centre, seen = np.zeros(target.dimension), priors_seen(target, fitted.transport)
     geometry = Geometry("transport", centre, whitening, transport=fitted.transport, priors_seen=seen)
     return Choice(
-        geometry, found, notices if mixing else (not_mixing_notice(), *notices), stretch.x[-1], roughness
+        geometry,
+        found,
+        notices if mixing else (not_mixing_notice(), *notices),
+        stretch.draws[::-1],
+        roughness,
     )
 
 

@@ -166,7 +166,9 @@ class Batch:
     def _run(self, events: Events) -> None:
         engine, rungs, dtype = self.engine, self.schedule.rungs, self.settings.dtype
         program = as_program(self.schedule, events, self.capacity)
-        derived_centre = engine.derived_centre(dtype)
+        derived_centre = (
+            engine.derived_centre(dtype) if self.settings.thinning is None else np.zeros(0, dtype)
+        )
         with engine.computing(dtype) as plain:
             operands = plain._replace(curves=engine.curves(dtype))
 

@@ -1,6 +1,7 @@
 """From measured variances to the size of a run. Costs are counted steps, so the plan is reproducible."""
 
 import math
+from enum import Enum
 
 import numpy as np
 
@@ -20,7 +21,15 @@ _STRETCH = 4  # a default run may grow this many times to reach that
 _TARGET_MARGIN = 1.25
 _LEAST_FRACTION = 1 / 16  # fewer pairs would leave too little to estimate their variance from
 _DEPTH = 12
+_HOPELESS_SHARE = 1 / 16
+_OVERRUN = 1.5  # of the budget, before the least usual run is cut
 _LEAST_DECAY = 2.2
+
+
+class Outlook(Enum):
+    SOUND = "a default run may grow to reach a comfortable ESS"
+    DOUBTFUL = "the pilot has warned, so it keeps its usual size"
+    HOPELESS = "more chains would mend nothing"
 
 
 def _level_variances(relative: np.ndarray, decay: float) -> np.ndarray:
@@ -119,7 +128,7 @@ def allocate(
     ladder: LadderSettings,
     variances: Variances,
     decay: float,
-    hopeless: bool,
+    outlook: Outlook,
 ) -> Settings:
     level_decay = choose_level_decay(estimator, decay)
     richardson = (
@@ -140,14 +149,13 @@ def allocate(
     )
     usual = DEFAULT_SECONDS / lab.sizing.step_seconds
     laborious = lab.geometry.transport is not None or lab.target.opaque or ladder.thinning is not None
-    if hopeless:  # more chains would not mend the run
-        return _within(
-            _size_run(settings, estimator, variances.relative, decay, usual / 16, 0), estimator, usual / 4
-        )
-    if not laborious:
-        return _size_run(settings, estimator, variances.relative, decay, usual, _STRETCH * usual)
-    sized = _size_run(settings, estimator, variances.relative, decay, _LABORIOUS_SHARE * usual, usual)
-    return _within(sized, estimator, usual)
+    budget, most = (_LABORIOUS_SHARE * usual, usual) if laborious else (usual, _STRETCH * usual)
+    if outlook is not Outlook.SOUND:
+        most = budget
+    if outlook is Outlook.HOPELESS:
+        budget, most = usual * _HOPELESS_SHARE, 0
+    sized = _size_run(settings, estimator, variances.relative, decay, budget, most)
+    return _within(sized, estimator, _OVERRUN * max(budget, most))
 
 
 def _within(settings: Settings, estimator: Estimator, most: float) -> Settings:

@@ -12,12 +12,12 @@ from ububu_dist.models.target import Target
 from ububu_dist.multilevel.plan import Sizing, check_size
 from ububu_dist.multilevel.records import Calibration, Notice
 from ububu_dist.sampling.pool import Pool
-from ububu_dist.tuning.allocation import DEFAULT_REPLICATES, MOST_CHAINS, allocate
+from ububu_dist.tuning.allocation import DEFAULT_REPLICATES, MOST_CHAINS, Outlook, allocate
 from ububu_dist.tuning.bench import Bench
 from ububu_dist.tuning.constants import find_constants
 from ububu_dist.tuning.contraction import measure_contraction
 from ububu_dist.tuning.decay import check_decay, variance_decay
-from ububu_dist.tuning.exploration import Exploration, explore
+from ububu_dist.tuning.exploration import explore
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.precision import choose_dtype, rounding_floor
 from ububu_dist.tuning.readout import with_readout
@@ -26,7 +26,7 @@ from ububu_dist.tuning.trial import choose_step
 
 _CHAIN_SECONDS = 0.006  # the pilot has as many chains as fill this with one step
 _RUN_CHAINS_PER_TRIAL_CHAIN = 32
-_GRADIENT_CHECKS = 4
+_GRADIENT_CHECKS, _MOST_DRAWS = 4, 512
 
 
 class Tuned(NamedTuple):
@@ -48,20 +48,20 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
     lab = found.lab
     constant = find_constants(found)
     lab = lab._replace(readout=lab.readout._replace(constant=constant))
-    heavy, tails = check_tails(found)
+    draws = (
+        choice.draws if lab.geometry.transport is not None else lab.locate(found.points(_most_draws(model)))
+    )
+    heavy, tails = check_tails(found, model, draws)
     doubts = (*choice.notices, *contraction.notices, *tails, *choice.roughness.notices)
-    unconfirmed = _check_gradients(model, choice, found, estimator)
+    unconfirmed = _check_gradients(model, lab, draws[:_GRADIENT_CHECKS], estimator)
 
     if estimator.target_ess is None:
         run = (estimator.chains or MOST_CHAINS) * (estimator.replicates or DEFAULT_REPLICATES)
         chains = min(chains, max(run // _RUN_CHAINS_PER_TRIAL_CHAIN, 8))
-    ladder, variances = choose_step(lab, estimator, found, contraction, chains)
+    ladder, variances = choose_step(lab, estimator, found, contraction, chains, heavy)
     decay = variance_decay(lab, ladder, found, variances)
     lab = lab.thinned(ladder.thinning)
-    # Outputs with no variance can never be accurate, so the run is sized for the others.
-    attainable = variances._replace(relative=np.where(heavy, 0, variances.relative))
-    hopeless = bool(heavy.all()) or any(notice.code == "not-mixing" for notice in doubts)
-    settings = allocate(lab, estimator, ladder, attainable, decay, hopeless)
+    settings = allocate(lab, estimator, ladder, variances, decay, _outlook(doubts, heavy))
     check_size(settings)
     doubts += check_decay(settings, contraction, variances, decay)
 
@@ -80,13 +80,20 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
     )
 
 
-def _check_gradients(model: Target, choice: Choice, found: Exploration, estimator: Estimator) -> list[Notice]:
+def _outlook(doubts: tuple[Notice, ...], heavy: np.ndarray) -> Outlook:
+    if heavy.all() or any(notice.code == "not-mixing" for notice in doubts):
+        return Outlook.HOPELESS
+    return Outlook.DOUBTFUL if doubts else Outlook.SOUND
+
+
+def _most_draws(model: Target) -> int:
+    return _GRADIENT_CHECKS if model.model.well_behaved else _MOST_DRAWS
+
+
+def _check_gradients(model: Target, lab: Laboratory, draws: np.ndarray, estimator: Estimator) -> list[Notice]:
     """They passed near the start, which may lie far from the posterior."""
-    lab = found.lab
-    if lab.geometry.transport is None:
-        where = lab.locate(found.points(_GRADIENT_CHECKS)), np.sqrt(lab.variances)
-    else:
-        where = choice.draws[:_GRADIENT_CHECKS], lab.geometry.transport.units
+    transport = lab.geometry.transport
+    where = draws, np.sqrt(lab.variances) if transport is None else transport.units
     doubts = check_gradient(model, *where)
     if estimator.gradients == "svrg":
         check_split(model, *where)

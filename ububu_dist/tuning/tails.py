@@ -4,11 +4,13 @@ Chains cannot show this: they rarely go far enough, and until they do their erro
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ububu_dist.geometry.ensemble import spread
+from ububu_dist.geometry.ridges import follow_ridge
+from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import name_some
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.tuning.exploration import Exploration
@@ -21,6 +23,12 @@ _NEGLIGIBLE = 1e-3  # of the fourth moment, in sds
 _DRAWS = 32
 _SECONDS = 0.1
 _MOST_AXES = 500
+_RIDGE_SDS = np.arange(0, _BENT_DISTANCES[-1] + 0.5, 0.5)
+_OUTLYING = 7.0  # spreads. Of 500 draws, a tail with no fourth moment nearly always has one beyond it.
+_TOP_SHARE = 50  # one draw in this many shows which parameter drives an output's tail
+_MOST_RIDGES, _RIDGE_SECONDS, _HESSIANS_PER_RIDGE = 4, 10.0, 100
+_PRODUCT, _FACTOR = 8.0, 3e-11  # a Hessian product, in gradients; seconds to factorise, per cubed dimension
+_MOST_ELEMENTS = 1 << 21
 
 
 class Ray(NamedTuple):
@@ -31,8 +39,10 @@ class Ray(NamedTuple):
     outputs: np.ndarray
 
 
-def check_tails(found: Exploration) -> tuple[np.ndarray, tuple[Notice, ...]]:
-    """Which outputs have such tails, and a notice of them."""
+def check_tails(
+    found: Exploration, model: Target, draws: np.ndarray
+) -> tuple[np.ndarray, tuple[Notice, ...]]:
+    """Which outputs have such tails, and a notice of them. `draws` are in the model's own coordinates."""
     lab = found.lab
     sd = np.concatenate(
         [np.sqrt(lab.variances)[: lab.target.reported_parameters], spread(lab.derived(found.points(_DRAWS)))]
@@ -44,6 +54,9 @@ def check_tails(found: Exploration) -> tuple[np.ndarray, tuple[Notice, ...]]:
         index = np.fmin(
             index, _tail_index(ray._replace(potential=ray.potential - at_centre), lab.readout.centre, sd)
         )
+    for ray, centre in _along_ridges(model, draws):
+        index = np.fmin(index, _tail_index(ray, centre, sd))
+    index[lab.readout.constants] = np.inf
     if not (heavy := np.flatnonzero(index < _MOMENTS_NEEDED)).size:
         return index < _MOMENTS_NEEDED, ()
     message = (
@@ -81,6 +94,41 @@ def _along_scalars(lab: Laboratory, count: int) -> Iterator[Ray]:
     )
     for first in range(0, len(points), 2):
         yield Ray(*(values[first : first + 2] for values in (potential, slope, outputs)))
+
+
+def _along_ridges(model: Target, draws: np.ndarray) -> Iterator[tuple[Ray, np.ndarray]]:
+    """Along the parameters that drive the outputs with the most outlying draws. Each has its own centre."""
+    hessian_seconds = (
+        model.dimension * model.host.gradient_cost.seconds * _PRODUCT + _FACTOR * model.dimension**3
+    )
+    if model.opaque:
+        hessian_seconds = 4 * model.dimension * model.host.call_seconds
+    count = min(int(_RIDGE_SECONDS / (_HESSIANS_PER_RIDGE * hessian_seconds)), _MOST_RIDGES)
+    if model.dimension < 2 or model.model.well_behaved or not count:
+        return
+    draws = draws[: max(_MOST_ELEMENTS // model.outputs, _DRAWS)]
+
+    def outputs(points: Any) -> np.ndarray:
+        return np.array([np.append(x[: model.reported_parameters], model.host.derived(x)) for x in points])
+
+    middle, width, values = np.median(draws, axis=0), spread(draws), outputs(draws)
+    with np.errstate(all="ignore"):
+        distances = np.nan_to_num(np.abs(values - np.median(values, axis=0)) / spread(values), posinf=0)
+        suspects = np.argsort(-distances.max(axis=0))[:count]
+        suspects = suspects[distances.max(axis=0)[suspects] > _OUTLYING]
+        # The parameter that lies furthest out in the draws where the output does.
+        farthest = np.argsort(-distances[:, suspects], axis=0)[: max(len(draws) // _TOP_SHARE, 2)]
+        offsets = np.nan_to_num((draws[farthest] - middle) / width).mean(axis=0)
+    for axis, way in {(axis, np.sign(row[axis])) for row in offsets for axis in [np.abs(row).argmax()]}:
+        with np.errstate(all="ignore"):
+            ridge = list(follow_ridge(model, middle, axis, middle[axis] + way * width[axis] * _RIDGE_SDS))
+        if len(ridge) == len(_RIDGE_SDS):
+            points, potential = map(np.array, zip(*ridge, strict=True))
+            ends, slope = np.searchsorted(_RIDGE_SDS, _BENT_DISTANCES), np.gradient(potential, _RIDGE_SDS)
+            yield (
+                Ray(potential[ends] - potential[0], slope[ends], outputs(points[ends])),
+                outputs(points[:1])[0],
+            )
 
 
 def _tail_index(ray: Ray, centre: np.ndarray, sd: np.ndarray) -> np.ndarray:

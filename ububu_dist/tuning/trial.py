@@ -19,35 +19,36 @@ _BURN_IN_PER_LEVEL = 1.25
 _BURN_IN = 3.0
 _SAMPLES, _SAMPLES_WHEN_COSTLY = 50.0, 20.0
 _THINNING = 1.5
-_THINNED_PER_CHAIN, _THINNED_PER_BLOCK = 100, 4  # a chain's moments cost as much as 30 sets of outputs
+_THINNED_PER_CHAIN, _THINNED_PER_BLOCK = 50, 4  # a chain's moments cost as much as 30 sets of outputs
 _TRIAL_SHARE = 0.5
 _TRIAL_SECONDS = allocation.DEFAULT_SECONDS / 8
 _COSTLY_SECONDS = 5e-3
 _UNITS_WHEN_NOT_MIXING = 100  # longer chains would only delay the warning
-_TRIALS = 4
+_TRIALS, _FEWEST_CHAINS = 4, 4
 _ANCHOR_EVERY = 10
 _ANCHOR_LAG = 2.5  # the exact method's steps that may pass between anchors, at level 0
 
 
 def choose_step(
-    lab: Laboratory, estimator: Estimator, found: Exploration, contraction: Contraction, chains: int
+    lab: Laboratory,
+    estimator: Estimator,
+    found: Exploration,
+    contraction: Contraction,
+    chains: int,
+    heavy: np.ndarray,
 ) -> tuple[LadderSettings, Variances]:
-    """Shorten the step while chains blow up, or the level differences cost more than a shorter step would."""
+    """Shorten the step while chains blow up, or the level differences cost more than a shorter step would.
+
+    Outputs with `heavy` tails have no say.
+    """
     ladder = partial(_ladder, lab, estimator, contraction, found.kick_limit)
     lag = min(1.0, _ANCHOR_LAG / (_anchoring(lab, estimator)[1] or 1))
     step_size = estimator.step_size or rounded(found.step_size * lag)
     for remaining in reversed(range(_TRIALS)):
         final = estimator.step_size is not None or remaining == 0
-        trial = ladder(step_size, Estimator())
-        block = max(
-            math.ceil(min(_TRIAL_SHARE * trial.samples, 4 * (estimator.samples or math.inf)) / BLOCKS), 1
-        )
-        if trial.thinning is not None:
-            block = trial.thinning * _THINNED_PER_BLOCK
-        trial = trial.changed(samples=BLOCKS * block)
-        affordable = _TRIAL_SECONDS / (trial.steps(0, 3) * lab.thinned(trial.thinning).sizing.step_seconds)
+        trial, width = _affordable(lab, ladder(step_size, Estimator()), estimator, chains)
         try:
-            variances = measure_variances(lab, trial, min(chains, 1 << int(math.log2(max(affordable, 4)))))
+            variances = measure_variances(lab, trial, width).without(heavy, lab.target.layout)
         except BlowUp:
             if final:
                 raise
@@ -64,6 +65,24 @@ def choose_step(
             rescaled = variances._replace(relative=variances.relative * scale)
             return ladder(step_size, estimator), rescaled
     raise AssertionError("the last trial returns or raises")
+
+
+def _affordable(
+    lab: Laboratory, settings: LadderSettings, estimator: Estimator, chains: int
+) -> tuple[LadderSettings, int]:
+    """A trial of these settings, and its number of chains."""
+    step_seconds = lab.thinned(settings.thinning).sizing.step_seconds
+    block = math.ceil(min(_TRIAL_SHARE * settings.samples, 4 * (estimator.samples or math.inf)) / BLOCKS)
+    if settings.thinning is not None:
+        block, chains = (
+            settings.thinning * _THINNED_PER_BLOCK,
+            min(chains, max(lab.sizing.batch, _FEWEST_CHAINS)),
+        )
+    affordable = _TRIAL_SECONDS / (settings.changed(samples=BLOCKS * block).steps(0, 3) * step_seconds)
+    if affordable < _FEWEST_CHAINS and settings.thinning is None:
+        block = min(block, settings.burn_in_per_level)  # its averages are then barely independent
+    width = min(chains, 1 << int(math.log2(max(affordable, _FEWEST_CHAINS))))
+    return settings.changed(samples=BLOCKS * block), width
 
 
 def _anchoring(lab: Laboratory, estimator: Estimator) -> tuple[int | None, int | None]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.job import LadderSettings
+from ububu_dist.multilevel.layout import Layout, unflatten
 from ububu_dist.tuning import probes
 from ububu_dist.tuning.laboratory import Laboratory
 
@@ -26,6 +27,12 @@ class Variances(NamedTuple):
     def pooled(self) -> np.ndarray:
         """One figure per term. A mean, so that the worst outputs weigh most."""
         return self.relative.mean(axis=1) @ self.weights
+
+    def without(self, heavy: np.ndarray, layout: Layout) -> "Variances":
+        """Arrays with a heavy-tailed output can never be accurate, so the run is tuned for the others."""
+        arrays = unflatten(layout, heavy).values()
+        ignored = np.concatenate([np.full(array.size, array.any()) for array in arrays])
+        return self if ignored.all() else self._replace(relative=np.where(ignored, 0, self.relative))
 
 
 def measure_variances(lab: Laboratory, settings: LadderSettings, chains: int) -> Variances:
