@@ -46,9 +46,13 @@ class Mode(NamedTuple):
         offset = other.geometry.centre - self.geometry.centre
         return np.abs(offset) / np.sqrt(OnHost(self.geometry.whitening).variances())
 
-    def dwarfs(self, other: "Mode") -> bool:
+    def influence(self, other: "Mode") -> float:
+        """The greatest share of any variance that another mode makes."""
         leverage = np.clip(self.distances(other).max(), 1, _FARTHEST) ** 2
-        return other.log_mass - self.log_mass + np.log(leverage) < np.log(_NEGLIGIBLE)
+        return float(leverage * np.exp(other.log_mass - self.log_mass))
+
+    def dwarfs(self, other: "Mode") -> bool:
+        return self.influence(other) < _NEGLIGIBLE
 
 
 class Basin(NamedTuple):
@@ -57,6 +61,7 @@ class Basin(NamedTuple):
     geometry: Geometry
     start: np.ndarray  # a point that leads to it
     notices: tuple[Notice, ...] = ()
+    error: float = 0.0  # in sds, from leaving out modes too slight to warn of
 
 
 @np.errstate(all="ignore")
@@ -82,7 +87,8 @@ def find_basin(target: Target, estimator: Estimator) -> Basin:
         if not best.dwarfs(mode) and _barrier(target, centre, mode.geometry.centre) > _BARRIER
     ]
     notices = tuple(_second_mode(target, best, rival) for rival in rivals[:1])
-    return Basin(find_geometry(target, estimator, centre), centre, notices)
+    error = sum(best.influence(mode) for mode in modes if best.dwarfs(mode))
+    return Basin(find_geometry(target, estimator, centre), centre, notices, error)
 
 
 @np.errstate(all="ignore")

@@ -73,7 +73,10 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
 
 
 def _inspected(target: Target, basin: Basin) -> Choice:
-    return Choice(basin.geometry, notices=basin.notices, roughness=inspected(target, basin.geometry))
+    found = inspected(target, basin.geometry)
+    return Choice(
+        basin.geometry, notices=basin.notices, roughness=found._replace(error=found.error + basin.error)
+    )
 
 
 def _basin_as_asked(target: Target, estimator: Estimator) -> Basin:

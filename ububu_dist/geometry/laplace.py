@@ -10,6 +10,7 @@ from ububu_dist.geometry.refinement import refined
 from ububu_dist.geometry.roughness import Roughness, affordable_paths, inspect
 from ububu_dist.models.target import Target
 
+_SHRINKINGS, _TRIED = 40, 4
 _SMOOTHINGS = 12  # each takes the square root of the factor by which a width is wrong
 _SMOOTHING_DRAWS, _SMOOTHING_SECONDS = 32, 1.0  # per dimension; and the most for one round
 
@@ -25,11 +26,16 @@ def inspected(target: Target, geometry: Geometry) -> Roughness:
         return whitening.apply(whitening.transpose(np.eye(1, size, axis)[0])) / sd[axis]
 
     highest = target.host.evaluate(geometry.centre)[0] + size / 2 + 2 * np.sqrt(size)  # 3 sds of a χ²/2
-    return inspect(
-        target, geometry.centre + whitening.apply(z / np.sqrt(geometry.curvatures[1])), along, highest
-    )
+    offsets = whitening.apply(z / np.sqrt(geometry.curvatures[1]))
+    # A Hessian sees no kink, so the Gaussian may be far too wide for its draws to show anything.
+    for _ in range(_SHRINKINGS):
+        if any(target.host.evaluate(geometry.centre + offset)[0] < highest for offset in offsets[:_TRIED]):
+            break
+        offsets /= 2
+    return inspect(target, geometry.centre + offsets, along, highest)
 
 
+@np.errstate(all="ignore")
 def smoothed(target: Target, geometry: Geometry) -> Geometry:
     """Refitted to the gradients at its own draws, since a Hessian does not see what kinks hold in."""
     random = np.random.default_rng(0)
@@ -39,6 +45,8 @@ def smoothed(target: Target, geometry: Geometry) -> Geometry:
     for _ in range(_SMOOTHINGS if pairs > 1 else 0):
         z = random.standard_normal((pairs, target.dimension))
         gradients = whitened_gradients(target, geometry, z := np.vstack([z, -z]))
+        # The centre stays, since a mean gradient over too wide a Gaussian would send it astray.
+        gradients -= gradients.mean(axis=0)
         if not np.isfinite(gradients).all() or (better := refined(geometry, z, gradients)) is None:
             break
         geometry = better

@@ -59,7 +59,7 @@ def inspect(
     wall = max(walls, key=lambda panel: panel.weight, default=None)
     error = 0.0 if wall is None else _PEAK * wall.weight
     if wall is not None and error > _MATTERS:
-        raise _wall(wall)
+        raise _wall(wall, draws.std(axis=0))
 
     gaps = [gap for panel in _first(every, _suspicion) if (gap := _follow_gap(panel))]
     jump = max((panel for panel, sharp in gaps if sharp), key=_effect, default=None)
@@ -68,7 +68,7 @@ def inspect(
         on_rays = [_effect(panel) for panel, _ in gaps if panel.path in [ray[0].path for ray in rays]]
         error = max(error, float(np.sqrt(np.mean(np.square(totals)) / 2)), *on_rays)
     if jump is not None and error > (_SOLVER_NOISE if target.opaque else _MATTERS):
-        raise _jump(jump)
+        raise _jump(jump, draws.std(axis=0))
     kinked = any(map(_has_kink, _first(every, lambda panel: panel.weight * panel.bend)))
     walled = any(np.isnan(panel.potentials).any() for panel in every)
     if error > _MATTERS:
@@ -156,13 +156,15 @@ def _has_kink(panel: Panel) -> bool:
     return half.weight * half.bend >= _LEAST_KINK and half.bend > bends[-3] / 4
 
 
-def _involved(panel: Panel, shows: Callable[[Panel], bool]) -> str:
+def _involved(panel: Panel, scale: np.ndarray, shows: Callable[[Panel], bool]) -> str:
     """The parameters that, moved without the rest, cross what lies in this narrow panel."""
     path, width = panel.path, max(_WIDER * panel.width, _LEAST_WIDTH)
 
+    moves = np.where(path.direction != 0, path.direction, scale)
+
     def search(members: np.ndarray) -> Iterator[int]:
         direction = np.zeros(len(path.direction))
-        direction[members] = path.direction[members]
+        direction[members] = moves[members]
         if shows(Panel(Path(path.target, panel.middle, direction, path.level), -width / 2, width)):
             if len(members) == 1:
                 yield members[0]
@@ -170,20 +172,21 @@ def _involved(panel: Panel, shows: Callable[[Panel], bool]) -> str:
                 for half in np.array_split(members, 2):
                     yield from search(half)
 
-    found = search(np.flatnonzero(path.direction))
+    found = search(np.arange(len(moves)))
     named = [axis for axis, _ in zip(found, range(_MOST_NAMED), strict=False)]
     return name_some(path.target.parameters, named or np.flatnonzero(path.direction), _MOST_NAMED)
 
 
-def _wall(panel: Panel) -> Rough:
+def _wall(panel: Panel, scale: np.ndarray) -> Rough:
+    names = _involved(panel, scale, lambda each: each.walled)
     return Rough(
-        f"The density ends at a wall in {_involved(panel, lambda each: each.walled)}, with mass right up to "
+        f"The density ends at a wall in {names}, with mass right up to "
         f"it, and chains cannot see the edge of a support. {support_remedy(panel.path.target)}"
     )
 
 
-def _jump(panel: Panel) -> Rough:
-    names = _involved(panel, lambda each: abs(each.gap) > abs(panel.gap) / 4)
+def _jump(panel: Panel, scale: np.ndarray) -> Rough:
+    names = _involved(panel, scale, lambda each: abs(each.gap) > abs(panel.gap) / 4)
     solver = " If it comes from a solver, tighten its tolerances." if panel.path.target.opaque else ""
     return Rough(
         f"The log density has a jump in {names}, of {abs(panel.gap):.2g} at one place. Chains follow the "

@@ -78,6 +78,9 @@ def check_target(target: "Target") -> None:
     if getattr(density, "shape", None) != () or density.dtype.kind not in "fi":
         found = f"an array of shape {density.shape}" if hasattr(density, "shape") else type(density).__name__
         raise InputError(f"The log density must be a real scalar, but it returned {found}. Sum its terms.")
+
+
+def check_gradient_shape(target: "Target") -> None:
     if target.host.shapes(target.gradient).shape != (target.dimension,):
         raise InputError(
             "The hand-written gradient is not shaped as the parameters. Return a matching pytree."

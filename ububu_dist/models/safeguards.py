@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from ububu_dist.models.callbacks import CallbackLog, bridged
 from ububu_dist.models.tracing import CALLBACKS, Trace
@@ -22,40 +22,49 @@ _EQUINOX_CHECK = "branched_error_if_impl"  # the function in which Equinox, and 
 
 def safeguarded(function: Callable[..., Any], log: CallbackLog, *arguments: Any) -> Any:
     """`function(*arguments)`. Take any gradient inside `function`, since its custom rules need this too."""
-    trace = Trace.of(function, *arguments)
-    return trace._replace(program=_rewritten(trace.program, log, False))(*arguments)
+    return Trace.of(function, *arguments).rewritten(partial(_safeguard, log))(*arguments)
 
 
-def _rewritten(value: Any, log: CallbackLog, checking: bool) -> Any:
-    """`value` is a program, or a parameter of one of its equations."""
-    if isinstance(value, ClosedJaxpr):
-        return value.replace(jaxpr=_rewritten(value.jaxpr, log, checking))
-    if isinstance(value, Jaxpr):
-        return value.replace(eqns=[_equation(each, log, checking) for each in value.eqns])
-    if type(value) is tuple:
-        return tuple(_rewritten(each, log, checking) for each in value)
-    return value
+def with_matching_cotangents(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, where a custom_vjp's rule may return float32 for a float64 argument.
+
+    Callbacks are often declared so, since NumPyro computes in float32 unless told otherwise.
+    """
+    return Trace.of(function, *arguments).rewritten(_cast_cotangents)(*arguments)
 
 
-def _equation(equation: Any, log: CallbackLog, checking: bool) -> Any:
-    name, results = equation.primitive.name, [variable.aval for variable in equation.outvars]
-    checking = checking or equation.params.get("name") == _EQUINOX_CHECK
-    params = {key: _rewritten(value, log, checking) for key, value in equation.params.items()}
-    substitute: Callable[..., Any]
+def _safeguard(log: CallbackLog, equation: Any, within: tuple[str, ...]) -> Callable[..., Any] | None:
+    name, params = equation.primitive.name, equation.params
+    results = [variable.aval for variable in equation.outvars]
     if name in CALLBACKS and _is_equinox(params["callback"]):
-        if not any(jnp.issubdtype(kind.dtype, jnp.inexact) for kind in results):
-            return equation
-        substitute = lambda *_: [_spoilt(jnp.zeros(kind.shape, kind.dtype), True) for kind in results]  # noqa: E731
+        if any(jnp.issubdtype(kind.dtype, jnp.inexact) for kind in results):
+            return lambda *_: [_spoilt(jnp.zeros(kind.shape, kind.dtype), True) for kind in results]
     elif name in CALLBACKS and results:
-        substitute = bridged(params["callback"], params.get("vmap_method"), results, log)
+        return bridged(params["callback"], params.get("vmap_method"), results, log)
     elif name == "while":
-        substitute = partial(_limited_loop, **params)
-    elif checking and name.startswith("unvmap_"):  # it would spread one chain's failure to the whole batch
-        substitute = getattr(jnp, name.removeprefix("unvmap_"))
-    else:
-        return equation.replace(params=params)
-    (call,) = jax.make_jaxpr(jax.jit(substitute))(*(variable.aval for variable in equation.invars)).eqns
-    return call.replace(invars=equation.invars, outvars=equation.outvars)
+        return partial(_limited_loop, **params)
+    elif name.startswith("unvmap_") and _EQUINOX_CHECK in within:  # it would fail the whole batch
+        return getattr(jnp, name.removeprefix("unvmap_"))
+    return None
+
+
+def _cast_cotangents(equation: Any, _: tuple[str, ...]) -> Callable[..., Any] | None:
+    if equation.primitive.name != "custom_vjp_call" or equation.params["num_consts"]:
+        return None
+    kinds = [variable.aval for variable in equation.invars]
+
+    def original(*arguments: Array) -> Any:
+        return equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
+
+    def backward(pull_back: Any, cotangents: Any) -> tuple[Any, ...]:
+        return tuple(
+            each.astype(kind.dtype) if jnp.issubdtype(kind.dtype, jnp.inexact) else None
+            for each, kind in zip(pull_back(cotangents), kinds, strict=True)
+        )
+
+    matching = jax.custom_vjp(original)
+    matching.defvjp(partial(jax.vjp, original), backward)
+    return matching
 
 
 def _is_equinox(callback: Any) -> bool:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ububu_dist.models.target import Target
 
 _JITTER = 2.0  # on the unconstrained scale, as in Stan
+_REACHES = (_JITTER, 8.0, 4.0, 16.0)
 _NUDGE = 0.1  # enough to leave a point where the density is 0/0
 _NUDGES, _SCATTERED, _PRIOR_DRAWS, _FAR_FLUNG = 8, 100, 101, 400
 _DECADES = (-2, 4)  # the sizes of far-flung points
@@ -44,8 +45,9 @@ def is_usable(target: "Target", x: np.ndarray) -> bool:
 def scattered(target: "Target", about: np.ndarray, random: np.random.Generator) -> Iterator[np.ndarray]:
     """The prior's middle, then without end its rough draws and jittered points, in turn."""
     yield _from_priors(target, about, about, np.zeros(len(about)))
-    while True:
-        jittered = about + random.uniform(-_JITTER, _JITTER, (2, len(about)))
+    # A solver can take very long far from its posterior.
+    for reach in itertools.cycle((_JITTER,) if target.opaque else _REACHES):
+        jittered = about + [[_JITTER], [reach]] * random.uniform(-1, 1, (2, len(about)))
         yield _from_priors(target, about, jittered[0], random.standard_normal(len(about)))
         yield jittered[1]
 

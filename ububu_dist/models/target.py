@@ -3,7 +3,7 @@
 import dataclasses
 import pickle
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -18,7 +18,7 @@ from ububu_dist.models.callbacks import CallbackLog
 from ububu_dist.models.gradient_check import check_gradient
 from ububu_dist.models.host import HostTarget
 from ububu_dist.models.model import Model
-from ububu_dist.models.safeguards import safeguarded
+from ububu_dist.models.safeguards import safeguarded, with_matching_cotangents
 from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.starts import find_start
 from ububu_dist.models.tracing import OPAQUE, Trace, pruned
@@ -61,7 +61,7 @@ class Target:
             data,
             None if model.observable_data is None else observable_data,
         )
-        self.opaque, self.callbacks = False, CallbackLog()
+        self.opaque, self._mixed, self.callbacks = False, False, CallbackLog()
         self.host = HostTarget(self)
         observed = self.host.shapes(self._observables) if model.observables else {}
         checks.check_observables(model, observed)
@@ -71,6 +71,8 @@ class Target:
         self.outputs = sum(block.size for block in self.layout)
         self.derived_outputs = self.outputs - self.reported_parameters
         checks.check_target(self)
+        self._mixed = self.host.trace(self.potential).calls_back_in(np.float32)
+        checks.check_gradient_shape(self)
         # Which derived outputs are booleans.
         kinds = jax.tree.leaves(observed)
         self.events = np.repeat(
@@ -136,7 +138,8 @@ class Target:
                 return -flatten(call(self.model.gradient, self.params(x), self.data(arrays)), x.dtype)
             if self.model.logdensity is None:
                 return self.prior_gradient(x) + self.likelihood_gradient(x, arrays, None)
-            return jax.grad(self._potential)(x, arrays)
+            potential = partial(with_matching_cotangents, self._potential) if self._mixed else self._potential
+            return jax.grad(potential)(x, arrays)
 
     @_safe
     def prior_gradient(self, x: Array) -> Array:

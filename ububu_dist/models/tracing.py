@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 CALLBACKS = frozenset({"pure_callback", "io_callback"})
 OPAQUE = CALLBACKS | {"while"}  # no count shows their cost, and they may fail or never end
+
+# Given an equation and the names of the functions that it lies within: what to call in its place, or None.
+Rule = Callable[[Any, tuple[str, ...]], Callable[..., Any] | None]
 
 
 class Trace(NamedTuple):
@@ -30,6 +33,10 @@ class Trace(NamedTuple):
     def operations(self) -> set[str]:
         return {equation.primitive.name for equation in equations(self.program.jaxpr)}
 
+    def calls_back_in(self, dtype: Any) -> bool:
+        calls = (each for each in equations(self.program.jaxpr) if each.primitive.name in CALLBACKS)
+        return any(variable.aval.dtype == dtype for each in calls for variable in each.outvars)
+
     @property
     def has_forward_mode(self) -> bool:
         """In the first argument."""
@@ -42,6 +49,9 @@ class Trace(NamedTuple):
             return "custom_lin" not in Trace.of(slope, *self.program.in_avals).operations
         except (TypeError, ValueError, NotImplementedError, RuntimeError):
             return False
+
+    def rewritten(self, rule: Rule) -> "Trace":
+        return self._replace(program=_rewritten(self.program, rule, ()))
 
     def where(self, keep: Callable[["Trace"], bool], otherwise: float) -> "Trace":
         """With a constant in place of each result whose own trace is not kept."""
@@ -64,6 +74,27 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def _rewritten(value: Any, rule: Rule, within: tuple[str, ...]) -> Any:
+    """`value` is a program, or a parameter of one of its equations."""
+    if isinstance(value, ClosedJaxpr):
+        return value.replace(jaxpr=_rewritten(value.jaxpr, rule, within))
+    if isinstance(value, Jaxpr):
+        return value.replace(eqns=[_rewritten_equation(each, rule, within) for each in value.eqns])
+    if type(value) is tuple:
+        return tuple(_rewritten(each, rule, within) for each in value)
+    return value
+
+
+def _rewritten_equation(equation: Any, rule: Rule, within: tuple[str, ...]) -> Any:
+    inside = (*within, str(equation.params.get("name")))
+    params = {key: _rewritten(value, rule, inside) for key, value in equation.params.items()}
+    equation = equation.replace(params=params)
+    if (substitute := rule(equation, within)) is None:
+        return equation
+    (call,) = jax.make_jaxpr(jax.jit(substitute))(*(variable.aval for variable in equation.invars)).eqns
+    return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
 def pruned(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -47,6 +47,11 @@ def blaming_user(what: str) -> Iterator[None]:
         remedy = "Fix that line." if place else "Fix the model."
         if "Tracer" in type(error).__name__ or "Concretization" in type(error).__name__:
             remedy = "The model is traced by JAX: use jax.numpy, and jnp.where in place of if."
+        elif "callbacks do not support JVP" in cause:
+            cause = "a callback has no derivative."
+            remedy = "Give it one with jax.custom_vjp, whose rule may be a callback too."
+        elif "float32" in cause and "float64" in cause:
+            remedy = "The model runs in both precisions: take each dtype from an argument, as in x.dtype."
         elif isinstance(error, ModuleNotFoundError) and error.name == "numpyro":
             remedy = install_remedy("numpyro")
         elif isinstance(error, ModuleNotFoundError):

@@ -95,7 +95,7 @@ def _heavy_tails(
 ) -> Iterator[Notice]:
     terms = reduction.moments
     total = sum(term.squared_error for term in terms.values())
-    matters = ~found.rounded & (found.sd > readout.rounding) & ~readout.constants
+    matters = ~found.rounded & (found.sd > readout.rounding)
     slight = _SLIGHT * np.stack([found.sd, 2 * found.sd**2])
     for name, term in terms.items():
         outputs = np.flatnonzero(_has_outlier(term, np.fmax(total, 2 * slight**2)).any(axis=0) & matters)
@@ -123,7 +123,7 @@ def _has_outlier(term: Moments, total: np.ndarray) -> np.ndarray:
 
 
 def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Estimates) -> Iterator[Notice]:
-    if (unknown := np.flatnonzero(np.isnan(found.sd) & ~readout.constants)).size:
+    if (unknown := np.flatnonzero(np.isnan(found.sd))).size:
         yield Notice(
             "negative-variance",
             f"The estimated variance of {name_some(layout, unknown)} is negative, so its sd is unknown and "
@@ -136,8 +136,11 @@ def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Est
             "and only more chains can see it.",
         )
     # An output far more accurate than the rest may rest on its floor without anyone minding.
-    harmless = found.ess[~found.rounded & (found.sd > 0)].min(initial=np.inf)
-    by_dtype = found.rounded & ~readout.constants
+    # Nor does anyone mind an ample accuracy that no dtype could improve on.
+    harmless = (
+        found.ess[~found.rounded & (found.sd > 0)].min(initial=np.inf) if settings.dtype == "float32" else 0
+    )
+    by_dtype = found.rounded.copy()
     if readout.mismatch is not None:
         by_dtype &= readout.rounding > 2 * readout.mismatch
     if (rounded := np.flatnonzero(by_dtype & (found.ess <= max(harmless, _AMPLE_ESS)))).size:

@@ -11,6 +11,7 @@ from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import TaskResult
 
 _NOISE = 1e-29  # a constant computed in float64 has a relative variance below this
+_ROUNDED_CONSTANT = 1e-5  # and one computed in float32 a relative sd below this
 
 
 class Estimates(NamedTuple):
@@ -33,6 +34,17 @@ class Estimates(NamedTuple):
         known = np.concatenate([self.ess, self.sd_ess])
         known = known[np.isfinite(known)]
         return float(known.min()) if known.size else np.nan
+
+    def without_noise(self, constants: np.ndarray) -> "Estimates":
+        """A known constant that varied by rounding alone gets no spread, and so no ESS."""
+        noise = (
+            constants
+            & ~(self.sd > _ROUNDED_CONSTANT * np.maximum(np.abs(self.mean), 1))
+            & ~np.isnan(self.mean)
+        )
+        sd, sd_mcse = (np.where(noise, 0, each) for each in (self.sd, self.sd_mcse))
+        ess, sd_ess = (np.where(noise, np.nan, each) for each in (self.ess, self.sd_ess))
+        return self._replace(sd=sd, sd_mcse=sd_mcse, ess=ess, sd_ess=sd_ess, rounded=self.rounded & ~noise)
 
     def distance(self, other: "Estimates") -> np.ndarray:
         """These less an independent run's, in combined standard errors, [2, outputs]: means, then sds."""

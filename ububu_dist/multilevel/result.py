@@ -50,7 +50,9 @@ class Result:
     def estimates(self) -> Estimates:
         """Flat arrays, in the order of `names`."""
         readout = self.calibration.readout
-        return estimates(self.reduction.moments.values(), readout.centre, readout.rounding)
+        return estimates(self.reduction.moments.values(), readout.centre, readout.rounding).without_noise(
+            readout.constants
+        )
 
     @cached_property
     def names(self) -> list[str]:

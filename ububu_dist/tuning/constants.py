@@ -4,7 +4,7 @@ import numpy as np
 
 from ububu_dist.tuning.exploration import Exploration
 
-_DRAWS = 8
+_DRAWS, _NUDGE = 8, 1e-4
 _DISTANCES = (5.0, 20.0, 100.0, 1000.0)  # in sds
 _DIRECTIONS = 16  # at each, and their opposites
 _ROUNDING = {"float64": 1e-12, "float32": 1e-5}
@@ -18,7 +18,13 @@ def find_constants(found: Exploration) -> np.ndarray | None:
     def differs(values: np.ndarray) -> np.ndarray:
         return np.abs(values - centre) > _ROUNDING[lab.dtype] * np.maximum(np.abs(centre), 1)
 
-    same = ~differs(lab.derived(found.points(_DRAWS))).any(axis=0) & ~lab.target.events
+    points = found.points(_DRAWS)
+    values = lab.derived(points)
+    same = ~differs(values).any(axis=0) & ~lab.target.events
+    if same.any():
+        # An output may be tiny and yet real. Then, unlike rounding, it changes little for a little move.
+        moved = np.abs(lab.derived(points * (1 + _NUDGE)) - values)
+        same &= ((moved > 0) & (moved < _NUDGE**0.5 * np.abs(values - centre))).mean(axis=0) < 0.5
     random = np.random.default_rng(0)
     for distance in _DISTANCES[: 2 if lab.target.opaque else None]:
         if same.any():

@@ -19,17 +19,32 @@ from ububu_dist.tuning import probes
 from ububu_dist.tuning.exploration import TYPICAL_STEP, Exploration, level_zero
 
 _NEGLIGIBLE = 10.0  # nats above the highest potential that settled chains reached
-_NEAR, _NEARER = 1 / 4, 1 / 64
 _GAUSSIAN_TIME = 2 * math.log(4)  # to close by 4 at unit frequency and friction
 _PATIENCE = 1500  # in the same units
+_KINKED_PATIENCE = 4.0  # pairs that take longer than this many Gaussians' met by luck, at too long a step
 _PATIENCE_SECONDS = 15.0
 _MOST_STEPS = 100_000
+
+
+class Closing(NamedTuple):
+    """Distances between a pair, in units of that between independent draws."""
+
+    near: float  # the clock starts
+    nearer: float  # it stops, and the pair counts as having met
+    met: float  # the pair is followed no further
+    divisors: tuple[int, ...]  # of the step, to try in turn
+
+
+_SMOOTH = Closing(1 / 4, 1 / 64, 1 / 512, (1, 3))
+# Two chains that straddle a kink are kicked apart, so they stay a distance apart that falls with the step.
+_KINKED = Closing(1 / 2, 1 / 8, 1 / 8, (2, 6, 18))
 
 
 class Contraction(NamedTuple):
     friction: float
     time: float  # for the distance to close by a factor of 4
     met: bool
+    step_size: float = math.inf  # with kinks, the longest that lets coupled chains stay close
 
     @property
     def notices(self) -> tuple[Notice, ...]:
@@ -77,13 +92,15 @@ def _contraction(
 ) -> Contraction:
     lab, spread = found.lab, math.sqrt(2 * found.draws.var(axis=(0, 1)).sum())
     natural = max(1 / friction, friction / lab.geometry.curvatures[0] / 4)
-    for step_size in longest / np.array([1, 3]):
+    closing = _KINKED if lab.roughness.kinked else _SMOOTH
+    result = Contraction(friction, _GAUSSIAN_TIME * natural, False)
+    for step_size in longest / np.array(closing.divisors):
         period = natural / step_size
         affordable = _PATIENCE_SECONDS / (2 * len(starts) * lab.sizing.step_seconds)
         limit = min(np.clip(affordable, 60 * period, _PATIENCE * period), _MOST_STEPS)
         marks = np.unique(np.ceil(np.geomspace(min(period, limit), limit, 80)).astype(int))
         settings = level_zero(lab, estimator, step_size, friction, found.kick_limit, marks[-1])
-        options = {"settings": settings, "marks": marks, "spread": spread}
+        options = {"settings": settings, "marks": marks, "spread": spread, "met": closing.met}
         try:
             (distances,) = lab.measure(
                 probes.meet,
@@ -95,27 +112,34 @@ def _contraction(
             )
         except BlowUp:
             continue
-        met = distances[:, -1] < _NEARER
+        met = distances[:, -1] < closing.nearer
         # Of pairs that never meet nothing can be learnt; the others still give workable lengths.
         typical = (
             distances[met]
             if met.all()
             else distances[met][np.argsort(distances[met].sum(axis=1))[: (met.sum() + 1) // 2]]
         )
-        time = _closing_time(marks * step_size, typical) if met.any() else 0.0
-        return Contraction(friction, max(time, _GAUSSIAN_TIME * natural), bool(met.all()))
-    return Contraction(friction, _GAUSSIAN_TIME * natural, False)
+        time = _closing_time(marks * step_size, typical, closing) if met.any() else 0.0
+        result = Contraction(friction, max(time, _GAUSSIAN_TIME * natural), bool(met.all()))
+        if closing is _SMOOTH:
+            break
+        if result.met and (
+            result.time < _KINKED_PATIENCE * _GAUSSIAN_TIME * natural
+            or step_size < longest / closing.divisors[-2]
+        ):
+            return result._replace(step_size=closing.divisors[0] * step_size)
+    return result
 
 
-def _closing_time(times: np.ndarray, distances: np.ndarray) -> float:
+def _closing_time(times: np.ndarray, distances: np.ndarray, closing: Closing) -> float:
     """From the root mean square distance, which is what bounds the variance of a level difference."""
     # Each pair's clock starts when it is last a typical distance apart, so that the way in does not count.
     envelope = np.maximum.accumulate(distances[:, ::-1], axis=1)[:, ::-1]
-    zero = np.array([times[max(np.sum(row > _NEAR) - 1, 0)] for row in envelope])
+    zero = np.array([times[max(np.sum(row > closing.near) - 1, 0)] for row in envelope])
     lags = np.linspace(0, 1, 400) ** 2 * times[-1]
     aligned = np.array(
         [np.interp(start + lags, times, row) for start, row in zip(zero, envelope, strict=True)]
     )
     spread = np.sqrt(np.mean(aligned**2, axis=0))
-    closed = min(np.sum(spread > spread[0] * _NEARER / _NEAR), len(lags) - 1)
-    return float(lags[closed]) / 2
+    closed = min(np.sum(spread > spread[0] * closing.nearer / closing.near), len(lags) - 1)
+    return float(lags[closed]) / math.log(closing.near / closing.nearer, 4)

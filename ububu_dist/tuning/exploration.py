@@ -117,7 +117,9 @@ def explore(lab: Laboratory, estimator: Estimator, chains: int) -> Exploration:
             points if lab.cost.seconds < _CHEAP_SECONDS else draws[:, -2:].reshape(-1, draws.shape[2])
         )
         if _too_long(step_size, stiffness, potentials, lab.target.dimension):
-            step_size = np.clip(TYPICAL_STEP / np.sqrt(stiffness.max()), step_size / 8, step_size / 2)
+            step_size = np.clip(
+                TYPICAL_STEP / np.sqrt(stiffness.max() + 1e-300), step_size / 8, step_size / 2
+            )
             continue
         if refinements and (geometry := refined(lab.geometry, points, gradients)):
             refinements -= 1
@@ -167,11 +169,8 @@ def _stable_step(stiffness: np.ndarray, at_mode: float, robust: bool) -> float:
     """A step that suits the typical curvature and, unless `robust`, survives the greatest in a run."""
     typical = max(np.median(stiffness), at_mode)
     if robust:
-        return float(
-            min(
-                TYPICAL_STEP / np.sqrt(typical), _EXTREME_STEP / np.sqrt(np.quantile(stiffness, _STIFF_SHARE))
-            )
-        )
+        stiff = max(np.quantile(stiffness, _STIFF_SHARE), typical)
+        return float(min(TYPICAL_STEP / np.sqrt(typical), _EXTREME_STEP / np.sqrt(stiff)))
     logs = np.sort(np.log(np.maximum(stiffness, 1e-3 * at_mode)))
     top = logs[-max(len(logs) // 16, 2) :]
     # The upper tail of log curvature, extended as an exponential one. Halved, as it usually bends down.

@@ -9,13 +9,13 @@ import numpy as np
 
 from ububu_dist.job import LadderSettings
 from ububu_dist.kernels.schedule import Schedule
+from ububu_dist.models.user_code import blaming_user
 from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
 
 _POWER_STEPS = 10
 _DESCENT_STEPS = 40
-_MET = 1 / 512
 
 
 def compile_ahead(engine: Engine, *, dtype: str, width: int) -> None:
@@ -36,13 +36,13 @@ def compile_ahead(engine: Engine, *, dtype: str, width: int) -> None:
 def evaluate(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray, np.ndarray]:
     """U and its gradient."""
     engine.gradient_evaluations += len(points)
-    with engine.computing(dtype) as operands:
+    with engine.computing(dtype) as operands, blaming_user(f"The model, in {dtype},"):
         found = engine.in_pieces(lambda z: engine.programs.evaluate(operands, z), points.astype(dtype), width)
     return found[0].astype(np.float64), found[1].astype(np.float64)
 
 
 def outputs(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray]:
-    with engine.computing(dtype) as operands:
+    with engine.computing(dtype) as operands, blaming_user(f"The model, in {dtype},"):
         found = engine.in_pieces(lambda z: engine.programs.outputs(operands, z), points.astype(dtype), width)
     return (found.astype(np.float64),)
 
@@ -133,10 +133,11 @@ def meet(
     sizing: Sizing,
     marks: np.ndarray,
     spread: float,
+    met: float,
 ) -> tuple[np.ndarray]:
     """Drive pairs of chains, from `starts` [pairs, 2, dimension], with the same noise until they meet.
 
-    Returns their distance at each mark, in units of `spread` and zero once met.
+    Returns their distance at each mark, in units of `spread` and zero once it is below `met`.
     """
     lanes = starts.reshape(2 * len(keys), -1)
     batch = Batch(engine, Schedule(settings, 0, 1), sizing, np.repeat(keys, 2, axis=0), lanes)
@@ -148,7 +149,7 @@ def meet(
             [batch.position[0], batch.velocity[0] / settings.friction], axis=1, dtype=np.float64
         )
         distance = np.linalg.norm(state[::2] - state[1::2], axis=1) / spread
-        apart &= distance > _MET
+        apart &= distance > met
         distances[:, column] = np.where(apart, distance, 0)
         if not apart.any():
             break

@@ -43,7 +43,7 @@ def choose_step(
     """
     ladder = partial(_ladder, lab, estimator, contraction, found.kick_limit)
     lag = min(1.0, _ANCHOR_LAG / (_anchoring(lab, estimator)[1] or 1))
-    step_size = estimator.step_size or rounded(found.step_size * lag)
+    step_size = estimator.step_size or rounded(min(found.step_size, contraction.step_size) * lag)
     for remaining in reversed(range(_TRIALS)):
         final = estimator.step_size is not None or remaining == 0
         trial, width = _affordable(lab, ladder(step_size, Estimator()), estimator, chains)

@@ -52,6 +52,7 @@ def measure_variances(lab: Laboratory, settings: LadderSettings, chains: int) ->
     variance = finest[1] - finest[0] ** 2
     # A constant that varies by rounding alone must not steer the tuning.
     variance[variance <= (16 * np.finfo(lab.dtype).eps * lab.readout.centre) ** 2] = 0
+    variance[lab.readout.constants] = 0
     b = _fit(whole, y, gradient, count)
     # The sd's error is that of (y - mean)², so its control variate is taken about the mean as well.
     # About the mode it would leave a term linear in y, which on skewed posteriors outweighs all the rest.
