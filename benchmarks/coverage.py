@@ -45,12 +45,23 @@ def logit_beta(a: float, b: float) -> Known:
     return Known(model, digamma(a) - digamma(b), np.sqrt(polygamma(1, a) + polygamma(1, b)))
 
 
+def laplace() -> Known:
+    """A kink at the mode, and no curvature anywhere else."""
+    return Known(ub.Model(lambda x: -jnp.abs(x - 1), 0.0), 1.0, np.sqrt(2))
+
+
+def bare_gamma(shape: float) -> Known:
+    """A Gamma(shape) variable itself, so that chains rebound from the edge of its support."""
+    return Known(ub.Model(lambda x: (shape - 1) * jnp.log(x) - x, 0.0), shape, np.sqrt(shape))
+
+
 def scale_of(data: tuple[np.ndarray, np.ndarray]) -> Known:
     """τ, in a centred hierarchy."""
     return Known(normal_hierarchy.in_numpyro(*data), *normal_hierarchy.exact(*data)["tau"], "tau")
 
 
 TARGETS = {"log-gamma(2)": log_gamma(2.0), "logit-beta(2, 5)": logit_beta(2.0, 5.0)}
+ROUGH = {"laplace": laplace(), "gamma(6)": bare_gamma(6.0)}
 HIERARCHIES = {"weak-data": scale_of(normal_hierarchy.WEAK), "strong-data": scale_of(normal_hierarchy.STRONG)}
 
 
@@ -91,7 +102,7 @@ def coverage(known: Known, seeds: int, **options: Any) -> np.ndarray:
 
 
 def main() -> None:
-    targets = TARGETS | HIERARCHIES
+    targets = TARGETS | ROUGH | HIERARCHIES
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--only", choices=list(targets))

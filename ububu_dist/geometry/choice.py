@@ -15,6 +15,7 @@ from ububu_dist.geometry.transported import has_latent_scale
 from ububu_dist.job import Estimator
 from ububu_dist.models.target import Target
 from ububu_dist.streams import Stream
+from ububu_dist.whitening.basic import Dense
 
 _CHEAP_SECONDS = 3e-4  # of a gradient, in float32: a survey's 60,000 then take under a minute
 # Misfits. Below the first, even a funnel's neck holds too little to matter. From the second a survey pays for
@@ -50,26 +51,52 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
     try:
         basin = find_basin(target, estimator)
     except NumericalError as refusal:
-        return doubtful or survey(target, seed, refusal=refusal)
-    choice = _inspected(target, basin)
-    kinked = choice.roughness.kinked
-    laplace = smoothed(target, basin.geometry) if free and kinked else basin.geometry
-    fit = laplace_misfit(target, laplace, random, kinked) if free else 0.0
-    # The misfit is the worst coordinate's, so noise alone raises it with their number.
-    poor = fit > (_POOR_FIT * (1 + np.log10(target.dimension) / 2) if cheap or funnel else _HOPELESS_FIT)
-    if poor or (cheap and fit > _CLOSE_FIT and (funnel or _has_neck(target, laplace, random))):
-        try:
-            found = survey(target, seed, laplace if fit < _HOPELESS_FIT else basin.start)
-            found = found._replace(notices=(*basin.notices, *found.notices))
-            return found if found.misfit < max(fit, _POOR_FIT) else found._replace(geometry=laplace)
-        except Rough:
-            raise
-        except NumericalError:
-            pass  # the pilot then judges the Laplace coordinates for itself
+        return doubtful or _or_gaussian(target, survey(target, seed, refusal=refusal), random)
+    laplace = _inspected(target, basin)
+    if free:
+        laplace = _fitted(target, laplace, random)
+        poor = laplace.misfit > (_poor_fit(target) if cheap or funnel else _HOPELESS_FIT)
+        necked = cheap and laplace.misfit > _CLOSE_FIT and not poor
+        necked = necked and (funnel or _has_neck(target, laplace.geometry, random))
+        if (poor or necked) and (found := _surveyed_from(target, seed, basin, laplace)):
+            return found
     # Only a second survey can clear the first one's doubts: a good fit at one mode says nothing of others.
-    return choice._replace(
-        geometry=laplace, notices=(*basin.notices, *(doubtful.notices if doubtful else ()))
+    return laplace._replace(notices=(*basin.notices, *(doubtful.notices if doubtful else ())))
+
+
+def _poor_fit(target: Target) -> float:
+    """The misfit is the worst coordinate's, so noise alone raises it with their number."""
+    return _POOR_FIT * (1 + np.log10(target.dimension) / 2)
+
+
+def _fitted(target: Target, choice: Choice, random: np.random.Generator) -> Choice:
+    kinked = choice.roughness.kinked
+    geometry = smoothed(target, choice.geometry) if kinked else choice.geometry
+    return choice._replace(geometry=geometry, misfit=laplace_misfit(target, geometry, random, kinked))
+
+
+def _surveyed_from(target: Target, seed: int, basin: Basin, laplace: Choice) -> Choice | None:
+    """The better of a transport and the Laplace Gaussian. None leaves the pilot to judge the second."""
+    try:
+        found = survey(target, seed, laplace.geometry if laplace.misfit < _HOPELESS_FIT else basin.start)
+    except Rough:
+        raise
+    except NumericalError:
+        return None
+    found = found._replace(notices=(*basin.notices, *found.notices))
+    return (
+        found if found.misfit < max(laplace.misfit, _POOR_FIT) else found._replace(geometry=laplace.geometry)
     )
+
+
+def _or_gaussian(target: Target, found: Choice, random: np.random.Generator) -> Choice:
+    """With more coefficients than rows there is no mode, and yet the posterior may be close to Gaussian."""
+    if found.misfit < _HOPELESS_FIT or target.dimension > _COSTLY_HESSIAN:
+        return found
+    rough = Geometry("dense", found.draws.mean(axis=0), Dense(np.diag(found.draws.std(axis=0))))
+    gaussian = smoothed(target, rough)
+    fit = laplace_misfit(target, gaussian, random, whitened=True)
+    return found._replace(geometry=gaussian, misfit=fit) if fit < _poor_fit(target) else found
 
 
 def _inspected(target: Target, basin: Basin) -> Choice:

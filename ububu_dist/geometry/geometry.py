@@ -99,7 +99,7 @@ class Geometry(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A geometry, and what was learnt in finding it. Only a survey has a misfit and draws."""
+    """A geometry, and what was learnt in finding it. Only a survey has draws."""
 
     geometry: Geometry
     misfit: float = np.nan

@@ -60,6 +60,6 @@ def whitened_gradients(target: Target, geometry: Geometry, z: np.ndarray) -> np.
 
 
 def laplace_misfit(
-    target: Target, geometry: Geometry, random: np.random.Generator, kinked: bool = False
+    target: Target, geometry: Geometry, random: np.random.Generator, whitened: bool = False
 ) -> float:
-    return misfit(partial(whitened_gradients, target, geometry), target.dimension, random, kinked)
+    return misfit(partial(whitened_gradients, target, geometry), target.dimension, random, whitened)

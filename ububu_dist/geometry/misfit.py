@@ -12,16 +12,16 @@ def misfit(
     gradient: Callable[[np.ndarray], np.ndarray],
     dimension: int,
     random: np.random.Generator,
-    kinked: bool = False,
+    whitened: bool = False,
 ) -> float:
     """The part of the gradient that is not linear, at Gaussian draws, for the coordinate where it is most.
 
     It is 0 for any Gaussian, and about 1 where that part is as large as the rest. `gradient` takes rows of z.
+    If z was `whitened` by gradients at draws, its linear part is z itself, and the centre may lie on a kink.
     """
     z = random.standard_normal((_POINTS, dimension))
     at_centre = gradient(np.zeros((1, dimension)))
     with np.errstate(all="ignore"):
-        # The centre may lie on a kink, where there is no linear part to measure.
-        rest = gradient(z) - (z if kinked else (gradient(_NEAR * z) - at_centre) / _NEAR)
+        rest = gradient(z) - (z if whitened else (gradient(_NEAR * z) - at_centre) / _NEAR)
         size = np.abs(np.where(np.isfinite(rest), rest - np.nanmedian(rest, axis=0), np.inf))
     return float(np.quantile(size, 0.9, axis=0, method="lower").max())
