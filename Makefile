@@ -9,7 +9,7 @@ run: install
 	$(BIN)/ububu run jobs/digits.toml --out runs/digits
 
 test: install-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
 lint: install-dev
 	$(BIN)/ruff check .

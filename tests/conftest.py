@@ -4,6 +4,14 @@ from pathlib import Path
 import pytest
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """In a parallel run, a file's tests share a process and its compiled code. Clusters run one at a time."""
+    for item in items:
+        group = "clusters" if item.path.parent.name in ("runtime", "deploy") else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of public data sets, which the repository does not hold."""

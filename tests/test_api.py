@@ -84,12 +84,29 @@ def test_a_moved_job_resumes_its_run_even_after_an_extension(runs):
         ub.resume(runs / "file", 4, inline=True)
 
 
+@pytest.mark.parametrize("kind", ["object", "file"])
+def test_the_same_call_with_more_replicates_extends_the_run(runs, kind):
+    def call(replicates):
+        options = SMALL | {"replicates": replicates}
+        if kind == "file":
+            return ub.run(runs / "job.toml", runs / kind, **options)
+        return ub.estimate(log_gamma(), runs / kind, keep_draws=5, **options)
+
+    kept, copy = records(runs / kind), shutil.copytree(runs / kind, runs / "copy")
+    extended = call(7)
+    assert set(kept) < set(records(runs / kind))
+    model = log_gamma() if kind == "object" else None
+    assert quantities(extended) == quantities(ub.resume(copy, 7, model=model, inline=True))
+    assert quantities(call(7)) == quantities(call(4)) == quantities(extended)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"chains": 64}, "chains was 32 and is now 64"),
         ({"seed": 6}, "seed"),
-        ({"replicates": 9}, "--replicates 9"),
+        ({"replicates": 3}, "To go on with its 4 replicates"),
+        ({"replicates": 9, "chains": 64}, "chains was 32 and is now 64"),
     ],
 )
 def test_a_different_job_is_refused_by_name(runs, change, message):

@@ -53,9 +53,13 @@ def test_data_may_mix_arrays_frames_and_constants():
         (ub.Model(standard, np.ones(2), gradient=lambda x: x), InputError, "finite differences"),
         (ub.Model(standard, np.ones(2), gradient=lambda x: x[:1]), InputError, "not shaped"),
         (ub.Model(standard, 0.0, observables=lambda x: {}), InputError, "observables must"),
-        (ub.Model(jnp.log, -1.0), NumericalError, "log density is not finite at the start"),
         (
-            ub.Model(lambda p: -jnp.sqrt(p["a"] ** 2), {"a": 0.0}),
+            ub.Model(lambda x: jnp.log(-1 - x**2), 0.0),
+            NumericalError,
+            "log density is not finite at the start",
+        ),
+        (
+            ub.Model(lambda p: -jnp.sqrt(p["a"] - p["a"]), {"a": 0.0}),
             NumericalError,
             "gradient is not finite.* a\\.",
         ),

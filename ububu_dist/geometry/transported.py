@@ -26,7 +26,7 @@ class Transported(Target):
         self.origin = self.start = np.zeros(original.dimension)
         self.reports_parameters, self.derived_outputs = False, original.outputs
         self.events = np.concatenate([np.zeros(original.reported_parameters, bool), original.events])
-        self.host = HostTarget(self)
+        self.guarded, self.host = {}, HostTarget(self)
 
     def forward(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
         return arrays[0].forward(w, partial(self.original.priors, arrays=arrays[1:]))

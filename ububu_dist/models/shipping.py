@@ -1,10 +1,12 @@
 """Carrying users' code to workers that cannot import it."""
 
+import io
 import sys
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
+import jax
 
 from ububu_dist.errors import InputError
 from ububu_dist.models.user_code import is_users
@@ -25,6 +27,17 @@ def users_modules() -> list[ModuleType]:
     ]
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        if type(value) in (jax.custom_vjp, jax.custom_jvp):  # they cannot be made without their function
+            return _empty, (type(value),), vars(value)
+        return super().reducer_override(value)
+
+
+def _empty(kind: type) -> Any:
+    return object.__new__(kind)
+
+
 def pickle_by_value(value: Any) -> bytes:
     """Pickle closures, notebook functions and the user's own modules whole, not as names to import."""
     registered = cloudpickle.list_registry_pickle_by_value()
@@ -32,7 +45,8 @@ def pickle_by_value(value: Any) -> bytes:
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(value)
+        _Pickler(stream := io.BytesIO()).dump(value)
+        return stream.getvalue()
     except Exception as error:
         raise InputError(
             f"The model cannot be sent to the workers: {error}. Keep open files, locks and connections out "

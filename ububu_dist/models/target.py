@@ -30,13 +30,15 @@ Arrays = Sequence[Any]
 
 
 def _safe(method: Callable[..., Array]) -> Callable[..., Array]:
+    """Safeguarded, for a model that needs it. Under jit, its slow rewriting is done once for each dtype."""
+
     @wraps(method)
-    def guarded(target: "Target", *arguments: Any, **named: Any) -> Array:
+    def guarded(target: "Target", *arguments: Any) -> Array:
         if not target.opaque:
-            return method(target, *arguments, **named)
-        return safeguarded(
-            lambda *own: method(target, *own[:-1], **own[-1]), target.callbacks, *arguments, named
-        )
+            return method(target, *arguments)
+        if method not in target.guarded:
+            target.guarded[method] = jax.jit(partial(safeguarded, partial(method, target), target.callbacks))
+        return target.guarded[method](*arguments)
 
     return guarded
 
@@ -62,6 +64,7 @@ class Target:
             None if model.observable_data is None else observable_data,
         )
         self.opaque, self._mixed, self.callbacks = False, False, CallbackLog()
+        self.guarded: dict[Any, Callable[..., Array]] = {}
         self.host = HostTarget(self)
         observed = self.host.shapes(self._observables) if model.observables else {}
         checks.check_observables(model, observed)
@@ -212,7 +215,7 @@ class Target:
         return identity.difference(stored, self.fingerprint())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_code": pickle_by_value(self._code), "host": None}
+        return {**vars(self), "_code": pickle_by_value(self._code), "host": None, "guarded": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         try:

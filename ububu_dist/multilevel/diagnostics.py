@@ -17,6 +17,7 @@ from ububu_dist.multilevel.resuming import resume_command
 
 _FALSE_ALARM = 1e-3
 _AMPLE_ESS = 1e8
+_FEWEST = 4  # chains, among which one can stand out
 # In posterior sds. A chain that moves an estimate by less is a rare stiff spot, which the error bar then
 # includes. With no finite variance, the largest chain stays above this in any run of practical size.
 _SLIGHT = 0.02
@@ -83,8 +84,9 @@ def _level_decay(settings: Settings, readout: Readout, reduction: Reduction) -> 
     # Against the Laplace Gaussian, 0-1 measures the model and not the step, so the decay starts after it.
     pairs = [item for item in reduction.moments.items() if item[0] not in ("0", TAIL)]
     for (above, coarse), (below, fine) in itertools.pairwise(pairs[settings.method.laplace_base :]):
-        variances = (term.squares[0] / (term.size - 1) for term in (coarse, fine))
-        ratio = decay_ratio(*variances, rounding=readout.rounding)  # type: ignore[misc]
+        # One far-out chain says nothing of the decay, and has a check of its own.
+        finer = _apart(fine)[1][0] if fine.size >= _FEWEST else fine.squares[0] / (fine.size - 1)
+        ratio = decay_ratio(coarse.squares[0] / (coarse.size - 1), finer, readout.rounding)
         if ratio * decay_allowance(coarse.size, fine.size) < settings.level_decay:
             yield slow_decay_notice(f"from term {above} to {below}", ratio, settings.level_decay)
             return
@@ -110,13 +112,18 @@ def _heavy_tails(
             return
 
 
+def _apart(term: Moments) -> tuple[np.ndarray, np.ndarray]:
+    """The farthest chain's part in the sum of squares, and the variance of the others."""
+    own = np.maximum(term.most - term.mean, term.mean - term.least) ** 2 * term.size / (term.size - 1)
+    return own, np.maximum(term.squares - own, 0) / (term.size - 2)
+
+
 def _has_outlier(term: Moments, total: np.ndarray) -> np.ndarray:
     """Where one chain makes half the squared error, and lies further out than Gaussian chains would."""
     size = term.size
-    if size < 4:
+    if size < _FEWEST:
         return np.zeros(total.shape, bool)
-    own = np.maximum(term.most - term.mean, term.mean - term.least) ** 2 * size / (size - 1)
-    others = np.maximum(term.squares - own, 0) / (size - 2)
+    own, others = _apart(term)
     limit = stdtrit(size - 2, _FALSE_ALARM / (2 * size * total.size))
     # Twice the Gaussian limit, since averages of squares and products are skewed on sound models too.
     return (own > 4 * limit**2 * others) & (own / (size * (size - 1)) > total / 2)

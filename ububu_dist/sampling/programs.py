@@ -85,16 +85,14 @@ class Programs:
         return operands.whitening.transpose(self.target.gradient(operands.locate(z), operands.arrays))
 
     def observer(self, operands: Operands, derived_centre: Array) -> Observer:
-        derived = (
-            partial(self.target.derived, arrays=operands.arrays) if self.target.derived_outputs else None
-        )
+        target, arrays = self.target, operands.arrays
         return Observer(
             operands.centre,
             operands.whitening.apply,
             self.target.reports_parameters,
-            derived,
+            (lambda x: target.derived(x, arrays)) if target.derived_outputs else None,
             derived_centre,
-            partial(self.target.derived_slope, operands.centre, arrays=operands.arrays),
+            lambda offset: target.derived_slope(operands.centre, offset, arrays),
             operands.curves,
         )
 

@@ -60,12 +60,13 @@ def _has_jumps(lab: Laboratory, settings: LadderSettings, found: Exploration, me
 
 
 def check_decay(
-    settings: Settings, contraction: Contraction, variances: Variances, decay: float
+    settings: Settings, contraction: Contraction, variances: Variances, decay: float, kinked: bool
 ) -> tuple[Notice, ...]:
     """Finite variance needs Var D_l to fall faster than φ_N^-l. Three things can each prevent that."""
     from_burn_in = 16 ** min(settings.burn_in_per_level * settings.step_size / contraction.time, 4)
     rates = {"per level for outputs with jumps": decay, "per level with this burn_in_per_level": from_burn_in}
-    if not settings.method.laplace_base:
+    # A kink or an edge makes differences rare and large, and the pilot has too few to judge by.
+    if not (settings.method.laplace_base or kinked or settings.rebound):
         _, coarse, fine = variances.relative[:, 0]
         measured = decay_ratio(coarse, fine, np.full(len(fine), 1e-5))
         if measured * decay_allowance(variances.blocks, variances.blocks) < settings.level_decay:

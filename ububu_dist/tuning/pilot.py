@@ -63,7 +63,7 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
     lab = lab.thinned(ladder.thinning)
     settings = allocate(lab, estimator, ladder, variances, decay, _outlook(doubts, heavy))
     check_size(settings)
-    doubts += check_decay(settings, contraction, variances, decay)
+    doubts += check_decay(settings, contraction, variances, decay, lab.roughness.kinked)
 
     spent = lab.bench.gradient_evaluations + model.host.gradient_evaluations
     model.host.release()
