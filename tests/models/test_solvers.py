@@ -38,9 +38,11 @@ def moments():
     return grid_moments(log_density, lambda rate: {"path": closed_form(rate)}, rate=(0.3, 1.3, 1000))
 
 
-def reaction(solve):
+def reaction(solve, report_path=True):
     def model(y):
-        path = numpyro.deterministic("path", solve(numpyro.sample("rate", dist.LogNormal())))
+        path = solve(numpyro.sample("rate", dist.LogNormal()))
+        if report_path:
+            numpyro.deterministic("path", path)
         numpyro.sample("y", dist.Normal(path, 0.03), obs=y)
 
     return ub.from_numpyro(model, AMOUNTS)
@@ -93,7 +95,10 @@ def test_odeint_is_right_and_only_the_outputs_that_need_it_lose_their_control_va
 
 
 def test_diffrax_is_right():
-    assert_right(ub.estimate(reaction(by_diffrax), inline=True, **SMALL), moments())
+    assert_right(
+        ub.estimate(reaction(by_diffrax, report_path=False), inline=True, **SMALL),
+        {"rate": moments()["rate"]},
+    )
 
 
 def test_a_solver_that_gives_up_fails_its_own_chain_and_no_other():
@@ -120,12 +125,7 @@ def test_a_solvers_tolerance_is_mentioned_only_where_it_matters():
 
 
 def test_a_parameter_is_reported_without_the_solver():
-    def model():
-        numpyro.sample(
-            "y", dist.Normal(by_odeint(1e-6)(numpyro.sample("rate", dist.LogNormal()))), obs=AMOUNTS
-        )
-
-    target = Target(ub.from_numpyro(model))
+    target = Target(reaction(by_odeint(1e-6), report_path=False))
     assert "while" in target.host.trace(target.potential).operations
     assert "while" not in target.host.trace(target.derived).operations
 

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 from scipy import stats
 
 import ububu_dist as ub
+from benchmarks.coverage import Repeater
 from tests.quadrature import assert_right, grid_moments
 
 
@@ -62,8 +63,8 @@ def test_one_heavy_tail_leaves_the_run_its_size():
         model = ub.Model(
             lambda x, w: -jnp.sum(w * jnp.cosh(x + w)), 0.0, weights, observables, keep_parameters=True
         )
-        result = ub.estimate(model, inline=True, replicates=2)
-        return result.settings["chains"], [notice.code for notice in result.warnings]
+        tuned = Repeater(model).tune(0)
+        return tuned.settings.chains, [notice.code for notice in tuned.calibration.notices]
 
     light, heavy = (
         chains(lambda x: {"f": x}),

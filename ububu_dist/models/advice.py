@@ -15,4 +15,6 @@ def support_remedy(target: "Target") -> str:
             "Where the data limits a parameter, bound its prior there, as with "
             "TruncatedDistribution(prior, low=y.max())."
         )
+    if target.opaque and target.callbacks.latest is None:
+        remedy = f"If a solver is failing, tighten its tolerances or allow it more steps. {remedy}"
     return remedy + ("" if target.callbacks.latest is None else f"\n{target.callbacks.latest}")

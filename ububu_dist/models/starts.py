@@ -47,7 +47,7 @@ def scattered(target: "Target", about: np.ndarray, random: np.random.Generator) 
     yield _from_priors(target, about, about, np.zeros(len(about)))
     # A solver can take very long far from its posterior.
     for reach in itertools.cycle((_JITTER,) if target.opaque else _REACHES):
-        jittered = about + [[_JITTER], [reach]] * random.uniform(-1, 1, (2, len(about)))
+        jittered = about + np.array([[_JITTER], [reach]]) * random.uniform(-1, 1, (2, len(about)))
         yield _from_priors(target, about, jittered[0], random.standard_normal(len(about)))
         yield jittered[1]
 

@@ -18,6 +18,7 @@ _FEWEST_REPLICATES = 8
 _FEWEST_CHAINS, MOST_CHAINS = 4, 64
 _COMFORTABLE_ESS = 20_000
 _STRETCH = 4  # a default run may grow this many times to reach that
+_THINNED_STRETCH = 2  # of a smaller budget, since storing many outputs takes as long again
 _TARGET_MARGIN = 1.25
 _LEAST_FRACTION = 1 / 16  # fewer pairs would leave too little to estimate their variance from
 _DEPTH = 12
@@ -148,8 +149,10 @@ def allocate(
         richardson=richardson,
     )
     usual = DEFAULT_SECONDS / lab.sizing.step_seconds
-    laborious = lab.geometry.transport is not None or lab.target.opaque or ladder.thinning is not None
+    laborious = lab.geometry.transport is not None or lab.target.opaque or lab.cost.thinned_seconds
     budget, most = (_LABORIOUS_SHARE * usual, usual) if laborious else (usual, _STRETCH * usual)
+    if lab.cost.thinned_seconds:
+        most = _THINNED_STRETCH * budget
     if outlook is not Outlook.SOUND:
         most = budget
     if outlook is Outlook.HOPELESS:

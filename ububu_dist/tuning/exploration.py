@@ -47,7 +47,8 @@ class Exploration(NamedTuple):
 def rebounds(lab: Laboratory, estimator: Estimator) -> bool:
     if estimator.rebound is not None:
         return estimator.rebound
-    return lab.roughness.walled and not estimator.method.laplace_base
+    # A solver may fail at scattered points that no inspection meets.
+    return (lab.roughness.walled or lab.target.opaque) and not estimator.method.laplace_base
 
 
 def level_zero(
