@@ -115,7 +115,8 @@ def _other_ends(target: Target, known: list[np.ndarray]) -> list[np.ndarray]:
     host, ends = target.host, list(known)
     limit = host.gradient_evaluations + _SECONDS / host.call_seconds
     starts = itertools.islice(scattered(target, target.start, np.random.default_rng(1)), 4 * _STARTS)
-    for start in itertools.islice((x for x in starts if is_usable(target, x)), _STARTS):
+    usable = (x for x in starts if (x != target.start).any() and is_usable(target, x))
+    for start in itertools.islice(usable, _STARTS):
         with suppress(NumericalError):
             end = descend(target, start)
             if all(_barrier(target, x, end) >= _BUMP or _is_below(target, end, x) for x in ends):

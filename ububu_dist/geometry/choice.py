@@ -39,7 +39,7 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
     random = np.random.default_rng([int(Stream.CHOICE), seed])
     # A step from the user is meant for the Laplace coordinates, where there are any.
     free = estimator.step_size is None
-    cheap = free and target.host.gradient_cost.seconds < _CHEAP_SECONDS and not target.opaque
+    cheap = free and target.host.gradient_cost.seconds < _CHEAP_SECONDS
     large = target.dimension > _COSTLY_HESSIAN and target.model.hessian is None
     funnel = free and target.dimension >= _FEWEST_IN_A_HIERARCHY and has_latent_scale(target)
     doubtful = None
@@ -55,7 +55,8 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
     laplace = _inspected(target, basin)
     if free:
         laplace = _fitted(target, laplace, random)
-        poor = laplace.misfit > (_poor_fit(target) if cheap or funnel else _HOPELESS_FIT)
+        worthwhile = funnel or (cheap and not target.opaque)  # a survey compiles a solver several times over
+        poor = laplace.misfit > (_poor_fit(target) if worthwhile else _HOPELESS_FIT)
         necked = cheap and laplace.misfit > _CLOSE_FIT and not poor
         necked = necked and (funnel or _has_neck(target, laplace.geometry, random))
         if (poor or necked) and (found := _surveyed_from(target, seed, basin, laplace)):

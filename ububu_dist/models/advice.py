@@ -9,7 +9,10 @@ if TYPE_CHECKING:
 def support_remedy(target: "Target") -> str:
     """For a density that is not finite somewhere. It ends with a callback's exception, if one was raised."""
     if target.model.start_from is None:
-        remedy = "Put a constrained parameter on an unconstrained scale (log, logit), and add the Jacobian."
+        remedy = (
+            "Where the data or its meaning limits a parameter, bound its prior there: write it as "
+            "edge + exp(u), or by a logit between two edges, and add the Jacobian."
+        )
     else:
         remedy = (
             "Where the data limits a parameter, bound its prior there, as with "

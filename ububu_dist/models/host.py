@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 _FIRST_SECANT, _SECANT_SDS = 1e-3, 0.05  # relative to x; and the aim, in conditional sds
 _SECANTS, _MOST_RESCALING = 4, 100.0
-_CALL, _ALONE = 1e-4, 8.0
+_CALL, _ALONE = 1e-4, 8.0  # seconds to call JAX; and the factor on a count, which is for batches in float32
 _TIMINGS = 5
 _BATCH_GAIN = 4.0  # a chain in a batch costs this much less than one alone: 3 to 40 times, for small solvers
 _COUNT_MARGIN = 4.0  # so that a busy machine does not bring the clock in
@@ -56,14 +56,22 @@ class HostTarget:
             return to_device(self.target.arrays, np.float64)
 
     @cached_property
+    def _counted(self) -> Operations:
+        return count_operations(self.target.gradient, self.target.origin, self.target.arrays)
+
+    @property
     def gradient_cost(self) -> Operations:
-        counted = count_operations(self.target.gradient, self.target.origin, self.target.arrays)
-        return counted._replace(seconds=counted.seconds + self.uncounted_seconds)
+        return self._counted._replace(seconds=self._counted.seconds + self.uncounted_seconds)
 
     @property
     def call_seconds(self) -> float:
         """Roughly, of one `evaluate`: a single point, in float64."""
-        return _CALL + _ALONE * self.gradient_cost.seconds
+        return self.counted_call_seconds + _BATCH_GAIN * self.uncounted_seconds
+
+    @property
+    def counted_call_seconds(self) -> float:
+        """The part of that which is known before a start is."""
+        return _CALL + _ALONE * self._counted.seconds
 
     @cached_property
     def uncounted_seconds(self) -> float:
@@ -80,8 +88,8 @@ class HostTarget:
             self.call(self._evaluate, target.start)
             total, in_callbacks = time.perf_counter() - began, target.callbacks.seconds - before
             timings.append((in_callbacks + (total - in_callbacks) / _BATCH_GAIN) / 2)  # as if in float32
-        counted = count_operations(target.gradient, target.origin, target.arrays).seconds
-        return 4.0 ** round(math.log(min(timings), 4)) if min(timings) > _COUNT_MARGIN * counted else 0.0
+        timed = min(timings)
+        return 4.0 ** round(math.log(timed, 4)) if timed > _COUNT_MARGIN * self._counted.seconds else 0.0
 
     def release(self) -> None:
         """Drop this process's second copy of the data."""

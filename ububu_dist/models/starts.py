@@ -22,6 +22,7 @@ _JITTER = 2.0  # on the unconstrained scale, as in Stan
 _REACHES = (_JITTER, 8.0, 4.0, 16.0)
 _NUDGE = 0.1  # enough to leave a point where the density is 0/0
 _NUDGES, _SCATTERED, _PRIOR_DRAWS, _FAR_FLUNG = 8, 100, 101, 400
+_SECONDS, _FEWEST = 20.0, 20  # a costly model tries fewer
 _DECADES = (-2, 4)  # the sizes of far-flung points
 _GENERATIONS = 3  # of priors that depend on priors
 
@@ -30,8 +31,9 @@ def find_start(target: "Target", given: Mapping[str, Any]) -> np.ndarray:
     """A point where the density and its gradient are finite, with the `given` values if there are any."""
     random = np.random.default_rng(0)
     candidates = _holding(target, given, random) if given else _anywhere(target, random)
-    first = next(candidates)
-    for x in itertools.chain([first], candidates):
+    if is_usable(target, first := next(candidates)):
+        return first
+    for x in itertools.islice(candidates, max(int(_SECONDS / target.host.counted_call_seconds), _FEWEST)):
         if is_usable(target, x):
             return x
     raise _refusal(target, first, bool(given))
@@ -125,7 +127,7 @@ def _refusal(target: "Target", x: np.ndarray, given: bool) -> Exception:
     if given:
         tried, remedy = "", "Correct [start], or leave it out."
     else:
-        tried, remedy = ", nor at hundreds of other points", "Give starting values by name, with start."
+        tried, remedy = ", nor at any other point tried", "Give starting values by name, with start."
     remedy = f"{remedy} {support_remedy(target)}"
     for array in target.arrays:
         if (missing := np.argwhere(np.isnan(array))).size:
