@@ -57,18 +57,18 @@ def test_a_skewed_posterior_has_no_heavy_tail_at_a_thousand_replicates():
 
 def test_one_heavy_tail_leaves_the_run_its_size():
     # Enough arithmetic that the time allowed, and not the limit on N, sizes the run.
-    weights = np.full(20_000, 1 / 20_000)
+    weights = np.full(40_000, 1 / 40_000)
 
     def chains(observables):
         model = ub.Model(
-            lambda x, w: -jnp.sum(w * jnp.cosh(x + w)), 0.0, weights, observables, keep_parameters=True
+            lambda x, w: 3.5 * x - jnp.sum(w * jnp.exp(x + w)), 0.0, weights, observables, keep_parameters=True
         )
-        tuned = Repeater(model).tune(0)
+        tuned = Repeater(model, precondition="dense").tune(0)
         return tuned.settings.chains, [notice.code for notice in tuned.calibration.notices]
 
     light, heavy = (
         chains(lambda x: {"f": x}),
-        chains(lambda x: {"f": jnp.exp(jnp.cosh(x) / 2).clip(0, 1e300)}),
+        chains(lambda x: {"f": jnp.exp(-x)}),
     )
     assert (light[1], "heavy-tail" in heavy[1]) == ([], True)
     assert heavy[0] >= light[0] / 2 > 4

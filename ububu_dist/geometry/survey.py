@@ -29,6 +29,7 @@ _MOST_GUESSES = 8
 _MOST_FITS, _FITTED_DRIFT = 3, 3.0  # the drift is in sds; entering a neck for the first time gives about 1
 _HESSIANS = 2  # averaged
 _DISPERSION = 2.0  # about the start, on the unconstrained scale
+_RUNAWAY = 1e4  # a spread, on the unconstrained scale
 _SETTLED_DRIFT = 0.5  # in sds, between two stretches; noise alone gives about 0.2
 _LEFT_BEHIND = (30.0, 8.0)  # nats, and spreads of the potential, above the median chain
 
@@ -46,7 +47,9 @@ def survey(
     random = np.random.default_rng([int(Stream.SURVEY), seed])
     with computing(target) as instruments, propriety.refusing(refusal):
         stretch = _find(instruments, target.start if start is None else start, random)
-        roughness = _inspected(target, stretch.draws)
+        # Seen from chains that have run away, any slope is a wall. Propriety is then judged first.
+        running = spread(stretch.draws).max() > _RUNAWAY
+        roughness = None if running else _inspected(target, stretch.draws)
         roles = assign_roles(instruments, stretch.draws, random)
         propriety.check_flat(instruments, roles, stretch.draws, refusal)
         # A fit that carries the chains far from where they stood began from draws that had not settled.
@@ -59,6 +62,7 @@ def survey(
             propriety.check_neck(instruments, fitted, stretch.x[-1])
             if settled := _agree(before, stretch, roles.scalars, _FITTED_DRIFT):
                 break
+        roughness = roughness or _inspected(target, stretch.draws)
         mixing = settled and not has_other_mode(instruments, fitted, stretch, random)
         notices = check_reach(instruments, roles, fitted, random)
         found = misfit(lambda z: instruments.at_z(fitted, z).gradient, target.dimension, random)
