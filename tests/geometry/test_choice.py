@@ -12,7 +12,7 @@ from tests.geometry.test_search import IMPROPER
 from tests.support import LOGISTIC
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.geometry.choice import choose_geometry
-from ububu_dist.geometry.geometry import Choice
+from ububu_dist.geometry.geometry import Choice, Geometry
 from ububu_dist.geometry.instruments import computing
 from ububu_dist.geometry.roles import assign_roles
 from ububu_dist.job import Estimator
@@ -150,3 +150,20 @@ def test_a_surveys_warning_outlives_a_return_to_the_laplace_gaussian(monkeypatch
     monkeypatch.setattr("ububu_dist.geometry.choice.survey", lambda *arguments: doubtful)
     choice = choice_for(ub.Model(lambda x: -x @ x, np.zeros(4), priors=lambda x: {"x": (0.0, jnp.exp(x[0]))}))
     assert (choice.geometry.kind, choice.notices) == ("dense", doubtful.notices)
+
+
+@pytest.mark.parametrize(("funnel", "kind"), [(False, "dense"), (True, "transport")])
+def test_a_poor_transport_gives_way_to_a_gaussian_only_if_that_fits(monkeypatch, funnel, kind):
+    def no_mode(*arguments):
+        raise NumericalError("no mode")
+
+    def logdensity(x):
+        log_scale = 2 * x[0] * funnel
+        return -(x[0] ** 2) / 2 - jnp.sum((x[1:] * jnp.exp(-log_scale)) ** 2 / 2 + log_scale)
+
+    draws = np.random.default_rng(0).standard_normal((512, 4))
+    draws[:, 1:] *= np.exp(2 * draws[:, :1] * funnel)
+    poor = Choice(Geometry("transport", None, None), misfit=100.0, draws=draws)
+    monkeypatch.setattr("ububu_dist.geometry.choice.find_basin", no_mode)
+    monkeypatch.setattr("ububu_dist.geometry.choice.survey", lambda *arguments, **named: poor)
+    assert choice_for(ub.Model(logdensity, np.zeros(4))).geometry.kind == kind

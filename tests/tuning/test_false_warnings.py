@@ -61,7 +61,11 @@ def test_one_heavy_tail_leaves_the_run_its_size():
 
     def chains(observables):
         model = ub.Model(
-            lambda x, w: 3.5 * x - jnp.sum(w * jnp.exp(x + w)), 0.0, weights, observables, keep_parameters=True
+            lambda x, w: 3.5 * x - jnp.sum(w * jnp.exp(x + w)),
+            0.0,
+            weights,
+            observables,
+            keep_parameters=True,
         )
         tuned = Repeater(model, precondition="dense").tune(0)
         return tuned.settings.chains, [notice.code for notice in tuned.calibration.notices]

@@ -23,6 +23,7 @@ _CHEAP_SECONDS = 3e-4  # of a gradient, in float32: a survey's 60,000 then take 
 _CLOSE_FIT, _POOR_FIT, _HOPELESS_FIT = 0.3, 1.5, 10.0
 _COSTLY_HESSIAN = 2000  # parameters, above which the mode search costs more than a survey
 _FEWEST_IN_A_HIERARCHY = 4
+_MOST_SLOPE = 3.5  # over the median, at the survey's draws. A Gaussian of four parameters gives about 2.5.
 
 
 def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_only: bool = False) -> Choice:
@@ -97,7 +98,11 @@ def _or_gaussian(target: Target, found: Choice, random: np.random.Generator) -> 
     rough = Geometry("dense", found.draws.mean(axis=0), Dense(np.diag(found.draws.std(axis=0))))
     gaussian = smoothed(target, rough)
     fit = laplace_misfit(target, gaussian, random, whitened=True)
-    return found._replace(geometry=gaussian, misfit=fit) if fit < _poor_fit(target) else found
+    # In a funnel the fit narrows until it sees no neck, but the survey's draws still show one.
+    gradients = np.array([target.host.evaluate(x)[1] for x in found.draws])
+    slopes = np.linalg.norm(OnHost(gaussian.whitening).transpose(gradients), axis=1)
+    even = slopes.max() < _MOST_SLOPE * np.median(slopes)
+    return found._replace(geometry=gaussian, misfit=fit) if even and fit < _poor_fit(target) else found
 
 
 def _inspected(target: Target, basin: Basin) -> Choice:

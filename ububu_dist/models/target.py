@@ -74,6 +74,7 @@ class Target:
         self.outputs = sum(block.size for block in self.layout)
         self.derived_outputs = self.outputs - self.reported_parameters
         checks.check_target(self)
+        # Whether a callback returns float32 even when the model runs in float64.
         self._mixed = self.host.trace(self.potential).calls_back_in(np.float32)
         checks.check_gradient_shape(self)
         # Which derived outputs are booleans.

@@ -74,10 +74,8 @@ def _dispersed_starts(found: Exploration, pairs: int) -> tuple[np.ndarray, float
     lab = found.lab
     # Far out, a transport's z means nothing. Its survey has looked for other modes in the model's own x.
     settled = np.resize(found.draws[:, -1], (pairs, lab.target.dimension))
-    distances = dispersions(lab.target)
-    scale = np.resize(distances if lab.geometry.transport is None else distances[0], pairs)[
-        :, None
-    ] * np.sqrt(found.draws.var(axis=(0, 1)).mean())
+    distances = dispersions(lab.target)[: None if lab.geometry.transport is None else 1]
+    scale = np.resize(distances, (pairs, 1)) * np.sqrt(found.draws.var(axis=(0, 1)).mean())
     far, potentials = lab.at_points(probes.descend, scale * lab.normals(pairs), level=found.highest_potential)
     with np.errstate(divide="ignore"):
         steps = TYPICAL_STEP / np.sqrt(lab.stiffness(far))
