@@ -55,6 +55,18 @@ def test_a_tail_probability_is_right_and_gets_a_slower_level_decay():
     assert result.settings["level_decay"] == pytest.approx(8**0.5)
 
 
+def test_a_costly_default_run_is_cut_and_many_replicates_are_not(monkeypatch):
+    repeater = Repeater(TARGETS["log-gamma(2)"].model)
+    usual = repeater.tune(0).settings
+    repeater.estimator = repeater.estimator.model_copy(update={"replicates": 10**6})
+    assert repeater.tune(0).settings.samples == usual.samples
+    repeater.estimator = repeater.estimator.model_copy(update={"replicates": None})
+    monkeypatch.setattr("ububu_dist.tuning.allocation.DEFAULT_SECONDS", 1e-5)
+    cut = repeater.tune(0).settings
+    assert (cut.chains, cut.replicates) == (4, 8)
+    assert cut.burn_in <= cut.samples < 2 * cut.burn_in
+
+
 def test_a_poor_laplace_fit_is_refined():
     # The Hessian at the mode is zero, so the Laplace Gaussian is no guide at all.
     result = ub.estimate(ub.Model(lambda x: -(x**4), 1.0), inline=True, chains=16, precondition="dense")

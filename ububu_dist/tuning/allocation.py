@@ -166,6 +166,7 @@ def _within(settings: Settings, estimator: Estimator, most: float) -> Settings:
     if estimator.target_ess is not None or estimator.chains is not None:
         return settings
     least = max(settings.burn_in, settings.thinning or 1, settings.keep_draws)
+    most *= settings.replicates / DEFAULT_REPLICATES  # whoever asks for more replicates wants a longer run
     while estimator.samples is None and _steps(settings) > most and settings.samples // 2 >= least:
         settings = settings.changed(samples=settings.samples // 2)
     if estimator.replicates is None and _steps(settings) > most:
