@@ -6,22 +6,33 @@ Linux only. The tests run most of these once, on a shorter job.
 """
 
 import argparse
+import itertools
+import logging
+import os
 import random
+import signal
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import psutil
 
+import ububu_dist as ub
 from benchmarks.cluster import Cluster
 from benchmarks.harness import Command, frozen, is_running, records, result_files, wait_until
 from benchmarks.markdown import print_table
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.verify import verify
 
 Document = dict[str, Any]
+
+_EACH_WRITE, _SHORT_REPLICATES = "signal-at-each-write", 2
 
 _MODEL = """\
 import jax.numpy as jnp
@@ -157,6 +168,38 @@ def disk_full(job: Path, out: Path) -> Document:
     return undisturbed(job, out)
 
 
+def manifest_emptied(job: Path, out: Path) -> Document:
+    with _local(job, out) as driver:
+        driver.wait_for_results(out)
+        _kill_driver(driver)
+    stored = records(out)
+    (out / "run.json").write_bytes(b"")
+    document = Command("resume", out, "--json").document()
+    require(set(stored) < set(records(out)), "a stored task ran again, or the kill came too late")
+    return document
+
+
+def signal_at_each_write(job: Path) -> float:
+    """A short run on S3 for each of its writes, with SIGTERM during that one. Gives the largest gap."""
+    from benchmarks.object_store import local_s3, signal_at_write
+
+    def run(out: str) -> Document:
+        return ub.run(job, out, inline=True, replicates=_SHORT_REPLICATES).to_dict()
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    with local_s3() as uri, mock.patch.dict(os.environ, UBUBU_CHECKPOINT_SECONDS="0"):
+        reference, gaps = run(uri("runs/undisturbed")), []
+        for number in itertools.count():
+            with signal_at_write(number, signal.SIGTERM) as hit, suppress(KeyboardInterrupt):
+                run(uri(f"runs/{number}"))
+            if not hit:
+                return max(gaps)
+            gaps.append(difference(reference, run(uri(f"runs/{number}"))))
+            require(not verify(RunDirectory.open(uri(f"runs/{number}"))).faults, f"{hit} left damage")
+            print(f"{hit[0]}: {gaps[-1]:g}", file=sys.stderr)
+    raise AssertionError("the count has no end")
+
+
 def actor_killed(job: Path, out: Path, cluster: Cluster) -> Document:
     with cluster.run(job, out, "--workers", 2, "--json") as driver:
         driver.wait_for_results(out)
@@ -222,13 +265,14 @@ def main() -> None:
         "file-truncated": file_truncated,
         "bit-flipped": bit_flipped,
         "disk-full": disk_full,
+        "manifest-emptied": manifest_emptied,
         "other-workers": other_workers,
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--replicates", type=int, default=400)
-    parser.add_argument("--only", nargs="+", choices=faults, default=list(faults))
+    parser.add_argument("--only", nargs="+", choices=[*faults, _EACH_WRITE], default=[*faults, _EACH_WRITE])
     options = parser.parse_args()
     gaps, rows = [], []
     with tempfile.TemporaryDirectory() as name:
@@ -239,7 +283,10 @@ def main() -> None:
         for fault in options.only:
             print(f"== {fault}", file=sys.stderr, flush=True)
             start = time.monotonic()
-            gaps.append(difference(reference, faults[fault](job, folder / fault)))
+            if fault == _EACH_WRITE:
+                gaps.append(signal_at_each_write(job))
+            else:
+                gaps.append(difference(reference, faults[fault](job, folder / fault)))
             rows.append([fault, f"{gaps[-1]:.1g}", f"{time.monotonic() - start:.0f}"])
     print_table("Faults", ["Fault", "Largest difference, in standard errors", "Seconds"], rows)
     sys.exit(max(gaps) > 1e-6)

@@ -121,6 +121,8 @@ def _enter(request: Request, identity: Identity, target: "Target", notes: tuple[
         write_state(request.out, State())
         return directory
     directory = RunDirectory(request.out, stored)
+    for name in directory.restore():
+        request.voice.warn(f"{name} was damaged, edited or missing. It is restored from its spare.")
     require_same(directory, request.job, identity, target)
     if request.job.model not in (None, stored.job.model):
         directory.update(job=stored.job.model_copy(update={"model": request.job.model}))  # its files moved

@@ -1,8 +1,11 @@
 import errno
 import fcntl
+import io
+import itertools
 import json
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import pytest
 
@@ -79,3 +82,23 @@ def test_a_driver_that_was_taken_over_finds_out(tmp_path):
         with pytest.raises(UbubuError, match="took over"):
             wait_until(usurp, "the loss was noticed")
     assert "theirs" in (tmp_path / "claim.json").read_text()
+
+
+@pytest.mark.usefixtures("without_locks")
+@pytest.mark.parametrize("fault", ["gone", "cut"])
+def test_a_heartbeat_during_a_read_does_not_hide_the_holder(tmp_path, monkeypatch, fault):
+    """GCS answers "not found" for the version that was opened; S3 gives new bytes at the old length."""
+    folder, reads = Folder(tmp_path), itertools.count()
+    plain = folder.open
+
+    @contextmanager
+    def replaced_at_first(name):
+        with plain(name) as stream:
+            first = next(reads) == 0
+            if first and fault == "gone":
+                raise FileNotFoundError(name)
+            yield io.BytesIO(stream.read()[:-1]) if first else stream
+
+    monkeypatch.setattr(folder, "open", replaced_at_first)
+    with claim(Folder(tmp_path), print), pytest.raises(InputError, match="in use"), claim(folder, print):
+        pass

@@ -18,6 +18,8 @@ from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.outcome import load_document
 from ububu_dist.store.sealed import DamagedError
+from ububu_dist.store.spares import spare_of
+from ububu_dist.store.verify import verify
 
 
 def test_arrays_of_any_shape_and_dtype_come_back_bit_for_bit():
@@ -52,12 +54,51 @@ def test_a_jobs_dates_and_infinities_survive(tmp_path):
     assert RunDirectory.open(tmp_path).manifest.job.model.args == args
 
 
-def test_an_edited_manifest_is_refused(tmp_path):
+SPOILERS = {
+    "edited": lambda file: file.write_text(file.read_text().replace('"samples": 50', '"samples": 51')),
+    "emptied": lambda file: file.write_bytes(b""),
+    "deleted": lambda file: file.unlink(),
+}
+
+
+@pytest.mark.parametrize("spoil", SPOILERS.values(), ids=SPOILERS)
+def test_a_spoilt_manifest_is_read_from_its_spare_and_restored(tmp_path, spoil):
+    fill(make_run(tmp_path))
+    manifest, expected = tmp_path / "run.json", ub.load(tmp_path).to_dict()
+    written = manifest.read_bytes()
+    spoil(manifest)
+    found = ub.load(tmp_path).to_dict()
+    assert (found["quantities"], found["settings"]) == (expected["quantities"], expected["settings"])
+    assert "damaged-file" in [warning["code"] for warning in found["warnings"]]
+    assert "run.json" in verify(RunDirectory.open(tmp_path)).faults[0]
+    assert RunDirectory.open(tmp_path).restore() == ["run.json"]
+    assert (manifest.read_bytes(), verify(RunDirectory.open(tmp_path)).faults) == (written, [])
+
+
+def test_a_manifest_is_refused_if_its_spare_is_spoilt_too(tmp_path):
     make_run(tmp_path)
-    manifest = tmp_path / "run.json"
-    manifest.write_text(manifest.read_text().replace('"samples": 50', '"samples": 51'))
+    for name in ("run.json", "spare/run.json"):
+        SPOILERS["edited"](tmp_path / name)
     with pytest.raises(DamagedError, match=r"run\.json"):
         ub.load(tmp_path)
+
+
+def test_set_up_files_and_their_spares_mend_each_other(tmp_path):
+    run = make_run(tmp_path)
+    (tmp_path / run.setup.plan).write_bytes(b"")
+    (tmp_path / spare_of(run.setup.readout)).write_bytes(b"")
+    assert RunDirectory.open(tmp_path).plan.tasks == run.plan.tasks
+    assert len(verify(run).faults) == 2
+    assert (run.restore(), verify(run).faults) == ([run.setup.plan], [])
+
+
+def test_a_spare_that_a_killed_writer_left_ahead_is_brought_back(tmp_path):
+    run = make_run(tmp_path)
+    before = (tmp_path / "run.json").read_bytes()
+    run.extend(12)
+    (tmp_path / "run.json").write_bytes(before)
+    RunDirectory.open(tmp_path).restore()
+    assert (tmp_path / "spare" / "run.json").read_bytes() == before
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
@@ -68,7 +109,8 @@ def test_a_newer_format_asks_for_an_upgrade(tmp_path):
 
 def test_results_without_their_manifest_are_not_adopted(tmp_path):
     fill(make_run(tmp_path))
-    (tmp_path / "run.json").unlink()
+    for name in ("run.json", "spare/run.json"):
+        (tmp_path / name).unlink()
     with pytest.raises(ub.InputError, match="holds results"):
         make_run(tmp_path)
 

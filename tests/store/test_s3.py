@@ -1,28 +1,23 @@
+import itertools
+from contextlib import suppress
+
 import pytest
-from moto.server import ThreadedMotoServer
-from pyarrow import fs
 
 import ububu_dist as ub
 from benchmarks.faults import flip_bit
+from benchmarks.object_store import local_s3, signal_at_write
+from tests.synthetic import fill, make_run
+from ububu_dist.store import claim as claims
 from ububu_dist.store.claim import claim
-from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.directory import SUBFOLDERS, RunDirectory
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.verify import verify
 
 
-@pytest.fixture
-def s3(monkeypatch):
-    """Makes URIs on a local stand-in for S3."""
-    for key in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
-        monkeypatch.setenv(key, "dummy")
-    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    query = f"?scheme=http&region=us-east-1&endpoint_override=127.0.0.1:{server.get_host_and_port()[1]}"
-    filesystem, bucket = fs.FileSystem.from_uri(f"s3://runs{query}&allow_bucket_creation=true")
-    filesystem.create_dir(bucket)
-    yield lambda path: f"s3://{path}{query}"
-    server.stop()
+@pytest.fixture(scope="module")
+def s3():
+    with local_s3() as uri:
+        yield uri
 
 
 def test_a_run_on_s3_is_claimed_repaired_and_extended_like_a_local_one(s3, tmp_path):
@@ -50,3 +45,18 @@ def test_a_missing_bucket_is_explained(s3):
         ub.load(s3("absent/a"))
     with pytest.raises(ub.UbubuError, match="Cannot write absent/a"):
         Folder(s3("absent/a")).write("run.json", b"{}")
+
+
+def test_a_signal_at_any_write_leaves_no_empty_object_and_no_claim(s3, monkeypatch):
+    monkeypatch.setattr(claims, "_SETTLE_SECONDS", 0)
+    for number in itertools.count():
+        uri = s3(f"runs/signal{number}")
+        with signal_at_write(number) as hit, suppress(KeyboardInterrupt), claim(Folder(uri), print):
+            fill(make_run(uri, replicates=2), per_file=100)
+            assert not hit
+        sizes = {name: size for each in ("", *SUBFOLDERS) for name, size in Folder(uri).sizes(each).items()}
+        assert all(sizes.values())
+        assert "claim.json" not in sizes
+        if not hit:
+            break
+    assert number > 10

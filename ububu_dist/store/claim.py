@@ -22,6 +22,7 @@ LEASE = "claim.json"
 _BEAT_SECONDS = 3.0
 _SILENT_SECONDS = 20.0
 _SETTLE_SECONDS = 0.5
+_TORN_READS = 3  # a claim that is replaced between the read of its size and of its bytes comes back cut
 
 
 @contextmanager
@@ -72,17 +73,22 @@ class _Lease:
     def __enter__(self) -> "_Lease":
         if (holder := self._read()) and self._is_alive(holder):
             raise _in_use(self._folder, holder)
-        self._write()
-        # Of two drivers that start together, the one that wrote last goes on.
-        time.sleep(_SETTLE_SECONDS)
-        if (holder := self._read()).get("id") != self._mine["id"]:
-            raise _in_use(self._folder, holder)
-        self._heart.start()
+        try:
+            self._write()
+            # Of two drivers that start together, the one that wrote last goes on.
+            time.sleep(_SETTLE_SECONDS)
+            if (holder := self._read()).get("id") != self._mine["id"]:
+                raise _in_use(self._folder, holder)
+            self._heart.start()
+        except BaseException:
+            self.__exit__()  # this process may live on, as a notebook does, and its claim must not
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
         self._released.set()
-        self._heart.join()
+        if self._heart.is_alive():
+            self._heart.join()
         with suppress(StorageError):
             if self._read().get("id") == self._mine["id"]:
                 self._folder.delete(LEASE)
@@ -118,10 +124,11 @@ class _Lease:
                     self._write()
 
     def _read(self) -> dict[str, Any]:
-        try:
-            return parse_json(self._folder.read(LEASE))[0]
-        except FileNotFoundError:
-            return {}
+        with suppress(FileNotFoundError):
+            for _ in range(_TORN_READS):
+                if holder := parse_json(self._folder.read(LEASE))[0]:
+                    return holder
+        return {}
 
     def _write(self) -> None:
         self._mine["beat"] += 1

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from ububu_dist.errors import InputError
 from ububu_dist.multilevel.layout import Layout
@@ -23,11 +24,11 @@ from ububu_dist.store.sealed import (
     read_sealed,
     sealed_name,
     set_aside,
-    write_sealed,
 )
+from ububu_dist.store.spares import SPARE, mend, spare_of, write_both
 
 SETUP = "setup"
-SUBFOLDERS = (SETUP, RESULTS, DRAWS, CHECKPOINTS)
+SUBFOLDERS = (SETUP, SPARE, RESULTS, DRAWS, CHECKPOINTS)
 
 
 class RunDirectory:
@@ -68,24 +69,27 @@ class RunDirectory:
 
     @cached_property
     def plan(self) -> Plan:
-        table = read_sealed(self.folder, self.setup.plan)
+        table = self._read(self.setup.plan)
         return decode_plan(table, self.setup.settings, self.manifest.job.seed, self.setup.sizing)
 
     @cached_property
     def calibration(self) -> Calibration:
-        readout = Readout.from_arrays(decode_arrays(read_sealed(self.folder, self.setup.readout)))
+        readout = Readout.from_arrays(decode_arrays(self._read(self.setup.readout)))
         return Calibration(readout, self.setup.notices, self.setup.gradient_evaluations)
 
     def geometry_arrays(self) -> dict[str, np.ndarray]:
-        return decode_arrays(read_sealed(self.folder, self.setup.geometry))
+        return decode_arrays(self._read(self.setup.geometry))
 
     def results(self) -> Results:
         """Iterate over this for `TaskResult`s in plan order; `.records()` says where each task ran."""
         return Results(self.folder, self.plan, sum(block.size for block in self.setup.layout))
 
     def damaged_setup(self) -> list[str]:
-        names = (self.setup.geometry, self.setup.readout, self.setup.plan)
-        return [name for name in names if not is_intact(self.folder, name)]
+        return [name for name in self._setup_files if not is_intact(self.folder, name)]
+
+    def restore(self) -> list[str]:
+        """Mend the manifest and the set-up from their spares, and the spares from them. Names the first."""
+        return list(mend(self.folder, (MANIFEST, *self._setup_files)))
 
     def update(self, **fields: object) -> None:
         manifest = self.manifest.model_copy(update=fields | {"format": FORMAT})
@@ -103,7 +107,7 @@ class RunDirectory:
             notices=calibration.notices,
             gradient_evaluations=calibration.gradient_evaluations,
             replicates=(plan.settings.replicates,),
-            **{role: write_sealed(self.folder, f"{SETUP}/{role}", data) for role, data in contents.items()},
+            **{role: self._write(role, data) for role, data in contents.items()},
         )
         self.update(setup=setup)
         self.plan, self.calibration = plan, calibration
@@ -124,7 +128,7 @@ class RunDirectory:
                     "Restore it from a copy, or run the job into a new directory."
                 )
             set_aside(self.folder, name)
-            self.folder.write(name, remade[name])
+            write_both(self.folder, name, remade[name])
 
     def extend(self, replicates: int) -> None:
         if replicates == self.plan.settings.replicates:
@@ -133,7 +137,7 @@ class RunDirectory:
         changes = {
             "settings": plan.settings,
             "replicates": (*self.setup.replicates, replicates),
-            "plan": write_sealed(self.folder, f"{SETUP}/plan", encode_plan(plan)),
+            "plan": self._write("plan", encode_plan(plan)),
         }
         self.update(setup=self.setup.model_copy(update=changes))
         self.plan = plan
@@ -142,9 +146,27 @@ class RunDirectory:
         """Delete half-written files, and set-up files that the manifest no longer names."""
         for subfolder in ("", *SUBFOLDERS):
             self.folder.delete_unfinished(subfolder)
-        kept = {self.setup.geometry, self.setup.readout, self.setup.plan}
-        for name in list_sealed(self.folder, SETUP).keys() - kept:
+        kept = {*self._setup_files, *map(spare_of, self._setup_files)}
+        for name in {*list_sealed(self.folder, SETUP), *list_sealed(self.folder, SPARE)} - kept:
             self.folder.delete(name)
+
+    @property
+    def _setup_files(self) -> tuple[str, ...]:
+        setup = self.manifest.setup
+        return () if setup is None else (setup.geometry, setup.readout, setup.plan)
+
+    def _read(self, name: str) -> pa.Table:
+        try:
+            return read_sealed(self.folder, name)
+        except DamagedError:
+            if not is_intact(self.folder, spare_of(name)):
+                raise
+        return read_sealed(self.folder, spare_of(name))
+
+    def _write(self, role: str, content: pa.Buffer) -> str:
+        name = sealed_name(f"{SETUP}/{role}", content)
+        write_both(self.folder, name, content)
+        return name
 
 
 def _contents(geometry: Mapping[str, np.ndarray], calibration: Calibration, plan: Plan) -> dict:

@@ -4,6 +4,7 @@ import errno
 import os
 import posixpath
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import pyarrow as pa
@@ -14,6 +15,7 @@ from ububu_dist.errors import InputError, UbubuError
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _UNFINISHED = ".ububu-tmp"
+_READS = 5  # of a file that is being replaced; its writer pauses for seconds in between
 
 
 class StorageError(UbubuError):
@@ -72,8 +74,15 @@ class Folder:
             yield stream
 
     def read(self, name: str) -> bytes:
-        with self.open(name) as stream:
-            return stream.read()
+        """A store may pin the version that was opened, and then report it missing once it is replaced."""
+        for _ in range(_READS):
+            try:
+                with self.open(name) as stream:
+                    return stream.read()
+            except FileNotFoundError:
+                if name not in self.sizes(posixpath.dirname(name)):
+                    raise
+        raise StorageError(f"Cannot read {self.path(name)}: it keeps being replaced. Try again.")
 
     def write(self, name: str, content: bytes | pa.Buffer) -> None:
         """All or nothing: no reader sees part of a file, whenever the writer dies."""
@@ -118,13 +127,19 @@ class Folder:
 
     def _put(self, path: str, content: bytes | pa.Buffer) -> None:
         if not self.is_local:
-            with self._fs.open_output_stream(path, compression=None) as stream:
-                stream.write(content)
+            # Arrow commits a stream that is abandoned, even an empty one. A signal's exception is raised
+            # only in the main thread, so another thread writes, and this one waits for it whatever happens.
+            with ThreadPoolExecutor(1) as writer:
+                writer.submit(self._upload, path, content).result()
             return
         with open(path, "wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+
+    def _upload(self, path: str, content: bytes | pa.Buffer) -> None:
+        with self._fs.open_output_stream(path, compression=None) as stream:
+            stream.write(content)
 
     @contextmanager
     def _reporting(self, action: str, name: str, missing_is_normal: bool = True) -> Iterator[None]:

@@ -1,5 +1,6 @@
 """run.json, which says what the run is, and state.json, which says how it has gone."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -10,7 +11,8 @@ from ububu_dist.multilevel.layout import Layout
 from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.store.folder import Folder
-from ububu_dist.store.sealed import DamagedError, parse_json, write_json
+from ububu_dist.store.sealed import DamagedError, encode_json, parse_json
+from ububu_dist.store.spares import spare_of, write_both
 
 FORMAT = 2
 MANIFEST = "run.json"
@@ -63,8 +65,24 @@ class State(_Document):
 
 
 def read_manifest(folder: Folder) -> Manifest | None:
+    """From its spare, if need be. None if there is no run."""
     try:
-        document, intact = parse_json(folder.read(MANIFEST))
+        return _read_copy(folder, MANIFEST) or _read_spare(folder)
+    except DamagedError:
+        if spare := _read_spare(folder):
+            return spare
+        raise
+
+
+def _read_spare(folder: Folder) -> Manifest | None:
+    with suppress(DamagedError):
+        return _read_copy(folder, spare_of(MANIFEST))
+    return None
+
+
+def _read_copy(folder: Folder, name: str) -> Manifest | None:
+    try:
+        document, intact = parse_json(folder.read(name))
     except FileNotFoundError:
         return None
     if isinstance(document.get("format"), int) and document["format"] > FORMAT:
@@ -78,8 +96,8 @@ def read_manifest(folder: Folder) -> Manifest | None:
     except ValidationError:
         pass
     raise DamagedError(
-        f"{folder.path(MANIFEST)} is damaged, was edited, or is not from ububu. Restore it from a copy, "
-        "or run the job into a new directory."
+        f"{folder.path(MANIFEST)} is damaged, was edited, or is not from ububu, and {spare_of(MANIFEST)} "
+        "cannot replace it. Restore it from a copy, or run the job into a new directory."
     )
 
 
@@ -93,11 +111,11 @@ def read_state(folder: Folder) -> State | None:
 
 
 def write_manifest(folder: Folder, manifest: Manifest) -> None:
-    write_json(folder, MANIFEST, _named(manifest))
+    write_both(folder, MANIFEST, encode_json(_named(manifest)))
 
 
 def write_state(folder: Folder, state: State) -> None:
-    write_json(folder, STATE, _named(state))
+    folder.write(STATE, encode_json(_named(state)))
 
 
 def _named(value: Any) -> Any:

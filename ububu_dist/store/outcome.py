@@ -9,8 +9,9 @@ from ububu_dist.multilevel.reducer import reduce
 from ububu_dist.multilevel.result import JSON_FORMAT, Result, Seconds, Status
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.hints import PythonModelResult, resume_hint
-from ububu_dist.store.manifest import State, read_state
+from ububu_dist.store.manifest import MANIFEST, State, read_state
 from ububu_dist.store.results import Results
+from ububu_dist.store.spares import is_sound
 
 T = TypeVar("T")
 Location = str | os.PathLike[str]
@@ -24,6 +25,9 @@ def summarise(directory: RunDirectory, results: Results) -> Result:
         names = ", ".join(results.damaged[:3]) + (" and more" if len(results.damaged) > 3 else "")
         message = f"Damaged, and left out: {names}. To recompute: {resume_hint(directory)}"
         notices += (Notice("damaged-file", message),)
+    elif not is_sound(directory.folder, MANIFEST):
+        message = f"{MANIFEST} is damaged or was edited, so its spare was read. To restore it: "
+        notices += (Notice("damaged-file", message + resume_hint(directory)),)
     status: Status = "complete" if len(done) == len(directory.plan.tasks) else _unfinished(state)
     return (Result if directory.manifest.job.model else PythonModelResult)(
         layout=directory.setup.layout,

@@ -73,9 +73,9 @@ def set_aside(folder: Folder, name: str) -> None:
     folder.move(name, f"damaged/{name.replace('/', '-')}.damaged")
 
 
-def write_json(folder: Folder, name: str, document: dict[str, Any]) -> None:
+def encode_json(document: dict[str, Any]) -> bytes:
     plain = json.loads(json.dumps(document, default=_tag_date))
-    folder.write(name, json.dumps(plain | {"sha256": _digest(plain)}, indent=1).encode() + b"\n")
+    return json.dumps(plain | {"sha256": _digest(plain)}, indent=1).encode() + b"\n"
 
 
 def parse_json(raw: bytes) -> tuple[dict[str, Any], bool]:

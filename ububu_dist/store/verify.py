@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ububu_dist.store.directory import SUBFOLDERS, RunDirectory
-from ububu_dist.store.manifest import STATE, read_state
+from ububu_dist.store.manifest import MANIFEST, STATE, read_state
 from ububu_dist.store.sealed import is_intact, list_sealed
+from ububu_dist.store.spares import SPARE, is_sound, spare_of
 
 
 class Verdict(NamedTuple):
@@ -24,6 +25,10 @@ class Verdict(NamedTuple):
 def verify(directory: RunDirectory) -> Verdict:
     folder = directory.folder
     faults = {} if read_state(folder) else {STATE: "does not match its hash"}
+    # A run from a release that kept no spares gets them when it is resumed.
+    for name in (MANIFEST, *folder.sizes(SPARE).keys() & {spare_of(MANIFEST)}):
+        if not is_sound(folder, name):
+            faults[name] = "is missing or does not match its hash"
     names = [name for subfolder in SUBFOLDERS for name in list_sealed(folder, subfolder)]
     for name in names:
         if not is_intact(folder, name):
