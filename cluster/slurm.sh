@@ -55,9 +55,8 @@ for node in "${nodes[@]:1}"; do
     start_node "$node" --address="$address"
 done
 
-# The worker count is stated because the other nodes may still be joining.
-workers=$((${#nodes[@]} * (gpus > 0 ? gpus : SLURM_CPUS_PER_TASK)))
-ububu run "$job" --out "$out" --address "$address" --workers "$workers" "$@" &
+# No worker count is given: the driver fills each node as it joins, whatever share of a GPU a worker takes.
+ububu run "$job" --out "$out" --address "$address" "$@" &
 driver=$!
 
 # Slurm warns only this shell of the time limit. The driver needs the signal to store its work,

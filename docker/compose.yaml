@@ -3,7 +3,7 @@ name: ububu
 
 x-node: &node
   image: ububu-dist:0.1.0-cpu
-  build: {context: .., dockerfile: docker/Dockerfile, target: cpu}
+  pull_policy: never
   environment:
     RAY_AUTH_MODE: token
     RAY_AUTH_TOKEN: ${RAY_AUTH_TOKEN:?export RAY_AUTH_TOKEN=$$(openssl rand -hex 32)}
@@ -23,6 +23,8 @@ x-worker: &worker
 services:
   head:
     <<: *node
+    # One service builds each image: two that build one tag can fail with "image already exists".
+    build: {context: .., dockerfile: docker/Dockerfile, target: cpu}
     command:
       [ray, start, --block, --head, --port=6379, --num-cpus=0, --dashboard-host=127.0.0.1,
        --object-store-memory=3000000000]

@@ -6,7 +6,7 @@ Names are imported on first use, so that `ububu --help` and `ububu status` load 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ububu_dist.errors import InputError, NumericalError, UbubuError
+from ububu_dist.errors import InputError, NumericalError, UbubuError, require_platform
 
 if TYPE_CHECKING:
     from ububu_dist.api import estimate, load, load_draws, resume, run
@@ -42,6 +42,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require_platform()
     return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
 
 

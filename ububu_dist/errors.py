@@ -1,5 +1,7 @@
 """Expected failures. Each message gives the cause and a remedy; each class has an exit code."""
 
+import sys
+
 
 def install_remedy(extra: str) -> str:
     """pip takes the installed package as it stands, and adds only what the extra needs."""
@@ -26,3 +28,9 @@ class NumericalError(UbubuError, ArithmeticError):
 
 class ModelCodeError(InputError):
     """The user's own code raised. The message shows their line; the call is never retried."""
+
+
+def require_platform() -> None:
+    """Claims, signals and the private Ray's clean-up all need POSIX."""
+    if sys.platform == "win32":
+        raise InputError("ububu-dist runs on Linux and macOS. On Windows, install it inside WSL 2.")

@@ -12,10 +12,15 @@ spec:
         - podSelector:
             matchLabels: {app.kubernetes.io/part-of: ububu}
     # The operator follows a RayJob through the dashboard. Name the namespace that it runs in.
+    # Helm gives it the first label, and Kustomize the second.
     - from:
         - namespaceSelector:
             matchLabels: {kubernetes.io/metadata.name: ray-system}
           podSelector:
             matchLabels: {app.kubernetes.io/name: kuberay-operator}
+        - namespaceSelector:
+            matchLabels: {kubernetes.io/metadata.name: ray-system}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: kuberay}
       ports:
         - {protocol: TCP, port: 8265}

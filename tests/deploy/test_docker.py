@@ -48,4 +48,9 @@ def test_compose_wants_a_token_and_publishes_nothing(name):
     assert service["environment"]["RAY_AUTH_TOKEN"].startswith("${RAY_AUTH_TOKEN:?")
     assert not {"ports", "network_mode", "privileged", "user"} & service.keys()
     assert ("--head" in service["command"]) == ("--dashboard-host=127.0.0.1" in service["command"])
-    assert service["build"]["target"] in STAGES
+
+
+def test_compose_builds_each_image_once():
+    built = {name: service for name, service in SERVICES.items() if "build" in service}
+    assert sorted(each["image"] for each in built.values()) == sorted({s["image"] for s in SERVICES.values()})
+    assert all(each["build"]["target"] in STAGES for each in built.values())

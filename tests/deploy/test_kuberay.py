@@ -68,3 +68,9 @@ def test_every_pod_is_unprivileged_and_behind_the_network_policy():
     for rule in policy["ingress"]:
         assert rule["from"]
         assert all(peer["podSelector"]["matchLabels"] for peer in rule["from"])
+
+
+@pytest.mark.parametrize("name", ["kuberay-operator", "kuberay"], ids=["helm", "kustomize"])
+def test_the_network_policy_admits_the_operator_however_it_was_installed(name):
+    peers = [peer for rule in load("network-policy")["spec"]["ingress"] for peer in rule["from"]]
+    assert {"app.kubernetes.io/name": name} in [peer["podSelector"]["matchLabels"] for peer in peers]

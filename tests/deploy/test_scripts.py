@@ -93,7 +93,7 @@ def test_slurm_runs_with_a_token_and_no_dashboard_and_passes_the_exit_code_on(st
     calls = (tmp_path / "calls").read_text().splitlines()
     assert all(call.endswith("mode=token token=64") for call in calls)
     assert ["--include-dashboard=false" in call for call in calls if "--head" in call] == [True]
-    assert "ububu run job.toml --out runs/a --address a:20007 --workers 8 --json" in "\n".join(calls)
+    assert "ububu run job.toml --out runs/a --address a:20007 --json" in "\n".join(calls)
 
 
 def test_slurms_warning_reaches_the_driver(start):

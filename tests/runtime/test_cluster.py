@@ -46,6 +46,7 @@ def test_a_wrong_token_or_none_gets_one_line(cluster, job, tmp_path, token):
     attached = Command("run", job, "--out", tmp_path, "--address", cluster.facts["address"], **variables)
     for command in (submission, attached):
         assert (command.code, "RAY_AUTH_TOKEN" in command.stderr) == (2, True)
+        assert "RAY_AUTH_MODE=disabled" in command.stderr.splitlines()[-1]
     assert len(submission.stderr.splitlines()) == 1
     assert len(attached.stderr.splitlines()) <= 2  # Ray's own library logs the refusal too
 

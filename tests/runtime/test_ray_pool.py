@@ -38,6 +38,10 @@ def test_results_come_back_in_order_from_workers_with_one_thread_and_no_proxy(po
     assert seen == [("1", os.environ.get("http_proxy"))]
 
 
+def test_workers_run_at_the_drivers_priority(pool):
+    assert pool.map([lambda _: os.nice(0)]) == [os.nice(0)]
+
+
 def test_an_expected_failure_is_raised_once_and_the_pool_goes_on(pool, tmp_path):
     count = count_calls(tmp_path / "calls")
 

@@ -14,7 +14,7 @@ from typing import Annotated
 import typer
 
 from ububu_dist import __version__
-from ububu_dist.errors import UbubuError
+from ububu_dist.errors import UbubuError, require_platform
 
 COMMANDS = ("run", "resume", "status", "summary", "verify", "report", "plan", "compare", "submit")
 
@@ -31,6 +31,7 @@ def _root(
     ] = False,
 ) -> None:
     """Unbiased posterior expectations by multilevel kinetic Langevin Monte Carlo, on JAX and Ray."""
+    require_platform()
 
 
 def build_app() -> typer.Typer:

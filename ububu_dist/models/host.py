@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.models.operations import Operations, count_operations
 from ububu_dist.models.tracing import Trace
 from ububu_dist.models.user_code import blaming_user
@@ -29,8 +30,22 @@ _COUNT_MARGIN = 4.0  # so that a busy machine does not bring the clock in
 @contextmanager
 def on_host() -> Iterator[None]:
     """Compute in float64 on the CPU, in this thread only."""
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+    with jax.enable_x64(True), jax.default_device(_cpu()):
         yield
+
+
+def _cpu() -> Any:
+    """JAX may have been told to use only the GPU, as by `numpyro.set_platform`. Then that has to do."""
+    unavailable = (RuntimeError, AssertionError)  # the second, where the platform's plugin is missing
+    with suppress(*unavailable):
+        return jax.devices("cpu")[0]
+    try:
+        return jax.devices()[0]
+    except unavailable as error:
+        raise InputError(
+            f"JAX cannot start the platform {jax.config.values['jax_platforms']!r} that it was told to use. "
+            f"Unset JAX_PLATFORMS and drop any numpyro.set_platform or, for a GPU: {install_remedy('cuda')}"
+        ) from error
 
 
 def to_device(tree: Any, dtype: Any) -> Any:

@@ -45,7 +45,7 @@ def _count(jaxpr: Any, per_chain: set[Any]) -> tuple[float, int]:
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
         for body in inner:
             trips = equation.params.get("length", _WHILE_TRIPS if equation.primitive.name == "while" else 1)
-            body_seconds, body_footprint = _count_body(body, varying, equation.params)
+            body_seconds, body_footprint = _count_body(body, varying, equation)
             seconds, footprint = seconds + trips * body_seconds, max(footprint, body_footprint)
         if equation.primitive.name == "dot_general":
             (contracted, _), _ = equation.params["dimension_numbers"]
@@ -59,11 +59,11 @@ def _count(jaxpr: Any, per_chain: set[Any]) -> tuple[float, int]:
     return seconds, footprint
 
 
-def _count_body(body: Any, varying: list[bool], params: dict[str, Any]) -> tuple[float, int]:
+def _count_body(body: Any, varying: list[bool], equation: Any) -> tuple[float, int]:
     if len(body.invars) != len(varying):
         return _count(body, set(body.invars))
     inputs = {variable for variable, varies in zip(body.invars, varying, strict=True) if varies}
-    carried = body.invars[params.get("num_consts", 0) :][: params.get("num_carry", 0)]
+    carried = _carried(body, equation) if equation.primitive.name == "scan" else []
     # A loop's sum comes to depend on the chain though it starts as a constant; its counter never does.
     while True:
         counted = _count(body, reached := set(inputs))
@@ -71,6 +71,16 @@ def _count_body(body: Any, varying: list[bool], params: dict[str, Any]) -> tuple
         if grown <= inputs:
             return counted
         inputs |= grown
+
+
+def _carried(body: Any, scan: Any) -> list[Any]:
+    """Told by their shapes, since JAX's versions describe them differently: a scan slices the others."""
+
+    def whole(inside: list[Any], outside: list[Any]) -> list[Any]:
+        return [one for one, other in zip(inside, outside, strict=True) if one.aval.ndim == other.aval.ndim]
+
+    unsliced = whole(body.invars, scan.invars)  # the constants, then the carry
+    return unsliced[len(unsliced) - len(whole(body.outvars, scan.outvars)) :]
 
 
 def _is_among(variable: Any, variables: set[Any]) -> bool:

@@ -22,11 +22,15 @@ from ray.exceptions import AuthenticationError
 import ububu_dist
 from ububu_dist.errors import InputError, UbubuError
 
-TOKEN_REMEDY = "Set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's token."
+TOKEN_REMEDY = (
+    "Set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH to the cluster's token or, if the cluster has authentication "
+    "off, set RAY_AUTH_MODE=disabled."
+)
 _PRIVATE = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this binds Ray to loopback on any system
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_worker_niceness": "0",  # at Ray's 15, workers starve beside any other work
     "OPENBLAS_NUM_THREADS": "1",
 }
 # Should any part of Ray still probe a cloud's metadata address, the request goes to a closed local port.
@@ -101,7 +105,9 @@ class Session:
             with _keeping_sigterm():
                 ray.init(address, runtime_env=runtime_env, log_to_driver=False, logging_level=logging.ERROR)
         except AuthenticationError as error:
-            raise InputError(f"The Ray cluster at {address} needs the right token. {TOKEN_REMEDY}") from error
+            raise InputError(
+                f"The Ray cluster at {address} refused to authenticate. {TOKEN_REMEDY}"
+            ) from error
         except (ConnectionError, RuntimeError, ValueError) as error:
             cause = " ".join(str(error).split()).rstrip(".")
             raise UbubuError(

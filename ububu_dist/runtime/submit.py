@@ -91,7 +91,7 @@ class Submission:
         try:
             yield
         except AuthenticationError as error:
-            raise InputError(f"{self._address} refused the token, or got none. {TOKEN_REMEDY}") from error
+            raise InputError(f"{self._address} refused to authenticate. {TOKEN_REMEDY}") from error
         except ConnectionError as error:
             raise InputError(
                 f"No Ray dashboard answers at {self._address}. Check the address, and any tunnel to it."
