@@ -32,7 +32,7 @@ from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.shapes import sizing
 from ububu_dist.streams import Stream, chain_keys
 from ububu_dist.whitening.basic import Dense, Diagonal, Whitening
-from ububu_dist.whitening.triangular import for_kernels
+from ububu_dist.whitening.triangular import in_panels
 
 REPEATS = 15
 
@@ -55,7 +55,7 @@ def level_zero(
     engine.receive("target", target)
     engine.receive("geometry", geometry)
     engine.receive("readout", Readout.plain(np.zeros(target.outputs)))
-    sized = sizing(step_cost(target, geometry), "float32", None)
+    sized = sizing(step_cost(target, geometry), "float32")
     lengths = {"chains": 1, "replicates": 2, "samples": steps, "burn_in": 0, "burn_in_per_level": 1}
     settings = Settings(
         gradients="exact",
@@ -92,7 +92,7 @@ def regression(name: str, spec: ModelSpec, steps: int) -> None:
 
         return lax.fori_loop(0, steps, lambda _, z: jax.vmap(one)(z), z)
 
-    host = (np.ones((width, dimension)), for_kernels(geometry.whitening), target.arrays[0])
+    host = (np.ones((width, dimension)), in_panels(geometry.whitening), target.arrays[0])
     operands = to_device(host, np.float32)
     ours, alone = best_seconds(step, lambda: products(*operands)) / (steps * width) * 1e6
     print(

@@ -24,8 +24,9 @@ from benchmarks.markdown import print_table
 from ububu_dist.job import Resources, Settings
 from ububu_dist.multilevel.layout import Block
 from ububu_dist.multilevel.moments import FIELDS
-from ububu_dist.multilevel.plan import Plan, Sizing, Task
+from ububu_dist.multilevel.plan import Plan, Task
 from ububu_dist.multilevel.records import Readout, TaskResult
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.report.progress import Progress
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where, open_pool
@@ -73,19 +74,18 @@ def chains(folder: Path, size: float) -> Rows:
         yield [*counts, *(f"{value:.1f}" for value in seconds)]
 
 
-def _at_once(task: Task, outputs: int, _engine: Any) -> TaskResult:
+def _at_once(task: Task, outputs: int, _engine: Any) -> list[TaskResult]:
     replicates, sizes = np.unique(np.asarray(task.chains) // task.term.copies, return_counts=True)
     moments = np.random.default_rng(task.id).random((len(sizes), len(FIELDS), outputs))
-    return TaskResult(task.id, replicates, sizes, moments, 0.0)
+    return [TaskResult(task.id, replicates, sizes, moments, 0.0)]
 
 
 class _InstantScheduler(Scheduler):
     outputs = 0
 
-    def _order(self, task: Task, checkpoint: Any) -> Order:
-        return (
-            super()._order(task, checkpoint)._replace(work=partial(_at_once, task, self.outputs), long=False)
-        )
+    def _order(self, checkpoints: dict[int, Any], long: bool) -> Order:
+        order = super()._order(checkpoints, False)
+        return order._replace(work=partial(_at_once, self._plan.tasks[order.key], self.outputs))
 
 
 def rate(folder: Path, size: float) -> Rows:

@@ -11,15 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
+from ububu_dist.devices import GPUS
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.job import METHODS, Settings
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.gaussian import gaussian_model
 from ububu_dist.models.model import Model
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.plan import Plan, Sizing
+from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.multilevel.reducer import estimates, reduce
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.tasks import task_work
@@ -31,6 +33,8 @@ from ububu_dist.whitening.basic import Dense, Diagonal
 
 GRADIENTS = tuple(METHODS)
 SIZING = Sizing(batch=64, step_seconds=1e-7)
+# With launches this quick its batches are a few hundred chains wide, which a CPU can run.
+SMALL_GPU = GPUS["a100"]._replace(launch_seconds=1e-9)
 PRECISIONS = np.linspace(1, 4, 1000)
 GAUSSIAN_SIZING = Sizing(batch=8, step_seconds=1e-6)
 
@@ -124,8 +128,8 @@ def readout_for(centre, jacobian_norm=None, rounding=0.0):
     return Readout(np.asarray(centre, float), norm, 0.9 * ones, 0.7 * ones, rounding * ones, 0.2 * ones)
 
 
-def engine_for(model, geometry, readout):
-    engine = Engine()
+def engine_for(model, geometry, readout, device=None):
+    engine = Engine(device)
     engine.receive("target", Target(model))
     engine.receive("geometry", geometry)
     engine.receive("readout", readout)
@@ -133,10 +137,10 @@ def engine_for(model, geometry, readout):
 
 
 @cache
-def logistic_engine():
+def logistic_engine(device=None):
     geometry = Geometry("dense", LOGISTIC.mode, Dense(LOGISTIC.matrix))
     readout = readout_for(LOGISTIC.centre, (LOGISTIC.jacobian**2).sum(axis=1))
-    return engine_for(LOGISTIC.model(), geometry, readout)
+    return engine_for(LOGISTIC.model(), geometry, readout, device)
 
 
 @cache

@@ -5,8 +5,9 @@ import numpy as np
 from ububu_dist.job import GaussianSpec, Job, Settings
 from ububu_dist.multilevel.layout import Block
 from ububu_dist.multilevel.moments import Moments
-from ububu_dist.multilevel.plan import Plan, Sizing
+from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Calibration, Readout, TaskResult
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.manifest import Identity, Manifest

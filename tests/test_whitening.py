@@ -5,7 +5,8 @@ from scipy.linalg import block_diag
 
 from ububu_dist.whitening.banded import BlockTridiagonal
 from ububu_dist.whitening.basic import Dense
-from ububu_dist.whitening.triangular import for_kernels
+from ububu_dist.whitening.halving import Halving
+from ububu_dist.whitening.triangular import in_panels
 
 
 @pytest.mark.parametrize(("times", "series"), [(1, 3), (4, 1), (5, 3)])
@@ -28,7 +29,7 @@ def test_block_tridiagonal_equals_a_dense_cholesky(times, series):
 @pytest.mark.parametrize("dimension", [256, 650, 1101])
 def test_panels_multiply_by_the_triangular_matrix_in_fewer_operations(dimension):
     matrix = np.triu(np.random.default_rng(2).standard_normal((dimension, dimension)))
-    panels, basis = for_kernels(Dense(matrix)), np.eye(dimension)
+    panels, basis = in_panels(Dense(matrix)), np.eye(dimension)
     assert max(sum(panel.size for panel in product) for product in panels) <= 0.75 * matrix.size
     with jax.enable_x64(True):
         np.testing.assert_array_equal(jax.vmap(panels.apply)(basis), matrix.T)
@@ -41,4 +42,17 @@ def test_a_matrix_with_an_entry_that_panels_would_drop_stays_whole(entry):
     matrix = np.eye(300)
     matrix[entry] = 1e-9
     with jax.enable_x64(True):
-        np.testing.assert_array_equal(jax.vmap(for_kernels(Dense(matrix)).transpose)(np.eye(300)), matrix)
+        np.testing.assert_array_equal(jax.vmap(in_panels(Dense(matrix)).transpose)(np.eye(300)), matrix)
+
+
+@pytest.mark.parametrize("times", [1, 2, 7, 16])
+def test_halving_is_the_same_map_as_the_scan_through_time(times):
+    random = np.random.default_rng(times)
+    roots = random.standard_normal((times, 3, 3))
+    banded = BlockTridiagonal.factorise(roots @ roots.mT + 3 * np.eye(3), -random.random((times - 1, 3)))
+    vector = random.standard_normal(3 * times)
+    with jax.enable_x64(True):
+        halving = Halving.of(banded)
+        for method in ("apply", "transpose"):
+            found, expected = (jax.jit(getattr(each, method))(vector) for each in (halving, banded))
+            np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import Job
+from ububu_dist.job import RUN_SIZES, Job
 from ububu_dist.models.inputs import input_files, replace_paths
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.hints import resume_hint
@@ -13,7 +13,7 @@ from ububu_dist.store.manifest import Identity
 if TYPE_CHECKING:
     from ububu_dist.models.target import Target
 
-_REPLICATES, _TARGET_ESS = "estimator.replicates", "estimator.target_ess"
+_REPLICATES = "estimator.replicates"
 
 
 def identify(job: Job, target: "Target", hashes: dict[str, str]) -> Identity:
@@ -31,7 +31,7 @@ def require_same(directory: RunDirectory, job: Job, identity: Identity, target: 
         key for key in stored.keys | identity.keys if _differ(stored.keys.get(key), identity.keys.get(key))
     ]
     if job.estimator.replicates in directory.setup.replicates or added_replicates(directory, job):
-        keys = [key for key in keys if key not in (_REPLICATES, _TARGET_ESS)]
+        keys = [key for key in keys if key.removeprefix("estimator.") not in RUN_SIZES]
     differences = [
         f"{key} was {_show(stored.keys.get(key))} and is now {_show(identity.keys.get(key))}" for key in keys
     ]

@@ -15,6 +15,8 @@ MAX_KEPT_VALUES = 10**7  # keep_draws × outputs
 MAX_CHAINS = 10**9
 MAX_REPLICATES = 10**6
 MAX_STEPS = 10**13
+MAX_MINUTES = 10**6
+RUN_SIZES = ("replicates", "target_ess", "minutes")  # each of these keys sizes a run
 
 Gradients = Literal["exact", "svrg", "approx"]
 Precision = Literal["float32", "float64"]
@@ -113,6 +115,7 @@ class Estimator(Section):
     chains: Annotated[int, Field(ge=1, le=MAX_CHAINS)] | None = None
     replicates: Annotated[int, Field(ge=2, le=MAX_REPLICATES)] | None = None
     target_ess: Positive | None = None
+    minutes: Annotated[float, Field(gt=0, le=MAX_MINUTES)] | None = None
     samples: Count | None = None
     burn_in: Length | None = None
     burn_in_per_level: Count | None = None
@@ -153,8 +156,8 @@ class Estimator(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.replicates is not None and self.target_ess is not None:
-            raise ValueError("replicates and target_ess both size the run. Keep one.")
+        if len(sizes := [key for key in RUN_SIZES if getattr(self, key) is not None]) > 1:
+            raise ValueError(f"{sizes[0]} and {sizes[1]} both size the run. Keep one.")
         if self.minibatch is not None and self.gradients != "svrg":
             raise ValueError('minibatch applies only to gradients = "svrg". Remove it.')
         if self.anchor_every is not None and self.gradients == "exact":
@@ -226,6 +229,7 @@ class Settings(LadderSettings):
     chains: int  # N
     replicates: int  # R
     target_ess: float | None = None
+    minutes: float | None = None
     level_fraction: float  # c_N
     level_decay: float  # φ_N
     richardson: float  # c_R

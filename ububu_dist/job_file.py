@@ -7,11 +7,9 @@ from typing import Any, get_args
 
 from ububu_dist.data.text import decode
 from ububu_dist.errors import InputError
-from ububu_dist.job import MAX_JOB_FILE_BYTES, Estimator, Job, Resources
+from ububu_dist.job import MAX_JOB_FILE_BYTES, RUN_SIZES, Estimator, Job, Resources
 from ububu_dist.job_faults import SPECS, section_fields, suggest, validate
 from ububu_dist.models.inputs import resolve_paths
-
-_RIVALS = {"replicates": "target_ess", "target_ess": "replicates"}
 
 
 def load_job(path: str | os.PathLike[str], overrides: Sequence[str] = (), **options: Any) -> Job:
@@ -76,21 +74,23 @@ def _with_options(document: dict[str, Any], options: Mapping[str, Any]) -> dict[
         "seed": ["seed"],
         "start": ["start"],
     }
+    clashing = sum(options.get(key) is not None for key in RUN_SIZES) > 1
     for key, value in options.items():
         if key not in homes:
             raise InputError(f'Unknown option "{key}". {suggest(key, homes)}')
         if value is not None:
-            _assign(document, homes[key], value, drop_rival=options.get(_RIVALS.get(key, "")) is None)
+            _assign(document, homes[key], value, drop_rivals=not clashing)
     return document
 
 
-def _assign(document: dict[str, Any], keys: list[str], value: Any, drop_rival: bool = True) -> None:
+def _assign(document: dict[str, Any], keys: list[str], value: Any, drop_rivals: bool = True) -> None:
     table = document
     for key in keys[:-1]:
         table = table.setdefault(key, {})
         if not isinstance(table, dict):
             raise InputError(f'Cannot set {".".join(keys)}: "{key}" is a value, not a section.')
+    # Each of these sizes the run, so the one given last replaces the job's.
+    if drop_rivals and keys[:-1] == ["estimator"] and keys[-1] in RUN_SIZES:
+        for rival in RUN_SIZES:
+            table.pop(rival, None)
     table[keys[-1]] = value
-    # Both size the run, so the one given last replaces the job's.
-    if drop_rival and keys[:-1] == ["estimator"] and keys[-1] in _RIVALS:
-        table.pop(_RIVALS[keys[-1]], None)

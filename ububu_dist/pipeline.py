@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
+from functools import cached_property
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,8 +15,10 @@ from ububu_dist.errors import InputError, ModelCodeError, NumericalError, UbubuE
 from ububu_dist.identity import added_replicates, identify, require_same
 from ububu_dist.job import Job
 from ububu_dist.job_file import job_from_options
-from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.plan import check_extension
 from ububu_dist.multilevel.result import Result
+from ububu_dist.multilevel.sizing import Crew
+from ububu_dist.planning import crew_for, draw_plan, too_small, tune
 from ububu_dist.report.progress import Progress
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where, open_pool
@@ -35,9 +38,9 @@ from ububu_dist.store.results import Results
 from ububu_dist.store.sealed import DamagedError
 
 if TYPE_CHECKING:
+    from ububu_dist.geometry.geometry import Geometry
     from ububu_dist.models.model import Model
     from ububu_dist.models.target import Target
-    from ububu_dist.tuning.pilot import Tuned
 
 _MOST_PASSES = 3
 
@@ -84,18 +87,6 @@ def build_target(job: Job, model: "Model | None", voice: Voice | None) -> Built:
     target = Target(built.model, job.start)
     target.check(job.estimator)
     return Built(target, built.hashes, built.notes)
-
-
-def tune(job: Job, target: "Target", pool: Workers, voice: Voice, laplace: bool = False) -> "Tuned":
-    """`laplace` leaves out the choice of coordinates, to repeat a set-up that is known to have used those."""
-    from ububu_dist.geometry.choice import choose_geometry
-    from ububu_dist.tuning.pilot import run_pilot
-
-    with voice.stage("Finding the posterior"):
-        choice = choose_geometry(target, job.estimator, job.seed, laplace)
-    with voice.stage("Tuning"):
-        pool.share("target", target)
-        return run_pilot(target, choice, job.estimator, job.seed, pool)
 
 
 def execute(request: Request) -> Result:
@@ -145,6 +136,7 @@ class _Driver:
         self._interrupts, self._check_claim, self._voice = interrupts, check_claim, request.voice
         self._stack = ExitStack()
         self._workers: Workers | None = None
+        self._shared_target = False
         self._logbook = Logbook(directory.folder, began)
 
     def run(self) -> Result:
@@ -152,7 +144,7 @@ class _Driver:
             with self._stack:
                 self._set_up()
                 if wanted := self._request.replicates or added_replicates(self._directory, self._request.job):
-                    self._directory.extend(wanted)
+                    self._extend(wanted)
                 self._directory.tidy()
                 results = self._sample_until_complete()
             if self._workers is not None or read_state(self._directory.folder) is None:
@@ -180,13 +172,38 @@ class _Driver:
                 background.submit(import_module, "pandas")
             laplace = bool(damaged) and directory.setup.settings.precondition != "transport"
             tuned = tune(job, self._target, pool, self._voice, laplace)
+        self._shared_target = True
         arrays = tuned.geometry.to_arrays()
-        self._check_claim()
         if damaged:
+            self._check_claim()
             directory.repair_setup(arrays, tuned.calibration)
-        else:
-            plan = Plan.draw(tuned.settings, job.seed, tuned.sizing)
-            directory.store_setup(self._target.layout, arrays, tuned.calibration, plan)
+            return
+        crew = crew_for(
+            self._target, tuned.geometry, tuned.settings, tuned.sizing, pool.device(), pool.expected()
+        )
+        plan = draw_plan(job, tuned, crew, pool, self._voice)
+        self._check_claim()
+        directory.store_setup(self._target.layout, arrays, tuned.calibration, plan, crew)
+
+    def _extend(self, replicates: int) -> None:
+        """The new tasks are cut for this pool, whichever the run began on."""
+        settings = self._directory.plan.settings
+        if replicates != settings.replicates:
+            check_extension(settings, replicates)  # before any worker starts
+            self._directory.extend(replicates, self._crew())
+
+    @cached_property
+    def _geometry(self) -> "Geometry":
+        """Even a new run takes its geometry from the store, so that a resumed one cannot differ from it."""
+        from ububu_dist.geometry.geometry import Geometry
+
+        return Geometry.from_arrays(self._directory.geometry_arrays(), self._target)
+
+    def _crew(self) -> Crew:
+        pool, plan = self._pool(), self._directory.plan
+        return crew_for(
+            self._target, self._geometry, plan.settings, plan.sizing, pool.device(), pool.expected()
+        )
 
     def _sample_until_complete(self) -> Results:
         """Each pass ends by reading the store afresh, so damage during the run is caught too."""
@@ -201,23 +218,21 @@ class _Driver:
         raise DamagedError("Results keep being damaged or lost once written. Check the disk.")
 
     def _sample(self, results: Results) -> None:
-        directory, fresh = self._directory, self._workers is None
-        pool = self._pool()
-        from ububu_dist.geometry.geometry import Geometry
-
-        # Even a new run takes its geometry from the store, so that a resumed one cannot differ from it.
-        geometry = Geometry.from_arrays(directory.geometry_arrays(), self._target)
+        directory, pool, geometry = self._directory, self._pool(), self._geometry
         readout = directory.calibration.readout
         with self._voice.stage("Starting the workers"):
-            if fresh:
+            if not self._shared_target:
                 pool.share("target", self._target)
+                self._shared_target = True
             share_run(pool, geometry, readout)
-            pool.wait()
+            crew = self._crew()
+        if advice := too_small(directory.plan, crew):
+            self._voice.warn(advice)
         self._save_state()
         with Progress(self._voice, directory.plan, readout, directory.setup.layout, results) as progress:
             self._logbook.mark_sent()
             scheduler = Scheduler(directory.plan, results, Checkpoints(directory.folder), self._on_store)
-            scheduler.run(pool, progress, self._interrupts)
+            scheduler.run(pool, progress, self._interrupts, crew)
 
     def _on_store(self) -> None:
         self._logbook.mark_stored()

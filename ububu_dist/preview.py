@@ -1,72 +1,98 @@
-"""What `ububu plan` reports: a job is tuned as for a run, and its tasks are timed but not kept."""
+"""What `ububu plan` reports: a job is tuned as for a run, and its work is timed or modelled, but not kept."""
 
 from collections import Counter
 from typing import Any
 
+from ububu_dist.devices import named
 from ububu_dist.job import Job
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.result import JSON_FORMAT
-from ububu_dist.pipeline import build_target, tune
+from ububu_dist.multilevel.sizing import Crew
+from ububu_dist.pipeline import build_target
+from ububu_dist.planning import crew_for, draw_plan, modelled_costs, too_small, tune
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.costs import Costs, Kind, measure
 from ububu_dist.runtime.forecast import WORKER_COUNTS, better_level_decay, result_bytes, simulate
 from ububu_dist.runtime.launch import Where, open_pool
+from ububu_dist.runtime.ordering import Bundle, schedule
 from ububu_dist.runtime.signals import Interrupts
 from ububu_dist.sampling.pool import share_run
 
 _MOST_PROBING_WORKERS = 8
 
 
-def preview(job: Job, where: Where, voice: Voice) -> dict[str, Any]:
+def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None) -> dict[str, Any]:
+    """With the name of a GPU, the job is tuned on whatever is here, and that GPU's work is modelled."""
     where.check()
+    gpu = None if device_name is None or not named(device_name).is_gpu else named(device_name)
     asked = job.resources.workers
     probing = job.resources.model_copy(update={"workers": asked and min(asked, _MOST_PROBING_WORKERS)})
+    if device_name is not None:
+        # The job's own resources are for a machine that need not be this one.
+        probing = probing.model_copy(update={"workers": None, "gpus_per_worker": None if gpu else 0})
     with Interrupts():
         target = build_target(job, None, voice).target
         with open_pool(where, probing, voice.warn) as pool:
             tuned = tune(job, target, pool, voice)
-            plan = Plan.draw(tuned.settings, job.seed, tuned.sizing)
-            with voice.stage("Timing tasks"):
-                share_run(pool, tuned.geometry, tuned.calibration.readout)
-                costs = measure(plan, pool)
-            workers, notices = asked or pool.size, (*pool.notices, *tuned.calibration.notices)
-    document = describe(plan, costs, len(tuned.calibration.readout.centre), workers)
-    return document | {"warnings": [notice._asdict() for notice in notices]}
+            device, workers = gpu or pool.device(), asked or (1 if gpu else pool.expected())
+            crew = crew_for(target, tuned.geometry, tuned.settings, tuned.sizing, device, workers)
+            costs: Costs
+            if gpu:
+                plan = draw_plan(
+                    job, tuned, crew, modelled_costs(target, tuned.geometry, tuned.settings, gpu), voice
+                )
+                costs = modelled_costs(target, tuned.geometry, plan.settings, gpu)
+            else:
+                plan = draw_plan(job, tuned, crew, pool, voice)
+                with voice.stage("Timing tasks"):
+                    share_run(pool, tuned.geometry, tuned.calibration.readout)
+                    costs = measure(plan, map(Kind.of, schedule(plan, crew)), pool)
+            notices = (*(() if gpu else pool.notices), *tuned.calibration.notices)
+    document = describe(plan, costs, len(tuned.calibration.readout.centre), crew)
+    described = {"name": device.name, "modelled": gpu is not None, "batch": crew.sizing.batch}
+    return document | {"device": described, "warnings": [notice._asdict() for notice in notices]}
 
 
-def describe(plan: Plan, costs: Costs, outputs: int, workers: int) -> dict[str, Any]:
-    forecasts = {count: simulate(plan, costs, outputs, count) for count in sorted({*WORKER_COUNTS, workers})}
+def describe(plan: Plan, costs: Costs, outputs: int, crew: Crew) -> dict[str, Any]:
+    """Every forecast is for this same run, cut anew for that many workers."""
+    workers = crew.workers
+    crews = {count: crew._replace(workers=count) for count in sorted({*WORKER_COUNTS, workers})}
+    forecasts = {count: simulate(plan.cut_for(each), costs, outputs, each) for count, each in crews.items()}
     bound = [forecast for forecast in forecasts.values() if forecast.limit == "tail"]
     # Advice is for the workers asked for if the tail limits them, and otherwise for the most.
     worst = forecasts[workers] if forecasts[workers] in bound else max(bound, default=None)
     depths = Counter(
         task.term.level + task.rungs - 1 for task in plan.tasks if task.term.name == TAIL for _ in task.chains
     )
+    bundles = schedule(plan, crew)
     return {
         "format": JSON_FORMAT,
         "settings": plan.settings.model_dump(),
         "tasks": len(plan.tasks),
-        "terms": [_term(plan, costs, term.name) for term in plan.terms],
+        "terms": [_term(plan, costs, term.name, bundles) for term in plan.terms],
         "tails": [{"finest_level": level, "count": count} for level, count in sorted(depths.items())],
         "memory": {
-            "worker_bytes": max(probe.peak_bytes for probe in costs.probes.values()),
+            "worker_bytes": costs.peak_bytes,
             "stored_bytes": sum(result_bytes(task, outputs) for task in plan.tasks),
         },
         "workers": workers,
         "seconds": {"sampling": forecasts[workers].seconds},
+        "efficiency": forecasts[workers].efficiency,
         "forecast": [forecast._asdict() for forecast in forecasts.values()],
         "tail_limits_from": bound[0].workers if bound else None,
-        "advice": better_level_decay(plan, costs, outputs, worst) if worst else None,
+        "advice": worst and better_level_decay(plan, costs, outputs, crews[worst.workers], worst.seconds),
+        "too_small": too_small(plan, crew),
     }
 
 
-def _term(plan: Plan, costs: Costs, name: str) -> dict[str, Any]:
+def _term(plan: Plan, costs: Costs, name: str, bundles: list[Bundle]) -> dict[str, Any]:
     tasks = [task for task in plan.tasks if task.term.name == name]
+    kinds = Counter(Kind.of(bundle) for bundle in bundles if bundle.tasks[0].term.name == name)
     return {
         "name": name,
         "count": sum(len(task.chains) for task in tasks),
         "tasks": len(tasks),
         "steps": sum(map(plan.steps, tasks)),
-        "worker_seconds": sum(costs.seconds(Kind.of(task)) for task in tasks),
+        "worker_seconds": sum(count * costs.seconds(kind) for kind, count in kinds.items()),
     }

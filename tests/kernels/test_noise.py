@@ -99,7 +99,7 @@ def test_normals_are_independent_across_time_chains_coordinates_and_uses():
 @jax.jit
 def minibatches(keys, phase, depth):
     step = Moment(np.uint32(2), jnp.uint32(phase))
-    return jax.vmap(lambda key: minibatch_rows(key, step, jnp.uint32(depth), 12, 7))(keys)
+    return jax.vmap(lambda key: minibatch_rows(key, step, jnp.uint32(depth), 12, 7, deepest=5))(keys)
 
 
 @pytest.mark.parametrize("depth", [0, 3])

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from tests.multilevel.synthetic import plan_for
 from tests.support import settings_for
 from ububu_dist.errors import InputError
-from ububu_dist.multilevel.plan import Plan, Sizing
+from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.sizing import Sizing
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=40)

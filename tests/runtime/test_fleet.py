@@ -7,6 +7,7 @@ import pytest
 import ray
 from ray.exceptions import RayActorError
 
+from ububu_dist.devices import CPU
 from ububu_dist.errors import InputError, UbubuError
 from ububu_dist.job import Resources
 from ububu_dist.runtime import fleet
@@ -84,7 +85,7 @@ def test_lost_nodes_do_not_use_up_a_tasks_retries(nodes):
     pool, order = RayPool(None, Resources(), print), Order(0, "task 0", id, False)
 
     def die_on(name):
-        member = fleet.Member(None, Greeting(Place("", "", "", ""), name, "cpu", None))
+        member = fleet.Member(None, Greeting(Place("", "", "", ""), name, "cpu", CPU))
         pool._count_death(member, order, RayActorError())
 
     for name in "abcdefgh":

@@ -15,7 +15,7 @@ from ububu_dist.store.checkpoints import Checkpoints
 
 
 class Scripted:
-    """A pool, and a watcher, whose works are answered by a function."""
+    """A pool, and a watcher, whose tasks are answered by a function."""
 
     size = 1
 
@@ -25,8 +25,10 @@ class Scripted:
     def stream(self, queue):
         while queue:
             order = queue.popleft()
-            self.seen.append(order.work)
-            yield [Done(order.key, self.answer(order.work), Place("n", "w", "cpu", ""), 0, 1)]
+            self.seen += order.work.parts
+            yield [
+                Done(order.key, list(map(self.answer, order.work.parts)), Place("n", "w", "cpu", ""), 0, 1)
+            ]
 
     def add(self, outcome): ...
 
@@ -39,7 +41,7 @@ class Scripted:
 
 def test_tails_go_first_longest_first_and_then_replicates_finish_in_turn():
     plan = make_plan(replicates=200, chains=256)
-    tasks = schedule(plan)
+    tasks = [task for bundle in schedule(plan) for task in bundle.tasks]
     tails = [task for task in tasks if task.term.name == "tail"]
     assert tasks[: len(tails)] == sorted(tails, key=lambda task: -plan.steps(task))
     assert sorted(tasks) == list(plan.tasks)

@@ -22,7 +22,7 @@ from tests.support import (
 from ububu_dist.errors import NumericalError
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.sampling.batch import Batch
-from ububu_dist.sampling.tasks import TaskWork, task_work
+from ububu_dist.sampling.tasks import Work, task_work
 
 
 @pytest.fixture
@@ -65,7 +65,7 @@ def test_one_non_finite_chain_among_sound_ones_fails_its_task(monkeypatch):
 
     def spoiling(self, *arguments):
         begin(self, *arguments)
-        self.state[0][1, -1] = np.nan
+        self._lanes[0].state.position[1, len(self.keys) - 1] = np.nan
 
     monkeypatch.setattr(Batch, "__init__", spoiling)
     plan = Plan.draw(settings_for(), 1, SIZING)
@@ -123,8 +123,8 @@ def test_batch_means_vary_as_those_of_independent_chains(gradients):
 
 
 def test_the_pilot_has_chains_of_its_own_and_its_choices_stay_frozen(started, monkeypatch, tmp_path):
-    firsts, work = [], TaskWork.__call__
-    monkeypatch.setattr(TaskWork, "__call__", lambda *both: firsts.append(len(started)) or work(*both))
+    firsts, work = [], Work.__call__
+    monkeypatch.setattr(Work, "__call__", lambda *both: firsts.append(len(started)) or work(*both))
     model = LOGISTIC.model()
     short = ub.estimate(model, tmp_path / "run", seed=1, inline=True, chains=64, replicates=2)
     pilot, before = set(started[: firsts[0]]), len(started)

@@ -21,9 +21,10 @@ from ububu_dist.errors import UbubuError
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.models.gaussian import gaussian_model
 from ububu_dist.models.model import Model
-from ububu_dist.multilevel.plan import Plan, Sizing
+from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.multilevel.reducer import estimates
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling import programs
 from ububu_dist.sampling.tasks import task_work
 from ububu_dist.streams import Stream, chain_keys
@@ -37,7 +38,8 @@ from ububu_dist.whitening.triangular import Panels
 )
 def test_a_checkpoint_after_every_chunk_changes_no_bit(gradients, control_variates, dtype, monkeypatch):
     monkeypatch.setattr("ububu_dist.sampling.batch._MOST_TICKS", 9)
-    monkeypatch.setattr("ububu_dist.multilevel.plan._FEW_TASKS", 1)  # tasks of several batches
+    for name in ("_FEW_TASKS", "_FEW_TASKS_EACH"):  # tasks of several batches
+        monkeypatch.setattr(f"ububu_dist.multilevel.plan.{name}", 1)
     settings = settings_for(
         gradients, control_variates=control_variates, dtype=dtype, chains=40, keep_draws=2
     )
@@ -77,11 +79,14 @@ def limit_memory(monkeypatch, chains, message="RESOURCE_EXHAUSTED: while allocat
 
 
 def test_running_out_of_memory_splits_the_batch_and_changes_no_chain(monkeypatch):
-    work = (logistic_engine(), settings_for(), 0, 2, keys_for(50))
-    expected = ladder_averages(*work)
+    plan = Plan.draw(settings_for(), 1, SIZING)
+    work = task_work(plan, plan.tasks[0])
+    expected = work(logistic_engine())
     widths = limit_memory(monkeypatch, 20)
     for _ in range(2):
-        np.testing.assert_allclose(ladder_averages(*work), expected, rtol=0, atol=1e-13)
+        found = work(logistic_engine())
+        np.testing.assert_allclose(found.moments, expected.moments, rtol=0, atol=1e-12)
+        assert found.gradient_evaluations == expected.gradient_evaluations
     assert widths == [64, 32] + [16] * 8
 
 
@@ -191,5 +196,5 @@ def test_chains_move_through_panels_as_through_the_whole_matrix(monkeypatch):
         return ladder_averages(engine, settings_for(), 0, 2, keys_for(2))
 
     in_panels = run_through(Panels)
-    monkeypatch.setattr(programs, "for_kernels", lambda whitening: whitening)
+    monkeypatch.setattr(programs, "for_kernels", lambda whitening, _: whitening)
     np.testing.assert_allclose(in_panels, run_through(Dense), rtol=1e-9, atol=1e-12)

@@ -130,7 +130,7 @@ def test_a_tamed_kick_keeps_its_direction_and_stops_at_the_limit():
             logistic_engine(), Schedule(settings, 0, 1), SIZING, keys_for(1), np.array([[30.0, -8.0]])
         )
         batch.run_to(1)
-        return batch.velocity[0, 0], batch.tamed[0]
+        return batch.velocity[0, 0], batch.mishaps[0, 0].sum()
 
     (unkicked, _), (tamed, count), (whole, none) = map(change, (1e-12, 0.4, 1e6))
     kick = whole - unkicked

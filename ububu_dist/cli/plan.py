@@ -1,4 +1,12 @@
+from typing import Annotated
+
+from typer import Option
+
 from ububu_dist.cli.options import Address, Gpus, Inline, JobFile, Json, Overrides, Workers
+
+Device = Annotated[
+    str | None, Option(metavar="GPU", help="Forecast for l4, a100, h100, t4 or v100, which need not be here.")
+]
 
 
 def command(
@@ -9,6 +17,7 @@ def command(
     address: Address = None,
     inline: Inline = False,
     as_json: Json = False,
+    device: Device = None,
 ) -> None:
     """Show a job's counts, cost and memory, and forecast its wall time."""
     from ububu_dist.cli.output import print_json
@@ -21,7 +30,7 @@ def command(
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
     with working(inline) as voice:
-        document = preview(loaded, Where(inline, address), voice)
+        document = preview(loaded, Where(inline, address), voice, device)
     if as_json:
         print_json(document)
     else:

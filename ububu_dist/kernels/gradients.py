@@ -56,6 +56,7 @@ class Svrg(NamedTuple):
     rows: int
     minibatch: int
     block: int  # rows
+    deepest: int  # the most levels between a rung and the finest
 
     def full(self, position: Array) -> tuple[Array, Anchor]:
         point = self.locate(position)
@@ -64,7 +65,7 @@ class Svrg(NamedTuple):
 
     def estimate(self, position: Array, anchor: Anchor, key: Array, step: Moment, depth: Array) -> Array:
         point = self.locate(position)
-        rows = minibatch_rows(key, step, depth, self.minibatch, self.rows)
+        rows = minibatch_rows(key, step, depth, self.minibatch, self.rows, self.deepest)
         change = self._change(jnp.stack([point, anchor[0]]), rows)
         return self.pull_back(self.prior(point) + anchor[1] + self.rows / self.minibatch * change)
 
@@ -75,7 +76,7 @@ class Svrg(NamedTuple):
             here, there = jax.vmap(self.likelihood, (0, None))(points, block)
             return total + (here - there), None
 
-        whole = len(rows) - len(rows) % self.block
+        whole = len(rows) - len(rows) % self.block if len(rows) > self.block else 0
         total = jnp.zeros_like(points[0])
         if whole < len(rows):
             total, _ = add(total, rows[whole:])

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from ububu_dist.kernels.flows import Flow, drift, rotate
 from ububu_dist.kernels.gradients import Anchor, Gradient
+from ububu_dist.kernels.loops import Loop
 from ububu_dist.kernels.noise import Moment, normal_pairs
 from ububu_dist.kernels.observation import Observation, Observer
 from ububu_dist.kernels.schedule import Action, Events
@@ -25,18 +26,33 @@ class Rungs(NamedTuple):
 class Program(NamedTuple):
     """A stretch of a schedule. All of it is run-time data."""
 
-    events: Events  # padded to a fixed length; the first is idle, and only draws the second's noise
+    events: Array  # [Events, slots], padded; the first is idle, and only draws the second's noise
     length: Array
     flows: Array  # [span, Flow]
     step_sizes: Array  # [rungs]
     kick_limit: Array
 
 
+class Mishaps(NamedTuple):
+    """Of each chain's kicks: whether one was so, or how many were."""
+
+    tamed: Any
+    outside: Any  # of the support
+
+
 class Totals(NamedTuple):
     """Over a stretch, for each rung and chain."""
 
     statistics: Observation
-    tamed: Array  # kicks
+    mishaps: Mishaps
+
+
+class Climb(NamedTuple):
+    """Ladders part of the way through a program."""
+
+    rungs: Rungs
+    totals: Totals
+    done: Array  # events
 
 
 class Parts(NamedTuple):
@@ -50,41 +66,52 @@ class Parts(NamedTuple):
     actions: Sequence[Action]  # those that the schedule can ask for; only these are compiled
 
 
-def run_ladder(parts: Parts, program: Program, keys: Array, rungs: Rungs) -> tuple[Rungs, Totals]:
-    """Advance a batch of independent ladders. Returns their new state and each rung's running sums."""
-    capacity, chains, dimension = rungs.position.shape
+def run_ladder(parts: Parts, loop: Loop | None, program: Program, keys: Array, climb: Climb) -> Climb:
+    """Advance a batch of independent ladders through the events of one loop or, with none, the program."""
+    capacity, _, dimension = climb.rungs.position.shape
 
     def noise_of(index: Array) -> Array:
-        at = Moment(program.events.unit[index], program.events.phase[index])  # type: ignore[index]
-        return normal_pairs(keys, at, dimension, rungs.position.dtype)
+        event = Events(*program.events[:, index])
+        return normal_pairs(keys, Moment(event.unit, event.phase), dimension, climb.rungs.position.dtype)
 
-    def advance(index: Array, carry: tuple[Rungs, Totals, Array]) -> tuple[Rungs, Totals, Array]:
-        state, totals, normals = carry
-        event = Events(*(field[index] for field in program.events))
+    def advance(climb: Climb, normals: Array, actions: Sequence[Action]) -> Climb:
+        """The next event, whose action is one of these."""
+        state, totals, done = climb
+        event = Events(*program.events[:, done])
         moving = (jnp.arange(capacity, dtype=jnp.uint32) >= event.moving)[:, None, None]
         by = Flow(*program.flows[event.span])
         state = Rungs(*drift(state.position, state.velocity, by, normals, moving), state.anchor)
 
         rung = jax.tree.map(lambda field: field[event.rung], state)
-        rung, seen, tamed = _act(parts, event, program, keys, rung)
+        rung, seen, mishaps = _act(parts, actions, event, program, keys, rung)
         state = jax.tree.map(lambda field, new: _put(field, event.rung, new), state, rung)
 
         def add(total: Array, value: Array) -> Array:
-            return _put(total, event.rung, total[event.rung] + jnp.where(event.observed, value, 0))
+            return _put(total, event.rung, total[event.rung] + value)
 
-        totals = Totals(
-            jax.tree.map(add, totals.statistics, parts.observer.statistics(seen)),
-            _put(totals.tamed, event.rung, totals.tamed[event.rung] + tamed) if parts.tamed else totals.tamed,
+        observed = jax.tree.map(
+            lambda value: jnp.where(event.observed, value, 0), parts.observer.statistics(seen)
         )
+        possible = zip(totals.mishaps, mishaps, Mishaps(parts.tamed, parts.rebound), strict=True)
+        counts = Mishaps(*(add(total, new) if can else total for total, new, can in possible))
+        return Climb(state, Totals(jax.tree.map(add, totals.statistics, observed), counts), done + 1)
+
+    def any_event(_: Array, carry: tuple[Climb, Array]) -> tuple[Climb, Array]:
+        climb = advance(*carry, parts.actions)
         # Drawn one event ahead: XLA computes a loop-carried array once, where it would otherwise
         # repeat the generator inside every update that reads it.
-        return state, totals, noise_of(index + 1)
+        return climb, noise_of(climb.done)
 
-    unseen = parts.observer.statistics(_nothing_seen(parts, rungs.position[0]))
-    sums = jax.tree.map(lambda zero: jnp.zeros((capacity, *zero.shape), zero.dtype), unseen)
-    silence = jnp.zeros_like(rungs.position[0]) * 0j
-    totals = Totals(sums, jnp.zeros((capacity, chains), jnp.int32))
-    return lax.fori_loop(0, program.length, advance, (rungs, totals, silence))[:2]
+    if loop is None:
+        silence = jnp.zeros_like(climb.rungs.position[0]) * 0j
+        return lax.fori_loop(0, program.length, any_event, (climb, silence))[0]
+
+    def one_cycle(_: Any, climb: Climb) -> Climb:
+        for action in loop.cycle:
+            climb = advance(climb, lax.optimization_barrier(noise_of(climb.done)), [action])
+        return climb
+
+    return lax.fori_loop(0, loop.trips, one_cycle, climb) if loop.trips > 1 else one_cycle(0, climb)
 
 
 def tame(gradient: Array, step_size: Array, limit: Array) -> tuple[Array, Array]:
@@ -97,42 +124,49 @@ def tame(gradient: Array, step_size: Array, limit: Array) -> tuple[Array, Array]
     return gradient / jnp.maximum(excess, 1)[..., None], excess > 1
 
 
-def rebound(rung: Rungs, gradient: Array) -> tuple[Rungs, Array, Array]:
-    """A chain outside the support has no gradient. It takes no kick, and turns back if it is heading out.
+def as_seen(position: Array, gradient: Array) -> tuple[Array, Array, Array]:
+    """A chain outside the support has no gradient, and may have no outputs: it counts as at the centre.
+
+    Gives the position and gradient to use, and which chains were outside.
+    """
+    outside = ~jnp.isfinite(gradient).all(axis=-1)
+    return jnp.where(outside[..., None], 0, position), jnp.where(outside[..., None], 0, gradient), outside
+
+
+def rebound(rung: Rungs, outside: Array) -> Rungs:
+    """A chain outside the support turns back if it is heading out.
 
     Where the density falls to zero at the edge, ever finer levels cross it ever more seldom.
     """
-    outside = ~jnp.isfinite(gradient).all(axis=-1, keepdims=True)
-    leaving = outside & ((rung.position * rung.velocity).sum(axis=-1, keepdims=True) > 0)
-    turned = rung._replace(velocity=jnp.where(leaving, -rung.velocity, rung.velocity))
-    return turned, jnp.where(outside, 0, gradient), outside
+    leaving = outside & ((rung.position * rung.velocity).sum(axis=-1) > 0)
+    return rung._replace(velocity=jnp.where(leaving[..., None], -rung.velocity, rung.velocity))
 
 
-Acted = tuple[Rungs, Observation, Array]  # the last says which chains' kicks were tamed
+Acted = tuple[Rungs, Observation, Mishaps]
 
 
-def _act(parts: Parts, event: Events, program: Program, keys: Array, rung: Rungs) -> Acted:
-    step_size, untamed = program.step_sizes[event.rung], jnp.zeros(len(rung.position), bool)
+def _act(
+    parts: Parts, actions: Sequence[Action], event: Events, program: Program, keys: Array, rung: Rungs
+) -> Acted:
+    step_size, none = program.step_sizes[event.rung], Mishaps(*[jnp.zeros(len(rung.position), bool)] * 2)
 
-    def settle(moved: Rungs, gradient: Array, seen: Array, tamed: Array = untamed) -> Acted:
+    def settle(moved: Rungs, gradient: Array, seen: Array, mishaps: Mishaps = none) -> Acted:
         if parts.control_variates:
-            return moved, jax.vmap(parts.observer.observe)(seen, gradient), tamed
-        return moved, _nothing_seen(parts, moved.position), tamed
+            return moved, jax.vmap(parts.observer.observe)(seen, gradient), mishaps
+        return moved, _nothing_seen(parts, moved.position), mishaps
 
     def kicked(rung: Rungs, gradient: Array, anchor: Anchor) -> Acted:
-        seen = rung.position
+        seen, (tamed, outside) = rung.position, none
         if parts.rebound:
-            rung, gradient, outside = rebound(rung, gradient)
-            seen = jnp.where(outside, 0, seen)  # outputs may not exist out there
-        gradient, tamed = (
-            tame(gradient, step_size, program.kick_limit) if parts.tamed else (gradient, untamed)
-        )
-        return settle(
-            Rungs(rung.position, rung.velocity - step_size * gradient, anchor), gradient, seen, tamed
-        )
+            seen, gradient, outside = as_seen(seen, gradient)
+            rung = rebound(rung, outside)
+        if parts.tamed:
+            gradient, tamed = tame(gradient, step_size, program.kick_limit)
+        moved = Rungs(rung.position, rung.velocity - step_size * gradient, anchor)
+        return settle(moved, gradient, seen, Mishaps(tamed, outside))
 
     def idle(rung: Rungs) -> Acted:
-        return rung, _nothing_seen(parts, rung.position), untamed
+        return rung, _nothing_seen(parts, rung.position), none
 
     def kick(rung: Rungs) -> Acted:
         return kicked(rung, *jax.vmap(parts.gradient.full)(rung.position))
@@ -149,11 +183,11 @@ def _act(parts: Parts, event: Events, program: Program, keys: Array, rung: Rungs
         return settle(Rungs(position, velocity, rung.anchor), gradient=position, seen=position)
 
     def observe(rung: Rungs) -> Acted:
-        return rung, jax.vmap(lambda position: parts.observer.observe(position, None))(rung.position), untamed
+        return rung, jax.vmap(lambda position: parts.observer.observe(position, None))(rung.position), none
 
     branches = dict(zip(Action, (idle, kick, estimate, follow_laplace, observe), strict=True))
-    chosen = sum(place * (event.action == int(action)) for place, action in enumerate(parts.actions))
-    return lax.switch(chosen, [branches[action] for action in parts.actions], rung)
+    chosen = sum(place * (event.action == int(action)) for place, action in enumerate(actions))
+    return lax.switch(chosen, [branches[action] for action in actions], rung)  # one action is no branch
 
 
 def _nothing_seen(parts: Parts, position: Array) -> Observation:

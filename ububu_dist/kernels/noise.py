@@ -45,26 +45,28 @@ def normal_pairs(keys: Array, at: Moment, dimension: int, dtype: Any) -> Array:
     return lax.complex(radius * _cosine(angular, dtype), radius * _cosine(angular - (1 << 30), dtype))
 
 
-def start_normals(keys: np.ndarray, dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    """A standard normal position and velocity per key, drawn on the host."""
+def start_normals(keys: Any, dimension: int, numpy: Any = np) -> tuple[Any, Any]:
+    """A standard normal position and velocity per key, in float64."""
     origin = np.zeros(1, np.uint32)
-    radial, angular = words(keys, Use.START, Moment(origin, origin), np.arange(dimension, dtype=np.uint32))
-    radius, angle = np.sqrt(-2 * np.log((radial + 0.5) * 2.0**-32)), angular * (2 * np.pi * 2.0**-32)
-    return radius * np.cos(angle), radius * np.sin(angle)
+    radial, angular = words(keys, Use.START, Moment(origin, origin), numpy.arange(dimension, dtype=np.uint32))
+    radius = numpy.sqrt(-2 * numpy.log((radial.astype(np.float64) + 0.5) * 2.0**-32))
+    angle = angular.astype(np.float64) * (2 * np.pi * 2.0**-32)
+    return radius * numpy.cos(angle), radius * numpy.sin(angle)
 
 
-def minibatch_rows(key: Array, step: Moment, depth: Array, size: int, rows: int) -> Array:
+def minibatch_rows(key: Array, step: Moment, depth: Array, size: int, rows: int, deepest: int) -> Array:
     """The minibatch of one step of the rung `depth` levels above the finest, with replacement.
 
     A coarse step takes the minibatch of one of its two fine steps, by a fair coin, recursively.
     The modulo favours some rows by up to rows/2^32; that scales only a term which vanishes with the step.
+    `deepest` bounds `depth`, so that the loop's length is fixed.
     """
 
     def descend(done: Array, phase: Array) -> Array:
         coin, _ = words(key, Use.COIN, Moment(step.unit, phase), depth - done)
-        return 2 * phase + (coin[0] & 1)
+        return jnp.where(done < depth, 2 * phase + (coin[0] & 1), phase)
 
-    phase = lax.fori_loop(jnp.uint32(0), depth, descend, step.phase)
+    phase = lax.fori_loop(np.uint32(0), np.uint32(deepest), descend, step.phase)
     drawn, _ = words(key, Use.MINIBATCH, Moment(step.unit, phase), jnp.arange(size, dtype=jnp.uint32))
     return drawn % rows
 

@@ -1,4 +1,4 @@
-"""A target evaluated on this process's CPU in float64, from NumPy to NumPy, for the set-up."""
+"""A target evaluated by this process in float64, from NumPy to NumPy, for the set-up."""
 
 import math
 import time
@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from ububu_dist.devices import current_device
 from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.models.operations import Operations, count_operations
 from ububu_dist.models.tracing import Trace
@@ -29,8 +29,8 @@ _COUNT_MARGIN = 4.0  # so that a busy machine does not bring the clock in
 
 @contextmanager
 def on_host() -> Iterator[None]:
-    """Compute in float64 on the CPU, in this thread only."""
-    with jax.enable_x64(True), jax.default_device(_cpu()):
+    """Compute in float64, in this thread only: on the CPU, unless a worker is doing the set-up on its GPU."""
+    with jax.enable_x64(True), jax.default_device(jax.devices()[0] if current_device().is_gpu else _cpu()):
         yield
 
 
@@ -51,7 +51,7 @@ def _cpu() -> Any:
 def to_device(tree: Any, dtype: Any) -> Any:
     """Copy arrays to the default device, the floating-point ones as `dtype`."""
     return jax.tree.map(
-        lambda leaf: jnp.asarray(np.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)),
+        lambda leaf: jax.device_put(np.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)),
         tree,
     )
 

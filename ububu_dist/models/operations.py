@@ -8,18 +8,44 @@ import jax
 import jax.extend
 import numpy as np
 
+from ububu_dist.devices import CPU
 from ububu_dist.models.tracing import CALLBACKS
 
 # Seconds on one core, in float32. Only their rough size matters.
-_MULTIPLY_ADD = 2.5e-11
+_MULTIPLY_ADD = 2 / CPU.rate
 _ELEMENT = 1.5e-10
 _WHILE_TRIPS = 20
 _CALLBACK = 3e-5
+# On a GPU each of these is a kernel of its own, and the elementwise work before it is fused into one more.
+_UNFUSED = (
+    "dot_",
+    "conv_",
+    "gather",
+    "scatter",
+    "reduce_",
+    "arg",
+    "cum",
+    "sort",
+    "cholesky",
+    "triangular_",
+    "lu",
+    "eig",
+)
 
 
 class Operations(NamedTuple):
-    seconds: float
-    footprint: int  # the elements of the largest array
+    """For one chain, apart from the last two, which a batch pays once."""
+
+    seconds: float = 0.0  # on one core
+    footprint: int = 0  # the elements of the largest array
+    multiply_adds: float = 0.0
+    moved: float = 0.0  # elements that a GPU writes to its memory, or reads from it
+    kernels: float = 0.0  # that a GPU launches
+    shared: float = 0.0  # elements of the matrices that all chains multiply by
+
+    def plus(self, other: "Operations", times: float = 1) -> "Operations":
+        sums = Operations._make(mine + times * theirs for mine, theirs in zip(self, other, strict=True))
+        return sums._replace(footprint=max(self.footprint, other.footprint))
 
 
 def count_operations(function: Callable[..., Any], point: np.ndarray, *shared: Any) -> Operations:
@@ -29,37 +55,43 @@ def count_operations(function: Callable[..., Any], point: np.ndarray, *shared: A
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.asarray(leaf).dtype), shared
         )
         jaxpr = jax.make_jaxpr(function)(point, *shapes).jaxpr
-    return Operations(*_count(jaxpr, {jaxpr.invars[0]}))
+    return _count(jaxpr, {jaxpr.invars[0]})
 
 
-def _count(jaxpr: Any, per_chain: set[Any]) -> tuple[float, int]:
-    """Seconds and footprint of the equations that depend on the chain. The batch shares the others."""
-    seconds, footprint = 0.0, 0
+def _count(jaxpr: Any, per_chain: set[Any]) -> Operations:
+    """Of the equations that depend on the chain. The batch shares the others."""
+    total = Operations()
     for equation in jaxpr.eqns:
         varying = [_is_among(variable, per_chain) for variable in equation.invars]
         if not any(varying):
             continue
         per_chain.update(equation.outvars)
         size = max((math.prod(variable.aval.shape) for variable in equation.outvars), default=0)
-        footprint = max(footprint, size)
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
         for body in inner:
             trips = equation.params.get("length", _WHILE_TRIPS if equation.primitive.name == "while" else 1)
-            body_seconds, body_footprint = _count_body(body, varying, equation)
-            seconds, footprint = seconds + trips * body_seconds, max(footprint, body_footprint)
-        if equation.primitive.name == "dot_general":
-            (contracted, _), _ = equation.params["dimension_numbers"]
-            seconds += (
-                _MULTIPLY_ADD * size * math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
-            )
-        elif equation.primitive.name in CALLBACKS:
-            seconds += _CALLBACK
-        elif not inner:
-            seconds += _ELEMENT * size
-    return seconds, footprint
+            total = total.plus(_count_body(body, varying, equation), trips)
+        total = total.plus(_count_own(equation, varying, size, bool(inner)))
+    return total
 
 
-def _count_body(body: Any, varying: list[bool], equation: Any) -> tuple[float, int]:
+def _count_own(equation: Any, varying: list[bool], size: int, has_body: bool) -> Operations:
+    name, own = equation.primitive.name, Operations(0 if has_body else _ELEMENT * size, size)
+    if name in CALLBACKS:
+        return own._replace(seconds=_CALLBACK)
+    if not name.startswith(_UNFUSED):
+        return own
+    sizes = np.array([math.prod(variable.aval.shape) for variable in equation.invars], float)
+    own = own._replace(moved=2 * (size + sizes @ varying), kernels=2)
+    if name != "dot_general":
+        return own
+    (contracted, _), _ = equation.params["dimension_numbers"]
+    length = math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
+    shared = sizes.sum() - sizes @ varying
+    return own._replace(seconds=_MULTIPLY_ADD * size * length, multiply_adds=size * length, shared=shared)
+
+
+def _count_body(body: Any, varying: list[bool], equation: Any) -> Operations:
     if len(body.invars) != len(varying):
         return _count(body, set(body.invars))
     inputs = {variable for variable, varies in zip(body.invars, varying, strict=True) if varies}

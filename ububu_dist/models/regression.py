@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ububu_dist.devices import current_device
 from ububu_dist.models.links import LINKS, Link, curvature
 from ububu_dist.models.model import Model
 
-_BLOCK_ROWS = 2048
-_BLOCK_ELEMENTS = 1 << 19
+_BLOCK_ROWS = (256, 2048)  # fewer make slow products, and more push their own results out of the cache
+_GRAM_ROWS = 4096  # bounds the weighted copy of the design
 
 Rows = tuple[Any, Any]  # the design matrix, and the response
 
@@ -67,13 +68,14 @@ def regression_model(
 
 
 def _summed_score(link: Link, beta: Array, rows: Rows) -> Array:
-    """Two matrix products, once batched over chains. Tall data goes in blocks that stay in the cache."""
+    """Two matrix products, once batched over chains. A CPU takes tall data in blocks that fit its cache."""
 
     def of(design: Array, response: Array) -> Array:
         return link.score(beta @ design.T, response) @ design
 
     count, columns = rows[0].shape
-    size = max(min(_BLOCK_ROWS, _BLOCK_ELEMENTS // columns), 256)
+    elements = current_device().block(1)
+    size = count if elements is None else int(np.clip(elements // columns, *_BLOCK_ROWS))
     if count <= 2 * size:
         return of(*rows)
 
@@ -86,9 +88,12 @@ def _summed_score(link: Link, beta: Array, rows: Rows) -> Array:
 
 def _gram(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Xᵀ diag(weights) X, for weights that are not negative."""
+    if current_device().is_gpu:
+        return np.array(jnp.einsum("ri,r,rj->ij", design, weights, design))
     total = np.zeros((design.shape[1],) * 2)
-    for start in range(0, len(design), 4096):
-        block = design[start : start + 4096] * np.sqrt(weights[start : start + 4096, None])
+    for start in range(0, len(design), _GRAM_ROWS):
+        rows = slice(start, start + _GRAM_ROWS)
+        block = design[rows] * np.sqrt(weights[rows, None])
         total += block.T @ block
     return total
 
@@ -105,6 +110,8 @@ def _multinomial_hessian(
     probability = np.exp(logits - logits.max(axis=0))
     probability /= probability.sum(axis=0)
     blocks = np.zeros(beta.shape * 2)
+    if current_device().is_gpu:
+        design = jax.device_put(design)  # once, for all the pairs
     for a, b in itertools.combinations(range(len(beta)), 2):
         gram = _gram(design, probability[a] * probability[b])
         blocks[a, :, b] = blocks[b, :, a] = -gram

@@ -21,7 +21,7 @@ from ububu_dist.models.model import Model
 from ububu_dist.models.safeguards import safeguarded, with_matching_cotangents
 from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.starts import find_start
-from ububu_dist.models.tracing import OPAQUE, Trace, pruned
+from ububu_dist.models.tracing import CALLBACKS, OPAQUE, Trace, pruned
 from ububu_dist.models.trees import flatten, layout_of, split_arrays
 from ububu_dist.models.user_code import blaming_user, call
 from ububu_dist.multilevel.layout import Layout, unflatten
@@ -84,7 +84,8 @@ class Target:
             np.array([each.size for each in kinds], int),
         )
         # With a callback or an open-ended loop, such as an adaptive solver.
-        self.opaque = bool(OPAQUE & self.host.trace(self._everything).operations)
+        operations = self.host.trace(self._everything).operations
+        self.opaque, self.calls_back = bool(OPAQUE & operations), not operations.isdisjoint(CALLBACKS)
         self.start = find_start(self, start or {})
         check_gradient(self, *checks.near_start(self))
 

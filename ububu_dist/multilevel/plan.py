@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +10,13 @@ import numpy as np
 from ububu_dist.errors import InputError
 from ububu_dist.job import MAX_CHAINS, MAX_REPLICATES, MAX_STEPS, Settings
 from ububu_dist.multilevel.levels import TAIL, Term, draw_tails, tail_rungs, tail_weights, terms
+from ububu_dist.multilevel.sizing import Crew, Sizing
 
-_TASK_SECONDS = 1.5
-_FEW_TASKS = 32
-_MANY_TASKS = 8192
-
-
-class Sizing(NamedTuple):
-    """How chains are grouped. It comes from counted operations, never from a clock."""
-
-    batch: int  # chains that a kernel advances together
-    step_seconds: float  # rough time of one chain's step
+_TASK_SECONDS = 1.5  # long beside the driver's work on a task
+_FEW_TASKS, _FEW_TASKS_EACH = 32, 4  # in all, and for each worker, so that there is enough to share out
+_MANY_TASKS, _MANY_TASKS_EACH = 8192, 32  # likewise; then the last tasks leave a pool idle for 2% of the run
+_LONGEST_SHARE = 0.8  # of one worker's part in the run. A longer task is cut, even below a batch,
+_WORTH_CUTTING_SECONDS = 10.0  # unless compiling the narrower batch would take as long.
 
 
 class Task(NamedTuple):
@@ -47,24 +43,25 @@ class Plan:
     tasks: tuple[Task, ...]
 
     @classmethod
-    def draw(cls, settings: Settings, seed: int, sizing: Sizing) -> "Plan":
+    def draw(cls, settings: Settings, seed: int, sizing: Sizing, crew: Crew | None = None) -> "Plan":
+        """Its tasks are cut for `crew`: by default, one core. The chains do not depend on that."""
         empty = cls(settings.changed(replicates=0), seed, sizing, np.zeros(0, np.int64), ())
-        return empty.extended(settings.replicates)
+        return empty.extended(settings.replicates, crew)
 
-    def extended(self, replicates: int) -> "Plan":
+    def extended(self, replicates: int, crew: Crew | None = None) -> "Plan":
         """This plan with more replicates. Its tasks keep their ids, so no result is discarded."""
+        check_extension(self.settings, replicates)
         settings = self.settings.changed(replicates=replicates)
-        if replicates < self.settings.replicates:
-            raise InputError(
-                f"The run already has {self.settings.replicates} replicates, and a run can only grow. "
-                "Ask for more, or leave replicates out."
-            )
-        check_size(settings)
         added = range(self.settings.replicates, replicates)
         tails = draw_tails(settings, self.seed, added)
-        groups = _cut(settings, self.sizing, added, tails)
+        groups = _cut(settings, self.sizing.batch, crew or Crew(1, self.sizing), added, tails)
         tasks = tuple(Task(number, *group) for number, group in enumerate(groups, len(self.tasks)))
         return Plan(settings, self.seed, self.sizing, np.concatenate([self.tails, tails]), self.tasks + tasks)
+
+    def cut_for(self, crew: Crew) -> "Plan":
+        """The same chains, in other tasks."""
+        groups = _cut(self.settings, self.sizing.batch, crew, range(self.settings.replicates), self.tails)
+        return replace(self, tasks=tuple(Task(number, *group) for number, group in enumerate(groups)))
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -87,6 +84,15 @@ class Plan:
         return min(waiting, default=self.settings.replicates)
 
 
+def check_extension(settings: Settings, replicates: int) -> None:
+    if replicates < settings.replicates:
+        raise InputError(
+            f"The run already has {settings.replicates} replicates, and a run can only grow. "
+            "Ask for more, or leave replicates out."
+        )
+    check_size(settings.changed(replicates=replicates))
+
+
 def check_size(settings: Settings) -> None:
     """Refuse a run that could never finish."""
     chains = settings.replicates * sum(term.copies for term in terms(settings))
@@ -104,11 +110,16 @@ def _replicate_steps(settings: Settings) -> int:
 
 
 def _cut(
-    settings: Settings, sizing: Sizing, replicates: range, tails: np.ndarray
+    settings: Settings, grain: int, crew: Crew, replicates: range, tails: np.ndarray
 ) -> Iterator[tuple[Term, int, Sequence[int]]]:
-    """Whole batches of similar cost: enough tasks to share out, and few enough for one driver."""
-    total = len(replicates) * _replicate_steps(settings)
-    task_steps = max(min(_TASK_SECONDS / sizing.step_seconds, total / _FEW_TASKS), total / _MANY_TASKS)
+    """Tasks of similar cost: enough to share out, and few enough for one driver.
+
+    They are whole batches of the crew's or, if those are too long, of a core's, which are `grain` wide.
+    """
+    (workers, sizing), total = crew, len(replicates) * _replicate_steps(settings)
+    few, many = max(_FEW_TASKS, _FEW_TASKS_EACH * workers), max(_MANY_TASKS, _MANY_TASKS_EACH * workers)
+    task_steps = max(min(_TASK_SECONDS / sizing.step_seconds, total / few), total / many)
+    longest = max(_LONGEST_SHARE * total * sizing.best_seconds / workers, _WORTH_CUTTING_SECONDS)
     for term in terms(settings):
         groups: dict[int, Sequence[int]]
         if term.name == TAIL:
@@ -120,7 +131,10 @@ def _cut(
         else:
             groups = {term.rungs: range(replicates.start * term.copies, replicates.stop * term.copies)}
         for rungs, chains in groups.items():
-            batches = math.floor(task_steps / (sizing.batch * settings.steps(term.level, rungs)))
-            size = sizing.batch * max(batches, 1)
+            steps = settings.steps(term.level, rungs)
+            unit = sizing.batch if task_steps >= sizing.batch * steps else min(grain, sizing.batch)
+            size = unit * max(math.floor(task_steps / (unit * steps)), 1)
+            while workers > 1 and size > 1 and steps * sizing.seconds(size) > longest:
+                size //= 2
             for start in range(0, len(chains), size):
                 yield term, rungs, chains[start : start + size]

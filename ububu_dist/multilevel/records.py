@@ -51,10 +51,10 @@ class Readout(NamedTuple):
     def constants(self) -> np.ndarray:
         return np.zeros(len(self.centre), bool) if self.constant is None else self.constant > 0
 
-    def correction(self, controls: Any) -> Any:
+    def correction(self, controls: Any, numpy: Any = np) -> Any:
         """What to subtract from y and y², given J g and (J z)(J g) - ‖J‖² as [..., 2, outputs]."""
-        own = np.stack([self.mean_coefficient, self.square_coefficient])
-        shift = np.stack([np.zeros_like(self.centre), self.shift_coefficient])
+        own = numpy.stack([self.mean_coefficient, self.square_coefficient])
+        shift = numpy.stack([numpy.zeros_like(self.centre), self.shift_coefficient])
         return own * controls + shift * controls[..., :1, :]
 
 
@@ -86,6 +86,7 @@ class TaskResult(NamedTuple):
     gradient_evaluations: float
     draws: Draws | None = None
     tamed: tuple[int, ...] = ()  # kicks of each rung, over all chains; format 1 has none
+    outside: tuple[int, ...] = ()  # likewise, those that found the chain outside the support
 
 
 class Checkpoint(NamedTuple):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.multilevel.moments import FIELDS, Moments, merge
-from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.plan import Plan, Task
 from ububu_dist.multilevel.records import TaskResult
 
 _NOISE = 1e-29  # a constant computed in float64 has a relative variance below this
@@ -65,6 +65,7 @@ class Reduction(NamedTuple):
     moments: dict[str, Moments]  # by term; empty while that prefix is
     gradient_evaluations: dict[str, float]  # by term, over every finished task
     kicks: Kicks = Kicks()  # counted only where they are tamed
+    strays: Kicks = Kicks()  # with those outside the support in place of the tamed; only where chains rebound
 
 
 def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> Reduction:
@@ -75,19 +76,32 @@ def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> R
     prefix = plan.complete_prefix(done)
     pooled: dict[str, Moments] = {}
     gradients = dict.fromkeys((term.name for term in plan.terms), 0.0)
-    total: Counter[int] = Counter()
-    tamed: Counter[int] = Counter()
+    kicks, strays = _KickCounter(plan), _KickCounter(plan)
     for result in results:
         task = plan.tasks[result.task]
         name = task.term.name
-        for level, count in enumerate(result.tamed if plan.settings.kick_limit else (), task.term.level):
-            total[level] += len(task.chains) * plan.settings.steps(level, 1)
-            tamed[level] += count
+        kicks.add(task, result.tamed if plan.settings.kick_limit else ())
+        strays.add(task, result.outside if plan.settings.rebound else ())
         gradients[name] += result.gradient_evaluations
         pool_prefix(pooled, name, result, prefix)
-    levels = range(max(total, default=-1) + 1)
-    kicks = Kicks(*(tuple(counts[level] for level in levels) for counts in (total, tamed)))
-    return Reduction(prefix, {name: pooled[name] for name in gradients if name in pooled}, gradients, kicks)
+    moments = {name: pooled[name] for name in gradients if name in pooled}
+    return Reduction(prefix, moments, gradients, kicks.by_level(), strays.by_level())
+
+
+class _KickCounter:
+    def __init__(self, plan: Plan) -> None:
+        self._settings = plan.settings
+        self._total: Counter[int] = Counter()
+        self._some: Counter[int] = Counter()
+
+    def add(self, task: Task, by_rung: tuple[int, ...]) -> None:
+        for level, count in enumerate(by_rung, task.term.level):
+            self._total[level] += len(task.chains) * self._settings.steps(level, 1)
+            self._some[level] += count
+
+    def by_level(self) -> Kicks:
+        levels = range(max(self._total, default=-1) + 1)
+        return Kicks(*(tuple(counts[level] for level in levels) for counts in (self._total, self._some)))
 
 
 def pool_prefix(pooled: dict[str, Moments], term: str, result: TaskResult, prefix: int) -> None:

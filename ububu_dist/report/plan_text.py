@@ -41,8 +41,16 @@ def render_plan(document: dict[str, Any]) -> str:
         columns(forecast),
         "",
         f"Forecast for {document['workers']:,} worker{'s' * (document['workers'] != 1)}: "
-        f"{duration(document['seconds']['sampling'])} of sampling, after set-up.",
+        f"{duration(document['seconds']['sampling'])} of sampling, after set-up, at "
+        f"{document['efficiency']:.0%} efficiency.",
     ]
+    if (device := document.get("device")) and device["modelled"]:
+        lines.append(
+            f"These times are modelled from the {device['name'].upper()}'s data sheet, in batches of "
+            f"{device['batch']:,} chains. Nothing ran on one."
+        )
+    if document["too_small"]:
+        lines.append(document["too_small"])
     if document["tail_limits_from"]:
         lines.append(f"From {document['tail_limits_from']:,} workers on, the deepest tail is the limit.")
         lines.append(_advice(document["advice"]))

@@ -1,14 +1,20 @@
-"""What a plan's tasks cost, measured by running a little of each kind on the workers."""
+"""What a plan's work costs: timed by running a little of each kind on the workers, or modelled."""
 
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
+import numpy as np
+
+from ububu_dist.job import Settings
+from ububu_dist.multilevel.levels import Term
 from ububu_dist.multilevel.plan import Plan, Task
 from ububu_dist.multilevel.records import Checkpoint
+from ububu_dist.multilevel.sizing import Sizing
+from ububu_dist.runtime.ordering import Bundle
 from ububu_dist.runtime.pool import Workers
 
 if TYPE_CHECKING:
@@ -18,62 +24,100 @@ Work = Callable[["Engine"], Any]
 
 _PROBE_SECONDS = 1.0
 _COMPILED_SECONDS = 0.3
+GPU_COMPILE_SECONDS = 15.0  # for one shape's loops, with their products autotuned. It is a guess.
+_GPU_BATCH_SECONDS = 0.005  # a batch's start and its moments, and the host's part in those
 
 
 class Kind(NamedTuple):
-    """Tasks of one kind cost the same."""
+    """Work of one kind costs the same."""
 
     level: int
     rungs: int
     chains: int
 
     @classmethod
-    def of(cls, task: Task) -> "Kind":
-        return cls(task.term.level, task.rungs, len(task.chains))
+    def of(cls, bundle: Bundle) -> "Kind":
+        return cls(bundle.tasks[0].term.level, bundle.tasks[0].rungs, bundle.chains)
+
+
+class Costs(Protocol):
+    peak_bytes: int  # of a worker
+
+    def seconds(self, kind: Kind) -> float: ...
+
+    def first_use(self, kind: Kind) -> tuple[Hashable, float]:
+        """Its compiled shape, and what a worker's first work of that shape takes besides."""
 
 
 class Probe(NamedTuple):
-    seconds: float  # for the whole task
-    first_use_seconds: float  # what a worker's first such task takes besides, mostly to compile
+    seconds: float  # for the whole work
+    first_use_seconds: float  # mostly to compile
     peak_bytes: int  # of the worker's process
 
 
-class Costs:
-    def __init__(self, plan: Plan, probes: dict[Kind, Probe]) -> None:
-        self._settings, self.probes = plan.settings, probes
+class Measured:
+    def __init__(self, settings: Settings, probes: dict[Kind, Probe]) -> None:
+        self._settings, self._probes = settings, probes
+        self.peak_bytes = max(probe.peak_bytes for probe in probes.values())
 
     def seconds(self, kind: Kind) -> float:
         """A kind that was not measured is scaled, by its steps, from the most similar one that was."""
-        if kind in self.probes:
-            return self.probes[kind].seconds
-        like = min(self.probes, key=lambda known: _distance(known, kind))
-        return self.probes[like].seconds * self._steps(kind) / self._steps(like)
+        if kind in self._probes:
+            return self._probes[kind].seconds
+        like = min(self._probes, key=lambda known: _distance(known, kind))
+        return self._probes[like].seconds * self._steps(kind) / self._steps(like)
 
-    def first_use_seconds(self, rungs: int) -> float:
+    def first_use(self, kind: Kind) -> tuple[Hashable, float]:
         """Ladders of one height share their compiled code, so only one of their probes paid for it."""
-        nearest = min((kind.rungs for kind in self.probes), key=lambda known: abs(known - rungs))
-        return max(probe.first_use_seconds for kind, probe in self.probes.items() if kind.rungs == nearest)
+        nearest = min((known.rungs for known in self._probes), key=lambda rungs: abs(rungs - kind.rungs))
+        alike = (probe for known, probe in self._probes.items() if known.rungs == nearest)
+        return kind.rungs, max(probe.first_use_seconds for probe in alike)
 
     def _steps(self, kind: Kind) -> int:
         return kind.chains * self._settings.steps(kind.level, kind.rungs)
 
 
-def measure(plan: Plan, pool: Workers) -> Costs:
-    from ububu_dist.sampling.tasks import task_work
+class Modelled:
+    def __init__(self, settings: Settings, sizing: Sizing, peak_bytes: int, closed_form: bool) -> None:
+        """`closed_form` says that level 0 needs no chains."""
+        self._settings, self._sizing, self._closed_form = settings, sizing, closed_form
+        self.peak_bytes = peak_bytes
 
-    examples = {Kind.of(task): task for task in plan.tasks}
-    glances = {kind: task_work(plan, task, seconds=0) for kind, task in examples.items()}
-    works = [
-        partial(_probe, glances[kind], task_work(plan, task, seconds=_PROBE_SECONDS))
-        for kind, task in examples.items()
-    ]
-    probes = dict(zip(examples, pool.map(works), strict=True))
+    def seconds(self, kind: Kind) -> float:
+        if kind.rungs == 1 and self._closed_form:
+            return 0.0
+        stepping = self._settings.steps(kind.level, kind.rungs) * self._sizing.seconds(kind.chains)
+        return stepping + _GPU_BATCH_SECONDS * -(-kind.chains // self._sizing.batch)
+
+    def first_use(self, kind: Kind) -> tuple[Hashable, float]:
+        return ((kind.rungs - 1).bit_length(), self._sizing.width(kind.chains)), GPU_COMPILE_SECONDS
+
+
+def measure(plan: Plan, kinds: Iterable[Kind], pool: Workers, seconds: float = _PROBE_SECONDS) -> Measured:
+    glances = {kind: _example(plan, kind, 0) for kind in kinds}
+    works = [partial(_probe, glance, _example(plan, kind, seconds)) for kind, glance in glances.items()]
+    probes = dict(zip(glances, pool.map(works), strict=True))
     # The probes have filled the compilation cache, so the run that follows pays less than they did.
     compiled = [kind for kind, probe in probes.items() if probe.first_use_seconds > _COMPILED_SECONDS]
     reloads = pool.map([partial(_reload_seconds, glances[kind]) for kind in compiled])
-    for kind, seconds in zip(compiled, reloads, strict=True):
-        probes[kind] = probes[kind]._replace(first_use_seconds=min(seconds, probes[kind].first_use_seconds))
-    return Costs(plan, probes)
+    for kind, reload in zip(compiled, reloads, strict=True):
+        probes[kind] = probes[kind]._replace(first_use_seconds=min(reload, probes[kind].first_use_seconds))
+    return Measured(plan.settings, probes)
+
+
+def time_on_many(plan: Plan, kind: Kind, pool: Workers, workers: int, seconds: float) -> float:
+    """The seconds of a kind's work while that many workers are at it, since they may share a machine."""
+    work = partial(_warm_seconds, _example(plan, kind, 0), _example(plan, kind, seconds))
+    return float(np.mean(pool.map([work] * workers)))
+
+
+def _example(plan: Plan, kind: Kind, seconds: float) -> Work:
+    """Chains that are no part of the run, so that no choice which their timing leads to can bias it."""
+    from ububu_dist.sampling import tasks
+
+    task = Task(0, Term("example", kind.level, kind.rungs, kind.chains), kind.rungs, range(kind.chains))
+    part = tasks.Part(task, np.ones((1, kind.rungs)), None)
+    return tasks.Work((part,), plan.settings, plan.seed ^ 1, plan.sizing, seconds)
 
 
 def _distance(one: Kind, other: Kind) -> tuple[bool, float, int]:
@@ -82,14 +126,20 @@ def _distance(one: Kind, other: Kind) -> tuple[bool, float, int]:
 
 
 def _timed(work: Work, engine: "Engine") -> tuple[float, float]:
-    """The seconds taken, and the share of the task done."""
+    """The seconds taken, and the share of the work done."""
     start = time.perf_counter()
-    outcome = work(engine)
+    (outcome,) = work(engine)
     return time.perf_counter() - start, outcome.progress if isinstance(outcome, Checkpoint) else 1.0
 
 
 def _first_use_seconds(glance: Work, engine: "Engine") -> float:
     return max(_timed(glance, engine)[0] - _timed(glance, engine)[0], 0)
+
+
+def _warm_seconds(glance: Work, stretch: Work, engine: "Engine") -> float:
+    glance(engine)
+    seconds, progress = _timed(stretch, engine)
+    return seconds / progress
 
 
 def _probe(glance: Work, stretch: Work, engine: "Engine") -> Probe:

@@ -1,12 +1,16 @@
 """Process-wide settings, for the processes that are ours: the `ububu` command and the workers."""
 
 import os
+import subprocess
 from collections.abc import Mapping
 
+from ububu_dist.devices import GPU_MEMORY_SHARE
 from ububu_dist.errors import InputError
 from ububu_dist.runtime.cache import use_cache
 
-_GPU_MEMORY = 0.9
+_MEMORY_FRACTION = "XLA_PYTHON_CLIENT_MEM_FRACTION"
+_ASK_MEMORY = ("nvidia-smi", "--query-gpu=memory.free,memory.total", "--format=csv,noheader,nounits", "-i")
+_ASK_SECONDS = 30  # a sound GPU answers within a few
 
 
 def seconds_setting(variable: str, default: float) -> float:
@@ -22,10 +26,10 @@ def seconds_setting(variable: str, default: float) -> float:
 def worker_environment(gpus: float) -> dict[str, str]:
     """To be set before JAX starts. Ray itself pins a worker to its GPU."""
     if gpus:
-        variables = {"XLA_PYTHON_CLIENT_MEM_FRACTION": f"{_GPU_MEMORY * gpus:.4f}"}
+        variables = {_MEMORY_FRACTION: f"{GPU_MEMORY_SHARE * gpus:.4f}"}
     else:
         variables = {"JAX_PLATFORMS": "cpu", "NPROC": "1", "PJRT_NPROC": "1", "OPENBLAS_NUM_THREADS": "1"}
-    return variables | {key: os.environ[key] for key in ("UBUBU_CACHE",) if key in os.environ}
+    return variables | {key: os.environ[key] for key in ("UBUBU_CACHE", "UBUBU_DEVICE") if key in os.environ}
 
 
 def configure_worker(environment: Mapping[str, str | None]) -> None:
@@ -35,6 +39,22 @@ def configure_worker(environment: Mapping[str, str | None]) -> None:
         else:
             os.environ[key] = value
     use_cache("worker")
+
+
+def fit_gpu_memory(gpu: str) -> float:
+    """Before JAX starts, ask for no more than is free. Gives the share of the usual amount that this leaves.
+
+    Another process may hold most of a GPU. A Python driver does, once it has used JAX there.
+    """
+    try:
+        wanted = float(os.environ[_MEMORY_FRACTION])
+        answer = subprocess.run([*_ASK_MEMORY, gpu], capture_output=True, check=True, timeout=_ASK_SECONDS)
+        free, total = map(float, answer.stdout.split(b","))
+    except (KeyError, OSError, ValueError, subprocess.SubprocessError):
+        return 1.0
+    fraction = min(wanted, GPU_MEMORY_SHARE * free / total)
+    os.environ[_MEMORY_FRACTION] = f"{fraction:.4f}"
+    return fraction / wanted
 
 
 def configure_command(inline: bool) -> None:

@@ -1,16 +1,18 @@
 """The actors of a run: as many as the cluster can hold, replaced when they die."""
 
 import math
+import sys
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib.util import find_spec
 from typing import Any
 
 import ray
 from ray.exceptions import RayError
 
-from ububu_dist.errors import InputError, UbubuError
+from ububu_dist.errors import InputError, UbubuError, install_remedy
 from ububu_dist.job import Resources
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.runtime.environment import seconds_setting, worker_environment
@@ -25,6 +27,8 @@ _GROW_AFTER_SECONDS = 60.0  # a shorter run would end before a new node came
 _TASKS_PER_NEW_WORKER = 8
 _MOST_PENDING = 1024
 _MOST_FAILED_STARTS = 5
+_MOST_GPU_FAULTS = 2  # in a row. A new process clears most CUDA errors, so the first may be chance.
+_SHORT_MEMORY = 0.5  # of a worker's usual share
 _ACTOR = ray.remote(Worker)
 
 
@@ -35,6 +39,11 @@ class Member:
     received: dict[str, ray.ObjectRef] = field(default_factory=dict)
     orders: deque[Order] = field(default_factory=deque)  # sent and not yet answered, oldest first
     replies: deque[ray.ObjectRef] = field(default_factory=deque)
+
+    @property
+    def seat(self) -> tuple[str, str]:
+        """Its node, and its GPU if it has one."""
+        return self.greeting.node_id, self.greeting.place.gpu
 
 
 class Fleet:
@@ -48,9 +57,16 @@ class Fleet:
         self._said: set[str] = set()
         self._began, self._waited = time.monotonic(), 0.0
         self._surveyed_at = -math.inf
+        self._faults: Counter[tuple[str, str]] = Counter()  # by GPU, since its last success
+        self._last_fault = ""
+        self._benched: list[Member] = []  # each holds a failing GPU, so that Ray places no worker there
         self.pending: dict[ray.ObjectRef, Any] = {}  # actors by the greeting that they owe
         self.members: list[Member] = []
         self.notices: tuple[Notice, ...] = ()
+
+    @property
+    def expected(self) -> int:
+        return max(self._wanted(0) - len(self._benched), 1)
 
     def maintain(self, backlog: int) -> None:
         """Ask for the actors that are missing. One that cannot be placed is the autoscaler's cue."""
@@ -61,7 +77,10 @@ class Fleet:
         self._waited = 0 if self.members else self._waited + min(now - self._surveyed_at, 2 * _SURVEY_SECONDS)
         self._surveyed_at = now
         self._survey()
-        missing = min(self._wanted(backlog) - len(self.members), self._capacity + _MOST_PENDING)
+        self._require_a_sound_gpu()
+        wanted = self._wanted(backlog)
+        wanted = min(wanted, max(wanted, self._capacity) - len(self._benched))
+        missing = min(wanted - len(self.members), self._capacity + _MOST_PENDING)
         for _ in range(missing - len(self.pending)):
             self._hire()
         while len(self.pending) > max(missing, 0):
@@ -82,28 +101,54 @@ class Fleet:
                 ) from error
             return
         self._failed_starts, self._settled = 0, True
+        node, _, _, gpu = member.greeting.place
+        if self._faults[member.seat] >= _MOST_GPU_FAULTS:
+            self._benched.append(member)
+            self._say_once(f"GPU {gpu} on {node} keeps failing, and gets no more work. Try `ububu doctor`.")
+            return
         self.members.append(member)
-        if self._gpus and member.greeting.platform != "gpu" and not self.notices:
-            message = (
-                f"A worker on {member.greeting.place.node} holds a GPU but JAX computes on its CPU. Install "
-                "ububu-dist[cuda] and the NVIDIA driver there, or set gpus_per_worker = 0."
+        if self._gpus and member.greeting.platform != "gpu":
+            self._notify(
+                "cpu-fallback",
+                f"A worker on {node} holds a GPU but JAX computes on its CPU. Install ububu-dist[cuda] and "
+                "the NVIDIA driver there, or set gpus_per_worker = 0.",
             )
-            self.notices = (Notice("cpu-fallback", message),)
-            self._say(str(self.notices[0]))
+        elif member.greeting.memory_share < _SHORT_MEMORY:
+            self._say_once(
+                f"Another process holds most of GPU {gpu} on {node}, so its worker's batches may be narrow. "
+                "If that is this script, set XLA_PYTHON_CLIENT_PREALLOCATE=false before it imports JAX."
+            )
 
-    def retire(self, member: Member) -> None:
+    def retire(self, member: Member, fault: str) -> None:
         self.members.remove(member)
         ray.kill(member.actor)
+        if member.greeting.place.gpu:
+            self._faults[member.seat] += 1
+            self._last_fault = fault
+
+    def credit(self, member: Member) -> None:
+        """It has finished some work."""
+        del self._faults[member.seat]
 
     def dismiss(self) -> None:
-        for actor in (*self.pending.values(), *(member.actor for member in self.members)):
+        for actor in (*self.pending.values(), *(member.actor for member in self.members + self._benched)):
             ray.kill(actor)
-        self.pending, self.members = {}, []
+        self.pending, self.members, self._benched = {}, [], []
+
+    def _require_a_sound_gpu(self) -> None:
+        if self._benched and len(self._benched) >= self._capacity and not self.members:
+            raise UbubuError(
+                f"Every GPU has failed {_MOST_GPU_FAULTS} times in a row, last in {self._last_fault}. "
+                "Check them with `ububu doctor`. If they are sound, look for a crash in the model with "
+                "--inline."
+            )
 
     def _survey(self) -> None:
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        alive = {node["NodeID"]: node["Resources"] for node in ray.nodes() if node["Alive"]}
+        nodes, self._benched = alive.values(), [each for each in self._benched if each.seat[0] in alive]
         gpus = sum(int(node.get("GPU", 0)) for node in nodes)
-        if gpus and not self._settled:  # GPU nodes may join after the head, and after the driver
+        # GPU nodes may join after the head, and after the driver.
+        if gpus and not self._settled and self._can_use_gpus():
             self.dismiss()
             self._gpus, self._settled = 1.0, True
         cores = sum(int(node.get("CPU", 0)) for node in nodes)
@@ -113,6 +158,18 @@ class Fleet:
                 f"gpus_per_worker = {self._gpus:g}, but Ray finds no GPU on this machine. Set it to 0, or "
                 "give the --address of a cluster that has GPUs."
             )
+
+    def _can_use_gpus(self) -> bool:
+        """Ray counts Apple's GPU, which JAX cannot use, and NVIDIA's, whether or not JAX has CUDA."""
+        if sys.platform == "darwin":
+            return False
+        if self._session.is_private and find_spec("jax_plugins") is None:
+            message = (
+                "This machine has a GPU that JAX cannot use, so the run is on its cores. To use the GPU:"
+            )
+            self._notify("cpu-fallback", f"{message} {install_remedy('cuda')}")
+            return False
+        return True
 
     def _wanted(self, backlog: int) -> int:
         asked = self._resources.workers
@@ -148,6 +205,11 @@ class Fleet:
             self._say_once(
                 f"There is room for only {self._capacity} of {asked} workers at {need} each.{more}"
             )
+
+    def _notify(self, code: str, message: str) -> None:
+        if code not in (notice.code for notice in self.notices):
+            self.notices += (Notice(code, message),)
+            self._say(str(self.notices[-1]))
 
     def _say_once(self, message: str) -> None:
         if message not in self._said:

@@ -1,4 +1,4 @@
-"""Wall time on any number of workers, from simulating the scheduler on measured task costs."""
+"""Wall time on any number of workers, from simulating the scheduler on the costs of its work."""
 
 import heapq
 from collections import deque
@@ -8,8 +8,9 @@ from ububu_dist.job import default_richardson
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.moments import FIELDS
 from ububu_dist.multilevel.plan import Plan, Task
+from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.runtime.costs import Costs, Kind
-from ububu_dist.runtime.ordering import assign, is_long, schedule
+from ububu_dist.runtime.ordering import Bundle, assign, schedule
 from ububu_dist.runtime.pool import Order
 
 WORKER_COUNTS = tuple(1 << power for power in range(11))
@@ -31,46 +32,55 @@ def result_bytes(task: Task, outputs: int) -> int:
     return 8 * len(FIELDS) * outputs * len(task.replicates)
 
 
-def simulate(plan: Plan, costs: Costs, outputs: int, workers: int) -> Forecast:
-    tasks = schedule(plan)
-    seconds = {task.id: costs.seconds(Kind.of(task)) for task in tasks}
-    handling = {t.id: _DRIVER_SECONDS + result_bytes(t, outputs) / _DRIVER_BYTES_PER_SECOND for t in tasks}
-    first_use = {rungs: costs.first_use_seconds(rungs) for rungs in {task.rungs for task in tasks}}
-    queue = deque(Order(task.id, "", id, is_long(plan, task)) for task in tasks)
-    loads: list[deque[Order]] = [deque() for _ in range(min(workers, len(tasks)))]
+def simulate(plan: Plan, costs: Costs, outputs: int, crew: Crew) -> Forecast:
+    bundles, workers = schedule(plan, crew), crew.workers
+    kinds = [Kind.of(bundle) for bundle in bundles]
+    known = {kind: (costs.seconds(kind), *costs.first_use(kind)) for kind in set(kinds)}
+    seconds, shapes, first_use = zip(*(known[kind] for kind in kinds), strict=True)
+    handling = [_handling_seconds(bundle, outputs) for bundle in bundles]
+    queue = deque(Order(key, "", id, bundle.is_long) for key, bundle in enumerate(bundles))
+    loads: list[deque[Order]] = [deque() for _ in range(min(workers, len(bundles)))]
     free_at, compiled = [0.0] * len(loads), set()
     endings: list[tuple[float, int]] = []
     now, changed = 0.0, list(range(len(loads)))
     while True:
         for at, order in assign(queue, [loads[worker] for worker in changed], workers):
-            worker, rungs = changed[at], plan.tasks[order.key].rungs
-            extra = 0 if (worker, rungs) in compiled else first_use[rungs]
-            compiled.add((worker, rungs))
-            free_at[worker] = max(free_at[worker], now) + seconds[order.key] + extra
+            worker, key = changed[at], order.key
+            extra = 0 if (worker, shapes[key]) in compiled else first_use[key]
+            compiled.add((worker, shapes[key]))
+            free_at[worker] = max(free_at[worker], now) + seconds[key] + extra
             heapq.heappush(endings, (free_at[worker], worker))
         if not endings:
             break
         end, worker = heapq.heappop(endings)
         now, changed = max(now, end) + handling[loads[worker].popleft().key], [worker]
-    longest = max(tasks, key=lambda task: seconds[task.id])
+    longest = bundles[seconds.index(max(seconds))]
     bounds = {
-        "work": sum(seconds.values()) / workers,
-        "tail" if longest.term.name == TAIL else "task": seconds[longest.id],
-        "driver": sum(handling.values()),
-        "compilation": max(first_use.values()),
+        "work": sum(seconds) / workers,
+        "tail" if longest.tasks[0].term.name == TAIL else "task": max(seconds),
+        "driver": sum(handling),
+        "compilation": max(first_use),
     }
     return Forecast(workers, now, bounds["work"] / now, max(bounds, key=bounds.__getitem__))
 
 
-def better_level_decay(plan: Plan, costs: Costs, outputs: int, current: Forecast) -> dict[str, Any] | None:
-    """The least φ_N that would clearly shorten a run whose tail is the limit, for this seed's draws."""
+def _handling_seconds(bundle: Bundle, outputs: int) -> float:
+    return sum(
+        _DRIVER_SECONDS + result_bytes(task, outputs) / _DRIVER_BYTES_PER_SECOND for task in bundle.tasks
+    )
+
+
+def better_level_decay(
+    plan: Plan, costs: Costs, outputs: int, crew: Crew, seconds: float
+) -> dict[str, Any] | None:
+    """The least φ_N that would clearly shorten a run of these `seconds`, for this seed's draws."""
     settings = plan.settings
     for decay in _LEVEL_DECAYS:
         if not settings.level_decay < decay < settings.method.variance_decay:
             continue
         richardson = min(settings.richardson, default_richardson(settings.method, decay))
-        other = Plan.draw(settings.changed(level_decay=decay, richardson=richardson), plan.seed, plan.sizing)
-        seconds = simulate(other, costs, outputs, current.workers).seconds
-        if seconds < _CLEARLY_SHORTER * current.seconds:
-            return {"level_decay": decay, "workers": current.workers, "seconds": seconds}
+        changed = settings.changed(level_decay=decay, richardson=richardson)
+        shorter = simulate(Plan.draw(changed, plan.seed, plan.sizing, crew), costs, outputs, crew).seconds
+        if shorter < _CLEARLY_SHORTER * seconds:
+            return {"level_decay": decay, "workers": crew.workers, "seconds": shorter}
     return None

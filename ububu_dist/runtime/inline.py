@@ -4,10 +4,14 @@ import os
 import socket
 import time
 from collections import deque
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
-from ububu_dist.runtime.pool import Done, Order, Place, Workers
+from ububu_dist.devices import Device
+from ububu_dist.runtime.pool import Done, Order, Place, T, Workers
+
+if TYPE_CHECKING:
+    from ububu_dist.sampling.engine import Engine
 
 
 class InlinePool(Workers):
@@ -15,15 +19,24 @@ class InlinePool(Workers):
         from ububu_dist.sampling.engine import Engine
 
         self._engine = Engine()
-        platform, description = self._engine.device
+        platform, description = self._engine.platform, self._engine.description
         gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0] if platform == "gpu" else ""
         self._place = Place(socket.gethostname(), "inline", description, gpu)
 
     def share(self, key: str, value: Any) -> None:
         self._engine.receive(key, value)
 
-    def device_memory(self) -> int | None:
-        return self._engine.device_memory()
+    def device(self) -> Device:
+        return self._engine.device
+
+    def expected(self) -> int:
+        return 1
+
+    def each(self, work: Callable[["Engine"], T]) -> list[tuple[Place, T | Exception]]:
+        try:
+            return [(self._place, work(self._engine))]
+        except Exception as error:
+            return [(self._place, error)]
 
     def wait(self) -> None:
         """The engine is always ready."""

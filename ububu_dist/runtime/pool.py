@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
+from ububu_dist.devices import Device
 from ububu_dist.multilevel.records import Notice
 
 if TYPE_CHECKING:
@@ -45,7 +46,15 @@ class Workers(ABC):
     def share(self, key: str, value: Any) -> None: ...
 
     @abstractmethod
-    def device_memory(self) -> int | None: ...
+    def device(self) -> Device: ...
+
+    @abstractmethod
+    def expected(self) -> int:
+        """The workers that there will be once all have started."""
+
+    @abstractmethod
+    def each(self, work: Callable[["Engine"], T]) -> list[tuple[Place, T | Exception]]:
+        """Call the work once on every worker that starts in good time. A failure is given, not raised."""
 
     @abstractmethod
     def wait(self) -> None:

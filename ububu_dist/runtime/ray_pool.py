@@ -3,21 +3,27 @@
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import ray
 from ray.exceptions import RayError, RayTaskError
 
+from ububu_dist.devices import Device
 from ububu_dist.errors import UbubuError
 from ububu_dist.job import Resources
 from ububu_dist.runtime.fleet import Fleet, Member
 from ububu_dist.runtime.ordering import assign
-from ububu_dist.runtime.pool import Done, Order, Workers
+from ububu_dist.runtime.pool import Done, Order, Place, T, Workers
 from ububu_dist.runtime.session import Session
-from ububu_dist.runtime.worker import Reply, last_line
+from ububu_dist.runtime.worker import DeviceFault, Reply, last_line
+
+if TYPE_CHECKING:
+    from ububu_dist.sampling.engine import Engine
 
 _POLL_SECONDS = 0.25
 _MOST_DEATHS = 4
+_MOST_DEATHS_ON_GPUS = 16  # however few the GPUs; only work that fails on sound ones gets this far
+_STRAGGLER_SECONDS = 60.0  # since the last worker started
 
 
 class RayPool(Workers):
@@ -25,7 +31,7 @@ class RayPool(Workers):
         self._session, self._say = session, say
         self._fleet = Fleet(session, resources, say)
         self._shared: dict[str, ray.ObjectRef] = {}
-        self._deaths: dict[int, list[str]] = defaultdict(list)  # by order, the nodes where its workers died
+        self._deaths: dict[int, list[tuple[str, str]]] = defaultdict(list)  # by order, where its workers died
         self._abandoned: set[ray.ObjectRef] = set()
 
     def __enter__(self) -> "RayPool":
@@ -44,17 +50,36 @@ class RayPool(Workers):
         self._shared.pop(key, None)  # a later worker receives values in the order they were last shared
         self._shared[key] = ray.put(value)
 
-    def device_memory(self) -> int | None:
+    def device(self) -> Device:
         self.wait()
-        known = [size for member in self._fleet.members if (size := member.greeting.device_memory)]
-        return min(known, default=None)
+        devices = (member.greeting.device for member in self._fleet.members)
+        return max(devices, key=lambda device: (device.is_gpu, device.memory))
+
+    def expected(self) -> int:
+        self.wait()
+        self._fleet.maintain(0)
+        return self._fleet.expected
 
     def wait(self) -> None:
         self._session.connect()
         while not self._fleet.members:
-            self._fleet.maintain(0)
-            if error := self._collect(deque())[1]:
-                raise error
+            self._admit()
+
+    def each(self, work: Callable[["Engine"], T]) -> list[tuple[Place, T | Exception]]:
+        members, deadline = 0, 0.0
+        while self.expected() > len(self._fleet.members):
+            if members < len(self._fleet.members):
+                members, deadline = len(self._fleet.members), time.monotonic() + _STRAGGLER_SECONDS
+            if time.monotonic() > deadline:
+                break
+            self._admit()
+        answers = [(member.greeting.place, member.actor.run.remote(work)) for member in self._fleet.members]
+        return [(place, _value_or_failure(answer)) for place, answer in answers]
+
+    def _admit(self) -> None:
+        self._fleet.maintain(0)
+        if error := self._collect(deque())[1]:
+            raise error
 
     def stream(self, queue: deque[Order]) -> Iterator[list[Done]]:
         self._session.connect()
@@ -107,28 +132,45 @@ class RayPool(Workers):
         except RayTaskError:
             raise  # the work itself raised, and would again
         except RayError as error:
-            self._fleet.retire(member)
-            queue.extendleft(reversed([order, *member.orders]))
-            self._count_death(member, order, error)
-            return []
+            return self._lose(member, order, error, queue)
+        if isinstance(reply.error, DeviceFault):
+            return self._lose(member, order, reply.error, queue)
         if reply.error is not None:
             raise reply.error
+        self._fleet.credit(member)
         self._deaths.pop(order.key, None)
         return [Done(order.key, reply.value, member.greeting.place, reply.start, reply.end)]
 
-    def _count_death(self, member: Member, order: Order, error: RayError) -> None:
+    def _lose(self, member: Member, order: Order, error: Exception, queue: deque[Order]) -> list[Done]:
+        self._fleet.retire(member, f"{order.label}: {last_line(error)}")
+        queue.extendleft(reversed([order, *member.orders]))
+        self._count_death(member, order, error)
+        return []
+
+    def _count_death(self, member: Member, order: Order, error: Exception) -> None:
         deaths = self._deaths[order.key]
         if not getattr(error, "preempted", False):
-            deaths.append(member.greeting.node_id)
+            deaths.append(member.seat)
         # Ray may notice a node's loss only after its workers', so earlier deaths are judged afresh.
         alive = {node["NodeID"] for node in ray.nodes() if node["Alive"]}
-        if sum(node in alive for node in deaths) >= _MOST_DEATHS:
+        seats = [(node, gpu) for node, gpu in deaths if node in alive]
+        # One bad GPU can kill any number of workers, so each counts once.
+        witnesses = len(set(seats)) if member.greeting.place.gpu else len(seats)
+        if witnesses >= _MOST_DEATHS or len(seats) >= _MOST_DEATHS_ON_GPUS:
             raise UbubuError(
-                f"{_MOST_DEATHS} workers have died while running {order.label}, so it is probably the cause "
-                f"(Ray says: {last_line(error)}). Give each worker more memory by using fewer, or look for "
+                f"{len(seats)} workers have died while running {order.label}, so it is probably the cause "
+                f"(last: {last_line(error)}). Give each worker more memory by using fewer, or look for "
                 "a crash in the model with --inline."
             ) from error
         self._say(f"Lost the worker {member.greeting.place.worker}; {order.label} will run again.")
+
+
+def _value_or_failure(answer: ray.ObjectRef) -> Any:
+    try:
+        reply: Reply = ray.get(answer)
+    except RayError as error:
+        return error
+    return reply.error or reply.value
 
 
 def _ready(references: list[ray.ObjectRef]) -> list[ray.ObjectRef]:

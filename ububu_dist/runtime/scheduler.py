@@ -6,10 +6,11 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from ububu_dist.multilevel.plan import Plan, Task
+from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Checkpoint, TaskResult
+from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.runtime.environment import seconds_setting
-from ububu_dist.runtime.ordering import is_long, schedule
+from ububu_dist.runtime.ordering import schedule
 from ububu_dist.runtime.pool import Done, Order, Workers
 from ububu_dist.runtime.signals import Interrupts
 from ububu_dist.store.checkpoints import Checkpoints
@@ -37,21 +38,23 @@ class Scheduler:
         self._unstored_bytes = 0
         self._began, self._stored_at = time.monotonic(), -math.inf
 
-    def run(self, pool: Workers, watcher: Watcher, interrupts: Interrupts) -> None:
+    def run(self, pool: Workers, watcher: Watcher, interrupts: Interrupts, crew: Crew | None = None) -> None:
         """However this ends, every result that reached the driver is stored."""
         done = self._results.done
         self._checkpoints.discard(done)
         queue: deque[Order] = deque()
-        for task in schedule(self._plan, done):
-            if checkpoint := self._checkpoints.load(task.id):
+        for bundle in schedule(self._plan, crew, done):
+            checkpoints = {task.id: self._checkpoints.load(task.id) for task in bundle.tasks}
+            for checkpoint in filter(None, checkpoints.values()):
                 watcher.add(checkpoint)
-            queue.append(self._order(task, checkpoint))
+            queue.append(self._order(checkpoints, bundle.is_long))
         try:
             for batch in pool.stream(queue):
                 with interrupts.held():
                     for finished in batch:
                         self._accept(finished, queue)
-                        watcher.add(finished.value)
+                        for outcome in finished.value:
+                            watcher.add(outcome)
                     if self._is_due():
                         self._store()
                 watcher.refresh(pool.size)
@@ -59,22 +62,35 @@ class Scheduler:
             with interrupts.held():
                 self._store()
 
-    def _order(self, task: Task, checkpoint: Checkpoint | None) -> Order:
-        from ububu_dist.sampling.tasks import task_work
+    def _order(self, checkpoints: dict[int, Checkpoint | None], long: bool) -> Order:
+        """For the tasks with these ids."""
+        from ububu_dist.sampling.tasks import Work
 
-        first, last = task.replicates[0], task.replicates[-1]
-        label = f"task {task.id} (term {task.term.name}, replicates {first} to {last})"
-        work = task_work(self._plan, task, checkpoint, self._seconds)
-        return Order(task.id, label, work, checkpoint is not None or is_long(self._plan, task))
+        tasks = [self._plan.tasks[number] for number in checkpoints]
+        first, last = tasks[0], tasks[-1]
+        more = f" with {len(tasks) - 1} more" if tasks[1:] else ""
+        replicates = f"{first.replicates[0]} to {last.replicates[-1]}"
+        label = f"task {first.id}{more} (term {first.term.name}, replicates {replicates})"
+        work = Work.of(self._plan, list(zip(tasks, checkpoints.values(), strict=True)), self._seconds)
+        return Order(first.id, label, work, long or any(checkpoints.values()))
 
     def _accept(self, done: Done, queue: deque[Order]) -> None:
-        if isinstance(done.value, Checkpoint):
-            self._checkpoints.save(done.value)
-            queue.appendleft(self._order(self._plan.tasks[done.key], done.value))
-            return
-        result: TaskResult = done.value
-        self._unstored.append(Finished(result, TaskRecord(done.key, *done.place, done.start, done.end)))
-        self._unstored_bytes += result.moments.nbytes + (result.draws.values.nbytes if result.draws else 0)
+        unfinished: dict[int, Checkpoint | None] = {}
+        for outcome in done.value:
+            if isinstance(outcome, Checkpoint):
+                unfinished[outcome.task] = outcome
+                continue
+            self._unstored.append(
+                Finished(outcome, TaskRecord(outcome.task, *done.place, done.start, done.end))
+            )
+            self._unstored_bytes += outcome.moments.nbytes + (
+                outcome.draws.values.nbytes if outcome.draws else 0
+            )
+        for checkpoint in unfinished.values():
+            if checkpoint and checkpoint.progress:
+                self._checkpoints.save(checkpoint)
+        if unfinished:
+            queue.appendleft(self._order(unfinished, True))
 
     def _is_due(self) -> bool:
         """Files grow with the run's age, so that a failure loses little of it and they stay few."""

@@ -1,25 +1,34 @@
 """The Ray actor: one engine, on one GPU or one core."""
 
 import os
+import re
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import ray
 
+from ububu_dist.devices import Device
 from ububu_dist.errors import UbubuError
-from ububu_dist.runtime.environment import configure_worker
+from ububu_dist.runtime.environment import configure_worker, fit_gpu_memory
 from ububu_dist.runtime.pool import Place
 
 if TYPE_CHECKING:
     from ububu_dist.sampling.engine import Engine
+
+_DEVICE_ERROR = re.compile(r"CUDA|CUBLAS|CUDNN|CUSOLVER|CUSPARSE|\bECC\b|\bXid\b", re.IGNORECASE)
+
+
+class DeviceFault(UbubuError):
+    """The GPU or its driver failed, which leaves the process useless. The work may be blameless."""
 
 
 class Greeting(NamedTuple):
     place: Place
     node_id: str
     platform: str
-    device_memory: int | None
+    device: Device
+    memory_share: float = 1.0  # of the GPU memory that it should have had
 
 
 class Reply(NamedTuple):
@@ -32,18 +41,18 @@ class Reply(NamedTuple):
 class Worker:
     def __init__(self, environment: Mapping[str, str | None]) -> None:
         configure_worker(environment)
+        self._gpu = ",".join(map(str, ray.get_gpu_ids()))
+        self._memory_share = fit_gpu_memory(self._gpu) if self._gpu else 1.0
         from ububu_dist.sampling.engine import Engine
 
         self._engine = Engine()
         self._broken: UbubuError | None = None
 
     def greet(self) -> Greeting:
-        platform, description = self._engine.device
-        node = ray.util.get_node_ip_address()
-        place = Place(node, f"{node}:{os.getpid()}", description, ",".join(map(str, ray.get_gpu_ids())))
-        return Greeting(
-            place, ray.get_runtime_context().get_node_id(), platform, self._engine.device_memory()
-        )
+        engine, node = self._engine, ray.util.get_node_ip_address()
+        place = Place(node, f"{node}:{os.getpid()}", engine.description, self._gpu)
+        node_id = ray.get_runtime_context().get_node_id()
+        return Greeting(place, node_id, engine.platform, engine.device, self._memory_share)
 
     def receive(self, key: str, boxed: list[ray.ObjectRef]) -> None:
         """The reference is boxed, so that a failure to unpickle happens here, where it can be explained."""
@@ -62,9 +71,23 @@ class Worker:
         start, value, error = time.time(), None, self._broken
         try:
             value = None if error else work(self._engine)
-        except UbubuError as raised:
-            error = raised
+        except Exception as raised:
+            error = (self._gpu and _device_fault(raised)) or None
+            if error is None and not isinstance(raised, UbubuError):
+                raise
+            error = error or cast(UbubuError, raised)
         return Reply(value, error, start, time.time())
+
+
+def _device_fault(error: BaseException | None) -> DeviceFault | None:
+    """It may have been taken for a fault of the model's, whose kernel was running."""
+    from jax.errors import JaxRuntimeError
+
+    while error is not None:
+        if isinstance(error, JaxRuntimeError) and _DEVICE_ERROR.search(str(error)):
+            return DeviceFault(str(error).strip().splitlines()[0][:300])
+        error = error.__cause__ or error.__context__
+    return None
 
 
 def last_line(error: Exception) -> str:

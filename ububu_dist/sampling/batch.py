@@ -1,7 +1,7 @@
 """Driving a batch of ladders through their schedule, a chunk at a time, with sums kept in float64."""
 
-from collections.abc import Callable
-from functools import partial
+from collections import deque
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,20 +9,19 @@ import numpy as np
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.kernels.gradients import ANCHOR_ARRAYS
-from ububu_dist.kernels.ladder import Program, Rungs
-from ububu_dist.kernels.noise import start_normals
-from ububu_dist.kernels.observation import Observation
+from ububu_dist.kernels.ladder import Mishaps, Program
+from ububu_dist.kernels.loops import Loop, cut_into_loops
 from ububu_dist.kernels.schedule import Action, Events, Schedule
 from ububu_dist.models.advice import support_remedy
-from ububu_dist.multilevel.plan import Sizing
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.engine import Engine
-from ububu_dist.sampling.programs import Variant
+from ububu_dist.sampling.lanes import Lanes
+from ububu_dist.sampling.ledger import Form, Ledger
 from ububu_dist.sampling.shapes import compiled_shape
 
 _CHUNK_SECONDS = 3.0
-_MOST_TICKS = 2048  # also bounds how long a float32 sum grows
+_FEWEST_TICKS, _MOST_TICKS = 8, 2048  # the second also bounds how long a float32 sum grows
 _EVENT_SLOTS = 2 * _MOST_TICKS
-_THINNED_AT_ONCE = 128  # positions of one chain
 
 
 class BlowUp(NumericalError):
@@ -30,7 +29,7 @@ class BlowUp(NumericalError):
 
 
 class Batch:
-    """Arrays here are shaped [rungs, chains, ...]."""
+    """Arrays here are shaped [rungs, chains, ...]. Reading one waits for the device."""
 
     def __init__(
         self,
@@ -40,52 +39,88 @@ class Batch:
         keys: np.ndarray,
         start: np.ndarray | None = None,
     ) -> None:
-        """Chains start at the centre, or from the Laplace Gaussian with inexact gradients, or at `start`."""
+        """Chains start at the centre, or from the Laplace Gaussian with inexact gradients, or at `start`.
+
+        `sizing` is the plan's. A GPU has its own.
+        """
         self.engine, self.schedule, self.keys = engine, schedule, keys
         self.settings = settings = schedule.settings
-        self.capacity, self.width = compiled_shape(schedule, sizing, len(keys), engine.target.dimension)
-        self.chunk = int(np.clip(_CHUNK_SECONDS / (sizing.step_seconds * self.width), 8, _MOST_TICKS))
+        sizing = engine.sizing(sizing, settings)
+        self.capacity, width = compiled_shape(schedule, sizing, len(keys), engine.target.dimension)
+        self.width = width = engine.use_width(width)
+        self.chunk = int(np.clip(_CHUNK_SECONDS / sizing.seconds(width), _FEWEST_TICKS, _MOST_TICKS))
         self.tick = 0
         self.gradient_evaluations = 0.0  # per chain
-
-        position, velocity = start_normals(keys, engine.target.dimension)
-        if start is not None or not settings.method.laplace_base:
-            position = np.zeros_like(position) if start is None else start
-        fields = (position, velocity, *[np.zeros_like(position)] * ANCHOR_ARRAYS[settings.gradients])
-        self.state = [
-            np.repeat(field[None].astype(settings.dtype), self.capacity, axis=0) for field in fields
-        ]
         self.observations = np.zeros(schedule.rungs, np.int64)
-        self.sums = np.zeros(
-            (schedule.rungs, len(keys), 4 if settings.control_variates else 2, engine.target.outputs)
+        self._cuts = [slice(first, first + width) for first in range(0, len(keys), width)]
+        self._lanes = [
+            Lanes(engine, settings, self._form(), keys[cut], None if start is None else start[cut])
+            for cut in self._cuts
+        ]
+        self._unread: deque[list[Any]] = deque()  # each chunk's finite flags
+
+    def _form(self) -> Form:
+        target, settings = self.engine.target, self.settings
+        groups = (target.reported_parameters, target.derived_outputs) if settings.thinning is None else ()
+        return Form(
+            capacity=self.capacity,
+            width=self.width,
+            rungs=self.schedule.rungs,
+            chains=self.width,
+            dimension=target.dimension,
+            anchors=ANCHOR_ARRAYS[settings.gradients],
+            statistics=4 if settings.control_variates else 2,
+            groups=tuple(filter(None, groups)),
+            outputs=target.outputs,
+            dtype=settings.dtype,
         )
-        self.tamed = np.zeros(schedule.rungs, np.int64)  # kicks, over all chains
 
     @property
     def position(self) -> np.ndarray:
-        return self.state[0][: self.schedule.rungs]
+        return self._fetch([lanes.state.position for lanes in self._lanes])
 
     @property
     def velocity(self) -> np.ndarray:
-        return self.state[1][: self.schedule.rungs]
+        return self._fetch([lanes.state.velocity for lanes in self._lanes])
+
+    @property
+    def mishaps(self) -> np.ndarray:
+        """[Mishaps, rungs, chains]."""
+        return self._fetch([lanes.ledger.mishaps for lanes in self._lanes], axis=2)
 
     def advance(self, limit: int) -> None:
-        """Run one chunk, stopping at the tick `limit` if that comes first."""
+        """Queue one chunk, stopping at the tick `limit` if that comes first."""
         until = min(self.tick + self.chunk, limit)
         marks = self.schedule.thinned_ticks()
-        positions = []
         for mark in marks[(marks > self.tick) & (marks <= until)].tolist():
             self._step_to(mark)
-            positions.append(self.position)
+            for lanes in self._lanes:
+                lanes.mark()
+            self.observations += 1
+            self._spend(self.schedule.rungs * (self.settings.control_variates or self.settings.rebound))
         if self.tick < until:
             self._step_to(until)
-        for first in range(0, len(positions), _THINNED_AT_ONCE):
-            self._observe(np.array(positions[first : first + _THINNED_AT_ONCE]))
-        self._check_finite()
+        for lanes in self._lanes:
+            lanes.observe()
+        summed = bool(self.observations.any()) or self.settings.thinning is None
+        self._unread.append([lanes.finite(summed) for lanes in self._lanes])
+        # A GPU gets on with this chunk while the last one's flags are read.
+        self._check_finite(leaving=int(self.engine.device.is_gpu))
+
+    def run_to(self, tick: int) -> None:
+        while self.tick < tick:
+            self.advance(tick)
+
+    def loops(self, events: Events) -> Sequence[Loop | None]:
+        """The calls that run these events. A CPU branches cheaply, so one compiled loop serves it for all."""
+        return list(cut_into_loops(events.action, self.capacity)) if self.engine.device.is_gpu else [None]
 
     def _step_to(self, until: int) -> None:
         events = self.schedule.events(self.tick, until)
-        self._run(events)
+        if loops := self.loops(events):
+            program = self.engine.upload(as_program(self.schedule, events, self.capacity))
+            for lanes in self._lanes:
+                lanes.step(program, loops)
         self.tick = until
         self.observations += np.bincount(events.rung, events.observed, self.schedule.rungs).astype(np.int64)
         spent = float(np.sum(events.action == Action.KICK))
@@ -98,114 +133,103 @@ class Batch:
         self.gradient_evaluations += gradients
         self.engine.gradient_evaluations += gradients * len(self.keys)
 
-    def _observe(self, positions: np.ndarray) -> None:
-        """Thinned outputs, from [marks, rungs, chains, dimension]. They are many, so a chain at a time."""
-        engine, dtype, count = self.engine, self.settings.dtype, len(positions)
-        padded = np.pad(positions, [(0, _THINNED_AT_ONCE - count), *[(0, 0)] * 3])
-        variant, derived_centre = Variant.of(self.settings), engine.derived_centre(dtype)
-        with engine.computing(dtype) as plain:
-            operands = plain._replace(curves=engine.curves(dtype))
-            derived_centre = jax.device_put(derived_centre)
-            for rung, chain in np.ndindex(self.sums.shape[:2]):
-                found = engine.programs.observe(
-                    variant, operands, derived_centre, padded[:, rung, chain], count
-                )
-                _add(self.sums[rung, chain], jax.tree.map(np.asarray, found))
-        self.observations += count
-        self._spend(count * self.schedule.rungs * (variant.control_variates or variant.rebound))
-
-    def run_to(self, tick: int) -> None:
-        while self.tick < tick:
-            self.advance(tick)
-
     def take_averages(self) -> np.ndarray:
         """Since the last call, [rungs, chains, statistic, outputs]: y, y², then their control variates."""
-        averages = self.sums / self.observations[:, None, None, None]
-        self.sums[:], self.observations[:] = 0, 0
-        if self.settings.control_variates:
-            norm = self.engine.readout.jacobian_norm
-            averages[:, :, 3] -= norm
-            averages[:, :, 2:, norm == 0] = 0  # including outputs with no derivative at the centre
-        return averages
+        observations, self.observations = self.observations, np.zeros_like(self.observations)
+        return self._fetch([lanes.take_averages(observations) for lanes in self._lanes])
 
     def at_positions(self, program: Callable[[Any, Any], Any]) -> np.ndarray:
-        """One of the engine's programs where the chains now stand, [rungs, chains, ...]."""
-        with self.engine.computing(self.settings.dtype) as operands:
-            call = partial(program, operands)
-            return np.stack([self.engine.in_pieces(call, rung, self.width) for rung in self.position])
+        """One of the engine's programs where the chains now stand."""
+        return self._fetch([lanes.at_positions(program) for lanes in self._lanes])
 
-    def check_support(self) -> None:
-        """A chain that steps over the edge of a support often keeps a finite gradient, and stays there."""
+    def finish(
+        self, weights: np.ndarray, labels: np.ndarray
+    ) -> Callable[[], list[tuple[int, int, np.ndarray]]]:
+        """Queue the last checks and the reduction. `weights` are [chains, rungs], and `labels` ascend.
+
+        Gives a function that waits for them, and returns each run of one label's label, size and moments.
+        """
+        target = self.engine.target
+        known = target.reported_parameters if self.schedule.gaussian else 0
         first = int(self.settings.method.laplace_base and self.schedule.level == 0)
-        if first < self.schedule.rungs and not self.settings.rebound:
-            inside = np.isfinite(self.at_positions(self.engine.programs.potential)).all(axis=1)[first:]
-            if not inside.all():
-                raise NumericalError(
-                    f"A chain at level {self.schedule.level + first + int(inside.argmin())} ended where the "
-                    f"log density is not finite. Start a new run with rebound = true, or a smaller step. "
-                    f"{support_remedy(self.engine.model)}"
-                )
+        confined = first < self.schedule.rungs and not self.settings.rebound
+        potentials = [lanes.at_positions(self.engine.programs.potential) for lanes in self._lanes if confined]
+        runs = [np.unique(labels[cut], return_inverse=True, return_counts=True) for cut in self._cuts]
+        moments = [
+            lanes.moments(self.observations, weights[cut], run, known)
+            for lanes, cut, (_, run, _) in zip(self._lanes, self._cuts, runs, strict=True)
+        ]
 
-    def save(self) -> dict[str, np.ndarray]:
-        return {
-            "tick": np.array([self.tick]),
-            "gradient_evaluations": np.array([self.gradient_evaluations], np.float64),
-            "state": np.stack([field[: self.schedule.rungs] for field in self.state]),
-            "observations": self.observations,
-            "sums": self.sums,
-            "tamed": self.tamed,
-        }
+        def read() -> list[tuple[int, int, np.ndarray]]:
+            self._check_finite()
+            if confined:
+                self._check_support(np.isfinite(self._fetch(potentials)).all(axis=1), first)
+            return [
+                row
+                for (present, _, sizes), rows in zip(runs, jax.device_get(moments), strict=True)
+                for row in zip(present.tolist(), sizes.tolist(), rows, strict=False)
+            ]
 
-    def restore(self, saved: dict[str, np.ndarray]) -> None:
+        return read
+
+    def save(self, shares: Sequence[slice]) -> list[dict[str, np.ndarray]]:
+        """A checkpoint for each share of the chains."""
+        state = self._fetch([jax.tree.leaves(lanes.state) for lanes in self._lanes], axis=2)
+        sums, mishaps = self._fetch([lanes.ledger.sums for lanes in self._lanes]), self.mishaps
+        return [
+            {
+                "tick": np.array([self.tick]),
+                "gradient_evaluations": np.array([self.gradient_evaluations], np.float64),
+                "state": state[:, :, chains],
+                "observations": self.observations.copy(),
+                "sums": sums[:, chains],
+                **Mishaps(*mishaps[:, :, chains].sum(axis=2))._asdict(),
+            }
+            for chains in shares
+        ]
+
+    def restore(self, shares: Sequence[dict[str, np.ndarray]]) -> None:
+        """From checkpoints at one tick that together hold these chains, whatever worker saved them."""
+        saved = shares[0]
         self.tick, self.gradient_evaluations = int(saved["tick"][0]), float(saved["gradient_evaluations"][0])
-        self.observations, self.sums = saved["observations"].copy(), saved["sums"].copy()
-        self.tamed = saved.get("tamed", self.tamed).copy()  # format 1 has none
-        for field, stored in zip(self.state, saved["state"], strict=True):
-            field[: self.schedule.rungs] = stored
+        self.observations = saved["observations"].copy()
+        self.chunk = max(self.chunk // len(self._lanes), _FEWEST_TICKS)  # a core may get a GPU's batch
+        state = np.concatenate([share["state"] for share in shares], axis=2)
+        sums = np.concatenate([share["sums"] for share in shares], axis=1)
+        mishaps, first = np.zeros((len(Mishaps._fields), *sums.shape[:2]), np.int64), 0
+        for share in shares:
+            for kind, name in enumerate(Mishaps._fields):
+                mishaps[kind, :, first] = share.get(name, 0)  # format 1 has none
+            first += share["sums"].shape[1]
+        for lanes, cut in zip(self._lanes, self._cuts, strict=True):
+            lanes.restore(state[:, :, cut], Ledger(sums[:, cut], mishaps[:, :, cut]))
 
-    def _run(self, events: Events) -> None:
-        engine, rungs, dtype = self.engine, self.schedule.rungs, self.settings.dtype
-        program = as_program(self.schedule, events, self.capacity)
-        derived_centre = (
-            engine.derived_centre(dtype) if self.settings.thinning is None else np.zeros(0, dtype)
-        )
-        with engine.computing(dtype) as plain:
-            operands = plain._replace(curves=engine.curves(dtype))
+    def _fetch(self, pieces: list[Any], axis: int = 1) -> np.ndarray:
+        """An array from each of the lanes, joined along the chains' axis, without spare rungs or chains."""
+        self._check_finite()
+        # Only the last of the lanes has spare chains.
+        whole = np.concatenate(jax.device_get(pieces), axis)
+        return whole[(*[slice(None)] * (axis - 1), slice(self.schedule.rungs), slice(len(self.keys)))]
 
-            def call(lanes: Any) -> Any:
-                keys, (position, velocity, *anchor) = lanes
-                state = Rungs(position, velocity, tuple(anchor))
-                return engine.programs.ladder(
-                    Variant.of(self.settings), operands, derived_centre, program, keys[0], state
-                )
-
-            state, totals = engine.in_pieces(call, (self.keys[None], self.state), self.width, axis=1)
-        self.state = jax.tree.leaves(state)
-        self.tamed += totals.tamed[:rungs].sum(axis=1)
-        _add(self.sums, jax.tree.map(lambda sums: sums[:rungs], totals.statistics))
-
-    @np.errstate(all="ignore")
-    def _check_finite(self) -> None:
-        finite = np.isfinite(self.position).all(axis=(1, 2)) & np.isfinite(self.velocity).all(axis=(1, 2))
-        if (self.observations.any() or self.settings.thinning is None) and not np.isfinite(self.sums.sum()):
-            sound = np.isfinite(self.sums)
-            sound[:, :, 2:, self.engine.readout.jacobian_norm == 0] = True  # unused control variates
-            finite &= sound.all(axis=(1, 2, 3))
-        if not finite.all():
-            step_size = self.settings.step_size
-            raise BlowUp(
-                f"A chain at level {self.schedule.level + int(finite.argmin())} became non-finite, or an "
-                f"observable did, with step_size = {step_size:.3g}. Start a new run with a smaller step, "
-                f"such as step_size = {step_size / 2:.3g}."
+    def _check_support(self, inside: np.ndarray, first: int) -> None:
+        """A chain that steps over the edge of a support often keeps a finite gradient, and stays there."""
+        if not inside[first:].all():
+            raise NumericalError(
+                f"A chain at level {self.schedule.level + first + int(inside[first:].argmin())} ended where "
+                "the log density is not finite. Start a new run with rebound = true, or a smaller step. "
+                f"{support_remedy(self.engine.model)}"
             )
 
-
-def _add(sums: np.ndarray, statistics: Observation) -> None:
-    first = 0
-    for group in statistics:
-        outputs = slice(first, first := first + group[0].shape[-1])
-        for statistic, values in enumerate(group):
-            sums[..., statistic, outputs] += values
+    def _check_finite(self, leaving: int = 0) -> None:
+        while len(self._unread) > leaving:
+            finite = np.all(jax.device_get(self._unread.popleft()), axis=0)[: self.schedule.rungs]
+            if not finite.all():
+                step_size = self.settings.step_size
+                raise BlowUp(
+                    f"A chain at level {self.schedule.level + int(finite.argmin())} became non-finite, or an "
+                    f"observable did, with step_size = {step_size:.3g}. Start a new run with a smaller step, "
+                    f"such as step_size = {step_size / 2:.3g}."
+                )
 
 
 def as_program(schedule: Schedule, events: Events, capacity: int) -> Program:
@@ -216,4 +240,4 @@ def as_program(schedule: Schedule, events: Events, capacity: int) -> Program:
     step_sizes[: schedule.rungs] = schedule.step_sizes()
     flows = schedule.flows().astype(schedule.settings.dtype)
     limit = np.array(schedule.settings.kick_limit or np.inf, schedule.settings.dtype)
-    return Program(Events(*padded), np.int32(length), flows, step_sizes, limit)  # type: ignore[arg-type]
+    return Program(padded, np.int32(length), flows, step_sizes, limit)  # type: ignore[arg-type]

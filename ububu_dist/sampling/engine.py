@@ -2,18 +2,27 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import cache, partial
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ububu_dist.devices import Device, recognise, shaped_for
 from ububu_dist.errors import UbubuError
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.job import LadderSettings
 from ububu_dist.kernels.curves import Curves
 from ububu_dist.models.host import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
-from ububu_dist.sampling.programs import Operands, Programs
+from ububu_dist.multilevel.sizing import Sizing
+from ububu_dist.sampling.gpu_cost import gpu_cost
+from ububu_dist.sampling.programs import Operands, Programs, Variant
+from ububu_dist.sampling.shapes import gpu_sizing
+
+T = TypeVar("T")
 
 
 class Engine:
@@ -25,17 +34,22 @@ class Engine:
     readout: Readout
     programs: Programs
 
-    def __init__(self) -> None:
+    def __init__(self, device: Device | None = None) -> None:
+        """With a `device`, kernels take the shape that suits it, whatever they then run on."""
+        self.platform, self.description, memory = _description()
+        self.device = device or recognise(self.platform, self.description, memory)
         self._operands: dict[str, Operands] = {}
         self._programs: dict[type, Programs] = {}
-        self._curves: dict[str, Curves] = {}
+        self._observing: dict[str, Any] = {}  # parts of the readout, on the device
+        self._sizings: dict[tuple[Any, ...], Sizing] = {}
+        self._width = 1  # of the latest batch
         self._widest: int | None = None
         self.gradient_evaluations = 0.0  # all that this worker has computed
 
     def receive(self, key: str, value: Any) -> None:
         """`key` is "target", "geometry" or "readout"."""
         if key == "readout":
-            self.readout, self._curves = value, {}
+            self.readout, self._observing = value, {}
             return
         if key == "target":
             if value is not getattr(self, "model", None):
@@ -45,62 +59,121 @@ class Engine:
             self.geometry, self.target = value, value.view(self.model)
         # A transport is data, so all views of one kind share their compiled code.
         if type(self.target) not in self._programs:
-            self._programs[type(self.target)] = Programs(self.target, self.device[0])
-        self.programs, self._operands = self._programs[type(self.target)], {}
+            self._programs[type(self.target)] = Programs(self.target, self.device)
+        self.programs = self._programs[type(self.target)]
+        self._operands, self._observing, self._sizings = {}, {}, {}
 
-    @property
-    def device(self) -> tuple[str, str]:
-        device = jax.devices()[0]
-        return device.platform, device.device_kind
-
-    def device_memory(self) -> int | None:
-        if self.device[0] == "cpu":
-            return None
-        return (jax.devices()[0].memory_stats() or {}).get("bytes_limit")
-
-    def curves(self, dtype: str) -> Curves | None:
-        """On the device. Call it while `computing`."""
-        if self.readout.curves is not None and dtype not in self._curves:
-            self._curves = {dtype: to_device(Curves(**self.readout.curves), dtype)}
-        return self._curves.get(dtype)
+    def sizing(self, planned: Sizing, settings: LadderSettings) -> Sizing:
+        """A GPU's own, whatever the run was planned on. A core keeps the plan's, so that its sums repeat."""
+        if self.device.is_gpu:
+            key = (Variant.of(settings), settings.dtype, settings.anchor_every, settings.thinning)
+            if key not in self._sizings:
+                cost = gpu_cost(self.model, self.geometry, settings, self.device)
+                self._sizings[key] = gpu_sizing(cost, settings.dtype, self.device)
+            planned = self._sizings[key]
+        return planned._replace(batch=min(planned.batch, self._widest or planned.batch))
 
     def derived_centre(self, dtype: Any) -> np.ndarray:
         return self.readout.centre[self.target.reported_parameters :].astype(dtype)
 
+    @property
+    def resident_readout(self) -> Readout:
+        if "readout" not in self._observing:
+            self._observing["readout"] = self.upload(self.readout._replace(curves=None))
+        return self._observing["readout"]
+
     @contextmanager
     def computing(self, dtype: str) -> Iterator[Operands]:
         """Compute in this dtype, in this thread only. GPUs would otherwise multiply float32 as TF32."""
-        with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
+        with (
+            jax.enable_x64(dtype == "float64"),
+            jax.default_matmul_precision("highest"),
+            shaped_for(self.device),
+        ):
             if dtype not in self._operands:
                 self._operands = {}  # the device holds one copy of the data at a time
-                self._operands = {dtype: to_device(Operands.of(self.geometry, self.target), dtype)}
+                self._operands = {
+                    dtype: to_device(Operands.of(self.geometry, self.target, self.device), dtype)
+                }
             yield self._operands[dtype]
 
-    def in_pieces(self, call: Callable[[Any], Any], lanes: Any, width: int, axis: int = 0) -> Any:
-        """`call(lanes)` in pieces of `width` along an axis, so that one shape is compiled; as NumPy arrays.
+    @contextmanager
+    def observing(self, dtype: str) -> Iterator[tuple[Operands, Any]]:
+        """As `computing`, with the control variates' curves, and the derived outputs at the centre."""
+        with self.computing(dtype) as operands:
+            if dtype not in self._observing:
+                curves = None if self.readout.curves is None else Curves(**self.readout.curves)
+                self._observing[dtype] = to_device((curves, self.derived_centre(dtype)), dtype)
+            curves, derived_centre = self._observing[dtype]
+            yield operands._replace(curves=curves), derived_centre
 
-        A piece that exhausts the device's memory is halved and tried again. Lanes are independent and
-        carry their own keys, so no result changes beyond rounding.
+    def upload(self, arrays: T) -> T:
+        """To a GPU, each in its own dtype. A CPU reads NumPy's arrays where they are."""
+        if not self.device.is_gpu:
+            return arrays
+        with jax.enable_x64(True):
+            return jax.device_put(arrays)
+
+    def in_float64(self, function: Callable[..., T], *arrays: Any, **static: Any) -> T:
+        """One of the ledger's functions, on the device."""
+        if not self.device.is_gpu:
+            with np.errstate(all="ignore"):
+                return function(np, *jax.tree.map(np.asarray, arrays), **static)
+        with jax.enable_x64(True):
+            given = jax.tree.map(
+                lambda leaf: leaf if isinstance(leaf, jax.Array) else self.upload(leaf), arrays
+            )
+            return _compiled(function, **static)(*given)
+
+    def use_width(self, wanted: int) -> int:
+        """As many of these chains as have not been seen to exhaust the memory."""
+        self._width = min(wanted, self._widest or wanted)
+        return self._width
+
+    def within_memory(self, work: Callable[[], T]) -> T:
+        """If the work exhausts the device's memory, it starts again with batches half as wide.
+
+        Chains are independent and carry their own keys, so no result changes beyond rounding.
         """
-        count = jax.tree.leaves(lanes)[0].shape[axis]
-        pieces, done = [], 0
-        while done < count:
-            width = min(width, self._widest or width)
-            chosen = np.minimum(np.arange(done, done + width), count - 1)
+        spent = self.gradient_evaluations
+        while True:
             try:
-                piece = call(jax.tree.map(lambda leaf: leaf.take(chosen, axis), lanes))  # noqa: B023
-                pieces.append(jax.tree.map(np.asarray, piece))
-                done += width
-            except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+                return work()
+            except Exception as error:
+                if not exhausted_memory(error):
                     raise
-                if width == 1:
-                    raise UbubuError(
-                        "Even one chain does not fit in the worker's memory. Give each worker a whole GPU, "
-                        'set dtype = "float32" or precondition = "diagonal", or report fewer outputs.'
-                    ) from None
-                self._widest = width // 2
-        wanted = (slice(None),) * axis + (slice(count),)
-        return jax.tree.map(
-            lambda *parts: (np.concatenate(parts, axis) if parts[1:] else parts[0])[wanted], *pieces
-        )
+            if self._width == 1:
+                raise UbubuError(
+                    "Even one chain does not fit in the worker's memory. Give each worker a whole GPU, "
+                    'set dtype = "float32" or precondition = "diagonal", or report fewer outputs.'
+                )
+            self.gradient_evaluations = spent
+            self._widest = self._width = self._width // 2
+
+    def in_pieces(self, call: Callable[[Any], Any], points: np.ndarray, width: int) -> Any:
+        """`call(points)` in pieces of `width`, so that one shape is compiled; as NumPy arrays."""
+        width, last = self.use_width(width), len(points) - 1
+        cuts = (np.minimum(np.arange(first, first + width), last) for first in range(0, len(points), width))
+        pieces = [jax.device_get(call(points[cut])) for cut in cuts]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *pieces)
+
+
+def exhausted_memory(error: BaseException | None) -> bool:
+    """JAX raises either class, and it may have been taken for a fault of the model's."""
+    while error is not None:
+        said = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
+        if said and isinstance(error, jax.errors.JaxRuntimeError | ValueError):
+            return True
+        error = error.__cause__
+    return False
+
+
+@cache
+def _compiled(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
+    return jax.jit(partial(function, jnp, **static))
+
+
+def _description() -> tuple[str, str, int | None]:
+    device = jax.devices()[0]
+    memory = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
+    return device.platform, device.device_kind, memory

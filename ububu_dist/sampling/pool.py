@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
+from ububu_dist.devices import Device
 from ububu_dist.multilevel.records import Readout
 
 if TYPE_CHECKING:
@@ -19,8 +20,8 @@ class Pool(Protocol):
     def map(self, works: Sequence[Callable[["Engine"], T]]) -> list[T]:
         """Call each work on some worker's engine, and return the results in order."""
 
-    def device_memory(self) -> int | None:
-        """The bytes that one worker may use on its GPU, or None if the workers compute on CPUs."""
+    def device(self) -> Device:
+        """What the workers compute on; the largest, where they differ."""
 
 
 def share_run(pool: Pool, geometry: "Geometry", readout: Readout) -> None:

@@ -7,19 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ububu_dist.devices import CPU, Device
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.transported import Transported
 from ububu_dist.job import METHODS, LadderSettings
 from ububu_dist.kernels.curves import Curves
 from ububu_dist.kernels.gradients import Approximate, Exact, Gradient, Svrg
-from ububu_dist.kernels.ladder import Parts, Program, Rungs, Totals, run_ladder
+from ububu_dist.kernels.ladder import Climb, Parts, Program, as_seen, run_ladder
+from ububu_dist.kernels.loops import Loop
 from ububu_dist.kernels.observation import Observation, Observer
 from ububu_dist.kernels.schedule import Action
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Whitening
-from ububu_dist.whitening.triangular import for_kernels
+from ububu_dist.whitening.layouts import for_kernels
 
-_BLOCK_ELEMENTS = 1 << 15
+_MINIBATCH_CACHE = 1 / 16  # for each chain of a narrow batch
+_FEWEST_BLOCK_ROWS = 256  # fewer make slow products
 
 
 class Operands(NamedTuple):
@@ -31,9 +34,9 @@ class Operands(NamedTuple):
     curves: Curves | None = None
 
     @classmethod
-    def of(cls, geometry: Geometry, target: Target) -> "Operands":
+    def of(cls, geometry: Geometry, target: Target, device: Device = CPU) -> "Operands":
         """Still on the host."""
-        return cls(geometry.centre, for_kernels(geometry.whitening), target.arrays)  # type: ignore[arg-type]
+        return cls(geometry.centre, for_kernels(geometry.whitening, device), target.arrays)  # type: ignore[arg-type]
 
     def locate(self, z: Array) -> Array:
         return self.centre + self.whitening.apply(z)
@@ -62,13 +65,13 @@ class Variant(NamedTuple):
 
 
 class Programs:
-    def __init__(self, target: Target, platform: str) -> None:
-        self.target = target
+    def __init__(self, target: Target, device: Device) -> None:
+        """Call them while `shaped_for` that device."""
+        self.target, self.device = target, device
         # XLA keeps to 256-bit vectors unless told; where wider ones exist, noise is a third cheaper.
-        self.jit = partial(
-            jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
-        )
-        self.ladder = self.jit(self._ladder, static_argnums=0)
+        wide = not device.is_gpu and jax.default_backend() == "cpu"
+        self.jit = partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512} if wide else None)
+        self.ladder = self.jit(self._ladder, static_argnums=(0, 1))
         self.observe = self.jit(self._observe, static_argnums=0)
         self.evaluate = self.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
         # A transport is slow to compile and quick to run, so there the program above serves for U as well.
@@ -96,7 +99,7 @@ class Programs:
             operands.curves,
         )
 
-    def parts(self, variant: Variant, operands: Operands, derived_centre: Array) -> Parts:
+    def parts(self, variant: Variant, operands: Operands, derived_centre: Array, rungs: int) -> Parts:
         observer = self.observer(operands, derived_centre)
         actions = [Action.IDLE, Action.KICK]
         if METHODS[variant.gradients].laplace_base:
@@ -105,14 +108,16 @@ class Programs:
             observer = observer._replace(parameters=False, derived=None)
         elif not variant.control_variates:
             actions += [Action.OBSERVE]
-        estimator = self._estimator(variant, operands)
+        estimator = self._estimator(variant, operands, rungs)
         return Parts(estimator, observer, variant.control_variates, variant.tamed, variant.rebound, actions)
 
-    def _estimator(self, variant: Variant, operands: Operands) -> Gradient:
+    def _estimator(self, variant: Variant, operands: Operands, rungs: int) -> Gradient:
         if variant.minibatch is None:
             exact = partial(self._gradient_inside if variant.rebound else self.gradient, operands)
             return Exact(exact) if variant.gradients == "exact" else Approximate(exact)
         (rows,) = self.target.row_counts
+        elements = self.device.block(_MINIBATCH_CACHE)
+        row = sum(array[0].size for array in self.target.arrays if array.ndim)
         return Svrg(
             operands.locate,
             operands.whitening.transpose,
@@ -120,35 +125,41 @@ class Programs:
             lambda x, chosen: self.target.likelihood_gradient(x, operands.arrays, chosen),
             rows,
             variant.minibatch,
-            max(_BLOCK_ELEMENTS // sum(array[0].size for array in self.target.arrays if array.ndim), 256),
+            variant.minibatch if elements is None else max(elements // row, _FEWEST_BLOCK_ROWS),
+            rungs - 1,
         )
 
     def _ladder(
         self,
         variant: Variant,
+        loop: Loop | None,
         operands: Operands,
         derived_centre: Array,
         program: Program,
         keys: Array,
-        rungs: Rungs,
-    ) -> tuple[Rungs, Totals]:
-        return run_ladder(self.parts(variant, operands, derived_centre), program, keys, rungs)
+        climb: Climb,
+    ) -> Climb:
+        parts = self.parts(variant, operands, derived_centre, len(climb.rungs.position))
+        return run_ladder(parts, loop, program, keys, climb)
 
     def _observe(
         self, variant: Variant, operands: Operands, derived_centre: Array, positions: Array, count: Array
     ) -> Observation:
-        """One chain's statistics, summed over the first `count` of its positions."""
+        """Statistics summed over the first `count` of some positions, [marks, chains, dimension]."""
         observer = self.observer(operands, derived_centre)
 
+        @jax.vmap
         def statistics(z: Array) -> Observation:
             gradient = (self._gradient_inside if variant.rebound else self.gradient)(operands, z)
             if variant.rebound:
-                z, gradient = (jnp.where(jnp.isfinite(gradient).all(), each, 0) for each in (z, gradient))
+                z, gradient = as_seen(z, gradient)[:2]
             return observer.statistics(observer.observe(z, gradient if variant.control_variates else None))
 
         def add(at: Array, totals: Observation) -> Observation:
             return jax.tree.map(jnp.add, totals, statistics(positions[at]))
 
+        if len(positions) == 1:
+            return statistics(positions[0])
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(statistics, positions[0]))
         return lax.fori_loop(0, count, add, nothing)
 

@@ -2,46 +2,64 @@
 
 import numpy as np
 
+from ububu_dist.devices import CPU, Device
 from ububu_dist.kernels.schedule import Schedule
-from ububu_dist.multilevel.plan import Sizing
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.cost import Cost
+from ububu_dist.sampling.gpu_cost import GpuCost
 
-_CACHE_ELEMENTS = 1 << 16
+_CACHE_SHARE = 1 / 8  # for a batch's largest array, since several are live at once
 _AMPLE_STEP_SECONDS = 1.5e-4  # of a whole batch
-_CPU_BYTES = 1 << 30
 _LIVE_ARRAYS = 12
+_GPU_LIVE_ARRAYS = 48  # with the float64 sums of a pair, and a second batch that is being read
 _THINNED_SUMS = 1 << 20  # chains × outputs, which the host sums; larger arrays are slow to allocate
+_FLOORS_PER_STEP = 16  # a GPU's step this long spends about 5% of its time on what width does not change
+_MOST_GPU_CHAINS = 1 << 14  # more would make the host's work on their keys count
 _COMPILE_SECONDS = 2.0
 _COMMON_RUNGS = 4
 _IDLE_RUNG_SECONDS = 1e-9  # per coordinate
 
 
-def sizing(cost: Cost, dtype: str, device_memory: int | None) -> Sizing:
-    """The batch that suits a CPU's cache, or fills a GPU, within the memory of either."""
+def sizing(cost: Cost, dtype: str) -> Sizing:
+    """The batch that suits a core's cache, within its memory."""
     itemsize = np.dtype(dtype).itemsize
     seconds = cost.seconds * itemsize / 4
-    if device_memory is None:
-        # Chains that multiply by a large shared matrix should read it together, cache or no cache.
-        reuse = cost.shared // cost.footprint
-        wanted = max(_CACHE_ELEMENTS // cost.footprint, 16 if reuse >= 8 else 1)
-        # Width beyond what hides the loop's own overhead only adds padding to the few deep chains.
-        wanted = min(wanted, int(np.clip(_AMPLE_STEP_SECONDS / seconds, 32, 128)))
-    else:
-        wanted = 4096
-    free = _CPU_BYTES if device_memory is None else device_memory - cost.shared * itemsize
-    fits = free // (itemsize * _LIVE_ARRAYS * cost.footprint)
+    # Chains that multiply by a large shared matrix should read it together, cache or no cache.
+    reuse = cost.shared // cost.footprint
+    wanted = max((CPU.block(_CACHE_SHARE) or 0) // cost.footprint, 16 if reuse >= 8 else 1)
+    # Width beyond what hides the loop's own overhead only adds padding to the few deep chains.
+    wanted = min(wanted, int(np.clip(_AMPLE_STEP_SECONDS / seconds, 32, 128)))
     if cost.thinned_seconds:
         wanted = min(wanted, _THINNED_SUMS // cost.outputs)
-    batch = 1 << (max(min(wanted, fits), 1).bit_length() - 1)
-    return Sizing(batch, seconds)
+    return Sizing(
+        _power_below(min(wanted, CPU.memory // (itemsize * _LIVE_ARRAYS * cost.footprint))), seconds
+    )
+
+
+def gpu_sizing(cost: GpuCost, dtype: str, device: Device) -> Sizing:
+    """The batch that keeps a GPU at work, within its memory. A wider one would only lengthen tasks."""
+    wanted = min(int(2 * _FLOORS_PER_STEP * cost.floor_seconds / cost.seconds), _MOST_GPU_CHAINS)
+    fits = (device.memory - gpu_bytes(cost, dtype, 0)) // (
+        gpu_bytes(cost, dtype, 1) - gpu_bytes(cost, dtype, 0)
+    )
+    return Sizing(_power_below(min(wanted, fits)), cost.seconds, cost.floor_seconds)
+
+
+def gpu_bytes(cost: GpuCost, dtype: str, chains: int) -> int:
+    return np.dtype(dtype).itemsize * (cost.shared + chains * _GPU_LIVE_ARRAYS * cost.footprint)
+
+
+def _power_below(count: int) -> int:
+    return 1 << (max(count, 1).bit_length() - 1)
 
 
 def compiled_shape(schedule: Schedule, sizing: Sizing, chains: int, dimension: int) -> tuple[int, int]:
     """The rungs and chains to compile for. Spare ones waste work, so pad only where that beats compiling."""
-    capacity = 1 << (schedule.rungs - 1).bit_length()
+    capacity, width = 1 << (schedule.rungs - 1).bit_length(), sizing.width(chains)
+    if sizing.floor_seconds:
+        return capacity, width
     spare = _COMMON_RUNGS * dimension * _IDLE_RUNG_SECONDS
     if spare < max(0.04 * sizing.step_seconds, 1e-7):
         capacity = max(capacity, _COMMON_RUNGS)
-    width = min(1 << (chains - 1).bit_length(), sizing.batch)
     lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * sizing.step_seconds
     return capacity, sizing.batch if (sizing.batch - width) * lane_seconds < _COMPILE_SECONDS else width

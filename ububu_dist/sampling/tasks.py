@@ -1,93 +1,209 @@
-"""Running one task of the plan on a worker."""
+"""Running the plan's tasks on a worker, in batches of the worker's own width."""
 
+import itertools
 import time
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ububu_dist.job import Settings
+from ububu_dist.kernels.ladder import Mishaps
 from ububu_dist.kernels.schedule import Schedule
+from ububu_dist.models.target import Target
 from ububu_dist.multilevel.moments import Moments
-from ububu_dist.multilevel.plan import Plan, Sizing, Task
+from ububu_dist.multilevel.plan import Plan, Task
 from ububu_dist.multilevel.records import Checkpoint, TaskResult
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
+from ububu_dist.sampling.ledger import laplace_moments
 from ububu_dist.sampling.tally import Tally
 from ububu_dist.streams import Stream, chain_keys
 
+Outcome = TaskResult | Checkpoint
+Saved = dict[str, np.ndarray]
+
 _BATCH = "batch_"
+_GRACE = (
+    0.5  # of the time allowed. A batch this near its end is finished, since its state is costly to store.
+)
+
+
+class Part(NamedTuple):
+    task: Task
+    weights: np.ndarray
+    checkpoint: Checkpoint | None
+
+
+@dataclass(frozen=True)
+class Work:
+    """All that a worker needs for some tasks of one term and depth, whose chains may share a batch.
+
+    It gives each task's result or, if `seconds` do not suffice, its checkpoint.
+    """
+
+    parts: tuple[Part, ...]
+    settings: Settings
+    seed: int
+    sizing: Sizing
+    seconds: float
+
+    @classmethod
+    def of(cls, plan: Plan, tasks: Sequence[tuple[Task, Checkpoint | None]], seconds: float) -> "Work":
+        parts = tuple(Part(task, plan.rung_weights(task), checkpoint) for task, checkpoint in tasks)
+        return cls(parts, plan.settings, plan.seed, plan.sizing, seconds)
+
+    def __call__(self, engine: Engine) -> list[Outcome]:
+        return engine.within_memory(lambda: _Shift(self, engine).run())
 
 
 def task_work(
     plan: Plan, task: Task, checkpoint: Checkpoint | None = None, seconds: float = 30.0
-) -> "TaskWork":
-    return TaskWork(task, plan.settings, plan.seed, plan.sizing, plan.rung_weights(task), checkpoint, seconds)
+) -> Callable[[Engine], Outcome]:
+    """The work of a task on its own."""
+    work = Work.of(plan, [(task, checkpoint)], seconds)
+    return lambda engine: work(engine)[0]
 
 
-@dataclass(frozen=True)
-class TaskWork:
-    """All that a worker needs for one task. It returns a checkpoint if `seconds` do not suffice."""
+def has_closed_form(settings: Settings, target: Target) -> bool:
+    """Whether level 0 needs no chains."""
+    return Schedule(settings, 0, 1).gaussian and not target.derived_outputs and not settings.keep_draws
 
-    task: Task
-    settings: Settings
-    seed: int
-    sizing: Sizing
-    weights: np.ndarray
-    checkpoint: Checkpoint | None
-    seconds: float
 
-    def __call__(self, engine: Engine) -> TaskResult | Checkpoint:
-        deadline = time.monotonic() + self.seconds
-        schedule = Schedule(self.settings, self.task.term.level, self.task.rungs)
-        weights = np.broadcast_to(self.weights, (len(self.task.chains), self.task.rungs))
-        tally = Tally(self.task, self.settings, weights, engine.target.outputs)
-        if schedule.gaussian and not engine.target.derived_outputs and not self.settings.keep_draws:
-            return self._closed_form(engine, tally)
-        saved = {} if self.checkpoint is None else self.checkpoint.arrays
-        tally.restore(saved)
-        draw_ticks = schedule.draw_ticks()
-        while tally.done < len(self.task.chains):
-            chains = np.asarray(self.task.chains[tally.done : tally.done + self.sizing.batch])
-            replicate, index = np.divmod(chains, self.task.term.copies)
-            batch = Batch(
-                engine,
-                schedule,
-                self.sizing,
-                chain_keys(self.seed, Stream.CHAINS, replicate, self.task.term.code, index),
-            )
-            if saved:
-                batch.restore({key.removeprefix(_BATCH): value for key, value in saved.items()})
-                saved = {}
-            while batch.tick < schedule.end:
-                batch.advance(min(draw_ticks[draw_ticks > batch.tick], default=schedule.end))
-                for draw in np.flatnonzero(draw_ticks == batch.tick):
-                    outputs = batch.at_positions(engine.programs.outputs).swapaxes(0, 1)
-                    tally.draws[tally.done : tally.done + len(chains), :, draw] = outputs
-                progress = (tally.done + len(chains) * batch.tick / schedule.end) / len(self.task.chains)
-                if progress < 1 and time.monotonic() >= deadline:
-                    arrays = {_BATCH + key: value for key, value in batch.save().items()}
-                    return Checkpoint(self.task.id, progress, tally.save() | arrays)
-            batch.check_support()
-            values = self._values(engine, batch, weights[tally.done : tally.done + len(chains)])
-            tally.add(replicate, values, batch.gradient_evaluations, batch.tamed)
+class _Share(NamedTuple):
+    """The chains of one task that are in a batch."""
+
+    tally: Tally
+    places: slice  # among the task's chains
+
+    @property
+    def chains(self) -> np.ndarray:
+        chains = self.tally.task.chains[self.places]
+        return np.arange(chains.start, chains.stop) if isinstance(chains, range) else np.array(chains)
+
+    @property
+    def size(self) -> int:
+        return self.places.stop - self.places.start
+
+
+class _Shift:
+    """One go at a work, until it is done or its time is up."""
+
+    def __init__(self, work: Work, engine: Engine) -> None:
+        self._work, self._engine, self._deadline = work, engine, time.monotonic() + work.seconds
+        example = work.parts[0].task
+        self._term, self._schedule = example.term, Schedule(work.settings, example.term.level, example.rungs)
+        self._tallies: list[Tally] = []
+        self._stopped: dict[Tally, Saved] = {}  # the chains that were under way at a checkpoint
+        for task, weights, checkpoint in work.parts:
+            self._tallies.append(tally := Tally(task, work.settings, weights, engine.target.outputs))
+            arrays = {} if checkpoint is None else checkpoint.arrays
+            tally.restore(arrays)
+            if saved := {
+                key[len(_BATCH) :]: array for key, array in arrays.items() if key.startswith(_BATCH)
+            }:
+                self._stopped[tally] = saved
+        self._unread: list[Callable[[], None]] = []
+
+    def run(self) -> list[Outcome]:
+        if self._schedule.rungs == 1 and has_closed_form(self._work.settings, self._engine.target):
+            return [self._closed_form(tally) for tally in self._tallies]
+        for shares in self._batches():
+            if not self._run_batch(shares) or time.monotonic() >= self._deadline:
+                break
+        self._read()
+        return [self._outcome(tally) for tally in self._tallies]
+
+    def _batches(self) -> Iterator[list[_Share]]:
+        """First those that were stopped, together where they stopped together; then the other chains."""
+        begun = {tally: tally.done for tally in self._tallies}
+
+        def take(tally: Tally, most: int) -> _Share:
+            first, begun[tally] = begun[tally], min(begun[tally] + most, len(tally.task.chains))
+            return _Share(tally, slice(first, begun[tally]))
+
+        for tick in sorted({int(saved["tick"][0]) for saved in self._stopped.values()}):
+            yield [
+                take(tally, saved["sums"].shape[1])
+                for tally, saved in self._stopped.items()
+                if saved["tick"][0] == tick
+            ]
+        room = width = self._engine.sizing(self._work.sizing, self._work.settings).batch
+        shares = []
+        for tally in self._tallies:
+            while begun[tally] < len(tally.task.chains):
+                shares.append(take(tally, room))
+                if not (room := room - shares[-1].size):
+                    yield shares
+                    shares, room = [], width
+        if shares:
+            yield shares
+
+    def _run_batch(self, shares: list[_Share]) -> bool:
+        """False if the time ran out, and its state was saved."""
+        schedule, draw_ticks = self._schedule, self._schedule.draw_ticks()
+        replicate, index = np.divmod(np.concatenate([share.chains for share in shares]), self._term.copies)
+        keys = chain_keys(self._work.seed, Stream.CHAINS, replicate, self._term.code, index)
+        batch = Batch(self._engine, schedule, self._work.sizing, keys)
+        edges = itertools.accumulate((share.size for share in shares), initial=0)
+        cuts = list(itertools.starmap(slice, itertools.pairwise(edges)))
+        if shares[0].tally in self._stopped:
+            batch.restore([self._stopped.pop(share.tally) for share in shares])
+        began, first_tick = time.monotonic(), batch.tick
+        while batch.tick < schedule.end:
+            batch.advance(min(draw_ticks[draw_ticks > batch.tick], default=schedule.end))
+            self._read()  # the last batch, now that the device has this one to go on with
+            for draw in np.flatnonzero(draw_ticks == batch.tick):
+                outputs = batch.at_positions(self._engine.programs.outputs).swapaxes(0, 1)
+                for share, cut in zip(shares, cuts, strict=True):
+                    share.tally.draws[share.places, :, draw] = outputs[cut]
+            now = time.monotonic()
+            left = (now - began) * (schedule.end - batch.tick) / (batch.tick - first_tick)
+            if now >= self._deadline and left > _GRACE * self._work.seconds:
+                self._stopped |= zip((share.tally for share in shares), batch.save(cuts), strict=True)
+                return False
+        self._finish(batch, shares, cuts, replicate)
+        return True
+
+    def _finish(self, batch: Batch, shares: list[_Share], cuts: list[slice], replicate: np.ndarray) -> None:
+        """A chain's label is its row among all the replicates of all these tasks."""
+        offsets = np.cumsum([0, *(len(share.tally.replicates) for share in shares)])
+        labels = [
+            offset + np.searchsorted(share.tally.replicates, replicate[cut])
+            for share, cut, offset in zip(shares, cuts, offsets, strict=False)
+        ]
+        weights = np.concatenate([share.tally.weights[share.places] for share in shares])
+        rows = batch.finish(weights, np.concatenate(labels))
+
+        def read() -> None:
+            for label, size, moments in rows():
+                owner = np.searchsorted(offsets, label, side="right") - 1
+                shares[owner].tally.add(label - offsets[owner], Moments(size, moments))
+            mishaps = batch.mishaps
+            for share, cut in zip(shares, cuts, strict=True):
+                share.tally.count(
+                    share.size * batch.gradient_evaluations, Mishaps(*mishaps[..., cut].sum(axis=2))
+                )
+
+        self._unread.append(read)
+
+    def _read(self) -> None:
+        while self._unread:
+            self._unread.pop(0)()
+
+    def _outcome(self, tally: Tally) -> Outcome:
+        if tally.done == len(tally.task.chains):
+            return tally.result()
+        saved = self._stopped.get(tally, {})
+        under_way = saved["sums"].shape[1] * saved["tick"][0] / self._schedule.end if saved else 0
+        arrays = tally.save() | {_BATCH + key: array for key, array in saved.items()}
+        return Checkpoint(tally.task.id, float(tally.done + under_way) / len(tally.task.chains), arrays)
+
+    def _closed_form(self, tally: Tally) -> TaskResult:
+        chains, copies = tally.task.chains, self._term.copies
+        edges = np.append(tally.replicates, tally.replicates[-1] + 1) * copies
+        tally.sizes = np.diff(np.clip(edges, chains[0], chains[-1] + 1))
+        tally.moments[:] = Moments.of(laplace_moments(np, self._engine.readout)[None]).values
         return tally.result()
-
-    def _values(self, engine: Engine, batch: Batch, weights: np.ndarray) -> np.ndarray:
-        """Each chain's estimate of its term, [chains, 2, outputs]."""
-        values = np.einsum("cr,rcso->cso", weights, batch.take_averages())
-        if self.settings.control_variates:
-            values = values[:, :2] - engine.readout.correction(values[:, 2:])
-        if batch.schedule.gaussian and engine.target.reports_parameters:
-            values[:, :, : engine.target.dimension] = _laplace_moments(engine)
-        return values
-
-    def _closed_form(self, engine: Engine, tally: Tally) -> TaskResult:
-        tally.sizes = np.unique(np.asarray(self.task.chains) // self.task.term.copies, return_counts=True)[1]
-        tally.moments[:] = Moments.of(_laplace_moments(engine)[None]).values
-        return tally.result()
-
-
-def _laplace_moments(engine: Engine) -> np.ndarray:
-    """E y and E y² of the parameters under the Laplace Gaussian."""
-    variances = engine.readout.jacobian_norm[: engine.target.dimension]
-    return np.stack([np.zeros_like(variances), variances])

@@ -11,6 +11,7 @@ from ububu_dist.errors import InputError
 from ububu_dist.multilevel.layout import Layout
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Calibration, Readout
+from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.store.arrays import decode_arrays, encode_arrays
 from ububu_dist.store.checkpoints import CHECKPOINTS
 from ububu_dist.store.folder import Folder
@@ -97,7 +98,12 @@ class RunDirectory:
         self.manifest = manifest
 
     def store_setup(
-        self, layout: Layout, geometry: Mapping[str, np.ndarray], calibration: Calibration, plan: Plan
+        self,
+        layout: Layout,
+        geometry: Mapping[str, np.ndarray],
+        calibration: Calibration,
+        plan: Plan,
+        crew: Crew | None = None,
     ) -> None:
         contents = _contents(geometry, calibration, plan)
         setup = Setup(
@@ -107,6 +113,7 @@ class RunDirectory:
             notices=calibration.notices,
             gradient_evaluations=calibration.gradient_evaluations,
             replicates=(plan.settings.replicates,),
+            crews=(crew,),
             **{role: self._write(role, data) for role, data in contents.items()},
         )
         self.update(setup=setup)
@@ -114,11 +121,11 @@ class RunDirectory:
 
     def repair_setup(self, geometry: Mapping[str, np.ndarray], calibration: Calibration) -> None:
         """Replace damaged files from a repeat of the pilot, which must give the very same bytes."""
-        first, *extensions = self.setup.replicates
+        (first, crew), *extensions = self.setup.cuts
         settings = self.setup.settings.changed(replicates=first)
-        plan = Plan.draw(settings, self.manifest.job.seed, self.setup.sizing)
-        for replicates in extensions:
-            plan = plan.extended(replicates)
+        plan = Plan.draw(settings, self.manifest.job.seed, self.setup.sizing, crew)
+        for extension in extensions:
+            plan = plan.extended(*extension)
         contents = _contents(geometry, calibration, plan)
         remade = {sealed_name(f"{SETUP}/{role}", data): data for role, data in contents.items()}
         for name in self.damaged_setup():
@@ -130,13 +137,14 @@ class RunDirectory:
             set_aside(self.folder, name)
             write_both(self.folder, name, remade[name])
 
-    def extend(self, replicates: int) -> None:
+    def extend(self, replicates: int, crew: Crew | None = None) -> None:
         if replicates == self.plan.settings.replicates:
             return
-        plan = self.plan.extended(replicates)
+        plan = self.plan.extended(replicates, crew)
         changes = {
             "settings": plan.settings,
             "replicates": (*self.setup.replicates, replicates),
+            "crews": (*(earlier for _, earlier in self.setup.cuts), crew),
             "plan": self._write("plan", encode_plan(plan)),
         }
         self.update(setup=self.setup.model_copy(update=changes))

@@ -1,6 +1,7 @@
 """run.json, which says what the run is, and state.json, which says how it has gone."""
 
 from contextlib import suppress
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -8,8 +9,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from ububu_dist.errors import InputError
 from ububu_dist.job import Job, Settings
 from ububu_dist.multilevel.layout import Layout
-from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.multilevel.records import Notice
+from ububu_dist.multilevel.sizing import Crew, Sizing
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.sealed import DamagedError, encode_json, parse_json
 from ububu_dist.store.spares import spare_of, write_both
@@ -43,6 +44,11 @@ class Setup(_Document):
     geometry: str  # this and the next two are file names
     readout: str
     plan: str
+    crews: tuple[Crew | None, ...] = ()  # that those replicates' tasks were cut for; format 1 has none
+
+    @property
+    def cuts(self) -> list[tuple[int, Crew | None]]:
+        return list(zip_longest(self.replicates, self.crews))
 
 
 class Manifest(_Document):

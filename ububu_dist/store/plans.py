@@ -5,7 +5,8 @@ import pyarrow as pa
 
 from ububu_dist.job import Settings
 from ububu_dist.multilevel.levels import TAIL, terms
-from ububu_dist.multilevel.plan import Plan, Sizing, Task
+from ububu_dist.multilevel.plan import Plan, Task
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.store.sealed import encode
 
 _NUMBERS = ("task", "rungs", "start", "stop", "levels_drawn")

@@ -43,10 +43,14 @@ class FileIndex(NamedTuple):
     draws: str | None  # the file that holds these tasks' draws
 
 
-_TAMED = "tamed_kicks"  # a count per rung, separated by spaces; format 1 lacks the column
+_COUNTS = ("tamed_kicks", "outside_kicks")  # a count per rung, separated by spaces; format 1 lacks them
 _RECORD_TYPES = (pa.int32(), *[pa.string()] * 4, pa.float64(), pa.float64())
 _RECORD = dict(zip(TaskRecord._fields, _RECORD_TYPES, strict=True))
-_PER_TASK = _RECORD | {"term": pa.string(), "gradient_evaluations": pa.float64(), _TAMED: pa.string()}
+_PER_TASK = (
+    _RECORD
+    | {"term": pa.string(), "gradient_evaluations": pa.float64()}
+    | dict.fromkeys(_COUNTS, pa.string())
+)
 _PER_ROW = {"replicate": pa.int32(), "size": pa.int32(), "output": pa.int32()}
 _SCHEMA = pa.schema(_PER_TASK | _PER_ROW | dict.fromkeys(FIELDS, pa.float64()))
 _RESULT_COLUMNS = ["gradient_evaluations", "replicate", "size", *FIELDS]
@@ -69,7 +73,7 @@ def read_index(folder: Folder, name: str) -> FileIndex:
 def read_results(folder: Folder, name: str, index: FileIndex, outputs: int) -> Iterator[TaskResult]:
     """Between results, this keeps no file open and no large result in memory."""
     for number, group in enumerate(index.groups):
-        waiting = _results(_read_group(folder, name, number, [*_RESULT_COLUMNS, _TAMED]), group, outputs)[
+        waiting = _results(_read_group(folder, name, number, [*_RESULT_COLUMNS, *_COUNTS]), group, outputs)[
             ::-1
         ]
         while waiting:
@@ -108,7 +112,7 @@ def _table(plan: Plan, group: list[Finished]) -> pa.Table:
             *record,
             plan.tasks[result.task].term.name,
             float(result.gradient_evaluations),
-            " ".join(map(str, result.tamed)),
+            *(" ".join(map(str, counts)) for counts in (result.tamed, result.outside)),
         )
         for result, record in group
     ]
@@ -140,10 +144,11 @@ def _results(table: pa.Table, group: list[tuple[int, int]], outputs: int) -> lis
     for task, rows in group:
         own = slice(start, start + rows // outputs)
         counts = (column[own, 0].astype(np.int64) for column in (replicates, sizes))
-        tamed = table[_TAMED][start * outputs].as_py().split() if _TAMED in table.column_names else ()
-        spent = float(gradients[start, 0])
-        results.append(
-            TaskResult(task, next(counts), next(counts), moments[own], spent, None, tuple(map(int, tamed)))
+        texts = (
+            table[name][start * outputs].as_py() if name in table.column_names else "" for name in _COUNTS
         )
+        kicks = (tuple(map(int, text.split())) for text in texts)
+        spent = float(gradients[start, 0])
+        results.append(TaskResult(task, next(counts), next(counts), moments[own], spent, None, *kicks))
         start = own.stop
     return results

@@ -14,8 +14,8 @@ DEFAULT_SECONDS = 60.0  # of one core, as the operation count predicts
 # Of that, with a transport, a solver or thinned outputs: the set-up was long, and the count leaves more out.
 _LABORIOUS_SHARE = 1 / 5
 DEFAULT_REPLICATES = 16
-_FEWEST_REPLICATES = 8
-_FEWEST_CHAINS, MOST_CHAINS = 4, 64
+FEWEST_REPLICATES = 8
+FEWEST_CHAINS, MOST_CHAINS = 4, 64
 _COMFORTABLE_ESS = 20_000
 _STRETCH = 4  # a default run may grow this many times to reach that
 _THINNED_STRETCH = 2  # of a smaller budget, since storing many outputs takes as long again
@@ -76,6 +76,14 @@ def _predicted_ess(settings: Settings, relative: np.ndarray, decay: float) -> np
     return settings.replicates * settings.samples / np.maximum(total.max(axis=1), 1e-100)
 
 
+def resized(settings: Settings, estimator: Estimator, chains: int, replicates: int) -> Settings:
+    # With c_N·N below 1 the tail's deeper levels are too rare for R replicates to see. Over a Laplace
+    # level 0, D_{0,1} is no step's bias, so it must stay out of the tail's extrapolation.
+    least = settings.level_decay if settings.method.laplace_base else 1
+    fraction = estimator.level_fraction or max(settings.level_fraction, least / chains)
+    return settings.changed(chains=chains, replicates=replicates, level_fraction=fraction)
+
+
 def _size_run(
     settings: Settings, estimator: Estimator, relative: np.ndarray, decay: float, budget: float, most: float
 ) -> Settings:
@@ -85,26 +93,22 @@ def _size_run(
     """
 
     def sized(chains: int, replicates: int = DEFAULT_REPLICATES) -> Settings:
-        # With c_N·N below 1 the tail's deeper levels are too rare for R replicates to see. Over a Laplace
-        # level 0, D_{0,1} is no step's bias, so it must stay out of the tail's extrapolation.
-        least = settings.level_decay if settings.method.laplace_base else 1
-        fraction = estimator.level_fraction or max(settings.level_fraction, least / chains)
-        return settings.changed(chains=chains, replicates=replicates, level_fraction=fraction)
+        return resized(settings, estimator, chains, replicates)
 
     def ess(chains: int) -> np.ndarray:
         return _predicted_ess(sized(chains), relative, decay)
 
     if estimator.target_ess is not None:
         wanted = _TARGET_MARGIN * estimator.target_ess
-        chains = estimator.chains or _FEWEST_CHAINS // 2
+        chains = estimator.chains or FEWEST_CHAINS // 2
         while estimator.chains is None and 2 * ess(chains)[0] < wanted and chains < 1 << 24:
             chains *= 2
         needed = math.ceil(DEFAULT_REPLICATES * wanted / ess(chains)[0])
-        return sized(chains, max(needed, _FEWEST_REPLICATES))
+        return sized(chains, max(needed, FEWEST_REPLICATES))
 
     chains = estimator.chains or MOST_CHAINS
     if estimator.chains is None:
-        while chains > _FEWEST_CHAINS and _steps(sized(chains)) > budget:
+        while chains > FEWEST_CHAINS and _steps(sized(chains)) > budget:
             chains //= 2
         while ess(chains).min() < _COMFORTABLE_ESS and _steps(sized(2 * chains)) < most:
             chains *= 2
@@ -139,7 +143,7 @@ def allocate(
     )
     settings = Settings(
         **ladder.model_dump(),
-        **estimator.model_dump(include={"target_ess", "max_level"}),
+        **estimator.model_dump(include={"target_ess", "minutes", "max_level"}),
         precondition=lab.geometry.kind,
         chains=MOST_CHAINS,
         replicates=DEFAULT_REPLICATES,
@@ -148,6 +152,8 @@ def allocate(
         level_decay=level_decay,
         richardson=richardson,
     )
+    if estimator.minutes is not None:
+        return settings  # `duration.py` sizes it, once the workers have been timed
     usual = DEFAULT_SECONDS / lab.sizing.step_seconds
     laborious = lab.geometry.transport is not None or lab.target.opaque or lab.cost.thinned_seconds
     budget, most = (_LABORIOUS_SHARE * usual, usual) if laborious else (usual, _STRETCH * usual)
@@ -170,5 +176,5 @@ def _within(settings: Settings, estimator: Estimator, most: float) -> Settings:
     while estimator.samples is None and _steps(settings) > most and settings.samples // 2 >= least:
         settings = settings.changed(samples=settings.samples // 2)
     if estimator.replicates is None and _steps(settings) > most:
-        settings = settings.changed(replicates=_FEWEST_REPLICATES)
+        settings = settings.changed(replicates=FEWEST_REPLICATES)
     return settings

@@ -22,7 +22,7 @@ class Call:
         """What the probe found, and the gradients that it took."""
         before = engine.gradient_evaluations
         try:
-            found = self.probe(engine, *self.lanes, **self.options)
+            found = engine.within_memory(lambda: self.probe(engine, *self.lanes, **self.options))
         except BlowUp as failure:
             found = failure  # to the pilot this is a measurement, so the other pieces carry on
         return found, engine.gradient_evaluations - before
@@ -33,7 +33,7 @@ class Bench:
 
     def __init__(self, pool: Pool, seed: int) -> None:
         self.random = np.random.default_rng([int(Stream.PILOT_HOST), seed])
-        self.device_memory = pool.device_memory()
+        self.device = pool.device()
         self._pool, self._seed, self._experiments, self._spent = pool, seed, 0, 0.0
         self._shared: dict[str, Any] = {}
 

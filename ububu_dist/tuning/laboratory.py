@@ -10,8 +10,8 @@ from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.geometry.roughness import Roughness
 from ububu_dist.job import Precision
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.plan import Sizing
 from ububu_dist.multilevel.records import Readout
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.cost import Cost, step_cost
 from ububu_dist.sampling.shapes import sizing
 from ububu_dist.tuning import probes
@@ -47,7 +47,8 @@ class Laboratory(NamedTuple):
 
     @property
     def sizing(self) -> Sizing:
-        return sizing(self.cost, self.dtype, self.bench.device_memory)
+        """For one core, whatever the workers are, so that the pilot chooses alike on all."""
+        return sizing(self.cost, self.dtype)
 
     def thinned(self, every: int | None) -> Self:
         return self._replace(cost=self.cost.thinned(every))
@@ -75,7 +76,8 @@ class Laboratory(NamedTuple):
     ) -> list[Any]:
         """Run a probe on whole batches of lanes, as many at once as there are workers."""
         batch = per_batch or self.sizing.batch
-        size = batch * math.ceil(len(lanes[0]) / batch / _MOST_PIECES)
+        # The pilot's few chains do not fill even one GPU.
+        size = batch * math.ceil(len(lanes[0]) / batch / (1 if self.bench.device.is_gpu else _MOST_PIECES))
         cuts = range(0, len(lanes[0]), size)
         return self._run([Call(probe, tuple(lane[at : at + size] for lane in lanes), options) for at in cuts])
 

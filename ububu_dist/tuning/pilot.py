@@ -9,8 +9,9 @@ from ububu_dist.geometry.geometry import Choice, Geometry
 from ububu_dist.job import Estimator, Settings
 from ububu_dist.models.gradient_check import check_gradient, check_split
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.plan import Sizing, check_size
+from ububu_dist.multilevel.plan import check_size
 from ububu_dist.multilevel.records import Calibration, Notice
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.pool import Pool
 from ububu_dist.tuning.allocation import DEFAULT_REPLICATES, MOST_CHAINS, Outlook, allocate
 from ububu_dist.tuning.bench import Bench
@@ -34,6 +35,7 @@ class Tuned(NamedTuple):
     sizing: Sizing
     geometry: Geometry
     calibration: Calibration
+    variance_decay: float  # the factor by which Var D_l is expected to fall per level
 
 
 def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, pool: Pool) -> Tuned:
@@ -76,7 +78,7 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
         mismatch=mismatch if mismatch.any() else None,
     )
     return Tuned(
-        settings, lab.sizing, lab.geometry, Calibration(readout, (*doubts, *unconfirmed), float(spent))
+        settings, lab.sizing, lab.geometry, Calibration(readout, (*doubts, *unconfirmed), float(spent)), decay
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ububu_dist.job import LadderSettings
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.user_code import blaming_user
-from ububu_dist.multilevel.plan import Sizing
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
 

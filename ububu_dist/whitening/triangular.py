@@ -1,4 +1,4 @@
-"""A dense whitening laid out for the kernels: its zero triangle is skipped, and no product transposes."""
+"""A dense whitening laid out for a CPU: its zero triangle is skipped, and no product transposes."""
 
 from typing import Any, NamedTuple
 
@@ -29,7 +29,7 @@ class Panels(NamedTuple):
         return np.concatenate([np.einsum("ji,ji->i", p, p, dtype=np.float64) for p in self.of_transpose])
 
 
-def for_kernels(whitening: Whitening) -> Whitening:
+def in_panels(whitening: Whitening) -> Whitening:
     """The same map, as panels where that is quicker. The inverse of a Cholesky factor is triangular."""
     if not isinstance(whitening, Dense) or len(whitening.matrix) < 2 * _LEAST_WIDTH:
         return whitening

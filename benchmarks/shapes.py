@@ -1,0 +1,62 @@
+"""The digits, MNIST and soccer models at their true sizes, with made-up values and no set-up.
+
+Neither a kernel's shape nor its time depends on the values.
+"""
+
+import numpy as np
+
+from ububu_dist.data.matches import Matches
+from ububu_dist.devices import Device
+from ububu_dist.geometry.geometry import Geometry, model_whitening
+from ububu_dist.job import METHODS, Settings
+from ububu_dist.models.regression import regression_model
+from ububu_dist.models.soccer import soccer_model
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.records import Readout
+from ububu_dist.sampling.engine import Engine
+from ububu_dist.whitening.basic import Dense
+
+DESIGNS = {"digits": (1797, 65), "mnist": (60_000, 785)}
+CLASSES = 10
+TEAMS, WEEKS, GAMES = 43, 1041, 7600
+
+
+def engine_of(name: str, device: Device) -> Engine:
+    random = np.random.default_rng(0)
+    if name == "soccer":
+        home, week = random.integers(TEAMS, size=GAMES), np.arange(GAMES) % WEEKS
+        games = {
+            "home": home,
+            "away": (home + 1) % TEAMS,
+            "week": week,
+            "home_goals": home % 3,
+            "away_goals": week % 3,
+        }
+        matches = Matches(teams=tuple(map(str, range(TEAMS))), weeks=WEEKS, notes=(), **games)
+        target = Target(soccer_model(matches, 0.01, 10.0))
+        geometry = Geometry("structured", target.origin, model_whitening(target, target.origin))
+    else:
+        rows, columns = DESIGNS[name]
+        design, labels = random.random((rows, columns), np.float32) / columns, np.arange(rows) % CLASSES
+        names = [list(map(str, range(count))) for count in (columns, CLASSES)]
+        target = Target(regression_model("multinomial", design, labels, 0.1, *names))
+        geometry = Geometry("dense", target.origin, Dense(np.eye(target.dimension, dtype=np.float32) / 10))
+    engine = Engine(device)
+    for key, value in {
+        "target": target,
+        "geometry": geometry,
+        "readout": Readout.plain(target.origin),
+    }.items():
+        engine.receive(key, value)
+    return engine
+
+
+def settings_of(gradients: str = "exact", **changes: object) -> Settings:
+    """About those that the pilot chooses for digits."""
+    method = METHODS[gradients]
+    return Settings(
+        gradients=gradients, chains=64, replicates=16, samples=150, burn_in=9, burn_in_per_level=4,
+        step_size=0.5, friction=1.0, level_fraction=1 / 16, level_decay=method.level_decay,
+        richardson=method.richardson, precondition="dense", control_variates=True, dtype="float32",
+        minibatch=1000 if gradients == "svrg" else None, anchor_every=10 if method.laplace_base else None,
+    ).changed(**changes)  # fmt: skip

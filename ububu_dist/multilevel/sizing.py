@@ -1,0 +1,36 @@
+"""How chains are grouped into batches, and what that costs. It comes from counts, never from a clock."""
+
+from typing import NamedTuple
+
+_FREE_PADDING = 0.5  # of the floor: a narrower batch would save too little to be worth compiling
+
+
+class Sizing(NamedTuple):
+    """For one device. A plan's own is for one core, so that its settings suit any hardware."""
+
+    batch: int  # chains that a kernel advances together
+    step_seconds: float  # rough time of one chain's step
+    floor_seconds: float = 0.0  # what a batch's step takes besides, however narrow; counted only for a GPU
+
+    def width(self, chains: int) -> int:
+        """The power of two that so many chains are padded to."""
+        free = int(_FREE_PADDING * self.floor_seconds / self.step_seconds)
+        return min(max(1 << (chains - 1).bit_length(), 1 << max(free.bit_length() - 1, 0)), self.batch)
+
+    def seconds(self, chains: int) -> float:
+        """Of one step of them all, in as many batches as that takes."""
+        whole, rest = divmod(chains, self.batch)
+        last = self.floor_seconds + self.width(rest) * self.step_seconds if rest else 0
+        return whole * (self.floor_seconds + self.batch * self.step_seconds) + last
+
+    @property
+    def best_seconds(self) -> float:
+        """Of one chain's step in a full batch."""
+        return self.step_seconds + self.floor_seconds / self.batch
+
+
+class Crew(NamedTuple):
+    """A pool, as a plan or a schedule sees it."""
+
+    workers: int
+    sizing: Sizing  # of each

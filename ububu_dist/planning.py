@@ -1,0 +1,142 @@
+"""From a model and a pool to a plan: the geometry, the pilot, and the run's size and cut."""
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+from ububu_dist.devices import Device, shaped_for
+from ububu_dist.job import AUTO_DENSE_DIMENSION, Estimator, Job, Settings
+from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.sizing import Crew, Sizing
+from ububu_dist.report.voice import Voice
+from ububu_dist.runtime.costs import GPU_COMPILE_SECONDS, Kind, Modelled, time_on_many
+from ububu_dist.runtime.ordering import schedule
+from ububu_dist.runtime.pool import Workers
+from ububu_dist.sampling.pool import share_run
+
+if TYPE_CHECKING:
+    from ububu_dist.geometry.geometry import Choice, Geometry
+    from ububu_dist.models.target import Target
+    from ububu_dist.sampling.engine import Engine
+    from ububu_dist.tuning.pilot import Tuned
+
+_LARGE_SECONDS = 30.0  # of one Hessian on a core. A shorter search is over before a GPU's worker has started.
+_STRUCTURED_GRADIENTS = 200  # roughly what a search costs where the model has its own whitening
+_TIMED_WORKERS = 8  # enough to show how workers on one machine slow each other
+_TIMING_SHARE, _TIMING_SECONDS = 1 / 40, 3.0  # of the run for each timing, and the most
+_TIMED_BATCHES = 1 << 14  # more than any timing gets through
+_TIMED_LEVEL = 6  # deep enough that a lone chain is not padded to a batch
+_LAPTOP_CORES = 16  # up to here, idle cores are no waste worth a message
+_CPU_START_SECONDS = 3.0  # about what a core takes to compile its kernels
+_TOO_SMALL = (
+    "This job is too small for {workers:,} {kind}: most of their time goes on starting up or waiting. "
+    "Set estimator.minutes to size the run to them."
+)
+
+
+def tune(job: Job, target: "Target", pool: Workers, voice: Voice, laplace: bool = False) -> "Tuned":
+    """`laplace` leaves out the choice of coordinates, to repeat a set-up that is known to have used those."""
+    from ububu_dist.geometry.choice import choose_geometry
+    from ububu_dist.tuning.pilot import run_pilot
+
+    with voice.stage("Finding the posterior"):
+        choice = None
+        # A CPU's worker has one thread and the driver has them all, so only a GPU's is any help.
+        if _is_large(target) and pool.device().is_gpu:
+            pool.share("target", target)
+            ((choice, spent),) = pool.map([partial(_choose_on_worker, job.estimator, job.seed, laplace)])
+            target.host.gradient_evaluations += spent
+        choice = choice or choose_geometry(target, job.estimator, job.seed, laplace)
+    with voice.stage("Tuning"):
+        pool.share("target", target)
+        return run_pilot(target, choice, job.estimator, job.seed, pool)
+
+
+def _is_large(target: "Target") -> bool:
+    structured = target.model.whitening is not None
+    gradients = _STRUCTURED_GRADIENTS if structured else 2 * min(target.dimension, AUTO_DENSE_DIMENSION)
+    return not target.opaque and gradients * target.host.counted_call_seconds > _LARGE_SECONDS
+
+
+def _choose_on_worker(
+    estimator: Estimator, seed: int, laplace: bool, engine: "Engine"
+) -> tuple["Choice | None", int]:
+    """The choice, unless the GPU's memory does not suffice, and the gradients that it took."""
+    from ububu_dist.geometry.choice import choose_geometry
+    from ububu_dist.sampling.engine import exhausted_memory
+
+    host, choice = engine.model.host, None
+    before = host.gradient_evaluations
+    host.release()
+    try:
+        with shaped_for(engine.device):
+            choice = choose_geometry(engine.model, estimator, seed, laplace)
+    except Exception as error:
+        if not exhausted_memory(error):
+            raise
+    finally:
+        host.release()
+    spent, host.gradient_evaluations = host.gradient_evaluations - before, before
+    return choice, spent
+
+
+def crew_for(
+    target: "Target", geometry: "Geometry", settings: Settings, sizing: Sizing, device: Device, workers: int
+) -> Crew:
+    """`sizing` is the plan's own."""
+    from ububu_dist.sampling.gpu_cost import gpu_cost
+    from ububu_dist.sampling.shapes import gpu_sizing
+
+    if device.is_gpu:
+        sizing = gpu_sizing(gpu_cost(target, geometry, settings, device), settings.dtype, device)
+    return Crew(workers, sizing)
+
+
+def modelled_costs(target: "Target", geometry: "Geometry", settings: Settings, device: Device) -> Modelled:
+    from ububu_dist.sampling.gpu_cost import gpu_cost
+    from ububu_dist.sampling.shapes import gpu_bytes, gpu_sizing
+    from ububu_dist.sampling.tasks import has_closed_form
+
+    cost = gpu_cost(target, geometry, settings, device)
+    sizing = gpu_sizing(cost, settings.dtype, device)
+    peak = gpu_bytes(cost, settings.dtype, sizing.batch)
+    return Modelled(settings, sizing, peak, has_closed_form(settings, geometry.view(target)))
+
+
+def draw_plan(job: Job, tuned: "Tuned", crew: Crew, workers: Workers | Modelled, voice: Voice) -> Plan:
+    """With `minutes`, the run is sized by timing the workers, or by the model that stands for them."""
+    from ububu_dist.tuning.duration import Pace, fit_minutes
+
+    settings = tuned.settings
+    if job.estimator.minutes is not None:
+        full = _TIMED_BATCHES * crew.sizing.batch
+        kinds = Kind(0, 1, full), Kind(0, 2, full), Kind(_TIMED_LEVEL, 2, 1)
+        if isinstance(workers, Modelled):
+            seconds = [workers.seconds(kind) for kind in kinds]
+        else:
+            with voice.stage("Timing the workers"):
+                share_run(workers, tuned.geometry, tuned.calibration.readout)
+                each = min(60 * job.estimator.minutes * _TIMING_SHARE, _TIMING_SECONDS)
+                small = Plan.draw(settings.changed(keep_draws=0), job.seed, tuned.sizing)
+                seconds = [
+                    time_on_many(small, kind, workers, min(crew.workers, _TIMED_WORKERS), each)
+                    for kind in kinds
+                ]
+        steps = [kind.chains * settings.steps(kind.level, kind.rungs) for kind in kinds]
+        pace = Pace(*(taken / count for taken, count in zip(seconds, steps, strict=True)))
+        settings = fit_minutes(settings, job.estimator, tuned.variance_decay, pace, crew.workers)
+    return Plan.draw(settings, job.seed, tuned.sizing, crew)
+
+
+def too_small(plan: Plan, crew: Crew) -> str | None:
+    """What to say if the whole plan cannot keep these workers busy."""
+    workers, sizing = crew
+    if plan.settings.minutes is not None or not (sizing.floor_seconds or workers > _LAPTOP_CORES):
+        return None
+    bundles = schedule(plan, crew)
+    each = sum(bundle.seconds for bundle in bundles) / workers
+    if len(bundles) >= workers and each >= (
+        GPU_COMPILE_SECONDS if sizing.floor_seconds else _CPU_START_SECONDS
+    ):
+        return None
+    kind = "GPU worker" if sizing.floor_seconds else "worker"
+    return _TOO_SMALL.format(workers=workers, kind=kind + "s" * (workers > 1))

@@ -1,0 +1,132 @@
+"""As many ladders as one compiled shape holds. Their state and sums stay on the device.
+
+Methods queue work and return at once. What they give is still on the device, until it is fetched.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+from ububu_dist.job import LadderSettings
+from ububu_dist.kernels.ladder import Climb, Program, Rungs
+from ububu_dist.kernels.loops import Loop
+from ububu_dist.sampling import ledger
+from ububu_dist.sampling.engine import Engine
+from ububu_dist.sampling.ledger import Form, Ledger
+from ububu_dist.sampling.programs import Variant
+
+_THINNED_AT_ONCE = 128  # positions of one chain, on a CPU, whose cache then holds that chain's sums
+
+
+class Lanes:
+    def __init__(
+        self, engine: Engine, settings: LadderSettings, form: Form, keys: np.ndarray, start: np.ndarray | None
+    ) -> None:
+        """Spare lanes repeat the last chain. On a CPU they keep no sums, since no shape is compiled there."""
+        self._engine, self._variant, self.count = engine, Variant.of(settings), len(keys)
+        self._form = form if engine.device.is_gpu else form._replace(chains=len(keys))
+        self._keys = engine.upload(_padded(keys, form.width))
+        start = None if start is None else _padded(start, form.width)
+        self._rungs: Rungs = engine.in_float64(
+            ledger.started, self._keys, start, form=form._replace(rungs=0), drawn=settings.method.laplace_base
+        )
+        self._ledger: Ledger = engine.in_float64(ledger.opened, form=self._form)
+        self._marked: list[Any] = []
+
+    def step(self, program: Program, loops: Sequence[Loop | None]) -> None:
+        engine, form = self._engine, self._form
+        # Only the loop that takes any event has a use for the program's first, idle one.
+        climb = Climb(
+            self._rungs, *engine.in_float64(ledger.blank, form=form, done=int(loops[0] is not None))
+        )
+        with engine.observing(form.dtype) as (operands, derived_centre):
+            for loop in loops:
+                climb = engine.programs.ladder(
+                    self._variant, loop, operands, derived_centre, program, self._keys, climb
+                )
+        self._rungs, self._ledger = climb.rungs, engine.in_float64(ledger.with_climb, self._ledger, climb)
+
+    def mark(self) -> None:
+        """Have thinned outputs computed where the chains now stand, by the next `observe` at the latest."""
+        self._marked.append(self._rungs.position)
+        if len(self._marked) == (1 if self._engine.device.is_gpu else _THINNED_AT_ONCE):
+            self.observe()
+
+    def observe(self) -> None:
+        if not self._marked:
+            return
+        engine, form, count = self._engine, self._form, self._engine.upload(np.int32(len(self._marked)))
+        with engine.observing(form.dtype) as (operands, derived_centre):
+            if engine.device.is_gpu:
+                pieces = [[lax.index_in_dim(self._marked[0], rung)] for rung in range(form.rungs)]
+            else:
+                marked = np.array([np.asarray(each)[: form.rungs, : form.chains] for each in self._marked])
+                by_rung = _padded(marked, _THINNED_AT_ONCE).swapaxes(0, 1)
+                pieces = [np.split(rung, form.chains, axis=1) for rung in by_rung]  # type: ignore[misc]
+            found = [
+                [
+                    engine.programs.observe(self._variant, operands, derived_centre, piece, count)
+                    for piece in rung
+                ]
+                for rung in pieces
+            ]
+        self._ledger, self._marked = engine.in_float64(ledger.with_observations, self._ledger, found), []
+
+    def finite(self, with_sums: bool) -> Any:
+        sums, readout = self._ledger.sums if with_sums else None, self._engine.resident_readout
+        return self._engine.in_float64(ledger.finite, self._rungs, sums, readout.jacobian_norm)
+
+    def at_positions(self, program: Callable[[Any, Any], Any]) -> list[Any]:
+        """One of the engine's programs where each rung's chains now stand."""
+        position, on_gpu = self._rungs.position, self._engine.device.is_gpu
+        with self._engine.computing(self._form.dtype) as operands:
+            return [
+                program(
+                    operands, lax.index_in_dim(position, at, 0, False) if on_gpu else np.asarray(position)[at]
+                )
+                for at in range(self._form.rungs)
+            ]
+
+    def take_averages(self, observations: np.ndarray) -> Any:
+        engine, sums = self._engine, self._ledger.sums
+        self._ledger = self._ledger._replace(sums=engine.in_float64(ledger.opened, form=self._form).sums)
+        return engine.in_float64(ledger.averages, sums, observations, engine.resident_readout.jacobian_norm)
+
+    def moments(self, observations: np.ndarray, weights: np.ndarray, run: np.ndarray, known: int) -> Any:
+        """A row for each `run` of chains, numbered from 0, and perhaps spare rows after them."""
+        engine, chains, runs = self._engine, self._form.chains, int(run[-1]) + 1
+        values = engine.in_float64(
+            ledger.values,
+            self._ledger.sums,
+            observations,
+            _padded(weights, chains),
+            engine.resident_readout,
+            known=known,
+        )
+        # Spare lanes make a run of their own. A power of two keeps the compiled shapes few.
+        firsts = _padded(np.searchsorted(run, np.arange(runs)), 1 << runs.bit_length())
+        return engine.in_float64(
+            ledger.moments, values, np.append(run, np.full(chains - len(run), runs)), firsts
+        )
+
+    @property
+    def state(self) -> Rungs:
+        return self._rungs
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._ledger
+
+    def restore(self, state: np.ndarray, saved: Ledger) -> None:
+        """`state` is [field, rungs, chains, dimension]."""
+        form = self._form
+        position, velocity, *anchor = _padded(_padded(state, form.capacity, 1), form.width, 2)
+        saved = Ledger(_padded(saved.sums, form.chains, 1), _padded(saved.mishaps, form.chains, 2))
+        self._rungs, self._ledger = self._engine.upload((Rungs(position, velocity, tuple(anchor)), saved))
+
+
+def _padded(array: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
+    """With its last entry repeated."""
+    return array.take(np.minimum(np.arange(length), array.shape[axis] - 1), axis)

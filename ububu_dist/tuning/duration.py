@@ -1,0 +1,87 @@
+"""Sizing a run to `minutes` on some workers.
+
+It goes by expected counts and never by the seed's own tails: a size that depended on those would bias them.
+"""
+
+import math
+from typing import NamedTuple
+
+from ububu_dist.job import MAX_CHAINS, MAX_REPLICATES, MAX_STEPS, Estimator, Settings
+from ububu_dist.multilevel.levels import expected_copies, tail_probabilities, terms
+from ububu_dist.tuning.allocation import FEWEST_CHAINS, FEWEST_REPLICATES, resized
+
+_REPLICATES = 32  # to twice this. A run stays within 3% of its time, and its stored results stay few.
+_RARE_TAIL = 0.2  # the chance that a run has a deeper tail than the one that is planned for
+_TAIL_SHARE = (
+    0.5  # of the minutes. A longer one is shortened by φ_N, since the next level takes twice as long.
+)
+_LIMIT_SHARE = 0.5  # of a job's limits on chains and steps, so that the run can still be extended
+
+
+class Pace(NamedTuple):
+    """A worker's seconds for one chain's step."""
+
+    level_zero: float  # in a full batch
+    coupled: float  # in a full batch of pairs
+    alone: float  # in a deep tail, which has a batch to itself
+
+
+def fit_minutes(settings: Settings, estimator: Estimator, decay: float, pace: Pace, workers: int) -> Settings:
+    """`decay` is the factor by which Var D_l falls per level."""
+    assert estimator.minutes is not None
+    seconds = 60 * estimator.minutes
+    fitted = _fit(settings, estimator, pace, workers, seconds)
+    # At √(2·decay) the cost and the variance are shared evenly between the levels, and there are fewer.
+    balanced = math.sqrt(2 * decay)
+    free = estimator.level_decay is None and (estimator.richardson or 0) < balanced**-0.5
+    if free and balanced > settings.level_decay and _tail_seconds(fitted, pace) > _TAIL_SHARE * seconds:
+        settings = settings.changed(level_decay=balanced)
+        fitted = _fit(settings, estimator, pace, workers, seconds)
+    # No number of workers shortens a tail, so a run that one would outlast has to leave some idle.
+    while workers > 1 and _tail_seconds(fitted, pace) > seconds:
+        workers //= 2
+        fitted = _fit(settings, estimator, pace, workers, seconds)
+    return fitted
+
+
+def _fit(settings: Settings, estimator: Estimator, pace: Pace, workers: int, seconds: float) -> Settings:
+    def affordable(chains: int) -> float:
+        """Replicates."""
+        return workers * seconds / _replicate_seconds(resized(settings, estimator, chains, 1), pace)
+
+    chains = estimator.chains or FEWEST_CHAINS
+    while estimator.chains is None and affordable(2 * chains) >= _REPLICATES and chains < MAX_CHAINS:
+        chains *= 2
+    wanted = max(round(affordable(chains)), FEWEST_REPLICATES)
+    one = terms(resized(settings, estimator, chains, 1))
+    by_chains = _LIMIT_SHARE * MAX_CHAINS / sum(term.copies for term in one)
+    by_steps = (
+        _LIMIT_SHARE * MAX_STEPS / sum(term.copies * settings.steps(term.level, term.rungs) for term in one)
+    )
+    if wanted > min(by_chains, MAX_REPLICATES) and wanted < by_steps and estimator.samples is None:
+        return _fit(settings.changed(samples=2 * settings.samples), estimator, pace, workers, seconds)
+    replicates = int(min(wanted, by_chains, by_steps, MAX_REPLICATES))
+    while replicates < _REPLICATES <= wanted and estimator.chains is None and chains > FEWEST_CHAINS:
+        chains, by_chains, by_steps = chains // 2, 2 * by_chains, 2 * by_steps
+        replicates = int(min(by_chains, by_steps))
+    return resized(settings, estimator, chains, max(replicates, 2))
+
+
+def _replicate_seconds(settings: Settings, pace: Pace) -> float:
+    base, *pairs = terms(settings)
+    coupled = sum(term.copies * settings.steps(term.level, term.rungs) for term in pairs)
+    # A tail runs a level if it drew that one or any finer.
+    chances = tail_probabilities(settings)
+    deeper = sum(
+        min(chances[at:].sum(), 1) * settings.steps(pairs[-1].level + 2 + at, 1) for at in range(len(chances))
+    )
+    return pace.level_zero * base.copies * settings.steps(0, 1) + pace.coupled * (coupled + float(deeper))
+
+
+def _tail_seconds(settings: Settings, pace: Pace) -> float:
+    """Of the deepest tail that is at all likely."""
+    first = finest_pair = terms(settings)[-1].level
+    for level in range(first + 1, first + 1 + len(tail_probabilities(settings))):
+        if settings.replicates * expected_copies(settings, level) > _RARE_TAIL:
+            finest_pair = level
+    return pace.alone * settings.steps(first, finest_pair - first + 2)
