@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from ububu_dist.runtime.environment import worker_environment
+from ububu_dist.runtime.environment import fit_gpu_memory, worker_environment
 
 SHOW = """
 import jax, os
@@ -27,3 +27,16 @@ def test_the_command_stays_off_the_gpus_without_its_workers_inheriting_that(tmp_
     ).split()
     assert (platforms, inherited) == ("cpu", "None")
     assert cache.startswith(str(tmp_path)) == cached
+
+
+@pytest.mark.parametrize(
+    ("answer", "fraction"), [("echo 40000, 40000", 0.9), ("echo 10000, 40000", 0.225), ("exit 9", 0.9)]
+)
+def test_a_worker_asks_only_for_the_gpu_memory_that_is_free(tmp_path, monkeypatch, answer, fraction):
+    (tmp_path / "nvidia-smi").write_text(f"#!/bin/sh\n{answer}\n")
+    (tmp_path / "nvidia-smi").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    for name, value in worker_environment(1).items():
+        monkeypatch.setenv(name, value)
+    assert fit_gpu_memory("0") == pytest.approx(fraction / 0.9)
+    assert float(os.environ["XLA_PYTHON_CLIENT_MEM_FRACTION"]) == fraction

@@ -1,8 +1,10 @@
 """Sizing and blame, against a stand-in for what Ray reports of its nodes."""
 
 import itertools
+from collections import deque
 from types import SimpleNamespace
 
+import jax
 import pytest
 import ray
 from ray.exceptions import RayActorError
@@ -13,7 +15,7 @@ from ububu_dist.job import Resources
 from ububu_dist.runtime import fleet
 from ububu_dist.runtime.pool import Order, Place
 from ububu_dist.runtime.ray_pool import RayPool
-from ububu_dist.runtime.worker import Greeting
+from ububu_dist.runtime.worker import DeviceFault, Greeting, Reply, _device_fault
 
 
 @pytest.fixture
@@ -22,6 +24,7 @@ def nodes(monkeypatch):
     monkeypatch.setattr(ray, "nodes", lambda: listed)
     monkeypatch.setattr(ray, "kill", lambda actor: None)
     monkeypatch.setattr(fleet, "_SURVEY_SECONDS", 0)
+    monkeypatch.setattr(fleet.sys, "platform", "linux")
     monkeypatch.setattr(fleet.Fleet, "_hire", lambda self: self.pending.update({next(numbers): self._gpus}))
     return listed
 
@@ -97,3 +100,65 @@ def test_lost_nodes_do_not_use_up_a_tasks_retries(nodes):
         die_on("sound")
     with pytest.raises(UbubuError, match="task 0"):
         die_on("sound")
+
+
+@pytest.mark.parametrize(
+    ("system", "plugin", "hired", "warned"),
+    [("darwin", None, [0] * 8, False), ("linux", None, [0] * 8, True), ("linux", "cuda", [1], False)],
+)
+def test_a_gpu_that_jax_cannot_use_leaves_the_run_every_core(
+    nodes, monkeypatch, system, plugin, hired, warned
+):
+    monkeypatch.setattr(fleet.sys, "platform", system)
+    monkeypatch.setattr(fleet, "find_spec", lambda _: plugin)
+    nodes.append(node(CPU=8, GPU=1))
+    made = asked_for([], private=True)
+    assert list(made.pending.values()) == hired
+    assert [notice.code for notice in made.notices] == ["cpu-fallback"] * warned
+
+
+def pool_on_gpus(nodes, monkeypatch, count, fails):
+    """Its actors answer at once, each on the first free GPU. `fails(gpu, work)` says when CUDA does."""
+    nodes.append(node(GPU=count))
+    free, said = list(map(str, range(count))), []
+
+    class Actor:
+        def __init__(self):
+            self.gpu, self.run = free.pop(0), self
+
+        def remote(self, work):
+            return Reply(work, DeviceFault("CUDA_ERROR_ECC") if fails(self.gpu, work) else None, 0, 0)
+
+    def hire(self):
+        actor = Actor()
+        self.pending[Greeting(Place("a", actor.gpu, "", actor.gpu), "a", "gpu", CPU)] = actor
+
+    monkeypatch.setattr(fleet.Fleet, "_hire", hire)
+    monkeypatch.setattr(ray, "kill", lambda actor: free.insert(0, actor.gpu))
+    monkeypatch.setattr(ray, "get", lambda answer: answer)
+    monkeypatch.setattr("ububu_dist.runtime.ray_pool._ready", lambda answers: answers)
+    session = SimpleNamespace(is_private=False, connect=lambda: None)
+    return RayPool(session, Resources(), said.append), said
+
+
+def test_one_bad_gpu_is_benched_and_the_run_goes_on(nodes, monkeypatch):
+    pool, said = pool_on_gpus(nodes, monkeypatch, 3, lambda gpu, _: gpu == "0")
+    queue = deque(Order(key, f"task {key}", key, False) for key in range(40))
+    assert sorted(done.value for batch in pool.stream(queue) for done in batch) == list(range(40))
+    assert sum("Lost the worker" in line for line in said) == 2
+    assert "GPU 0 on a keeps failing" in said[-1]
+    assert pool.expected() == 2
+
+
+@pytest.mark.parametrize("count", [1, 2, 8])
+def test_work_that_fails_on_every_gpu_ends_the_run_and_is_named(nodes, monkeypatch, count):
+    pool, _ = pool_on_gpus(nodes, monkeypatch, count, lambda _, work: work == 5)
+    with pytest.raises(UbubuError, match="pilot call 5"):
+        pool.map(list(range(100)))
+
+
+def test_a_cuda_error_is_the_devices_even_if_it_was_taken_for_the_models():
+    blamed = InputError("The model raised")
+    blamed.__cause__ = jax.errors.JaxRuntimeError("INTERNAL: CUDA_ERROR_ILLEGAL_ADDRESS")
+    assert "ILLEGAL_ADDRESS" in str(_device_fault(blamed))
+    assert _device_fault(ValueError("my CUDA model")) is None

@@ -42,6 +42,11 @@ def test_workers_run_at_the_drivers_priority(pool):
     assert pool.map([lambda _: os.nice(0)]) == [os.nice(0)]
 
 
+def test_each_reaches_every_worker_once_and_gives_failures_as_values(pool):
+    assert len({pid for _, pid in pool.each(lambda _: os.getpid())}) == pool.expected()
+    assert all("ZeroDivision" in str(found) for _, found in pool.each(lambda _: 1 / 0))
+
+
 def test_an_expected_failure_is_raised_once_and_the_pool_goes_on(pool, tmp_path):
     count = count_calls(tmp_path / "calls")
 

@@ -16,7 +16,7 @@ import typer
 from ububu_dist import __version__
 from ububu_dist.errors import UbubuError, require_platform
 
-COMMANDS = ("run", "resume", "status", "summary", "verify", "report", "plan", "compare", "submit")
+COMMANDS = ("run", "resume", "status", "summary", "verify", "report", "plan", "compare", "submit", "doctor")
 
 
 def _show_version(asked: bool) -> None:

@@ -16,6 +16,7 @@ from ububu_dist.multilevel.records import Calibration, Notice
 from ububu_dist.multilevel.reducer import Estimates, Reduction, estimates
 from ububu_dist.multilevel.tail_reach import check_tail_reach
 from ububu_dist.multilevel.taming import check_taming
+from ububu_dist.multilevel.walls import allowing_for, check_walls, wall_bias
 from ububu_dist.text import printable
 
 if TYPE_CHECKING:
@@ -50,9 +51,9 @@ class Result:
     def estimates(self) -> Estimates:
         """Flat arrays, in the order of `names`."""
         readout = self.calibration.readout
-        return estimates(self.reduction.moments.values(), readout.centre, readout.rounding).without_noise(
-            readout.constants
-        )
+        found = estimates(self.reduction.moments.values(), readout.centre, readout.rounding)
+        bias = wall_bias(self.plan.settings, self.reduction.strays)
+        return allowing_for(bias, found.without_noise(readout.constants))
 
     @cached_property
     def names(self) -> list[str]:
@@ -70,8 +71,9 @@ class Result:
         )
         shallow = check_tail_reach(self.plan, self.layout, self.reduction, self.estimates)
         tamed = check_taming(self.plan.settings, self.reduction, self.estimates)
+        walls = check_walls(self.plan.settings, self.reduction.strays)
         first_of_each: dict[str, Notice] = {}
-        for notice in (*self.notices, *self.calibration.notices, *tamed, *found, *shallow):
+        for notice in (*self.notices, *self.calibration.notices, *walls, *tamed, *found, *shallow):
             first_of_each.setdefault(notice.code, notice)
         return tuple(first_of_each.values())
 

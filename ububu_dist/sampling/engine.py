@@ -125,6 +125,9 @@ class Engine:
             )
             return _compiled(function, **static)(*given)
 
+    def limit_width(self, chains: int) -> None:
+        self._widest = self._width = chains
+
     def use_width(self, wanted: int) -> int:
         """As many of these chains as have not been seen to exhaust the memory."""
         self._width = min(wanted, self._widest or wanted)
@@ -148,7 +151,7 @@ class Engine:
                     'set dtype = "float32" or precondition = "diagonal", or report fewer outputs.'
                 )
             self.gradient_evaluations = spent
-            self._widest = self._width = self._width // 2
+            self.limit_width(self._width // 2)
 
     def in_pieces(self, call: Callable[[Any], Any], points: np.ndarray, width: int) -> Any:
         """`call(points)` in pieces of `width`, so that one shape is compiled; as NumPy arrays."""

@@ -34,37 +34,41 @@ def fit_minutes(settings: Settings, estimator: Estimator, decay: float, pace: Pa
     # At √(2·decay) the cost and the variance are shared evenly between the levels, and there are fewer.
     balanced = math.sqrt(2 * decay)
     free = estimator.level_decay is None and (estimator.richardson or 0) < balanced**-0.5
-    if free and balanced > settings.level_decay and _tail_seconds(fitted, pace) > _TAIL_SHARE * seconds:
+    if free and balanced > settings.level_decay and _deep_seconds(fitted, pace)[-1] > _TAIL_SHARE * seconds:
         settings = settings.changed(level_decay=balanced)
         fitted = _fit(settings, estimator, pace, workers, seconds)
     # No number of workers shortens a tail, so a run that one would outlast has to leave some idle.
-    while workers > 1 and _tail_seconds(fitted, pace) > seconds:
+    while workers > 1 and _deep_seconds(fitted, pace)[-1] > seconds:
         workers //= 2
         fitted = _fit(settings, estimator, pace, workers, seconds)
     return fitted
 
 
 def _fit(settings: Settings, estimator: Estimator, pace: Pace, workers: int, seconds: float) -> Settings:
-    def affordable(chains: int) -> float:
-        """Replicates."""
-        return workers * seconds / _replicate_seconds(resized(settings, estimator, chains, 1), pace)
+    """Deep ladders are too few to fill their batches, so their time comes off the budget first."""
+    budget = workers * seconds
+    narrow = sum(_deep_seconds(_spending(settings, estimator, pace, budget), pace))
+    return _spending(settings, estimator, pace, max(budget - narrow, budget / 2))
+
+
+def _spending(settings: Settings, estimator: Estimator, pace: Pace, budget: float) -> Settings:
+    """N and R for this many worker-seconds in full batches; and K, if there would be too many chains."""
+
+    def replicates(chains: int) -> tuple[float, float]:
+        """As many as time and the limit on steps allow; and as many as the limits on chains do."""
+        one = resized(settings, estimator, chains, 1)
+        steps = sum(term.copies * one.steps(term.level, term.rungs) for term in terms(one))
+        by_chains = _LIMIT_SHARE * MAX_CHAINS / sum(term.copies for term in terms(one))
+        by_time = budget / _replicate_seconds(one, pace)
+        return min(by_time, _LIMIT_SHARE * MAX_STEPS / steps), min(by_chains, _LIMIT_SHARE * MAX_REPLICATES)
 
     chains = estimator.chains or FEWEST_CHAINS
-    while estimator.chains is None and affordable(2 * chains) >= _REPLICATES and chains < MAX_CHAINS:
+    while estimator.chains is None and min(replicates(2 * chains)) >= _REPLICATES:
         chains *= 2
-    wanted = max(round(affordable(chains)), FEWEST_REPLICATES)
-    one = terms(resized(settings, estimator, chains, 1))
-    by_chains = _LIMIT_SHARE * MAX_CHAINS / sum(term.copies for term in one)
-    by_steps = (
-        _LIMIT_SHARE * MAX_STEPS / sum(term.copies * settings.steps(term.level, term.rungs) for term in one)
-    )
-    if wanted > min(by_chains, MAX_REPLICATES) and wanted < by_steps and estimator.samples is None:
-        return _fit(settings.changed(samples=2 * settings.samples), estimator, pace, workers, seconds)
-    replicates = int(min(wanted, by_chains, by_steps, MAX_REPLICATES))
-    while replicates < _REPLICATES <= wanted and estimator.chains is None and chains > FEWEST_CHAINS:
-        chains, by_chains, by_steps = chains // 2, 2 * by_chains, 2 * by_steps
-        replicates = int(min(by_chains, by_steps))
-    return resized(settings, estimator, chains, max(replicates, 2))
+    affordable, allowed = replicates(chains)
+    if affordable > allowed and estimator.samples is None:
+        return _spending(settings.changed(samples=2 * settings.samples), estimator, pace, budget)
+    return resized(settings, estimator, chains, max(round(min(affordable, allowed)), FEWEST_REPLICATES))
 
 
 def _replicate_seconds(settings: Settings, pace: Pace) -> float:
@@ -78,10 +82,9 @@ def _replicate_seconds(settings: Settings, pace: Pace) -> float:
     return pace.level_zero * base.copies * settings.steps(0, 1) + pace.coupled * (coupled + float(deeper))
 
 
-def _tail_seconds(settings: Settings, pace: Pace) -> float:
-    """Of the deepest tail that is at all likely."""
-    first = finest_pair = terms(settings)[-1].level
-    for level in range(first + 1, first + 1 + len(tail_probabilities(settings))):
-        if settings.replicates * expected_copies(settings, level) > _RARE_TAIL:
-            finest_pair = level
-    return pace.alone * settings.steps(first, finest_pair - first + 2)
+def _deep_seconds(settings: Settings, pace: Pace) -> list[float]:
+    """The least time of a tail of each depth that is at all likely, the deepest last."""
+    first = terms(settings)[-1].level
+    deeper = range(first + 1, first + 1 + len(tail_probabilities(settings)))
+    likely = sum(settings.replicates * expected_copies(settings, level) > _RARE_TAIL for level in deeper)
+    return [pace.alone * settings.steps(first, 2 + extra) for extra in range(likely + 1)]

@@ -1,0 +1,81 @@
+import json
+
+import cloudpickle
+import numpy as np
+import pytest
+
+import ububu_dist as ub
+from tests.support import SMALL_GPU
+from ububu_dist import planning
+from ububu_dist.cli import main
+from ububu_dist.geometry.choice import choose_geometry
+from ububu_dist.job import Job
+from ububu_dist.models.regression import regression_model
+from ububu_dist.models.target import Target
+from ububu_dist.report.voice import Voice
+from ububu_dist.runtime.inline import InlinePool
+from ububu_dist.sampling.engine import Engine
+
+JOB = '[model]\nkind = "gaussian"\ndimension = 50\n[estimator]\nreplicates = 4\n'
+
+
+class Elsewhere(InlinePool):
+    """A GPU's worker, which gets and gives only copies."""
+
+    def __init__(self):
+        super().__init__()
+        self._engine = Engine(SMALL_GPU)
+
+    def share(self, key, value):
+        super().share(key, cloudpickle.loads(cloudpickle.dumps(value)))
+
+    def map(self, works):
+        return cloudpickle.loads(cloudpickle.dumps(super().map(works)))
+
+
+def test_a_large_models_mode_and_hessian_come_from_the_worker(monkeypatch):
+    random = np.random.default_rng(0)
+    model = regression_model("multinomial", random.random((50, 3)), np.arange(50) % 3, 1.0, "abc", "xyz")
+    local, target = Target(model), Target(model)
+    expected = choose_geometry(local, Job().estimator, 0).geometry
+    monkeypatch.setattr(planning, "_LARGE_SECONDS", 0)
+    monkeypatch.setattr(target.host, "evaluate", None)
+    monkeypatch.setattr("ububu_dist.tuning.pilot.run_pilot", lambda _, choice, *__: choice)
+    found = planning.tune(Job(), target, Elsewhere(), Voice()).geometry
+    np.testing.assert_allclose(found.centre, expected.centre, atol=1e-7)
+    np.testing.assert_allclose(found.whitening.matrix, expected.whitening.matrix, atol=1e-7)
+    assert target.host.gradient_evaluations == pytest.approx(local.host.gradient_evaluations, rel=0.2)
+
+
+def test_a_plan_for_a_named_gpu_is_sized_by_minutes_and_called_a_model(tmp_path, capsys):
+    (job := tmp_path / "job.toml").write_text(JOB)
+    with pytest.raises(SystemExit) as ending:
+        main(
+            [
+                "plan",
+                str(job),
+                "--inline",
+                "--json",
+                "--device",
+                "l4",
+                "--workers",
+                "4",
+                "--set",
+                "estimator.minutes=5",
+            ]
+        )
+    document = json.loads(capsys.readouterr().out)
+    assert (ending.value.code, document["device"]["modelled"], document["too_small"]) == (0, True, None)
+    assert 4 < document["seconds"]["sampling"] / 60 < 8
+
+
+def test_minutes_are_frozen_in_the_plan(tmp_path, monkeypatch):
+    (job := tmp_path / "job.toml").write_text(JOB)
+    first = ub.run(job, tmp_path / "run", inline=True, minutes=0.01)
+    monkeypatch.setattr(planning, "time_on_many", None)
+    again = ub.run(job, tmp_path / "run", inline=True, minutes=0.01)
+    assert (again.settings, again.settings["minutes"]) == (first.settings, 0.01)
+    longer = ub.run(job, tmp_path / "run", inline=True, replicates=first.settings["replicates"] + 1)
+    assert longer.settings == first.settings | {"replicates": first.settings["replicates"] + 1}
+    with pytest.raises(ub.InputError, match="replicates and minutes both"):
+        ub.run(job, inline=True, minutes=1, replicates=8)

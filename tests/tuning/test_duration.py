@@ -1,0 +1,53 @@
+"""Runs sized to `minutes`, judged by the forecast's simulation of the plans that they give."""
+
+import pytest
+
+from benchmarks.shapes import settings_of
+from ububu_dist.job import Estimator
+from ububu_dist.multilevel.plan import Plan, check_size
+from ububu_dist.multilevel.sizing import Crew, Sizing
+from ububu_dist.runtime.costs import Modelled
+from ububu_dist.runtime.forecast import simulate
+from ububu_dist.tuning.duration import Pace, fit_minutes
+
+CORE = Sizing(16, 8e-5)
+DIGITS, MNIST = Sizing(4096, 8e-7, 1.1e-4), Sizing(128, 1.6e-4, 1.1e-3)  # about as modelled for an A100
+
+
+def fitted(sizing, workers, minutes, **keys):
+    pace = Pace(sizing.best_seconds, sizing.best_seconds, sizing.seconds(1))
+    return fit_minutes(settings_of(**keys), Estimator(minutes=minutes, **keys), 16, pace, workers)
+
+
+@pytest.mark.parametrize(
+    ("sizing", "workers", "outputs"),
+    [(DIGITS, 1, 650), (DIGITS, 64, 650), (MNIST, 256, 7850), (CORE, 16, 650)],
+)
+def test_a_run_fills_its_workers_for_its_minutes(sizing, workers, outputs):
+    settings, crew = fitted(sizing, workers, 10), Crew(workers, sizing)
+    costs = Modelled(settings, sizing, 0, closed_form=False)
+    forecasts = [simulate(Plan.draw(settings, seed, CORE, crew), costs, outputs, crew) for seed in range(3)]
+    typical = sorted(forecasts, key=lambda forecast: forecast.seconds)[1]  # a rare tail may outlast any run
+    assert 9 < typical.seconds / 60 < 13  # a lone GPU also compiles every shape
+    assert typical.efficiency > 0.8
+
+
+def test_level_decay_rises_only_where_the_tail_would_be_the_limit_and_the_job_leaves_it_free():
+    assert fitted(DIGITS, 1, 10).level_decay == 4
+    assert fitted(MNIST, 256, 10).level_decay == pytest.approx(32**0.5)
+    held = fitted(MNIST, 4096, 10, level_decay=4.0)
+    assert held.level_decay == 4
+    assert held.chains * held.replicates < fitted(MNIST, 4096, 10).chains * held.replicates
+
+
+def test_the_jobs_own_keys_are_kept():
+    settings = fitted(CORE, 2, 2, chains=8, samples=150)
+    assert (settings.chains, settings.samples) == (8, 150)
+    assert settings.replicates > 100
+
+
+@pytest.mark.parametrize("keys", [{}, {"samples": 150}, {"chains": 64}])
+def test_a_cheap_model_on_many_gpus_stays_within_the_limits(keys):
+    settings = fitted(Sizing(1 << 14, 1e-9), 64, 60, **keys)
+    check_size(settings)
+    assert (settings.samples > 150) == ("samples" not in keys)

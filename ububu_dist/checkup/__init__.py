@@ -1,0 +1,1 @@
+"""`ububu doctor`: whether each worker computes rightly, and as fast as it should."""
