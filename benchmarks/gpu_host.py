@@ -1,12 +1,13 @@
 """What the host does while a GPU would run digits' level 0: the bytes that cross, and its time.
 
-    python -m benchmarks.gpu_host [--device a100]
+    python -m benchmarks.gpu_host [--device a100]    # Linux only
 
 The GPU-shaped kernels run on the CPU, off the main thread. The host's time is that thread's CPU time,
 plus its copies at the speed of PCIe. The device's time is the model's. An uncounted upload is an error.
 """
 
 import argparse
+import ctypes
 import time
 from collections import Counter
 from collections.abc import Callable
@@ -65,7 +66,15 @@ def measure(engine: Engine, width: int) -> list[str]:
     ]
 
 
+def pool_memory() -> None:
+    """A GPU's arrays come from a pool. Here, too, freeing one should not cost the host an unmapping."""
+    trim_threshold, mmap_max, arena_max = -1, -4, -8  # glibc's names for them
+    for option, value in {trim_threshold: 2**31 - 1, mmap_max: 0, arena_max: 1}.items():
+        ctypes.CDLL(None).mallopt(option, value)
+
+
 def main() -> None:
+    pool_memory()
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--device", default="a100")
     engine = engine_of("digits", named(parser.parse_args().device))

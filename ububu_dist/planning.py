@@ -122,7 +122,9 @@ def draw_plan(job: Job, tuned: "Tuned", crew: Crew, workers: Workers | Modelled,
                     for kind in kinds
                 ]
         steps = [kind.chains * settings.steps(kind.level, kind.rungs) for kind in kinds]
-        pace = Pace(*(taken / count for taken, count in zip(seconds, steps, strict=True)))
+        level_zero, coupled, alone = (taken / count for taken, count in zip(seconds, steps, strict=True))
+        # A core compiles in a second or two, and the timing has already had it do most of that.
+        pace = Pace(level_zero, coupled, alone, GPU_COMPILE_SECONDS if crew.sizing.floor_seconds else 0)
         settings = fit_minutes(settings, job.estimator, tuned.variance_decay, pace, crew.workers)
     return Plan.draw(settings, job.seed, tuned.sizing, crew)
 

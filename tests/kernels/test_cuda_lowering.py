@@ -38,7 +38,8 @@ def lowered(engine, settings, rungs, monkeypatch):
         patch.setattr(Batch, "_check_finite", lambda *_, **__: None)
         patch.setattr(engine.programs, "ladder", export)
         patch.setattr(engine, "in_float64", only_shapes)
-        batch = Batch(engine, Schedule(settings.changed(samples=40), 0, rungs), SIZING, keys_for(2))
+        keys = keys_for(engine.sizing(SIZING, settings).batch)
+        batch = Batch(engine, Schedule(settings.changed(samples=40), 0, rungs), SIZING, keys)
         batch.run_to(batch.schedule.end)
     return texts
 

@@ -6,7 +6,7 @@ from benchmarks.shapes import settings_of
 from ububu_dist.job import Estimator
 from ububu_dist.multilevel.plan import Plan, check_size
 from ububu_dist.multilevel.sizing import Crew, Sizing
-from ububu_dist.runtime.costs import Modelled
+from ububu_dist.runtime.costs import GPU_COMPILE_SECONDS, Modelled
 from ububu_dist.runtime.forecast import simulate
 from ububu_dist.tuning.duration import Pace, fit_minutes
 
@@ -15,7 +15,7 @@ DIGITS, MNIST = Sizing(4096, 8e-7, 1.1e-4), Sizing(128, 1.6e-4, 1.1e-3)  # about
 
 
 def fitted(sizing, workers, minutes, **keys):
-    pace = Pace(sizing.best_seconds, sizing.best_seconds, sizing.seconds(1))
+    pace = Pace(sizing.best_seconds, sizing.best_seconds, sizing.seconds(1), GPU_COMPILE_SECONDS)
     return fit_minutes(settings_of(**keys), Estimator(minutes=minutes, **keys), 16, pace, workers)
 
 
@@ -28,7 +28,7 @@ def test_a_run_fills_its_workers_for_its_minutes(sizing, workers, outputs):
     costs = Modelled(settings, sizing, 0, closed_form=False)
     forecasts = [simulate(Plan.draw(settings, seed, CORE, crew), costs, outputs, crew) for seed in range(3)]
     typical = sorted(forecasts, key=lambda forecast: forecast.seconds)[1]  # a rare tail may outlast any run
-    assert 9 < typical.seconds / 60 < 13  # a lone GPU also compiles every shape
+    assert 9 < typical.seconds / 60 < 12
     assert typical.efficiency > 0.8
 
 

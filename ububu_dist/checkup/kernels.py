@@ -8,7 +8,7 @@ import numpy as np
 from ububu_dist.data.matches import Matches
 from ububu_dist.devices import Device
 from ububu_dist.geometry.geometry import Geometry, OnHost, model_whitening
-from ububu_dist.job import METHODS, Settings
+from ububu_dist.job import METHODS, Gradients, Settings
 from ububu_dist.models.regression import regression_model
 from ububu_dist.models.soccer import soccer_model
 from ububu_dist.models.target import Target
@@ -22,7 +22,7 @@ from ububu_dist.whitening.basic import Dense
 _CHAINS = 4
 _TEAMS, _WEEKS = 4, 7
 # By name: the model, the gradients, control variates, and the dtype that a worker is tried in.
-KERNELS = {
+KERNELS: dict[str, tuple[str, Gradients, bool, str]] = {
     "exact": ("regression", "exact", True, "float32"),
     "svrg": ("regression", "svrg", True, "float32"),
     "approx": ("regression", "approx", False, "float32"),
@@ -41,7 +41,7 @@ def kernel_results(device: Device, dtype: str | None = None) -> Iterator[tuple[s
         yield name, result.moments
 
 
-def trial_settings(gradients: str, **changes: Any) -> Settings:
+def trial_settings(gradients: Gradients, **changes: Any) -> Settings:
     method = METHODS[gradients]
     return Settings(
         gradients=gradients, chains=_CHAINS, replicates=2, samples=8, burn_in=2, burn_in_per_level=1,
@@ -55,8 +55,8 @@ def regression_engine(device: Device, rows: int, columns: int, classes: int) -> 
     """The features are small, so that a whitening near the identity keeps the chains stable."""
     random, dimension = np.random.default_rng(0), columns * classes
     design = random.standard_normal((rows, columns)) / np.sqrt(rows)
-    names = ([str(at) for at in range(count)] for count in (columns, classes))
-    model = regression_model("multinomial", design, np.arange(rows) % classes, 1.0, *names)
+    features, labels = ([str(at) for at in range(count)] for count in (columns, classes))
+    model = regression_model("multinomial", design, np.arange(rows) % classes, 1.0, features, labels)
     matrix = np.eye(dimension) + np.triu(random.standard_normal((dimension, dimension))) / (4 * dimension)
     return _engine(device, Target(model), Geometry("dense", np.zeros(dimension), Dense(matrix)))
 

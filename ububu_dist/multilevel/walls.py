@@ -52,5 +52,5 @@ def check_walls(settings: Settings, strays: Kicks) -> Iterator[Notice]:
             "wall",
             f"Chains keep leaving the support: from level 0 up, in {shares} of their steps. The density "
             "has a wall, or a solver fails where there is mass, so the estimates are biased and their errors "
-            "are widened. Transform the parameter so that it is unconstrained, or give the solver more steps.",
+            "are widened. Transform the parameter to remove the wall, or give the solver more steps.",
         )

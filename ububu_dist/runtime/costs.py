@@ -90,7 +90,7 @@ class Modelled:
         return stepping + _GPU_BATCH_SECONDS * -(-kind.chains // self._sizing.batch)
 
     def first_use(self, kind: Kind) -> tuple[Hashable, float]:
-        return ((kind.rungs - 1).bit_length(), self._sizing.width(kind.chains)), GPU_COMPILE_SECONDS
+        return self._sizing.shape(kind.rungs, kind.chains), GPU_COMPILE_SECONDS
 
 
 def measure(plan: Plan, kinds: Iterable[Kind], pool: Workers, seconds: float = _PROBE_SECONDS) -> Measured:

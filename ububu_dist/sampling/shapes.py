@@ -55,7 +55,7 @@ def _power_below(count: int) -> int:
 
 def compiled_shape(schedule: Schedule, sizing: Sizing, chains: int, dimension: int) -> tuple[int, int]:
     """The rungs and chains to compile for. Spare ones waste work, so pad only where that beats compiling."""
-    capacity, width = 1 << (schedule.rungs - 1).bit_length(), sizing.width(chains)
+    capacity, width = sizing.shape(schedule.rungs, chains)
     if sizing.floor_seconds:
         return capacity, width
     spare = _COMMON_RUNGS * dimension * _IDLE_RUNG_SECONDS

@@ -24,6 +24,7 @@ class Pace(NamedTuple):
     level_zero: float  # in a full batch
     coupled: float  # in a full batch of pairs
     alone: float  # in a deep tail, which has a batch to itself
+    compiling: float = 0.0  # not of a step: for each shape of batch that the worker meets
 
 
 def fit_minutes(settings: Settings, estimator: Estimator, decay: float, pace: Pace, workers: int) -> Settings:
@@ -45,10 +46,14 @@ def fit_minutes(settings: Settings, estimator: Estimator, decay: float, pace: Pa
 
 
 def _fit(settings: Settings, estimator: Estimator, pace: Pace, workers: int, seconds: float) -> Settings:
-    """Deep ladders are too few to fill their batches, so their time comes off the budget first."""
+    """Compiling, and deep ladders too few to fill their batches, come off the budget first."""
     budget = workers * seconds
-    narrow = sum(_deep_seconds(_spending(settings, estimator, pace, budget), pace))
-    return _spending(settings, estimator, pace, max(budget - narrow, budget / 2))
+    rough = _spending(settings, estimator, pace, budget)
+    shapes = 2 * workers + len(
+        terms(rough)
+    )  # all meet level 0 and the pairs, and one meets each narrow shape
+    overhead = sum(_deep_seconds(rough, pace)) + shapes * pace.compiling
+    return _spending(settings, estimator, pace, max(budget - overhead, budget / 2))
 
 
 def _spending(settings: Settings, estimator: Estimator, pace: Pace, budget: float) -> Settings:
