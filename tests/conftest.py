@@ -3,6 +3,10 @@ from pathlib import Path
 
 import pytest
 
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # A parallel run has a process for each core, so further threads would only wait for each other.
+    os.environ |= {"NPROC": "1", "OPENBLAS_NUM_THREADS": "1"}
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):

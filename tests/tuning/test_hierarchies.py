@@ -22,11 +22,11 @@ def assert_exact(result, truth, most_gradients):
     assert sum(result.reduction.gradient_evaluations.values()) < most_gradients * result.estimates.worst_ess
 
 
-@pytest.mark.parametrize("name", HIERARCHIES)
-def test_intervals_for_a_centred_scale_cover_the_truth(name):
-    seeds, repeater = 20, Repeater(HIERARCHIES[name].model, chains=8, replicates=8, samples=100)
+def test_intervals_for_a_centred_scale_cover_the_truth():
+    known = HIERARCHIES["weak-data"]  # benchmarks.coverage has the others, over more seeds
+    seeds, repeater = 20, Repeater(known.model, chains=8, replicates=8, samples=100)
     tuned = repeater.tune(0)
-    hits = np.sum([covered(repeater.run(seed, tuned), HIERARCHIES[name]) for seed in range(seeds)], axis=0)
+    hits = np.sum([covered(repeater.run(seed, tuned), known) for seed in range(seeds)], axis=0)
     assert hits.min() >= stats.binom.ppf(1e-3, seeds, 0.95)
 
 

@@ -24,10 +24,9 @@ def test_posteriordb_references_are_matched(shared_data, name):
     assert (result.settings["precondition"] == "transport") == (name == "eight_schools")
 
 
-@pytest.mark.parametrize("name", TARGETS)
-def test_intervals_cover_the_truth(name):
-    seeds = 40
-    means, sds, _ = coverage(TARGETS[name], seeds, chains=16)
+def test_intervals_cover_the_truth():
+    seeds = 40  # benchmarks.coverage has more, and other targets
+    means, sds, _ = coverage(TARGETS["log-gamma(2)"], seeds, chains=16)
     assert min(means, sds) * seeds >= stats.binom.ppf(1e-3, seeds, 0.95)
 
 

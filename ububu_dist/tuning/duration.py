@@ -7,14 +7,13 @@ import math
 from typing import NamedTuple
 
 from ububu_dist.job import MAX_CHAINS, MAX_REPLICATES, MAX_STEPS, Estimator, Settings
-from ububu_dist.multilevel.levels import expected_copies, tail_probabilities, terms
+from ububu_dist.multilevel.levels import tail_probabilities, terms
 from ububu_dist.tuning.allocation import FEWEST_CHAINS, FEWEST_REPLICATES, resized
 
 _REPLICATES = 32  # to twice this. A run stays within 3% of its time, and its stored results stay few.
 _RARE_TAIL = 0.2  # the chance that a run has a deeper tail than the one that is planned for
-_TAIL_SHARE = (
-    0.5  # of the minutes. A longer one is shortened by φ_N, since the next level takes twice as long.
-)
+_TAIL_SHARE = 0.5  # of the minutes, beyond which φ_N is raised: a tail one level deeper takes twice as long
+_NARROW_SHAPES = 4  # of the deep levels' batches, each of which one worker compiles
 _LIMIT_SHARE = 0.5  # of a job's limits on chains and steps, so that the run can still be extended
 
 
@@ -35,11 +34,11 @@ def fit_minutes(settings: Settings, estimator: Estimator, decay: float, pace: Pa
     # At √(2·decay) the cost and the variance are shared evenly between the levels, and there are fewer.
     balanced = math.sqrt(2 * decay)
     free = estimator.level_decay is None and (estimator.richardson or 0) < balanced**-0.5
-    if free and balanced > settings.level_decay and _deep_seconds(fitted, pace)[-1] > _TAIL_SHARE * seconds:
+    if free and balanced > settings.level_decay and _tail_seconds(fitted, pace) > _TAIL_SHARE * seconds:
         settings = settings.changed(level_decay=balanced)
         fitted = _fit(settings, estimator, pace, workers, seconds)
     # No number of workers shortens a tail, so a run that one would outlast has to leave some idle.
-    while workers > 1 and _deep_seconds(fitted, pace)[-1] > seconds:
+    while workers > 1 and _tail_seconds(fitted, pace) > seconds:
         workers //= 2
         fitted = _fit(settings, estimator, pace, workers, seconds)
     return fitted
@@ -49,10 +48,8 @@ def _fit(settings: Settings, estimator: Estimator, pace: Pace, workers: int, sec
     """Compiling, and deep ladders too few to fill their batches, come off the budget first."""
     budget = workers * seconds
     rough = _spending(settings, estimator, pace, budget)
-    shapes = 2 * workers + len(
-        terms(rough)
-    )  # all meet level 0 and the pairs, and one meets each narrow shape
-    overhead = sum(_deep_seconds(rough, pace)) + shapes * pace.compiling
+    overhead = (2 * workers + _NARROW_SHAPES) * pace.compiling  # every worker meets level 0 and the pairs
+    overhead += sum(chance * taken for chance, taken in _tails(rough, pace) if chance > _RARE_TAIL)
     return _spending(settings, estimator, pace, max(budget - overhead, budget / 2))
 
 
@@ -87,9 +84,13 @@ def _replicate_seconds(settings: Settings, pace: Pace) -> float:
     return pace.level_zero * base.copies * settings.steps(0, 1) + pace.coupled * (coupled + float(deeper))
 
 
-def _deep_seconds(settings: Settings, pace: Pace) -> list[float]:
-    """The least time of a tail of each depth that is at all likely, the deepest last."""
+def _tails(settings: Settings, pace: Pace) -> list[tuple[float, float]]:
+    """For each depth, about the chance that a run has such a tail, and the least time that one takes."""
     first = terms(settings)[-1].level
-    deeper = range(first + 1, first + 1 + len(tail_probabilities(settings)))
-    likely = sum(settings.replicates * expected_copies(settings, level) > _RARE_TAIL for level in deeper)
-    return [pace.alone * settings.steps(first, 2 + extra) for extra in range(likely + 1)]
+    chances = [1.0, *(settings.replicates * tail_probabilities(settings)).clip(max=1)]
+    return [(chance, pace.alone * settings.steps(first, 2 + extra)) for extra, chance in enumerate(chances)]
+
+
+def _tail_seconds(settings: Settings, pace: Pace) -> float:
+    """Of the deepest tail that is at all likely."""
+    return max(seconds for chance, seconds in _tails(settings, pace) if chance > _RARE_TAIL)
