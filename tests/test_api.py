@@ -125,7 +125,8 @@ def test_a_damaged_geometry_is_recomputed(originals, tmp_path):
     out = shutil.copytree(originals / "file", tmp_path / "run")
     (geometry,) = out.glob("setup/geometry*")
     intact = geometry.read_bytes()
-    geometry.write_bytes(flip_bit(intact))
+    for copy in (geometry, out / "spare" / geometry.name):
+        copy.write_bytes(flip_bit(intact))
     ub.resume(out, inline=True)
     assert geometry.read_bytes() == intact
 

@@ -182,6 +182,11 @@ class _Driver:
             self._target, tuned.geometry, tuned.settings, tuned.sizing, pool.device(), pool.expected()
         )
         plan = draw_plan(job, tuned, crew, pool, self._voice)
+        if job.estimator.minutes is not None and 2 * pool.size < crew.workers:
+            self._voice.warn(
+                f"minutes is counted on {crew.workers:,} workers, and only {pool.size:,} have started. "
+                "Unless the rest join, the run takes that much longer."
+            )
         self._check_claim()
         directory.store_setup(self._target.layout, arrays, tuned.calibration, plan, crew)
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ububu_dist.geometry.geometry import Choice, Geometry
     from ububu_dist.models.target import Target
     from ububu_dist.sampling.engine import Engine
+    from ububu_dist.tuning.duration import Pace
     from ububu_dist.tuning.pilot import Tuned
 
 _LARGE_SECONDS = 30.0  # of one Hessian on a core. A shorter search is over before a GPU's worker has started.
@@ -104,29 +105,37 @@ def modelled_costs(target: "Target", geometry: "Geometry", settings: Settings, d
 
 def draw_plan(job: Job, tuned: "Tuned", crew: Crew, workers: Workers | Modelled, voice: Voice) -> Plan:
     """With `minutes`, the run is sized by timing the workers, or by the model that stands for them."""
-    from ububu_dist.tuning.duration import Pace, fit_minutes
+    from ububu_dist.tuning.duration import explain_miss, fit_minutes
 
     settings = tuned.settings
     if job.estimator.minutes is not None:
-        full = _TIMED_BATCHES * crew.sizing.batch
-        kinds = Kind(0, 1, full), Kind(0, 2, full), Kind(_TIMED_LEVEL, 2, 1)
-        if isinstance(workers, Modelled):
-            seconds = [workers.seconds(kind) for kind in kinds]
-        else:
-            with voice.stage("Timing the workers"):
-                share_run(workers, tuned.geometry, tuned.calibration.readout)
-                each = min(60 * job.estimator.minutes * _TIMING_SHARE, _TIMING_SECONDS)
-                small = Plan.draw(settings.changed(keep_draws=0), job.seed, tuned.sizing)
-                seconds = [
-                    time_on_many(small, kind, workers, min(crew.workers, _TIMED_WORKERS), each)
-                    for kind in kinds
-                ]
-        steps = [kind.chains * settings.steps(kind.level, kind.rungs) for kind in kinds]
-        level_zero, coupled, alone = (taken / count for taken, count in zip(seconds, steps, strict=True))
-        # A core compiles in a second or two, and the timing has already had it do most of that.
-        pace = Pace(level_zero, coupled, alone, GPU_COMPILE_SECONDS if crew.sizing.floor_seconds else 0)
-        settings = fit_minutes(settings, job.estimator, tuned.variance_decay, pace, crew.workers)
+        pace = _pace(job.estimator.minutes, job.seed, tuned, crew, workers, voice)
+        settings = fit_minutes(settings, job.estimator, tuned.steepest_level_decay, pace, crew.workers)
+        if miss := explain_miss(settings, pace, crew.workers):
+            voice.warn(miss)
     return Plan.draw(settings, job.seed, tuned.sizing, crew)
+
+
+def _pace(
+    minutes: float, seed: int, tuned: "Tuned", crew: Crew, workers: Workers | Modelled, voice: Voice
+) -> "Pace":
+    from ububu_dist.tuning.duration import Pace
+
+    settings = tuned.settings
+    full = crew.sizing.batch * (1 if settings.keep_draws else _TIMED_BATCHES)  # draws are held until the end
+    kinds = Kind(0, 1, full), Kind(0, 2, full), Kind(_TIMED_LEVEL, 2, 1)
+    if isinstance(workers, Modelled):
+        seconds = [workers.seconds(kind) for kind in kinds]
+    else:
+        with voice.stage("Timing the workers"):
+            share_run(workers, tuned.geometry, tuned.calibration.readout)
+            plan, timed = Plan.draw(settings, seed, tuned.sizing), min(crew.workers, _TIMED_WORKERS)
+            each = min(60 * minutes * _TIMING_SHARE, _TIMING_SECONDS)
+            seconds = [time_on_many(plan, kind, workers, timed, each) for kind in kinds]
+    steps = [kind.chains * settings.steps(kind.level, kind.rungs) for kind in kinds]
+    level_zero, coupled, alone = (taken / count for taken, count in zip(seconds, steps, strict=True))
+    # A core compiles in a second or two, and the timing has already had it do most of that.
+    return Pace(level_zero, coupled, alone, GPU_COMPILE_SECONDS if crew.sizing.floor_seconds else 0)
 
 
 def too_small(plan: Plan, crew: Crew) -> str | None:

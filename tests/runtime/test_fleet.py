@@ -161,4 +161,21 @@ def test_a_cuda_error_is_the_devices_even_if_it_was_taken_for_the_models():
     blamed = InputError("The model raised")
     blamed.__cause__ = jax.errors.JaxRuntimeError("INTERNAL: CUDA_ERROR_ILLEGAL_ADDRESS")
     assert "ILLEGAL_ADDRESS" in str(_device_fault(blamed))
-    assert _device_fault(ValueError("my CUDA model")) is None
+    for text in ("INTERNAL: Traceback: /envs/jax-cuda12/model.py", "UNIMPLEMENTED: eig on platform CUDA"):
+        assert _device_fault(jax.errors.JaxRuntimeError(text)) is None
+
+
+def test_workers_that_share_a_gpu_and_die_together_are_one_fault(nodes, monkeypatch):
+    monkeypatch.setattr(ray, "get", lambda answer: answer)
+    made = asked_for([], gpus_per_worker=0.5)
+
+    def admitted():
+        made.pending[greeting := Greeting(Place("a", "", "", "0"), "a", "gpu", CPU)] = None
+        made.admit(greeting)
+        return list(made.members)
+
+    admitted()
+    for member in admitted():
+        made.retire(member, "a reset")
+    made.retire(*admitted(), "a reset")
+    assert admitted() == []

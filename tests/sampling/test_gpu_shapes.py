@@ -10,6 +10,8 @@ from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.multilevel.sizing import Crew, Sizing
+from ububu_dist.runtime import costs
+from ububu_dist.runtime.costs import Kind
 from ububu_dist.runtime.ordering import schedule
 from ububu_dist.sampling import engine as engines
 from ububu_dist.sampling.batch import Batch, BlowUp
@@ -112,3 +114,22 @@ def test_loops_spell_out_the_schedule_and_are_few(gradients, control_variates, l
     assert len(set(loops)) <= 6
     if gradients == "exact" and (control_variates or rungs == 1):
         assert len(loops) < 32 + len(actions) / 8
+
+
+def test_a_checkpoint_too_wide_for_the_memory_starts_again(monkeypatch):
+    engine, plan = logistic_engine(), Plan.draw(settings_for(keep_draws=2), 1, SIZING)
+    task = plan.tasks[0]
+    expected, (checkpoint,) = (Work.of(plan, [(task, None)], seconds)(engine) for seconds in (np.inf, 0))
+    monkeypatch.setattr(engine, "_widest", 16)
+    monkeypatch.setattr(Batch, "restore", None)
+    assert_alike(Work.of(plan, [(task, checkpoint)], np.inf)(engine), expected)
+
+
+def test_a_glance_compiles_every_loop_that_the_timing_after_it_meets(gpu, monkeypatch):
+    plan, kind = Plan.draw(settings_for(samples=1500, control_variates=True), 1, SIZING), Kind(0, 1, 128)
+    loops, ladder = [], gpu.programs.ladder
+    monkeypatch.setattr(gpu.programs, "ladder", lambda *given: loops.append(given[1]) or ladder(*given))
+    costs._glance(plan, kind)(gpu)
+    glanced = set(loops)
+    costs._example(plan, kind, np.inf)(gpu)
+    assert set(loops) == glanced

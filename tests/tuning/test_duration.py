@@ -1,5 +1,8 @@
 """Runs sized to `minutes`, judged by the forecast's simulation of the plans that they give."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 
 from benchmarks.shapes import settings_of
@@ -8,7 +11,8 @@ from ububu_dist.multilevel.plan import Plan, check_size
 from ububu_dist.multilevel.sizing import Crew, Sizing
 from ububu_dist.runtime.costs import GPU_COMPILE_SECONDS, Modelled
 from ububu_dist.runtime.forecast import simulate
-from ububu_dist.tuning.duration import Pace, fit_minutes
+from ububu_dist.tuning.decay import steepest_level_decay
+from ububu_dist.tuning.duration import Pace, explain_miss, fit_minutes
 
 CORE = Sizing(16, 8e-5)
 DIGITS, MNIST = Sizing(4096, 8e-7, 1.1e-4), Sizing(128, 1.6e-4, 1.1e-3)  # about as modelled for an A100
@@ -16,7 +20,7 @@ DIGITS, MNIST = Sizing(4096, 8e-7, 1.1e-4), Sizing(128, 1.6e-4, 1.1e-3)  # about
 
 def fitted(sizing, workers, minutes, **keys):
     pace = Pace(sizing.best_seconds, sizing.best_seconds, sizing.seconds(1), GPU_COMPILE_SECONDS)
-    return fit_minutes(settings_of(**keys), Estimator(minutes=minutes, **keys), 16, pace, workers)
+    return fit_minutes(settings_of(**keys), Estimator(minutes=minutes, **keys), 32**0.5, pace, workers)
 
 
 @pytest.mark.parametrize(
@@ -51,3 +55,23 @@ def test_a_cheap_model_on_many_gpus_stays_within_the_limits(keys):
     settings = fitted(Sizing(1 << 14, 1e-9), 64, 60, **keys)
     check_size(settings)
     assert (settings.samples > 150) == ("samples" not in keys)
+
+
+def test_a_run_far_from_its_minutes_says_why():
+    def said(sizing, workers, **keys):
+        pace = Pace(sizing.best_seconds, sizing.best_seconds, sizing.seconds(1))
+        return explain_miss(fitted(sizing, workers, 10, **keys).changed(minutes=10), pace, workers)
+
+    assert said(MNIST, 256) is None
+    assert "too short" in said(CORE, 1, chains=100_000)
+    assert "Use fewer workers" in said(MNIST, 4096, level_decay=4.0)
+
+
+@pytest.mark.parametrize(("burn_in_per_level", "expected"), [(10, 32**0.5), (6, 4)])
+def test_level_decay_may_rise_only_as_far_as_the_burn_in_keeps_the_variance_finite(
+    burn_in_per_level, expected
+):
+    # The burn-in alone lets Var D_l fall by 16 a level in the first case, and by 5.3 in the second.
+    settings, contraction = settings_of(burn_in_per_level=burn_in_per_level), SimpleNamespace(time=5.0)
+    variances = SimpleNamespace(relative=np.array([1, 1e-2, 1e-2 / 16]).reshape(3, 1, 1), blocks=512)
+    assert steepest_level_decay(settings, contraction, variances, 16, False) == pytest.approx(expected)

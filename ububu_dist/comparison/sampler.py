@@ -15,6 +15,7 @@ from ububu_dist.kernels.noise import start_normals
 from ububu_dist.kernels.rhmc import Sums
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Notice
+from ububu_dist.planning import crew_for
 from ububu_dist.sampling.pool import Pool, share_run
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.streams import Stream, chain_keys
@@ -42,7 +43,9 @@ class Sampler:
         share_run(pool, geometry, self._readout)
         self.chains = chains
         self.notices: list[Notice] = []
-        self._width = min(directory.plan.sizing.batch, math.ceil(chains / _PIECES))
+        plan = directory.plan
+        crew = crew_for(target, geometry, plan.settings, plan.sizing, pool.device(), 1)
+        self._width = min(crew.sizing.batch, math.ceil(chains / _PIECES))
         self._keys = chain_keys(directory.plan.seed, Stream.RHMC, 0, 0, np.arange(chains))
         least, most = geometry.curvatures
         position, velocity = start_normals(self._keys, target.dimension)

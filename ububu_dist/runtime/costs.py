@@ -4,6 +4,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -24,6 +25,7 @@ Work = Callable[["Engine"], Any]
 
 _PROBE_SECONDS = 1.0
 _COMPILED_SECONDS = 0.3
+_REHEARSED_STEPS = 35  # of the finest rung: enough for a whole loop, and some single events
 GPU_COMPILE_SECONDS = 15.0  # for one shape's loops, with their products autotuned. It is a guess.
 _GPU_BATCH_SECONDS = 0.005  # a batch's start and its moments, and the host's part in those
 
@@ -94,7 +96,7 @@ class Modelled:
 
 
 def measure(plan: Plan, kinds: Iterable[Kind], pool: Workers, seconds: float = _PROBE_SECONDS) -> Measured:
-    glances = {kind: _example(plan, kind, 0) for kind in kinds}
+    glances = {kind: _glance(plan, kind) for kind in kinds}
     works = [partial(_probe, glance, _example(plan, kind, seconds)) for kind, glance in glances.items()]
     probes = dict(zip(glances, pool.map(works), strict=True))
     # The probes have filled the compilation cache, so the run that follows pays less than they did.
@@ -107,8 +109,30 @@ def measure(plan: Plan, kinds: Iterable[Kind], pool: Workers, seconds: float = _
 
 def time_on_many(plan: Plan, kind: Kind, pool: Workers, workers: int, seconds: float) -> float:
     """The seconds of a kind's work while that many workers are at it, since they may share a machine."""
-    work = partial(_warm_seconds, _example(plan, kind, 0), _example(plan, kind, seconds))
+    work = partial(_warm_seconds, _glance(plan, kind), _example(plan, kind, seconds))
     return float(np.mean(pool.map([work] * workers)))
+
+
+def _glance(plan: Plan, kind: Kind) -> Work:
+    """A little of the work, which compiles all that the rest needs."""
+    settings = plan.settings
+    samples = max(_REHEARSED_STEPS >> (kind.rungs - 1), settings.thinning or 1, settings.keep_draws)
+    short = replace(
+        plan,
+        tails=plan.tails[:0],
+        tasks=(),
+        settings=settings.changed(samples=samples, burn_in=0, burn_in_per_level=1),
+    )
+    start = _example(plan, kind, 0)
+
+    def glance(engine: "Engine") -> Any:
+        # A GPU's shapes depend on neither level nor length, and some are first met at a batch's end.
+        if engine.device.is_gpu:
+            chains = min(kind.chains, engine.sizing(short.sizing, settings).batch)
+            _example(short, Kind(0, kind.rungs, chains), np.inf)(engine)
+        return start(engine)
+
+    return glance
 
 
 def _example(plan: Plan, kind: Kind, seconds: float) -> Work:

@@ -36,6 +36,7 @@ _ACTOR = ray.remote(Worker)
 class Member:
     actor: Any
     greeting: Greeting
+    strikes: int = 0  # its GPU's faults when it started, until it finishes some work
     received: dict[str, ray.ObjectRef] = field(default_factory=dict)
     orders: deque[Order] = field(default_factory=deque)  # sent and not yet answered, oldest first
     replies: deque[ray.ObjectRef] = field(default_factory=deque)
@@ -102,7 +103,8 @@ class Fleet:
             return
         self._failed_starts, self._settled = 0, True
         node, _, _, gpu = member.greeting.place
-        if self._faults[member.seat] >= _MOST_GPU_FAULTS:
+        member.strikes = self._faults[member.seat]
+        if member.strikes >= _MOST_GPU_FAULTS:
             self._benched.append(member)
             self._say_once(f"GPU {gpu} on {node} keeps failing, and gets no more work. Try `ububu doctor`.")
             return
@@ -123,12 +125,13 @@ class Fleet:
         self.members.remove(member)
         ray.kill(member.actor)
         if member.greeting.place.gpu:
-            self._faults[member.seat] += 1
+            # Workers that share a GPU die of one event together, which is one fault.
+            self._faults[member.seat] = max(self._faults[member.seat], member.strikes + 1)
             self._last_fault = fault
 
     def credit(self, member: Member) -> None:
         """It has finished some work."""
-        del self._faults[member.seat]
+        member.strikes = self._faults[member.seat] = 0
 
     def dismiss(self) -> None:
         for actor in (*self.pending.values(), *(member.actor for member in self.members + self._benched)):

@@ -16,7 +16,10 @@ from ububu_dist.runtime.pool import Place
 if TYPE_CHECKING:
     from ububu_dist.sampling.engine import Engine
 
-_DEVICE_ERROR = re.compile(r"CUDA|CUBLAS|CUDNN|CUSOLVER|CUSPARSE|\bECC\b|\bXid\b", re.IGNORECASE)
+_DEVICE_ERROR = re.compile(
+    r"CUDA_ERROR_|CU(BLAS|DNN|SOLVER|SPARSE)_STATUS_|cudaError[A-Z]|CUDA error|\bECC\b"
+)
+_MODELS_ERROR = re.compile(r"^(UNIMPLEMENTED|NOT_FOUND)|Traceback")  # a missing operation; a callback
 
 
 class DeviceFault(UbubuError):
@@ -84,8 +87,9 @@ def _device_fault(error: BaseException | None) -> DeviceFault | None:
     from jax.errors import JaxRuntimeError
 
     while error is not None:
-        if isinstance(error, JaxRuntimeError) and _DEVICE_ERROR.search(str(error)):
-            return DeviceFault(str(error).strip().splitlines()[0][:300])
+        text = str(error) if isinstance(error, JaxRuntimeError) else ""
+        if _DEVICE_ERROR.search(text) and not _MODELS_ERROR.search(text):
+            return DeviceFault(text.strip().splitlines()[0][:300])
         error = error.__cause__ or error.__context__
     return None
 

@@ -125,6 +125,9 @@ class Engine:
             )
             return _compiled(function, **static)(*given)
 
+    def holds(self, chains: int) -> bool:
+        return chains <= (self._widest or chains)
+
     def limit_width(self, chains: int) -> None:
         self._widest = self._width = chains
 

@@ -101,9 +101,9 @@ class _Shift:
             self._tallies.append(tally := Tally(task, work.settings, weights, engine.target.outputs))
             arrays = {} if checkpoint is None else checkpoint.arrays
             tally.restore(arrays)
-            if saved := {
-                key[len(_BATCH) :]: array for key, array in arrays.items() if key.startswith(_BATCH)
-            }:
+            saved = {key[len(_BATCH) :]: array for key, array in arrays.items() if key.startswith(_BATCH)}
+            # More chains than this worker's memory has been seen to hold start again, with the same noise.
+            if saved and engine.holds(saved["sums"].shape[1]):
                 self._stopped[tally] = saved
         self._unread: list[Callable[[], None]] = []
 
@@ -124,14 +124,21 @@ class _Shift:
             first, begun[tally] = begun[tally], min(begun[tally] + most, len(tally.task.chains))
             return _Share(tally, slice(first, begun[tally]))
 
-        for tick in sorted({int(saved["tick"][0]) for saved in self._stopped.values()}):
-            yield [
-                take(tally, saved["sums"].shape[1])
-                for tally, saved in self._stopped.items()
-                if saved["tick"][0] == tick
-            ]
-        room = width = self._engine.sizing(self._work.sizing, self._work.settings).batch
-        shares = []
+        width = self._engine.sizing(self._work.sizing, self._work.settings).batch
+        stopped = [
+            (int(saved["tick"][0]), take(tally, saved["sums"].shape[1]))
+            for tally, saved in self._stopped.items()
+        ]
+        shares: list[_Share] = []
+        for tick in sorted({tick for tick, _ in stopped}):
+            for share in (share for at, share in stopped if at == tick):
+                if shares and sum(each.size for each in shares) + share.size > width:
+                    yield shares
+                    shares = []
+                shares.append(share)
+            yield shares
+            shares = []
+        room = width
         for tally in self._tallies:
             while begun[tally] < len(tally.task.chains):
                 shares.append(take(tally, room))

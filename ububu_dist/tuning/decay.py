@@ -75,3 +75,13 @@ def check_decay(
     if rates[where] > settings.level_decay:
         return ()
     return (slow_decay_notice(where, rates[where], settings.level_decay),)
+
+
+def steepest_level_decay(
+    settings: Settings, contraction: Contraction, variances: Variances, decay: float, kinked: bool
+) -> float:
+    """The φ_N that a run may rise to, for shallower tails. At √(2·decay) its cost × variance is least."""
+    steeper = settings.changed(level_decay=max(math.sqrt(2 * decay), settings.level_decay))
+    # Near an edge, the pilot cannot tell how fast the variance falls.
+    doubtful = settings.rebound or check_decay(steeper, contraction, variances, decay, kinked)
+    return (settings if doubtful else steeper).level_decay

@@ -3,7 +3,6 @@
 It goes by expected counts and never by the seed's own tails: a size that depended on those would bias them.
 """
 
-import math
 from typing import NamedTuple
 
 from ububu_dist.job import MAX_CHAINS, MAX_REPLICATES, MAX_STEPS, Estimator, Settings
@@ -14,6 +13,7 @@ _REPLICATES = 32  # to twice this. A run stays within 3% of its time, and its st
 _RARE_TAIL = 0.2  # the chance that a run has a deeper tail than the one that is planned for
 _TAIL_SHARE = 0.5  # of the minutes, beyond which φ_N is raised: a tail one level deeper takes twice as long
 _NARROW_SHAPES = 4  # of the deep levels' batches, each of which one worker compiles
+_MISS = 2.0  # a run this many times too long, or too small, is worth a message
 _LIMIT_SHARE = 0.5  # of a job's limits on chains and steps, so that the run can still be extended
 
 
@@ -26,22 +26,41 @@ class Pace(NamedTuple):
     compiling: float = 0.0  # not of a step: for each shape of batch that the worker meets
 
 
-def fit_minutes(settings: Settings, estimator: Estimator, decay: float, pace: Pace, workers: int) -> Settings:
-    """`decay` is the factor by which Var D_l falls per level."""
+def fit_minutes(
+    settings: Settings, estimator: Estimator, steepest: float, pace: Pace, workers: int
+) -> Settings:
+    """`steepest` is the φ_N that it may rise to."""
     assert estimator.minutes is not None
     seconds = 60 * estimator.minutes
     fitted = _fit(settings, estimator, pace, workers, seconds)
-    # At √(2·decay) the cost and the variance are shared evenly between the levels, and there are fewer.
-    balanced = math.sqrt(2 * decay)
-    free = estimator.level_decay is None and (estimator.richardson or 0) < balanced**-0.5
-    if free and balanced > settings.level_decay and _tail_seconds(fitted, pace) > _TAIL_SHARE * seconds:
-        settings = settings.changed(level_decay=balanced)
+    free = estimator.level_decay is None and settings.richardson < steepest**-0.5
+    if free and _tail_seconds(fitted, pace) > _TAIL_SHARE * seconds:
+        settings = settings.changed(level_decay=steepest)
         fitted = _fit(settings, estimator, pace, workers, seconds)
     # No number of workers shortens a tail, so a run that one would outlast has to leave some idle.
     while workers > 1 and _tail_seconds(fitted, pace) > seconds:
         workers //= 2
         fitted = _fit(settings, estimator, pace, workers, seconds)
     return fitted
+
+
+def explain_miss(settings: Settings, pace: Pace, workers: int) -> str | None:
+    """What to say if a fitted run is far from its minutes."""
+    assert settings.minutes is not None
+    work = settings.replicates * _replicate_seconds(settings, pace) / workers / 60
+    taken = max(work, _tail_seconds(settings, pace) / 60)
+    if taken > _MISS * settings.minutes:
+        return (
+            f"minutes = {settings.minutes:g} is too short: the least such run takes about {taken:,.1f}. "
+            "For a shorter one, lower chains or samples."
+        )
+    if work < settings.minutes / _MISS and workers > 1:
+        return (
+            f"The workers will compute for only {work / settings.minutes:.0%} of the {settings.minutes:g} "
+            "minutes: compiling, the deepest tail or the limits on a run's size allow no more. Use fewer "
+            "workers for longer."
+        )
+    return None
 
 
 def _fit(settings: Settings, estimator: Estimator, pace: Pace, workers: int, seconds: float) -> Settings:

@@ -17,7 +17,7 @@ from ububu_dist.tuning.allocation import DEFAULT_REPLICATES, MOST_CHAINS, Outloo
 from ububu_dist.tuning.bench import Bench
 from ububu_dist.tuning.constants import find_constants
 from ububu_dist.tuning.contraction import measure_contraction
-from ububu_dist.tuning.decay import check_decay, variance_decay
+from ububu_dist.tuning.decay import check_decay, steepest_level_decay, variance_decay
 from ububu_dist.tuning.exploration import explore
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.precision import choose_dtype, rounding_floor
@@ -35,7 +35,7 @@ class Tuned(NamedTuple):
     sizing: Sizing
     geometry: Geometry
     calibration: Calibration
-    variance_decay: float  # the factor by which Var D_l is expected to fall per level
+    steepest_level_decay: float  # the greatest φ_N that the pilot's checks allow a run
 
 
 def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, pool: Pool) -> Tuned:
@@ -67,6 +67,8 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
     check_size(settings)
     doubts += check_decay(settings, contraction, variances, decay, lab.roughness.kinked)
 
+    steepest = steepest_level_decay(settings, contraction, variances, decay, lab.roughness.kinked)
+
     spent = lab.bench.gradient_evaluations + model.host.gradient_evaluations
     model.host.release()
     mismatch = choice.roughness.error * variances.posterior_sd
@@ -78,7 +80,11 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
         mismatch=mismatch if mismatch.any() else None,
     )
     return Tuned(
-        settings, lab.sizing, lab.geometry, Calibration(readout, (*doubts, *unconfirmed), float(spent)), decay
+        settings,
+        lab.sizing,
+        lab.geometry,
+        Calibration(readout, (*doubts, *unconfirmed), float(spent)),
+        steepest,
     )
 
 
