@@ -1,6 +1,7 @@
 """What `ububu plan` reports: a job is tuned as for a run, and its work is timed or modelled, but not kept."""
 
 from collections import Counter
+from functools import partial
 from typing import Any
 
 from ububu_dist.devices import named
@@ -25,7 +26,7 @@ _MOST_PROBING_WORKERS = 8
 def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None) -> dict[str, Any]:
     """With the name of a GPU, the job is tuned on whatever is here, and that GPU's work is modelled."""
     where.check()
-    gpu = None if device_name is None or not named(device_name).is_gpu else named(device_name)
+    gpu = named(device_name) if device_name is not None and named(device_name).is_gpu else None
     asked = job.resources.workers
     probing = job.resources.model_copy(update={"workers": asked and min(asked, _MOST_PROBING_WORKERS)})
     if device_name is not None:
@@ -39,10 +40,9 @@ def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None
             crew = crew_for(target, tuned.geometry, tuned.settings, tuned.sizing, device, workers)
             costs: Costs
             if gpu:
-                plan = draw_plan(
-                    job, tuned, crew, modelled_costs(target, tuned.geometry, tuned.settings, gpu), voice
-                )
-                costs = modelled_costs(target, tuned.geometry, plan.settings, gpu)
+                model = partial(modelled_costs, target, tuned.geometry, device=gpu)
+                plan = draw_plan(job, tuned, crew, model(tuned.settings), voice)
+                costs = model(plan.settings)
             else:
                 plan = draw_plan(job, tuned, crew, pool, voice)
                 with voice.stage("Timing tasks"):

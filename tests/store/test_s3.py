@@ -7,6 +7,7 @@ import ububu_dist as ub
 from benchmarks.faults import flip_bit
 from benchmarks.object_store import local_s3, signal_at_write
 from tests.synthetic import fill, make_run
+from ububu_dist.runtime.signals import Interrupts
 from ububu_dist.store import claim as claims
 from ububu_dist.store.claim import claim
 from ububu_dist.store.directory import SUBFOLDERS, RunDirectory
@@ -51,7 +52,12 @@ def test_a_signal_at_any_write_leaves_no_empty_object_and_no_claim(s3, monkeypat
     monkeypatch.setattr(claims, "_SETTLE_SECONDS", 0)
     for number in itertools.count():
         uri = s3(f"runs/signal{number}")
-        with signal_at_write(number) as hit, suppress(KeyboardInterrupt), claim(Folder(uri), print):
+        with (
+            Interrupts(),
+            signal_at_write(number) as hit,
+            suppress(KeyboardInterrupt),
+            claim(Folder(uri), id),
+        ):
             fill(make_run(uri, replicates=2), per_file=100)
             assert not hit
         sizes = {name: size for each in ("", *SUBFOLDERS) for name, size in Folder(uri).sizes(each).items()}

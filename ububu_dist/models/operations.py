@@ -1,6 +1,7 @@
 """The operations of a function of one point, counted so that its cost is the same on every machine."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,20 +18,7 @@ _ELEMENT = 1.5e-10
 _WHILE_TRIPS = 20
 _CALLBACK = 3e-5
 # On a GPU each of these is a kernel of its own, and the elementwise work before it is fused into one more.
-_UNFUSED = (
-    "dot_",
-    "conv_",
-    "gather",
-    "scatter",
-    "reduce_",
-    "arg",
-    "cum",
-    "sort",
-    "cholesky",
-    "triangular_",
-    "lu",
-    "eig",
-)
+_UNFUSED = re.compile("dot_|conv_|gather|scatter|reduce_|arg|cum|sort|cholesky|triangular_|lu|eig")
 
 
 class Operations(NamedTuple):
@@ -79,7 +67,7 @@ def _count_own(equation: Any, varying: list[bool], size: int, has_body: bool) ->
     name, own = equation.primitive.name, Operations(0 if has_body else _ELEMENT * size, size)
     if name in CALLBACKS:
         return own._replace(seconds=_CALLBACK)
-    if not name.startswith(_UNFUSED):
+    if not _UNFUSED.match(name):
         return own
     sizes = np.array([math.prod(variable.aval.shape) for variable in equation.invars], float)
     own = own._replace(moved=2 * (size + sizes @ varying), kernels=2)

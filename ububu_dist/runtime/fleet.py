@@ -167,9 +167,7 @@ class Fleet:
         if sys.platform == "darwin":
             return False
         if self._session.is_private and find_spec("jax_plugins") is None:
-            message = (
-                "This machine has a GPU that JAX cannot use, so the run is on its cores. To use the GPU:"
-            )
+            message = "This machine has a GPU, but JAX has no CUDA, so the run is on its cores."
             self._notify("cpu-fallback", f"{message} {install_remedy('cuda')}")
             return False
         return True

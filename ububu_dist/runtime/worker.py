@@ -4,7 +4,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import ray
 
@@ -74,11 +74,11 @@ class Worker:
         start, value, error = time.time(), None, self._broken
         try:
             value = None if error else work(self._engine)
+        except UbubuError as raised:
+            error = _device_fault(raised) or raised
         except Exception as raised:
-            error = (self._gpu and _device_fault(raised)) or None
-            if error is None and not isinstance(raised, UbubuError):
+            if not (error := _device_fault(raised)):
                 raise
-            error = error or cast(UbubuError, raised)
         return Reply(value, error, start, time.time())
 
 

@@ -26,9 +26,7 @@ Outcome = TaskResult | Checkpoint
 Saved = dict[str, np.ndarray]
 
 _BATCH = "batch_"
-_GRACE = (
-    0.5  # of the time allowed. A batch this near its end is finished, since its state is costly to store.
-)
+_GRACE = 0.5  # of the time allowed. A batch this near its end is finished: its state is costly to store.
 
 
 class Part(NamedTuple):
