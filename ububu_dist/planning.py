@@ -29,8 +29,8 @@ _TIMED_LEVEL = 6  # deep enough that a lone chain is not padded to a batch
 _LAPTOP_CORES = 16  # up to here, idle cores are no waste worth a message
 _CPU_START_SECONDS = 3.0  # about what a core takes to compile its kernels
 _TOO_SMALL = (
-    "This job is too small for {workers:,} {kind}: most of their time goes on starting up or waiting. "
-    "Set estimator.minutes to size the run to them."
+    "This job is too small for {workers:,} {kind}: most of the time goes on starting up or waiting. "
+    "Set estimator.minutes to size the run to the workers."
 )
 
 

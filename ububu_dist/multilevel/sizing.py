@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 _FREE_PADDING = 0.5  # of the floor: a narrower batch would save too little to be worth compiling
+_MOST_FREE_CHAINS = 64  # enough for the tails of one depth; more would slow the deepest, which all wait for
 _FREE_RUNGS = 8  # so that nearly all of a run's narrow ladders share one compiled shape
 
 
@@ -15,14 +16,17 @@ class Sizing(NamedTuple):
 
     def width(self, chains: int) -> int:
         """The power of two that so many chains are padded to."""
-        free = int(_FREE_PADDING * self.floor_seconds / self.step_seconds)
-        return min(max(1 << (chains - 1).bit_length(), 1 << max(free.bit_length() - 1, 0)), self.batch)
+        return min(max(1 << (chains - 1).bit_length(), 1 << max(self._free.bit_length() - 1, 0)), self.batch)
+
+    @property
+    def _free(self) -> int:
+        """The chains that cost next to nothing beside the floor."""
+        return min(int(_FREE_PADDING * self.floor_seconds / self.step_seconds), _MOST_FREE_CHAINS)
 
     def shape(self, rungs: int, chains: int) -> tuple[int, int]:
         """The rungs and chains that a batch is padded to."""
         capacity, width = 1 << (rungs - 1).bit_length(), self.width(chains)
-        mostly_floor = width * self.step_seconds <= _FREE_PADDING * self.floor_seconds
-        return max(capacity, _FREE_RUNGS) if mostly_floor and rungs > 1 else capacity, width
+        return max(capacity, _FREE_RUNGS) if width <= self._free and rungs > 1 else capacity, width
 
     def seconds(self, chains: int) -> float:
         """Of one step of them all, in as many batches as that takes."""
