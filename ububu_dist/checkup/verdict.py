@@ -15,6 +15,7 @@ from ububu_dist.multilevel.result import JSON_FORMAT
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where, open_pool
 from ububu_dist.runtime.pool import Place
+from ububu_dist.text import last_line
 
 # Of a kernel's moments, in the whitening's units. Sound ones are a hundred times closer.
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-11}
@@ -52,7 +53,7 @@ def judge(
 ) -> dict[str, Any]:
     """`share` is the part of its GPU that the worker has."""
     if isinstance(found, Exception):
-        cause = (str(found).strip().splitlines() or [type(found).__name__])[-1].rstrip(".")[:300]
+        cause = last_line(found)
         message = f"It failed: {cause}. Check its node's packages and memory, and any GPU with nvidia-smi."
         return place._asdict() | {"faults": [Notice("worker-failed", message)._asdict()]}
     # A result that is not finite is as wrong as can be, and JSON has no word for it.

@@ -95,9 +95,11 @@ class Modelled:
         return self._sizing.shape(kind.rungs, kind.chains), GPU_COMPILE_SECONDS
 
 
-def measure(plan: Plan, kinds: Iterable[Kind], pool: Workers, seconds: float = _PROBE_SECONDS) -> Measured:
+def measure(plan: Plan, kinds: Iterable[Kind], pool: Workers) -> Measured:
     glances = {kind: _glance(plan, kind) for kind in kinds}
-    works = [partial(_probe, glance, _example(plan, kind, seconds)) for kind, glance in glances.items()]
+    works = [
+        partial(_probe, glance, _example(plan, kind, _PROBE_SECONDS)) for kind, glance in glances.items()
+    ]
     probes = dict(zip(glances, pool.map(works), strict=True))
     # The probes have filled the compilation cache, so the run that follows pays less than they did.
     compiled = [kind for kind, probe in probes.items() if probe.first_use_seconds > _COMPILED_SECONDS]

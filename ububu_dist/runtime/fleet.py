@@ -18,7 +18,8 @@ from ububu_dist.multilevel.records import Notice
 from ububu_dist.runtime.environment import seconds_setting, worker_environment
 from ububu_dist.runtime.pool import Order
 from ububu_dist.runtime.session import Session
-from ububu_dist.runtime.worker import Greeting, Worker, last_line
+from ububu_dist.runtime.worker import Greeting, Worker
+from ububu_dist.text import last_line
 
 _SURVEY_SECONDS = 1.0
 _SLOW_START_SECONDS = 30.0

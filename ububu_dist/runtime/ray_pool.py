@@ -15,7 +15,8 @@ from ububu_dist.runtime.fleet import Fleet, Member
 from ububu_dist.runtime.ordering import assign
 from ububu_dist.runtime.pool import Done, Order, Place, T, Workers
 from ububu_dist.runtime.session import Session
-from ububu_dist.runtime.worker import DeviceFault, Reply, last_line
+from ububu_dist.runtime.worker import DeviceFault, Reply
+from ububu_dist.text import last_line
 
 if TYPE_CHECKING:
     from ububu_dist.sampling.engine import Engine

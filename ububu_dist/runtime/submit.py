@@ -17,7 +17,7 @@ from ububu_dist.errors import InputError, UbubuError
 from ububu_dist.job import Job
 from ububu_dist.runtime.bundle import JOB_FILE, LAUNCHER, RESULT_MARK, stage
 from ububu_dist.runtime.session import TOKEN_REMEDY
-from ububu_dist.runtime.worker import last_line
+from ububu_dist.text import last_line
 
 _POLL_SECONDS = 1.0
 _MOST_FAILED_POLLS = 15

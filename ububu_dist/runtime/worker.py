@@ -12,6 +12,7 @@ from ububu_dist.devices import Device
 from ububu_dist.errors import UbubuError
 from ububu_dist.runtime.environment import configure_worker, fit_gpu_memory
 from ububu_dist.runtime.pool import Place
+from ububu_dist.text import last_line
 
 if TYPE_CHECKING:
     from ububu_dist.sampling.engine import Engine
@@ -92,7 +93,3 @@ def _device_fault(error: BaseException | None) -> DeviceFault | None:
             return DeviceFault(text.strip().splitlines()[0][:300])
         error = error.__cause__ or error.__context__
     return None
-
-
-def last_line(error: Exception) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[-1].rstrip(".")[:300]

@@ -25,7 +25,7 @@ class Lanes:
         self, engine: Engine, settings: LadderSettings, form: Form, keys: np.ndarray, start: np.ndarray | None
     ) -> None:
         """Spare lanes repeat the last chain. On a CPU they keep no sums, since no shape is compiled there."""
-        self._engine, self._variant, self.count = engine, Variant.of(settings), len(keys)
+        self._engine, self._variant = engine, Variant.of(settings)
         self._form = form if engine.device.is_gpu else form._replace(chains=len(keys))
         self._keys = engine.upload(_padded(keys, form.width))
         start = None if start is None else _padded(start, form.width)
