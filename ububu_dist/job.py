@@ -2,9 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from numbers import Real
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+
+from ububu_dist.errors import InputError
 
 MAX_JOB_FILE_BYTES = 1 << 20
 MAX_DIMENSION = 5_000_000
@@ -16,7 +19,13 @@ MAX_CHAINS = 10**9
 MAX_REPLICATES = 10**6
 MAX_STEPS = 10**13
 MAX_MINUTES = 10**6
+DEFAULT_QUANTILES = (0.025, 0.5, 0.975)
+QUANTILE_RANGE = (0.01, 0.99)  # a grid reaches this far with room to spare
+AUTO_QUANTILE_OUTPUTS = 2_000  # with more, a cheap model's grids would take most of its time and storage
+MAX_QUANTILE_OUTPUTS = 100_000  # a batch then holds about a gigabyte
+GRID_POINTS = 20  # per output: a third of an sd apart, where interpolating errs by under 0.001 sd
 RUN_SIZES = ("replicates", "target_ess", "minutes")  # each of these keys sizes a run
+_PROBABILITY_DIGITS = 7  # as many as float32 has
 
 Gradients = Literal["exact", "svrg", "approx"]
 Precision = Literal["float32", "float64"]
@@ -134,10 +143,16 @@ class Estimator(Section):
     kick_limit: Positive | None = None
     rebound: bool | None = None
     thinning: Count | None = None
+    quantiles: list[float] | None = None
 
     @property
     def method(self) -> Method:
         return METHODS[self.gradients]
+
+    @field_validator("quantiles")
+    @classmethod
+    def _ascending_probabilities(cls, quantiles: list[float] | None) -> list[float] | None:
+        return quantiles and sorted(set(map(probability, quantiles)))
 
     @model_validator(mode="after")
     def _within_the_methods_bounds(self) -> Self:
@@ -205,6 +220,7 @@ class LadderSettings(Section):
     control_variates: bool
     dtype: Precision
     keep_draws: int = 0
+    quantiles: tuple[float, ...] = ()  # those that are listed; with none, no distribution function is kept
 
     @property
     def method(self) -> Method:
@@ -274,6 +290,17 @@ def _numbers(name: str, value: Any) -> Any:
     if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
         raise ValueError(f"{name} holds {value!r:.40}. Give a finite number, or an array of them.")
     return float(value)
+
+
+def probability(value: Any) -> float:
+    """One whose quantile can be given. Rounding lets (1 - 0.98)/2 be 0.01."""
+    least, most = QUANTILE_RANGE
+    if not isinstance(value, Real) or not least <= round(float(value), _PROBABILITY_DIGITS) <= most:
+        raise InputError(
+            f"There is no quantile at {value!r:.40}. Give a probability from {least} to {most}, such as "
+            "0.025 for 2.5%. Further out, estimate the probability of passing a threshold, as an observable."
+        )
+    return round(float(value), _PROBABILITY_DIGITS)
 
 
 def default_richardson(method: Method, level_decay: float) -> float:

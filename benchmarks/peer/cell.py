@@ -64,7 +64,7 @@ def _observe(target: Target, readout: Readout, control_variates: bool) -> Observ
 
     def observe(operands: Operands, z: Array, gradient: Array) -> Array:
         observer = programs.observer(operands, jnp.asarray(readout.centre[target.reported_parameters :]))
-        seen = observer.statistics(observer.observe(z, gradient if control_variates else None))
+        seen = observer.statistics(observer.observe(z, gradient if control_variates else None).observation)
         y, square, *rest = map(jnp.concatenate, zip(*seen, strict=True))
         if not control_variates:
             return jnp.stack([y, square])

@@ -53,7 +53,7 @@ def _compiled(programs: Programs) -> Callable[..., Any]:
         observer = programs.observer(operands, derived_centre)
 
         def observe(z: Array) -> Array:
-            return jnp.concatenate([y for (y,) in observer.observe(z, None)])
+            return jnp.concatenate([y for (y,) in observer.observe(z, None).observation])
 
         evaluate = functools.partial(programs.potential_and_gradient, operands)
         return run_rhmc(Dynamics(evaluate, observe, *tuning), keys, chains, *span)

@@ -11,7 +11,8 @@ from ububu_dist.kernels.flows import Flow, drift, rotate
 from ububu_dist.kernels.gradients import Anchor, Gradient
 from ububu_dist.kernels.loops import Loop
 from ububu_dist.kernels.noise import Moment, normal_pairs
-from ububu_dist.kernels.observation import Observation, Observer
+from ububu_dist.kernels.observation import Observation, Observer, Sight
+from ububu_dist.kernels.occupation import Occupation, occupy
 from ububu_dist.kernels.schedule import Action, Events
 
 
@@ -45,6 +46,7 @@ class Totals(NamedTuple):
 
     statistics: Observation
     mishaps: Mishaps
+    occupation: Occupation | None  # where the observer has a grid
 
 
 class Climb(NamedTuple):
@@ -90,11 +92,19 @@ def run_ladder(parts: Parts, loop: Loop | None, program: Program, keys: Array, c
             return _put(total, event.rung, total[event.rung] + value)
 
         observed = jax.tree.map(
-            lambda value: jnp.where(event.observed, value, 0), parts.observer.statistics(seen)
+            lambda value: jnp.where(event.observed, value, 0), parts.observer.statistics(seen.observation)
         )
         possible = zip(totals.mishaps, mishaps, Mishaps(parts.tamed, parts.rebound), strict=True)
         counts = Mishaps(*(add(total, new) if can else total for total, new, can in possible))
-        return Climb(state, Totals(jax.tree.map(add, totals.statistics, observed), counts), done + 1)
+        occupation = totals.occupation
+        if parts.observer.grid is not None and list(actions) != [Action.OBSERVE]:
+            # The Laplace level 0 must have the mean of the independent draws that are its own term.
+            joined = event.action != int(Action.ROTATE)
+            own = jax.tree.map(lambda field: field[event.rung], occupation)
+            own = occupy(own, parts.observer.grid, seen.values, event.traced > 0, joined)
+            occupation = jax.tree.map(lambda field, new: _put(field, event.rung, new), occupation, own)
+        statistics = jax.tree.map(add, totals.statistics, observed)
+        return Climb(state, Totals(statistics, counts, occupation), done + 1)
 
     def any_event(_: Array, carry: tuple[Climb, Array]) -> tuple[Climb, Array]:
         climb = advance(*carry, parts.actions)
@@ -142,7 +152,7 @@ def rebound(rung: Rungs, outside: Array) -> Rungs:
     return rung._replace(velocity=jnp.where(leaving[..., None], -rung.velocity, rung.velocity))
 
 
-Acted = tuple[Rungs, Observation, Mishaps]
+Acted = tuple[Rungs, Sight, Mishaps]
 
 
 def _act(
@@ -151,8 +161,9 @@ def _act(
     step_size, none = program.step_sizes[event.rung], Mishaps(*[jnp.zeros(len(rung.position), bool)] * 2)
 
     def settle(moved: Rungs, gradient: Array, seen: Array, mishaps: Mishaps = none) -> Acted:
-        if parts.control_variates:
-            return moved, jax.vmap(parts.observer.observe)(seen, gradient), mishaps
+        if parts.control_variates or parts.observer.grid is not None:
+            used = gradient if parts.control_variates else None
+            return moved, jax.vmap(parts.observer.observe)(seen, used), mishaps
         return moved, _nothing_seen(parts, moved.position), mishaps
 
     def kicked(rung: Rungs, gradient: Array, anchor: Anchor) -> Acted:
@@ -190,7 +201,7 @@ def _act(
     return lax.switch(chosen, [branches[action] for action in actions], rung)  # one action is no branch
 
 
-def _nothing_seen(parts: Parts, position: Array) -> Observation:
+def _nothing_seen(parts: Parts, position: Array) -> Sight:
     shapes = jax.eval_shape(
         jax.vmap(lambda z: parts.observer.observe(z, z if parts.control_variates else None)), position
     )

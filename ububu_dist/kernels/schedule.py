@@ -35,6 +35,7 @@ class Events(NamedTuple):
     rung: np.ndarray
     depth: np.ndarray  # levels between that rung and the finest
     observed: np.ndarray  # 1 if the action's observation counts
+    traced: np.ndarray  # 1 at a rung's own steps within the window, which its occupation is made from
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,11 @@ class Schedule:
             return np.array([math.pi / 2])  # a quarter turn swaps in the fresh velocity
         return self.settings.step_size / 2.0 ** np.arange(self.level, self.finest + 1)
 
+    def traced_per_observation(self) -> np.ndarray:
+        """For each rung. Without control variates, moments are observed once a unit."""
+        alike = self.settings.control_variates or self.settings.thinning is not None
+        return np.ones(self.rungs, np.int64) if alike else 1 << np.arange(self.level, self.finest + 1)
+
     def events(self, after: int, until: int) -> Events:
         """The events at ticks after+1 to until. They do not depend on where a run is cut."""
         tick = np.arange(after, until + 1)
@@ -120,7 +126,7 @@ class Schedule:
         needed = (action != Action.IDLE) | at_unit_end | np.isin(tick, stops)
         needed[0] |= after == 0
         span = np.where(np.roll(needed, 1), 1, 2)
-        observed = (action != Action.IDLE) & watched & self.settings.control_variates
+        traced = (action != Action.IDLE) & watched
         moving = (tick[:, None] <= self.starts()).sum(axis=1)
 
         # The end of a unit takes one event per rung, all but the first with no flow.
@@ -137,7 +143,8 @@ class Schedule:
             action=np.where(at_unit_end[at], Action.OBSERVE, action[at]),
             rung=np.where(at_unit_end[at], repeat, rung[at]),
             depth=depth[at],
-            observed=(observed | at_unit_end)[at].astype(np.int64),
+            observed=(traced & self.settings.control_variates | at_unit_end)[at].astype(np.int64),
+            traced=traced[at].astype(np.int64),
         )
 
     def _midpoint_action(self, tick: np.ndarray, rung: np.ndarray, depth: np.ndarray) -> np.ndarray:

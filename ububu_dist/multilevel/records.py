@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_CURVES = "curves_"
+_CURVES, _GRID = "curves_", "grid_"
 
 
 class Notice(NamedTuple):
@@ -15,6 +15,24 @@ class Notice(NamedTuple):
 
     def __str__(self) -> str:
         return f"Warning [{self.code}]: {self.message}"
+
+
+class Grid(NamedTuple):
+    """Where each output's distribution function is estimated. Outputs are along the last axis."""
+
+    points: np.ndarray  # [GRID_POINTS, outputs], ascending
+    atoms: np.ndarray  # between each two points, the one value that an output takes there; or NaN
+    whole: np.ndarray  # 1 for an output that takes only whole numbers
+    lump: np.ndarray  # the largest probability of any other single value
+
+    @classmethod
+    def smooth(cls, points: np.ndarray) -> "Grid":
+        return cls(points, np.full_like(points[1:], np.nan), *np.zeros((2, points.shape[1])))
+
+    @property
+    def discrete(self) -> np.ndarray:
+        """Which outputs take some value with a probability of its own."""
+        return (self.whole > 0) | ~np.isnan(self.atoms).all(axis=0)
 
 
 class Readout(NamedTuple):
@@ -29,6 +47,7 @@ class Readout(NamedTuple):
     curves: dict[str, np.ndarray] | None = None  # the fields of a transport's `Curves`
     constant: np.ndarray | None = None  # 1 for an output that no parameter changes
     mismatch: np.ndarray | None = None  # the part of `rounding` that is due to a solver, or to a slight jump
+    grid: Grid | None = None
 
     @classmethod
     def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
@@ -38,14 +57,17 @@ class Readout(NamedTuple):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         plain = {key: value for key, value in self._asdict().items() if isinstance(value, np.ndarray)}
-        return plain | {_CURVES + key: value for key, value in (self.curves or {}).items()}
+        groups = {_CURVES: self.curves or {}, _GRID: self.grid._asdict() if self.grid else {}}
+        return plain | {name + key: value for name, group in groups.items() for key, value in group.items()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Readout":
-        curves = {
-            key.removeprefix(_CURVES): value for key, value in arrays.items() if key.startswith(_CURVES)
-        }
-        return cls._make(map((arrays | {"curves": curves or None}).get, cls._fields))
+        curves, grid = (
+            {key.removeprefix(name): value for key, value in arrays.items() if key.startswith(name)}
+            for name in (_CURVES, _GRID)
+        )
+        groups = {"curves": curves or None, "grid": Grid(**grid) if grid else None}
+        return cls._make(map((arrays | groups).get, cls._fields))
 
     @property
     def constants(self) -> np.ndarray:
@@ -87,6 +109,9 @@ class TaskResult(NamedTuple):
     draws: Draws | None = None
     tamed: tuple[int, ...] = ()  # kicks of each rung, over all chains; format 1 has none
     outside: tuple[int, ...] = ()  # likewise, those that found the chain outside the support
+    # [2, points, outputs]: over all its chains, the sums of their shares of time above the grid, and of
+    # their squares. It has no rows for replicates, which would make it many times the size of the rest.
+    shares: np.ndarray | None = None
 
 
 class Checkpoint(NamedTuple):

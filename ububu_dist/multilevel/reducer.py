@@ -1,11 +1,13 @@
 """From task results to S(c_R) and its error, holding one set of moments per term."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
+from ububu_dist.multilevel.distribution import Shares
 from ububu_dist.multilevel.moments import FIELDS, Moments, merge
 from ububu_dist.multilevel.plan import Plan, Task
 from ububu_dist.multilevel.records import TaskResult
@@ -66,6 +68,7 @@ class Reduction(NamedTuple):
     gradient_evaluations: dict[str, float]  # by term, over every finished task
     kicks: Kicks = Kicks()  # counted only where they are tamed
     strays: Kicks = Kicks()  # with those outside the support in place of the tamed; only where chains rebound
+    shares: Mapping[str, Shares] = MappingProxyType({})  # as `moments`, in a run with quantiles
 
 
 def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> Reduction:
@@ -75,6 +78,7 @@ def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> R
     """
     prefix = plan.complete_prefix(done)
     pooled: dict[str, Moments] = {}
+    shares: dict[str, Shares] = {}
     gradients = dict.fromkeys((term.name for term in plan.terms), 0.0)
     kicks, strays = _KickCounter(plan), _KickCounter(plan)
     for result in results:
@@ -84,8 +88,12 @@ def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> R
         strays.add(task, result.outside if plan.settings.rebound else ())
         gradients[name] += result.gradient_evaluations
         pool_prefix(pooled, name, result, prefix)
+        if result.shares is not None and (kept := int(result.sizes[result.replicates < prefix].sum())):
+            # A task's chains have one law, so its mean stands for those of them that are in the prefix.
+            shares[name] = Shares(kept, result.shares * (kept / result.sizes.sum())).plus(shares.get(name))
     moments = {name: pooled[name] for name in gradients if name in pooled}
-    return Reduction(prefix, moments, gradients, kicks.by_level(), strays.by_level())
+    shares = {name: shares[name] for name in gradients if name in shares}
+    return Reduction(prefix, moments, gradients, kicks.by_level(), strays.by_level(), shares)
 
 
 class _KickCounter:

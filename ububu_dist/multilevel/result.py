@@ -3,28 +3,32 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from html import escape
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
+from ububu_dist.errors import InputError
+from ububu_dist.job import DEFAULT_QUANTILES, QUANTILE_RANGE, probability
 from ububu_dist.multilevel.diagnostics import diagnose
+from ububu_dist.multilevel.display import as_html, as_text
+from ububu_dist.multilevel.distribution import Distribution, Quantile
 from ububu_dist.multilevel.layout import Layout, flat_names, unflatten
 from ububu_dist.multilevel.plan import Plan
+from ububu_dist.multilevel.quantiles import check_reach, percent, without_quantiles
 from ububu_dist.multilevel.records import Calibration, Notice
 from ububu_dist.multilevel.reducer import Estimates, Reduction, estimates
 from ububu_dist.multilevel.tail_reach import check_tail_reach
 from ububu_dist.multilevel.taming import check_taming
 from ububu_dist.multilevel.walls import allowing_for, check_walls, wall_bias
-from ububu_dist.text import printable
 
 if TYPE_CHECKING:
     import pandas
 
 JSON_FORMAT = 1
-_SHOWN_ROWS = 20
+_DRAWN_MARGIN = 0.15  # of the span of the quantiles that can be given, on either side
 Status = Literal["complete", "partial", "failed"]
+Estimand = Literal["mean", "sd"] | float
 
 
 class Seconds(NamedTuple):
@@ -55,6 +59,47 @@ class Result:
         bias = wall_bias(self.plan.settings, self.reduction.strays)
         return allowing_for(bias, found.without_noise(readout.constants))
 
+    @property
+    def has_quantiles(self) -> bool:
+        return self.calibration.readout.grid is not None
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        if self.calibration.readout.grid is None:
+            raise InputError(without_quantiles(len(self.names)).replace("\n", " "))
+        return Distribution(self.calibration.readout.grid, self.reduction.shares.values())
+
+    def flat_quantile(self, p: float) -> Quantile:
+        """In the order of `names`. Its errors have the floors that the means' have."""
+        p, moments = probability(p), self.estimates
+        found, constant = self.distribution.quantile(p), moments.sd == 0
+        walls = wall_bias(self.plan.settings, self.reduction.strays) * np.nan_to_num(moments.sd)
+        mcse = np.maximum(found.mcse, np.maximum(self.calibration.readout.rounding, walls))
+        own = moments.mean, moments.mcse, moments.dof
+        return Quantile(*np.where(constant, own, found._replace(mcse=mcse)))
+
+    @cached_property
+    def listed(self) -> dict[float, Quantile]:
+        """The quantiles of the tables."""
+        return {p: self.flat_quantile(p) for p in self.plan.settings.quantiles}
+
+    @property
+    def credible(self) -> tuple[float, float]:
+        """The probabilities at the ends of the interval that is drawn."""
+        listed = self.plan.settings.quantiles
+        ends = listed if listed and listed[0] < 0.5 < listed[-1] else DEFAULT_QUANTILES
+        return ends[0], ends[-1]
+
+    def span(self, output: int) -> tuple[float, float]:
+        """The range over which to draw an output's distribution."""
+        low, high = self._outermost[:, output]
+        return low - _DRAWN_MARGIN * (high - low), high + _DRAWN_MARGIN * (high - low)
+
+    @cached_property
+    def _outermost(self) -> np.ndarray:
+        found = np.array([self.flat_quantile(p).value for p in QUANTILE_RANGE])
+        return np.where(np.isnan(found), self.distribution.grid.points[[0, -1]], found)
+
     @cached_property
     def names(self) -> list[str]:
         return flat_names(self.layout)
@@ -72,8 +117,9 @@ class Result:
         shallow = check_tail_reach(self.plan, self.layout, self.reduction, self.estimates)
         tamed = check_taming(self.plan.settings, self.reduction, self.estimates)
         walls = check_walls(self.plan.settings, self.reduction.strays)
+        blank = check_reach(self.layout, self.listed if self.reduction.replicates > 1 else {})
         first_of_each: dict[str, Notice] = {}
-        for notice in (*self.notices, *self.calibration.notices, *walls, *tamed, *found, *shallow):
+        for notice in (*self.notices, *self.calibration.notices, *walls, *tamed, *found, *shallow, *blank):
             first_of_each.setdefault(notice.code, notice)
         return tuple(first_of_each.values())
 
@@ -97,9 +143,17 @@ class Result:
     def ess(self) -> dict[str, np.ndarray]:
         return unflatten(self.layout, self.estimates.ess)
 
+    def quantile(self, p: float) -> dict[str, np.ndarray]:
+        """The posterior's quantile at any probability from 0.01 to 0.99."""
+        return unflatten(self.layout, self.flat_quantile(p).value)
+
+    def quantile_mcse(self, p: float) -> dict[str, np.ndarray]:
+        """Its Monte Carlo error, with that of interpolating between the grid's points."""
+        return unflatten(self.layout, self.flat_quantile(p).mcse)
+
     @property
     def settings(self) -> dict[str, Any]:
-        return self.plan.settings.model_dump()
+        return self.plan.settings.model_dump(mode="json")
 
     @property
     def unbiased(self) -> bool:
@@ -109,17 +163,19 @@ class Result:
     def gradient_evaluations(self) -> float:
         return self.calibration.gradient_evaluations + sum(self.reduction.gradient_evaluations.values())
 
-    def interval(self, confidence: float = 0.95, of: Literal["mean", "sd"] = "mean") -> dict[str, np.ndarray]:
-        """Confidence intervals for the Monte Carlo error (not credible intervals), as [lower, upper]."""
+    def interval(self, confidence: float = 0.95, of: Estimand = "mean") -> dict[str, np.ndarray]:
+        """Confidence intervals for the Monte Carlo error (not credible intervals), as [lower, upper].
+
+        `of` is "mean", "sd" or a quantile's probability.
+        """
         return unflatten(self.layout, self._interval(confidence, of))
 
-    def _interval(self, confidence: float, of: str) -> np.ndarray:
-        if not 0 < confidence < 1 or of not in ("mean", "sd"):
-            raise ValueError('Give a confidence between 0 and 1, and of="mean" or of="sd".')
+    def _interval(self, confidence: float, of: Estimand) -> np.ndarray:
         found = self.estimates
-        value, error, dof = (
-            (found.mean, found.mcse, found.dof) if of == "mean" else (found.sd, found.sd_mcse, found.sd_dof)
-        )
+        moments = {"mean": (found.mean, found.mcse, found.dof), "sd": (found.sd, found.sd_mcse, found.sd_dof)}
+        if not 0 < confidence < 1 or (isinstance(of, str) and of not in moments):
+            raise ValueError('Give a confidence between 0 and 1, and of="mean", of="sd" or a probability.')
+        value, error, dof = moments[of] if isinstance(of, str) else self.flat_quantile(of)
         return value + np.outer([-1, 1], error * stdtrit(dof, (1 + confidence) / 2))
 
     def columns(self) -> dict[str, np.ndarray]:
@@ -130,6 +186,8 @@ class Result:
         }
         table["mean_mc_lower"], table["mean_mc_upper"] = self._interval(0.95, "mean")
         table["sd_mc_lower"], table["sd_mc_upper"] = self._interval(0.95, "sd")
+        for p, quantile in self.listed.items():
+            table[f"q{percent(p)}"], table[f"q{percent(p)}_mcse"] = quantile.value, quantile.mcse
         return table
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -193,25 +251,10 @@ class Result:
         return [*least.tolist(), *sorted(np.argsort(rank, kind="stable")[: most - worst].tolist())]
 
     def __repr__(self) -> str:
-        table, rest = self._excerpt()
-        return printable("\n".join([*self._headlines(), table.rename(index=printable).to_string(), *rest]))
+        return as_text(self)
 
     def _repr_html_(self) -> str:
-        table, rest = self._excerpt()
-        above, below = (
-            "".join(f"<p>{escape(line)}</p>" for line in part) for part in (self._headlines(), rest)
-        )
-        return above + table.to_html(float_format="{:.5g}".format) + below
-
-    def _excerpt(self) -> tuple["pandas.DataFrame", list[str]]:
-        rows = sorted(self.select_rows(_SHOWN_ROWS, worst=1))
-        left = len(self.names) - len(rows)
-        rest = [f"... and {left:,} more: to_pandas() has all."] if left else []
-        return self.to_pandas().iloc[rows, :6], rest
-
-    def _headlines(self) -> list[str]:
-        head = f"UBUBU result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"
-        return [head, *map(str, self.warnings)]
+        return as_html(self)
 
 
 def json_number(value: float) -> float | None:

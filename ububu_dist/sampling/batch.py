@@ -2,15 +2,17 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ububu_dist.errors import NumericalError
+from ububu_dist.job import GRID_POINTS
 from ububu_dist.kernels.gradients import ANCHOR_ARRAYS
 from ububu_dist.kernels.ladder import Mishaps, Program
 from ububu_dist.kernels.loops import Loop, cut_into_loops
+from ububu_dist.kernels.occupation import Occupation
 from ububu_dist.kernels.schedule import Action, Events, Schedule
 from ububu_dist.models.advice import support_remedy
 from ububu_dist.multilevel.sizing import Sizing
@@ -26,6 +28,13 @@ _EVENT_SLOTS = 2 * _MOST_TICKS
 
 class BlowUp(NumericalError):
     """A chain left the finite numbers."""
+
+
+class Reduced(NamedTuple):
+    """A finished batch."""
+
+    moments: list[tuple[int, int, np.ndarray]]  # each run of one label's label, size and moments
+    shares: list[tuple[int, np.ndarray]]  # each run of one owner's owner, and its sums
 
 
 class Batch:
@@ -72,6 +81,7 @@ class Batch:
             statistics=4 if settings.control_variates else 2,
             groups=tuple(filter(None, groups)),
             outputs=target.outputs,
+            points=GRID_POINTS if settings.quantiles else 0,
             dtype=settings.dtype,
         )
 
@@ -133,21 +143,30 @@ class Batch:
         self.gradient_evaluations += gradients
         self.engine.gradient_evaluations += gradients * len(self.keys)
 
+    @property
+    def _traced_steps(self) -> np.ndarray:
+        return self.observations * self.schedule.traced_per_observation()
+
+    def shares(self) -> np.ndarray:
+        """Of time above the grid since averages were last taken, [rungs, chains, points, outputs]."""
+        return self._fetch([lanes.shares(self._traced_steps) for lanes in self._lanes])
+
     def take_averages(self) -> np.ndarray:
         """Since the last call, [rungs, chains, statistic, outputs]: y, y², then their control variates."""
         observations, self.observations = self.observations, np.zeros_like(self.observations)
-        return self._fetch([lanes.take_averages(observations) for lanes in self._lanes])
+        averages = [lanes.averages(observations) for lanes in self._lanes]
+        for lanes in self._lanes:
+            lanes.clear()
+        return self._fetch(averages)
 
     def at_positions(self, program: Callable[[Any, Any], Any]) -> np.ndarray:
         """One of the engine's programs where the chains now stand."""
         return self._fetch([lanes.at_positions(program) for lanes in self._lanes])
 
-    def finish(
-        self, weights: np.ndarray, labels: np.ndarray
-    ) -> Callable[[], list[tuple[int, int, np.ndarray]]]:
-        """Queue the last checks and the reduction. `weights` are [chains, rungs], and `labels` ascend.
+    def finish(self, weights: np.ndarray, labels: np.ndarray, owners: np.ndarray) -> Callable[[], Reduced]:
+        """Queue the last checks and the reduction, and give a function that waits for them.
 
-        Gives a function that waits for them, and returns each run of one label's label, size and moments.
+        `weights` are [chains, rungs]. Moments are pooled by `labels` and shares by `owners`; both ascend.
         """
         target = self.engine.target
         known = target.reported_parameters if self.schedule.gaussian else 0
@@ -159,16 +178,25 @@ class Batch:
             lanes.moments(self.observations, weights[cut], run, known)
             for lanes, cut, (_, run, _) in zip(self._lanes, self._cuts, runs, strict=True)
         ]
+        shares = [
+            (present.tolist(), lanes.share_sums(self._traced_steps, weights[cut], owner, known))
+            for lanes, cut in zip(self._lanes, self._cuts, strict=True)
+            for present, owner in [np.unique(owners[cut], return_inverse=True)]
+            if self.settings.quantiles
+        ]
 
-        def read() -> list[tuple[int, int, np.ndarray]]:
+        def read() -> Reduced:
             self._check_finite()
             if confined:
                 self._check_support(np.isfinite(self._fetch(potentials)).all(axis=1), first)
-            return [
-                row
-                for (present, _, sizes), rows in zip(runs, jax.device_get(moments), strict=True)
-                for row in zip(present.tolist(), sizes.tolist(), rows, strict=False)
-            ]
+            return Reduced(
+                [
+                    row
+                    for (present, _, sizes), rows in zip(runs, jax.device_get(moments), strict=True)
+                    for row in zip(present.tolist(), sizes.tolist(), rows, strict=False)
+                ],
+                [row for present, rows in shares for row in zip(present, jax.device_get(rows), strict=False)],
+            )
 
         return read
 
@@ -176,6 +204,11 @@ class Batch:
         """A checkpoint for each share of the chains."""
         state = self._fetch([jax.tree.leaves(lanes.state) for lanes in self._lanes], axis=2)
         sums, mishaps = self._fetch([lanes.ledger.sums for lanes in self._lanes]), self.mishaps
+        occupation = {
+            name: self._fetch([getattr(lanes.ledger.occupation, name) for lanes in self._lanes])
+            for name in Occupation._fields
+            if self.settings.quantiles
+        }
         return [
             {
                 "tick": np.array([self.tick]),
@@ -184,6 +217,7 @@ class Batch:
                 "observations": self.observations.copy(),
                 "sums": sums[:, chains],
                 **Mishaps(*mishaps[:, :, chains].sum(axis=2))._asdict(),
+                **{name: array[:, chains] for name, array in occupation.items()},
             }
             for chains in shares
         ]
@@ -201,8 +235,11 @@ class Batch:
             for kind, name in enumerate(Mishaps._fields):
                 mishaps[kind, :, first] = share.get(name, 0)  # format 1 has none
             first += share["sums"].shape[1]
+        names = Occupation._fields if self.settings.quantiles else ()
+        occupation = [np.concatenate([share[name] for share in shares], axis=1) for name in names]
         for lanes, cut in zip(self._lanes, self._cuts, strict=True):
-            lanes.restore(state[:, :, cut], Ledger(sums[:, cut], mishaps[:, :, cut]))
+            own = Occupation(*(array[:, cut] for array in occupation)) if occupation else None
+            lanes.restore(state[:, :, cut], Ledger(sums[:, cut], mishaps[:, :, cut], own))
 
     def _fetch(self, pieces: list[Any], axis: int = 1) -> np.ndarray:
         """An array from each of the lanes, joined along the chains' axis, without spare rungs or chains."""

@@ -12,7 +12,7 @@ import numpy as np
 from ububu_dist.devices import Device, recognise, shaped_for
 from ububu_dist.errors import UbubuError
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.job import LadderSettings
+from ububu_dist.job import GRID_POINTS, LadderSettings
 from ububu_dist.kernels.curves import Curves
 from ububu_dist.models.host import to_device
 from ububu_dist.models.target import Target
@@ -77,10 +77,24 @@ class Engine:
         return self.readout.centre[self.target.reported_parameters :].astype(dtype)
 
     @property
+    def grid(self) -> np.ndarray:
+        """On the scale of the values that the kernel compares with it. Blank for the pilot's first chains."""
+        if self.readout.grid is None:
+            return np.zeros((GRID_POINTS, self.target.outputs))
+        offsets = np.arange(self.target.outputs) < self.target.reported_parameters
+        return self.readout.grid.points - offsets * self.readout.centre
+
+    @property
     def resident_readout(self) -> Readout:
-        if "readout" not in self._observing:
-            self._observing["readout"] = self.upload(self.readout._replace(curves=None))
-        return self._observing["readout"]
+        return self._resident("readout", lambda: self.upload(self.readout._replace(curves=None, grid=None)))
+
+    def resident_grid(self, dtype: str) -> Any:
+        return self._resident(f"grid {dtype}", lambda: self.upload(np.asarray(self.grid, dtype)))
+
+    def _resident(self, name: str, make: Callable[[], T]) -> T:
+        if name not in self._observing:
+            self._observing[name] = make()
+        return self._observing[name]
 
     @contextmanager
     def computing(self, dtype: str) -> Iterator[Operands]:
@@ -98,14 +112,15 @@ class Engine:
             yield self._operands[dtype]
 
     @contextmanager
-    def observing(self, dtype: str) -> Iterator[tuple[Operands, Any]]:
-        """As `computing`, with the control variates' curves, and the derived outputs at the centre."""
+    def observing(self, dtype: str, traced: bool = False) -> Iterator[tuple[Operands, Any]]:
+        """As `computing`, with the control variates' curves, any grid, and the centre's derived outputs."""
         with self.computing(dtype) as operands:
-            if dtype not in self._observing:
-                curves = None if self.readout.curves is None else Curves(**self.readout.curves)
-                self._observing[dtype] = to_device((curves, self.derived_centre(dtype)), dtype)
-            curves, derived_centre = self._observing[dtype]
-            yield operands._replace(curves=curves), derived_centre
+            stored = None if self.readout.curves is None else Curves(**self.readout.curves)
+            curves, derived_centre = self._resident(
+                dtype, lambda: to_device((stored, self.derived_centre(dtype)), dtype)
+            )
+            grid = self.resident_grid(dtype) if traced else None
+            yield operands._replace(curves=curves, grid=grid), derived_centre
 
     def upload(self, arrays: T) -> T:
         """To a GPU, each in its own dtype. A CPU reads NumPy's arrays where they are."""

@@ -6,13 +6,14 @@ Methods queue work and return at once. What they give is still on the device, un
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
 from ububu_dist.job import LadderSettings
 from ububu_dist.kernels.ladder import Climb, Program, Rungs
 from ububu_dist.kernels.loops import Loop
-from ububu_dist.sampling import ledger
+from ububu_dist.sampling import ledger, occupancy
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.ledger import Form, Ledger
 from ububu_dist.sampling.programs import Variant
@@ -38,10 +39,11 @@ class Lanes:
     def step(self, program: Program, loops: Sequence[Loop | None]) -> None:
         engine, form = self._engine, self._form
         # Only the loop that takes any event has a use for the program's first, idle one.
+        done = int(loops[0] is not None)
         climb = Climb(
-            self._rungs, *engine.in_float64(ledger.blank, form=form, done=int(loops[0] is not None))
+            self._rungs, *engine.in_float64(ledger.blank, self._ledger.occupation, form=form, done=done)
         )
-        with engine.observing(form.dtype) as (operands, derived_centre):
+        with engine.observing(form.dtype, self._variant.traced) as (operands, derived_centre):
             for loop in loops:
                 climb = engine.programs.ladder(
                     self._variant, loop, operands, derived_centre, program, self._keys, climb
@@ -58,7 +60,7 @@ class Lanes:
         if not self._marked:
             return
         engine, form, count = self._engine, self._form, self._engine.upload(np.int32(len(self._marked)))
-        with engine.observing(form.dtype) as (operands, derived_centre):
+        with engine.observing(form.dtype, self._variant.traced) as (operands, derived_centre):
             if engine.device.is_gpu:
                 pieces = [[lax.index_in_dim(self._marked[0], rung)] for rung in range(form.rungs)]
             else:
@@ -89,10 +91,27 @@ class Lanes:
                 for at in range(self._form.rungs)
             ]
 
-    def take_averages(self, observations: np.ndarray) -> Any:
+    def averages(self, observations: np.ndarray) -> Any:
         engine, sums = self._engine, self._ledger.sums
-        self._ledger = self._ledger._replace(sums=engine.in_float64(ledger.opened, form=self._form).sums)
         return engine.in_float64(ledger.averages, sums, observations, engine.resident_readout.jacobian_norm)
+
+    def shares(self, steps: np.ndarray) -> Any:
+        grid = self._engine.resident_grid(self._form.dtype)
+        return self._engine.in_float64(occupancy.averages, self._ledger.occupation, grid, steps)
+
+    def clear(self) -> None:
+        """Begin a new window."""
+        fresh = self._engine.in_float64(ledger.opened, form=self._form)
+        self._ledger = fresh._replace(mishaps=self._ledger.mishaps)
+
+    def share_sums(self, steps: np.ndarray, weights: np.ndarray, owner: np.ndarray, known: int) -> Any:
+        """A row for each `owner` of chains, numbered from 0, and perhaps spare rows after them."""
+        engine, chains = self._engine, self._form.chains
+        members = np.zeros((1 << int(owner[-1]).bit_length(), chains))
+        members[owner, np.arange(len(owner))] = 1
+        laplace = engine.resident_grid("float64"), engine.resident_readout.jacobian_norm
+        found, weights = self.shares(steps), _padded(weights, chains)
+        return engine.in_float64(occupancy.sums, found, weights, members, *laplace, known=known)
 
     def moments(self, observations: np.ndarray, weights: np.ndarray, run: np.ndarray, known: int) -> Any:
         """A row for each `run` of chains, numbered from 0, and perhaps spare rows after them."""
@@ -123,7 +142,10 @@ class Lanes:
         """`state` is [field, rungs, chains, dimension]."""
         form = self._form
         position, velocity, *anchor = _padded(_padded(state, form.capacity, 1), form.width, 2)
-        saved = Ledger(_padded(saved.sums, form.chains, 1), _padded(saved.mishaps, form.chains, 2))
+        sums, occupation = jax.tree.map(
+            lambda array: _padded(array, form.chains, 1), (saved.sums, saved.occupation)
+        )
+        saved = Ledger(sums, _padded(saved.mishaps, form.chains, 2), occupation)
         self._rungs, self._ledger = self._engine.upload((Rungs(position, velocity, tuple(anchor)), saved))
 
 

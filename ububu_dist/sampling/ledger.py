@@ -4,6 +4,7 @@ Each function takes its array library first: `Engine.in_float64` gives it NumPy 
 compiling, and JAX on a GPU, where the arrays then never leave the device.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,11 @@ import numpy as np
 from ububu_dist.kernels.ladder import Climb, Mishaps, Rungs, Totals
 from ububu_dist.kernels.noise import start_normals
 from ububu_dist.kernels.observation import Observation
+from ububu_dist.kernels.occupation import Occupation
 from ububu_dist.multilevel.moments import Moments, products
 from ububu_dist.multilevel.records import Readout
+from ububu_dist.sampling import occupancy
+from ububu_dist.sampling.programs import Observed
 
 
 class Form(NamedTuple):
@@ -28,12 +32,14 @@ class Form(NamedTuple):
     statistics: int
     groups: tuple[int, ...]  # the outputs in each group that the kernel sums
     outputs: int
+    points: int  # of each output's grid, if it has one
     dtype: str
 
 
 class Ledger(NamedTuple):
     sums: Any  # [rungs, chains, statistic, outputs]
     mishaps: Any  # [Mishaps, rungs, chains]
+    occupation: Occupation | None
 
 
 def started(numpy: Any, keys: Any, start: Any, *, form: Form, drawn: bool) -> Rungs:
@@ -49,28 +55,38 @@ def started(numpy: Any, keys: Any, start: Any, *, form: Form, drawn: bool) -> Ru
 def opened(numpy: Any, *, form: Form) -> Ledger:
     lanes = (form.rungs, form.chains)
     sums = numpy.zeros((*lanes, form.statistics, form.outputs))
-    return Ledger(sums, numpy.zeros((len(Mishaps._fields), *lanes), np.int64))
+    occupation = occupancy.opened(numpy, lanes, form.points, form.outputs, form.dtype) if form.points else None
+    return Ledger(sums, numpy.zeros((len(Mishaps._fields), *lanes), np.int64), occupation)
 
 
-def blank(numpy: Any, *, form: Form, done: int) -> tuple[Totals, Any]:
+def blank(numpy: Any, kept: Occupation | None, *, form: Form, done: int) -> tuple[Totals, Any]:
     """The rest of a `Climb`, at the start of a program."""
     lanes = (form.capacity, form.width)
     statistics = tuple((numpy.zeros((*lanes, size), form.dtype),) * form.statistics for size in form.groups)
     counts = Mishaps(*[numpy.zeros(lanes, np.int32)] * len(Mishaps._fields))
-    return Totals(statistics, counts), numpy.asarray(done, np.int32)
+    occupation = occupancy.resumed(numpy, kept, lanes) if kept and form.groups else None
+    return Totals(statistics, counts, occupation), numpy.asarray(done, np.int32)
 
 
 def with_climb(numpy: Any, ledger: Ledger, climb: Climb) -> Ledger:
     rungs, chains = ledger.sums.shape[:2]
-    statistics, counts = jax.tree.map(lambda total: total[:rungs, :chains], climb.totals)
+    statistics, counts, occupation = jax.tree.map(lambda total: total[:rungs, :chains], climb.totals)
     sums = ledger.sums + _joined(numpy, statistics) if statistics else ledger.sums
-    return Ledger(sums, ledger.mishaps + numpy.stack(counts))
+    kept = ledger.occupation
+    if kept and occupation:
+        kept = Occupation(kept.above + occupation.above, occupation.last)
+    return Ledger(sums, ledger.mishaps + numpy.stack(counts), kept)
 
 
-def with_observations(numpy: Any, ledger: Ledger, found: list[list[Observation]]) -> Ledger:
-    """`found` has, for each rung, its chains' statistics in pieces."""
-    by_rung = [numpy.concatenate([_joined(numpy, piece) for piece in pieces]) for pieces in found]
-    return ledger._replace(sums=ledger.sums + numpy.stack(by_rung))
+def with_observations(numpy: Any, ledger: Ledger, found: list[list[Observed]]) -> Ledger:
+    """`found` has, for each rung, its chains' sums in pieces."""
+
+    def whole(part: Callable[[Observed], Any]) -> Any:
+        return numpy.stack([numpy.concatenate([part(piece) for piece in pieces]) for pieces in found])
+
+    if kept := ledger.occupation:
+        kept = kept._replace(above=kept.above + whole(lambda piece: piece.above))
+    return Ledger(ledger.sums + whole(lambda piece: _joined(numpy, piece.statistics)), ledger.mishaps, kept)
 
 
 def _joined(numpy: Any, statistics: Observation) -> Any:

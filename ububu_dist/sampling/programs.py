@@ -32,6 +32,7 @@ class Operands(NamedTuple):
     whitening: Whitening
     arrays: Any
     curves: Curves | None = None
+    grid: Array | None = None
 
     @classmethod
     def of(cls, geometry: Geometry, target: Target, device: Device = CPU) -> "Operands":
@@ -51,6 +52,7 @@ class Variant(NamedTuple):
     tamed: bool
     rebound: bool
     thinned: bool
+    traced: bool
 
     @classmethod
     def of(cls, settings: LadderSettings) -> "Variant":
@@ -61,7 +63,15 @@ class Variant(NamedTuple):
             settings.kick_limit is not None,
             settings.rebound,
             settings.thinning is not None,
+            bool(settings.quantiles),
         )
+
+
+class Observed(NamedTuple):
+    """Of thinned outputs, for each chain."""
+
+    statistics: Observation
+    above: Array | None  # each point of the grid
 
 
 class Programs:
@@ -97,6 +107,7 @@ class Programs:
             derived_centre,
             lambda offset: target.derived_slope(operands.centre, offset, arrays),
             operands.curves,
+            operands.grid,
         )
 
     def parts(self, variant: Variant, operands: Operands, derived_centre: Array, rungs: int) -> Parts:
@@ -105,7 +116,7 @@ class Programs:
         if METHODS[variant.gradients].laplace_base:
             actions += [Action.ESTIMATE, Action.ROTATE]
         if variant.thinned:
-            observer = observer._replace(parameters=False, derived=None)
+            observer = observer._replace(parameters=False, derived=None, grid=None)
         elif not variant.control_variates:
             actions += [Action.OBSERVE]
         estimator = self._estimator(variant, operands, rungs)
@@ -144,18 +155,20 @@ class Programs:
 
     def _observe(
         self, variant: Variant, operands: Operands, derived_centre: Array, positions: Array, count: Array
-    ) -> Observation:
-        """Statistics summed over the first `count` of some positions, [marks, chains, dimension]."""
+    ) -> Observed:
+        """Sums over the first `count` of some positions, [marks, chains, dimension]."""
         observer = self.observer(operands, derived_centre)
 
         @jax.vmap
-        def statistics(z: Array) -> Observation:
+        def statistics(z: Array) -> Observed:
             gradient = (self._gradient_inside if variant.rebound else self.gradient)(operands, z)
             if variant.rebound:
                 z, gradient = as_seen(z, gradient)[:2]
-            return observer.statistics(observer.observe(z, gradient if variant.control_variates else None))
+            observation, values = observer.observe(z, gradient if variant.control_variates else None)
+            above = None if values is None else (values > operands.grid).astype(z.dtype)
+            return Observed(observer.statistics(observation), above)
 
-        def add(at: Array, totals: Observation) -> Observation:
+        def add(at: Array, totals: Observed) -> Observed:
             return jax.tree.map(jnp.add, totals, statistics(positions[at]))
 
         if len(positions) == 1:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job import GRID_POINTS, Settings
 from ububu_dist.kernels.ladder import Mishaps
 from ububu_dist.multilevel.moments import FIELDS, Moments, merge
 from ububu_dist.multilevel.plan import Task
@@ -21,6 +21,7 @@ class Tally:
         self.moments = np.zeros((len(self.replicates), len(FIELDS), outputs))
         self.gradient_evaluations = np.zeros(1)
         self.tamed, self.outside = np.zeros((len(Mishaps._fields), task.rungs), np.int64)
+        self.shares = np.zeros((2, GRID_POINTS if settings.quantiles else 0, outputs))
         shape = (len(task.chains), task.rungs, settings.keep_draws, outputs)
         self.draws = np.zeros(shape, settings.dtype)
 
@@ -40,7 +41,7 @@ class Tally:
         self.outside += mishaps.outside
 
     def save(self) -> dict[str, np.ndarray]:
-        names = ("sizes", "moments", "gradient_evaluations", "tamed", "outside", "draws")
+        names = ("sizes", "moments", "gradient_evaluations", "tamed", "outside", "shares", "draws")
         arrays = {name: getattr(self, name) for name in names}
         return {f"tally_{name}": array for name, array in arrays.items() if array.size}
 
@@ -53,7 +54,8 @@ class Tally:
         gradients = float(self.gradient_evaluations[0])
         draws = self._draws() if self.kept else None
         counts = tuple(self.tamed.tolist()), tuple(self.outside.tolist())
-        return TaskResult(self.task.id, self.replicates, self.sizes, self.moments, gradients, draws, *counts)
+        found = self.replicates, self.sizes, self.moments, gradients, draws
+        return TaskResult(self.task.id, *found, *counts, self.shares if self.shares.size else None)
 
     def _draws(self) -> Draws:
         task = self.task

@@ -19,6 +19,7 @@ from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.ledger import laplace_moments
+from ububu_dist.sampling.occupancy import laplace_shares
 from ububu_dist.sampling.tally import Tally
 from ububu_dist.streams import Stream, chain_keys
 
@@ -180,10 +181,14 @@ class _Shift:
             for share, cut, offset in zip(shares, cuts, offsets, strict=False)
         ]
         weights = np.concatenate([share.tally.weights[share.places] for share in shares])
-        rows = batch.finish(weights, np.concatenate(labels))
+        owners = np.repeat(np.arange(len(shares)), [share.size for share in shares])
+        reduced = batch.finish(weights, np.concatenate(labels), owners)
 
         def read() -> None:
-            for label, size, moments in rows():
+            found = reduced()
+            for number, sums in found.shares:
+                shares[number].tally.shares += sums
+            for label, size, moments in found.moments:
                 owner = np.searchsorted(offsets, label, side="right") - 1
                 shares[owner].tally.add(label - offsets[owner], Moments(size, moments))
             mishaps = batch.mishaps
@@ -211,4 +216,7 @@ class _Shift:
         edges = np.append(tally.replicates, tally.replicates[-1] + 1) * copies
         tally.sizes = np.diff(np.clip(edges, chains[0], chains[-1] + 1))
         tally.moments[:] = Moments.of(laplace_moments(np, self._engine.readout)[None]).values
+        if self._work.settings.quantiles:
+            exact = laplace_shares(np, self._engine.grid, self._engine.readout.jacobian_norm)
+            tally.shares[:] = len(chains) * np.stack([exact, exact**2])
         return tally.result()

@@ -52,7 +52,8 @@ _PER_TASK = (
     | dict.fromkeys(_COUNTS, pa.string())
 )
 _PER_ROW = {"replicate": pa.int32(), "size": pa.int32(), "output": pa.int32()}
-_SCHEMA = pa.schema(_PER_TASK | _PER_ROW | dict.fromkeys(FIELDS, pa.float64()))
+_SHARES, _SHARE_TYPE = "shares", "<f8"  # an output's sums as raw bytes, in the task's first replicate alone
+_SCHEMA = pa.schema(_PER_TASK | _PER_ROW | dict.fromkeys(FIELDS, pa.float64()) | {_SHARES: pa.binary()})
 _RESULT_COLUMNS = ["gradient_evaluations", "replicate", "size", *FIELDS]
 
 
@@ -73,9 +74,8 @@ def read_index(folder: Folder, name: str) -> FileIndex:
 def read_results(folder: Folder, name: str, index: FileIndex, outputs: int) -> Iterator[TaskResult]:
     """Between results, this keeps no file open and no large result in memory."""
     for number, group in enumerate(index.groups):
-        waiting = _results(_read_group(folder, name, number, [*_RESULT_COLUMNS, *_COUNTS]), group, outputs)[
-            ::-1
-        ]
+        columns = [*_RESULT_COLUMNS, *_COUNTS, _SHARES]
+        waiting = _results(_read_group(folder, name, number, columns), group, outputs)[::-1]
         while waiting:
             yield waiting.pop()
 
@@ -127,7 +127,24 @@ def _table(plan: Plan, group: list[Finished]) -> pa.Table:
     ]
     for field in range(len(FIELDS)):
         columns.append(np.concatenate([result.moments[:, field] for result in results]).ravel())
+    columns.append(pa.chunked_array([part for item in group for part in _encode_shares(item)], pa.binary()))
     return pa.table(columns, schema=_SCHEMA)
+
+
+def _encode_shares(item: Finished) -> Iterator[pa.Array]:
+    shares, filled = item.result.shares, 0
+    if shares is not None:
+        rows = np.ascontiguousarray(np.moveaxis(shares, -1, 0), _SHARE_TYPE)
+        filled, kind = len(rows), pa.binary(rows[0].nbytes)
+        yield pa.Array.from_buffers(kind, filled, [None, pa.py_buffer(rows)]).cast(pa.binary())
+    yield pa.nulls(_rows(item) - filled, pa.binary())
+
+
+def _decode_shares(table: pa.Table, first: int, outputs: int) -> np.ndarray | None:
+    if _SHARES not in table.column_names or not table[_SHARES][first].is_valid:
+        return None
+    raw = b"".join(table[_SHARES].slice(first, outputs).to_pylist())
+    return np.moveaxis(np.frombuffer(raw, _SHARE_TYPE).reshape(outputs, 2, -1), 0, -1)
 
 
 def _read_group(folder: Folder, name: str, number: int, columns: list[str]) -> pa.Table:
@@ -148,7 +165,8 @@ def _results(table: pa.Table, group: list[tuple[int, int]], outputs: int) -> lis
             table[name][start * outputs].as_py() if name in table.column_names else "" for name in _COUNTS
         )
         kicks = (tuple(map(int, text.split())) for text in texts)
-        spent = float(gradients[start, 0])
-        results.append(TaskResult(task, next(counts), next(counts), moments[own], spent, None, *kicks))
+        found = next(counts), next(counts), moments[own], float(gradients[start, 0]), None
+        shares = _decode_shares(table, start * outputs, outputs)
+        results.append(TaskResult(task, *found, next(kicks), next(kicks), shares))
         start = own.stop
     return results

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ububu_dist.job import LadderSettings, Settings
+from ububu_dist.job import AUTO_QUANTILE_OUTPUTS, DEFAULT_QUANTILES, Estimator, LadderSettings, Settings
 from ububu_dist.multilevel.diagnostics import decay_allowance, decay_ratio, slow_decay_notice
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.tuning.contraction import Contraction
@@ -14,9 +14,10 @@ from ububu_dist.tuning.variances import Variances
 
 _MOST_POINTS = 32
 _FIRST_ORDER, _SLOWEST_AT_KINKS = 4.0, 3.0
+_OCCUPATION = 8.0  # a straight line misses the path by h^1.5, and so a crossing's time
 
 
-def density_decay(lab: Laboratory, settings: LadderSettings) -> float:
+def density_decay(lab: Laboratory, settings: LadderSettings | Estimator) -> float:
     """The factor by which Var D_l falls per level at the deepest levels, for smooth outputs."""
     # A step times the crossing of a kink only to within its own length, so the error is of first order.
     return min(settings.method.variance_decay, _FIRST_ORDER if lab.roughness.kinked else math.inf)
@@ -41,6 +42,26 @@ def variance_decay(
         if settings.control_variates and not settings.thinning
         else math.sqrt(smooth)
     )
+
+
+def quantile_decay(lab: Laboratory, smooth: float, thinned: bool) -> float:
+    """The same for distribution functions, given that of smooth outputs."""
+    if thinned:
+        return math.sqrt(smooth)
+    grid = lab.readout.grid
+    # A line that leaves an atom is off it at once, wherever in the step the path leaves it.
+    atoms = grid is not None and (grid.discrete & ~grid.whole.astype(bool) & ~lab.readout.constants).any()
+    return min(smooth, _FIRST_ORDER if atoms else _OCCUPATION)
+
+
+def choose_quantiles(lab: Laboratory, estimator: Estimator) -> list[float]:
+    """Unless the job says, the usual ones, where they are cheap and leave φ_N room."""
+    if estimator.quantiles is not None:
+        return estimator.quantiles
+    smooth, thinned = density_decay(lab, estimator), bool(estimator.thinning or lab.cost.thinned_seconds)
+    decay = quantile_decay(lab, smooth, thinned)
+    suited = decay >= _FIRST_ORDER and decay > (estimator.level_decay or 0)
+    return list(DEFAULT_QUANTILES) if suited and lab.target.outputs <= AUTO_QUANTILE_OUTPUTS else []
 
 
 def _has_jumps(lab: Laboratory, settings: LadderSettings, found: Exploration, measured: Variances) -> bool:

@@ -70,7 +70,9 @@ def level_zero(
         kick_limit=kick_limit,
         rebound=rebounds(lab, estimator),
         thinning=1 if lab.cost.thinned_seconds or estimator.thinning else None,
-        control_variates=estimator.control_variates,  # as in the run, so that it shares their compiled code
+        # These two are as in the run, so that it shares their compiled code.
+        control_variates=estimator.control_variates,
+        quantiles=tuple(estimator.quantiles or ()),
         dtype=lab.dtype,
     )
 

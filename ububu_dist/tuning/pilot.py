@@ -17,8 +17,9 @@ from ububu_dist.tuning.allocation import DEFAULT_REPLICATES, MOST_CHAINS, Outloo
 from ububu_dist.tuning.bench import Bench
 from ububu_dist.tuning.constants import find_constants
 from ububu_dist.tuning.contraction import measure_contraction
-from ububu_dist.tuning.decay import check_decay, steepest_level_decay, variance_decay
+from ububu_dist.tuning.decay import check_decay, choose_quantiles, steepest_level_decay, variance_decay
 from ububu_dist.tuning.exploration import explore
+from ububu_dist.tuning.grids import with_grid
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.precision import choose_dtype, rounding_floor
 from ububu_dist.tuning.readout import with_readout
@@ -43,6 +44,7 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
         Laboratory.open(Bench(pool, seed), model, choice.geometry, choice.roughness), estimator.dtype
     )
     lab.compile_ahead()
+    estimator = estimator.model_copy(update={"quantiles": choose_quantiles(lab, estimator)})
     chains = 1 << int(np.clip(math.log2(_CHAIN_SECONDS / lab.cost.seconds), 2, 6))
 
     found = explore(with_readout(lab, estimator.control_variates), estimator, max(chains, 8))
@@ -60,8 +62,12 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
     if estimator.target_ess is None:
         run = (estimator.chains or MOST_CHAINS) * (estimator.replicates or DEFAULT_REPLICATES)
         chains = min(chains, max(run // _RUN_CHAINS_PER_TRIAL_CHAIN, 8))
+    if estimator.quantiles:
+        lab = with_grid(lab, found.draws.reshape(-1, lab.target.dimension), stretched=False)
     ladder, variances = choose_step(lab, estimator, found, contraction, chains, heavy)
     decay = variance_decay(lab, ladder, found, variances)
+    if variances.draws is not None:
+        lab = with_grid(lab, variances.draws)
     lab = lab.thinned(ladder.thinning)
     settings = allocate(lab, estimator, ladder, variances, decay, _outlook(doubts, heavy))
     check_size(settings)

@@ -4,10 +4,11 @@ Each takes the engine, then arrays with one row per lane, and treats the lanes i
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import LadderSettings
+from ububu_dist.job import GRID_POINTS, LadderSettings
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.user_code import blaming_user
 from ububu_dist.multilevel.sizing import Sizing
@@ -156,21 +157,31 @@ def meet(
     return (distances,)
 
 
+class Trial(NamedTuple):
+    """Sums over the blocks, for level 0, D_{0,1} and D_{1,2}. The last two are empty without quantiles."""
+
+    sums: np.ndarray  # [3, 4, outputs]
+    products: np.ndarray  # [3, 4, 4, outputs]
+    shares: np.ndarray  # [3, 2, points, outputs], as a task has them
+    draws: np.ndarray  # of level 2, at the end of each block
+
+
 def trial(
     engine: Engine, keys: np.ndarray, *, settings: LadderSettings, sizing: Sizing, blocks: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Run levels 0, 1 and 2 as one ladder, averaging y, y² and their control variates over blocks.
-
-    For level 0, D_{0,1} and D_{1,2}, returns the sums of those averages [3, 4, outputs] and of their
-    products [3, 4, 4, outputs].
-    """
+) -> Trial:
+    """Run levels 0, 1 and 2 as one ladder, averaging y, y² and their control variates over blocks."""
     batch = Batch(engine, Schedule(settings, 0, 3), sizing, keys)
     schedule, outputs = batch.schedule, engine.target.outputs
     sums, products = np.zeros((3, 4, outputs)), np.zeros((3, 4, 4, outputs))
+    shares, draws = np.zeros((3, 2, GRID_POINTS if settings.quantiles else 0, outputs)), []
     for block in range(1, blocks + 1):
         batch.run_to(schedule.window + block * (settings.samples // blocks) * schedule.unit)
+        if settings.quantiles:
+            terms = np.diff(batch.shares(), axis=0, prepend=0)
+            shares += np.stack([terms.sum(axis=1), np.einsum("tcpo,tcpo->tpo", terms, terms)], axis=1)
+            draws.append(batch.position[-1])
         terms = np.diff(batch.take_averages(), axis=0, prepend=0)
         kept = slice(terms.shape[2])
         sums[:, kept] += terms.sum(axis=1)
         products[:, kept, kept] += np.einsum("tcao,tcbo->tabo", terms, terms)
-    return sums, products
+    return Trial(sums, products, shares, np.reshape(draws, (-1, engine.target.dimension)))

@@ -134,6 +134,7 @@ def _ladder(
         burn_in_per_level=given.burn_in_per_level or math.ceil(_BURN_IN_PER_LEVEL * units),
         samples=given.samples or max(length, thinning or 1, given.keep_draws),
         keep_draws=given.keep_draws,
+        quantiles=tuple(estimator.quantiles or ()),
     )
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.job import LadderSettings
+from ububu_dist.multilevel.distribution import Distribution, Shares
 from ububu_dist.multilevel.layout import Layout, unflatten
 from ububu_dist.tuning import probes
 from ububu_dist.tuning.laboratory import Laboratory
@@ -22,6 +23,9 @@ class Variances(NamedTuple):
     blocks: int  # the number of block averages behind each figure
     # [outputs]: every named array weighs alike, so that a large one cannot drown a scalar
     weights: np.ndarray
+    # [3, quantiles, outputs]: as `relative`, a quantile's squared error over the output's variance
+    of_quantiles: np.ndarray | None = None
+    draws: np.ndarray | None = None  # of z, with little of a step's bias; in a trial with quantiles
 
     @property
     def pooled(self) -> np.ndarray:
@@ -39,7 +43,8 @@ def measure_variances(lab: Laboratory, settings: LadderSettings, chains: int) ->
     pieces = lab.pieces(
         probes.trial, lab.bench.keys(chains), settings=settings, sizing=lab.sizing, blocks=BLOCKS
     )
-    sums, products = (np.sum(parts, axis=0) for parts in zip(*pieces, strict=True))
+    *summed, draws = zip(*pieces, strict=True)
+    sums, products, shares = (np.sum(parts, axis=0) for parts in summed)
     count = chains * BLOCKS
     covariance = (products - sums[:, :, None] * sums[:, None] / count) / (count - 1)
     if settings.method.laplace_base and lab.target.reports_parameters:
@@ -67,7 +72,24 @@ def measure_variances(lab: Laboratory, settings: LadderSettings, chains: int) ->
         relative = np.where(scale > 0, np.maximum(found, 0) / scale, 0)
     sizes = np.array([block.size for block in lab.target.layout if block.size])
     weights = np.repeat(1 / sizes / len(sizes), sizes)
-    return Variances(np.sqrt(variance), np.stack([b, c, mean * (2 * b - c)]), relative, count, weights)
+    measured = Variances(np.sqrt(variance), np.stack([b, c, mean * (2 * b - c)]), relative, count, weights)
+    if not settings.quantiles:
+        return measured
+    errors = _quantile_errors(lab, settings, [Shares(count, term) for term in shares])
+    with np.errstate(all="ignore"):
+        of_quantiles = np.nan_to_num(errors / variance, posinf=0) * count * (settings.samples // BLOCKS)
+    return measured._replace(of_quantiles=of_quantiles, draws=np.concatenate(draws, dtype=np.float64))
+
+
+def _quantile_errors(lab: Laboratory, settings: LadderSettings, terms: list[Shares]) -> np.ndarray:
+    """Each term's part in the squared error of each listed quantile. 0 for an output with atoms."""
+    grid = lab.readout.grid
+    assert grid is not None
+    distribution = Distribution(grid, terms)
+    errors = np.array([distribution.by_term(p) for p in settings.quantiles]).swapaxes(0, 1)
+    if settings.method.laplace_base:
+        errors[0, :, : lab.target.reported_parameters] = 0
+    return np.where(grid.discrete, 0, errors)
 
 
 def _fit(covariance: np.ndarray, statistic: np.ndarray, control: np.ndarray, count: int) -> np.ndarray:

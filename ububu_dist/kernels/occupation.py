@@ -1,0 +1,30 @@
+"""The time that each output spends above each point of its grid, from which its quantiles come.
+
+Counting the kicks that lie above a point would time each crossing only to within a step, and the level
+variances would fall by 4. Joining the kicks by straight lines makes that 8. The half steps at the window's
+ends are held level, so that every rung covers the very same time.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+END_WEIGHT = 0.5  # in steps: from the window's start to its first kick, and from its last to its end
+
+
+class Occupation(NamedTuple):
+    above: Any  # [..., points, outputs], in steps
+    last: Any  # [..., outputs], at the latest kick. NaN before the window's first.
+
+
+def occupy(so_far: Occupation, grid: Array, now: Array, counts: Array, joined: Array) -> Occupation:
+    """One more kick, if it `counts`. Unless it is `joined` to the last, its whole step is held level."""
+    begun = ~jnp.isnan(so_far.last)
+    now = jnp.where(counts, now, 0)
+    before = jnp.where(counts & joined & begun, so_far.last, now)
+    weight = jnp.where(counts, jnp.where(begun, 1, END_WEIGHT), 0).astype(now.dtype)
+    rate = 1 / jnp.maximum(jnp.abs(now - before), jnp.finfo(now.dtype).tiny)
+    share = (jnp.maximum(before, now)[..., None, :] - grid) * rate[..., None, :]
+    above = so_far.above + jnp.minimum(jnp.maximum(share, 0), weight[..., None, :])
+    return Occupation(above, jnp.where(counts, now, so_far.last))

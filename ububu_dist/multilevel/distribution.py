@@ -1,0 +1,107 @@
+"""Each output's distribution function on its grid, and its quantiles with their errors."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ububu_dist.multilevel.interpolation import Interpolant
+from ububu_dist.multilevel.records import Grid
+
+# An error is how far this many standard errors move a quantile, over their number. That is the delta method
+# where the density is smooth, and takes in the next value where it has a gap.
+_REACH = 2.0
+_DRAWN_PROBITS = np.linspace(-2.9, 2.9, 30)  # the edges of a drawn density's bins
+
+
+class Shares(NamedTuple):
+    """One term's shares of time above the grid, as sums over its chains."""
+
+    size: int
+    sums: np.ndarray  # [2, points, outputs]: of the shares, and of their squares
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.sums[0] / self.size
+
+    @property
+    def variance(self) -> np.ndarray:
+        """Of one chain."""
+        spread = np.maximum(self.sums[1] - self.size * self.mean**2, 0)
+        return spread / (self.size - 1 or np.nan)
+
+    def plus(self, other: "Shares | None") -> "Shares":
+        return self if other is None else Shares(self.size + other.size, self.sums + other.sums)
+
+
+class Quantile(NamedTuple):
+    """One entry per output, NaN where unknown."""
+
+    value: np.ndarray
+    mcse: np.ndarray  # the interpolation's error included
+    dof: np.ndarray
+
+
+class Marginal(NamedTuple):
+    """One output's distribution, to draw."""
+
+    places: np.ndarray
+    density: np.ndarray  # at those
+    atoms: np.ndarray  # values that have a probability of their own
+    masses: np.ndarray
+
+
+class Distribution:
+    """The estimate is unbiased at the grid's points. A quantile, a smooth function of it, is not."""
+
+    def __init__(self, grid: Grid, terms: Iterable[Shares]) -> None:
+        """All is unknown if there are no terms."""
+        pooled = list(terms) or [Shares(1, np.full((2, *grid.points.shape), np.nan))]
+        self.grid, self.below = grid, 1 - np.sum([term.mean for term in pooled], axis=0)
+        self._sizes = np.array([[term.size] for term in pooled], np.float64)
+        self._squared_errors = np.array([term.variance / term.size for term in pooled])
+        self.error = np.sqrt(self._squared_errors.sum(axis=0))
+        self._curve = Interpolant(grid, self.below, self.error)
+
+    @cached_property
+    def _shifted(self) -> list[Interpolant]:
+        inside = (self.below > 0) & (self.below < 1)
+        shift = _REACH * np.hypot(self.error, inside * self.grid.lump / 2)
+        return [Interpolant(self.grid, self.below + way * shift, self.error) for way in (-1, 1)]
+
+    def quantile(self, p: float) -> Quantile:
+        value, parts = np.where(self._curve.reaches(p), self._curve(p), np.nan), self.by_term(p)
+        leaning = np.abs([self._curve(p, way * _REACH) - value for way in (-1, 1)]).max(axis=0) / _REACH
+        total = parts.sum(axis=0) + leaning**2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            dof = 1 / ((parts / total) ** 2 / (self._sizes - 1)).sum(axis=0)
+        return Quantile(value, np.sqrt(total), np.where(total == 0, np.inf, dof))
+
+    def by_term(self, p: float) -> np.ndarray:
+        """The terms' parts in a quantile's squared sampling error, as they are at the points on either side."""
+        error = np.abs([curve(p) - self._curve(p) for curve in self._shifted]).max(axis=0) / _REACH
+        parts = self._squared_errors[:, 1:] + self._squared_errors[:, :-1] + np.finfo(float).tiny
+        parts = parts[:, self._curve.interval(p), np.arange(len(error))]
+        return error**2 * (parts / parts.sum(axis=0))
+
+    def marginal(self, output: int) -> Marginal:
+        points, below, probabilities = self.grid.points[:, output], self.below[:, output], ndtr(_DRAWN_PROBITS)
+        masses, nothing = np.maximum(np.diff(below), 0), np.zeros(0)
+        if self.grid.whole[output]:
+            # An interval's probability is spread evenly over the numbers in it, and drawn at its middle one.
+            middles, held = np.round((points[1:] + points[:-1]) / 2), masses > 0
+            return Marginal(nothing, nothing, middles[held], (masses / np.diff(points))[held])
+        edges = self._drawn_edges[:, output]
+        atoms = self.grid.atoms[:, output]
+        smooth = np.diff(edges) > 0
+        smooth &= ~np.isin(edges[1:], atoms) & ~np.isin(edges[:-1], atoms)
+        density = np.diff(probabilities)[smooth] / np.diff(edges)[smooth]
+        places, held = ((edges[1:] + edges[:-1]) / 2)[smooth], ~np.isnan(atoms)
+        return Marginal(places, density, atoms[held], masses[held])
+
+    @cached_property
+    def _drawn_edges(self) -> np.ndarray:
+        curve = self._curve
+        return np.array([np.where(curve.reaches(p), curve(p), np.nan) for p in ndtr(_DRAWN_PROBITS)])

@@ -1,0 +1,66 @@
+"""From a distribution function at a grid to its quantiles.
+
+On the probit scale w = Φ⁻¹(F), a quantile is close to a straight line. Between two points its slope is taken
+to grow as exp(κw). That is exact for normal and log-normal outputs, is monotone, and stays between the points.
+"""
+
+import numpy as np
+from scipy.special import ndtri
+
+from ububu_dist.multilevel.records import Grid
+
+_LEAST = 1e-9  # probability, so that every point has a probit
+_RESOLVED = 3.0  # standard errors from 0 and 1, beyond which a point's probit shows the shape
+_STEEPEST = 30.0  # κ times an interval's width. A steeper bend changes nothing that float64 can show.
+_REFINEMENTS = 2
+# The doubt in an interval's κ. With an estimate from each side, a smooth shape errs by a twelfth of their
+# difference at most, and a kink by about a quarter. With fewer, it is about how fast a Cauchy's κ changes.
+_TWO_SIDED, _ONE_SIDED, _BLIND = 0.25, 0.5, 1.0
+
+
+class Interpolant:
+    def __init__(self, grid: Grid, below: np.ndarray, error: np.ndarray) -> None:
+        """`below` is the estimate at the points, which noise may have put out of order; `error` is its own."""
+        ordered = (np.maximum.accumulate(below) + np.minimum.accumulate(below[::-1])[::-1]) / 2
+        self._grid, self._probits = grid, ndtri(np.clip(ordered, _LEAST, 1 - _LEAST))
+        resolved = np.minimum(ordered, 1 - ordered) > np.fmax(_RESOLVED * error, _LEAST)
+        with np.errstate(all="ignore"):
+            self._bend, self._doubt = self._bends(resolved[1:] & resolved[:-1] & np.isnan(grid.atoms))
+
+    def _bends(self, smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each interval's κ, from its slope and its neighbours', and the doubt in that."""
+        widths = np.diff(self._probits, axis=0)
+        chords = np.log(np.diff(self._grid.points, axis=0) / widths)
+        chords[~smooth | ~np.isfinite(chords)] = np.nan
+        bend = np.zeros_like(widths)
+        for _ in range(1 + _REFINEMENTS):
+            # A bent interval's chord is steeper than its middle.
+            half = np.clip(np.abs(bend * widths), 1e-6, _STEEPEST) / 2
+            between = np.diff(chords - np.log(np.sinh(half) / half), axis=0) * 2 / (widths[1:] + widths[:-1])
+            padded = np.pad(between, [(1, 1), (0, 0)], constant_values=np.nan)
+            sides = np.stack([padded[:-1], padded[1:]])
+            known = np.isfinite(sides).sum(axis=0)
+            bend = np.nansum(sides, axis=0) / np.maximum(known, 1)
+        doubts = [_BLIND, _ONE_SIDED + _TWO_SIDED * np.abs(bend), _TWO_SIDED * np.abs(sides[1] - sides[0])]
+        return bend, np.choose(known, doubts)
+
+    def interval(self, p: float) -> np.ndarray:
+        """For each output, the number of the interval that holds the quantile, or of the nearest."""
+        return np.clip((self._probits < ndtri(p)).sum(axis=0) - 1, 0, len(self._bend) - 1)
+
+    def reaches(self, p: float) -> np.ndarray:
+        return (self._probits[0] < ndtri(p)) & (ndtri(p) <= self._probits[-1])
+
+    def __call__(self, p: float, lean: float = 0.0) -> np.ndarray:
+        """The quantile, or the grid's end if it lies beyond. `lean` adds that many times its doubt to κ."""
+        at = self.interval(p), np.arange(self._bend.shape[1])
+        points, probits = self._grid.points, self._probits
+        low, high, width = points[:-1][at], points[1:][at], np.diff(probits, axis=0)[at]
+        with np.errstate(all="ignore"):
+            along = np.clip((ndtri(p) - probits[:-1][at]) / np.maximum(width, _LEAST), 0, 1)
+            growth = np.clip((self._bend[at] + lean * self._doubt[at]) * width, -_STEEPEST, _STEEPEST)
+            along = np.where(np.abs(growth) < _LEAST, along, np.expm1(growth * along) / np.expm1(growth))
+        value = np.clip(low + (high - low) * along, low, high)
+        # The points of whole numbers lie halfway between them.
+        value = np.where(self._grid.whole > 0, np.clip(np.round(value), low + 0.5, high - 0.5) + 0.0, value)
+        return np.where(np.isnan(self._grid.atoms[at]), value, self._grid.atoms[at])

@@ -1,0 +1,33 @@
+"""What a run says of its quantiles: their names, why it has none, and when one is unknown."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ububu_dist.job import AUTO_QUANTILE_OUTPUTS, DEFAULT_QUANTILES, MAX_QUANTILE_OUTPUTS
+from ububu_dist.multilevel.distribution import Quantile
+from ububu_dist.multilevel.layout import Layout, name_some
+from ububu_dist.multilevel.records import Notice
+
+
+def percent(p: float) -> str:
+    """Such as "2.5"."""
+    return f"{100 * p:.7g}"
+
+
+def without_quantiles(outputs: int) -> str:
+    """How to get them."""
+    if outputs > MAX_QUANTILE_OUTPUTS:
+        return f"This run has no quantiles: they need at most {MAX_QUANTILE_OUTPUTS:,} quantities. Report fewer."
+    why = f", as it has over {AUTO_QUANTILE_OUTPUTS:,} quantities" if outputs > AUTO_QUANTILE_OUTPUTS else ""
+    return f"This run has no quantiles{why}.\nFor them, start a new one with quantiles = {list(DEFAULT_QUANTILES)}."
+
+
+def check_reach(layout: Layout, listed: Mapping[float, Quantile]) -> Iterator[Notice]:
+    for p, found in listed.items():
+        if (unknown := np.flatnonzero(np.isnan(found.value))).size:
+            yield Notice(
+                "quantile-unknown",
+                f"The {percent(p)}% quantile of {name_some(layout, unknown)} lies beyond the values that the "
+                "pilot saw, so it is left blank. Start a new run with a longer burn_in, or use ub.sample.",
+            )
