@@ -41,8 +41,8 @@ def as_bare_density(y: np.ndarray, errors: np.ndarray) -> ub.Model:
     return ub.Model(logdensity, np.zeros(len(y) + 2), observables=observables)
 
 
-def exact(y: np.ndarray, errors: np.ndarray) -> dict[str, tuple[float, float]]:
-    """Means and sds, by the trapezoid rule in log τ."""
+def _given_tau(y: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A fine grid of log τ, its weights, and the mean and precision of μ at each."""
     log_tau = np.linspace(-30, 4, 17_001)
     tau = np.exp(log_tau)
     precision, weighted, squares, log_det = (np.zeros(len(tau)) for _ in range(4))
@@ -53,13 +53,23 @@ def exact(y: np.ndarray, errors: np.ndarray) -> dict[str, tuple[float, float]]:
     precision += MEAN_SD**-2
     mu = weighted / precision
     log_mass = log_tau + (log_det - np.log(precision) - squares + mu * weighted - (tau / SCALE_SD) ** 2) / 2
-    weights = np.exp(log_mass - log_mass.max())
+    return log_tau, np.exp(log_mass - log_mass.max()), mu, precision
+
+
+def tau_quantile(y: np.ndarray, errors: np.ndarray, p: float) -> float:
+    log_tau, weights, _, _ = _given_tau(y, errors)
+    return float(np.exp(np.interp(p * weights.sum(), np.cumsum(weights) - weights / 2, log_tau)))
+
+
+def exact(y: np.ndarray, errors: np.ndarray) -> dict[str, tuple[float, float]]:
+    """Means and sds, by the trapezoid rule in log τ."""
+    log_tau, weights, mu, precision = _given_tau(y, errors)
 
     def moments(values: np.ndarray, variances: np.ndarray | float = 0.0) -> tuple[float, float]:
         mean = np.average(values, weights=weights)
         return mean, np.sqrt(np.average((values - mean) ** 2 + variances, weights=weights))
 
-    return {"mu": moments(mu, 1 / precision), "tau": moments(tau), "log_tau": moments(log_tau)}
+    return {"mu": moments(mu, 1 / precision), "tau": moments(np.exp(log_tau)), "log_tau": moments(log_tau)}
 
 
 WEAK, STRONG = simulate(10, 2.0), simulate(10, 0.2)

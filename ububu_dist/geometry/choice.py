@@ -7,6 +7,7 @@ from ububu_dist.geometry.basins import Basin, find_basin
 from ububu_dist.geometry.geometry import Choice, Geometry, OnHost
 from ububu_dist.geometry.instruments import WIDTH, computing
 from ububu_dist.geometry.laplace import inspected, laplace_misfit, smoothed
+from ububu_dist.geometry.long_tails import with_long_tails
 from ububu_dist.geometry.roles import assign_roles
 from ububu_dist.geometry.roughness import Rough
 from ububu_dist.geometry.search import find_geometry
@@ -62,6 +63,7 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
         necked = necked and (funnel or _has_neck(target, laplace.geometry, random))
         if (poor or necked) and (found := _surveyed_from(target, seed, basin, laplace)):
             return found
+        laplace = laplace._replace(geometry=with_long_tails(target, laplace.geometry))
     # Only a second survey can clear the first one's doubts: a good fit at one mode says nothing of others.
     return laplace._replace(notices=(*basin.notices, *(doubtful.notices if doubtful else ())))
 

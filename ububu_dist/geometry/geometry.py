@@ -17,6 +17,7 @@ from ububu_dist.models.target import Target
 from ububu_dist.models.user_code import blaming_user, call
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.transport.layers import Transport
+from ububu_dist.transport.tails import Tails
 from ububu_dist.whitening.basic import Corner, Dense, Diagonal, Whitening
 
 _KINDS = get_args(Preconditioner)
@@ -55,10 +56,12 @@ class Geometry(NamedTuple):
     curvatures: tuple[float, float] = (1.0, 1.0)  # the extreme Hessian eigenvalues at the mode, in z
     transport: Transport | None = None
     priors_seen: np.ndarray | None = None  # what the transport read from the model
+    tails: Tails | None = None  # a T that needs no fitting, in place of a transport
 
     def view(self, target: Target) -> Target:
         """The target as a function of w."""
-        return target if self.transport is None else Transported(target, self.transport)
+        transport = self.transport or self.tails
+        return target if transport is None else Transported(target, transport)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         leaves = {
@@ -68,7 +71,7 @@ class Geometry(NamedTuple):
         arrays = {"kind": kind, "centre": self.centre, "curvatures": np.array(self.curvatures), **leaves}
         if self.transport is not None:
             arrays |= self.transport.to_arrays() | {"priors_seen": np.asarray(self.priors_seen)}
-        return arrays
+        return arrays | (self.tails.to_arrays() if self.tails else {})
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray], target: Target) -> "Geometry":
@@ -91,7 +94,7 @@ class Geometry(NamedTuple):
                 "The model's priors are not those that this run was set up with. Restore them, or choose a "
                 "new directory."
             )
-        return cls(kind, arrays["centre"], whitening, (least, most), transport, seen)
+        return cls(kind, arrays["centre"], whitening, (least, most), transport, seen, Tails.from_arrays(arrays))
 
     def __reduce__(self) -> tuple:
         leaves, shell = jax.tree.flatten(self.whitening)

@@ -11,6 +11,7 @@ from ububu_dist.models.host import HostTarget
 from ububu_dist.models.identity import probe_offsets
 from ububu_dist.models.target import Arrays, Target
 from ububu_dist.transport.layers import Transport
+from ububu_dist.transport.tails import Tails
 
 
 class Transported(Target):
@@ -19,7 +20,7 @@ class Transported(Target):
     The transport travels as the first of the `arrays`, so compiled code serves any of the same shape.
     """
 
-    def __init__(self, original: Target, transport: Transport) -> None:
+    def __init__(self, original: Target, transport: Transport | Tails) -> None:
         vars(self).update(vars(original))
         self.original = original
         self.arrays = (transport, *original.arrays)

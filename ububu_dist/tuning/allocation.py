@@ -7,6 +7,7 @@ import numpy as np
 
 from ububu_dist.job import Estimator, LadderSettings, Settings, default_richardson
 from ububu_dist.multilevel.levels import expected_copies, terms
+from ububu_dist.tuning.decay import Decay
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import Variances
 
@@ -25,6 +26,9 @@ _DEPTH = 12
 _HOPELESS_SHARE = 1 / 16
 _OVERRUN = 1.5  # of the budget, before the least usual run is cut
 _LEAST_DECAY = 2.2
+# A cheap default run grows until no listed quantile's error should pass this many sds: half of what matters
+# to a reader, since the forecast is rough and a rare deep tail adds to it.
+_QUANTILE_ERROR, _QUANTILE_SECONDS = 0.01, 4.0
 
 
 class Outlook(Enum):
@@ -115,6 +119,24 @@ def _size_run(
     return sized(chains, estimator.replicates or DEFAULT_REPLICATES)
 
 
+def _sharpen_quantiles(
+    settings: Settings, estimator: Estimator, relative: np.ndarray, decay: float, most: float
+) -> Settings:
+    """Double N or c_N, whichever gains more for its cost. Neither takes a chain from the means."""
+
+    def ess(sized: Settings) -> float:
+        return _predicted_ess(sized, relative, decay).min()
+
+    while ess(settings) < _QUANTILE_ERROR**-2:
+        options = [settings.changed(chains=2 * settings.chains)]
+        if estimator.level_fraction is None and settings.level_fraction < 1:
+            options.append(settings.changed(level_fraction=2 * settings.level_fraction))
+        if not (options := [option for option in options if _steps(option) <= most]):
+            break
+        settings = max(options, key=lambda option: ess(option) / _steps(option))
+    return settings
+
+
 def _steps(settings: Settings) -> int:
     *fixed, tail = (term.copies * settings.steps(term.level, term.rungs) for term in terms(settings))
     return settings.replicates * (sum(fixed) + 2 * tail)  # its random depth about doubles the tail's cost
@@ -132,10 +154,10 @@ def allocate(
     estimator: Estimator,
     ladder: LadderSettings,
     variances: Variances,
-    decay: float,
+    decay: Decay,
     outlook: Outlook,
 ) -> Settings:
-    level_decay = choose_level_decay(estimator, decay)
+    level_decay = choose_level_decay(estimator, min(decay))
     richardson = (
         default_richardson(ladder.method, level_decay)
         if estimator.richardson is None
@@ -148,7 +170,7 @@ def allocate(
         chains=MOST_CHAINS,
         replicates=DEFAULT_REPLICATES,
         level_fraction=estimator.level_fraction
-        or _level_fraction(ladder, level_decay, variances.pooled, decay),
+        or _level_fraction(ladder, level_decay, variances.pooled, decay.moments),
         level_decay=level_decay,
         richardson=richardson,
     )
@@ -163,8 +185,12 @@ def allocate(
         most = budget
     if outlook is Outlook.HOPELESS:
         budget, most = usual * _HOPELESS_SHARE, 0
-    sized = _size_run(settings, estimator, variances.relative, decay, budget, most)
-    return _within(sized, estimator, _OVERRUN * max(budget, most))
+    sized = _size_run(settings, estimator, variances.relative, decay.moments, budget, most)
+    sized = _within(sized, estimator, _OVERRUN * max(budget, most))
+    if variances.of_quantiles is None or estimator.chains or estimator.replicates or estimator.target_ess:
+        return sized
+    most = _QUANTILE_SECONDS / lab.sizing.step_seconds
+    return _sharpen_quantiles(sized, estimator, variances.of_quantiles, decay.quantiles, most)
 
 
 def _within(settings: Settings, estimator: Estimator, most: float) -> Settings:

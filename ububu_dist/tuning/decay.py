@@ -1,6 +1,7 @@
 """How fast Var D_l falls with the level. Kinks in the density slow it, as do outputs with jumps."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +18,13 @@ _FIRST_ORDER, _SLOWEST_AT_KINKS = 4.0, 3.0
 _OCCUPATION = 8.0  # a straight line misses the path by h^1.5, and so a crossing's time
 
 
+class Decay(NamedTuple):
+    """The factors by which Var D_l falls per level, for the roughest output."""
+
+    moments: float
+    quantiles: float  # infinite in a run with none
+
+
 def density_decay(lab: Laboratory, settings: LadderSettings | Estimator) -> float:
     """The factor by which Var D_l falls per level at the deepest levels, for smooth outputs."""
     # A step times the crossing of a kink only to within its own length, so the error is of first order.
@@ -25,27 +33,24 @@ def density_decay(lab: Laboratory, settings: LadderSettings | Estimator) -> floa
 
 def variance_decay(
     lab: Laboratory, settings: LadderSettings, found: Exploration, measured: Variances
-) -> float:
-    """The factor by which Var D_l falls per level, for the roughest output."""
+) -> Decay:
     smooth = density_decay(lab, settings)
     if lab.roughness.kinked and not settings.method.laplace_base:
         # Chains that straddle a kink are kicked apart, which can slow the first levels' fall further.
         _, coarse, fine = measured.pooled
         allowance = math.sqrt(decay_allowance(measured.blocks, measured.blocks))
         smooth = float(np.clip(allowance * coarse / max(fine, 1e-300), _SLOWEST_AT_KINKS, smooth))
+    quantiles = _quantile_decay(lab, smooth, bool(settings.thinning)) if settings.quantiles else math.inf
     if not lab.target.derived_outputs or not _has_jumps(lab, settings, found, measured):
-        return smooth
+        return Decay(smooth, quantiles)
     # Observed at every step, a jump is timed to within a step. Observed once a unit, two levels
     # disagree as often as their distance, and so the variance falls only as that distance does.
-    return (
-        min(smooth, _FIRST_ORDER)
-        if settings.control_variates and not settings.thinning
-        else math.sqrt(smooth)
-    )
+    every_step = settings.control_variates and not settings.thinning
+    return Decay(min(smooth, _FIRST_ORDER) if every_step else math.sqrt(smooth), quantiles)
 
 
-def quantile_decay(lab: Laboratory, smooth: float, thinned: bool) -> float:
-    """The same for distribution functions, given that of smooth outputs."""
+def _quantile_decay(lab: Laboratory, smooth: float, thinned: bool) -> float:
+    """Given that of smooth outputs. Thinned ones have no path, and are only counted above each point."""
     if thinned:
         return math.sqrt(smooth)
     grid = lab.readout.grid
@@ -59,7 +64,7 @@ def choose_quantiles(lab: Laboratory, estimator: Estimator) -> list[float]:
     if estimator.quantiles is not None:
         return estimator.quantiles
     smooth, thinned = density_decay(lab, estimator), bool(estimator.thinning or lab.cost.thinned_seconds)
-    decay = quantile_decay(lab, smooth, thinned)
+    decay = _quantile_decay(lab, smooth, thinned)
     suited = decay >= _FIRST_ORDER and decay > (estimator.level_decay or 0)
     return list(DEFAULT_QUANTILES) if suited and lab.target.outputs <= AUTO_QUANTILE_OUTPUTS else []
 
@@ -81,11 +86,15 @@ def _has_jumps(lab: Laboratory, settings: LadderSettings, found: Exploration, me
 
 
 def check_decay(
-    settings: Settings, contraction: Contraction, variances: Variances, decay: float, kinked: bool
+    settings: Settings, contraction: Contraction, variances: Variances, decay: Decay, kinked: bool
 ) -> tuple[Notice, ...]:
-    """Finite variance needs Var D_l to fall faster than φ_N^-l. Three things can each prevent that."""
+    """Finite variance needs Var D_l to fall faster than φ_N^-l. Four things can each prevent that."""
     from_burn_in = 16 ** min(settings.burn_in_per_level * settings.step_size / contraction.time, 4)
-    rates = {"per level for outputs with jumps": decay, "per level with this burn_in_per_level": from_burn_in}
+    rates = {
+        "per level for outputs with jumps": decay.moments,
+        "per level for quantiles": decay.quantiles,
+        "per level with this burn_in_per_level": from_burn_in,
+    }
     # A kink or an edge makes differences rare and large, and the pilot has too few to judge by.
     if not (settings.method.laplace_base or kinked or settings.rebound):
         _, coarse, fine = variances.relative[:, 0]
@@ -99,10 +108,10 @@ def check_decay(
 
 
 def steepest_level_decay(
-    settings: Settings, contraction: Contraction, variances: Variances, decay: float, kinked: bool
+    settings: Settings, contraction: Contraction, variances: Variances, decay: Decay, kinked: bool
 ) -> float:
     """The φ_N that a run may rise to, for shallower tails. At √(2·decay) its cost × variance is least."""
-    steeper = settings.changed(level_decay=max(math.sqrt(2 * decay), settings.level_decay))
+    steeper = settings.changed(level_decay=max(math.sqrt(2 * decay.moments), settings.level_decay))
     # Near an edge, the pilot cannot tell how fast the variance falls.
     doubtful = settings.rebound or check_decay(steeper, contraction, variances, decay, kinked)
     return (settings if doubtful else steeper).level_decay

@@ -84,7 +84,7 @@ def explore(lab: Laboratory, estimator: Estimator, chains: int) -> Exploration:
         estimator.step_size is None and lab.geometry.kind in ("dense", "diagonal", "transport")
     )
     rebound = rebounds(lab, estimator)
-    tamed = lab.geometry.transport is not None or rebound  # the gradient grows without bound near an edge
+    tamed = lab.geometry.kind == "transport" or rebound  # the gradient grows without bound near an edge
     limit = estimator.kick_limit or (_KICK_LIMIT if tamed else None)
     step_size = given or 0.7 / np.sqrt(lab.geometry.curvatures[1])
     outside = 0

@@ -16,6 +16,7 @@ from ububu_dist.tuning.laboratory import Laboratory
 _FARTHEST, _STRETCH_POWERS = 5.6, np.array([0.25, 0.55, 1.0])
 _INNER_POINTS = GRID_POINTS - 2 * len(_STRETCH_POWERS)
 _INNER_REACH = 2.6  # probits. Beyond it a few draws would decide each point.
+_STRETCHED_DRAWS = 128  # besides those where an output is at its least or most
 _TAIL_POWERS = (1.0, 4.0)  # of the probit, by which an output may grow beyond the draws
 _LEAST_ATOM, _LEAST_REPEATS = 0.01, 3  # a value in this share of the draws has a probability of its own
 _ATOM_POINTS = GRID_POINTS - 8  # which leaves some for the rest of the distribution
@@ -28,7 +29,11 @@ def with_grid(lab: Laboratory, z: np.ndarray, stretched: bool = True) -> Laborat
     values = _outputs(lab, z)
     reach = ndtri(len(z) / (len(z) + 1))
     stretches = (_FARTHEST / reach) ** _STRETCH_POWERS
-    limits = _limits(lab, z, stretches) if stretched else np.array([-np.inf, np.inf])[:, None, None]
+    limits = np.array([-np.inf, np.inf])[:, None, None]
+    if stretched:
+        ends = np.ma.masked_invalid(values)
+        rows = np.union1d(np.arange(min(len(z), _STRETCHED_DRAWS)), [ends.argmin(0), ends.argmax(0)])
+        limits = _limits(lab, z.mean(axis=0), z[rows] - z.mean(axis=0), stretches)
     grid = place_grid(values, stretches, limits, float(np.finfo(lab.dtype).eps))
     return lab._replace(readout=lab.readout._replace(grid=grid))
 
@@ -93,11 +98,11 @@ def _with_another_half(points: np.ndarray) -> np.ndarray:
     return np.union1d(points, [points[0] - 1 if len(points) % 2 else points[-1] + 1])
 
 
-def _limits(lab: Laboratory, z: np.ndarray, stretches: np.ndarray) -> np.ndarray:
+def _limits(lab: Laboratory, centre: np.ndarray, offsets: np.ndarray, stretches: np.ndarray) -> np.ndarray:
     """With the draws moved away from their mean; and towards it, where a distance has its least values."""
-    centre, limits = z.mean(axis=0), []
+    limits = []
     for stretch in stretches:
-        values = _outputs(lab, centre + np.concatenate([stretch * (z - centre), (z - centre) / stretch**2]))
+        values = _outputs(lab, centre + np.concatenate([stretch * offsets, offsets / stretch**2]))
         limits.append([np.fmin.reduce(values), np.fmax.reduce(values)])
     return np.array(limits).swapaxes(0, 1)
 

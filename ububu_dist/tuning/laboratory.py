@@ -64,7 +64,7 @@ class Laboratory(NamedTuple):
 
     def derived(self, points: np.ndarray) -> np.ndarray:
         """The derived outputs at a few rows of z, from wherever they are compiled already."""
-        if self.geometry.transport is not None:
+        if self.geometry.kind == "transport":
             return self.outputs(points)
         return np.array([self.target.host.derived(x) for x in self.locate(points)])
 

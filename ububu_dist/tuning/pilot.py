@@ -18,7 +18,7 @@ from ububu_dist.tuning.bench import Bench
 from ububu_dist.tuning.constants import find_constants
 from ububu_dist.tuning.contraction import measure_contraction
 from ububu_dist.tuning.decay import check_decay, choose_quantiles, steepest_level_decay, variance_decay
-from ububu_dist.tuning.exploration import explore
+from ububu_dist.tuning.exploration import Exploration, explore
 from ububu_dist.tuning.grids import with_grid
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.precision import choose_dtype, rounding_floor
@@ -52,10 +52,8 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
     lab = found.lab
     constant = find_constants(found)
     lab = lab._replace(readout=lab.readout._replace(constant=constant))
-    draws = (
-        choice.draws if lab.geometry.transport is not None else lab.locate(found.points(_most_draws(model)))
-    )
-    heavy, tails = check_tails(found, model, draws)
+    draws = _model_draws(model, choice, found)
+    heavy, tails = check_tails(found, model, draws, bool(estimator.quantiles))
     doubts = (*choice.notices, *contraction.notices, *tails, *choice.roughness.notices)
     unconfirmed = _check_gradients(model, lab, draws[:_GRADIENT_CHECKS], estimator)
 
@@ -100,8 +98,13 @@ def _outlook(doubts: tuple[Notice, ...], heavy: np.ndarray) -> Outlook:
     return Outlook.DOUBTFUL if doubts else Outlook.SOUND
 
 
-def _most_draws(model: Target) -> int:
-    return _GRADIENT_CHECKS if model.model.well_behaved else _MOST_DRAWS
+def _model_draws(model: Target, choice: Choice, found: Exploration) -> np.ndarray:
+    """In the model's own coordinates."""
+    geometry = found.lab.geometry
+    if geometry.transport is not None:
+        return choice.draws
+    w = found.lab.locate(found.points(_GRADIENT_CHECKS if model.model.well_behaved else _MOST_DRAWS))
+    return w if geometry.tails is None else geometry.tails.forward(w, numpy=np)[0]
 
 
 def _check_gradients(model: Target, lab: Laboratory, draws: np.ndarray, estimator: Estimator) -> list[Notice]:

@@ -17,6 +17,8 @@ from ububu_dist.sampling.engine import Engine
 
 _POWER_STEPS = 10
 _DESCENT_STEPS = 40
+_DRAWS_PER_BLOCK = 4  # about one for each independent draw in it
+_DRAWN_COORDINATES = 1000  # per chain and block: with more, the draws take longer than their grids are worth
 
 
 def compile_ahead(engine: Engine, *, dtype: str, width: int) -> None:
@@ -24,7 +26,7 @@ def compile_ahead(engine: Engine, *, dtype: str, width: int) -> None:
     programs, points = engine.programs, np.zeros((width, engine.target.dimension), dtype)
     with engine.computing(dtype) as operands:
         # Users' code is traced here, since it need not be safe to run on two threads.
-        second = programs.potential if engine.geometry.transport is None else programs.outputs
+        second = programs.outputs if engine.geometry.kind == "transport" else programs.potential
         lowered = [program.lower(operands, points) for program in (programs.evaluate, second)]
     # A transport's are needed at once, for its control variates, so they are compiled side by side.
     at_once = engine.geometry.transport is not None
@@ -163,7 +165,7 @@ class Trial(NamedTuple):
     sums: np.ndarray  # [3, 4, outputs]
     products: np.ndarray  # [3, 4, 4, outputs]
     shares: np.ndarray  # [3, 2, points, outputs], as a task has them
-    draws: np.ndarray  # of level 2, at the end of each block
+    draws: np.ndarray  # of level 2
 
 
 def trial(
@@ -174,12 +176,15 @@ def trial(
     schedule, outputs = batch.schedule, engine.target.outputs
     sums, products = np.zeros((3, 4, outputs)), np.zeros((3, 4, 4, outputs))
     shares, draws = np.zeros((3, 2, GRID_POINTS if settings.quantiles else 0, outputs)), []
-    for block in range(1, blocks + 1):
-        batch.run_to(schedule.window + block * (settings.samples // blocks) * schedule.unit)
+    length = settings.samples // blocks
+    stops = int(np.clip(min(_DRAWN_COORDINATES // engine.target.dimension, length), 1, _DRAWS_PER_BLOCK))
+    for block in range(blocks):
+        for units in np.arange(1, stops + 1) * length // stops if settings.quantiles else [length]:
+            batch.run_to(schedule.window + (block * length + int(units)) * schedule.unit)
+            draws += [batch.position[-1]] if settings.quantiles else []
         if settings.quantiles:
             terms = np.diff(batch.shares(), axis=0, prepend=0)
             shares += np.stack([terms.sum(axis=1), np.einsum("tcpo,tcpo->tpo", terms, terms)], axis=1)
-            draws.append(batch.position[-1])
         terms = np.diff(batch.take_averages(), axis=0, prepend=0)
         kept = slice(terms.shape[2])
         sums[:, kept] += terms.sum(axis=1)

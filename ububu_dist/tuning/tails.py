@@ -37,10 +37,17 @@ class Ray(NamedTuple):
     potential: np.ndarray
     slope: np.ndarray
     outputs: np.ndarray
+    distances: np.ndarray  # in sds
+
+    @property
+    def is_long(self) -> bool:
+        """Whether the tail is heavy in the coordinates of the ray itself, so that chains cannot cover it."""
+        along = self._replace(outputs=self.distances[:, None])
+        return bool(_tail_index(along, np.zeros(1), np.ones(1)) < _MOMENTS_NEEDED)
 
 
 def check_tails(
-    found: Exploration, model: Target, draws: np.ndarray
+    found: Exploration, model: Target, draws: np.ndarray, quantiles: bool
 ) -> tuple[np.ndarray, tuple[Notice, ...]]:
     """Which outputs have such tails, and a notice of them. `draws` are in the model's own coordinates."""
     lab = found.lab
@@ -49,13 +56,13 @@ def check_tails(
     )
     at_centre = lab.evaluate(np.zeros((1, lab.target.dimension)))[0][0]
     count = int(np.clip(_SECONDS / (4 * lab.cost.seconds), 2, _MOST_AXES))
-    index = np.full(lab.target.outputs, np.inf)
+    index, covered = np.full(lab.target.outputs, np.inf), True
     for ray in (_along_parameters if lab.geometry.transport is None else _along_scalars)(lab, count):
-        index = np.fmin(
-            index, _tail_index(ray._replace(potential=ray.potential - at_centre), lab.readout.centre, sd)
-        )
+        ray = ray._replace(potential=ray.potential - at_centre)
+        index, covered = np.fmin(index, _tail_index(ray, lab.readout.centre, sd)), covered and not ray.is_long
     for ray, centre in _along_ridges(model, draws):
         index = np.fmin(index, _tail_index(ray, centre, sd))
+        covered &= lab.geometry.tails is not None or not ray.is_long
     index[lab.readout.constants] = np.inf
     if not (heavy := np.flatnonzero(index < _MOMENTS_NEEDED)).size:
         return index < _MOMENTS_NEEDED, ()
@@ -64,6 +71,8 @@ def check_tails(
         f"{max(index.min(), 0):.1f}: a mean needs 1, an sd 2, and their error bars twice that. Use a "
         "lighter-tailed prior, or report a logarithm or a probability in its place."
     )
+    if quantiles:
+        message += " Its quantiles need no moments." if covered else " Its outer quantiles may be too narrow."
     return index < _MOMENTS_NEEDED, (Notice("heavy-tail", message),)
 
 
@@ -80,7 +89,7 @@ def _along_parameters(lab: Laboratory, count: int) -> Iterator[Ray]:
             )
             with np.errstate(all="ignore"):
                 slope = gradient @ direction
-            yield Ray(potential, slope, outputs)
+            yield Ray(potential, slope, outputs, _DISTANCES)
 
 
 def _along_scalars(lab: Laboratory, count: int) -> Iterator[Ray]:
@@ -93,7 +102,7 @@ def _along_scalars(lab: Laboratory, count: int) -> Iterator[Ray]:
         axis=1
     )
     for first in range(0, len(points), 2):
-        yield Ray(*(values[first : first + 2] for values in (potential, slope, outputs)))
+        yield Ray(*(values[first : first + 2] for values in (potential, slope, outputs)), _BENT_DISTANCES)
 
 
 def _along_ridges(model: Target, draws: np.ndarray) -> Iterator[tuple[Ray, np.ndarray]]:
@@ -126,7 +135,7 @@ def _along_ridges(model: Target, draws: np.ndarray) -> Iterator[tuple[Ray, np.nd
             points, potential = map(np.array, zip(*ridge, strict=True))
             ends, slope = np.searchsorted(_RIDGE_SDS, _BENT_DISTANCES), np.gradient(potential, _RIDGE_SDS)
             yield (
-                Ray(potential[ends] - potential[0], slope[ends], outputs(points[ends])),
+                Ray(potential[ends] - potential[0], slope[ends], outputs(points[ends]), _BENT_DISTANCES),
                 outputs(points[:1])[0],
             )
 

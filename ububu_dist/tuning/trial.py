@@ -62,8 +62,7 @@ def choose_step(
             # Near enough to rescale the measurement: units are shorter, and differences fall as h^4 or h^2.
             fall = factor ** math.log2(density_decay(lab, trial))
             scale = np.array([1, fall, fall])[:, None, None] / factor
-            rescaled = variances._replace(relative=variances.relative * scale)
-            return ladder(step_size, estimator), rescaled
+            return ladder(step_size, estimator), variances.scaled(scale)
     raise AssertionError("the last trial returns or raises")
 
 

@@ -32,6 +32,11 @@ class Variances(NamedTuple):
         """One figure per term. A mean, so that the worst outputs weigh most."""
         return self.relative.mean(axis=1) @ self.weights
 
+    def scaled(self, factors: np.ndarray) -> "Variances":
+        """By one factor per term."""
+        of_quantiles = None if self.of_quantiles is None else self.of_quantiles * factors
+        return self._replace(relative=self.relative * factors, of_quantiles=of_quantiles)
+
     def without(self, heavy: np.ndarray, layout: Layout) -> "Variances":
         """Arrays with a heavy-tailed output can never be accurate, so the run is tuned for the others."""
         arrays = unflatten(layout, heavy).values()
