@@ -129,7 +129,18 @@ def _run(job: Path, *settings: str) -> tuple[float, dict, int]:
     """A whole process's seconds, its JSON, and the bytes of its results."""
     with tempfile.TemporaryDirectory() as out:
         options = [part for setting in settings for part in ("--set", f"estimator.{setting}")]
-        command = [sys.executable, "-m", "ububu_dist", "run", job, "--out", out, "--inline", "--json", *options]
+        command = [
+            sys.executable,
+            "-m",
+            "ububu_dist",
+            "run",
+            job,
+            "--out",
+            out,
+            "--inline",
+            "--json",
+            *options,
+        ]
         began = time.perf_counter()
         document = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         stored = sum(file.stat().st_size for file in Path(out, "results").iterdir())

@@ -273,6 +273,9 @@ class Job(Section):
     def _numbers_by_name(cls, start: dict[str, Any]) -> dict[str, Any]:
         return dict(_starting_values(start))
 
+    def without_quantiles(self) -> Self:
+        return self.model_copy(update={"estimator": self.estimator.model_copy(update={"quantiles": []})})
+
 
 def _starting_values(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """As plain numbers and lists. A nested table gives names such as `layer.bias`."""

@@ -16,6 +16,7 @@ from ububu_dist.identity import added_replicates, identify, require_same
 from ububu_dist.job import Job
 from ububu_dist.job_file import job_from_options
 from ububu_dist.multilevel.plan import check_extension
+from ububu_dist.multilevel.quantiles import without_quantiles
 from ububu_dist.multilevel.result import Result
 from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.planning import crew_for, draw_plan, too_small, tune
@@ -70,6 +71,12 @@ class Built(NamedTuple):
     notes: tuple[str, ...]  # how its data was read
 
 
+class Prepared(NamedTuple):
+    directory: RunDirectory
+    target: "Target"
+    pool: Workers
+
+
 def build_target(job: Job, model: "Model | None", voice: Voice | None) -> Built:
     """The checked model. Bad input ends here, before Ray starts. `voice`, if any, gives the notes."""
     from ububu_dist.models.catalog import BuiltModel, build_model
@@ -91,16 +98,30 @@ def build_target(job: Job, model: "Model | None", voice: Voice | None) -> Built:
 
 def execute(request: Request) -> Result:
     """Start the run, or go on with it."""
+    with _driving(request) as driver:
+        result = driver.run()
+    return result if request.kept else dataclasses.replace(result, out=None)
+
+
+@contextmanager
+def prepared(request: Request, check: Callable[["Target"], None]) -> Iterator[Prepared]:
+    """The run as far as its set-up. `check` may refuse the model before any work is done."""
+    with _driving(request, check) as driver, driver.prepared() as found:
+        yield found
+
+
+@contextmanager
+def _driving(request: Request, check: Callable[["Target"], None] = lambda _: None) -> Iterator["_Driver"]:
     began = time.monotonic()
     request.where.check()
     job_from_options(replicates=request.replicates)
     with Interrupts() as interrupts:
         target, hashes, notes = build_target(request.job, request.model, request.voice)
+        check(target)
         identity = identify(request.job, target, hashes)
         with claim(request.out, request.voice.warn) as check_claim:
             directory = _enter(request, identity, target, notes)
-            result = _Driver(request, directory, target, interrupts, check_claim, began).run()
-    return result if request.kept else dataclasses.replace(result, out=None)
+            yield _Driver(request, directory, target, interrupts, check_claim, began)
 
 
 def _enter(request: Request, identity: Identity, target: "Target", notes: tuple[str, ...]) -> RunDirectory:
@@ -151,6 +172,15 @@ class _Driver:
                 self._save_state()
             return summarise(self._directory, results)
 
+    @contextmanager
+    def prepared(self) -> Iterator[Prepared]:
+        with self._stack:
+            with self._explaining_failure():
+                self._set_up()
+                if self._workers is not None:
+                    self._save_state()
+            yield Prepared(self._directory, self._target, self._pool())
+
     def _pool(self) -> Workers:
         """Opened on first need, so that a finished run starts nothing."""
         if self._workers is None:
@@ -171,6 +201,8 @@ class _Driver:
                 # pyarrow imports pandas at the first write. Now, it can load while this thread compiles.
                 background.submit(import_module, "pandas")
             laplace = bool(damaged) and directory.setup.settings.precondition != "transport"
+            if damaged and not directory.setup.settings.quantiles:  # it may be from before they were usual
+                job = job.without_quantiles()
             tuned = tune(job, self._target, pool, self._voice, laplace)
         self._shared_target = True
         arrays = tuned.geometry.to_arrays()
@@ -187,6 +219,8 @@ class _Driver:
                 f"minutes is counted on {crew.workers:,} workers, and only {pool.size:,} have started. "
                 "Unless the rest join, the run takes that much longer."
             )
+        if job.estimator.quantiles is None and not plan.settings.quantiles:
+            self._voice.warn(without_quantiles(self._target.outputs).replace("\n", " "))
         self._check_claim()
         directory.store_setup(self._target.layout, arrays, tuned.calibration, plan, crew)
 

@@ -16,7 +16,19 @@ import typer
 from ububu_dist import __version__
 from ububu_dist.errors import UbubuError, require_platform
 
-COMMANDS = ("run", "resume", "status", "summary", "verify", "report", "plan", "compare", "submit", "doctor")
+COMMANDS = (
+    "run",
+    "resume",
+    "status",
+    "summary",
+    "verify",
+    "report",
+    "plan",
+    "compare",
+    "sample",
+    "submit",
+    "doctor",
+)
 
 
 def _show_version(asked: bool) -> None:

@@ -12,18 +12,25 @@ def command(
     as_json: Json = False,
     as_csv: Annotated[bool, Option("--csv", help="Print every quantity as CSV.")] = False,
     every_row: Annotated[bool, Option("--all", help="List every quantity in the table.")] = False,
+    quantiles: Annotated[
+        list[float] | None, Option("--quantile", metavar="P", help="List this quantile. May be repeated.")
+    ] = None,
 ) -> None:
     """Print a run's estimates."""
-    from ububu_dist.cli.output import print_stored
+    from ububu_dist.cli.output import print_result, print_stored
     from ububu_dist.report.csv_table import write_csv
     from ububu_dist.report.voice import Voice
     from ububu_dist.store.outcome import load_result
 
     if as_json and as_csv:
         raise InputError("--json and --csv are two formats. Give one.")
-    if not as_csv:
+    if not (as_csv or quantiles):
         print_stored(directory, as_json, every_row)
         return
     result = load_result(directory)
+    result = result.listing(quantiles) if quantiles else result
+    if not as_csv:
+        print_result(result, as_json, every_row)
+        return
     write_csv(result, sys.stdout)
     Voice().notices(result.warnings)

@@ -94,7 +94,9 @@ class Geometry(NamedTuple):
                 "The model's priors are not those that this run was set up with. Restore them, or choose a "
                 "new directory."
             )
-        return cls(kind, arrays["centre"], whitening, (least, most), transport, seen, Tails.from_arrays(arrays))
+        return cls(
+            kind, arrays["centre"], whitening, (least, most), transport, seen, Tails.from_arrays(arrays)
+        )
 
     def __reduce__(self) -> tuple:
         leaves, shell = jax.tree.flatten(self.whitening)

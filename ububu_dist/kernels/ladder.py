@@ -97,7 +97,7 @@ def run_ladder(parts: Parts, loop: Loop | None, program: Program, keys: Array, c
         possible = zip(totals.mishaps, mishaps, Mishaps(parts.tamed, parts.rebound), strict=True)
         counts = Mishaps(*(add(total, new) if can else total for total, new, can in possible))
         occupation = totals.occupation
-        if parts.observer.grid is not None and list(actions) != [Action.OBSERVE]:
+        if seen.values is not None and list(actions) != [Action.OBSERVE]:
             # The Laplace level 0 must have the mean of the independent draws that are its own term.
             joined = event.action != int(Action.ROTATE)
             own = jax.tree.map(lambda field: field[event.rung], occupation)

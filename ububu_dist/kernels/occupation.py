@@ -18,7 +18,7 @@ class Occupation(NamedTuple):
     last: Any  # [..., outputs], at the latest kick. NaN before the window's first.
 
 
-def occupy(so_far: Occupation, grid: Array, now: Array, counts: Array, joined: Array) -> Occupation:
+def occupy(so_far: Occupation, grid: Any, now: Array, counts: Any, joined: Any) -> Occupation:
     """One more kick, if it `counts`. Unless it is `joined` to the last, its whole step is held level."""
     begun = ~jnp.isnan(so_far.last)
     now = jnp.where(counts, now, 0)

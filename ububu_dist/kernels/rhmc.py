@@ -15,6 +15,7 @@ from jax import Array, lax
 from ububu_dist.kernels.noise import Moment, Use, normal_pairs, words
 
 PERSISTENCE = 0.7  # α
+_DIVERGENCE = 1000.0  # an error in the energy, as in Stan
 
 
 class Point(NamedTuple):
@@ -36,6 +37,8 @@ class Sums(NamedTuple):
 
     transitions: Array
     acceptance: Array  # of the probabilities
+    diverged: Array
+    lost: Array  # those that left the finite numbers
     first: Array  # of the observations
     second: Array  # of their squares
 
@@ -64,11 +67,17 @@ def run_rhmc(
         ends = end_coin * dynamics.mean_length <= 1
 
         def finish(chains: Chains, sums: Sums) -> tuple[Chains, Sums]:
-            probability = _acceptance(chains)
+            error = _energy_error(chains)
+            finite = jnp.isfinite(error)
+            probability = jnp.where(finite, jnp.exp(-jnp.maximum(error, 0)), 0)
             noise = normal_pairs(keys, at, position.shape[1], dtype).real
             state = _transition(chains, accept_coin < probability, noise)
             seen = jnp.where(ends[:, None], jax.vmap(dynamics.observe)(state.position), 0)
-            added = Sums(ends.astype(dtype), ends * probability, seen, seen * seen)
+            counts = (
+                ends.astype(dtype) * each
+                for each in (1, probability, finite & (error > _DIVERGENCE), ~finite)
+            )
+            added = Sums._make([*counts, seen, seen * seen])
             return Chains(*(_select(ends, state, old) for old in chains)), jax.tree.map(jnp.add, sums, added)
 
         moved = Chains(chains.current, _leapfrog(dynamics, chains.proposal))
@@ -76,7 +85,7 @@ def run_rhmc(
 
     counts = jnp.zeros(len(position), dtype)
     outputs = jnp.zeros(jax.eval_shape(jax.vmap(dynamics.observe), position).shape, dtype)
-    return lax.fori_loop(start, stop, step, (chains, Sums(counts, counts, outputs, outputs)))
+    return lax.fori_loop(start, stop, step, (chains, Sums(counts, counts, counts, counts, outputs, outputs)))
 
 
 def _leapfrog(dynamics: Dynamics, point: Point) -> Point:
@@ -86,13 +95,11 @@ def _leapfrog(dynamics: Dynamics, point: Point) -> Point:
     return Point(position, halfway - dynamics.step_size / 2 * gradient, potential, gradient)
 
 
-def _acceptance(chains: Chains) -> Array:
-    """A trajectory that left the finite numbers is rejected."""
+def _energy_error(chains: Chains) -> Array:
     old, new = chains
     # Differences before sums: each kinetic energy is about d/2, and their difference about 1.
     kinetic = jnp.sum((new.velocity - old.velocity) * (new.velocity + old.velocity), axis=1) / 2
-    error = (new.potential - old.potential) + kinetic
-    return jnp.where(jnp.isfinite(error), jnp.exp(-jnp.maximum(error, 0)), 0)
+    return (new.potential - old.potential) + kinetic
 
 
 def _transition(chains: Chains, accepted: Array, noise: Array) -> Point:

@@ -7,7 +7,14 @@ import jax
 import numpy as np
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import MAX_DENSE_DIMENSION, MAX_DIMENSION, MAX_KEPT_VALUES, MAX_QUANTILE_OUTPUTS, MAX_OUTPUTS, Estimator
+from ububu_dist.job import (
+    MAX_DENSE_DIMENSION,
+    MAX_DIMENSION,
+    MAX_KEPT_VALUES,
+    MAX_OUTPUTS,
+    MAX_QUANTILE_OUTPUTS,
+    Estimator,
+)
 from ububu_dist.models.gradient_check import check_split
 from ububu_dist.models.identity import probe_offsets
 from ububu_dist.models.model import Model
@@ -110,8 +117,8 @@ def check_options(target: "Target", estimator: Estimator) -> None:
         )
     if estimator.quantiles and target.outputs > MAX_QUANTILE_OUTPUTS:
         raise InputError(
-            f"The model has {target.outputs:,} quantities, and quantiles need at most {MAX_QUANTILE_OUTPUTS:,}. "
-            "Remove quantiles, or report fewer outputs."
+            f"The model has {target.outputs:,} quantities, and quantiles need at most "
+            f"{MAX_QUANTILE_OUTPUTS:,}. Remove quantiles, or report fewer outputs."
         )
     if estimator.gradients == "svrg":
         _check_svrg(target, estimator.minibatch)

@@ -3,7 +3,7 @@
 from html import escape
 from typing import TYPE_CHECKING
 
-from ububu_dist.multilevel.quantiles import percent
+from ububu_dist.multilevel.quantiles import percent, without_quantiles
 from ububu_dist.multilevel.sparkline import sparkline
 from ububu_dist.text import printable
 
@@ -30,7 +30,9 @@ def as_html(result: "Result") -> str:
             sparkline(result.distribution.marginal(at), result.span(at), (low[at], high[at]))
             for at in _rows(result)
         ]
-        table = table.assign(**{f"marginal, {percent(result.credible[1] - result.credible[0])}% interval": drawn})
+        table = table.assign(
+            **{f"marginal, {percent(result.credible[1] - result.credible[0])}% interval": drawn}
+        )
     above, below = ("".join(f"<p>{escape(line)}</p>" for line in part) for part in (_headlines(result), rest))
     return above + table.rename(index=escape).to_html(float_format="{:.5g}".format, escape=False) + below
 
@@ -43,6 +45,7 @@ def _excerpt(result: "Result") -> tuple["pandas.DataFrame", list[str]]:
     rows, table = _rows(result), result.to_pandas()
     left = len(result.names) - len(rows)
     rest = [f"... and {left:,} more: to_pandas() has all."] if left else []
+    rest += [] if result.has_quantiles else without_quantiles(len(result.names)).splitlines()
     shown = [*table.columns[:_MOMENT_COLUMNS], *(f"q{percent(p)}" for p in result.listed)]
     return table.iloc[rows][shown], rest
 

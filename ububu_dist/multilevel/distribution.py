@@ -80,14 +80,18 @@ class Distribution:
         return Quantile(value, np.sqrt(total), np.where(total == 0, np.inf, dof))
 
     def by_term(self, p: float) -> np.ndarray:
-        """The terms' parts in a quantile's squared sampling error, as they are at the points on either side."""
+        """The terms' parts in a quantile's squared sampling error, in their ratio at the nearest points."""
         error = np.abs([curve(p) - self._curve(p) for curve in self._shifted]).max(axis=0) / _REACH
         parts = self._squared_errors[:, 1:] + self._squared_errors[:, :-1] + np.finfo(float).tiny
         parts = parts[:, self._curve.interval(p), np.arange(len(error))]
         return error**2 * (parts / parts.sum(axis=0))
 
     def marginal(self, output: int) -> Marginal:
-        points, below, probabilities = self.grid.points[:, output], self.below[:, output], ndtr(_DRAWN_PROBITS)
+        points, below, probabilities = (
+            self.grid.points[:, output],
+            self.below[:, output],
+            ndtr(_DRAWN_PROBITS),
+        )
         masses, nothing = np.maximum(np.diff(below), 0), np.zeros(0)
         if self.grid.whole[output]:
             # An interval's probability is spread evenly over the numbers in it, and drawn at its middle one.

@@ -1,7 +1,7 @@
 """From a distribution function at a grid to its quantiles.
 
 On the probit scale w = Φ⁻¹(F), a quantile is close to a straight line. Between two points its slope is taken
-to grow as exp(κw). That is exact for normal and log-normal outputs, is monotone, and stays between the points.
+to grow as exp(κw). That is exact for normal and log-normal outputs, is monotone, and stays between the two.
 """
 
 import numpy as np
@@ -10,7 +10,9 @@ from scipy.special import ndtri
 from ububu_dist.multilevel.records import Grid
 
 _LEAST = 1e-9  # probability, so that every point has a probit
-_RESOLVED = 3.0  # standard errors from 0 and 1, beyond which a point's probit shows the shape
+_USUAL_CHANGE = (
+    0.3  # in κ, from one point to the next. An estimate with more noise than this counts for less.
+)
 _STEEPEST = 30.0  # κ times an interval's width. A steeper bend changes nothing that float64 can show.
 _REFINEMENTS = 2
 # The doubt in an interval's κ. With an estimate from each side, a smooth shape errs by a twelfth of their
@@ -20,29 +22,32 @@ _TWO_SIDED, _ONE_SIDED, _BLIND = 0.25, 0.5, 1.0
 
 class Interpolant:
     def __init__(self, grid: Grid, below: np.ndarray, error: np.ndarray) -> None:
-        """`below` is the estimate at the points, which noise may have put out of order; `error` is its own."""
+        """`below` is the estimate at the points, which noise may have put out of order, by its `error`."""
         ordered = (np.maximum.accumulate(below) + np.minimum.accumulate(below[::-1])[::-1]) / 2
         self._grid, self._probits = grid, ndtri(np.clip(ordered, _LEAST, 1 - _LEAST))
-        resolved = np.minimum(ordered, 1 - ordered) > np.fmax(_RESOLVED * error, _LEAST)
+        resolved = np.minimum(ordered, 1 - ordered) > np.fmax(error, _LEAST)
         with np.errstate(all="ignore"):
-            self._bend, self._doubt = self._bends(resolved[1:] & resolved[:-1] & np.isnan(grid.atoms))
+            noise = np.nan_to_num(error) * np.sqrt(2 * np.pi) * np.exp(self._probits**2 / 2)
+            self._bend, self._doubt = self._bends(resolved[1:] & resolved[:-1] & np.isnan(grid.atoms), noise)
 
-    def _bends(self, smooth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each interval's κ, from its slope and its neighbours', and the doubt in that."""
+    def _bends(self, smooth: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each interval's κ, from its neighbours' slopes, and the doubt in that. `noise` is the probits'."""
         widths = np.diff(self._probits, axis=0)
         chords = np.log(np.diff(self._grid.points, axis=0) / widths)
         chords[~smooth | ~np.isfinite(chords)] = np.nan
+        apart, of_chords = (widths[1:] + widths[:-1]) / 2, np.hypot(noise[1:], noise[:-1]) / widths
+        weights = _on_both_sides(
+            1 / (_USUAL_CHANGE**2 + (np.hypot(of_chords[1:], of_chords[:-1]) / apart) ** 2)
+        )
         bend = np.zeros_like(widths)
         for _ in range(1 + _REFINEMENTS):
             # A bent interval's chord is steeper than its middle.
             half = np.clip(np.abs(bend * widths), 1e-6, _STEEPEST) / 2
-            between = np.diff(chords - np.log(np.sinh(half) / half), axis=0) * 2 / (widths[1:] + widths[:-1])
-            padded = np.pad(between, [(1, 1), (0, 0)], constant_values=np.nan)
-            sides = np.stack([padded[:-1], padded[1:]])
-            known = np.isfinite(sides).sum(axis=0)
-            bend = np.nansum(sides, axis=0) / np.maximum(known, 1)
+            sides = _on_both_sides(np.diff(chords - np.log(np.sinh(half) / half), axis=0) / apart)
+            known = np.isfinite(sides)
+            bend = np.nan_to_num(np.nansum(weights * sides, axis=0) / np.nansum(weights * known, axis=0))
         doubts = [_BLIND, _ONE_SIDED + _TWO_SIDED * np.abs(bend), _TWO_SIDED * np.abs(sides[1] - sides[0])]
-        return bend, np.choose(known, doubts)
+        return bend, np.choose(known.sum(axis=0), doubts)
 
     def interval(self, p: float) -> np.ndarray:
         """For each output, the number of the interval that holds the quantile, or of the nearest."""
@@ -64,3 +69,9 @@ class Interpolant:
         # The points of whole numbers lie halfway between them.
         value = np.where(self._grid.whole > 0, np.clip(np.round(value), low + 0.5, high - 0.5) + 0.0, value)
         return np.where(np.isnan(self._grid.atoms[at]), value, self._grid.atoms[at])
+
+
+def _on_both_sides(inner: np.ndarray) -> np.ndarray:
+    """From values at the inner points to those at each interval's lower and upper end."""
+    padded = np.pad(inner, [(1, 1), (0, 0)], constant_values=np.nan)
+    return np.stack([padded[:-1], padded[1:]])

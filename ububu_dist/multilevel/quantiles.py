@@ -18,9 +18,12 @@ def percent(p: float) -> str:
 def without_quantiles(outputs: int) -> str:
     """How to get them."""
     if outputs > MAX_QUANTILE_OUTPUTS:
-        return f"This run has no quantiles: they need at most {MAX_QUANTILE_OUTPUTS:,} quantities. Report fewer."
+        return (
+            f"This run has no quantiles: they need at most {MAX_QUANTILE_OUTPUTS:,} quantities. Report fewer."
+        )
     why = f", as it has over {AUTO_QUANTILE_OUTPUTS:,} quantities" if outputs > AUTO_QUANTILE_OUTPUTS else ""
-    return f"This run has no quantiles{why}.\nFor them, start a new one with quantiles = {list(DEFAULT_QUANTILES)}."
+    remedy = f"For them, start a new one with quantiles = {list(DEFAULT_QUANTILES)}."
+    return f"This run has no quantiles{why}.\n{remedy}"
 
 
 def check_reach(layout: Layout, listed: Mapping[float, Quantile]) -> Iterator[Notice]:

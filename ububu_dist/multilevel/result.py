@@ -1,9 +1,10 @@
 """The outcome of a run, as users see it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from scipy.special import stdtrit
@@ -66,7 +67,7 @@ class Result:
     @cached_property
     def distribution(self) -> Distribution:
         if self.calibration.readout.grid is None:
-            raise InputError(without_quantiles(len(self.names)).replace("\n", " "))
+            raise self._no_quantiles()
         return Distribution(self.calibration.readout.grid, self.reduction.shares.values())
 
     def flat_quantile(self, p: float) -> Quantile:
@@ -82,6 +83,16 @@ class Result:
     def listed(self) -> dict[float, Quantile]:
         """The quantiles of the tables."""
         return {p: self.flat_quantile(p) for p in self.plan.settings.quantiles}
+
+    def listing(self, quantiles: Iterable[float]) -> Self:
+        """The same result, with these quantiles in its tables."""
+        if not self.has_quantiles:
+            raise self._no_quantiles()
+        settings = self.plan.settings.changed(quantiles=tuple(sorted(set(map(probability, quantiles)))))
+        return replace(self, plan=replace(self.plan, settings=settings))
+
+    def _no_quantiles(self) -> InputError:
+        return InputError(without_quantiles(len(self.names)).replace("\n", " "))
 
     @property
     def credible(self) -> tuple[float, float]:

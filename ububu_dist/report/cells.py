@@ -7,6 +7,7 @@ from rich.cells import cell_len
 
 from ububu_dist.text import printable
 
+GAP = "  "
 _NAME_WIDTH = 40
 
 
@@ -17,13 +18,13 @@ def columns(rows: Sequence[Sequence[str]]) -> str:
     for row in rows:
         gaps = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
         cells = [row[0] + gaps[0], *(gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))]
-        lines.append("  ".join(cells).rstrip())
+        lines.append(GAP.join(cells).rstrip())
     return "\n".join(lines)
 
 
-def short_name(name: str) -> str:
+def short_name(name: str, width: int = _NAME_WIDTH) -> str:
     name = printable(name).replace("\n", "\\n").replace("\t", "\\t")
-    return name if len(name) <= _NAME_WIDTH else f"{name[: _NAME_WIDTH - 13]}...{name[-10:]}"
+    return name if len(name) <= width else f"{name[: width - 13]}...{name[-10:]}"
 
 
 def figure(value: float, error: float = math.nan) -> str:

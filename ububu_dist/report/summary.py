@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ububu_dist.multilevel.quantiles import without_quantiles
 from ububu_dist.multilevel.result import Result
-from ububu_dist.report.cells import count, duration
+from ububu_dist.report.cells import count, duration, figure
 
 NO_ESTIMATE = "No replicate is complete, so there is no estimate yet."
 
@@ -27,6 +28,15 @@ def worst_ess_line(result: Result) -> str:
         f"Worst ESS over means and sds: {count(result.estimates.worst_ess)}, "
         f"from {count(result.gradient_evaluations)} gradients."
     )
+
+
+def quantile_line(result: Result) -> str:
+    if not result.has_quantiles:
+        return without_quantiles(len(result.names))
+    sd = result.estimates.sd
+    errors = np.array([each.mcse[sd > 0] / sd[sd > 0] for each in result.listed.values()])
+    worst = np.fmax.reduce(errors, axis=None, initial=np.nan)
+    return f"Worst mcse of a quantile, in posterior sds: {figure(worst, worst)}."
 
 
 def variance_lines(terms: Iterable[str], shares: np.ndarray) -> list[str]:

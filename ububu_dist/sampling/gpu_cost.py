@@ -11,7 +11,7 @@ import numpy as np
 
 from ububu_dist.devices import Device, shaped_for
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.job import LadderSettings
+from ububu_dist.job import GRID_POINTS, LadderSettings
 from ububu_dist.models.operations import Operations, count_operations
 from ububu_dist.models.target import Target
 from ububu_dist.sampling.programs import Operands
@@ -22,6 +22,8 @@ _LADDER_KERNELS = 8
 _COORDINATE_OPERATIONS = 400  # Threefry's rounds and the Box-Muller transform, with whole operations as two
 _COORDINATE_MOVES = 12  # the noise, the flow and the kick
 _OUTPUT_MOVES = 10  # four sums, read and written, and their terms
+_POINT_MOVES = 2  # for each point of an output's grid
+_POINTS_PER_ARRAY = 4  # a chain's sums at this many points take the memory of an output's own
 _CALLBACK_SECONDS = 1e-4  # for each chain, which must go to the host and back
 
 
@@ -42,12 +44,13 @@ def gpu_cost(model: Target, geometry: Geometry, settings: LadderSettings, device
     element_seconds = itemsize / (ACHIEVED * device.bandwidth)
     operations = 2 * step.multiply_adds + _COORDINATE_OPERATIONS * target.dimension
     moved = step.moved + _COORDINATE_MOVES * target.dimension
-    moved += _OUTPUT_MOVES * target.outputs / (settings.thinning or 1)
+    points = GRID_POINTS if settings.quantiles else 0
+    moved += (_OUTPUT_MOVES + _POINT_MOVES * points) * target.outputs / (settings.thinning or 1)
     on_host = max(model.host.uncounted_seconds, _CALLBACK_SECONDS) if model.calls_back else 0
     return GpuCost(
         float(operations / rate + moved * element_seconds + on_host),
         float((step.kernels + _LADDER_KERNELS) * device.launch_seconds + step.shared * element_seconds),
-        max(step.footprint, target.dimension, target.outputs),
+        max(step.footprint, target.dimension, target.outputs * (1 + points // _POINTS_PER_ARRAY)),
         sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
     )
 

@@ -55,7 +55,9 @@ def started(numpy: Any, keys: Any, start: Any, *, form: Form, drawn: bool) -> Ru
 def opened(numpy: Any, *, form: Form) -> Ledger:
     lanes = (form.rungs, form.chains)
     sums = numpy.zeros((*lanes, form.statistics, form.outputs))
-    occupation = occupancy.opened(numpy, lanes, form.points, form.outputs, form.dtype) if form.points else None
+    occupation = (
+        occupancy.opened(numpy, lanes, form.points, form.outputs, form.dtype) if form.points else None
+    )
     return Ledger(sums, numpy.zeros((len(Mishaps._fields), *lanes), np.int64), occupation)
 
 

@@ -165,7 +165,7 @@ class Programs:
             if variant.rebound:
                 z, gradient = as_seen(z, gradient)[:2]
             observation, values = observer.observe(z, gradient if variant.control_variates else None)
-            above = None if values is None else (values > operands.grid).astype(z.dtype)
+            above = None if operands.grid is None else (operands.grid < jnp.asarray(values)).astype(z.dtype)
             return Observed(observer.statistics(observation), above)
 
         def add(at: Array, totals: Observed) -> Observed:

@@ -35,4 +35,6 @@ class Tails(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Tails | None":
-        return cls(*(arrays[_PREFIX + name] for name in cls._fields)) if f"{_PREFIX}centre" in arrays else None
+        return (
+            cls(*(arrays[_PREFIX + name] for name in cls._fields)) if f"{_PREFIX}centre" in arrays else None
+        )

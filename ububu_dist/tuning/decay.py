@@ -16,6 +16,7 @@ from ububu_dist.tuning.variances import Variances
 _MOST_POINTS = 32
 _FIRST_ORDER, _SLOWEST_AT_KINKS = 4.0, 3.0
 _OCCUPATION = 8.0  # a straight line misses the path by h^1.5, and so a crossing's time
+_ROOM = 0.75  # the first levels fall by only this share of that, since a slow crossing magnifies the miss
 
 
 class Decay(NamedTuple):
@@ -65,7 +66,7 @@ def choose_quantiles(lab: Laboratory, estimator: Estimator) -> list[float]:
         return estimator.quantiles
     smooth, thinned = density_decay(lab, estimator), bool(estimator.thinning or lab.cost.thinned_seconds)
     decay = _quantile_decay(lab, smooth, thinned)
-    suited = decay >= _FIRST_ORDER and decay > (estimator.level_decay or 0)
+    suited = decay >= _FIRST_ORDER and (decay == smooth or (estimator.level_decay or 0) <= _ROOM * decay)
     return list(DEFAULT_QUANTILES) if suited and lab.target.outputs <= AUTO_QUANTILE_OUTPUTS else []
 
 

@@ -25,7 +25,7 @@ _WHOLE_BELOW = 2.0**22  # float32 still has halves
 
 
 def with_grid(lab: Laboratory, z: np.ndarray, stretched: bool = True) -> Laboratory:
-    """From draws, one per row. Without `stretched`, it is quick, and its outer points may leave the support."""
+    """From rows of draws. Without `stretched` it is quick, and its outer points may leave the support."""
     values = _outputs(lab, z)
     reach = ndtri(len(z) / (len(z) + 1))
     stretches = (_FARTHEST / reach) ** _STRETCH_POWERS
@@ -57,9 +57,26 @@ def place_grid(values: np.ndarray, stretches: np.ndarray, limits: np.ndarray, re
     grid = Grid.smooth(np.sort(np.concatenate([inner, *outer]), axis=0))
     repeats = max(round(_LEAST_ATOM * len(values)), _LEAST_REPEATS) - 1
     whole = ((values == values.round()) & (np.abs(values) < _WHOLE_BELOW)).all(axis=0)
-    for output in np.flatnonzero(whole | (values[repeats:] == values[:-repeats]).any(axis=0)):
+    discrete = whole | (values[repeats:] == values[:-repeats]).any(axis=0)
+    grid.points[:, ~discrete] = _evened(grid.points[:, ~discrete])
+    for output in np.flatnonzero(discrete).tolist():
         _allow_for_atoms(grid, output, values[:, output], repeats, whole[output], resolution)
     return grid
+
+
+def _evened(points: np.ndarray) -> np.ndarray:
+    """Each point moves between its neighbours, so that its gaps differ as those about them do.
+
+    Chance puts some of the draws' quantiles close together, and the slope between those would be noisy.
+    """
+    points = points.copy()
+    for at in [*range(1, len(points) - 1, 2), *range(2, len(points) - 1, 2)]:
+        near = points[np.clip(at, 2, len(points) - 3) + np.array([-2, 0, 2])]
+        with np.errstate(all="ignore"):
+            share = 1 / (1 + np.sqrt((near[2] - near[1]) / (near[1] - near[0])))
+        moved = points[at - 1] + share * (points[at + 1] - points[at - 1])
+        points[at] = np.where(np.isnan(moved), points[at], moved)
+    return np.sort(points, axis=0)  # against rounding
 
 
 def _allow_for_atoms(
@@ -109,7 +126,9 @@ def _limits(lab: Laboratory, centre: np.ndarray, offsets: np.ndarray, stretches:
 
 def _outputs(lab: Laboratory, z: np.ndarray) -> np.ndarray:
     """NaN where an output is not finite, or the point is outside the support."""
-    parameters = lab.locate(z) if lab.target.reports_parameters else z[:, :0]  # in float64, whatever the dtype
+    parameters = (
+        lab.locate(z) if lab.target.reports_parameters else z[:, :0]
+    )  # in float64, whatever the dtype
     derived = lab.outputs(z)[:, parameters.shape[1] :] if lab.target.derived_outputs else z[:, :0]
     values = np.hstack([parameters, derived])
     if lab.roughness.walled:

@@ -102,7 +102,8 @@ def _along_scalars(lab: Laboratory, count: int) -> Iterator[Ray]:
         axis=1
     )
     for first in range(0, len(points), 2):
-        yield Ray(*(values[first : first + 2] for values in (potential, slope, outputs)), _BENT_DISTANCES)
+        own = slice(first, first + 2)
+        yield Ray(potential[own], slope[own], outputs[own], _BENT_DISTANCES)
 
 
 def _along_ridges(model: Target, draws: np.ndarray) -> Iterator[tuple[Ray, np.ndarray]]:

@@ -4,12 +4,14 @@ import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from ububu_dist.multilevel.quantiles import percent
 from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import count, figure
 from ububu_dist.report.html import plots
 from ububu_dist.report.html.convergence import convergence
+from ububu_dist.report.html.marginals import marginals
 from ububu_dist.report.html.markup import document, element, image, table
-from ububu_dist.report.summary import NO_ESTIMATE, status_line, unplanned_line, worst_ess_line
+from ububu_dist.report.summary import NO_ESTIMATE, quantile_line, status_line, unplanned_line, worst_ess_line
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.manifest import Manifest
 from ububu_dist.store.outcome import load_document, summarise
@@ -36,6 +38,8 @@ def _sections(result: Result, results: Results, manifest: Manifest) -> Iterator[
     yield from _model(manifest)
     if result.reduction.replicates:
         yield from _estimates(result)
+    if result.reduction.replicates and result.has_quantiles:
+        yield from _quantiles(result)
     if result.reduction.replicates >= 2:
         yield from _plot(
             "Levels",
@@ -82,6 +86,7 @@ def _overview(result: Result) -> Iterator[str]:
         yield element("p", "Errors need a second complete replicate.")
     else:
         yield element("p", worst_ess_line(result))
+        yield element("p", quantile_line(result))
 
 
 def _model(manifest: Manifest) -> Iterator[str]:
@@ -101,7 +106,7 @@ def _estimates(result: Result) -> Iterator[str]:
         + (f" The plot has {_PLOT_ROWS} of the {total:,} quantities." if total > _PLOT_ROWS else ""),
         plots.estimates,
         result,
-        sorted(result.select_rows(_PLOT_ROWS, worst=_PLOT_ROWS // 4)),
+        _plotted(result),
     )
     rows = [
         [
@@ -116,6 +121,32 @@ def _estimates(result: Result) -> Iterator[str]:
     if len(rows) < total:
         note = f"{len(rows)} of {total:,} quantities: those of least ESS, then the first of each array."
         yield element("p", f"{note} `ububu summary --csv` lists all.", "note")
+
+
+def _quantiles(result: Result) -> Iterator[str]:
+    (low, high), total = result.credible, len(result.names)
+    yield from _plot(
+        "Marginal distributions",
+        f"The shaded part and the bar are the {percent(high - low)}% credible interval, from the "
+        f"{percent(low)}% quantile to the {percent(high)}%. The circle is the median. Upright lines are "
+        "single values with a probability of their own."
+        + (f" The plot has {_PLOT_ROWS} of the {total:,} quantities." if total > _PLOT_ROWS else ""),
+        marginals,
+        result,
+        _plotted(result),
+    )
+    rows = (
+        [
+            result.names[at],
+            *(figure(part[at], each.mcse[at]) for each in result.listed.values() for part in each[:2]),
+        ]
+        for at in sorted(result.select_rows(_TABLE_ROWS, worst=_TABLE_ROWS // 4))
+    )
+    yield table(["quantity", *(part for p in result.listed for part in (f"{percent(p)}%", "mcse"))], rows)
+
+
+def _plotted(result: Result) -> list[int]:
+    return sorted(result.select_rows(_PLOT_ROWS, worst=_PLOT_ROWS // 4))
 
 
 def _terms(result: Result) -> Iterator[str]:

@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from ububu_dist.multilevel.levels import TAIL
+from ububu_dist.multilevel.quantiles import percent
 from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import short_name
 from ububu_dist.report.html.convergence import Convergence
@@ -58,14 +59,22 @@ def estimates(figure: Figure, result: Result, shown: Sequence[int]) -> None:
     grid = figure.add_gridspec(len(groups), 2, width_ratios=(3, 2), height_ratios=heights)
     for row, group in enumerate(groups):
         _intervals(figure.add_subplot(grid[row, 0]), result, group)
-    figure.axes[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
+    figure.axes[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, columnspacing=1)
     _ess_histogram(figure.add_subplot(grid[:, 1]), result)
 
 
 def _intervals(axes: Axes, result: Result, shown: np.ndarray) -> None:
     found, rows = result.estimates, np.arange(len(shown))
     mean = found.mean[shown]
-    axes.errorbar(mean, rows, xerr=found.sd[shown], fmt="o", markersize=3, label="mean ± posterior sd")
+    if result.has_quantiles:
+        low, high = result.credible
+        ends = (result.flat_quantile(p).value[shown] for p in (low, high))
+        axes.hlines(
+            rows, *ends, color="0.45", linewidth=0.8, label=f"{percent(high - low)}% credible interval"
+        )
+    axes.errorbar(
+        mean, rows, xerr=found.sd[shown], fmt="o", markersize=4, lw=2.2, label="mean ± posterior sd"
+    )
     axes.errorbar(mean, rows, xerr=2 * found.mcse[shown], fmt="none", color="C1", lw=5, label="± 2 mcse")
     axes.set_yticks(rows, [short_name(result.names[at]) for at in shown])
     axes.set_ylim(len(shown) - 0.4, -0.6)

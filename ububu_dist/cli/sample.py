@@ -1,0 +1,53 @@
+from typing import Annotated
+
+from typer import Option
+
+from ububu_dist.cli.options import Address, Gpus, Inline, JobFile, Json, Overrides, Workers
+from ububu_dist.errors import InputError
+
+_FILE = "posterior.nc"
+
+
+def command(
+    job: JobFile,
+    out: Annotated[
+        str, Option(metavar="DIR", help="A run of this model, whose set-up is reused; or a new one.")
+    ],
+    draws: Annotated[int, Option(metavar="D", help="From each chain.")] = 1000,
+    chains: Annotated[int, Option(metavar="C")] = 4,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    gpus_per_worker: Gpus = None,
+    address: Address = None,
+    inline: Inline = False,
+    as_json: Json = False,
+) -> None:
+    """Write ordinary MCMC draws to DIR/posterior.nc, for ArviZ."""
+    from ububu_dist.job_file import load_job
+    from ububu_dist.markov.container import ORDINARY, require_arviz, to_container, to_netcdf
+
+    loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
+    if out.lower().endswith(".nc"):
+        raise InputError(
+            f"--out names a run directory, and the draws go to {_FILE} in it. Leave off the .nc."
+        )
+    require_arviz("h5netcdf", "h5py")
+
+    from ububu_dist.cli.output import print_json
+    from ububu_dist.cli.working import working
+    from ububu_dist.markov.driver import sample_job
+    from ububu_dist.runtime.launch import Where
+    from ububu_dist.store.folder import Folder
+    from ububu_dist.text import printable
+
+    with working(inline) as voice:
+        target, drawn = sample_job(loaded, None, out, Where(inline, address), voice, draws, chains)
+    folder = Folder(out)
+    folder.write(_FILE, to_netcdf(to_container(target, drawn, for_file=True)))
+    path, divergences = f"{folder.location.rstrip('/')}/{_FILE}", int(drawn.statistics["diverging"].sum())
+    if as_json:
+        sizes = {"file": path, "chains": chains, "draws": draws, "divergences": divergences}
+        print_json(sizes | {"unbiased": False, "warnings": [notice._asdict() for notice in drawn.notices]})
+    else:
+        print(printable(f"Wrote {chains:,} chains of {draws:,} draws to {path}\n{ORDINARY}"), flush=True)
+    voice.notices(drawn.notices)

@@ -1,0 +1,118 @@
+"""Independent RHMC chains on a pool's workers, in the coordinates of a stored run."""
+
+import math
+from functools import partial
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.kernels.noise import start_normals
+from ububu_dist.kernels.rhmc import Sums
+from ububu_dist.markov.stretch import Legs, Stretch
+from ububu_dist.models.target import Target
+from ububu_dist.planning import crew_for
+from ububu_dist.sampling.pool import Pool, share_run
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.streams import Stream, chain_keys
+from ububu_dist.tuning import probes
+
+MOST_PIECES = 4  # whatever the pool, so that the chains do not depend on it
+_ROUND_TRANSITIONS = 5  # per chain
+_LEAST_ROUND = 300  # transitions over all chains, which measure the acceptance to about 0.02
+_FEWEST_ROUNDS, _MOST_ROUNDS = 8, 40
+_NEAR_ENOUGH = 0.035  # to the acceptance aimed at
+_LONGEST = 10_000  # E_L
+_ENERGY_ERROR = 0.03  # rounding of U, in nats, that leaves the acceptance as it is
+_ROUNDING_POINTS = 8
+_RETREATS = 30  # halvings of a start's distance from the centre, until it is inside the support
+
+
+class Walkers:
+    def __init__(
+        self,
+        directory: RunDirectory,
+        target: Target,
+        pool: Pool,
+        seed: int,
+        chains: int,
+        pieces: int,
+        summed: bool,
+    ) -> None:
+        """On cores, the chains run in about this many `pieces`. `summed` is as for a `Stretch`."""
+        geometry, plan = Geometry.from_arrays(directory.geometry_arrays(), target), directory.plan
+        pool.share("target", target)
+        share_run(pool, geometry, directory.calibration.readout)
+        self._pool, self._summed, self.chains = pool, summed, chains
+        self._batch = crew_for(target, geometry, plan.settings, plan.sizing, pool.device(), 1).sizing.batch
+        self._width = min(self._batch, chains if pool.device().is_gpu else math.ceil(chains / pieces))
+        self._keys = chain_keys(seed, Stream.RHMC, 0, 0, np.arange(chains))
+        least, most = geometry.curvatures
+        spare = chain_keys(seed, Stream.RHMC, 0, 0, np.arange(max(chains, _ROUNDING_POINTS)))
+        position, velocity = start_normals(spare, target.dimension)
+        position /= math.sqrt(most)
+        self.rounding = self._rounding(plan.settings.dtype, position[:_ROUNDING_POINTS])
+        self.dtype = plan.settings.dtype if self.rounding < _ENERGY_ERROR else "float64"
+        self._state = [
+            each.astype(self.dtype) for each in (self._inside(position[:chains]), velocity[:chains])
+        ]
+        self._duration = 1 / math.sqrt(least)
+        self.step_size = target.dimension**-0.25 / math.sqrt(most)
+        self.clock = 0  # each chain's steps so far
+
+    @property
+    def mean_length(self) -> float:
+        """E_L, such that E_L·h = 1/√m."""
+        return min(max(self._duration / self.step_size, 1.0), _LONGEST)
+
+    def tune(self, aim: float, burn_in: float = 0) -> None:
+        """Fit the step to this acceptance. Then burn in with it fixed, for at least that many steps."""
+        transitions = max(_ROUND_TRANSITIONS, _LEAST_ROUND / self.chains)
+        for done in range(1, _MOST_ROUNDS + 1):
+            rate = acceptance(self.advance(transitions * self.mean_length).sums)
+            if done >= _FEWEST_ROUNDS and abs(rate - aim) < _NEAR_ENOUGH:
+                break
+            # In high dimension the acceptance is 2Φ(-c·h²). Later rounds are damped, to average out noise.
+            factor = math.sqrt(ndtri(aim / 2) / ndtri(np.clip(rate, 0.01, 0.99) / 2))
+            self.step_size *= factor ** (0.7 if done < _FEWEST_ROUNDS or rate < 0.3 else 0.35)
+        self.advance(max(2 * transitions * self.mean_length, burn_in))
+
+    def advance(self, steps: float, draws: int = 0) -> Legs:
+        """One leg of this many steps; or several, with the outputs at the end of each."""
+        starts = range(self.clock, self.clock + max(draws, 1) * math.ceil(steps), math.ceil(steps))
+        (position, velocity), tuning = self._state, (self.step_size, self.mean_length)
+        recording = self._summed, self._batch if draws else 0
+        cuts = [slice(at, at + self._width) for at in range(0, self.chains, self._width)]
+        pieces = self._pool.map(
+            [
+                Stretch(self._keys[cut], position[cut], velocity[cut], starts, *tuning, *recording)
+                for cut in cuts
+            ]
+        )
+        *self._state, legs = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+        self.clock = starts.stop
+        return legs
+
+    def _evaluate(self, points: np.ndarray, dtype: str) -> tuple[np.ndarray, np.ndarray]:
+        return self._pool.map([partial(probes.evaluate, points=points, dtype=dtype, width=self._width)])[0]
+
+    def _rounding(self, dtype: str, points: np.ndarray) -> float:
+        """Of U. The Metropolis test needs that to a fraction of a nat, which float32 loses on large data."""
+        if dtype == "float64":
+            return 0.0
+        with np.errstate(invalid="ignore"):
+            return float(np.std(self._evaluate(points, dtype)[0] - self._evaluate(points, "float64")[0]))
+
+    def _inside(self, points: np.ndarray) -> np.ndarray:
+        """A chain that began outside the support would never move."""
+        for _ in range(_RETREATS):
+            potential, gradient = self._evaluate(points, self.dtype)
+            if (inside := np.isfinite(potential) & np.isfinite(gradient).all(axis=1)).all():
+                break
+            points = np.where(inside[:, None], points, points / 2)
+        return points
+
+
+def acceptance(sums: Sums) -> float:
+    return float(sums.acceptance.sum() / sums.transitions.sum())
