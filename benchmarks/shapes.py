@@ -8,7 +8,7 @@ import numpy as np
 from ububu_dist.data.matches import Matches
 from ububu_dist.devices import Device
 from ububu_dist.geometry.geometry import Geometry, model_whitening
-from ububu_dist.job import METHODS, Settings
+from ububu_dist.job import DEFAULT_QUANTILES, METHODS, Settings
 from ububu_dist.models.regression import regression_model
 from ububu_dist.models.soccer import soccer_model
 from ububu_dist.models.target import Target
@@ -58,5 +58,6 @@ def settings_of(gradients: str = "exact", **changes: object) -> Settings:
         gradients=gradients, chains=64, replicates=16, samples=150, burn_in=9, burn_in_per_level=4,
         step_size=0.5, friction=1.0, level_fraction=1 / 16, level_decay=method.level_decay,
         richardson=method.richardson, precondition="dense", control_variates=True, dtype="float32",
+        quantiles=DEFAULT_QUANTILES,
         minibatch=1000 if gradients == "svrg" else None, anchor_every=10 if method.laplace_base else None,
     ).changed(**changes)  # fmt: skip

@@ -9,17 +9,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtr
 
 from ububu_dist.devices import GPUS
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.job import METHODS, Settings
+from ububu_dist.job import GRID_POINTS, METHODS, Settings
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.gaussian import gaussian_model
 from ububu_dist.models.model import Model
 from ububu_dist.models.target import Target
+from ububu_dist.multilevel.distribution import Distribution
 from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Readout
+from ububu_dist.multilevel.records import Grid, Readout
 from ububu_dist.multilevel.reducer import estimates, reduce
 from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.batch import Batch
@@ -92,14 +93,26 @@ class Logistic:
     def outputs(self, x):
         return np.concatenate([x, expit(x @ self.query)[..., None]], axis=-1)
 
+    def potential(self, x):
+        logits = x @ self.features.T
+        likelihood = (np.logaddexp(0, logits) - self.labels * logits).sum(axis=-1)
+        return likelihood + (x**2).sum(axis=-1) / (2 * self.prior_variance)
+
+    def quantiles(self, probabilities):
+        """[probabilities, outputs]. Each output grows along one direction; the other is integrated out."""
+        along, across, found = np.linspace(-5, 10, 1501), np.linspace(-9, 9, 61), []
+        for direction in ([1.0, 0.0], [0.0, 1.0], self.query):
+            basis = np.linalg.inv([direction, [-direction[1], direction[0]]])
+            x = np.stack(np.meshgrid(along, across, indexing="ij"), axis=-1) @ basis.T
+            density = np.exp(-self.potential(x)).sum(axis=1)
+            found.append(np.interp(probabilities, (np.cumsum(density) - density / 2) / density.sum(), along))
+        return np.column_stack([*found[:2], expit(found[2])])
+
     def quadrature(self, laplace=False):
         """The outputs' means and sds, by the trapezoid rule, which converges geometrically here."""
         z = np.stack(np.meshgrid(*[np.linspace(-14, 14, 281)] * 2), axis=-1).reshape(-1, 2)
         x = self.mode + z @ self.matrix.T
-        logits = x @ self.features.T
-        potential = (np.logaddexp(0, logits) - self.labels * logits).sum(axis=1)
-        potential += (x**2).sum(axis=1) / (2 * self.prior_variance)
-        weights = np.exp(-(z**2).sum(axis=1) / 2 if laplace else -potential)
+        weights = np.exp(-(z**2).sum(axis=1) / 2 if laplace else -self.potential(x))
         mean = np.average(self.outputs(x), axis=0, weights=weights)
         return mean, np.sqrt(np.average((self.outputs(x) - mean) ** 2, axis=0, weights=weights))
 
@@ -140,7 +153,8 @@ def engine_for(model, geometry, readout, device=None):
 def logistic_engine(device=None):
     geometry = Geometry("dense", LOGISTIC.mode, Dense(LOGISTIC.matrix))
     readout = readout_for(LOGISTIC.centre, (LOGISTIC.jacobian**2).sum(axis=1))
-    return engine_for(LOGISTIC.model(), geometry, readout, device)
+    grid = Grid.smooth(LOGISTIC.quantiles(ndtr(np.linspace(-3.1, 3.3, GRID_POINTS))))
+    return engine_for(LOGISTIC.model(), geometry, readout._replace(grid=grid), device)
 
 
 @cache
@@ -192,6 +206,9 @@ class Run(NamedTuple):
 
     def estimates(self):
         return estimates(self.reduction().moments.values(), self.readout.centre, self.readout.rounding)
+
+    def distribution(self, terms=slice(None)):
+        return Distribution(self.readout.grid, list(self.reduction().shares.values())[terms])
 
 
 def run(engine, settings, seed=1, sizing=SIZING):

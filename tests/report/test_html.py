@@ -15,7 +15,14 @@ from ububu_dist.store.directory import RunDirectory
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "a,b", "Málaga", r"$\frac{$", "$x_1$", "東京", '"&amp;']
 SMALL = {"inline": True, "chains": 32, "samples": 10, "control_variates": False}
-SECTIONS = ["Estimates", "Levels", "Cost and variance by term", "Error against work", "Workers"]
+SECTIONS = [
+    "Estimates",
+    "Marginal distributions",
+    "Levels",
+    "Cost and variance by term",
+    "Error against work",
+    "Workers",
+]
 
 
 class Page(HTMLParser):

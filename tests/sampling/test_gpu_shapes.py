@@ -19,6 +19,7 @@ from ububu_dist.sampling.tasks import Work
 
 NARROW = Sizing(batch=8, step_seconds=1e-7)  # a plan from a CPU, in tasks far narrower than a GPU's batch
 ONE_WIDTH = Sizing(batch=64, step_seconds=1e-7, floor_seconds=1.0)
+TRACED = {"quantiles": (0.5,)}
 
 
 @pytest.fixture
@@ -44,10 +45,10 @@ def assert_alike(found, expected, tolerance=1e-10):
 
 
 VARIANTS = [
-    *((kind, {"control_variates": True}) for kind in GRADIENTS),
-    ("approx", {"keep_draws": 2}),
-    ("exact", {"kick_limit": 0.5, "rebound": True}),
-    ("exact", {"thinning": 5, "control_variates": True}),
+    *((kind, {"control_variates": True} | TRACED) for kind in GRADIENTS),
+    ("approx", {"keep_draws": 2} | TRACED),
+    ("exact", {"kick_limit": 0.5, "rebound": True} | TRACED),
+    ("exact", {"thinning": 5, "control_variates": True} | TRACED),
 ]
 
 
@@ -59,7 +60,7 @@ def test_joined_tasks_on_a_gpu_give_the_cpus_results(gpu, gradients, changes):
 
 
 def test_checkpoints_pass_from_cpus_to_a_gpu_and_back(gpu, monkeypatch):
-    settings = settings_for(chains=21, samples=20, max_level=2, kick_limit=0.5, rebound=True)
+    settings = settings_for(chains=21, samples=20, max_level=2, kick_limit=0.5, rebound=True, **TRACED)
     expected = run(logistic_engine(), settings, sizing=NARROW._replace(floor_seconds=1e-5))
     monkeypatch.setattr("ububu_dist.sampling.batch._MOST_TICKS", 9)
     stopped = {
@@ -74,7 +75,9 @@ def test_checkpoints_pass_from_cpus_to_a_gpu_and_back(gpu, monkeypatch):
 
 
 def test_nothing_as_large_as_the_chains_state_crosses_to_the_host(gpu, monkeypatch):
-    plan = Plan.draw(settings_for(chains=128, replicates=2, samples=20, control_variates=True), 1, SIZING)
+    plan = Plan.draw(
+        settings_for(chains=128, replicates=2, samples=20, control_variates=True, **TRACED), 1, SIZING
+    )
     task = plan.tasks[0]._replace(chains=range(128))
     Work.of(plan, [(task, None)], np.inf)(gpu)
     calls = []
@@ -88,19 +91,23 @@ def test_nothing_as_large_as_the_chains_state_crosses_to_the_host(gpu, monkeypat
     with jax.transfer_guard_host_to_device("disallow"):
         Work.of(plan, [(task, None)], np.inf)(gpu)
     read = {leaf.shape for name, leaves in calls if name == "read" for leaf in leaves}
-    # Finite flags; moments; and for each chain, its potential and its counts.
-    assert read == {(1,), (2, 9, 3), (64,), (2, 1, 64)}
+    # Finite flags; moments; the grid's sums; and for each chain, its potential and its counts.
+    assert read == {(1,), (2, 9, 3), (1, 2, 20, 3), (64,), (2, 1, 64)}
     names = [name for name, _ in calls]
     assert names.index("read") == 16  # two chunks of eight steps
 
 
 def test_a_chain_that_blows_up_in_the_last_chunk_is_still_caught(gpu):
     batch = Batch(
-        gpu, Schedule(settings_for(control_variates=True), 0, 1), SIZING, keys_for(2), np.full((2, 2), np.nan)
+        gpu,
+        Schedule(settings_for(control_variates=True, **TRACED), 0, 1),
+        SIZING,
+        keys_for(2),
+        np.full((2, 2), np.nan),
     )
     batch.run_to(batch.schedule.end)
     with pytest.raises(BlowUp):
-        batch.finish(np.ones((2, 1)), np.zeros(2, int))()
+        batch.finish(np.ones((2, 1)), np.zeros(2, int), np.zeros(2, int))()
 
 
 @pytest.mark.parametrize("gradients", GRADIENTS)
@@ -126,7 +133,10 @@ def test_a_checkpoint_too_wide_for_the_memory_starts_again(monkeypatch):
 
 
 def test_a_glance_compiles_every_loop_that_the_timing_after_it_meets(gpu, monkeypatch):
-    plan, kind = Plan.draw(settings_for(samples=1500, control_variates=True), 1, SIZING), Kind(0, 1, 128)
+    plan, kind = (
+        Plan.draw(settings_for(samples=1500, control_variates=True, **TRACED), 1, SIZING),
+        Kind(0, 1, 128),
+    )
     loops, ladder = [], gpu.programs.ladder
     monkeypatch.setattr(gpu.programs, "ladder", lambda *given: loops.append(given[1]) or ladder(*given))
     costs._glance(plan, kind)(gpu)

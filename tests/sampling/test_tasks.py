@@ -41,7 +41,7 @@ def test_a_checkpoint_after_every_chunk_changes_no_bit(gradients, control_variat
     for name in ("_FEW_TASKS", "_FEW_TASKS_EACH"):  # tasks of several batches
         monkeypatch.setattr(f"ububu_dist.multilevel.plan.{name}", 1)
     settings = settings_for(
-        gradients, control_variates=control_variates, dtype=dtype, chains=40, keep_draws=2
+        gradients, control_variates=control_variates, dtype=dtype, chains=40, keep_draws=2, quantiles=(0.5,)
     )
     straight = run(logistic_engine(), settings)
     assert max(len(task.chains) for task in straight.plan.tasks) > SIZING.batch

@@ -1,4 +1,4 @@
-"""The whole estimator, against posteriors whose moments are known."""
+"""The whole estimator, against posteriors whose moments and quantiles are known."""
 
 import numpy as np
 import pytest
@@ -8,16 +8,22 @@ from tests.support import (
     GRADIENTS,
     LOGISTIC,
     PRECISIONS,
+    SIZING,
     assert_within,
     gaussian_engine,
+    keys_for,
     logistic_engine,
     run,
     settings_for,
     standard_error,
 )
+from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.multilevel.reducer import estimates
+from ububu_dist.sampling.batch import Batch
 
 MEAN, SD = LOGISTIC.quadrature()
+PROBABILITIES = (0.025, 0.3, 0.5, 0.975)
+QUANTILES = LOGISTIC.quantiles(PROBABILITIES)
 
 
 def by_replicate(done):
@@ -70,6 +76,7 @@ def test_a_skewed_posterior_matches_quadrature(gradients, chains, replicates, co
         samples=24,
         burn_in=8,
         burn_in_per_level=5,
+        quantiles=(0.5,),
     )
     done = run(logistic_engine(), settings)
     found = done.estimates()
@@ -77,6 +84,8 @@ def test_a_skewed_posterior_matches_quadrature(gradients, chains, replicates, co
     assert np.all(np.abs(LOGISTIC.mode - MEAN[:2]) > 10 * found.mcse[:2])
     assert_within(4, found.mean, MEAN, found.mcse)
     assert_within(4, found.sd, SD, found.sd_mcse)
+    value, mcse, _ = np.stack([done.distribution().quantile(p) for p in PROBABILITIES], axis=1)
+    assert_within(4, value, QUANTILES, mcse)
     if chains == 4:
         assert [term.name for term in done.plan.terms] == ["0", "tail"]
         errors = np.abs([(alone.mean - MEAN) / found.mcse, (alone.sd - SD) / found.sd_mcse])
@@ -96,6 +105,7 @@ def test_signed_draws_are_unbiased_and_those_of_level_0_are_not(gradients):
         burn_in_per_level=5,
         keep_draws=3,
         control_variates=True,
+        quantiles=(0.5,),  # which shares the last test's compiled code
     )
     done = run(logistic_engine(), settings)
     weights, sums = np.zeros(256), {term.name: np.zeros((256, 2, 3)) for term in done.plan.terms}
@@ -108,3 +118,46 @@ def test_signed_draws_are_unbiased_and_those_of_level_0_are_not(gradients):
     np.testing.assert_allclose(weights, 1)
     assert_within(4, total.mean(axis=0), truth, standard_error(total))
     assert np.max(np.abs(sums["0"].mean(axis=0) - truth) / standard_error(total)) > 8
+
+
+@pytest.mark.parametrize(
+    ("gradients", "changes"),
+    [*((kind, {}) for kind in GRADIENTS), ("exact", {"thinning": 2, "level_decay": 8**0.5})],
+)
+def test_quantiles_are_right_at_a_step_that_makes_those_of_level_0_wrong(gradients, changes):
+    lengths = {"chains": 256, "replicates": 32, "samples": 40, "burn_in": 8, "burn_in_per_level": 4}
+    step_size = 1.6 if gradients == "exact" else 0.7  # the others' level 0 is the Laplace Gaussian
+    settings = settings_for(
+        gradients,
+        step_size=step_size,
+        level_fraction=1 / 4,
+        control_variates=True,
+        quantiles=(0.5,),
+        **lengths,
+    )
+    done = run(logistic_engine(), settings.changed(**changes))
+    whole, alone = (
+        np.stack([done.distribution(terms).quantile(p) for p in PROBABILITIES], axis=1)
+        for terms in (slice(None), slice(1))
+    )
+    assert_within(4, whole[0], QUANTILES, whole[1])
+    assert np.nanmax(np.abs(alone[0] - QUANTILES) / whole[1]) > 8
+
+
+@pytest.mark.parametrize("control_variates", [False, True])
+@pytest.mark.parametrize(("gradients", "least"), [("exact", 6), ("svrg", 6), ("approx", 3.5)])
+def test_the_variance_of_the_shares_falls_faster_than_the_copies_do(gradients, least, control_variates):
+    settings = settings_for(
+        gradients,
+        samples=8,
+        burn_in=8,
+        burn_in_per_level=5,
+        control_variates=control_variates,
+        quantiles=(0.5,),
+    )
+    variances = []
+    for level in (2, 4):
+        batch = Batch(logistic_engine(), Schedule(settings, level, 2), SIZING, keys_for(1024, level))
+        batch.run_to(batch.schedule.end)
+        variances.append(np.diff(batch.shares(), axis=0)[0].var(axis=0).sum())
+    assert np.sqrt(variances[0] / variances[1]) > least > settings.level_decay

@@ -19,7 +19,7 @@ class Occupation(NamedTuple):
 
 
 def occupy(so_far: Occupation, grid: Any, now: Array, counts: Any, joined: Any) -> Occupation:
-    """One more kick, if it `counts`. Unless it is `joined` to the last, its whole step is held level."""
+    """One more kick, if it `counts`. Unless it is `joined` to the last, the step before it is held level."""
     begun = ~jnp.isnan(so_far.last)
     now = jnp.where(counts, now, 0)
     before = jnp.where(counts & joined & begun, so_far.last, now)

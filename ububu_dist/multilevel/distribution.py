@@ -13,6 +13,7 @@ from ububu_dist.multilevel.records import Grid
 # An error is how far this many standard errors move a quantile, over their number. That is the delta method
 # where the density is smooth, and takes in the next value where it has a gap.
 _REACH = 2.0
+_DISCRETE_REACH = 4.0  # as well, so that an error of zero is all but certain
 _DRAWN_PROBITS = np.linspace(-2.9, 2.9, 30)  # the edges of a drawn density's bins
 
 
@@ -66,22 +67,28 @@ class Distribution:
         self._curve = Interpolant(grid, self.below, self.error)
 
     @cached_property
-    def _shifted(self) -> list[Interpolant]:
+    def _shifted(self) -> list[tuple[np.ndarray, Interpolant]]:
+        """The estimate, moved by some standard errors either way; and by how many, for each output."""
         inside = (self.below > 0) & (self.below < 1)
-        shift = _REACH * np.hypot(self.error, inside * self.grid.lump / 2)
-        return [Interpolant(self.grid, self.below + way * shift, self.error) for way in (-1, 1)]
+        error = np.hypot(self.error, inside * self.grid.lump / 2)
+        reaches = np.array([_REACH]), np.where(self.grid.discrete, _DISCRETE_REACH, _REACH)
+        return [
+            (reach, Interpolant(self.grid, self.below + way * reach * error, self.error))
+            for reach in reaches
+            for way in (-1, 1)
+        ]
 
     def quantile(self, p: float) -> Quantile:
         value, parts = np.where(self._curve.reaches(p), self._curve(p), np.nan), self.by_term(p)
         leaning = np.abs([self._curve(p, way * _REACH) - value for way in (-1, 1)]).max(axis=0) / _REACH
-        total = parts.sum(axis=0) + leaning**2
+        total = parts.sum(axis=0) + leaning**2 + (self._curve.is_rounded(p) / 2) ** 2
         with np.errstate(divide="ignore", invalid="ignore"):
             dof = 1 / ((parts / total) ** 2 / (self._sizes - 1)).sum(axis=0)
         return Quantile(value, np.sqrt(total), np.where(total == 0, np.inf, dof))
 
     def by_term(self, p: float) -> np.ndarray:
         """The terms' parts in a quantile's squared sampling error, in their ratio at the nearest points."""
-        error = np.abs([curve(p) - self._curve(p) for curve in self._shifted]).max(axis=0) / _REACH
+        error = np.max([np.abs(curve(p) - self._curve(p)) / reach for reach, curve in self._shifted], axis=0)
         parts = self._squared_errors[:, 1:] + self._squared_errors[:, :-1] + np.finfo(float).tiny
         parts = parts[:, self._curve.interval(p), np.arange(len(error))]
         return error**2 * (parts / parts.sum(axis=0))

@@ -18,6 +18,8 @@ _REFINEMENTS = 2
 # The doubt in an interval's κ. With an estimate from each side, a smooth shape errs by a twelfth of their
 # difference at most, and a kink by about a quarter. With fewer, it is about how fast a Cauchy's κ changes.
 _TWO_SIDED, _ONE_SIDED, _BLIND = 0.25, 0.5, 1.0
+# Two estimates may agree by chance, as they do beside a kink. So a neighbour's doubt counts in part.
+_NEXT_TO, _LEAST_DOUBT = 0.3, 0.01
 
 
 class Interpolant:
@@ -46,8 +48,10 @@ class Interpolant:
             sides = _on_both_sides(np.diff(chords - np.log(np.sinh(half) / half), axis=0) / apart)
             known = np.isfinite(sides)
             bend = np.nan_to_num(np.nansum(weights * sides, axis=0) / np.nansum(weights * known, axis=0))
-        doubts = [_BLIND, _ONE_SIDED + _TWO_SIDED * np.abs(bend), _TWO_SIDED * np.abs(sides[1] - sides[0])]
-        return bend, np.choose(known.sum(axis=0), doubts)
+        change = np.pad(np.nan_to_num(np.abs(sides[1] - sides[0])), [(1, 1), (0, 0)])
+        change = np.maximum(change[1:-1], _NEXT_TO * np.maximum(change[:-2], change[2:]))
+        doubts = [_BLIND, _ONE_SIDED + _TWO_SIDED * np.abs(bend), _TWO_SIDED * change]
+        return bend, _LEAST_DOUBT + np.choose(known.sum(axis=0), doubts)
 
     def interval(self, p: float) -> np.ndarray:
         """For each output, the number of the interval that holds the quantile, or of the nearest."""
@@ -55,6 +59,11 @@ class Interpolant:
 
     def reaches(self, p: float) -> np.ndarray:
         return (self._probits[0] < ndtri(p)) & (ndtri(p) <= self._probits[-1])
+
+    def is_rounded(self, p: float) -> np.ndarray:
+        """Whether the quantile is a whole number that the grid does not set apart from its neighbours."""
+        widths = np.diff(self._grid.points, axis=0)[self.interval(p), np.arange(self._bend.shape[1])]
+        return (self._grid.whole > 0) & (widths > 1)
 
     def __call__(self, p: float, lean: float = 0.0) -> np.ndarray:
         """The quantile, or the grid's end if it lies beyond. `lean` adds that many times its doubt to κ."""

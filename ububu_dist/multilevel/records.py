@@ -23,11 +23,11 @@ class Grid(NamedTuple):
     points: np.ndarray  # [GRID_POINTS, outputs], ascending
     atoms: np.ndarray  # between each two points, the one value that an output takes there; or NaN
     whole: np.ndarray  # 1 for an output that takes only whole numbers
-    lump: np.ndarray  # the largest probability of any other single value
+    lump: np.ndarray  # at each point, the probability of the nearest value, where there are too many for that
 
     @classmethod
     def smooth(cls, points: np.ndarray) -> "Grid":
-        return cls(points, np.full_like(points[1:], np.nan), *np.zeros((2, points.shape[1])))
+        return cls(points, np.full_like(points[1:], np.nan), np.zeros(points.shape[1]), np.zeros_like(points))
 
     @property
     def discrete(self) -> np.ndarray:

@@ -19,6 +19,7 @@ _INNER_REACH = 2.6  # probits. Beyond it a few draws would decide each point.
 _STRETCHED_DRAWS = 128  # besides those where an output is at its least or most
 _TAIL_POWERS = (1.0, 4.0)  # of the probit, by which an output may grow beyond the draws
 _LEAST_ATOM, _LEAST_REPEATS = 0.01, 3  # a value in this share of the draws has a probability of its own
+_LEAST_WHOLE_ATOM = 0.05  # rarer whole numbers are found well enough by rounding
 _ATOM_POINTS = GRID_POINTS - 8  # which leaves some for the rest of the distribution
 _ATOM_ULPS = 16  # two programs may round one value differently
 _WHOLE_BELOW = 2.0**22  # float32 still has halves
@@ -84,12 +85,12 @@ def _allow_for_atoms(
 ) -> None:
     """Put a point on either side of each of the likeliest values, in place of some of the others."""
     distinct, counts = np.unique(values, return_counts=True)
+    least = max(repeats, whole * _LEAST_WHOLE_ATOM * len(values))
     brackets: dict[float, tuple[float, float]] = {}
-    for at in np.argsort(-counts, kind="stable")[: (counts > repeats).sum()]:
+    for at in np.argsort(-counts, kind="stable")[: (counts > least).sum()]:
         atom = distinct[at]
         margin = 0.5 if whole else _ATOM_ULPS * max(resolution * abs(atom), float(np.finfo(np.float32).tiny))
         if len({side for pair in brackets.values() for side in pair}) + 2 > _ATOM_POINTS:
-            grid.lump[output] = 0 if whole else counts[at] / len(values)
             break
         brackets[atom] = atom - margin, atom + margin
     sides = np.unique(list(brackets.values()))
@@ -103,8 +104,12 @@ def _allow_for_atoms(
     while len(points) < GRID_POINTS:
         points = _with_another_half(points) if whole else np.append(points, points[-1])
     grid.points[:, output], grid.whole[output] = points, whole
-    for atom, (low, _) in {} if whole else brackets.items():
+    if whole:
+        return
+    for atom, (low, _) in brackets.items():
         grid.atoms[np.searchsorted(points, low), output] = atom
+    if len(brackets) < (counts > repeats).sum():
+        grid.lump[:, output] = counts[np.abs(distinct - points[:, None]).argmin(axis=1)] / len(values)
 
 
 def _with_another_half(points: np.ndarray) -> np.ndarray:
