@@ -7,8 +7,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import ububu_dist as ub
+from tests.support import assert_within
 from ububu_dist.job import Estimator, RegressionSpec, Resources, SoccerSpec
 from ububu_dist.job_file import load_job
 
@@ -22,12 +25,35 @@ def blocks(page, language):
     )
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/your-model.md", "docs/hierarchies.md"])
+def run_examples(page, capsys):
+    """The last one's names."""
+    for block in blocks(ROOT / page, "python"):
+        exec(block, names := {"__name__": "__main__"})
+        assert capsys.readouterr().out
+    return names
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/your-model.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for block in blocks(ROOT / page, "python"):
-        exec(block, {"__name__": "__main__"})
-        assert capsys.readouterr().out
+    run_examples(page, capsys)
+
+
+def test_draws_of_centred_eight_schools_agree_with_its_estimates_and_feed_a_plot_and_a_check(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    run_examples("docs/hierarchies.md", capsys)
+    names, result = run_examples("docs/draws.md", capsys), ub.load("runs/schools")
+    az, idata = names["az"], names["idata"]
+    assert (names["replicated"].shape, 0.5 < names["p_value"] < 0.95) == ((4, 1000, 8), True)
+    assert idata.posterior.attrs["warnings"] == ""
+    for name, draws in names["draws"].items():
+        assert az.rhat(idata)[name].max() < 1.01
+        assert_within(4, draws.mean(axis=(0, 1)), result.mean[name], az.mcse(idata)[name].values)
+        for p in (0.025, 0.5, 0.975):
+            error = np.hypot(az.mcse(idata, method="quantile", prob=p)[name], result.quantile_mcse(p)[name])
+            assert_within(4, np.quantile(draws, p, axis=(0, 1)), result.quantile(p)[name], error.values)
 
 
 def test_the_readme_goes_from_a_table_to_a_report(tmp_path):

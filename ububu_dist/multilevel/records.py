@@ -113,6 +113,11 @@ class TaskResult(NamedTuple):
     # their squares. It has no rows for replicates, which would make it many times the size of the rest.
     shares: np.ndarray | None = None
 
+    @property
+    def nbytes(self) -> int:
+        arrays = self.moments, self.shares, self.draws and self.draws.values
+        return sum(array.nbytes for array in arrays if isinstance(array, np.ndarray))
+
 
 class Checkpoint(NamedTuple):
     """An unfinished task. Going on from it gives the uninterrupted result exactly."""

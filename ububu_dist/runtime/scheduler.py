@@ -83,9 +83,7 @@ class Scheduler:
             self._unstored.append(
                 Finished(outcome, TaskRecord(outcome.task, *done.place, done.start, done.end))
             )
-            self._unstored_bytes += outcome.moments.nbytes + (
-                outcome.draws.values.nbytes if outcome.draws else 0
-            )
+            self._unstored_bytes += outcome.nbytes
         for checkpoint in unfinished.values():
             if checkpoint and checkpoint.progress:
                 self._checkpoints.save(checkpoint)
