@@ -96,6 +96,7 @@ def test_a_chain_apart_and_slow_chains_are_named():
         ({"drawz": 5}, "Unknown option"),
         ({"model": print}, "from_numpyro"),
         ({"model": ub.Model(lambda p: -(p["draw"] ** 2), {"draw": 0.0})}, "Rename"),
+        ({"model": ub.Model(lambda x: -(x**2), 0.0, None, lambda x: {"a/b": x, "a.b": x})}, "Rename one"),
     ],
 )
 def test_bad_input_is_refused_before_any_work(given, message, monkeypatch):

@@ -9,7 +9,7 @@ from ububu_dist.multilevel.records import Grid
 from ububu_dist.tuning.grids import place_grid
 
 PROBABILITIES = np.linspace(0.01, 0.99, 197)
-GRIDS = 20
+GRIDS, POWERS = 20, np.array([0.25, 0.55, 1])
 SMOOTH = [
     stats.norm(1e6, 1e-3),
     stats.lognorm(2),
@@ -25,9 +25,12 @@ SMOOTH = [
 
 def grids_for(ppf, draws=2048):
     """Several, from independent draws of ppf(Φ(z)), as if each were an output."""
-    z, stretches = np.random.default_rng(0).standard_normal((draws, GRIDS)), np.array([1.15, 1.35, 1.7])
-    limits = np.array([stretches[:, None] * end for end in (z.min(axis=0), z.max(axis=0))])
-    return place_grid(ppf(stats.norm.cdf(z)), stretches, ppf(stats.norm.cdf(limits)), 1e-16)
+    z, stretches = (
+        np.random.default_rng(0).standard_normal((draws, GRIDS)),
+        (5.6 / stats.norm.isf(1 / draws)) ** POWERS,
+    )
+    further = stretches[:, None, None] * np.vstack([z[:126], z.min(axis=0), z.max(axis=0)])
+    return place_grid(ppf(stats.norm.cdf(z)), stretches, ppf(stats.norm.cdf(further.clip(-8, 8))), 1e-16)
 
 
 def from_counts(grid, cdf, size, seed=None):
@@ -100,6 +103,34 @@ def test_a_clipped_output_has_its_bounds_as_quantiles_and_draws_them_as_masses()
     places, density, atoms, masses = found.marginal(0)
     np.testing.assert_allclose([atoms, masses], [[0, 1.3], [0.5, stats.norm.sf(1.3)]], atol=1e-6)
     np.testing.assert_allclose(density, stats.norm.pdf(places), rtol=0.03)
+
+
+@pytest.mark.parametrize("draws", [64, 2048])
+@pytest.mark.parametrize(("at", "jump", "slope"), [(1.85, 3, 1), (0.1, 10, 1), (0.1, 0.5, 1), (1, 1, 0)])
+def test_a_jump_in_an_output_is_found_or_widens_the_errors(at, jump, slope, draws):
+    def ppf(p):
+        x = stats.norm.ppf(p) - at
+        return np.where(x > 0, x + jump, slope * x)
+
+    def cdf(t):
+        below = stats.norm.cdf(at + np.minimum(t, 0)) * (slope or t >= 0)
+        return np.where(t > jump, stats.norm.cdf(at + t - jump), below)
+
+    value, mcse = quantiles(from_counts(grids_for(ppf, draws), cdf, 200_000, seed=0))
+    assert np.mean(np.abs(value - ppf(PROBABILITIES)[:, None]) > 4 * mcse) < 0.003
+    assert not np.isnan(value).any()
+    if draws > 64:
+        assert np.mean((value > 0.01) & (value < jump - 0.05)) < 0.003
+        assert np.quantile(mcse, 0.9) < 0.02
+
+
+@pytest.mark.parametrize("bound", [0, 1.8])
+def test_a_loss_that_few_or_no_draws_met_is_not_taken_for_a_constant(bound):
+    grid = grids_for(lambda p: np.maximum(stats.norm.ppf(p) - 1.8, 0) + bound, draws=32)
+    found = from_counts(grid, lambda t: stats.norm.cdf(t - bound + 1.8) * (t >= bound), 200_000, seed=0)
+    value, mcse = quantiles(found, [0.5, 0.975])
+    assert np.all(value[0] == bound)
+    assert np.all(np.abs(value[1] - bound - 0.16) < 4 * mcse[1])
 
 
 def test_more_separate_values_than_the_grid_can_hold_widen_the_errors():

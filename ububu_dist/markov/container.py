@@ -1,6 +1,7 @@
 """Plain draws in ArviZ's container: `InferenceData` before its version 1, and xarray's `DataTree` since."""
 
 import tempfile
+from collections import Counter
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,6 +29,11 @@ def check_names(layout: Layout) -> None:
     for block in layout:
         if block.name in _AXES:
             raise InputError(f'ArviZ keeps the name "{block.name}" for an axis. Rename that quantity.')
+    for name, count in Counter(block.name.replace("/", ".") for block in layout).items():
+        if count > 1:
+            raise InputError(
+                f'Two quantities would both be "{name}" in ArviZ, where / is a path. Rename one.'
+            )
 
 
 def to_container(target: "Target", drawn: "Drawn", for_file: bool = False) -> Any:

@@ -5,13 +5,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ububu_dist.multilevel.interpolation import Interpolant
 from ububu_dist.multilevel.records import Grid
 
 # An error is how far this many standard errors move a quantile, over their number. That is the delta method
-# where the density is smooth, and takes in the next value where it has a gap.
+# where the density is smooth, and takes in the next value at the edge of a gap.
 _REACH = 2.0
 _DISCRETE_REACH = 4.0  # as well, so that an error of zero is all but certain
 _DRAWN_PROBITS = np.linspace(-2.9, 2.9, 30)  # the edges of a drawn density's bins
@@ -70,7 +70,8 @@ class Distribution:
     def _shifted(self) -> list[tuple[np.ndarray, Interpolant]]:
         """The estimate, moved by some standard errors either way; and by how many, for each output."""
         inside = (self.below > 0) & (self.below < 1)
-        error = np.hypot(self.error, inside * self.grid.lump / 2)
+        floor = self.grid.floor * np.exp(-(ndtri(self.below.clip(0, 1)) ** 2) / 2) / np.sqrt(2 * np.pi)
+        error = np.maximum(np.hypot(self.error, inside * self.grid.lump / 2), floor)
         reaches = np.array([_REACH]), np.where(self.grid.discrete, _DISCRETE_REACH, _REACH)
         return [
             (reach, Interpolant(self.grid, self.below + way * reach * error, self.error))
@@ -81,7 +82,7 @@ class Distribution:
     def quantile(self, p: float) -> Quantile:
         value, parts = np.where(self._curve.reaches(p), self._curve(p), np.nan), self.by_term(p)
         leaning = np.abs([self._curve(p, way * _REACH) - value for way in (-1, 1)]).max(axis=0) / _REACH
-        total = parts.sum(axis=0) + leaning**2 + (self._curve.is_rounded(p) / 2) ** 2
+        total = parts.sum(axis=0) + leaning**2 + (self._curve.slack(p) / 2) ** 2
         with np.errstate(divide="ignore", invalid="ignore"):
             dof = 1 / ((parts / total) ** 2 / (self._sizes - 1)).sum(axis=0)
         return Quantile(value, np.sqrt(total), np.where(total == 0, np.inf, dof))

@@ -15,6 +15,8 @@ _USUAL_CHANGE = (
 )
 _STEEPEST = 30.0  # κ times an interval's width. A steeper bend changes nothing that float64 can show.
 _REFINEMENTS = 2
+_TROUGH = 1.35  # the most that a smooth density, even a U-shaped one, dips below both its neighbours
+_EMPTY = 0.05  # probits, in an interval that has usually 0.4
 # The doubt in an interval's κ. With an estimate from each side, a smooth shape errs by a twelfth of their
 # difference at most, and a kink by about a quarter. With fewer, it is about how fast a Cauchy's κ changes.
 _TWO_SIDED, _ONE_SIDED, _BLIND = 0.25, 0.5, 1.0
@@ -30,7 +32,29 @@ class Interpolant:
         resolved = np.minimum(ordered, 1 - ordered) > np.fmax(error, _LEAST)
         with np.errstate(all="ignore"):
             noise = np.nan_to_num(error) * np.sqrt(2 * np.pi) * np.exp(self._probits**2 / 2)
-            self._bend, self._doubt = self._bends(resolved[1:] & resolved[:-1] & np.isnan(grid.atoms), noise)
+            resolved = resolved[1:] & resolved[:-1]
+            self._gaps = self._find_gaps(resolved, noise)
+            self._bend, self._doubt = self._bends(resolved & np.isnan(grid.atoms) & (self._gaps == 0), noise)
+
+    def _find_gaps(self, resolved: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """How much of each interval the slopes on either side leave unexplained. It may hold no value at all."""
+        lengths, widths = np.diff(self._grid.points, axis=0), np.diff(self._probits, axis=0)
+        slopes = np.where(resolved, lengths / widths, np.nan)
+        slopes = np.pad(
+            np.where(np.isnan(self._grid.atoms), slopes, 0), [(1, 1), (0, 0)], constant_values=np.nan
+        )
+        empty = np.pad(resolved & (widths < _EMPTY), [(1, 1), (0, 0)])
+        sides = slopes.copy(), slopes.copy()
+        # An interval that lies within the same gap says nothing, so the one beyond it speaks.
+        for side, void in ((sides[0], empty), (sides[1][::-1], empty[::-1])):
+            for at in range(1, len(side)):
+                side[at] = np.where(void[at], side[at - 1], side[at])
+        steeper = np.maximum(sides[0][:-2], sides[1][2:])
+        # Beside a gap, a far tail may be too thin to give a slope.
+        steeper = np.where(self._grid.broken > 0, np.fmax(sides[0][:-2], sides[1][2:]), steeper)
+        explained = steeper * (_TROUGH * widths + 2 * np.hypot(noise[1:], noise[:-1]))
+        unexplained = np.isnan(self._grid.atoms) & (self._grid.whole == 0) & (lengths > explained)
+        return np.where(unexplained, lengths - steeper * widths, 0)
 
     def _bends(self, smooth: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each interval's κ, from its neighbours' slopes, and the doubt in that. `noise` is the probits'."""
@@ -60,10 +84,10 @@ class Interpolant:
     def reaches(self, p: float) -> np.ndarray:
         return (self._probits[0] < ndtri(p)) & (ndtri(p) <= self._probits[-1])
 
-    def is_rounded(self, p: float) -> np.ndarray:
-        """Whether the quantile is a whole number that the grid does not set apart from its neighbours."""
-        widths = np.diff(self._grid.points, axis=0)[self.interval(p), np.arange(self._bend.shape[1])]
-        return (self._grid.whole > 0) & (widths > 1)
+    def slack(self, p: float) -> np.ndarray:
+        """How far a gap in its interval may move the quantile. That includes the gap between whole numbers."""
+        at = self.interval(p), np.arange(self._bend.shape[1])
+        return self._gaps[at] + ((self._grid.whole > 0) & (np.diff(self._grid.points, axis=0)[at] > 1))
 
     def __call__(self, p: float, lean: float = 0.0) -> np.ndarray:
         """The quantile, or the grid's end if it lies beyond. `lean` adds that many times its doubt to κ."""

@@ -32,5 +32,5 @@ def check_reach(layout: Layout, listed: Mapping[float, Quantile]) -> Iterator[No
             yield Notice(
                 "quantile-unknown",
                 f"The {percent(p)}% quantile of {name_some(layout, unknown)} lies beyond the values that the "
-                "pilot saw, so it is left blank. Start a new run with a longer burn_in, or use ub.sample.",
+                "pilot saw, so it is left blank. Take it from the draws of ub.sample.",
             )

@@ -22,17 +22,19 @@ class Grid(NamedTuple):
 
     points: np.ndarray  # [GRID_POINTS, outputs], ascending
     atoms: np.ndarray  # between each two points, the one value that an output takes there; or NaN
+    lump: np.ndarray  # at each point, the nearest value's probability, where there are too many for that
     whole: np.ndarray  # 1 for an output that takes only whole numbers
-    lump: np.ndarray  # at each point, the probability of the nearest value, where there are too many for that
+    broken: np.ndarray  # 1 for any other that has an atom or a gap
+    floor: np.ndarray  # the least error that may be reported, in probits: for a normal output, in sds
 
     @classmethod
     def smooth(cls, points: np.ndarray) -> "Grid":
-        return cls(points, np.full_like(points[1:], np.nan), np.zeros(points.shape[1]), np.zeros_like(points))
+        flags = np.zeros((3, points.shape[1]))
+        return cls(points, np.full_like(points[1:], np.nan), np.zeros_like(points), *flags)
 
     @property
     def discrete(self) -> np.ndarray:
-        """Which outputs take some value with a probability of its own."""
-        return (self.whole > 0) | ~np.isnan(self.atoms).all(axis=0)
+        return self.whole + self.broken > 0
 
 
 class Readout(NamedTuple):

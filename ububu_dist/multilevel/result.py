@@ -68,14 +68,16 @@ class Result:
     def distribution(self) -> Distribution:
         if self.calibration.readout.grid is None:
             raise self._no_quantiles()
-        return Distribution(self.calibration.readout.grid, self.reduction.shares.values())
+        grid, walls = self.calibration.readout.grid, wall_bias(self.plan.settings, self.reduction.strays)
+        return Distribution(
+            grid._replace(floor=np.maximum(grid.floor, walls)), self.reduction.shares.values()
+        )
 
     def flat_quantile(self, p: float) -> Quantile:
-        """In the order of `names`. Its errors have the floors that the means' have."""
+        """In the order of `names`."""
         p, moments = probability(p), self.estimates
         found, constant = self.distribution.quantile(p), moments.sd == 0
-        walls = wall_bias(self.plan.settings, self.reduction.strays) * np.nan_to_num(moments.sd)
-        mcse = np.maximum(found.mcse, np.maximum(self.calibration.readout.rounding, walls))
+        mcse = np.maximum(found.mcse, np.finfo(self.plan.settings.dtype).eps * np.abs(found.value))
         own = moments.mean, moments.mcse, moments.dof
         return Quantile(*np.where(constant, own, found._replace(mcse=mcse)))
 

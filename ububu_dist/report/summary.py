@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ububu_dist.multilevel.quantiles import without_quantiles
+from ububu_dist.multilevel.quantiles import percent, without_quantiles
 from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import count, duration, figure
 
@@ -33,10 +33,12 @@ def worst_ess_line(result: Result) -> str:
 def quantile_line(result: Result) -> str:
     if not result.has_quantiles:
         return without_quantiles(len(result.names))
-    sd = result.estimates.sd
-    errors = np.array([each.mcse[sd > 0] / sd[sd > 0] for each in result.listed.values()])
-    worst = np.fmax.reduce(errors, axis=None, initial=np.nan)
-    return f"Worst mcse of a quantile, in posterior sds: {figure(worst, worst)}."
+    low, high = result.credible
+    width = result.flat_quantile(high).value - result.flat_quantile(low).value
+    errors = np.array([each.mcse[width > 0] / width[width > 0] for each in result.listed.values()])
+    worst = 100 * np.fmax.reduce(errors, axis=None, initial=np.nan)
+    share = f"{figure(worst, worst)}% of the width of its {percent(high - low)}% credible interval"
+    return f"Worst mcse of a quantile: {share if np.isfinite(worst) else '-'}."
 
 
 def variance_lines(terms: Iterable[str], shares: np.ndarray) -> list[str]:

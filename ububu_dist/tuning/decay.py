@@ -55,9 +55,9 @@ def _quantile_decay(lab: Laboratory, smooth: float, thinned: bool) -> float:
     if thinned:
         return math.sqrt(smooth)
     grid = lab.readout.grid
-    # A line that leaves an atom is off it at once, wherever in the step the path leaves it.
-    atoms = grid is not None and (grid.discrete & ~grid.whole.astype(bool) & ~lab.readout.constants).any()
-    return min(smooth, _FIRST_ORDER if atoms else _OCCUPATION)
+    # A line leaves an atom, or enters a gap, at once, wherever in the step the path does.
+    broken = grid is not None and grid.broken[~lab.readout.constants].any()
+    return min(smooth, _FIRST_ORDER if broken else _OCCUPATION)
 
 
 def choose_quantiles(lab: Laboratory, estimator: Estimator) -> list[float]:

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from ububu_dist.job import GRID_POINTS
 from ububu_dist.multilevel.records import Grid
+from ububu_dist.tuning.breaks import allow_for_breaks
 from ububu_dist.tuning.laboratory import Laboratory
 
 # The outermost point aims at this probit, so that it passes the 1% quantile even if the draws are far too
@@ -16,53 +17,59 @@ from ububu_dist.tuning.laboratory import Laboratory
 _FARTHEST, _STRETCH_POWERS = 5.6, np.array([0.25, 0.55, 1.0])
 _INNER_POINTS = GRID_POINTS - 2 * len(_STRETCH_POWERS)
 _INNER_REACH = 2.6  # probits. Beyond it a few draws would decide each point.
-_STRETCHED_DRAWS = 128  # besides those where an output is at its least or most
+_STRETCHED_DRAWS = 128  # besides those where an output is at its least or most,
+_STRETCHED_VALUES = 1 << 21  # while draws × outputs stay within this
 _TAIL_POWERS = (1.0, 4.0)  # of the probit, by which an output may grow beyond the draws
-_LEAST_ATOM, _LEAST_REPEATS = 0.01, 3  # a value in this share of the draws has a probability of its own
-_LEAST_WHOLE_ATOM = 0.05  # rarer whole numbers are found well enough by rounding
-_ATOM_POINTS = GRID_POINTS - 8  # which leaves some for the rest of the distribution
-_ATOM_ULPS = 16  # two programs may round one value differently
-_WHOLE_BELOW = 2.0**22  # float32 still has halves
 
 
 def with_grid(lab: Laboratory, z: np.ndarray, stretched: bool = True) -> Laboratory:
-    """From rows of draws. Without `stretched` it is quick, and its outer points may leave the support."""
-    values = _outputs(lab, z)
-    reach = ndtri(len(z) / (len(z) + 1))
-    stretches = (_FARTHEST / reach) ** _STRETCH_POWERS
-    limits = np.array([-np.inf, np.inf])[:, None, None]
+    """From rows of draws. Without `stretched` it is quick, and has no points beyond them."""
+    parameters = (
+        lab.locate(z) if lab.target.reports_parameters else z[:, :0]
+    )  # in float64, whatever the dtype
+    values = _outputs(lab, z, parameters)
+    stretches = (_FARTHEST / _reach(len(z))) ** _STRETCH_POWERS
+    further = np.zeros((len(stretches), 0, lab.target.outputs))
     if stretched:
         ends = np.ma.masked_invalid(values)
         rows = np.union1d(np.arange(min(len(z), _STRETCHED_DRAWS)), [ends.argmin(0), ends.argmax(0)])
-        limits = _limits(lab, z.mean(axis=0), z[rows] - z.mean(axis=0), stretches)
-    grid = place_grid(values, stretches, limits, float(np.finfo(lab.dtype).eps))
+        rows = rows[: max(_STRETCHED_VALUES // lab.target.outputs, _STRETCHED_DRAWS)]
+
+        def moved(draws: np.ndarray, stretch: float) -> np.ndarray:
+            """Away from their mean; and towards it, where a distance has its least values."""
+            offsets = draws[rows] - draws.mean(axis=0)
+            return draws.mean(axis=0) + np.concatenate([stretch * offsets, offsets / stretch**2])
+
+        further = np.array([_outputs(lab, moved(z, each), moved(parameters, each)) for each in stretches])
+    grid = place_grid(values, stretches, further, float(np.finfo(lab.dtype).eps))
     return lab._replace(readout=lab.readout._replace(grid=grid))
 
 
-def place_grid(values: np.ndarray, stretches: np.ndarray, limits: np.ndarray, resolution: float) -> Grid:
-    """`limits` are the least and most of each output's values at each stretch, [2, stretches, outputs]."""
+def place_grid(values: np.ndarray, stretches: np.ndarray, further: np.ndarray, resolution: float) -> Grid:
+    """`further` has the outputs at some draws after each stretch, [stretches, draws, outputs]."""
     middle = np.ma.median(np.ma.masked_invalid(values), axis=0).filled(0)
     values = np.sort(np.where(np.isfinite(values), values, middle), axis=0)
-    reach = ndtri(len(values) / (len(values) + 1))
-    inner = np.quantile(values, ndtr(np.linspace(-1, 1, _INNER_POINTS) * min(reach, _INNER_REACH)), axis=0)
+    reach = min(_reach(len(values)), _INNER_REACH)
+    inner = np.quantile(values, ndtr(np.linspace(-reach, reach, _INNER_POINTS)), axis=0)
     shoulders = np.quantile(values, ndtr([-1, 1]), axis=0)
     outer = []
-    for way, edge, farthest, shoulder, limit in zip(
-        (-1, 1), inner[[0, -1]], values[[0, -1]], shoulders, limits, strict=True
+    for way, edge, farthest, shoulder in zip(
+        (-1, 1), inner[[0, -1]], values[[0, -1]], shoulders, strict=True
     ):
         with np.errstate(all="ignore"):
-            power = np.log((edge - middle) / (shoulder - middle)) / np.log(min(reach, _INNER_REACH))
+            power = np.log((edge - middle) / (shoulder - middle)) / np.log(reach)
         growth = stretches[:, None] ** np.clip(np.nan_to_num(power), *_TAIL_POWERS)
-        beyond = np.minimum(way * (middle + (edge - middle) * growth), np.fmax(way * limit, way * farthest))
-        outer.append(way * beyond)
+        seen = np.fmax(np.fmax.reduce(way * further, axis=1, initial=-np.inf), way * farthest)
+        outer.append(way * np.minimum(way * (middle + (edge - middle) * growth), seen))
     grid = Grid.smooth(np.sort(np.concatenate([inner, *outer]), axis=0))
-    repeats = max(round(_LEAST_ATOM * len(values)), _LEAST_REPEATS) - 1
-    whole = ((values == values.round()) & (np.abs(values) < _WHOLE_BELOW)).all(axis=0)
-    discrete = whole | (values[repeats:] == values[:-repeats]).any(axis=0)
-    grid.points[:, ~discrete] = _evened(grid.points[:, ~discrete])
-    for output in np.flatnonzero(discrete).tolist():
-        _allow_for_atoms(grid, output, values[:, output], repeats, whole[output], resolution)
+    allow_for_breaks(grid, values, np.concatenate(further), resolution)
+    grid.points[:, ~grid.discrete] = _evened(grid.points[:, ~grid.discrete])
     return grid
+
+
+def _reach(draws: int) -> float:
+    """The probit of the last of so many."""
+    return float(ndtri(draws / (draws + 1)))
 
 
 def _evened(points: np.ndarray) -> np.ndarray:
@@ -80,60 +87,8 @@ def _evened(points: np.ndarray) -> np.ndarray:
     return np.sort(points, axis=0)  # against rounding
 
 
-def _allow_for_atoms(
-    grid: Grid, output: int, values: np.ndarray, repeats: int, whole: bool, resolution: float
-) -> None:
-    """Put a point on either side of each of the likeliest values, in place of some of the others."""
-    distinct, counts = np.unique(values, return_counts=True)
-    least = max(repeats, whole * _LEAST_WHOLE_ATOM * len(values))
-    brackets: dict[float, tuple[float, float]] = {}
-    for at in np.argsort(-counts, kind="stable")[: (counts > least).sum()]:
-        atom = distinct[at]
-        margin = 0.5 if whole else _ATOM_ULPS * max(resolution * abs(atom), float(np.finfo(np.float32).tiny))
-        if len({side for pair in brackets.values() for side in pair}) + 2 > _ATOM_POINTS:
-            break
-        brackets[atom] = atom - margin, atom + margin
-    sides = np.unique(list(brackets.values()))
-    others = grid.points[:, output]
-    others = np.concatenate([others.round() - 0.5, others.round() + 0.5]) if whole else others
-    for low, high in brackets.values():
-        others = others[(others < low) | (others > high)]
-    others = np.unique(others)
-    kept = np.linspace(0, len(others) - 1, min(len(others), GRID_POINTS - len(sides))).round().astype(int)
-    points = np.union1d(sides, others[kept])
-    while len(points) < GRID_POINTS:
-        points = _with_another_half(points) if whole else np.append(points, points[-1])
-    grid.points[:, output], grid.whole[output] = points, whole
-    if whole:
-        return
-    for atom, (low, _) in brackets.items():
-        grid.atoms[np.searchsorted(points, low), output] = atom
-    if len(brackets) < (counts > repeats).sum():
-        grid.lump[:, output] = counts[np.abs(distinct - points[:, None]).argmin(axis=1)] / len(values)
-
-
-def _with_another_half(points: np.ndarray) -> np.ndarray:
-    """In the widest gap or, once there is none, at each end in turn, for values that the pilot missed."""
-    gaps = np.diff(points)
-    if gaps.max() > 1:
-        return np.union1d(points, [points[gaps.argmax()] + gaps.max() // 2])
-    return np.union1d(points, [points[0] - 1 if len(points) % 2 else points[-1] + 1])
-
-
-def _limits(lab: Laboratory, centre: np.ndarray, offsets: np.ndarray, stretches: np.ndarray) -> np.ndarray:
-    """With the draws moved away from their mean; and towards it, where a distance has its least values."""
-    limits = []
-    for stretch in stretches:
-        values = _outputs(lab, centre + np.concatenate([stretch * offsets, offsets / stretch**2]))
-        limits.append([np.fmin.reduce(values), np.fmax.reduce(values)])
-    return np.array(limits).swapaxes(0, 1)
-
-
-def _outputs(lab: Laboratory, z: np.ndarray) -> np.ndarray:
+def _outputs(lab: Laboratory, z: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """NaN where an output is not finite, or the point is outside the support."""
-    parameters = (
-        lab.locate(z) if lab.target.reports_parameters else z[:, :0]
-    )  # in float64, whatever the dtype
     derived = lab.outputs(z)[:, parameters.shape[1] :] if lab.target.derived_outputs else z[:, :0]
     values = np.hstack([parameters, derived])
     if lab.roughness.walled:

@@ -76,7 +76,9 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
     spent = lab.bench.gradient_evaluations + model.host.gradient_evaluations
     model.host.release()
     mismatch = choice.roughness.error * variances.posterior_sd
+    floor = rounding_floor(lab.dtype, np.zeros(model.outputs), np.ones(1), rounding) + choice.roughness.error
     readout = lab.readout._replace(
+        grid=lab.readout.grid and lab.readout.grid._replace(floor=floor),
         mean_coefficient=variances.coefficients[0],
         square_coefficient=variances.coefficients[1],
         shift_coefficient=variances.coefficients[2],

@@ -60,9 +60,11 @@ def check_tails(
     for ray in (_along_parameters if lab.geometry.transport is None else _along_scalars)(lab, count):
         ray = ray._replace(potential=ray.potential - at_centre)
         index, covered = np.fmin(index, _tail_index(ray, lab.readout.centre, sd)), covered and not ray.is_long
-    for ray, centre in _along_ridges(model, draws):
+    tails = lab.geometry.tails
+    for ray, centre, axis, way in _along_ridges(model, draws):
         index = np.fmin(index, _tail_index(ray, centre, sd))
-        covered &= lab.geometry.tails is not None or not ray.is_long
+        drawn_in = tails is not None and bool((tails.right if way > 0 else tails.left)[axis])
+        covered &= drawn_in or not ray.is_long
     index[lab.readout.constants] = np.inf
     if not (heavy := np.flatnonzero(index < _MOMENTS_NEEDED)).size:
         return index < _MOMENTS_NEEDED, ()
@@ -106,8 +108,11 @@ def _along_scalars(lab: Laboratory, count: int) -> Iterator[Ray]:
         yield Ray(potential[own], slope[own], outputs[own], _BENT_DISTANCES)
 
 
-def _along_ridges(model: Target, draws: np.ndarray) -> Iterator[tuple[Ray, np.ndarray]]:
-    """Along the parameters that drive the outputs with the most outlying draws. Each has its own centre."""
+def _along_ridges(model: Target, draws: np.ndarray) -> Iterator[tuple[Ray, np.ndarray, int, float]]:
+    """Along the parameters that drive the outputs with the most outlying draws.
+
+    Each ray has its own centre, then its parameter and its direction.
+    """
     hessian_seconds = (
         model.dimension * model.host.gradient_cost.seconds * _PRODUCT + _FACTOR * model.dimension**3
     )
@@ -138,6 +143,8 @@ def _along_ridges(model: Target, draws: np.ndarray) -> Iterator[tuple[Ray, np.nd
             yield (
                 Ray(potential[ends] - potential[0], slope[ends], outputs(points[ends]), _BENT_DISTANCES),
                 outputs(points[:1])[0],
+                axis,
+                way,
             )
 
 
