@@ -220,7 +220,7 @@ class _Driver:
                 "Unless the rest join, the run takes that much longer."
             )
         if job.estimator.quantiles is None and not plan.settings.quantiles:
-            self._voice.warn(without_quantiles(self._target.outputs).replace("\n", " "))
+            self._voice.warn(without_quantiles(self._target.outputs))
         self._check_claim()
         directory.store_setup(self._target.layout, arrays, tuned.calibration, plan, crew)
 

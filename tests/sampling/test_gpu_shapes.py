@@ -45,7 +45,8 @@ def assert_alike(found, expected, tolerance=1e-10):
 
 
 VARIANTS = [
-    *((kind, {"control_variates": True} | TRACED) for kind in GRADIENTS),
+    ("exact", {"control_variates": True} | TRACED),
+    *((kind, {"control_variates": True}) for kind in ("svrg", "approx")),
     ("approx", {"keep_draws": 2} | TRACED),
     ("exact", {"kick_limit": 0.5, "rebound": True} | TRACED),
     ("exact", {"thinning": 5, "control_variates": True} | TRACED),

@@ -11,7 +11,7 @@ from ububu_dist.multilevel.plan import Plan, check_size
 from ububu_dist.multilevel.sizing import Crew, Sizing
 from ububu_dist.runtime.costs import GPU_COMPILE_SECONDS, Modelled
 from ububu_dist.runtime.forecast import simulate
-from ububu_dist.tuning.decay import steepest_level_decay
+from ububu_dist.tuning.decay import Decay, steepest_level_decay
 from ububu_dist.tuning.duration import Pace, explain_miss, fit_minutes
 
 CORE = Sizing(16, 8e-5)
@@ -74,4 +74,6 @@ def test_level_decay_may_rise_only_as_far_as_the_burn_in_keeps_the_variance_fini
     # The burn-in alone lets Var D_l fall by 16 a level in the first case, and by 5.3 in the second.
     settings, contraction = settings_of(burn_in_per_level=burn_in_per_level), SimpleNamespace(time=5.0)
     variances = SimpleNamespace(relative=np.array([1, 1e-2, 1e-2 / 16]).reshape(3, 1, 1), blocks=512)
-    assert steepest_level_decay(settings, contraction, variances, 16, False) == pytest.approx(expected)
+    assert steepest_level_decay(settings, contraction, variances, Decay(16, 8), False) == pytest.approx(
+        expected
+    )

@@ -39,6 +39,7 @@ def test_control_variates_never_cost_much_on_eight_schools(shared_data):
         "burn_in": 100,
         "burn_in_per_level": 40,
         "level_fraction": 1 / 16,
+        "quantiles": [],
     }
     on, off = (
         Repeater(model, chains=64, replicates=64, control_variates=flag, **fixed).run(0)
@@ -82,4 +83,4 @@ def test_target_ess_is_met_within_a_factor_of_two(shared_data, target_ess):
 @pytest.mark.parametrize(("offset", "dtype"), [(0.0, "float32"), (1e6, "float64")])
 def test_float32_is_chosen_only_where_it_is_accurate(offset, dtype):
     model = ub.Model(lambda x: -jnp.sum(jnp.cosh(x - offset)), np.full(2000, offset))
-    assert Repeater(model, chains=1, replicates=2, samples=4).run(0).settings["dtype"] == dtype
+    assert Repeater(model, chains=1, replicates=2, samples=4, quantiles=[]).run(0).settings["dtype"] == dtype

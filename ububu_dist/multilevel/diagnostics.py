@@ -80,13 +80,16 @@ def decay_allowance(*sizes: int) -> float:
     return math.exp(3 * math.sqrt(sum(2 / (size - 1) for size in sizes)))
 
 
+def usual_variance(term: Moments) -> np.ndarray:
+    """Of a mean's chains, but the farthest. One says nothing of the decay, and has a check of its own."""
+    return _apart(term)[1][0] if term.size >= _FEWEST else term.squares[0] / (term.size - 1)
+
+
 def _level_decay(settings: Settings, readout: Readout, reduction: Reduction) -> Iterator[Notice]:
     # Against the Laplace Gaussian, 0-1 measures the model and not the step, so the decay starts after it.
     pairs = [item for item in reduction.moments.items() if item[0] not in ("0", TAIL)]
     for (above, coarse), (below, fine) in itertools.pairwise(pairs[settings.method.laplace_base :]):
-        # One far-out chain says nothing of the decay, and has a check of its own.
-        finer = _apart(fine)[1][0] if fine.size >= _FEWEST else fine.squares[0] / (fine.size - 1)
-        ratio = decay_ratio(coarse.squares[0] / (coarse.size - 1), finer, readout.rounding)
+        ratio = decay_ratio(coarse.squares[0] / (coarse.size - 1), usual_variance(fine), readout.rounding)
         if ratio * decay_allowance(coarse.size, fine.size) < settings.level_decay:
             yield slow_decay_notice(f"from term {above} to {below}", ratio, settings.level_decay)
             return

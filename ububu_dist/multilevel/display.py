@@ -45,7 +45,7 @@ def _excerpt(result: "Result") -> tuple["pandas.DataFrame", list[str]]:
     rows, table = _rows(result), result.to_pandas()
     left = len(result.names) - len(rows)
     rest = [f"... and {left:,} more: to_pandas() has all."] if left else []
-    rest += [] if result.has_quantiles else without_quantiles(len(result.names)).splitlines()
+    rest += [] if result.has_quantiles else [without_quantiles(len(result.names))]
     shown = [*table.columns[:_MOMENT_COLUMNS], *(f"q{percent(p)}" for p in result.listed)]
     return table.iloc[rows][shown], rest
 

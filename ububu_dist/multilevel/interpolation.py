@@ -37,7 +37,7 @@ class Interpolant:
             self._bend, self._doubt = self._bends(resolved & np.isnan(grid.atoms) & (self._gaps == 0), noise)
 
     def _find_gaps(self, resolved: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """How much of each interval the slopes on either side leave unexplained. It may hold no value at all."""
+        """How much of each interval the slopes on either side leave unexplained, and so may be empty."""
         lengths, widths = np.diff(self._grid.points, axis=0), np.diff(self._probits, axis=0)
         slopes = np.where(resolved, lengths / widths, np.nan)
         slopes = np.pad(
@@ -85,7 +85,7 @@ class Interpolant:
         return (self._probits[0] < ndtri(p)) & (ndtri(p) <= self._probits[-1])
 
     def slack(self, p: float) -> np.ndarray:
-        """How far a gap in its interval may move the quantile. That includes the gap between whole numbers."""
+        """How far a gap in its interval, or between whole numbers, may move the quantile."""
         at = self.interval(p), np.arange(self._bend.shape[1])
         return self._gaps[at] + ((self._grid.whole > 0) & (np.diff(self._grid.points, axis=0)[at] > 1))
 

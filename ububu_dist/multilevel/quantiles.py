@@ -21,9 +21,12 @@ def without_quantiles(outputs: int) -> str:
         return (
             f"This run has no quantiles: they need at most {MAX_QUANTILE_OUTPUTS:,} quantities. Report fewer."
         )
-    why = f", as it has over {AUTO_QUANTILE_OUTPUTS:,} quantities" if outputs > AUTO_QUANTILE_OUTPUTS else ""
-    remedy = f"For them, start a new one with quantiles = {list(DEFAULT_QUANTILES)}."
-    return f"This run has no quantiles{why}.\n{remedy}"
+    key = f"quantiles = {list(DEFAULT_QUANTILES)}"
+    if outputs > AUTO_QUANTILE_OUTPUTS:
+        return (
+            f"No quantiles by default over {AUTO_QUANTILE_OUTPUTS:,} quantities. Start a new run with {key}."
+        )
+    return f"This run has no quantiles. For them, start a new one with {key}."
 
 
 def check_reach(layout: Layout, listed: Mapping[float, Quantile]) -> Iterator[Notice]:

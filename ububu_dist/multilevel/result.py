@@ -94,7 +94,7 @@ class Result:
         return replace(self, plan=replace(self.plan, settings=settings))
 
     def _no_quantiles(self) -> InputError:
-        return InputError(without_quantiles(len(self.names)).replace("\n", " "))
+        return InputError(without_quantiles(len(self.names)))
 
     @property
     def credible(self) -> tuple[float, float]:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ububu_dist.job import Settings
-from ububu_dist.multilevel.diagnostics import decay_allowance, slow_decay_notice
+from ububu_dist.multilevel.diagnostics import decay_allowance, slow_decay_notice, usual_variance
 from ububu_dist.multilevel.levels import tail_level
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.multilevel.reducer import Estimates, Reduction
@@ -43,8 +43,11 @@ def _into_the_tail(settings: Settings, reduction: Reduction, found: Estimates) -
     """A hidden region shows in a few outputs alone, so this takes their mean and not their median."""
     *_, (name, pair), (_, tail) = reduction.moments.items()
     varies = found.sd > 0
+    # At any level, a rare chain that rebounds parts from its pair. `walls.py` judges how often that is.
+    finer = usual_variance(tail) if settings.rebound else tail.squares[0] / (tail.size - 1)
     coarse, fine = (
-        np.sum(term.squares[0, varies] / found.sd[varies] ** 2) / (term.size - 1) for term in (pair, tail)
+        np.sum(variance[varies] / found.sd[varies] ** 2)
+        for variance in (pair.squares[0] / (pair.size - 1), finer)
     )
     fine *= (1 - settings.richardson) ** 2
     if coarse * decay_allowance(pair.size, tail.size) < settings.level_decay * fine:

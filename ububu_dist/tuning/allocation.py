@@ -28,7 +28,8 @@ _OVERRUN = 1.5  # of the budget, before the least usual run is cut
 _LEAST_DECAY = 2.2
 # A cheap default run grows until no listed quantile's error should pass this many sds: half of what matters
 # to a reader, since the forecast is rough and a rare deep tail adds to it.
-_QUANTILE_ERROR, _QUANTILE_SECONDS = 0.01, 4.0
+_QUANTILE_ERROR = 0.01
+_CHEAP_SHARE = 1 / 15  # of the usual budget: about what a small model's set-up takes
 
 
 class Outlook(Enum):
@@ -189,7 +190,7 @@ def allocate(
     sized = _within(sized, estimator, _OVERRUN * max(budget, most))
     if variances.of_quantiles is None or estimator.chains or estimator.replicates or estimator.target_ess:
         return sized
-    most = _QUANTILE_SECONDS / lab.sizing.step_seconds
+    most = _CHEAP_SHARE * usual
     return _sharpen_quantiles(sized, estimator, variances.of_quantiles, decay.quantiles, most)
 
 
