@@ -56,14 +56,13 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
         return doubtful or _or_gaussian(target, survey(target, seed, refusal=refusal), random)
     laplace = _inspected(target, basin)
     if free:
-        laplace = _fitted(target, laplace, random)
+        laplace = _drawn_in(target, _fitted(target, laplace, random), random)
         worthwhile = funnel or (cheap and not target.opaque)  # a survey compiles a solver several times over
         poor = laplace.misfit > (_poor_fit(target) if worthwhile else _HOPELESS_FIT)
         necked = cheap and laplace.misfit > _CLOSE_FIT and not poor
         necked = necked and (funnel or _has_neck(target, laplace.geometry, random))
         if (poor or necked) and (found := _surveyed_from(target, seed, basin, laplace)):
             return found
-        laplace = laplace._replace(geometry=with_long_tails(target, laplace.geometry))
     # Only a second survey can clear the first one's doubts: a good fit at one mode says nothing of others.
     return laplace._replace(notices=(*basin.notices, *(doubtful.notices if doubtful else ())))
 
@@ -77,6 +76,15 @@ def _fitted(target: Target, choice: Choice, random: np.random.Generator) -> Choi
     kinked = choice.roughness.kinked
     geometry = smoothed(target, choice.geometry) if kinked else choice.geometry
     return choice._replace(geometry=geometry, misfit=laplace_misfit(target, geometry, random, kinked))
+
+
+def _drawn_in(target: Target, choice: Choice, random: np.random.Generator) -> Choice:
+    """With any long tails drawn in. They are no reason to fit a transport, which misses their ends."""
+    geometry = with_long_tails(target, choice.geometry)
+    if geometry.tails is None:
+        return choice
+    fit = laplace_misfit(geometry.view(target), geometry, random, choice.roughness.kinked)
+    return choice._replace(geometry=geometry, misfit=min(fit, choice.misfit))
 
 
 def _surveyed_from(target: Target, seed: int, basin: Basin, laplace: Choice) -> Choice | None:

@@ -52,7 +52,7 @@ def place_grid(values: np.ndarray, stretches: np.ndarray, further: np.ndarray, r
     reach = min(_reach(len(values)), _INNER_REACH)
     inner = np.quantile(values, ndtr(np.linspace(-reach, reach, _INNER_POINTS)), axis=0)
     shoulders = np.quantile(values, ndtr([-1, 1]), axis=0)
-    outer = []
+    outer, ends = [], []
     for way, edge, farthest, shoulder in zip(
         (-1, 1), inner[[0, -1]], values[[0, -1]], shoulders, strict=True
     ):
@@ -61,9 +61,12 @@ def place_grid(values: np.ndarray, stretches: np.ndarray, further: np.ndarray, r
         growth = stretches[:, None] ** np.clip(np.nan_to_num(power), *_TAIL_POWERS)
         seen = np.fmax(np.fmax.reduce(way * further, axis=1, initial=-np.inf), way * farthest)
         outer.append(way * np.minimum(way * (middle + (edge - middle) * growth), seen))
+        ends.append(way * np.maximum(way * outer[-1][-1], seen[-2]))
     grid = Grid.smooth(np.sort(np.concatenate([inner, *outer]), axis=0))
     allow_for_breaks(grid, values, np.concatenate(further), resolution)
     grid.points[:, ~grid.discrete] = _evened(grid.points[:, ~grid.discrete])
+    # The output may jump, just beyond the draws.
+    grid.points[[[0], [-1]], ~grid.discrete] = np.array(ends)[:, ~grid.discrete]
     return grid
 
 

@@ -1,0 +1,65 @@
+"""The rate κ at which a quantile's slope grows within each interval of a grid, and the doubt in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+STEEPEST = 30.0  # κ times an interval's width. A steeper bend changes nothing that float64 can show.
+_USUAL_CHANGE = (
+    0.3  # in κ, from one point to the next. An estimate with more noise than this counts for less.
+)
+_REFINEMENTS = 2
+# The doubt, as shares of the difference between the estimates from the two sides. Where that difference is
+# like the neighbours', the shape is smooth. A kink errs by a fifth of the rest, and a jump by all of it.
+_SMOOTH, _IRREGULAR = 0.08, (0.2, 2.0)
+_ONE_SIDED, _BLIND = 0.5, 1.0  # with fewer estimates: about how fast a Cauchy's κ changes
+_LEAST_DOUBT = 0.01  # two estimates may agree by chance
+_ROUGH = 0.25  # in the logarithm of the slope: no smooth density is this irregular
+
+
+class Bends(NamedTuple):
+    """Arrays are [intervals, outputs]."""
+
+    bend: np.ndarray
+    doubt: np.ndarray
+    rough: np.ndarray  # where the shape is not known to be smooth
+
+
+def bends(points: np.ndarray, probits: np.ndarray, usable: np.ndarray, noise: np.ndarray) -> Bends:
+    """From the slopes of each interval and its `usable` neighbours. `noise` is the probits'."""
+    widths = np.diff(probits, axis=0)
+    chords = np.log(np.diff(points, axis=0) / widths)
+    chords[~usable | ~np.isfinite(chords)] = np.nan
+    apart, of_chords = (widths[1:] + widths[:-1]) / 2, np.hypot(noise[1:], noise[:-1]) / widths
+    weights = _at_ends(1 / (1 + (np.hypot(of_chords[1:], of_chords[:-1]) / apart / _USUAL_CHANGE) ** 2))
+    bend = np.zeros_like(widths)
+    for _ in range(1 + _REFINEMENTS):
+        # A bent interval's chord is steeper than its middle.
+        half = np.clip(np.abs(bend * widths), 1e-6, STEEPEST) / 2
+        sides = _at_ends(np.diff(chords - np.log(np.sinh(half) / half), axis=0) / apart)
+        bend = _mean(sides, weights)
+
+    change, trust = sides[1] - sides[0], weights.min(axis=0)
+    irregular = np.abs(change - widths * _mean(_beside(change / widths), _beside(trust)))
+    rough = ~(irregular * widths < _ROUGH)
+    irregular *= trust  # its noise is part of the sampling error already
+    two_sided = _SMOOTH * np.abs(change) + np.clip(2 * irregular * widths, *_IRREGULAR) * irregular
+    doubts = [_BLIND, _ONE_SIDED * (1 + np.abs(bend) / 2), two_sided]
+    return Bends(bend, _LEAST_DOUBT + np.choose(np.isfinite(sides).sum(axis=0), doubts), rough)
+
+
+def _mean(pair: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of those that are known, or else 0."""
+    return np.nan_to_num(np.nansum(weights * pair, axis=0) / np.nansum(weights * np.isfinite(pair), axis=0))
+
+
+def _at_ends(inner: np.ndarray) -> np.ndarray:
+    """From values at the inner points to those at each interval's lower and upper end."""
+    padded = np.pad(inner, [(1, 1), (0, 0)], constant_values=np.nan)
+    return np.stack([padded[:-1], padded[1:]])
+
+
+def _beside(values: np.ndarray) -> np.ndarray:
+    """Those of the interval before each, and of the one after."""
+    before, after = _at_ends(values)
+    return np.stack([before[:-1], after[1:]])
