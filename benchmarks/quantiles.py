@@ -58,10 +58,8 @@ def scale_of(data: tuple[np.ndarray, np.ndarray]) -> Known:
 TARGETS = {
     "gaussian": known(lambda x: -(x**2) / 2, stats.norm()),
     "gamma(2)": known(lambda u: 2 * u - jnp.exp(u), stats.gamma(2), jnp.exp),
-    "gamma(0.5)": known(lambda u: u / 2 - jnp.exp(u), stats.gamma(0.5), jnp.exp),
     "beta(2, 5)": known(lambda u: 2 * u - 7 * jax.nn.softplus(u), stats.beta(2, 5), jax.nn.sigmoid),
     "student(5)": student(5),
-    "student(3)": student(3),
     "cauchy": student(1),
     "hierarchy": scale_of(normal_hierarchy.WEAK),
 }
@@ -118,10 +116,10 @@ def levels(_: argparse.Namespace) -> None:
         wrong = max(abs(coarse.quantile(p).value[0] - target.quantile(p)) for p in PROBABILITIES)
         error, mcse = misses(result, target)
         variances = level_variances(repeater, _LEVELS, _LEVEL_CHAINS)[:, 3:-3, 0]
-        falls = (variances[:-1] / variances[1:]).min(axis=1)
+        falls = np.median(variances[:-1] / variances[1:], axis=1)
         errors = [f"{each / target.sd:.3f}" for each in (wrong, np.abs(error).max())]
         rows.append([name, step_size, *errors, f"{np.abs(error / mcse).max():.1f}", np.round(falls, 1)])
-    header = ["Target", "h_0", "Level 0's worst error/sd", "Ours", "In mcse", "Least fall, level by level"]
+    header = ["Target", "h_0", "Level 0's worst error/sd", "Ours", "In mcse", "Median fall, level by level"]
     print_table("A long step", header, [list(map(str, row)) for row in rows])
 
 

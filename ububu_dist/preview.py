@@ -68,13 +68,13 @@ def describe(plan: Plan, costs: Costs, outputs: int, crew: Crew) -> dict[str, An
     bundles = schedule(plan, crew)
     return {
         "format": JSON_FORMAT,
-        "settings": plan.settings.model_dump(),
+        "settings": plan.settings.model_dump(mode="json"),
         "tasks": len(plan.tasks),
         "terms": [_term(plan, costs, term.name, bundles) for term in plan.terms],
         "tails": [{"finest_level": level, "count": count} for level, count in sorted(depths.items())],
         "memory": {
             "worker_bytes": costs.peak_bytes,
-            "stored_bytes": sum(result_bytes(task, outputs) for task in plan.tasks),
+            "stored_bytes": sum(result_bytes(plan, task, outputs) for task in plan.tasks),
         },
         "workers": workers,
         "seconds": {"sampling": forecasts[workers].seconds},

@@ -11,7 +11,7 @@ def shares(path, counted, joined=True):
     kept = Occupation(np.zeros((1, 1, *GRID.shape)), np.full((1, 1, 1), np.nan))
     with jax.enable_x64(True):
         for value, counts in zip(path, counted, strict=True):
-            kept = occupy(kept, GRID, np.full((1, 1, 1), value), counts, joined)
+            kept = occupy(jax.device_put(kept), 0, GRID, np.full((1, 1), value), counts, joined)
     return averages(np, jax.tree.map(np.asarray, kept), GRID, np.array([sum(counted)])).ravel()
 
 

@@ -97,12 +97,12 @@ def run_ladder(parts: Parts, loop: Loop | None, program: Program, keys: Array, c
         possible = zip(totals.mishaps, mishaps, Mishaps(parts.tamed, parts.rebound), strict=True)
         counts = Mishaps(*(add(total, new) if can else total for total, new, can in possible))
         occupation = totals.occupation
-        if seen.values is not None and list(actions) != [Action.OBSERVE]:
+        if occupation and seen.values is not None and list(actions) != [Action.OBSERVE]:
             # The Laplace level 0 must have the mean of the independent draws that are its own term.
             joined = event.action != int(Action.ROTATE)
-            own = jax.tree.map(lambda field: field[event.rung], occupation)
-            own = occupy(own, parts.observer.grid, seen.values, event.traced > 0, joined)
-            occupation = jax.tree.map(lambda field, new: _put(field, event.rung, new), occupation, own)
+            occupation = occupy(
+                occupation, event.rung, parts.observer.grid, seen.values, event.traced > 0, joined
+            )
         statistics = jax.tree.map(add, totals.statistics, observed)
         return Climb(state, Totals(statistics, counts, occupation), done + 1)
 

@@ -8,23 +8,28 @@ ends are held level, so that every rung covers the very same time.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 END_WEIGHT = 0.5  # in steps: from the window's start to its first kick, and from its last to its end
 
 
 class Occupation(NamedTuple):
-    above: Any  # [..., points, outputs], in steps
-    last: Any  # [..., outputs], at the latest kick. NaN before the window's first.
+    above: Any  # [rungs, chains, points, outputs], in steps
+    last: Any  # [rungs, chains, outputs], at the latest kick. NaN before the window's first.
 
 
-def occupy(so_far: Occupation, grid: Any, now: Array, counts: Any, joined: Any) -> Occupation:
-    """One more kick, if it `counts`. Unless it is `joined` to the last, the step before it is held level."""
-    begun = ~jnp.isnan(so_far.last)
+def occupy(so_far: Occupation, rung: Any, grid: Any, now: Array, counts: Any, joined: Any) -> Occupation:
+    """One more kick of a rung, if it `counts`. Unless it is `joined` to the last, its step is held level."""
+    last = so_far.last[rung]
+    begun = ~jnp.isnan(last)
     now = jnp.where(counts, now, 0)
-    before = jnp.where(counts & joined & begun, so_far.last, now)
+    before = jnp.where(counts & joined & begun, last, now)
     weight = jnp.where(counts, jnp.where(begun, 1, END_WEIGHT), 0).astype(now.dtype)
     rate = 1 / jnp.maximum(jnp.abs(now - before), jnp.finfo(now.dtype).tiny)
     share = (jnp.maximum(before, now)[..., None, :] - grid) * rate[..., None, :]
-    above = so_far.above + jnp.minimum(jnp.maximum(share, 0), weight[..., None, :])
-    return Occupation(above, jnp.where(counts, now, so_far.last))
+    share = jnp.minimum(jnp.maximum(share, 0), weight[..., None, :])
+    # As one indexed addition, XLA passes over the array once, and copies no slice of it.
+    above = so_far.above.at[rung].add(share, mode="promise_in_bounds")
+    return Occupation(
+        above, lax.dynamic_update_index_in_dim(so_far.last, jnp.where(counts, now, last), rung, 0)
+    )

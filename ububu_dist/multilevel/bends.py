@@ -44,7 +44,7 @@ def bends(points: np.ndarray, probits: np.ndarray, usable: np.ndarray, noise: np
     rough = ~(irregular * widths < _ROUGH)
     irregular *= trust  # its noise is part of the sampling error already
     two_sided = _SMOOTH * np.abs(change) + np.clip(2 * irregular * widths, *_IRREGULAR) * irregular
-    doubts = [_BLIND, _ONE_SIDED * (1 + np.abs(bend) / 2), two_sided]
+    doubts = [np.full_like(bend, _BLIND), _ONE_SIDED * (1 + np.abs(bend) / 2), two_sided]
     return Bends(bend, _LEAST_DOUBT + np.choose(np.isfinite(sides).sum(axis=0), doubts), rough)
 
 

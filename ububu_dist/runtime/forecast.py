@@ -4,7 +4,7 @@ import heapq
 from collections import deque
 from typing import Any, NamedTuple
 
-from ububu_dist.job import default_richardson
+from ububu_dist.job import GRID_POINTS, QUANTILE_LEVEL_DECAY, default_richardson
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.moments import FIELDS
 from ububu_dist.multilevel.plan import Plan, Task
@@ -28,8 +28,9 @@ class Forecast(NamedTuple):
     limit: str  # "work", "tail", "task", "driver" or "compilation"
 
 
-def result_bytes(task: Task, outputs: int) -> int:
-    return 8 * len(FIELDS) * outputs * len(task.replicates)
+def result_bytes(plan: Plan, task: Task, outputs: int) -> int:
+    shares = 2 * GRID_POINTS if plan.settings.quantiles else 0
+    return 8 * outputs * (len(FIELDS) * len(task.replicates) + shares)
 
 
 def simulate(plan: Plan, costs: Costs, outputs: int, crew: Crew) -> Forecast:
@@ -37,7 +38,7 @@ def simulate(plan: Plan, costs: Costs, outputs: int, crew: Crew) -> Forecast:
     kinds = [Kind.of(bundle) for bundle in bundles]
     known = {kind: (costs.seconds(kind), *costs.first_use(kind)) for kind in set(kinds)}
     seconds, shapes, first_use = zip(*(known[kind] for kind in kinds), strict=True)
-    handling = [_handling_seconds(bundle, outputs) for bundle in bundles]
+    handling = [_handling_seconds(plan, bundle, outputs) for bundle in bundles]
     queue = deque(Order(key, "", id, bundle.is_long) for key, bundle in enumerate(bundles))
     loads: list[deque[Order]] = [deque() for _ in range(min(workers, len(bundles)))]
     free_at, compiled = [0.0] * len(loads), set()
@@ -64,9 +65,10 @@ def simulate(plan: Plan, costs: Costs, outputs: int, crew: Crew) -> Forecast:
     return Forecast(workers, now, bounds["work"] / now, max(bounds, key=bounds.__getitem__))
 
 
-def _handling_seconds(bundle: Bundle, outputs: int) -> float:
+def _handling_seconds(plan: Plan, bundle: Bundle, outputs: int) -> float:
     return sum(
-        _DRIVER_SECONDS + result_bytes(task, outputs) / _DRIVER_BYTES_PER_SECOND for task in bundle.tasks
+        _DRIVER_SECONDS + result_bytes(plan, task, outputs) / _DRIVER_BYTES_PER_SECOND
+        for task in bundle.tasks
     )
 
 
@@ -78,6 +80,8 @@ def better_level_decay(
     for decay in _LEVEL_DECAYS:
         if not settings.level_decay < decay < settings.method.variance_decay:
             continue
+        if settings.quantiles and decay > QUANTILE_LEVEL_DECAY:
+            break
         richardson = min(settings.richardson, default_richardson(settings.method, decay))
         changed = settings.changed(level_decay=decay, richardson=richardson)
         shorter = simulate(Plan.draw(changed, plan.seed, plan.sizing, crew), costs, outputs, crew).seconds

@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import AUTO_QUANTILE_OUTPUTS, DEFAULT_QUANTILES, Estimator, LadderSettings, Settings
+from ububu_dist.job import (
+    AUTO_QUANTILE_OUTPUTS,
+    DEFAULT_QUANTILES,
+    QUANTILE_LEVEL_DECAY,
+    Estimator,
+    LadderSettings,
+    Settings,
+)
 from ububu_dist.multilevel.diagnostics import decay_allowance, decay_ratio, slow_decay_notice
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.tuning.contraction import Contraction
@@ -16,7 +23,9 @@ from ububu_dist.tuning.variances import Variances
 _MOST_POINTS = 32
 _FIRST_ORDER, _SLOWEST_AT_KINKS = 4.0, 3.0
 _OCCUPATION = 8.0  # a straight line misses the path by h^1.5, and so a crossing's time
-_ROOM = 0.75  # the first levels fall by only this share of that, since a slow crossing magnifies the miss
+_ROOM = (
+    QUANTILE_LEVEL_DECAY / _OCCUPATION
+)  # the first levels fall by less, as a slow crossing magnifies a miss
 
 
 class Decay(NamedTuple):
