@@ -59,7 +59,7 @@ args.shapes = "shapes.txt"
 [estimator]
 chains = 256
 replicates = {replicates}
-samples = 400
+samples = 200
 burn_in = 20
 burn_in_per_level = 10
 step_size = 0.5

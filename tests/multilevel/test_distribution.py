@@ -100,7 +100,7 @@ def test_a_clipped_output_has_its_bounds_as_quantiles_and_draws_them_as_masses()
     value, mcse = quantiles(found, [0.025, 0.4, 0.7, 0.975])
     assert np.all(value[[0, 1, 3]].T == [0, 0, 1.3])
     assert np.all(np.abs(value[2] - ppf(0.7)) < np.minimum(3 * mcse[2], 0.005))
-    places, density, atoms, masses = found.marginal(0)
+    places, density, atoms, masses, _ = found.marginal(0)
     np.testing.assert_allclose([atoms, masses], [[0, 1.3], [0.5, stats.norm.sf(1.3)]], atol=1e-6)
     np.testing.assert_allclose(density, stats.norm.pdf(places), rtol=0.03)
 

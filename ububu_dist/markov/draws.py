@@ -19,12 +19,8 @@ _TRANSITIONS = 4  # between draws, which leaves a Gaussian's nearly independent
 _ATTEMPTS = 4  # each costs twice the one before
 _PIECE_SECONDS = 2e-4  # of a step. Narrower batches would spend most of their time on the loop itself.
 _ROUND_VALUES, _ROUND_DRAWS = 1 << 24, 250  # what workers return at once, and so how long a lost one costs
-_ABOUT_THE_POSTERIOR = (
-    "not-mixing",
-    "funnel",
-    "gradient-mismatch",
-    "unchecked-gradient",
-)  # of the set-up's notices
+# The set-up's notices that hold for any sampler.
+_ABOUT_THE_POSTERIOR = ("not-mixing", "funnel", "gradient-mismatch", "unchecked-gradient")
 
 
 class Drawn(NamedTuple):

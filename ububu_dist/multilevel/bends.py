@@ -5,9 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 STEEPEST = 30.0  # κ times an interval's width. A steeper bend changes nothing that float64 can show.
-_USUAL_CHANGE = (
-    0.3  # in κ, from one point to the next. An estimate with more noise than this counts for less.
-)
+_USUAL_CHANGE = 0.3  # in κ, between points. An estimate with more noise than this counts for less.
 _REFINEMENTS = 2
 # The doubt, as shares of the difference between the estimates from the two sides. Where that difference is
 # like the neighbours', the shape is smooth. A kink errs by a fifth of the rest, and a jump by all of it.

@@ -26,10 +26,7 @@ def as_html(result: "Result") -> str:
     table, rest = _excerpt(result)
     if result.has_quantiles and result.reduction.replicates:
         low, high = (result.flat_quantile(p).value for p in result.credible)
-        drawn = [
-            sparkline(result.distribution.marginal(at), result.span(at), (low[at], high[at]))
-            for at in _rows(result)
-        ]
+        drawn = [sparkline(result.distribution.marginal(at), (low[at], high[at])) for at in _rows(result)]
         table = table.assign(
             **{f"marginal, {percent(result.credible[1] - result.credible[0])}% interval": drawn}
         )

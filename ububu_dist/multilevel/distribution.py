@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ububu_dist.job import QUANTILE_RANGE
 from ububu_dist.multilevel.interpolation import Interpolant
 from ububu_dist.multilevel.records import Grid
 
@@ -15,6 +16,7 @@ from ububu_dist.multilevel.records import Grid
 _REACH = 2.0
 _DISCRETE_REACH = 4.0  # as well, so that an error of zero is all but certain
 _DRAWN_PROBITS = np.linspace(-2.9, 2.9, 30)  # the edges of a drawn density's bins
+_DRAWN_MARGIN = 0.15  # of the span of the quantiles that can be given, on either side
 
 
 class Shares(NamedTuple):
@@ -52,6 +54,7 @@ class Marginal(NamedTuple):
     density: np.ndarray  # at those
     atoms: np.ndarray  # values that have a probability of their own
     masses: np.ndarray
+    span: tuple[float, float]  # the range to draw it over
 
 
 class Distribution:
@@ -101,17 +104,19 @@ class Distribution:
             ndtr(_DRAWN_PROBITS),
         )
         masses, nothing = np.maximum(np.diff(below), 0), np.zeros(0)
+        low, high = (self._curve(p)[output] for p in QUANTILE_RANGE)
+        span = low - _DRAWN_MARGIN * (high - low), high + _DRAWN_MARGIN * (high - low)
         if self.grid.whole[output]:
             # An interval's probability is spread evenly over the numbers in it, and drawn at its middle one.
             middles, held = np.round((points[1:] + points[:-1]) / 2), masses > 0
-            return Marginal(nothing, nothing, middles[held], (masses / np.diff(points))[held])
+            return Marginal(nothing, nothing, middles[held], (masses / np.diff(points))[held], span)
         edges = self._drawn_edges[:, output]
         atoms = self.grid.atoms[:, output]
         smooth = np.diff(edges) > 0
         smooth &= ~np.isin(edges[1:], atoms) & ~np.isin(edges[:-1], atoms)
         density = np.diff(probabilities)[smooth] / np.diff(edges)[smooth]
         places, held = ((edges[1:] + edges[:-1]) / 2)[smooth], ~np.isnan(atoms)
-        return Marginal(places, density, atoms[held], masses[held])
+        return Marginal(places, density, atoms[held], masses[held], span)
 
     @cached_property
     def _drawn_edges(self) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import DEFAULT_QUANTILES, QUANTILE_RANGE, probability
+from ububu_dist.job import DEFAULT_QUANTILES, probability
 from ububu_dist.multilevel.diagnostics import diagnose
 from ububu_dist.multilevel.display import as_html, as_text
 from ububu_dist.multilevel.distribution import Distribution, Quantile
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     import pandas
 
 JSON_FORMAT = 1
-_DRAWN_MARGIN = 0.15  # of the span of the quantiles that can be given, on either side
 Status = Literal["complete", "partial", "failed"]
 Estimand = Literal["mean", "sd"] | float
 
@@ -102,16 +101,6 @@ class Result:
         listed = self.plan.settings.quantiles
         ends = listed if listed and listed[0] < 0.5 < listed[-1] else DEFAULT_QUANTILES
         return ends[0], ends[-1]
-
-    def span(self, output: int) -> tuple[float, float]:
-        """The range over which to draw an output's distribution."""
-        low, high = self._outermost[:, output]
-        return low - _DRAWN_MARGIN * (high - low), high + _DRAWN_MARGIN * (high - low)
-
-    @cached_property
-    def _outermost(self) -> np.ndarray:
-        found = np.array([self.flat_quantile(p).value for p in QUANTILE_RANGE])
-        return np.where(np.isnan(found), self.distribution.grid.points[[0, -1]], found)
 
     @cached_property
     def names(self) -> list[str]:

@@ -10,8 +10,9 @@ _WIDTH, _HEIGHT, _BAR = 120, 24, 3
 _COLOUR = "#3b7dbf"  # shows on light and dark themes
 
 
-def sparkline(marginal: Marginal, span: tuple[float, float], interval: tuple[float, float]) -> str:
-    """An <img> of the distribution over `span`, with a bar below it for the `interval`."""
+def sparkline(marginal: Marginal, interval: tuple[float, float]) -> str:
+    """An <img> of the distribution with a bar below it for the `interval`."""
+    span = marginal.span
     if not span[1] > span[0]:
         return ""
     base = _HEIGHT - 2 * _BAR

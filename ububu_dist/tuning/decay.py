@@ -23,9 +23,7 @@ from ububu_dist.tuning.variances import Variances
 _MOST_POINTS = 32
 _FIRST_ORDER, _SLOWEST_AT_KINKS = 4.0, 3.0
 _OCCUPATION = 8.0  # a straight line misses the path by h^1.5, and so a crossing's time
-_ROOM = (
-    QUANTILE_LEVEL_DECAY / _OCCUPATION
-)  # the first levels fall by less, as a slow crossing magnifies a miss
+_ROOM = QUANTILE_LEVEL_DECAY / _OCCUPATION  # the first levels fall by less: slow crossings magnify a miss
 
 
 class Decay(NamedTuple):

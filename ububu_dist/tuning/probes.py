@@ -18,9 +18,7 @@ from ububu_dist.sampling.engine import Engine
 _POWER_STEPS = 10
 _DESCENT_STEPS = 40
 _DRAWS_PER_BLOCK = 4  # about one for each independent draw in it
-_DRAWN_COORDINATES = (
-    10_000  # per chain and block: with more, the draws take longer than their grids are worth
-)
+_DRAWN_COORDINATES = 10_000  # per chain and block. More would take longer than the grids are worth.
 
 
 def compile_ahead(engine: Engine, *, dtype: str, width: int) -> None:

@@ -26,7 +26,8 @@ def marginals(figure: Figure, result: Result, shown: Sequence[int]) -> None:
 
 
 def _marginal(axes: Axes, result: Result, output: int, marks: np.ndarray) -> None:
-    (places, density, atoms, masses), (low, median, high) = result.distribution.marginal(output), marks
+    places, density, atoms, masses, (left, right) = result.distribution.marginal(output)
+    low, median, high = marks
     # Densities and probabilities have no common scale, so each fills the panel.
     if len(places):
         height = density / density.max()
@@ -37,7 +38,6 @@ def _marginal(axes: Axes, result: Result, output: int, marks: np.ndarray) -> Non
         axes.vlines(atoms, 0, masses / masses.max(), color="C0", linewidth=3)
     axes.plot([low, high], [-0.08] * 2, color="k", linewidth=2, solid_capstyle="butt")
     axes.plot(median, -0.08, "o", color="k", markerfacecolor="w", markersize=4.5)
-    left, right = result.span(output)
     if right > left:
         axes.set_xlim(left, right)
     axes.set(ylim=(-0.2, 1.05), yticks=[])
