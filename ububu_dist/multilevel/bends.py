@@ -12,6 +12,7 @@ _REFINEMENTS = 2
 _SMOOTH, _IRREGULAR = 0.08, (0.2, 2.0)
 _ONE_SIDED, _BLIND = 0.5, 1.0  # with fewer estimates: about how fast a Cauchy's κ changes
 _LEAST_DOUBT = 0.01  # two estimates may agree by chance
+_NOISE = 4.0  # times a difference's: two standard errors of the irregularity, which takes in three
 _ROUGH = 0.25  # in the logarithm of the slope: no smooth density is this irregular
 
 
@@ -29,7 +30,8 @@ def bends(points: np.ndarray, probits: np.ndarray, usable: np.ndarray, noise: np
     chords = np.log(np.diff(points, axis=0) / widths)
     chords[~usable | ~np.isfinite(chords)] = np.nan
     apart, of_chords = (widths[1:] + widths[:-1]) / 2, np.hypot(noise[1:], noise[:-1]) / widths
-    weights = _at_ends(1 / (1 + (np.hypot(of_chords[1:], of_chords[:-1]) / apart / _USUAL_CHANGE) ** 2))
+    of_sides = _at_ends(np.hypot(of_chords[1:], of_chords[:-1]) / apart)
+    weights = 1 / (1 + (of_sides / _USUAL_CHANGE) ** 2)
     bend = np.zeros_like(widths)
     for _ in range(1 + _REFINEMENTS):
         # A bent interval's chord is steeper than its middle.
@@ -40,8 +42,10 @@ def bends(points: np.ndarray, probits: np.ndarray, usable: np.ndarray, noise: np
     change, trust = sides[1] - sides[0], weights.min(axis=0)
     irregular = np.abs(change - widths * _mean(_beside(change / widths), _beside(trust)))
     rough = ~(irregular * widths < _ROUGH)
-    irregular *= trust  # its noise is part of the sampling error already
-    two_sided = _SMOOTH * np.abs(change) + np.clip(2 * irregular * widths, *_IRREGULAR) * irregular
+    # What noise can explain is part of the sampling error already.
+    change = np.maximum(np.abs(change) - np.hypot(*of_sides), 0)
+    irregular = np.maximum(irregular - _NOISE * np.hypot(*of_sides), 0)
+    two_sided = _SMOOTH * change + np.clip(2 * irregular * widths, *_IRREGULAR) * irregular
     doubts = [np.full_like(bend, _BLIND), _ONE_SIDED * (1 + np.abs(bend) / 2), two_sided]
     return Bends(bend, _LEAST_DOUBT + np.choose(np.isfinite(sides).sum(axis=0), doubts), rough)
 

@@ -14,8 +14,9 @@ from ububu_dist.multilevel.records import Grid
 # An error is how far this many standard errors move a quantile, over their number. That is the delta method
 # where the density is smooth, and takes in the next value at the edge of a gap.
 _REACH = 2.0
+_LOPSIDED = 1.2  # beyond this the two ways differ too much for their mean to serve, and the farther does
 _DISCRETE_REACH = 4.0  # as well, so that an error of zero is all but certain
-_DRAWN_PROBITS = np.linspace(-2.9, 2.9, 30)  # the edges of a drawn density's bins
+_DRAWN, _DRAWN_BINS = ndtr(np.linspace(-3, 3, 400)), 48  # a drawn density's probabilities, and its bins
 _DRAWN_MARGIN = 0.15  # of the span of the quantiles that can be given, on either side
 
 
@@ -92,33 +93,32 @@ class Distribution:
 
     def by_term(self, p: float) -> np.ndarray:
         """The terms' parts in a quantile's squared sampling error, in their ratio at the nearest points."""
-        error = np.max([np.abs(curve(p) - self._curve(p)) / reach for reach, curve in self._shifted], axis=0)
+        moves = np.array([np.abs(curve(p) - self._curve(p)) / reach for reach, curve in self._shifted])
+        most, mean = moves.max(axis=0), moves[:2].mean(axis=0)
+        error = np.where(most > _LOPSIDED * mean, most, mean)
         parts = self._squared_errors[:, 1:] + self._squared_errors[:, :-1] + np.finfo(float).tiny
         parts = parts[:, self._curve.interval(p), np.arange(len(error))]
         return error**2 * (parts / parts.sum(axis=0))
 
     def marginal(self, output: int) -> Marginal:
-        points, below, probabilities = (
-            self.grid.points[:, output],
-            self.below[:, output],
-            ndtr(_DRAWN_PROBITS),
-        )
-        masses, nothing = np.maximum(np.diff(below), 0), np.zeros(0)
+        points, atoms = self.grid.points[:, output], self.grid.atoms[:, output]
+        masses, nothing = np.maximum(np.diff(self.below[:, output]), 0), np.zeros(0)
         low, high = (self._curve(p)[output] for p in QUANTILE_RANGE)
         span = low - _DRAWN_MARGIN * (high - low), high + _DRAWN_MARGIN * (high - low)
         if self.grid.whole[output]:
             # An interval's probability is spread evenly over the numbers in it, and drawn at its middle one.
             middles, held = np.round((points[1:] + points[:-1]) / 2), masses > 0
             return Marginal(nothing, nothing, middles[held], (masses / np.diff(points))[held], span)
-        edges = self._drawn_edges[:, output]
-        atoms = self.grid.atoms[:, output]
-        smooth = np.diff(edges) > 0
-        smooth &= ~np.isin(edges[1:], atoms) & ~np.isin(edges[:-1], atoms)
-        density = np.diff(probabilities)[smooth] / np.diff(edges)[smooth]
-        places, held = ((edges[1:] + edges[:-1]) / 2)[smooth], ~np.isnan(atoms)
-        return Marginal(places, density, atoms[held], masses[held], span)
+        values, held = self._drawn_quantiles[:, output], ~np.isnan(atoms)
+        smooth = np.isfinite(values) & ~np.isin(values, atoms)
+        values, below = values[smooth], np.cumsum(np.gradient(_DRAWN) * smooth)[smooth]
+        if len(values) < 2 or not (ends := np.clip(values[[0, -1]], *span))[1] > ends[0]:
+            return Marginal(nothing, nothing, atoms[held], masses[held], span)
+        # Bins of one width keep a density that is infinite at a bound from flattening all the rest.
+        edges = np.linspace(*ends, _DRAWN_BINS + 1)
+        density = np.diff(np.interp(edges, values, below)) / np.diff(edges)
+        return Marginal((edges[1:] + edges[:-1]) / 2, density, atoms[held], masses[held], span)
 
     @cached_property
-    def _drawn_edges(self) -> np.ndarray:
-        curve = self._curve
-        return np.array([np.where(curve.reaches(p), curve(p), np.nan) for p in ndtr(_DRAWN_PROBITS)])
+    def _drawn_quantiles(self) -> np.ndarray:
+        return np.array([np.where(self._curve.reaches(p), self._curve(p), np.nan) for p in _DRAWN])
