@@ -36,7 +36,7 @@ def apart(function: Any, *arguments: Any) -> Any:
 
 
 def against_reference(file: Path) -> list[str]:
-    result = ub.estimate(runpy.run_path(str(file))["build"](), inline=True, seed=1)
+    result = ub.estimate(runpy.run_path(str(file))["build"](), inline=True, seed=1, quantiles=[])
     reference = json.loads(file.with_suffix(".json").read_text())["quantities"]
     ess = result.estimates.worst_ess
     return [
@@ -69,7 +69,7 @@ def on_a_worker(groups: int) -> list[Any]:
 
     threading.Thread(target=watch, daemon=True).start()
     with tempfile.TemporaryDirectory() as out:
-        result = ub.estimate(normal_hierarchy.in_numpyro(*data), out, workers=1, replicates=4)
+        result = ub.estimate(normal_hierarchy.in_numpyro(*data), out, workers=1, replicates=4, quantiles=[])
         done.set()
         plan, records = result.plan, RunDirectory.open(out).results().records()
     # Level 0 alone, whose ladder the pilot has compiled already.

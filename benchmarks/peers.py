@@ -50,6 +50,7 @@ def run_ours(problem: str, sampler: str, options: argparse.Namespace) -> Cell:
     flags = ["--inline"] if problem == "kidiq" else ["--workers", CORES]
     job = job_file(problem, options.runs, options.data)
     shutil.rmtree(out, ignore_errors=True)  # a resumed run's time would mean nothing
+    flags.append("--set=estimator.quantiles=[]")  # the peers, too, give only moments
     began = time.monotonic()
     python("ububu_dist", "run", job, "--out", out, *flags, *(f"--set={change}" for change in changes))
     total = time.monotonic() - began

@@ -43,6 +43,7 @@ kind = "gaussian"
 dimension = 10
 condition_number = 4
 [estimator]
+quantiles = []
 chains = {chains}
 replicates = {replicates}
 samples = 100
@@ -117,9 +118,10 @@ def rate(folder: Path, size: float) -> Rows:
 
 def workers(folder: Path, size: float) -> Rows:
     job = ROOT / "jobs" / "digits.toml"
-    default = Command("plan", job, "--workers", 1, "--json").document()
+    moments = ("--set", "estimator.quantiles=[]")
+    default = Command("plan", job, *moments, "--workers", 1, "--json").document()
     replicates = default["settings"]["replicates"] * 160 * size / default["seconds"]["sampling"]
-    sized = ("--set", f"estimator.chains={default['settings']['chains']}")
+    sized = (*moments, "--set", f"estimator.chains={default['settings']['chains']}")
     sized += ("--set", f"estimator.replicates={max(math.ceil(replicates), 2)}")
     one_core = ("taskset", "-c", str(min(os.sched_getaffinity(0))))
     yield ["Pool", "Forecast s", "Sampling s", "Forecast's error", "Speed against inline"]

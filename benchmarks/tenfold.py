@@ -13,7 +13,14 @@ from benchmarks.synthetic import logistic_job
 
 _FEATURES = 10
 _USUAL = {"chains": 64, "samples": 150, "rows": 10_000}
-_FIXED = {"replicates": 8, "step_size": 1.0, "burn_in": 5, "burn_in_per_level": 4, "level_fraction": 0.125}
+_FIXED = {
+    "replicates": 8,
+    "step_size": 1.0,
+    "burn_in": 5,
+    "burn_in_per_level": 4,
+    "level_fraction": 0.125,
+    "quantiles": [],
+}
 
 
 def measure(out: Path, rows: int, **keys: int) -> tuple[float, float]:
