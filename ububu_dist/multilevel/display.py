@@ -41,8 +41,8 @@ def _rows(result: "Result") -> list[int]:
 def _excerpt(result: "Result") -> tuple["pandas.DataFrame", list[str]]:
     rows, table = _rows(result), result.to_pandas()
     left = len(result.names) - len(rows)
-    rest = [f"... and {left:,} more: to_pandas() has all."] if left else []
-    rest += [] if result.has_quantiles else [without_quantiles(len(result.names))]
+    rest = [] if result.has_quantiles else [without_quantiles(len(result.names))]
+    rest += [f"... and {left:,} more: to_pandas() has all."] if left else []
     shown = [*table.columns[:_MOMENT_COLUMNS], *(f"q{percent(p)}" for p in result.listed)]
     return table.iloc[rows][shown], rest
 
