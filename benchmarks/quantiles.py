@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pyarrow.parquet as pq
 from scipy import stats
 
 import ububu_dist as ub
@@ -123,8 +124,8 @@ def levels(_: argparse.Namespace) -> None:
     print_table("A long step", header, [list(map(str, row)) for row in rows])
 
 
-def _run(job: Path, *settings: str) -> tuple[float, dict, int]:
-    """A whole process's seconds, its JSON, and the bytes of its results."""
+def _run(job: Path, *settings: str) -> tuple[float, dict, int, int]:
+    """A whole process's seconds, its JSON, the bytes of its results, and those of the shares among them."""
     with tempfile.TemporaryDirectory() as out:
         options = [part for setting in settings for part in ("--set", f"estimator.{setting}")]
         command = [
@@ -141,8 +142,11 @@ def _run(job: Path, *settings: str) -> tuple[float, dict, int]:
         ]
         began = time.perf_counter()
         document = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-        stored = sum(file.stat().st_size for file in Path(out, "results").iterdir())
-        return time.perf_counter() - began, document, stored
+        seconds, files = time.perf_counter() - began, list(Path(out, "results").iterdir())
+        groups = (group for file in files for group in pq.read_metadata(file).to_dict()["row_groups"])
+        columns = (column for group in groups for column in group["columns"])
+        shares = sum(each["total_compressed_size"] for each in columns if each["path_in_schema"] == "shares")
+        return seconds, document, sum(file.stat().st_size for file in files), shares
 
 
 def timing(_: argparse.Namespace) -> None:
@@ -151,7 +155,7 @@ def timing(_: argparse.Namespace) -> None:
     rows = [
         [
             name,
-            ", ".join(f"{seconds:.1f}" for seconds, _, _ in runs),
+            ", ".join(f"{seconds:.1f}" for seconds, *_ in runs),
             f"{min(row['ess'] for row in runs[0][1]['quantities']):,.0f}",
             f"{runs[0][2] / 1e6:.1f}",
         ]
@@ -166,10 +170,11 @@ def size(_: argparse.Namespace) -> None:
         job, rows = Path(folder, "job.toml"), []
         job.write_text('[model]\nkind = "gaussian"\ndimension = 10\n')
         for chains, replicates in ((50, 20_000), (1000, 1000), (10_000, 100)):
-            sized = f"chains={chains}", f"replicates={replicates}"
-            stored = [_run(job, *sized, *settings)[2] for settings in ([], ["quantiles=[]"])]
+            _, _, *stored = _run(job, f"chains={chains}", f"replicates={replicates}", "samples=10")
             rows.append([f"{chains:,}", f"{replicates:,}", *(f"{each / 1e6:.2f}" for each in stored)])
-    print_table("10⁶ chains of a Gaussian with d = 10", ["N", "R", "MB with quantiles", "Without"], rows)
+    print_table(
+        "10⁶ chains of a Gaussian with d = 10, K = 10", ["N", "R", "MB of results", "Of which shares"], rows
+    )
 
 
 def main() -> None:
