@@ -115,7 +115,7 @@ class Distribution:
         if len(values) < 2 or not (ends := np.clip(values[[0, -1]], *span))[1] > ends[0]:
             return Marginal(nothing, nothing, atoms[held], masses[held], span)
         # Bins of one width keep a density that is infinite at a bound from flattening all the rest.
-        edges = np.linspace(*ends, _DRAWN_BINS + 1)
+        edges = np.linspace(ends[0], ends[1], _DRAWN_BINS + 1)
         density = np.diff(np.interp(edges, values, below)) / np.diff(edges)
         return Marginal((edges[1:] + edges[:-1]) / 2, density, atoms[held], masses[held], span)
 
