@@ -15,7 +15,7 @@ import ububu_dist as ub
 from benchmarks import normal_hierarchy
 from benchmarks.markdown import print_table
 from ububu_dist.geometry.choice import choose_geometry
-from ububu_dist.job import Estimator
+from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.reducer import reduce

@@ -11,8 +11,8 @@ import ububu_dist as ub
 from benchmarks import posteriordb
 from benchmarks.coverage import Repeater
 from benchmarks.markdown import print_table
-from ububu_dist.job_file import load_job
-from ububu_dist.models.catalog import build_model
+from ububu_dist.catalog import build_model
+from ububu_dist.job.file import load_job
 
 NAMES = ("digits", "kidiq", "eight_schools")
 

@@ -16,14 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ububu_dist.catalog import build_model
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.job import ModelSpec, RegressionSpec, Settings
-from ububu_dist.job_file import load_job
+from ububu_dist.job.file import load_job
+from ububu_dist.job.options import Settings
+from ububu_dist.job.specs import ModelSpec, RegressionSpec
 from ububu_dist.kernels.flows import flow
 from ububu_dist.kernels.schedule import Schedule
-from ububu_dist.models.catalog import build_model
-from ububu_dist.models.gaussian import gaussian_model
-from ububu_dist.models.host import to_device
+from ububu_dist.kinds.gaussian import gaussian_model
+from ububu_dist.models.placement import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.sampling.batch import Batch

@@ -21,7 +21,7 @@ import numpy as np
 
 from benchmarks.harness import ROOT, Command, result_files
 from benchmarks.markdown import print_table
-from ububu_dist.job import Resources, Settings
+from ububu_dist.job.options import Resources, Settings
 from ububu_dist.multilevel.layout import Block
 from ububu_dist.multilevel.moments import FIELDS
 from ububu_dist.multilevel.plan import Plan, Task

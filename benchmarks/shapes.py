@@ -8,9 +8,9 @@ import numpy as np
 from ububu_dist.data.matches import Matches
 from ububu_dist.devices import Device
 from ububu_dist.geometry.geometry import Geometry, model_whitening
-from ububu_dist.job import DEFAULT_QUANTILES, METHODS, Settings
-from ububu_dist.models.regression import regression_model
-from ububu_dist.models.soccer import soccer_model
+from ububu_dist.job.options import DEFAULT_QUANTILES, METHODS, Settings
+from ububu_dist.kinds.regression import regression_model
+from ububu_dist.kinds.soccer import soccer_model
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.sampling.engine import Engine

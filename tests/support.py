@@ -13,9 +13,9 @@ from scipy.special import expit, ndtr
 
 from ububu_dist.devices import GPUS
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.job import GRID_POINTS, METHODS, Settings
+from ububu_dist.job.options import GRID_POINTS, METHODS, Settings
 from ububu_dist.kernels.schedule import Schedule
-from ububu_dist.models.gaussian import gaussian_model
+from ububu_dist.kinds.gaussian import gaussian_model
 from ububu_dist.models.model import Model
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.distribution import Distribution

@@ -3,7 +3,9 @@
 import numpy as np
 from scipy.special import ndtr
 
-from ububu_dist.job import GRID_POINTS, GaussianSpec, Job, Settings
+from ububu_dist.job.identity import Identity
+from ububu_dist.job.options import GRID_POINTS, Job, Settings
+from ububu_dist.job.specs import GaussianSpec
 from ububu_dist.multilevel.layout import Block
 from ububu_dist.multilevel.moments import Moments
 from ububu_dist.multilevel.plan import Plan
@@ -11,7 +13,7 @@ from ububu_dist.multilevel.records import Calibration, Grid, Readout, TaskResult
 from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder
-from ububu_dist.store.manifest import Identity, Manifest
+from ububu_dist.store.manifest import Manifest
 from ububu_dist.store.result_files import Finished, TaskRecord
 
 SETTINGS = Settings(

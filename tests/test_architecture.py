@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -6,15 +7,22 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "ububu_dist"
 
 
-def imports():
-    """(the importing top-level module, the dotted name imported), for the whole package."""
+def file_imports():
+    """(the importing file's dotted name, a dotted name imported), even in a function or for types."""
     for file in PACKAGE.rglob("*.py"):
-        owner = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        owner = ".".join(file.relative_to(ROOT).with_suffix("").parts)
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
                 yield owner, node.module
+                if node.module != "ububu_dist":
+                    yield from ((owner, f"{node.module}.{alias.name}") for alias in node.names)
             elif isinstance(node, ast.Import):
                 yield from ((owner, alias.name) for alias in node.names)
+
+
+def imports():
+    """As that, by top-level module."""
+    return [(owner.split(".")[1], name) for owner, name in file_imports()]
 
 
 def test_imports_run_only_in_the_documented_direction():
@@ -25,6 +33,14 @@ def test_imports_run_only_in_the_documented_direction():
     inner = {(owner, used) for owner, used in edges if owner != used and not owner.startswith("__")}
     assert len(inner) > 20
     assert [(owner, used) for owner, used in inner if layer[used] >= layer[owner]] == []
+
+
+def test_no_files_import_in_a_circle():
+    graph = graphlib.TopologicalSorter()
+    for owner, name in file_imports():
+        graph.add(owner, name)
+    order = list(graph.static_order())
+    assert order.index("ububu_dist.models.host") < order.index("ububu_dist.models.target")
 
 
 def test_only_the_runtime_imports_ray():

@@ -1,7 +1,7 @@
 import pytest
 
 from ububu_dist.errors import InputError
-from ububu_dist.job_file import job_from_options, load_job
+from ububu_dist.job.file import job_from_options, load_job
 
 GAUSSIAN = '[model]\nkind = "gaussian"\ndimension = 2\n'
 

@@ -12,8 +12,9 @@ import pytest
 
 import ububu_dist as ub
 from tests.support import assert_within
-from ububu_dist.job import Estimator, RegressionSpec, Resources, SoccerSpec
-from ububu_dist.job_file import load_job
+from ububu_dist.job.file import load_job
+from ububu_dist.job.options import Estimator, Resources
+from ububu_dist.job.specs import RegressionSpec, SoccerSpec
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

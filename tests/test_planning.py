@@ -9,8 +9,8 @@ from tests.support import SMALL_GPU
 from ububu_dist import planning
 from ububu_dist.cli import main
 from ububu_dist.geometry.choice import choose_geometry
-from ububu_dist.job import Job
-from ububu_dist.models.regression import regression_model
+from ububu_dist.job.options import Job
+from ububu_dist.kinds.regression import regression_model
 from ububu_dist.models.target import Target
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.inline import InlinePool

@@ -11,9 +11,9 @@ from ububu_dist.errors import InputError, NumericalError, UbubuError, require_pl
 if TYPE_CHECKING:
     from ububu_dist.api import estimate, load, load_draws, resume, run
     from ububu_dist.comparison.driver import compare
+    from ububu_dist.frontends.numpyro.model import from_numpyro
     from ububu_dist.markov.driver import sample
     from ububu_dist.models.model import Model
-    from ububu_dist.models.numpyro_model import from_numpyro
     from ububu_dist.multilevel.result import Result
 
 __version__ = "0.1.0"
@@ -37,7 +37,7 @@ _HOMES = {
     "compare": "comparison.driver",
     "sample": "markov.driver",
     "Model": "models.model",
-    "from_numpyro": "models.numpyro_model",
+    "from_numpyro": "frontends.numpyro.model",
     "Result": "multilevel.result",
 }
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import Job
-from ububu_dist.job_file import job_from_options, load_job, with_resources
-from ububu_dist.models.inputs import input_files
+from ububu_dist.job.file import job_from_options, load_job, with_resources
+from ububu_dist.job.inputs import input_files
+from ububu_dist.job.options import Job
 from ububu_dist.multilevel.result import Result
 from ububu_dist.pipeline import Request, execute, requesting
 from ububu_dist.report.voice import Voice

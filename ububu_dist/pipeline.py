@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ububu_dist import __version__
 from ububu_dist.errors import InputError, ModelCodeError, NumericalError, UbubuError
-from ububu_dist.identity import added_replicates, identify, require_same
-from ububu_dist.job import Job
-from ububu_dist.job_file import job_from_options
+from ububu_dist.job.file import job_from_options
+from ububu_dist.job.identity import Identity, identify
+from ububu_dist.job.options import Job
 from ububu_dist.multilevel.plan import check_extension
 from ububu_dist.multilevel.quantiles import without_quantiles
 from ububu_dist.multilevel.result import Result
@@ -33,8 +33,9 @@ from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder, StorageError
 from ububu_dist.store.hints import resume_hint
 from ububu_dist.store.logbook import Logbook
-from ububu_dist.store.manifest import Identity, Manifest, State, read_manifest, read_state, write_state
+from ububu_dist.store.manifest import Manifest, State, read_manifest, read_state, write_state
 from ububu_dist.store.outcome import Location, summarise
+from ububu_dist.store.rerun import added_replicates, require_same
 from ububu_dist.store.results import Results
 from ububu_dist.store.sealed import DamagedError
 
@@ -79,7 +80,7 @@ class Prepared(NamedTuple):
 
 def build_target(job: Job, model: "Model | None", voice: Voice | None) -> Built:
     """The checked model. Bad input ends here, before Ray starts. `voice`, if any, gives the notes."""
-    from ububu_dist.models.catalog import BuiltModel, build_model
+    from ububu_dist.catalog import BuiltModel, build_model
     from ububu_dist.models.target import Target
 
     if model is not None:
@@ -118,13 +119,13 @@ def _driving(request: Request, check: Callable[["Target"], None] = lambda _: Non
     with Interrupts() as interrupts:
         target, hashes, notes = build_target(request.job, request.model, request.voice)
         check(target)
-        identity = identify(request.job, target, hashes)
+        identity = identify(request.job, hashes, target.fingerprint())
         with claim(request.out, request.voice.warn) as check_claim:
-            directory = _enter(request, identity, target, notes)
+            directory = _enter(request, identity, notes)
             yield _Driver(request, directory, target, interrupts, check_claim, began)
 
 
-def _enter(request: Request, identity: Identity, target: "Target", notes: tuple[str, ...]) -> RunDirectory:
+def _enter(request: Request, identity: Identity, notes: tuple[str, ...]) -> RunDirectory:
     stored = read_manifest(request.out)
     if stored is None or stored.setup is None:
         # Until a plan is stored there is nothing to lose, so a corrected job may take the directory.
@@ -135,7 +136,7 @@ def _enter(request: Request, identity: Identity, target: "Target", notes: tuple[
     directory = RunDirectory(request.out, stored)
     for name in directory.restore():
         request.voice.warn(f"{name} was damaged, edited or missing. It is restored from its spare.")
-    require_same(directory, request.job, identity, target)
+    require_same(directory, request.job, identity)
     if request.job.model not in (None, stored.job.model):
         directory.update(job=stored.job.model_copy(update={"model": request.job.model}))  # its files moved
     return directory

@@ -4,7 +4,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from ububu_dist.devices import Device, shaped_for
-from ububu_dist.job import AUTO_DENSE_DIMENSION, Estimator, Job, Settings
+from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Settings
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.sizing import Crew, Sizing
 from ububu_dist.report.voice import Voice

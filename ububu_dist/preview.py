@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from ububu_dist.devices import named
-from ububu_dist.job import Job
+from ububu_dist.job.options import Job
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.result import JSON_FORMAT

@@ -18,8 +18,8 @@ from benchmarks.experiments.projection import projected
 from benchmarks.experiments.rows import Row
 from ububu_dist.comparison.driver import open_sampler
 from ububu_dist.comparison.efficiency import Units
-from ububu_dist.job import GaussianSpec, ModelSpec
-from ububu_dist.job_file import with_resources
+from ububu_dist.job.file import with_resources
+from ububu_dist.job.specs import GaussianSpec, ModelSpec
 from ububu_dist.multilevel.layout import unflatten
 from ububu_dist.multilevel.result import Result
 from ububu_dist.pipeline import Request

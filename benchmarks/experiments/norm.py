@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import quad
 
-from ububu_dist.job import GaussianSpec
+from ububu_dist.job.specs import GaussianSpec
 
 
 def norm_moments(spec: GaussianSpec) -> tuple[float, float]:

@@ -7,7 +7,7 @@ difference, and deeper differences fall from there at the method's theoretical r
 import numpy as np
 
 from ububu_dist.comparison.efficiency import Efficiency, Units, efficiency
-from ububu_dist.job import Settings
+from ububu_dist.job.options import Settings
 from ububu_dist.multilevel.levels import tail_level, tail_probabilities, terms
 from ububu_dist.multilevel.result import Result
 

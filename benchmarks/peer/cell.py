@@ -21,7 +21,7 @@ from benchmarks.peer.problems import PROBLEMS
 from ububu_dist.comparison.driver import DEFAULT_CHAINS, open_sampler
 from ububu_dist.comparison.efficiency import Units
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.models.host import to_device
+from ububu_dist.models.placement import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.pipeline import Request, build_target

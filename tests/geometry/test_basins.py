@@ -11,7 +11,7 @@ import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
 from ububu_dist.geometry.basins import find_basin, in_backwaters
 from ububu_dist.geometry.search import find_geometry
-from ububu_dist.job import Estimator
+from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 
 

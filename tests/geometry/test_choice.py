@@ -15,7 +15,7 @@ from ububu_dist.geometry.choice import choose_geometry
 from ububu_dist.geometry.geometry import Choice, Geometry
 from ububu_dist.geometry.instruments import computing
 from ububu_dist.geometry.roles import assign_roles
-from ububu_dist.job import Estimator
+from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.diagnostics import not_mixing_notice
 

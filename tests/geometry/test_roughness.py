@@ -12,7 +12,7 @@ from scipy.special import expit
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
 from ububu_dist.geometry.choice import choose_geometry
-from ububu_dist.job import Estimator
+from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 
 DAYS = np.arange(20.0)

@@ -10,8 +10,8 @@ import ububu_dist as ub
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.search import find_geometry
-from ububu_dist.job import Estimator
-from ububu_dist.models.gaussian import gaussian_model
+from ububu_dist.job.options import Estimator
+from ububu_dist.kinds.gaussian import gaussian_model
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Diagonal
 

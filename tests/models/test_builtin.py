@@ -8,11 +8,11 @@ from scipy import special, stats
 import ububu_dist as ub
 from ububu_dist.data.matches import Matches
 from ububu_dist.geometry.geometry import model_whitening
-from ububu_dist.job import RegressionSpec
-from ububu_dist.models.design import read_design
-from ububu_dist.models.host import on_host
-from ububu_dist.models.regression import regression_model
-from ububu_dist.models.soccer import soccer_model
+from ububu_dist.job.specs import RegressionSpec
+from ububu_dist.kinds.design import read_design
+from ububu_dist.kinds.regression import regression_model
+from ububu_dist.kinds.soccer import soccer_model
+from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import flat_names
 

@@ -17,7 +17,7 @@ import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
 from ububu_dist.geometry.choice import choose_geometry
 from ububu_dist.geometry.instruments import computing
-from ububu_dist.job import Estimator
+from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 
 TIMES = np.linspace(0.5, 4, 6)

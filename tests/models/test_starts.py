@@ -9,7 +9,7 @@ from scipy import stats
 
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
-from ububu_dist.job_file import job_from_options, load_job
+from ububu_dist.job.file import job_from_options, load_job
 from ububu_dist.models.starts import is_usable
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import unflatten
@@ -76,7 +76,7 @@ def decay_moments():
 def test_models_that_are_not_finite_at_zero_are_right(model, moments):
     posterior = ub.from_numpyro(model)
     target = Target(posterior)
-    assert not is_usable(target, target.origin)
+    assert not is_usable(target.host, target.origin)
     assert_right(ub.estimate(posterior, inline=True, chains=16), moments())
 
 

@@ -9,10 +9,12 @@ import pandas as pd
 import pytest
 
 import ububu_dist as ub
+from ububu_dist.catalog import build_model
 from ububu_dist.errors import InputError, ModelCodeError, NumericalError
-from ububu_dist.job import Estimator, PythonSpec
-from ububu_dist.models.catalog import build_model
-from ububu_dist.models.inputs import resolve_paths
+from ububu_dist.job.identity import changed_model
+from ububu_dist.job.inputs import resolve_paths
+from ububu_dist.job.options import Estimator
+from ububu_dist.job.specs import PythonSpec
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import flat_names
 
@@ -96,10 +98,10 @@ def test_a_changed_model_is_recognised():
         )
 
     stored = model().fingerprint()
-    assert model().difference(stored) is None
-    assert "density" in model(power=4).difference(stored)
-    assert "data" in model(y=2.0).difference(stored)
-    assert "observables" in model(shift=1e-3).difference(stored)
+    assert changed_model(stored, model().fingerprint()) is None
+    assert "density" in changed_model(stored, model(power=4).fingerprint())
+    assert "data" in changed_model(stored, model(y=2.0).fingerprint())
+    assert "observables" in changed_model(stored, model(shift=1e-3).fingerprint())
 
 
 def test_a_model_and_its_neighbours_reach_a_process_that_cannot_import_them(tmp_path):

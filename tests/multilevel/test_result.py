@@ -89,7 +89,7 @@ def test_names_follow_the_flattened_order():
 
 
 def test_the_printed_result_shows_every_array_and_no_terminal_escape(monkeypatch):
-    monkeypatch.setattr("ububu_dist.multilevel.display._SHOWN_ROWS", 2)
+    monkeypatch.setattr("ububu_dist.multilevel.result.SHOWN_ROWS", 2)
     text = repr(result_for(PLAN, VALUES, layout=(Block("a", (2,)), Block("\x1b[2Jb", ()))))
     assert "\\x1b[2Jb" in text and "\x1b" not in text
     assert text.endswith("1 more: to_pandas() has all.")

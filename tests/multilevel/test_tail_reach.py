@@ -1,7 +1,7 @@
 from benchmarks.coverage import Repeater
 from benchmarks.experiments.norm import norm_moments
-from ububu_dist.job import GaussianSpec
-from ububu_dist.models.gaussian import gaussian_model
+from ububu_dist.job.specs import GaussianSpec
+from ububu_dist.kinds.gaussian import gaussian_model
 
 PAPER = {
     "precondition": "none",

@@ -2,7 +2,7 @@ import pytest
 
 from benchmarks.faults import write_job
 from ububu_dist.errors import InputError
-from ububu_dist.job_file import load_job
+from ububu_dist.job.file import load_job
 from ububu_dist.runtime.bundle import stage
 
 

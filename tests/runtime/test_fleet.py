@@ -11,7 +11,7 @@ from ray.exceptions import RayActorError
 
 from ububu_dist.devices import CPU
 from ububu_dist.errors import InputError, UbubuError
-from ububu_dist.job import Resources
+from ububu_dist.job.options import Resources
 from ububu_dist.runtime import fleet
 from ububu_dist.runtime.pool import Order, Place
 from ububu_dist.runtime.ray_pool import RayPool

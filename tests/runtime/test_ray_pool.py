@@ -8,7 +8,7 @@ import ray
 
 from benchmarks.harness import wait_until
 from ububu_dist.errors import NumericalError, UbubuError
-from ububu_dist.job import Resources
+from ububu_dist.job.options import Resources
 from ububu_dist.runtime.launch import Where, open_pool
 
 

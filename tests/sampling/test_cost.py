@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.kinds.regression import regression_model
 from ububu_dist.models.operations import count_operations
-from ububu_dist.models.regression import regression_model
 from ububu_dist.models.target import Target
 from ububu_dist.sampling.cost import step_cost
 from ububu_dist.whitening.basic import Diagonal

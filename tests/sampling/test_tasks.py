@@ -19,7 +19,7 @@ from tests.support import (
 )
 from ububu_dist.errors import UbubuError
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.models.gaussian import gaussian_model
+from ububu_dist.kinds.gaussian import gaussian_model
 from ububu_dist.models.model import Model
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import Checkpoint

@@ -10,7 +10,8 @@ import pytest
 import ububu_dist as ub
 from benchmarks.faults import flip_bit
 from tests.synthetic import fill, make_run
-from ububu_dist.job import Job, PythonSpec
+from ububu_dist.job.options import Job
+from ububu_dist.job.specs import PythonSpec
 from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.store.arrays import decode_arrays, encode_arrays
 from ububu_dist.store.checkpoints import Checkpoints

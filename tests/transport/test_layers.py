@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support import random_transport
-from ububu_dist.models.host import on_host
+from ububu_dist.models.placement import on_host
 from ububu_dist.transport.layers import Transport
 
 TRANSPORT = random_transport(scalars=3, layers=[(4, True), (5, False), (4, True)])

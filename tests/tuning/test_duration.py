@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from benchmarks.shapes import settings_of
-from ububu_dist.job import Estimator
+from ububu_dist.job.options import Estimator
 from ububu_dist.multilevel.plan import Plan, check_size
 from ububu_dist.multilevel.sizing import Crew, Sizing
 from ububu_dist.runtime.costs import GPU_COMPILE_SECONDS, Modelled

@@ -8,8 +8,8 @@ import numpy as np
 from ububu_dist.checkup.examination import Examination, examine, versions
 from ububu_dist.checkup.kernels import KERNELS, kernel_results
 from ububu_dist.devices import CPU, GPUS
-from ububu_dist.job import Resources
-from ububu_dist.models.host import on_host
+from ububu_dist.job.options import Resources
+from ububu_dist.models.placement import on_host
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.multilevel.result import JSON_FORMAT
 from ububu_dist.report.voice import Voice

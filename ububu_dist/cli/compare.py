@@ -20,7 +20,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Run a job by UBUBU and by randomised HMC, and set them side by side."""
-    from ububu_dist.job_file import load_job
+    from ububu_dist.job.file import load_job
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
 

@@ -13,7 +13,7 @@ def command(
     """Check that every worker computes rightly and at full speed. Exits 0 if all are sound."""
     from ububu_dist.cli.output import print_json
     from ububu_dist.cli.working import working
-    from ububu_dist.job_file import job_from_options
+    from ububu_dist.job.file import job_from_options
     from ububu_dist.report.checkup_text import render_checkup
     from ububu_dist.runtime.launch import Where
 

@@ -2,7 +2,7 @@
 
 from ububu_dist.cli.output import json_on_failure, print_result
 from ububu_dist.cli.working import working
-from ububu_dist.job import Job
+from ububu_dist.job.options import Job
 from ububu_dist.multilevel.resuming import resume_command
 from ububu_dist.pipeline import Request, execute
 from ububu_dist.runtime.launch import Where

@@ -22,7 +22,7 @@ def command(
     """Show a job's counts, cost and memory, and forecast its wall time."""
     from ububu_dist.cli.output import print_json
     from ububu_dist.cli.working import working
-    from ububu_dist.job_file import load_job
+    from ububu_dist.job.file import load_job
     from ububu_dist.multilevel.records import Notice
     from ububu_dist.preview import preview
     from ububu_dist.report.plan_text import render_plan

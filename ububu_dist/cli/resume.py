@@ -13,7 +13,7 @@ def command(
     """Finish a stored run, or extend it."""
     from ububu_dist.api import stored_job
     from ububu_dist.cli.drive import drive
-    from ububu_dist.job_file import with_resources
+    from ububu_dist.job.file import with_resources
 
     job = with_resources(
         stored_job(directory, has_model=False), workers=workers, gpus_per_worker=gpus_per_worker

@@ -23,7 +23,7 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Write ordinary MCMC draws to DIR/posterior.nc, for ArviZ."""
-    from ububu_dist.job_file import load_job
+    from ububu_dist.job.file import load_job
     from ububu_dist.markov.container import ORDINARY, require_arviz, to_container, to_netcdf
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)

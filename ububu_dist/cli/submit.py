@@ -20,7 +20,7 @@ def command(
 ) -> None:
     """Run a job on a Ray cluster. Submitting it again resumes it."""
     from ububu_dist.cli.output import print_json
-    from ububu_dist.job_file import job_from_options, load_job
+    from ububu_dist.job.file import job_from_options, load_job
     from ububu_dist.multilevel.resuming import resume_command
     from ububu_dist.report.voice import Voice
     from ububu_dist.runtime.signals import Interrupts

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from ububu_dist.comparison.efficiency import Units
 from ububu_dist.comparison.record import Comparison, Side
+from ububu_dist.comparison.text import PrintedComparison
 from ububu_dist.errors import InputError
-from ububu_dist.job import Job
-from ububu_dist.job_file import job_from_options, load_job
+from ububu_dist.job.file import job_from_options, load_job
+from ububu_dist.job.options import Job
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.pipeline import Request, build_target, execute, requesting
 from ububu_dist.report.voice import Voice
@@ -89,7 +90,7 @@ def compare_job(
     keys = ("chains", "step_size", "mean_length", "acceptance", "dtype")
     settings = {key: getattr(sampler, key) for key in keys}
     rhmc = Side.of(sampler.units(), sampler.warm_up_steps * chains, seconds, settings)
-    return Comparison(result, ububu, rhmc, (*result.warnings, *sampler.notices, *_off_target(sampler)))
+    return PrintedComparison(result, ububu, rhmc, (*result.warnings, *sampler.notices, *_off_target(sampler)))
 
 
 @contextmanager

@@ -86,11 +86,6 @@ class Comparison:
             "warnings": [notice._asdict() for notice in self.warnings],
         }
 
-    def __repr__(self) -> str:
-        from ububu_dist.comparison.text import render_comparison
-
-        return render_comparison(self)
-
 
 def _figures(efficiency: Efficiency) -> dict[str, Any]:
     return {

@@ -1,17 +1,19 @@
 """A comparison as two short tables."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ububu_dist.comparison.efficiency import Figure
+from ububu_dist.comparison.record import Comparison
 from ububu_dist.report.cells import columns, count, duration, figure, short_name
 
-if TYPE_CHECKING:
-    from ububu_dist.comparison.record import Comparison
-
 _ROWS = 10
+
+
+class PrintedComparison(Comparison):
+    def __repr__(self) -> str:
+        return render_comparison(self)
 
 
 def with_error(measured: Figure) -> str:
@@ -23,7 +25,7 @@ def with_error(measured: Figure) -> str:
     return short(measured.value, 3) + (f" ± {short(measured.error, 2)}" if measured.error > 0 else "")
 
 
-def render_comparison(comparison: "Comparison") -> str:
+def render_comparison(comparison: Comparison) -> str:
     agreement, rhmc = comparison.agreement(), comparison.rhmc.settings
     return "\n".join(
         [
@@ -42,7 +44,7 @@ def render_comparison(comparison: "Comparison") -> str:
     )
 
 
-def _estimates(comparison: "Comparison") -> str:
+def _estimates(comparison: Comparison) -> str:
     """The first few quantities, and the one with the greatest disagreement."""
     gaps, names = comparison.disagreement, comparison.result.names
     farthest = int(np.nan_to_num(np.abs(gaps)).max(axis=0).argmax())
@@ -60,7 +62,7 @@ def _estimates(comparison: "Comparison") -> str:
     return columns(table) + rest
 
 
-def _costs(comparison: "Comparison") -> str:
+def _costs(comparison: Comparison) -> str:
     sides = (comparison.ububu, comparison.rhmc)
     table = [("sampling alone", "UBUBU", "RHMC")]
     for title, field in (("gradients/ESS", "gradients_per_ess"), ("ESS/s", "ess_per_second")):

@@ -11,7 +11,7 @@ from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.geometry.mode import descend, potential
 from ububu_dist.geometry.refusals import FlatDirection
 from ububu_dist.geometry.search import find_geometry
-from ububu_dist.job import Estimator
+from ububu_dist.job.options import Estimator
 from ububu_dist.models.starts import is_usable, scattered
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import name_some
@@ -114,8 +114,8 @@ def _other_ends(target: Target, known: list[np.ndarray]) -> list[np.ndarray]:
         return []
     host, ends = target.host, list(known)
     limit = host.gradient_evaluations + _SECONDS / host.call_seconds
-    starts = itertools.islice(scattered(target, target.start, np.random.default_rng(1)), 4 * _STARTS)
-    usable = (x for x in starts if (x != target.start).any() and is_usable(target, x))
+    starts = itertools.islice(scattered(host, target.start, np.random.default_rng(1)), 4 * _STARTS)
+    usable = (x for x in starts if (x != target.start).any() and is_usable(host, x))
     for start in itertools.islice(usable, _STARTS):
         with suppress(NumericalError):
             end = descend(target, start)

@@ -9,7 +9,7 @@ from ububu_dist.errors import InputError
 from ububu_dist.geometry.geometry import OnHost
 from ububu_dist.geometry.mode import descend, feel_along, potential
 from ububu_dist.geometry.refusals import flat_direction, no_finite_mode, parts_in
-from ububu_dist.models.host import on_host
+from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Whitening
 

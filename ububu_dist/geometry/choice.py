@@ -13,7 +13,7 @@ from ububu_dist.geometry.roughness import Rough
 from ububu_dist.geometry.search import find_geometry
 from ububu_dist.geometry.survey import survey
 from ububu_dist.geometry.transported import has_latent_scale
-from ububu_dist.job import Estimator
+from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 from ububu_dist.streams import Stream
 from ububu_dist.whitening.basic import Dense

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ububu_dist.errors import NumericalError
-from ububu_dist.models.host import on_host
+from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.models.user_code import blaming_user, call
 from ububu_dist.multilevel.layout import name_some

@@ -10,8 +10,8 @@ import numpy as np
 from ububu_dist.errors import InputError
 from ububu_dist.geometry.roughness import Roughness
 from ububu_dist.geometry.transported import Transported, priors_seen
-from ububu_dist.job import Preconditioner
-from ububu_dist.models.host import on_host
+from ububu_dist.job.options import Preconditioner
+from ububu_dist.models.placement import on_host
 from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.target import Target
 from ububu_dist.models.user_code import blaming_user, call

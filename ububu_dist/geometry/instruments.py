@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ububu_dist.models.host import on_host
-from ububu_dist.models.target import Arrays, Target
+from ububu_dist.models.flat import Arrays
+from ububu_dist.models.placement import on_host
+from ububu_dist.models.target import Target
 from ububu_dist.transport.layers import Transport
 from ububu_dist.whitening.basic import Corner
 

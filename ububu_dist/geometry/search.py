@@ -6,7 +6,7 @@ from ububu_dist.geometry.checks import check_mode, check_whitening
 from ububu_dist.geometry.curvature import extreme_curvatures
 from ububu_dist.geometry.geometry import Geometry, OnHost, model_whitening
 from ububu_dist.geometry.mode import dense_mode, descend, diagonal_mode, newton
-from ububu_dist.job import AUTO_DENSE_DIMENSION, Estimator, Preconditioner
+from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Preconditioner
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Dense, Diagonal
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ububu_dist.models.fingerprint import probe_offsets
+from ububu_dist.models.flat import Arrays
 from ububu_dist.models.host import HostTarget
-from ububu_dist.models.identity import probe_offsets
-from ububu_dist.models.target import Arrays, Target
+from ububu_dist.models.target import Target
 from ububu_dist.transport.layers import Transport
 from ububu_dist.transport.tails import Tails
 

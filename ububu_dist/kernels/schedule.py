@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import LadderSettings
+from ububu_dist.job.options import LadderSettings
 from ububu_dist.kernels.flows import FULL_REFRESH, flow
 
 

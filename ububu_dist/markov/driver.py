@@ -6,8 +6,8 @@ from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import Job
-from ububu_dist.job_file import job_from_options, load_job
+from ububu_dist.job.file import job_from_options, load_job
+from ububu_dist.job.options import Job
 from ububu_dist.markov.container import check_names, require_arviz, to_container
 from ububu_dist.pipeline import prepared, requesting
 from ububu_dist.report.voice import Voice

@@ -1,1 +1,1 @@
-"""Models: the public `Model`, its checked and flattened form `Target`, and the built-in kinds."""
+"""The public `Model`, and its checked and flattened form `Target`."""

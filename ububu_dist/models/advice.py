@@ -1,12 +1,9 @@
 """Remedies that depend on how the model was written."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from ububu_dist.models.target import Target
+from ububu_dist.models.flat import FlatModel
 
 
-def support_remedy(target: "Target") -> str:
+def support_remedy(target: FlatModel) -> str:
     """For a density that is not finite somewhere. It ends with a callback's exception, if one was raised."""
     if target.model.start_from is None:
         remedy = (

@@ -1,7 +1,7 @@
 """Gradients against the density. A wrong one samples another posterior, with no other sign."""
 
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +9,11 @@ import numpy as np
 from jax.experimental import checkify
 
 from ububu_dist.errors import InputError
-from ububu_dist.models.host import on_host
-from ububu_dist.models.identity import probe_offsets
+from ububu_dist.models.fingerprint import probe_offsets
+from ububu_dist.models.flat import FlatModel
+from ububu_dist.models.host import HostTarget
+from ububu_dist.models.placement import on_host
 from ububu_dist.multilevel.records import Notice
-
-if TYPE_CHECKING:
-    from ububu_dist.models.target import Target
 
 _STEPS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-2, 1e-1)  # the likeliest to agree first
 _TOLERANCE, _SOLVER_TOLERANCE = 1e-4, 1e-2
@@ -30,21 +29,29 @@ _UNCHECKED = Notice(
 )
 
 
-def check_gradient(target: "Target", points: np.ndarray, scale: np.ndarray) -> list[Notice]:
+def near_start(target: FlatModel) -> tuple[np.ndarray, np.ndarray]:
+    """Two points, and a scale for each parameter."""
+    scale = 1 + np.abs(target.start)
+    offsets = np.array([probe_offsets(target.dimension, number) for number in range(2)])
+    return target.start + 0.1 * scale * offsets, scale
+
+
+def check_gradient(host: HostTarget, points: np.ndarray, scale: np.ndarray) -> list[Notice]:
     """Compare with finite differences at each point, along a direction with components up to `scale`.
 
     A known fault is refused. What is only doubtful comes back as a notice.
     """
+    target = host.target
     by_hand = target.model.gradient is not None or target.model.likelihood_gradient is not None
     if target.opaque and not by_hand:
         return []  # a solver's gradient is never quite its density's; the pilot measures what that does
     confirmed = False
     for number, point in enumerate(points):
-        agrees = _agrees(target, point, scale * probe_offsets(target.dimension, number + 2))
+        agrees = _agrees(host, point, scale * probe_offsets(target.dimension, number + 2))
         confirmed |= bool(agrees)
         if agrees is False:
             if not target.opaque:  # solvers index past the end on purpose
-                _check_indices(target, point)
+                _check_indices(host, point)
             if by_hand:
                 raise InputError(
                     "The hand-written gradient disagrees with finite differences of the log density. It must "
@@ -54,16 +61,18 @@ def check_gradient(target: "Target", points: np.ndarray, scale: np.ndarray) -> l
     return [_UNCHECKED] if by_hand and not confirmed else []
 
 
-def _agrees(target: "Target", point: np.ndarray, direction: np.ndarray) -> bool | None:
+def _agrees(host: HostTarget, point: np.ndarray, direction: np.ndarray) -> bool | None:
     """None where finite differences cannot tell."""
-    value, gradient = target.host.evaluate(point)
+    value, gradient = host.evaluate(point)
     if not np.isfinite(value) or not np.isfinite(gradient).all():
         return None
     slope = gradient @ direction
-    tolerance = (_SOLVER_TOLERANCE if target.opaque else _TOLERANCE) * np.linalg.norm(gradient * direction)
+    tolerance = (_SOLVER_TOLERANCE if host.target.opaque else _TOLERANCE) * np.linalg.norm(
+        gradient * direction
+    )
     quotients = {}
     for step in _STEPS:
-        ahead, behind = (target.host.evaluate(point + sign * step * direction)[0] for sign in (1, -1))
+        ahead, behind = (host.evaluate(point + sign * step * direction)[0] for sign in (1, -1))
         quotients[step] = (ahead - behind) / (2 * step)
         if abs(quotients[step] - slope) <= tolerance:
             return True
@@ -72,12 +81,12 @@ def _agrees(target: "Target", point: np.ndarray, direction: np.ndarray) -> bool 
     return False if (10 * np.abs(np.diff(seen)) < np.abs(seen[1:] - slope)).any() else None
 
 
-def _check_indices(target: "Target", point: np.ndarray) -> None:
+def _check_indices(host: HostTarget, point: np.ndarray) -> None:
     """JAX clamps an index that is out of range, but drops that element from the gradient."""
-    checked = checkify.checkify(target.potential, errors=checkify.index_checks)
+    checked = checkify.checkify(host.target.potential, errors=checkify.index_checks)
     fault = None
     with on_host(), suppress(Exception):  # checkify lacks rules for some operations; this only names a cause
-        fault = jax.jit(checked)(point, target.host.arrays)[0].get()
+        fault = jax.jit(checked)(point, host.arrays)[0].get()
     if fault:
         raise InputError(
             f"The model indexes past the end of an array ({fault.strip().rstrip('.')}), so its gradient does "
@@ -85,8 +94,9 @@ def _check_indices(target: "Target", point: np.ndarray) -> None:
         )
 
 
-def check_split(target: "Target", points: np.ndarray, scale: np.ndarray) -> None:
+def check_split(host: HostTarget, points: np.ndarray, scale: np.ndarray) -> None:
     """svrg's gradient, from the prior and two halves of the rows, must be that of the whole density."""
+    target = host.target
     (rows,) = target.row_counts
 
     @jax.jit
@@ -95,8 +105,8 @@ def check_split(target: "Target", points: np.ndarray, scale: np.ndarray) -> None
         return target.prior_gradient(x) + sum(target.likelihood_gradient(x, arrays, half) for half in halves)
 
     for point in points:
-        whole = target.host.evaluate(point)[1]
-        gap = np.linalg.norm(scale * (target.host.call(from_halves, point) - whole))
+        whole = host.evaluate(point)[1]
+        gap = np.linalg.norm(scale * (host.call(from_halves, point) - whole))
         if gap > 1e-6 * (1 + np.linalg.norm(scale * whole)):
             raise InputError(
                 "log_prior plus log_likelihood over all rows is not the log density. log_likelihood must be "

@@ -2,22 +2,18 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from ububu_dist.devices import current_device
-from ububu_dist.errors import InputError, install_remedy
+from ububu_dist.models.flat import FlatModel
 from ububu_dist.models.operations import Operations, count_operations
+from ububu_dist.models.placement import on_host, to_device
 from ububu_dist.models.tracing import Trace
 from ububu_dist.models.user_code import blaming_user
-
-if TYPE_CHECKING:
-    from ububu_dist.models.target import Target
 
 _FIRST_SECANT, _SECANT_SDS = 1e-3, 0.05  # relative to x; and the aim, in conditional sds
 _SECANTS, _MOST_RESCALING = 4, 100.0
@@ -27,37 +23,8 @@ _BATCH_GAIN = 4.0  # a chain in a batch costs this much less than one alone: 3 t
 _COUNT_MARGIN = 4.0  # so that a busy machine does not bring the clock in
 
 
-@contextmanager
-def on_host() -> Iterator[None]:
-    """Compute in float64, in this thread only: on the CPU, unless a worker is doing the set-up on its GPU."""
-    with jax.enable_x64(True), jax.default_device(jax.devices()[0] if current_device().is_gpu else _cpu()):
-        yield
-
-
-def _cpu() -> Any:
-    """JAX may have been told to use only the GPU, as by `numpyro.set_platform`. Then that has to do."""
-    unavailable = (RuntimeError, AssertionError)  # the second, where the platform's plugin is missing
-    with suppress(*unavailable):
-        return jax.devices("cpu")[0]
-    try:
-        return jax.devices()[0]
-    except unavailable as error:
-        raise InputError(
-            f"JAX cannot start the platform {jax.config.values['jax_platforms']!r} that it was told to use. "
-            f"Unset JAX_PLATFORMS and drop any numpyro.set_platform or, for a GPU: {install_remedy('cuda')}"
-        ) from error
-
-
-def to_device(tree: Any, dtype: Any) -> Any:
-    """Copy arrays to the default device, the floating-point ones as `dtype`."""
-    return jax.tree.map(
-        lambda leaf: jax.device_put(np.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)),
-        tree,
-    )
-
-
 class HostTarget:
-    def __init__(self, target: "Target") -> None:
+    def __init__(self, target: FlatModel) -> None:
         self.target = target
         self.gradient_evaluations = 0
         self._evaluate = jax.jit(lambda x, arrays: (target.potential(x, arrays), target.gradient(x, arrays)))
@@ -109,10 +76,6 @@ class HostTarget:
     def release(self) -> None:
         """Drop this process's second copy of the data."""
         vars(self).pop("arrays", None)
-
-    def shapes(self, function: Callable[..., Any]) -> Any:
-        with on_host():
-            return jax.eval_shape(function, self.target.origin, self.arrays)
 
     def trace(self, function: Callable[..., Any]) -> Trace:
         with on_host():

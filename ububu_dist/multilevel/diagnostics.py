@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
-from ububu_dist.job import Settings
+from ububu_dist.job.options import Settings
 from ububu_dist.multilevel.layout import Layout, name_some
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.moments import Moments

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ububu_dist.job import QUANTILE_RANGE
+from ububu_dist.job.options import QUANTILE_RANGE
 from ububu_dist.multilevel.interpolation import Interpolant
 from ububu_dist.multilevel.records import Grid
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job.options import Settings
 from ububu_dist.streams import Stream, chain_keys
 
 TAIL = "tail"

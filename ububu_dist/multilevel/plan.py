@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import MAX_CHAINS, MAX_REPLICATES, MAX_STEPS, Settings
+from ububu_dist.job.options import MAX_CHAINS, MAX_REPLICATES, MAX_STEPS, Settings
 from ububu_dist.multilevel.levels import TAIL, Term, draw_tails, tail_rungs, tail_weights, terms
 from ububu_dist.multilevel.sizing import Crew, Sizing
 

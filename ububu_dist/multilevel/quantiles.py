@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ububu_dist.job import AUTO_QUANTILE_OUTPUTS, DEFAULT_QUANTILES, MAX_QUANTILE_OUTPUTS
+from ububu_dist.job.options import AUTO_QUANTILE_OUTPUTS, DEFAULT_QUANTILES, MAX_QUANTILE_OUTPUTS
 from ububu_dist.multilevel.distribution import Quantile
 from ububu_dist.multilevel.layout import Layout, name_some
 from ububu_dist.multilevel.records import Notice

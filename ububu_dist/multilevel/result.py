@@ -10,15 +10,16 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import DEFAULT_QUANTILES, probability
+from ububu_dist.job.options import DEFAULT_QUANTILES, probability
 from ububu_dist.multilevel.diagnostics import diagnose
-from ububu_dist.multilevel.display import as_html, as_text
+from ububu_dist.multilevel.display import MOMENT_COLUMNS, SHOWN_ROWS, Excerpt
 from ububu_dist.multilevel.distribution import Distribution, Quantile
 from ububu_dist.multilevel.layout import Layout, flat_names, unflatten
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.quantiles import check_reach, percent, without_quantiles
 from ububu_dist.multilevel.records import Calibration, Notice
 from ububu_dist.multilevel.reducer import Estimates, Reduction, estimates
+from ububu_dist.multilevel.sparkline import sparkline
 from ububu_dist.multilevel.tail_reach import check_tail_reach
 from ububu_dist.multilevel.taming import check_taming
 from ububu_dist.multilevel.walls import allowing_for, check_walls, wall_bias
@@ -252,11 +253,24 @@ class Result:
         rank[least] = len(rank) + 1
         return [*least.tolist(), *sorted(np.argsort(rank, kind="stable")[: most - worst].tolist())]
 
+    def _excerpt(self, rows: list[int]) -> Excerpt:
+        table, left = self.to_pandas(), len(self.names) - len(rows)
+        head = f"UBUBU result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"
+        below = [] if self.has_quantiles else [without_quantiles(len(self.names))]
+        below += [f"... and {left:,} more: to_pandas() has all."] if left else []
+        shown = [*table.columns[:MOMENT_COLUMNS], *(f"q{percent(p)}" for p in self.listed)]
+        return Excerpt([head, *map(str, self.warnings)], table.iloc[rows][shown], below)
+
     def __repr__(self) -> str:
-        return as_text(self)
+        return self._excerpt(sorted(self.select_rows(SHOWN_ROWS, worst=1))).as_text()
 
     def _repr_html_(self) -> str:
-        return as_html(self)
+        rows, drawings = sorted(self.select_rows(SHOWN_ROWS, worst=1)), {}
+        if self.has_quantiles and self.reduction.replicates:
+            low, high = (self.flat_quantile(p).value for p in self.credible)
+            title = f"marginal, {percent(self.credible[1] - self.credible[0])}% interval"
+            drawings[title] = [sparkline(self.distribution.marginal(at), (low[at], high[at])) for at in rows]
+        return self._excerpt(rows).as_html(drawings)
 
 
 def json_number(value: float) -> float | None:

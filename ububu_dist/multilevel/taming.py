@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job.options import Settings
 from ububu_dist.multilevel.diagnostics import decay_allowance, slow_decay_notice, usual_variance
 from ububu_dist.multilevel.levels import tail_level
 from ububu_dist.multilevel.records import Notice

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job.options import Settings
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.multilevel.reducer import Estimates, Kicks
 

@@ -11,8 +11,9 @@ from shlex import quote
 import tomli_w
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import Job, PythonSpec
-from ububu_dist.models.inputs import input_files, replace_paths, split_entry
+from ububu_dist.job.inputs import input_files, replace_paths, split_entry
+from ububu_dist.job.options import Job
+from ububu_dist.job.specs import PythonSpec
 
 JOB_FILE = "job.toml"
 LAUNCHER = "launch.sh"

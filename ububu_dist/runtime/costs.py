@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job.options import Settings
 from ububu_dist.multilevel.levels import Term
 from ububu_dist.multilevel.plan import Plan, Task
 from ububu_dist.multilevel.records import Checkpoint

@@ -13,7 +13,7 @@ import ray
 from ray.exceptions import RayError
 
 from ububu_dist.errors import InputError, UbubuError, install_remedy
-from ububu_dist.job import Resources
+from ububu_dist.job.options import Resources
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.runtime.environment import seconds_setting, worker_environment
 from ububu_dist.runtime.pool import Order

@@ -4,7 +4,7 @@ import heapq
 from collections import deque
 from typing import Any, NamedTuple
 
-from ububu_dist.job import GRID_POINTS, QUANTILE_LEVEL_DECAY, default_richardson
+from ububu_dist.job.options import GRID_POINTS, QUANTILE_LEVEL_DECAY, default_richardson
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.moments import FIELDS
 from ububu_dist.multilevel.plan import Plan, Task

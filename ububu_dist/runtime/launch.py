@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import Resources
+from ububu_dist.job.options import Resources
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.runtime.pool import Workers
 

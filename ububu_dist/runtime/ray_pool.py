@@ -10,7 +10,7 @@ from ray.exceptions import RayError, RayTaskError
 
 from ububu_dist.devices import Device
 from ububu_dist.errors import UbubuError
-from ububu_dist.job import Resources
+from ububu_dist.job.options import Resources
 from ububu_dist.runtime.fleet import Fleet, Member
 from ububu_dist.runtime.ordering import assign
 from ububu_dist.runtime.pool import Done, Order, Place, T, Workers

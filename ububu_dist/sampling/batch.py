@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ububu_dist.errors import NumericalError
-from ububu_dist.job import GRID_POINTS
+from ububu_dist.job.options import GRID_POINTS
 from ububu_dist.kernels.gradients import ANCHOR_ARRAYS
 from ububu_dist.kernels.ladder import Mishaps, Program
 from ububu_dist.kernels.loops import Loop, cut_into_loops

@@ -12,9 +12,9 @@ import numpy as np
 from ububu_dist.devices import Device, recognise, shaped_for
 from ububu_dist.errors import UbubuError
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.job import GRID_POINTS, LadderSettings
+from ububu_dist.job.options import GRID_POINTS, LadderSettings
 from ububu_dist.kernels.curves import Curves
-from ububu_dist.models.host import to_device
+from ububu_dist.models.placement import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.multilevel.sizing import Sizing

@@ -11,7 +11,7 @@ import numpy as np
 
 from ububu_dist.devices import Device, shaped_for
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.job import GRID_POINTS, LadderSettings
+from ububu_dist.job.options import GRID_POINTS, LadderSettings
 from ububu_dist.models.operations import Operations, count_operations
 from ububu_dist.models.target import Target
 from ububu_dist.sampling.programs import Operands

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from ububu_dist.job import LadderSettings
+from ububu_dist.job.options import LadderSettings
 from ububu_dist.kernels.ladder import Climb, Program, Rungs
 from ububu_dist.kernels.loops import Loop
 from ububu_dist.sampling import ledger, occupancy

@@ -10,7 +10,7 @@ from jax import Array, lax
 from ububu_dist.devices import CPU, Device
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.transported import Transported
-from ububu_dist.job import METHODS, LadderSettings
+from ububu_dist.job.options import METHODS, LadderSettings
 from ububu_dist.kernels.curves import Curves
 from ububu_dist.kernels.gradients import Approximate, Exact, Gradient, Svrg
 from ububu_dist.kernels.ladder import Climb, Parts, Program, as_seen, run_ladder

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ububu_dist.job import GRID_POINTS, Settings
+from ububu_dist.job.options import GRID_POINTS, Settings
 from ububu_dist.kernels.ladder import Mishaps
 from ububu_dist.multilevel.moments import FIELDS, Moments, merge
 from ububu_dist.multilevel.plan import Task

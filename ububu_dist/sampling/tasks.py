@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import Settings
+from ububu_dist.job.options import Settings
 from ububu_dist.kernels.ladder import Mishaps
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.target import Target

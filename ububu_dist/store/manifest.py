@@ -2,12 +2,13 @@
 
 from contextlib import suppress
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import Job, Settings
+from ububu_dist.job.identity import Identity
+from ububu_dist.job.options import Job, Settings
 from ububu_dist.multilevel.layout import Layout
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.multilevel.sizing import Crew, Sizing
@@ -22,14 +23,6 @@ STATE = "state.json"
 
 class _Document(BaseModel):
     model_config = ConfigDict(frozen=True)
-
-
-class Identity(NamedTuple):
-    """What must match for a job to continue a run. Nothing in it depends on where the files are."""
-
-    keys: dict[str, Any]  # the job, flattened, without its resources
-    hashes: dict[str, str]  # of the data and the model's source, by role
-    fingerprint: dict[str, Any]  # of the model as built
 
 
 class Setup(_Document):

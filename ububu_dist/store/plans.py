@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from ububu_dist.job import Settings
+from ububu_dist.job.options import Settings
 from ububu_dist.multilevel.levels import TAIL, terms
 from ububu_dist.multilevel.plan import Plan, Task
 from ububu_dist.multilevel.sizing import Sizing

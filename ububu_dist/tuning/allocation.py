@@ -5,7 +5,7 @@ from enum import Enum
 
 import numpy as np
 
-from ububu_dist.job import Estimator, LadderSettings, Settings, default_richardson
+from ububu_dist.job.options import Estimator, LadderSettings, Settings, default_richardson
 from ububu_dist.multilevel.levels import expected_copies, terms
 from ububu_dist.tuning.decay import Decay
 from ububu_dist.tuning.laboratory import Laboratory

@@ -6,7 +6,7 @@ Each likely value, and each gap, gets a point on either side, in place of some o
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ububu_dist.job import GRID_POINTS
+from ububu_dist.job.options import GRID_POINTS
 from ububu_dist.multilevel.records import Grid
 
 _LEAST_ATOM, _LEAST_REPEATS = 0.01, 3  # a value in this share of the draws has a probability of its own

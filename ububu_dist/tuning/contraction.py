@@ -11,7 +11,7 @@ import numpy as np
 
 from ububu_dist.geometry.basins import in_backwaters
 from ububu_dist.geometry.scouts import dispersions
-from ububu_dist.job import Estimator
+from ububu_dist.job.options import Estimator
 from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.sampling.batch import BlowUp

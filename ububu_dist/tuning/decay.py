@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import (
+from ububu_dist.job.options import (
     AUTO_QUANTILE_OUTPUTS,
     DEFAULT_QUANTILES,
     QUANTILE_LEVEL_DECAY,

@@ -5,7 +5,7 @@ It goes by expected counts and never by the seed's own tails: a size that depend
 
 from typing import NamedTuple
 
-from ububu_dist.job import MAX_CHAINS, MAX_REPLICATES, MAX_STEPS, Estimator, Settings
+from ububu_dist.job.options import MAX_CHAINS, MAX_REPLICATES, MAX_STEPS, Estimator, Settings
 from ububu_dist.multilevel.levels import tail_probabilities, terms
 from ububu_dist.tuning.allocation import FEWEST_CHAINS, FEWEST_REPLICATES, resized
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.refinement import refined
-from ububu_dist.job import Estimator, LadderSettings
+from ububu_dist.job.options import Estimator, LadderSettings
 from ububu_dist.models.advice import support_remedy
 from ububu_dist.sampling.batch import BlowUp
 from ububu_dist.tuning import probes

@@ -7,7 +7,7 @@ skew or tail. The outer ones go beyond the draws, but never beyond a value that 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ububu_dist.job import GRID_POINTS
+from ububu_dist.job.options import GRID_POINTS
 from ububu_dist.multilevel.records import Grid
 from ububu_dist.tuning.breaks import allow_for_breaks
 from ububu_dist.tuning.laboratory import Laboratory

@@ -8,7 +8,7 @@ import numpy as np
 
 from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.geometry.roughness import Roughness
-from ububu_dist.job import Precision
+from ububu_dist.job.options import Precision
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.multilevel.sizing import Sizing

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.geometry.geometry import Choice, Geometry
-from ububu_dist.job import Estimator, Settings
+from ububu_dist.job.options import Estimator, Settings
 from ububu_dist.models.gradient_check import check_gradient, check_split
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.plan import check_size
@@ -113,7 +113,7 @@ def _check_gradients(model: Target, lab: Laboratory, draws: np.ndarray, estimato
     """They passed near the start, which may lie far from the posterior."""
     transport = lab.geometry.transport
     where = draws, np.sqrt(lab.variances) if transport is None else transport.units
-    doubts = check_gradient(model, *where)
+    doubts = check_gradient(model.host, *where)
     if estimator.gradients == "svrg":
-        check_split(model, *where)
+        check_split(model.host, *where)
     return doubts

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import GRID_POINTS, LadderSettings
+from ububu_dist.job.options import GRID_POINTS, LadderSettings
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.user_code import blaming_user
 from ububu_dist.multilevel.sizing import Sizing

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ububu_dist.job import Estimator, LadderSettings
+from ububu_dist.job.options import Estimator, LadderSettings
 from ububu_dist.sampling.batch import BlowUp
 from ububu_dist.tuning import allocation
 from ububu_dist.tuning.contraction import Contraction

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job import LadderSettings
+from ububu_dist.job.options import LadderSettings
 from ububu_dist.multilevel.distribution import Distribution, Shares
 from ububu_dist.multilevel.layout import Layout, unflatten
 from ububu_dist.tuning import probes

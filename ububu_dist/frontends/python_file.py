@@ -9,10 +9,10 @@ from contextlib import redirect_stdout
 from pathlib import Path
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import PythonSpec
-from ububu_dist.models.host import on_host
-from ububu_dist.models.inputs import split_entry
+from ububu_dist.job.inputs import split_entry
+from ububu_dist.job.specs import PythonSpec
 from ububu_dist.models.model import Model
+from ububu_dist.models.placement import on_host
 from ububu_dist.models.shipping import users_modules
 from ububu_dist.models.user_code import blaming_user
 

@@ -6,22 +6,14 @@ by its data and by what it computes at a few fixed points.
 
 import hashlib
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from ububu_dist.models.host import HostTarget
 from ububu_dist.streams import Stream, chain_keys
 
-if TYPE_CHECKING:
-    from ububu_dist.models.target import Target
-
 _PROBE_SCALES = (0.0, 0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0)
-_DIFFERENCES = {
-    "data": "the model's data has changed",
-    "layout": "the model's parameters or outputs have other names or shapes",
-    "density": "the model's log density has changed",
-    "observables": "the model's observables have changed",
-}
 
 
 def probe_offsets(size: int, number: int) -> np.ndarray:
@@ -29,8 +21,8 @@ def probe_offsets(size: int, number: int) -> np.ndarray:
     return chain_keys(0, Stream.PILOT_HOST, number, 0, np.arange(size))[:, 0] * 2.0**-31 - 1
 
 
-def fingerprint(target: "Target") -> dict[str, Any]:
-    digest = hashlib.sha256()
+def fingerprint(host: HostTarget) -> dict[str, Any]:
+    target, digest = host.target, hashlib.sha256()
     for array in target.arrays:
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(np.ascontiguousarray(array).data)
@@ -41,18 +33,6 @@ def fingerprint(target: "Target") -> dict[str, Any]:
     return {
         "data": digest.hexdigest(),
         "layout": hashlib.sha256(json.dumps([target.parameters, target.layout]).encode()).hexdigest(),
-        "density": [repr(target.host.evaluate(point)[0]) for point in points],
-        "observables": [repr(float(weights @ target.host.derived(x))) for x in points if weights.size],
+        "density": [repr(host.evaluate(point)[0]) for point in points],
+        "observables": [repr(float(weights @ host.derived(x))) for x in points if weights.size],
     }
-
-
-def difference(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
-    for key, message in _DIFFERENCES.items():
-        if isinstance(current[key], str):
-            same = stored[key] == current[key]
-        else:
-            before, now = (np.array(found[key], np.float64) for found in (stored, current))
-            same = np.allclose(before, now, rtol=1e-11, atol=1e-11, equal_nan=True)
-        if not same:
-            return message
-    return None

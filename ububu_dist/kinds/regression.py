@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ububu_dist.devices import current_device
-from ububu_dist.models.links import LINKS, Link, curvature
+from ububu_dist.kinds.links import LINKS, Link, curvature
 from ububu_dist.models.model import Model
 
 _BLOCK_ROWS = (256, 2048)  # fewer make slow products, and more push their own results out of the cache

@@ -7,7 +7,9 @@ from typing import Any, get_args
 from pydantic import ValidationError
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import Estimator, Job, ModelSpec, Resources, Section
+from ububu_dist.job.options import Estimator, Job, Resources
+from ububu_dist.job.section import Section
+from ububu_dist.job.specs import ModelSpec
 
 SPECS: dict[str, type[Section]] = {
     kind: spec

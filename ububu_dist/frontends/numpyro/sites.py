@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.errors import InputError
-from ububu_dist.models.identity import probe_offsets
+from ububu_dist.models.fingerprint import probe_offsets
 from ububu_dist.models.starts import fitted
 
 _IMPUTED = "_unobserved"  # obs_mask adds a latent site of this name, as long as the data

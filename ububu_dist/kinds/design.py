@@ -8,7 +8,7 @@ from ububu_dist.data.idx import read_idx
 from ububu_dist.data.regression import RegressionTable, read_regression
 from ububu_dist.data.table import TableOptions, quoted
 from ububu_dist.errors import InputError
-from ububu_dist.job import RegressionSpec, TableSpec
+from ububu_dist.job.specs import RegressionSpec, TableSpec
 
 _NOTED_COLUMNS = 12
 _RESPONSE_KINDS: dict[str, Literal["binary", "count", "class"]] = {

@@ -1,16 +1,17 @@
-"""The job: the one place for options, defaults and limits."""
+"""A job's options, with their defaults and limits."""
 
 import math
 from collections.abc import Iterator
 from numbers import Real
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ububu_dist.errors import InputError
+from ububu_dist.job.section import Count, Length, Positive, Section
+from ububu_dist.job.specs import ModelSpec
 
 MAX_JOB_FILE_BYTES = 1 << 20
-MAX_DIMENSION = 5_000_000
 MAX_DENSE_DIMENSION = 20_000
 AUTO_DENSE_DIMENSION = 10_000
 MAX_OUTPUTS = 5_000_001  # the largest Gaussian and its norm
@@ -32,10 +33,6 @@ Gradients = Literal["exact", "svrg", "approx"]
 Precision = Literal["float32", "float64"]
 Preconditioner = Literal["none", "diagonal", "dense", "structured", "transport"]
 
-Count = Annotated[int, Field(ge=1)]
-Length = Annotated[int, Field(ge=0)]
-Positive = Annotated[float, Field(gt=0)]
-
 
 class Method(NamedTuple):
     """What a kind of gradient implies for the multilevel estimator."""
@@ -51,71 +48,6 @@ METHODS: dict[str, Method] = {
     "svrg": Method(8, 4.0, 8**-0.5, True),
     "approx": Method(4, 8**0.5, 1 / 2, True),
 }
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-
-class GaussianSpec(Section):
-    kind: Literal["gaussian"]
-    dimension: Annotated[int, Field(ge=1, le=MAX_DIMENSION)]
-    condition_number: Annotated[float, Field(ge=1)] = 1.0
-
-
-class TableSpec(Section):
-    """Keys that say how to read a table. They are needed only where a file is ambiguous."""
-
-    drop_missing: bool = False
-    encoding: str | None = None
-    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
-    decimal: Literal[".", ","] | None = None
-    sheet: str | None = None
-
-
-class RegressionSpec(TableSpec):
-    kind: Literal["logistic", "poisson", "multinomial"]
-    data: str
-    response: str | None = None
-    labels: str | None = None
-    features: list[str] | None = None
-    exclude: list[str] = []
-    categorical: list[str] = []
-    predict: str | None = None
-    rows: Count | None = None
-    predict_rows: Count | None = None
-    prior_variance: Positive = 1.0
-    feature_scale: Positive = 1.0
-    standardize: bool = False
-
-    @model_validator(mode="after")
-    def _one_response(self) -> Self:
-        if self.kind != "multinomial" and (self.labels or self.predict):
-            raise ValueError('labels and predict apply only to kind = "multinomial". Remove them.')
-        if (self.response is None) == (self.labels is None):
-            raise ValueError("give either response (a column name) or labels (an IDX file).")
-        if self.labels and (self.features is not None or self.exclude or self.categorical):
-            raise ValueError("features, exclude and categorical name columns, which IDX lacks. Remove them.")
-        if self.features is not None and self.exclude:
-            raise ValueError("features and exclude both choose the columns. Keep one.")
-        return self
-
-
-class SoccerSpec(TableSpec):
-    kind: Literal["soccer"]
-    data: str | Annotated[list[str], Field(min_length=1)]
-    walk_variance: Positive = 0.01
-    prior_variance: Positive = 10.0
-    day_first: bool | None = None
-
-
-class PythonSpec(Section):
-    kind: Literal["python"]
-    entry: str
-    args: dict[str, Any] = {}
-
-
-ModelSpec = Annotated[GaussianSpec | RegressionSpec | SoccerSpec | PythonSpec, Field(discriminator="kind")]
 
 
 class Estimator(Section):

@@ -7,9 +7,9 @@ from typing import Any, get_args
 
 from ububu_dist.data.text import decode
 from ububu_dist.errors import InputError
-from ububu_dist.job import MAX_JOB_FILE_BYTES, RUN_SIZES, Estimator, Job, Resources
-from ububu_dist.job_faults import SPECS, section_fields, suggest, validate
-from ububu_dist.models.inputs import resolve_paths
+from ububu_dist.job.faults import SPECS, section_fields, suggest, validate
+from ububu_dist.job.inputs import resolve_paths
+from ububu_dist.job.options import MAX_JOB_FILE_BYTES, RUN_SIZES, Estimator, Job, Resources
 
 
 def load_job(path: str | os.PathLike[str], overrides: Sequence[str] = (), **options: Any) -> Job:

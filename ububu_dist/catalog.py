@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 from ububu_dist.data.matches import read_matches
 from ububu_dist.data.source import digest
-from ububu_dist.job import GaussianSpec, ModelSpec, PythonSpec, SoccerSpec
-from ububu_dist.models.design import read_design, table_options
-from ububu_dist.models.gaussian import gaussian_model
-from ububu_dist.models.inputs import files_by_role, split_entry
+from ububu_dist.frontends.python_file import load_model
+from ububu_dist.job.inputs import files_by_role, split_entry
+from ububu_dist.job.specs import GaussianSpec, ModelSpec, PythonSpec, SoccerSpec
+from ububu_dist.kinds.design import read_design, table_options
+from ububu_dist.kinds.gaussian import gaussian_model
+from ububu_dist.kinds.regression import regression_model
+from ububu_dist.kinds.soccer import soccer_model
 from ububu_dist.models.model import Model
-from ububu_dist.models.python_file import load_model
-from ububu_dist.models.regression import regression_model
-from ububu_dist.models.soccer import soccer_model
 
 
 class BuiltModel(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 
 from ububu_dist.data.matches import Matches
 from ububu_dist.errors import InputError
-from ububu_dist.models.links import LINKS, curvature
+from ububu_dist.kinds.links import LINKS, curvature
 from ububu_dist.models.model import Model
 from ububu_dist.whitening.banded import BlockTridiagonal
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from ububu_dist.errors import InputError, ModelCodeError, install_remedy
-from ububu_dist.models.host import on_host, to_device
+from ububu_dist.frontends.numpyro.priors import site_priors
+from ububu_dist.frontends.numpyro.sites import Sites, draw_sites, read_sites, without_unused
 from ububu_dist.models.model import Model
-from ububu_dist.models.numpyro_priors import site_priors
-from ububu_dist.models.numpyro_sites import Sites, draw_sites, read_sites, without_unused
+from ububu_dist.models.placement import on_host, to_device
 from ububu_dist.models.trees import Skeleton, is_pandas, split_arrays
 from ububu_dist.models.user_code import blaming_user
 

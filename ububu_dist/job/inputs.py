@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from ububu_dist.errors import InputError
-from ububu_dist.job import ModelSpec, PythonSpec
+from ububu_dist.job.specs import ModelSpec, PythonSpec
 
 _FILE_KEYS = ("data", "labels", "predict")
 

@@ -1,0 +1,75 @@
+"""How a job is known again, and how two jobs differ."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ububu_dist.job.inputs import input_files, replace_paths
+from ububu_dist.job.options import Job
+
+_DIFFERENCES = {
+    "data": "the model's data has changed",
+    "layout": "the model's parameters or outputs have other names or shapes",
+    "density": "the model's log density has changed",
+    "observables": "the model's observables have changed",
+}
+
+
+class Identity(NamedTuple):
+    """What must match for a job to continue a run. Nothing in it depends on where the files are."""
+
+    keys: dict[str, Any]  # the job, flattened, without its resources
+    hashes: dict[str, str]  # of the data and the model's source, by role
+    fingerprint: dict[str, Any]  # of the model as built
+
+
+def identify(job: Job, hashes: dict[str, str], fingerprint: dict[str, Any]) -> Identity:
+    # A file counts by its hash, so that a job can move, as it does with every submission.
+    files = dict.fromkeys(input_files(job.model) if job.model else [], "<file>")
+    # Defaults are left out, so that a key added in a later version does not disown older runs.
+    keys = dict(_flatten(replace_paths(job.model_dump(exclude={"resources"}, exclude_defaults=True), files)))
+    return Identity(keys, hashes, fingerprint)
+
+
+def changed_keys(stored: Identity, current: Identity) -> dict[str, str]:
+    """Each with a phrase that says how."""
+    return {
+        key: f"{key} was {_show(old)} and is now {_show(new)}"
+        for key in stored.keys | current.keys
+        if _differ(old := stored.keys.get(key), new := current.keys.get(key))
+    }
+
+
+def changed_files(stored: Identity, current: Identity) -> list[str]:
+    roles = stored.hashes | current.hashes
+    return [f"{role} has changed" for role in roles if stored.hashes.get(role) != current.hashes.get(role)]
+
+
+def changed_model(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
+    """How the models with these fingerprints differ, if they do."""
+    for key, message in _DIFFERENCES.items():
+        if isinstance(current[key], str):
+            same = stored[key] == current[key]
+        else:
+            before, now = (np.array(found[key], np.float64) for found in (stored, current))
+            same = np.allclose(before, now, rtol=1e-11, atol=1e-11, equal_nan=True)
+        if not same:
+            return message
+    return None
+
+
+def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _differ(old: Any, new: Any) -> bool:
+    return old != new and repr(old) != repr(new)  # nan is the same setting as nan
+
+
+def _show(value: Any) -> str:
+    return "the default" if value is None else f"{value!r:.80}"

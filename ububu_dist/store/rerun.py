@@ -1,0 +1,38 @@
+"""Whether a job may go on with the run that a directory holds."""
+
+from ububu_dist.errors import InputError
+from ububu_dist.job.identity import Identity, changed_files, changed_keys, changed_model
+from ububu_dist.job.options import RUN_SIZES, Job
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.hints import resume_hint
+
+_REPLICATES = "estimator.replicates"
+
+
+def require_same(directory: RunDirectory, job: Job, identity: Identity) -> None:
+    """It may ask for more replicates than the run has, which `added_replicates` then gives."""
+    stored = directory.manifest.identity
+    keys = changed_keys(stored, identity)
+    if job.estimator.replicates in directory.setup.replicates or added_replicates(directory, job):
+        keys = {key: line for key, line in keys.items() if key.removeprefix("estimator.") not in RUN_SIZES}
+    differences = [*keys.values(), *changed_files(stored, identity)]
+    if (job.model is None) != (directory.manifest.job.model is None):
+        # One route has a job file and the other a Python object, so only the built models compare.
+        differences = [line for key, line in keys.items() if not key.startswith("model.")]
+    explained = any(not line.startswith(("estimator.", "seed ")) for line in differences)
+    if not explained and (difference := changed_model(stored.fingerprint, identity.fingerprint)):
+        differences.insert(0, difference)
+    if not differences:
+        return
+    remedy = "Restore the original, or choose a new directory."
+    if list(keys) == [_REPLICATES] and len(differences) == 1:
+        remedy = (
+            f"To go on with its {directory.setup.settings.replicates} replicates: {resume_hint(directory)}"
+        )
+    raise InputError(f"{directory.folder.location} holds a different job: {'; '.join(differences)}. {remedy}")
+
+
+def added_replicates(directory: RunDirectory, job: Job) -> int | None:
+    """The job's `replicates`, if they are more than the run has."""
+    asked = job.estimator.replicates
+    return asked if asked is not None and asked > directory.setup.settings.replicates else None
