@@ -22,7 +22,7 @@ def model_named(name: str, data: Path) -> ub.Model:
         return posteriordb.load(data, name)[0]
     spec = load_job(Path(__file__).parents[1] / "jobs" / "digits.toml").model
     assert spec is not None
-    return build_model(spec).model
+    return build_model(spec)
 
 
 def row(name: str, data: Path, seeds: range) -> list[str]:

@@ -76,7 +76,7 @@ def level_zero(
 
 
 def regression(name: str, spec: ModelSpec, steps: int) -> None:
-    target = Target(build_model(spec).model)
+    target = Target(build_model(spec))
     dimension = target.dimension
     # The time does not depend on the whitening's values, so a small random one saves finding the mode.
     matrix = np.triu(np.random.default_rng(0).standard_normal((dimension, dimension), np.float32)) * 1e-4

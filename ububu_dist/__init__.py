@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from ububu_dist.api import estimate, load, load_draws, resume, run
     from ububu_dist.comparison.driver import compare
     from ububu_dist.frontends.numpyro.model import from_numpyro
+    from ububu_dist.frontends.pymc.model import from_pymc
+    from ububu_dist.frontends.stan.model import from_stan
     from ububu_dist.markov.driver import sample
     from ububu_dist.models.model import Model
     from ububu_dist.multilevel.result import Result
@@ -26,6 +28,8 @@ __all__ = [
     "compare",
     "estimate",
     "from_numpyro",
+    "from_pymc",
+    "from_stan",
     "load",
     "load_draws",
     "resume",
@@ -38,6 +42,8 @@ _HOMES = {
     "sample": "markov.driver",
     "Model": "models.model",
     "from_numpyro": "frontends.numpyro.model",
+    "from_pymc": "frontends.pymc.model",
+    "from_stan": "frontends.stan.model",
     "Result": "multilevel.result",
 }
 

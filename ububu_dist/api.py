@@ -39,12 +39,12 @@ def estimate(
     With `out`, the run is stored there; the same call resumes it, and one with more `replicates` extends it.
     `start` has starting values by name, on the constrained scale.
     """
-    from ububu_dist.models.model import Model
+    from ububu_dist.models.model import HOW_TO_WRAP, Model
 
     if not isinstance(model, Model):
         raise InputError(
-            f"estimate takes a ub.Model, not a {type(model).__name__}. Wrap a log density in ub.Model or a "
-            "NumPyro model in ub.from_numpyro; run a job file with ub.run."
+            f"estimate takes a ub.Model, not a {type(model).__name__}. {HOW_TO_WRAP} Run a job file with "
+            "ub.run."
         )
     return _start(job_from_options(seed=seed, start=start, **options), model, out, Where(inline, address))
 

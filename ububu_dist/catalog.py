@@ -1,13 +1,14 @@
 """From a job's `[model]` table to a `Model`."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 from ububu_dist.data.matches import read_matches
 from ububu_dist.data.source import digest
 from ububu_dist.frontends.python_file import load_model
+from ububu_dist.frontends.stan.model import from_stan
 from ububu_dist.job.inputs import files_by_role, split_entry
-from ububu_dist.job.specs import GaussianSpec, ModelSpec, PythonSpec, SoccerSpec
+from ububu_dist.job.specs import GaussianSpec, ModelSpec, PythonSpec, SoccerSpec, StanSpec
 from ububu_dist.kinds.design import read_design, table_options
 from ububu_dist.kinds.gaussian import gaussian_model
 from ububu_dist.kinds.regression import regression_model
@@ -15,16 +16,11 @@ from ububu_dist.kinds.soccer import soccer_model
 from ububu_dist.models.model import Model
 
 
-class BuiltModel(NamedTuple):
-    model: Model
-    hashes: dict[str, str]  # of the data and source files, by role
-    notes: tuple[str, ...]  # how the data was read, for the user
-
-
-def build_model(spec: ModelSpec) -> BuiltModel:
-    """`spec` has its paths resolved."""
+def build_model(spec: ModelSpec) -> Model:
+    """`spec` has its paths resolved. The model's `hashes` cover its files."""
     files = files_by_role(spec)
-    notes: tuple[str, ...] = ()
+    if isinstance(spec, StanSpec):
+        return from_stan(spec.program, spec.data, generated=spec.generated)
     if isinstance(spec, GaussianSpec):
         model = gaussian_model(spec.dimension, spec.condition_number)
     elif isinstance(spec, PythonSpec):
@@ -38,7 +34,7 @@ def build_model(spec: ModelSpec) -> BuiltModel:
             day_first=spec.day_first,
             options=table_options(spec),
         )
-        model, notes = soccer_model(matches, spec.walk_variance, spec.prior_variance), matches.notes
+        model = replace(soccer_model(matches, spec.walk_variance, spec.prior_variance), notes=matches.notes)
     else:
         design = read_design(spec)
         model = regression_model(
@@ -50,5 +46,5 @@ def build_model(spec: ModelSpec) -> BuiltModel:
             design.classes,
             design.predict,
         )
-        notes = design.notes
-    return BuiltModel(model, {role: digest(source) for role, source in files.items()}, notes)
+        model = replace(model, notes=design.notes)
+    return replace(model, hashes={**model.hashes, **{role: digest(source) for role, source in files.items()}})

@@ -1,25 +1,26 @@
 """A run from end to end: model, geometry, pilot, plan, sampling, reduction."""
 
 import dataclasses
+import os
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cached_property
 from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ububu_dist import __version__
 from ububu_dist.errors import InputError, ModelCodeError, NumericalError, UbubuError
-from ububu_dist.job.file import job_from_options
+from ububu_dist.job.file import job_from_options, load_job
 from ububu_dist.job.identity import Identity, identify
 from ububu_dist.job.options import Job
 from ububu_dist.multilevel.plan import check_extension
 from ububu_dist.multilevel.quantiles import without_quantiles
 from ububu_dist.multilevel.result import Result
 from ububu_dist.multilevel.sizing import Crew
-from ububu_dist.planning import crew_for, draw_plan, too_small, tune
+from ububu_dist.planning import crew_for, draw_plan, resources_for, too_small, tune
 from ububu_dist.report.progress import Progress
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where, open_pool
@@ -66,10 +67,17 @@ def requesting(
         yield Request(job, model, Folder(place), where, voice, kept=out is not None)
 
 
-class Built(NamedTuple):
-    target: "Target"
-    hashes: dict[str, str]  # of the model's files
-    notes: tuple[str, ...]  # how its data was read
+def job_and_model(
+    given: "Location | Model", overrides: Sequence[str], **options: Any
+) -> tuple[Job, "Model | None"]:
+    """For the calls that take either a job file or a model."""
+    from ububu_dist.models.model import HOW_TO_WRAP, Model
+
+    if isinstance(given, Model) and not overrides:
+        return job_from_options(**options), given
+    if isinstance(given, str | os.PathLike):
+        return load_job(given, overrides, **options), None
+    raise InputError(f"Give a job file's path, or a ub.Model without overrides. {HOW_TO_WRAP}")
 
 
 class Prepared(NamedTuple):
@@ -78,23 +86,21 @@ class Prepared(NamedTuple):
     pool: Workers
 
 
-def build_target(job: Job, model: "Model | None", voice: Voice | None) -> Built:
+def build_target(job: Job, model: "Model | None", voice: Voice | None) -> "Target":
     """The checked model. Bad input ends here, before Ray starts. `voice`, if any, gives the notes."""
-    from ububu_dist.catalog import BuiltModel, build_model
+    from ububu_dist.catalog import build_model
     from ububu_dist.models.target import Target
 
-    if model is not None:
-        built = BuiltModel(model, {}, ())
-    elif job.model is not None:
-        built = build_model(job.model)
-    else:
-        raise InputError("There is no model. Pass a ub.Model, or use ub.run with a job file.")
+    if model is None:
+        if job.model is None:
+            raise InputError("There is no model. Pass a ub.Model, or use ub.run with a job file.")
+        model = build_model(job.model)
     if voice is not None:
-        for note in built.notes:
+        for note in model.notes:
             voice.warn(note)
-    target = Target(built.model, job.start)
+    target = Target(model, job.start)
     target.check(job.estimator)
-    return Built(target, built.hashes, built.notes)
+    return target
 
 
 def execute(request: Request) -> Result:
@@ -117,11 +123,11 @@ def _driving(request: Request, check: Callable[["Target"], None] = lambda _: Non
     request.where.check()
     job_from_options(replicates=request.replicates)
     with Interrupts() as interrupts:
-        target, hashes, notes = build_target(request.job, request.model, request.voice)
+        target = build_target(request.job, request.model, request.voice)
         check(target)
-        identity = identify(request.job, hashes, target.fingerprint())
+        identity = identify(request.job, dict(target.model.hashes), target.fingerprint())
         with claim(request.out, request.voice.warn) as check_claim:
-            directory = _enter(request, identity, notes)
+            directory = _enter(request, identity, tuple(target.model.notes))
             yield _Driver(request, directory, target, interrupts, check_claim, began)
 
 
@@ -185,7 +191,8 @@ class _Driver:
     def _pool(self) -> Workers:
         """Opened on first need, so that a finished run starts nothing."""
         if self._workers is None:
-            opening = open_pool(self._request.where, self._request.job.resources, self._voice.warn)
+            resources = resources_for(self._target, self._request.job.resources, self._voice)
+            opening = open_pool(self._request.where, resources, self._voice.warn)
             self._workers = self._stack.enter_context(opening)
         return self._workers
 
@@ -286,7 +293,8 @@ class _Driver:
     def _explaining_failure(self) -> Iterator[None]:
         hint = resume_hint(self._directory) if self._request.kept else None
         try:
-            yield
+            with self._interrupts.prevailing():
+                yield
         except KeyboardInterrupt as interrupt:
             with suppress(StorageError):
                 self._save_state()

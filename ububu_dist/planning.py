@@ -4,7 +4,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from ububu_dist.devices import Device, shaped_for
-from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Settings
+from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Resources, Settings
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.sizing import Crew, Sizing
 from ububu_dist.report.voice import Voice
@@ -32,6 +32,15 @@ _TOO_SMALL = (
     "This job is too small for {workers:,} {kind}: most of the time goes on starting up or waiting. "
     "Set estimator.minutes to size the run to the workers."
 )
+
+
+def resources_for(target: "Target", resources: Resources, voice: Voice) -> Resources:
+    """Native code runs on cores, where a GPU would only wait for it."""
+    if not target.native:
+        return resources
+    if resources.gpus_per_worker:
+        voice.warn("This model runs on cores alone, so its workers take no GPU.")
+    return resources.model_copy(update={"gpus_per_worker": 0})
 
 
 def tune(job: Job, target: "Target", pool: Workers, voice: Voice, laplace: bool = False) -> "Tuned":

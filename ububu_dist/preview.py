@@ -5,13 +5,14 @@ from functools import partial
 from typing import Any
 
 from ububu_dist.devices import named
+from ububu_dist.errors import InputError
 from ububu_dist.job.options import Job
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.result import JSON_FORMAT
 from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.pipeline import build_target
-from ububu_dist.planning import crew_for, draw_plan, modelled_costs, too_small, tune
+from ububu_dist.planning import crew_for, draw_plan, modelled_costs, resources_for, too_small, tune
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.costs import Costs, Kind, measure
 from ububu_dist.runtime.forecast import WORKER_COUNTS, better_level_decay, result_bytes, simulate
@@ -33,8 +34,12 @@ def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None
         # The job's own resources are for a machine that need not be this one.
         probing = probing.model_copy(update={"workers": None, "gpus_per_worker": None if gpu else 0})
     with Interrupts():
-        target = build_target(job, None, voice).target
-        with open_pool(where, probing, voice.warn) as pool:
+        target = build_target(job, None, voice)
+        if gpu and target.native:
+            raise InputError(
+                "This model runs on cores alone, so it has no plan for a GPU. Leave out --device."
+            )
+        with open_pool(where, resources_for(target, probing, voice), voice.warn) as pool:
             tuned = tune(job, target, pool, voice)
             device, workers = gpu or pool.device(), asked or (1 if gpu else pool.expected())
             crew = crew_for(target, tuned.geometry, tuned.settings, tuned.sizing, device, workers)

@@ -35,7 +35,7 @@ Measured = tuple[Units, float, float, float]  # with the gradients, the seconds 
 
 
 def run_peer(sampler: str, problem: str, run: RunDirectory, seconds: float) -> Measured:
-    target = build_target(run.manifest.job, None, voice=None).target
+    target = build_target(run.manifest.job, None, voice=None)
     readout, dtype = run.calibration.readout, run.plan.settings.dtype
     jax.config.update("jax_enable_x64", dtype == "float64")
     name = sampler.removesuffix("+cv")

@@ -103,7 +103,7 @@ def reported_start(target):
 def test_starting_values_are_by_name_and_on_the_constrained_scale():
     start = {"top": 4, "level": np.array(3.0), "share": jnp.array([0.5, 0.25, 0.25])}
     posterior = ub.from_numpyro(constrained, start=1.0, init=2.0)
-    found = reported_start(build_target(job_from_options(start=start), posterior, None).target)
+    found = reported_start(build_target(job_from_options(start=start), posterior, None))
     for name, value in start.items():
         np.testing.assert_allclose(found[name], value)
     assert reported_start(Target(posterior, {"level": [1.0, 2.0]}))["top"] > 2

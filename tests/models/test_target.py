@@ -114,11 +114,11 @@ def test_a_model_and_its_neighbours_reach_a_process_that_cannot_import_them(tmp_
     built = build_model(resolve_paths(spec, str(tmp_path)))
     assert set(built.hashes) == {"entry", "source:helper.py"}
     script = "import pickle, sys; t = pickle.load(sys.stdin.buffer); print(t.host.evaluate(t.start)[0])"
-    output = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(Target(built.model)))
+    output = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(Target(built)))
     assert float(output) == 12.0
 
     (tmp_path / "helper.py").write_text("def square(x):\n    return x * x\n")
-    edited = Target(build_model(resolve_paths(spec, str(tmp_path))).model)
+    edited = Target(build_model(resolve_paths(spec, str(tmp_path))))
     assert edited.host.evaluate(edited.start)[0] == 4.0
 
 

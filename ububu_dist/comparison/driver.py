@@ -1,6 +1,5 @@
 """Run a job, then RHMC in the same coordinates and on the same workers."""
 
-import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -10,10 +9,9 @@ from ububu_dist.comparison.efficiency import Units
 from ububu_dist.comparison.record import Comparison, Side
 from ububu_dist.comparison.text import PrintedComparison
 from ububu_dist.errors import InputError
-from ububu_dist.job.file import job_from_options, load_job
 from ububu_dist.job.options import Job
 from ububu_dist.multilevel.records import Notice
-from ububu_dist.pipeline import Request, build_target, execute, requesting
+from ububu_dist.pipeline import Request, build_target, execute, job_and_model, requesting
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where, open_pool
 from ububu_dist.runtime.signals import Interrupts
@@ -44,14 +42,7 @@ def compare(
 
     `budget` is RHMC's gradients after its warm-up; by default, as many as the UBUBU run took.
     """
-    from ububu_dist.models.model import Model
-
-    if isinstance(job, Model) and not overrides:
-        loaded, model = job_from_options(**options), job
-    elif isinstance(job, str | os.PathLike):
-        loaded, model = load_job(job, overrides, **options), None
-    else:
-        raise InputError("compare takes a job file's path, or a ub.Model without overrides. Give one.")
+    loaded, model = job_and_model(job, overrides, **options)
     comparison = compare_job(loaded, model, out, Where(inline, address), Voice(), budget, rhmc_chains)
     Voice().notices(comparison.warnings)
     return comparison
@@ -99,7 +90,7 @@ def open_sampler(request: Request, chains: int) -> Iterator["Sampler"]:
     from ububu_dist.comparison.sampler import Sampler
 
     with Interrupts(), open_pool(request.where, request.job.resources, request.voice.warn) as pool:
-        target = build_target(request.job, request.model, voice=None).target
+        target = build_target(request.job, request.model, voice=None)
         yield Sampler(RunDirectory.open(request.out.location), target, pool, chains)
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from ububu_dist.errors import InputError
 from ububu_dist.job.inputs import split_entry
 from ububu_dist.job.specs import PythonSpec
-from ububu_dist.models.model import Model
+from ububu_dist.models.model import HOW_TO_WRAP, Model
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.shipping import users_modules
 from ububu_dist.models.user_code import blaming_user
@@ -65,7 +65,6 @@ def _build(path: Path, function: str, spec: PythonSpec) -> Model:
     model = build(**spec.args)
     if not isinstance(model, Model):
         raise InputError(
-            f"{function}() in {path.name} returned {type(model).__name__}. "
-            "Return ub.Model(...) or ub.from_numpyro(...)."
+            f"{function}() in {path.name} returned {type(model).__name__}. Return a Model. {HOW_TO_WRAP}"
         )
     return model

@@ -57,7 +57,7 @@ def choose_geometry(target: Target, estimator: Estimator, seed: int, laplace_onl
     laplace = _inspected(target, basin)
     if free:
         laplace = _drawn_in(target, _fitted(target, laplace, random), random)
-        worthwhile = funnel or (cheap and not target.opaque)  # a survey compiles a solver several times over
+        worthwhile = funnel or (cheap and not target.solves)  # a survey compiles a solver several times over
         poor = laplace.misfit > (_poor_fit(target) if worthwhile else _HOPELESS_FIT)
         necked = cheap and laplace.misfit > _CLOSE_FIT and not poor
         necked = necked and (funnel or _has_neck(target, laplace.geometry, random))

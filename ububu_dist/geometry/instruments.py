@@ -44,7 +44,7 @@ class Instruments:
         self.lanes = 1 << (int(np.clip(fitting, 1, WIDTH)).bit_length() - 1)  # points computed side by side
         self._model, self._priors, self._pulled_back, self._inverse = (
             jax.jit(functools.partial(self._by_lanes, function))
-            for function in (self._at_x, target.priors, self._at_z, self.inverse)
+            for function in (target.potential_and_gradient, target.priors, self._at_z, self.inverse)
         )
 
     @property
@@ -83,12 +83,9 @@ class Instruments:
     def _by_lanes(self, function: Callable[..., Any], points: Array, *shared: Any) -> Any:
         return jax.lax.map(lambda point: function(point, *shared), points, batch_size=self.lanes)
 
-    def _at_x(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
-        return self.target.potential(x, arrays), self.target.gradient(x, arrays)
-
     def _at_z(self, z: Array, candidate: Candidate, arrays: Arrays) -> tuple[Array, Array, Array]:
         (x, log_det), pull_back = jax.vjp(lambda at: self.forward(at, candidate, arrays), z)
-        potential, gradient = self._at_x(x, arrays)
+        potential, gradient = self.target.potential_and_gradient(x, arrays)
         return potential - log_det, pull_back((gradient, -jnp.ones_like(log_det)))[0], x
 
 

@@ -18,7 +18,7 @@ _SECONDS = 2.0
 def with_long_tails(target: Target, laplace: Geometry) -> Geometry:
     """Unchanged if it has none. The widest parameters are tried first."""
     # A solver can take very long far from its posterior, and a model's own Hessian holds only for x.
-    if target.opaque or target.model.hessian is not None:
+    if target.solves or target.model.hessian is not None:
         return laplace
     host, sd = target.host, np.sqrt(OnHost(laplace.whitening).variances())
     at_mode, weights = host.evaluate(laplace.centre)[0], np.zeros((2, target.dimension))

@@ -67,7 +67,7 @@ def inspect(
         totals = [sum(panel.weight * panel.gap for panel in path if _is_gap(panel)) for path in chords]
         on_rays = [_effect(panel) for panel, _ in gaps if panel.path in [ray[0].path for ray in rays]]
         error = max(error, float(np.sqrt(np.mean(np.square(totals)) / 2)), *on_rays)
-    if jump is not None and error > (_SOLVER_NOISE if target.opaque else _MATTERS):
+    if jump is not None and error > (_SOLVER_NOISE if target.solves else _MATTERS):
         raise _jump(jump, draws.std(axis=0))
     kinked = any(map(_has_kink, _first(every, lambda panel: panel.weight * panel.bend)))
     walled = any(np.isnan(panel.potentials).any() for panel in every)
@@ -187,7 +187,7 @@ def _wall(panel: Panel, scale: np.ndarray) -> Rough:
 
 def _jump(panel: Panel, scale: np.ndarray) -> Rough:
     names = _involved(panel, scale, lambda each: abs(each.gap) > abs(panel.gap) / 4)
-    solver = " If it comes from a solver, tighten its tolerances." if panel.path.target.opaque else ""
+    solver = " If it comes from a solver, tighten its tolerances." if panel.path.target.solves else ""
     return Rough(
         f"The log density has a jump in {names}, of {abs(panel.gap):.2g} at one place. Chains follow the "
         "gradient, which shows no jump, so the answer would be wrong. Replace a comparison (where, >) with a "
@@ -199,7 +199,7 @@ def _jump(panel: Panel, scale: np.ndarray) -> Rough:
 def _mismatch(target: Target, error: float) -> Notice:
     remedy = (
         "Tighten the solver's tolerances, and check any custom derivative."
-        if target.opaque
+        if target.solves
         else "Look for stop_gradient or a custom derivative."
     )
     return Notice(

@@ -16,7 +16,7 @@ _PATIENCE = 8  # stretches
 
 def dispersions(target: Target) -> np.ndarray:
     """How far out to look for other modes. A solver can take very long far from its posterior."""
-    return _DISPERSIONS[_DISPERSIONS <= _SOLVER_REACH] if target.opaque else _DISPERSIONS
+    return _DISPERSIONS[_DISPERSIONS <= _SOLVER_REACH] if target.solves else _DISPERSIONS
 
 
 def has_other_mode(

@@ -41,6 +41,11 @@ class Transported(Target):
         (x, log_det), pull_back = jax.vjp(partial(self.forward, arrays=arrays), w)
         return pull_back((self.original.gradient(x, arrays[1:]), -jnp.ones_like(log_det)))[0]
 
+    def potential_and_gradient(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+        (x, log_det), pull_back = jax.vjp(partial(self.forward, arrays=arrays), w)
+        potential, gradient = self.original.potential_and_gradient(x, arrays[1:])
+        return potential - log_det, pull_back((gradient, -jnp.ones_like(log_det)))[0]
+
     def derived(self, w: Array, arrays: Arrays) -> Array:
         x = self.forward(w, arrays)[0]
         return jnp.concatenate([x[: self.original.reported_parameters], self.original.derived(x, arrays[1:])])

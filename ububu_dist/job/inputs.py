@@ -7,7 +7,7 @@ from typing import Any
 from ububu_dist.errors import InputError
 from ububu_dist.job.specs import ModelSpec, PythonSpec
 
-_FILE_KEYS = ("data", "labels", "predict")
+_FILE_KEYS = ("program", "data", "labels", "predict")
 
 
 def split_entry(entry: str) -> tuple[str, str]:

@@ -67,4 +67,13 @@ class PythonSpec(Section):
     args: dict[str, Any] = {}
 
 
-ModelSpec = Annotated[GaussianSpec | RegressionSpec | SoccerSpec | PythonSpec, Field(discriminator="kind")]
+class StanSpec(Section):
+    kind: Literal["stan"]
+    program: str
+    data: str | None = None
+    generated: list[str] = []
+
+
+ModelSpec = Annotated[
+    GaussianSpec | RegressionSpec | SoccerSpec | PythonSpec | StanSpec, Field(discriminator="kind")
+]

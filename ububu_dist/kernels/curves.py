@@ -21,6 +21,12 @@ class Curves(NamedTuple):
     warp: Any  # [outputs]: κ. The polynomial in t alone is in (exp(κt) - 1)/κ, which can follow a long tail.
     coefficients: Any  # [2, TERMS, outputs]: for y, then for y²
 
+    @classmethod
+    def straight(cls, leading: Any, picks: Any, weights: Any) -> "Curves":
+        """The linear control variates alone, for a J at its own scale."""
+        none = leading[:0]
+        return cls(leading, picks, weights, driver=none, warp=none, coefficients=none)
+
     def project(self, vector: Any) -> Any:
         """J times the vector."""
         entries = (weight * vector[..., pick] for pick, weight in zip(self.picks, self.weights, strict=True))
@@ -42,7 +48,10 @@ class Curves(NamedTuple):
         return terms
 
     def controls(self, z: Any, gradient: Any) -> tuple[Any, Any]:
-        """They take the place of J g and (J z)(J g), and have their means, 0 and 1."""
+        """They take the place of J g and (J z)(J g), and have their means: 0, and 1 for a J of length 1."""
+        if not self.coefficients.size:
+            slope = self.project(gradient)
+            return slope, self.project(z) * slope
         terms = self.terms(z, gradient)
         first, second = (
             sum(weight * term for weight, term in zip(row, terms, strict=True)) for row in self.coefficients

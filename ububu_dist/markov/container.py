@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas
 
 from ububu_dist import __version__
 from ububu_dist.errors import InputError, install_remedy
-from ububu_dist.multilevel.layout import Layout, unflatten
+from ububu_dist.multilevel.layout import Block, Layout, unflatten
 
 if TYPE_CHECKING:
     from ububu_dist.markov.draws import Drawn
@@ -52,16 +53,28 @@ def to_container(target: "Target", drawn: "Drawn", for_file: bool = False) -> An
     variables = {}
     for block, values in zip(target.layout, unflatten(target.layout, drawn.values).values(), strict=True):
         name = block.name.replace("/", ".") if is_tree or for_file else block.name
-        axes = [f"{name}_dim_{axis}" for axis in range(len(block.shape))]
-        coords |= zip(
-            axes, map(list, block.labels) if block.labels else map(np.arange, block.shape), strict=True
-        )
+        coords |= (axes := _axes(target, block, name))
         variables[name] = (*_AXES, *axes), values.astype(bool) if events[block.name].any() else values
     groups: dict[str, Any] = {
         "posterior": xarray.Dataset(variables, coords, attrs),
         "sample_stats": statistics,
     }
     return xarray.DataTree.from_dict(groups) if is_tree else arviz.InferenceData(**groups)
+
+
+def _axes(target: "Target", block: Block, name: str) -> dict[str, Any]:
+    """Each axis's name and labels. Those that the model leaves out are ArviZ's usual ones."""
+    given = iter(target.model.axes.get(block.name, ()))
+    axes: dict[Any, Any] = {}
+    for number, labels in enumerate(target.model.labels.get(block.name) or map(range, block.shape)):
+        axis = next(given, None)
+        usable = axis is not None and axis not in (*axes, *_AXES) and "/" not in axis
+        index = pandas.Index(list(labels), tupleize_cols=False)
+        plain = index.dtype.kind in "iufM"  # a file takes no other objects
+        axes[axis if usable else f"{name}_dim_{number}"] = (
+            index.to_numpy() if plain else list(map(str, labels))
+        )
+    return axes
 
 
 def to_netcdf(container: Any) -> bytes:

@@ -1,15 +1,13 @@
 """From a model or a job to plain draws."""
 
-import os
 from collections.abc import Sequence
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 from ububu_dist.errors import InputError
-from ububu_dist.job.file import job_from_options, load_job
 from ububu_dist.job.options import Job
 from ububu_dist.markov.container import check_names, require_arviz, to_container
-from ububu_dist.pipeline import prepared, requesting
+from ububu_dist.pipeline import job_and_model, prepared, requesting
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where
 from ububu_dist.store.manifest import read_manifest
@@ -41,17 +39,7 @@ def sample(
     The set-up of a run at `out` is reused; if there is none, it is stored there. `options`, such as `seed`,
     `start` and `workers`, are as for `estimate`.
     """
-    from ububu_dist.models.model import Model
-
-    if isinstance(model, Model) and not overrides:
-        job, given = job_from_options(**options), model
-    elif isinstance(model, str | os.PathLike):
-        job, given = load_job(model, overrides, **options), None
-    else:
-        raise InputError(
-            "sample takes a job file's path, or a ub.Model without overrides. Wrap a log density in ub.Model "
-            "or a NumPyro model in ub.from_numpyro."
-        )
+    job, given = job_and_model(model, overrides, **options)
     target, drawn = sample_job(job, given, out, Where(inline, address), Voice(), draws, chains)
     Voice().notices(drawn.notices)
     return to_container(target, drawn)

@@ -5,16 +5,9 @@ from ububu_dist.models.flat import FlatModel
 
 def support_remedy(target: FlatModel) -> str:
     """For a density that is not finite somewhere. It ends with a callback's exception, if one was raised."""
-    if target.model.start_from is None:
-        remedy = (
-            "Where the data or its meaning limits a parameter, bound its prior there: write it as "
-            "edge + exp(u), or by a logit between two edges, and add the Jacobian."
-        )
-    else:
-        remedy = (
-            "Where the data limits a parameter, bound its prior there, as with "
-            "TruncatedDistribution(prior, low=y.max())."
-        )
-    if target.opaque and target.callbacks.latest is None:
+    remedy = (
+        f"Where the data or its meaning limits a parameter, bound its prior there: {target.model.bounding}."
+    )
+    if target.solves and target.callbacks.latest is None:
         remedy = f"If a solver is failing, tighten its tolerances or allow it more steps. {remedy}"
     return remedy + ("" if target.callbacks.latest is None else f"\n{target.callbacks.latest}")

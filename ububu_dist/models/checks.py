@@ -11,17 +11,14 @@ from ububu_dist.job.options import (
     MAX_OUTPUTS,
 )
 from ububu_dist.job.specs import MAX_DIMENSION
-from ububu_dist.models.model import Model
+from ububu_dist.models.model import HOW_TO_WRAP, Model
 from ububu_dist.models.trees import layout_of
 from ububu_dist.multilevel.layout import Layout
 
 
 def check_declaration(model: Model) -> None:
     if not isinstance(model, Model):
-        raise InputError(
-            f"Expected a Model, not a {type(model).__name__}. Wrap it: ub.Model(logdensity=f, init=params), "
-            "or ub.from_numpyro(model, *args)."
-        )
+        raise InputError(f"Expected a Model, not a {type(model).__name__}. {HOW_TO_WRAP}")
     if model.logdensity is None and (model.log_prior is None or model.log_likelihood is None):
         raise InputError("The model has no density. Give logdensity, or both log_prior and log_likelihood.")
     blocks = layout_of(model.init, {})

@@ -23,7 +23,7 @@ def probe_offsets(size: int, number: int) -> np.ndarray:
 
 def fingerprint(host: HostTarget) -> dict[str, Any]:
     target, digest = host.target, hashlib.sha256()
-    for array in target.arrays:
+    for array in target.arrays if target.model.hash_data else ():
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(np.ascontiguousarray(array).data)
     points = [

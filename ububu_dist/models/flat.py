@@ -2,7 +2,7 @@
 
 import dataclasses
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, wraps
 from typing import Any
 
@@ -25,7 +25,7 @@ from ububu_dist.models.model import Model
 from ububu_dist.models.placement import on_host, to_device
 from ububu_dist.models.safeguards import safeguarded, with_matching_cotangents
 from ububu_dist.models.shipping import pickle_by_value
-from ububu_dist.models.tracing import CALLBACKS, OPAQUE, Trace, pruned
+from ububu_dist.models.tracing import CALLBACKS, NATIVE, OPAQUE, Trace, pruned
 from ububu_dist.models.trees import flatten, layout_of, split_arrays
 from ububu_dist.models.user_code import blaming_user, call
 from ububu_dist.multilevel.layout import Layout, unflatten
@@ -33,11 +33,11 @@ from ububu_dist.multilevel.layout import Layout, unflatten
 Arrays = Sequence[Any]
 
 
-def _safe(method: Callable[..., Array]) -> Callable[..., Array]:
+def _safe(method: Callable[..., Any]) -> Callable[..., Any]:
     """Safeguarded, for a model that needs it. Under jit, its slow rewriting is done once for each dtype."""
 
     @wraps(method)
-    def guarded(target: "FlatModel", *arguments: Any) -> Array:
+    def guarded(target: "FlatModel", *arguments: Any) -> Any:
         if not target.opaque:
             return method(target, *arguments)
         if method not in target.guarded:
@@ -47,13 +47,21 @@ def _safe(method: Callable[..., Array]) -> Callable[..., Array]:
     return guarded
 
 
+def _fitting_labels(model: Model) -> Mapping[str, Any]:
+    """An observable may have a parameter's name and another shape, as a simplex has one more entry."""
+    if model.observables is None or model.keep_parameters:
+        return model.labels
+    shapes = {block.name: block.shape for block in layout_of(model.init, {})}
+    return {name: axes for name, axes in model.labels.items() if tuple(map(len, axes)) == shapes.get(name)}
+
+
 class FlatModel:
     """The methods that take `arrays` are pure JAX functions of one point, in that point's dtype."""
 
     def __init__(self, model: Model) -> None:
         """`origin` is the model's `init`, usable or not."""
         check_declaration(model)
-        self.parameters: Layout = layout_of(model.init, model.labels)
+        self.parameters: Layout = layout_of(model.init, _fitting_labels(model))
         self.origin = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model.init)], dtype=float)
         self.start = self.origin
         self.reports_parameters = model.observables is None or model.keep_parameters
@@ -93,9 +101,11 @@ class FlatModel:
             np.array([each.dtype == bool for each in kinds], bool),
             np.array([each.size for each in kinds], int),
         )
-        # With a callback or an open-ended loop, such as an adaptive solver.
-        operations = Trace.of(self._everything, *at).operations
-        self.opaque, self.calls_back = bool(OPAQUE & operations), not operations.isdisjoint(CALLBACKS)
+        trace = Trace.of(self._everything, *at)
+        operations, self.solves = trace.operations, trace.solves
+        self.opaque = bool(OPAQUE & operations)  # with a callback, native code or an open-ended loop
+        self.native = NATIVE in operations
+        self.calls_back = self.native or bool(CALLBACKS & operations)
 
     @property
     def model(self) -> Model:
@@ -151,8 +161,18 @@ class FlatModel:
                 return -flatten(call(self.model.gradient, self.params(x), self.data(arrays)), x.dtype)
             if self.model.logdensity is None:
                 return self.prior_gradient(x) + self.likelihood_gradient(x, arrays, None)
-            potential = partial(with_matching_cotangents, self._potential) if self._mixed else self._potential
-            return jax.grad(potential)(x, arrays)
+            return self._differentiated(x, arrays)[1]
+
+    def _differentiated(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
+        potential = partial(with_matching_cotangents, self._potential) if self._mixed else self._potential
+        return jax.value_and_grad(potential)(x, arrays)
+
+    @_safe
+    def potential_and_gradient(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
+        """XLA merges the work that the two share, except within a callback or a loop."""
+        if self.opaque and self.model.logdensity is not None and self.model.gradient is None:
+            return self._differentiated(x, arrays)
+        return self.potential(x, arrays), self.gradient(x, arrays)
 
     @_safe
     def prior_gradient(self, x: Array) -> Array:

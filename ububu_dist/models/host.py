@@ -18,7 +18,7 @@ from ububu_dist.models.user_code import blaming_user
 _FIRST_SECANT, _SECANT_SDS = 1e-3, 0.05  # relative to x; and the aim, in conditional sds
 _SECANTS, _MOST_RESCALING = 4, 100.0
 _CALL, _ALONE = 1e-4, 8.0  # seconds to call JAX; and the factor on a count, which is for batches in float32
-_TIMINGS = 5
+_TIMINGS, _TIMING_SECONDS = (5, 200), 0.05  # the least of many is steady, where they are quick
 _BATCH_GAIN = 4.0  # a chain in a batch costs this much less than one alone: 3 to 40 times, for small solvers
 _COUNT_MARGIN = 4.0  # so that a busy machine does not bring the clock in
 
@@ -27,7 +27,8 @@ class HostTarget:
     def __init__(self, target: FlatModel) -> None:
         self.target = target
         self.gradient_evaluations = 0
-        self._evaluate = jax.jit(lambda x, arrays: (target.potential(x, arrays), target.gradient(x, arrays)))
+        self._typical: np.ndarray | None = None
+        self._evaluate = jax.jit(target.potential_and_gradient)
         self._derived = jax.jit(target.derived)
         self._priors = jax.jit(target.priors)
         self._curvature = jax.jit(jax.vmap(self._hessian_product, (None, 0, None)))
@@ -57,21 +58,37 @@ class HostTarget:
 
     @cached_property
     def uncounted_seconds(self) -> float:
-        """Of a gradient, if its callbacks or solvers take far longer than their count allows for.
+        """Of a gradient, if its callbacks or solvers take far longer than their count allows for."""
+        return self._timed(self._evaluate, self._counted)
 
-        This is the one use of a clock in a plan. It is rounded coarsely, so that plans seldom differ.
-        """
+    @cached_property
+    def uncounted_output_seconds(self) -> float:
+        """Likewise, of the derived outputs."""
         target = self.target
+        if not target.opaque or not target.derived_outputs:
+            return 0.0
+        return self._timed(self._derived, count_operations(target.derived, target.origin, target.arrays))
+
+    def time_at(self, x: np.ndarray) -> None:
+        """A solver's cost in the posterior may be far from its cost at the start."""
+        self._typical = x
+        for name in ("uncounted_seconds", "uncounted_output_seconds"):
+            vars(self).pop(name, None)
+
+    def _timed(self, function: Callable[..., Any], counted: Operations) -> float:
+        """This is the one use of a clock in a plan. It is rounded coarsely, so that plans seldom differ."""
+        target, first = self.target, time.perf_counter()
         if not target.opaque:
             return 0.0
-        timings = []
-        for _ in range(_TIMINGS):
+        timings: list[float] = []
+        while len(timings) < _TIMINGS[time.perf_counter() < first + _TIMING_SECONDS]:
             before, began = target.callbacks.seconds, time.perf_counter()
-            self.call(self._evaluate, target.start)
+            self.call(function, target.start if self._typical is None else self._typical)
             total, in_callbacks = time.perf_counter() - began, target.callbacks.seconds - before
-            timings.append((in_callbacks + (total - in_callbacks) / _BATCH_GAIN) / 2)  # as if in float32
+            in_jax = 0 if target.native else max(total - in_callbacks - _CALL, 0)
+            timings.append((in_callbacks + in_jax / _BATCH_GAIN) / 2)  # as if in float32
         timed = min(timings)
-        return 4.0 ** round(math.log(timed, 4)) if timed > _COUNT_MARGIN * self._counted.seconds else 0.0
+        return 4.0 ** round(math.log(timed, 4)) if timed > _COUNT_MARGIN * counted.seconds else 0.0
 
     def release(self) -> None:
         """Drop this process's second copy of the data."""

@@ -5,6 +5,9 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 Function = Callable[..., Any]
+HOW_TO_WRAP = (
+    "Make one with ub.from_numpyro, ub.from_pymc, ub.from_stan or ub.Model(logdensity=f, init=params)."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,12 @@ class Model:
         keep_parameters: Report the parameters as well as the observables.
         observable_data: Passed to `observables` in place of `data`, such as test rows.
         labels: For an output name, the labels along each of its axes.
+        axes: For an output name, the names of its axes in ArviZ's container.
+        notes: What the user should hear about how the model was read.
+        hashes: Of any source or data that the functions hold, by role. A run resumes only if they match.
+        hash_data: False if `data` was computed, and so may differ in its last digits between machines. The
+            model is then known again by its density alone.
+        bounding: How to bound a parameter in the model's own language, for error messages.
     """
 
     logdensity: Function | None = None
@@ -49,4 +58,9 @@ class Model:
     well_behaved: bool = False
     keep_parameters: bool = False
     observable_data: Any = None
-    labels: Mapping[str, Sequence[Sequence[str]]] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[Sequence[Any]]] = field(default_factory=dict)
+    axes: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    hashes: Mapping[str, str] = field(default_factory=dict)
+    hash_data: bool = True
+    bounding: str = "write it as edge + exp(u), or by a logit between two edges, and add the Jacobian"

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
 from ububu_dist.models.callbacks import CallbackLog, bridged
-from ububu_dist.models.tracing import CALLBACKS, Trace
+from ububu_dist.models.tracing import CALLBACKS, NATIVE, Trace
 
 # A solver with no limit of its own would never return from a point where its equations are stiff enough.
 _MOST_TRIPS = 100_000
@@ -41,6 +41,8 @@ def _safeguard(log: CallbackLog, equation: Any, within: tuple[str, ...]) -> Call
             return lambda *_: [_spoilt(jnp.zeros(kind.shape, kind.dtype), True) for kind in results]
     elif name in CALLBACKS and results:
         return bridged(params["callback"], params.get("vmap_method"), results, log)
+    elif name == NATIVE:
+        return partial(equation.primitive.bind, **(params | {"log": log}))
     elif name == "while":
         return partial(_limited_loop, **params)
     elif name.startswith("unvmap_") and _EQUINOX_CHECK in within:  # it would fail the whole batch

@@ -16,8 +16,8 @@ from ububu_dist.models.trees import flatten
 from ububu_dist.models.user_code import blaming_user, call
 from ububu_dist.multilevel.layout import name_some, unflatten
 
-_JITTER = 2.0  # on the unconstrained scale, as in Stan
-_REACHES = (_JITTER, 8.0, 4.0, 16.0)
+JITTER = 2.0  # on the unconstrained scale, as in Stan
+_REACHES = (JITTER, 8.0, 4.0, 16.0)
 _NUDGE = 0.1  # enough to leave a point where the density is 0/0
 _NUDGES, _SCATTERED, _PRIOR_DRAWS, _FAR_FLUNG = 8, 100, 101, 400
 _SECONDS, _FEWEST = 20.0, 20  # a costly model tries fewer
@@ -46,8 +46,8 @@ def scattered(host: HostTarget, about: np.ndarray, random: np.random.Generator) 
     """The prior's middle, then without end its rough draws and jittered points, in turn."""
     yield _from_priors(host, about, about, np.zeros(len(about)))
     # A solver can take very long far from its posterior.
-    for reach in itertools.cycle((_JITTER,) if host.target.opaque else _REACHES):
-        jittered = about + np.array([[_JITTER], [reach]]) * random.uniform(-1, 1, (2, len(about)))
+    for reach in itertools.cycle((JITTER,) if host.target.solves else _REACHES):
+        jittered = about + np.array([[JITTER], [reach]]) * random.uniform(-1, 1, (2, len(about)))
         yield _from_priors(host, about, jittered[0], random.standard_normal(len(about)))
         yield jittered[1]
 

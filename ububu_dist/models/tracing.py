@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
+NATIVE = "ububu_native"
 CALLBACKS = frozenset({"pure_callback", "io_callback"})
-OPAQUE = CALLBACKS | {"while"}  # no count shows their cost, and they may fail or never end
+OPAQUE = CALLBACKS | {NATIVE, "while"}  # no count shows their cost, and they may fail or never end
 
 # Given an equation and the names of the functions that it lies within: what to call in its place, or None.
 Rule = Callable[[Any, tuple[str, ...]], Callable[..., Any] | None]
@@ -32,6 +33,14 @@ class Trace(NamedTuple):
     @property
     def operations(self) -> set[str]:
         return {equation.primitive.name for equation in equations(self.program.jaxpr)}
+
+    @property
+    def solves(self) -> bool:
+        """Whether it may run a solver. Nothing is known of a callback, so that may."""
+        return any(
+            each.params["routine"].solves if each.primitive.name == NATIVE else each.primitive.name in OPAQUE
+            for each in equations(self.program.jaxpr)
+        )
 
     def calls_back_in(self, dtype: Any) -> bool:
         calls = (each for each in equations(self.program.jaxpr) if each.primitive.name in CALLBACKS)

@@ -12,6 +12,8 @@ from typing import Any
 
 from ububu_dist.errors import ModelCodeError, UbubuError, install_remedy
 
+_EXTRAS = {"numpyro": "numpyro", "pymc": "pymc", "pytensor": "pymc", "bambi": "pymc"}  # by module
+
 
 @cache
 def _library_roots() -> tuple[Path, ...]:
@@ -52,8 +54,8 @@ def blaming_user(what: str) -> Iterator[None]:
             remedy = "Give it one with jax.custom_vjp, whose rule may be a callback too."
         elif "float32" in cause and "float64" in cause:
             remedy = "The model runs in both precisions: take each dtype from an argument, as in x.dtype."
-        elif isinstance(error, ModuleNotFoundError) and error.name == "numpyro":
-            remedy = install_remedy("numpyro")
+        elif isinstance(error, ModuleNotFoundError) and error.name in _EXTRAS:
+            remedy = install_remedy(_EXTRAS[error.name])
         elif isinstance(error, ModuleNotFoundError):
             remedy = "Install it on every node. Import neighbouring files at the top of the model file."
         raise ModelCodeError(f"{what} raised {type(error).__name__}: {cause}{place}\n{remedy}") from None

@@ -11,9 +11,10 @@ from shlex import quote
 import tomli_w
 
 from ububu_dist.errors import InputError
+from ububu_dist.frontends.stan.source import included_files
 from ububu_dist.job.inputs import input_files, replace_paths, split_entry
 from ububu_dist.job.options import Job
-from ububu_dist.job.specs import PythonSpec
+from ububu_dist.job.specs import PythonSpec, StanSpec
 
 JOB_FILE = "job.toml"
 LAUNCHER = "launch.sh"
@@ -51,6 +52,8 @@ def _local_files(job: Job, included: Sequence[str]) -> list[Path]:
     files = [Path(file) for file in (input_files(job.model) if job.model else []) if "://" not in file]
     if isinstance(job.model, PythonSpec) and (entry := Path(split_entry(job.model.entry)[0])).is_file():
         files += _neighbours(entry)
+    if isinstance(job.model, StanSpec) and "://" not in job.model.program:
+        files += map(Path, included_files(job.model.program))
     for path in map(Path, map(os.path.abspath, included)):
         if not path.exists():
             raise InputError(f"--include {path}: no such file or folder. Check the path.")

@@ -21,9 +21,23 @@ class Interrupts:
                 self._previous[number] = signal.signal(number, self._receive)
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        self._prevail(error)
+
+    @contextmanager
+    def prevailing(self) -> Iterator[None]:
+        """An interrupt that lands in a model's callback comes out of JAX as some other exception."""
+        try:
+            yield
+        except Exception as error:
+            self._prevail(error)
+            raise
+
+    def _prevail(self, error: BaseException | None) -> None:
+        if self._received and isinstance(error, Exception):
+            raise KeyboardInterrupt from None
 
     @contextmanager
     def held(self) -> Iterator[None]:

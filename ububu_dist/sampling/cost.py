@@ -47,7 +47,7 @@ def step_cost(model: Target, geometry: Geometry) -> Cost:
         sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
         outputs=target.outputs,
     )
-    outputs = derived.seconds + _SUMS * target.derived_outputs
+    outputs = derived.seconds + model.host.uncounted_output_seconds + _SUMS * target.derived_outputs
     if outputs > max(_COSTLY_OUTPUTS * cost.seconds, _HOST_SECONDS):
         return cost._replace(thinned_seconds=outputs)
     return cost._replace(

@@ -185,7 +185,8 @@ class Programs:
         return self.target.potential(operands.locate(z), operands.arrays)
 
     def potential_and_gradient(self, operands: Operands, z: Array) -> tuple[Array, Array]:
-        return self._potential(operands, z), self.gradient(operands, z)
+        potential, gradient = self.target.potential_and_gradient(operands.locate(z), operands.arrays)
+        return potential, operands.whitening.transpose(gradient)
 
     def _outputs(self, operands: Operands, z: Array) -> Array:
         x = operands.locate(z)

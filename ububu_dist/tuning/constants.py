@@ -26,7 +26,7 @@ def find_constants(found: Exploration) -> np.ndarray | None:
         moved = np.abs(lab.derived(points * (1 + _NUDGE)) - values)
         same &= ((moved > 0) & (moved < _NUDGE**0.5 * np.abs(values - centre))).mean(axis=0) < 0.5
     random = np.random.default_rng(0)
-    for distance in _DISTANCES[: 2 if lab.target.opaque else None]:
+    for distance in _DISTANCES[: 2 if lab.target.solves else None]:
         if same.any():
             z = distance * random.standard_normal((_DIRECTIONS, lab.target.dimension))
             far = lab.derived(np.vstack([z, -z]))

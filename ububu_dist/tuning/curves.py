@@ -16,6 +16,7 @@ from ububu_dist.tuning import probes
 from ububu_dist.tuning.laboratory import Laboratory
 
 _MOST_DENSE = 1 << 17  # entries of J. Beyond that it keeps the scalars' columns, and a few more per row.
+_MOST_STRAIGHT = 1 << 22  # likewise with no transport, where a dense whitening mixes every coordinate
 _PICKS = 3
 _LEAST_PICK = 0.01  # of a row's squared length, on average: a weaker entry is not worth its cost per step
 _DRAWS = (512, 16384)
@@ -30,12 +31,20 @@ _PIECES = 2  # each returns a matrix per output
 _PRIOR_DRAWS = 2.0  # shrinks each curved term's coefficient as this many draws of zero would
 
 
+def fit_lines(lab: Laboratory) -> Curves:
+    """For outputs that have no derivative, such as Stan's."""
+    dimension = lab.target.dimension
+    most = _MOST_DENSE if lab.geometry.kind == "diagonal" else _MOST_STRAIGHT
+    return Curves.straight(*_directions(lab, dimension if dimension * lab.target.outputs <= most else 1))
+
+
 def fit_curves(lab: Laboratory, scalars: Scalars, centre: np.ndarray) -> Curves:
     """`centre` has the outputs at z = 0."""
     dimension, outputs = lab.target.dimension, lab.target.outputs
     small = dimension * outputs <= _MOST_DENSE
-    directions = _directions(lab, dimension if small else len(scalars.origin))
-    curves = Curves(*directions, _drivers(lab, scalars.drivers), warp=0, coefficients=0)
+    leading, picks, weights = _directions(lab, dimension if small else len(scalars.origin))
+    leading, weights = _normalised(leading, weights)
+    curves = Curves(leading, picks, weights, _drivers(lab, scalars.drivers), warp=0, coefficients=0)
     warps = _WARPS if small else _WARPS[:1]  # with many groups, the scales' posteriors are narrow
     draws = _draws(lab, int(np.clip(_MOST_ELEMENTS // max(outputs, dimension), *_DRAWS)), scalars.drivers)
     parts = lab.pieces(
@@ -80,8 +89,7 @@ def _directions(lab: Laboratory, dense: int) -> tuple[np.ndarray, np.ndarray, np
     if dense < dimension:
         picks, weights = _largest(*lab.at_points(_largest_secants, np.arange(dense, dimension)))
     worthwhile = (_normalised(leading, weights)[1] ** 2).mean(axis=1) > _LEAST_PICK
-    leading, weights = _normalised(leading, weights[worthwhile])
-    return leading, picks[worthwhile], weights
+    return leading, picks[worthwhile], weights[worthwhile]
 
 
 def _drivers(lab: Laboratory, drivers: int) -> np.ndarray:

@@ -40,6 +40,7 @@ class Tuned(NamedTuple):
 
 
 def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, pool: Pool) -> Tuned:
+    model.host.time_at(choice.geometry.centre if choice.geometry.transport is None else choice.draws[0])
     lab, rounding = choose_dtype(
         Laboratory.open(Bench(pool, seed), model, choice.geometry, choice.roughness), estimator.dtype
     )

@@ -4,7 +4,7 @@ import numpy as np
 
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.tuning import probes
-from ububu_dist.tuning.curves import fit_curves
+from ububu_dist.tuning.curves import fit_curves, fit_lines
 from ububu_dist.tuning.laboratory import Laboratory
 
 
@@ -20,9 +20,13 @@ def with_readout(lab: Laboratory, control_variates: bool) -> Laboratory:
         norms[: target.dimension] = lab.variances
     if not control_variates or not target.derived_outputs:
         return lab._replace(readout=Readout.plain(centre, norms))
-    if lab.geometry.transport is None or lab.cost.thinned_seconds:
+    if lab.geometry.transport is not None and not lab.cost.thinned_seconds:
+        curves = fit_curves(lab, lab.geometry.transport.scalars, centre)
+        norms[curves.leading.any(axis=0) | curves.weights.any(axis=0)] = 1
+    elif target.native and not target.reports_parameters:
+        curves = fit_lines(lab)
+        norms = (curves.leading**2).sum(axis=0) + (curves.weights**2).sum(axis=0)
+    else:
         norms[target.reported_parameters :] = lab.once(probes.jacobian_norms, width=lab.sizing.batch)
         return lab._replace(readout=Readout.plain(centre, norms))
-    curves = fit_curves(lab, lab.geometry.transport.scalars, centre)
-    norms[curves.leading.any(axis=0) | curves.weights.any(axis=0)] = 1
     return lab._replace(readout=Readout.plain(centre, norms)._replace(curves=curves._asdict()))

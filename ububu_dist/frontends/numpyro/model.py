@@ -16,6 +16,8 @@ from ububu_dist.models.placement import on_host, to_device
 from ububu_dist.models.trees import Skeleton, is_pandas, split_arrays
 from ububu_dist.models.user_code import blaming_user
 
+_BOUNDING = "for example, use TruncatedDistribution(prior, low=y.max())"
+
 
 def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
     """The posterior of `model(*args, **kwargs)`.
@@ -77,7 +79,16 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
     with on_host():
         labels = sites.labels(jax.eval_shape(observables, init, data)) if sites.used else {}
     reported = observables if sites.constrained else None
-    return Model(logdensity, init, data, reported, priors=priors, start_from=start_from, labels=labels)
+    return Model(
+        logdensity,
+        init,
+        data,
+        reported,
+        priors=priors,
+        start_from=start_from,
+        labels=labels,
+        bounding=_BOUNDING,
+    )
 
 
 def _accepts_traced_data(logdensity: Callable[..., Any], init: Any, arrays: Any) -> bool:

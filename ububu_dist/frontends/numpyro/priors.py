@@ -1,8 +1,4 @@
-"""Each latent site's prior location and scale, on the unconstrained scale, for the transport.
-
-They need not be exact: the transport is a valid change of variables whatever they are. What matters is that
-they are right in the limit where the prior is narrow, since that is the neck of a funnel.
-"""
+"""Each latent site's prior location and scale."""
 
 from collections.abc import Callable, Container
 from contextlib import suppress
@@ -10,6 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+
+from ububu_dist.frontends import families
 
 _LOCATION_SCALE = (
     "AsymmetricLaplace",
@@ -22,7 +20,6 @@ _LOCATION_SCALE = (
     "SoftLaplace",
     "StudentT",
 )
-_MOST_CORRELATED = 6  # components of a multivariate normal, each of which takes a layer of the transport
 
 
 def site_priors(
@@ -52,35 +49,20 @@ def _location_and_scale(prior: Any, value: Array, unmask: bool) -> tuple[Any, An
         prior = prior.base_dist
     if any(kind.__name__ in _LOCATION_SCALE for kind in type(prior).__mro__):
         return prior.loc, prior.scale
-    if isinstance(prior, dist.MultivariateNormal) and prior.event_shape[0] <= _MOST_CORRELATED:
-        return _given_earlier_components(prior.loc, prior.scale_tril, value)
+    if isinstance(prior, dist.MultivariateNormal) and prior.event_shape[0] <= families.MOST_CORRELATED:
+        return families.correlated(prior.loc, prior.scale_tril, value)
     if isinstance(prior, dist.ZeroSumNormal) and jnp.size(prior.scale) == 1:
         return 0.0, jnp.reshape(prior.scale, ())
     if isinstance(prior, dist.HalfNormal | dist.HalfCauchy):
-        return jnp.log(prior.scale), 1.0
+        return families.half(prior.scale)
     if isinstance(prior, dist.Exponential):
-        return -jnp.log(prior.rate), 1.0
-    # The rest are Laplace approximations to the density of the logarithm, or of the logit.
+        return families.exponential(prior.rate)
     if isinstance(prior, dist.InverseGamma):
-        return jnp.log(prior.rate / prior.concentration), prior.concentration**-0.5
+        return families.inverse_gamma(prior.concentration, prior.rate)
     if isinstance(prior, dist.Gamma):
-        return jnp.log(prior.concentration / prior.rate), prior.concentration**-0.5
+        return families.gamma(prior.concentration, prior.rate)
     if isinstance(prior, dist.Beta):
-        ones, zeros = prior.concentration1, prior.concentration0
-        return jnp.log(ones / zeros), jnp.sqrt(1 / ones + 1 / zeros)
+        return families.beta(prior.concentration1, prior.concentration0)
     if isinstance(prior, dist.LeftTruncatedDistribution):
-        above, scale = prior.base_dist.loc - prior.low, prior.base_dist.scale
-        mode = scale * jnp.exp(jnp.arcsinh(above / (2 * scale)))
-        return jnp.log(mode), scale / jnp.hypot(mode, scale)
+        return families.left_truncated(prior.base_dist.loc - prior.low, prior.base_dist.scale)
     return None
-
-
-def _given_earlier_components(mean: Array, factor: Array, value: Array) -> tuple[Array, Array]:
-    scale = jnp.diagonal(factor, axis1=-2, axis2=-1)
-    # By substitution, one component at a time, so that no location depends on its own component at all.
-    locations: list[Array] = []
-    standard: list[Array] = []
-    for row in range(value.shape[-1]):
-        locations.append(mean[..., row] + sum(factor[..., row, n] * z for n, z in enumerate(standard)))
-        standard.append((value[..., row] - locations[-1]) / scale[..., row])
-    return jnp.stack(jnp.broadcast_arrays(*locations), axis=-1), scale

@@ -1,0 +1,1 @@
+"""PyMC and Bambi models, through PyMC's own JAX back end."""

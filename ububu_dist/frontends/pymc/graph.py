@@ -1,0 +1,115 @@
+"""PyTensor graphs as JAX functions, in either precision, that can be sent to a worker."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from importlib import import_module
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy import special
+
+_LEFT_TO_XLA = ("fusion", "inplace", "BlasOpt", "cxx_only")
+_SMALL = 64  # elements. A constant up to this size is compiled in, and may be a shape or a set of axes.
+
+
+@cache
+def load_back_end() -> None:
+    """Importing it sets JAX's precision, and asks XLA for 100 CPU devices, for the whole process."""
+    with ThreadPoolExecutor(1) as other:  # this thread's own precision may hide the process's
+        wide = other.submit(lambda: jax.config.values["jax_enable_x64"]).result()
+    flags = os.environ.get("XLA_FLAGS")
+    try:
+        import_module("pymc.sampling.jax")
+    finally:
+        jax.config.update("jax_enable_x64", wide)
+        os.environ.pop("XLA_FLAGS", None)
+        os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
+    _add_special_functions()
+
+
+def _add_special_functions() -> None:
+    """PyTensor takes these from TensorFlow Probability. A truncated or censored normal needs the first."""
+    from pytensor.link.jax.dispatch import jax_funcify
+    from pytensor.scalar.math import Erfcinv, Erfcx
+
+    jax_funcify.register(Erfcx, lambda op, **_: special.erfcx)
+    jax_funcify.register(Erfcinv, lambda op, **_: lambda x: -special.ndtri(x / 2) / 2**0.5)
+
+
+class Graph:
+    """A function of the model's value variables, and then of `arrays`, which hold its larger constants."""
+
+    def __init__(self, model: Any, outputs: Sequence[Any]) -> None:
+        """`outputs` are in terms of the value variables. Any `pm.Data` is read now."""
+        from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+        from pytensor.compile import SharedVariable, mode
+        from pytensor.graph.fg import FunctionGraph
+        from pytensor.graph.replace import clone_replace
+        from pytensor.graph.rewriting.basic import in2out
+        from pytensor.graph.traversal import graph_inputs
+
+        load_back_end()
+        shared = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
+        frozen = {each: each.type.make_constant(each.get_value()) for each in shared}
+        graph = FunctionGraph(model.value_vars, clone_replace(list(outputs), frozen), clone=True)
+        if model.check_bounds:
+            # As in PyMC's own sampler. Its JAX back end drops these checks, which changes the support.
+            in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
+        mode.JAX.excluding(*_LEFT_TO_XLA).optimizer.rewrite(graph)
+        self._graph = graph
+
+    def __getstate__(self) -> tuple[list[Any], list[Any]]:
+        return self._graph.inputs, self._graph.outputs
+
+    def __setstate__(self, state: tuple[list[Any], list[Any]]) -> None:
+        from pytensor.graph.fg import FunctionGraph
+
+        self._graph = FunctionGraph(*state, clone=True)
+
+    @property
+    def operations(self) -> list[Any]:
+        return self._graph.toposort()
+
+    @property
+    def chooses(self) -> bool:
+        """Whether a parameter switches it between two expressions, of which the idle one may overflow."""
+        from pytensor.graph.basic import Constant
+        from pytensor.scalar.basic import Switch
+
+        switches = (
+            node for node in self.operations if isinstance(getattr(node.op, "scalar_op", None), Switch)
+        )
+        return any(not any(isinstance(each, Constant) for each in node.inputs) for node in switches)
+
+    def lifted(self) -> tuple["Graph", list[np.ndarray]]:
+        """With its larger constants as further inputs, so that they travel as data; and their values."""
+        from pytensor.graph.replace import clone_replace
+        from pytensor.graph.traversal import graph_inputs
+        from pytensor.tensor.variable import TensorConstant
+
+        inputs, outputs = self.__getstate__()
+        constants = [each for each in graph_inputs(outputs) if isinstance(each, TensorConstant)]
+        # JAX needs to see a mask's values, to know the shape that it selects.
+        given = {each: each.type() for each in constants if each.data.size > _SMALL and each.dtype != "bool"}
+        graph = object.__new__(Graph)
+        graph.__setstate__(([*inputs, *given.values()], clone_replace(outputs, given)))
+        return graph, [np.asarray(each.data) for each in given]
+
+    def __call__(self, values: Sequence[Array], arrays: Sequence[Array] = ()) -> list[Array]:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Explicitly requested dtype|Skipping .* Op")
+            return [jnp.asarray(each) for each in self._function()(*values, *arrays)]
+
+    def _function(self) -> Callable[..., Any]:
+        """Made for each trace, since it holds its constants in the precision of the moment."""
+        load_back_end()
+        from pytensor.link.jax.dispatch import jax_funcify
+
+        with jax.ensure_compile_time_eval():
+            return jax_funcify(self._graph)

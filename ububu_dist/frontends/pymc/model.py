@@ -1,0 +1,158 @@
+"""PyMC models as `Model`s."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import Any
+
+import jax
+import numpy as np
+
+from ububu_dist.data.table import listed
+from ububu_dist.errors import InputError, install_remedy
+from ububu_dist.frontends.pymc.bambi import BARE_NOTE, is_bambi, is_from_bambi, read_bambi
+from ububu_dist.frontends.pymc.graph import Graph, load_back_end
+from ububu_dist.frontends.pymc.priors import read_prior
+from ububu_dist.frontends.pymc.refusals import check_variables, is_random, unconvertible
+from ububu_dist.frontends.pymc.starts import Starts, initial_point
+from ububu_dist.job.faults import suggest
+from ububu_dist.models.model import Function, Model
+from ububu_dist.models.placement import on_host
+
+_BOUNDING = "for example, use pm.Truncated(name, prior, lower=y.max())"
+
+Params = Mapping[str, Any]
+
+
+def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> Model:
+    """The posterior of a PyMC model, of a Bambi model, or of the model whose `with` block this is in.
+
+    Chains run on the unconstrained scale. Free variables and deterministics, or those in `var_names`, are
+    reported on their own scale, and labelled by their coords.
+    """
+    if find_spec("pymc") is None:
+        raise InputError(f"from_pymc needs PyMC. {install_remedy('pymc')}")
+    load_back_end()
+    model, reported, notes = _read(model, [var_names] if isinstance(var_names, str) else var_names)
+    init = initial_point(model)
+    plain = (
+        not any(model.rvs_to_transforms[each] for each in model.free_RVs)
+        and list(reported.values()) == model.value_vars
+    )
+    arrays: list[np.ndarray] = []
+    with on_host():
+        try:
+            graph = Graph(model, [model.logp()])
+            density = _function(graph, init, arrays)
+            gradient = _own_gradient(model, init, arrays) if graph.chooses else None
+            outputs = _function(Graph(model, list(reported.values())), init, arrays)
+            names = list(reported)
+            logdensity = jax.jit(lambda params, data: density(params, data)[0])
+            observables = jax.jit(
+                lambda params, data: OrderedDict(zip(names, outputs(params, data), strict=True))
+            )
+            jax.eval_shape(gradient or jax.grad(logdensity), init, arrays)
+            shapes = jax.eval_shape(observables, init, arrays)
+        except Exception as error:
+            raise unconvertible(model, reported, init, error) from None
+        priors = _priors(model, init, arrays)
+    axes = {name: model.named_vars_to_dims[name] for name in names if name in model.named_vars_to_dims}
+    return Model(
+        logdensity,
+        init,
+        arrays,
+        None if plain else observables,
+        gradient=gradient,
+        priors=priors,
+        start_from=Starts(model),
+        labels={name: _labels(model, dims, shapes[name].shape) for name, dims in axes.items()},
+        axes=axes,
+        notes=notes,
+        hash_data=False,
+        bounding=_BOUNDING,
+    )
+
+
+def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, dict[str, Any], list[str]]:
+    """The PyMC model, the graph of each quantity in terms of its value variables, and notes."""
+    import pymc
+
+    model, corrected, usual = read_bambi(given) if is_bambi(given) else (given, {}, None)
+    if not isinstance(model := pymc.Model.get_context(False) if model is None else model, pymc.Model):
+        raise InputError(f"from_pymc takes a PyMC or Bambi model, not a {type(given).__name__}.")
+    check_variables(model)
+    known = {each.name: each for each in (*model.free_RVs, *model.deterministics)} | corrected
+    names = list(dict.fromkeys(wanted or usual or known))
+    for name in (name for name in names if name not in known):
+        raise InputError(f'var_names has "{name}", which is no variable of the model. {suggest(name, known)}')
+    graphs = dict(zip(names, model.replace_rvs_by_values([known[name] for name in names]), strict=True))
+    random = [name for name, graph in graphs.items() if is_random(graph)]
+    notes = [BARE_NOTE] if usual is None and is_from_bambi(model) else []
+    notes += [f"Left out {listed(random)}: a quantity that draws random numbers cannot be estimated."] * bool(
+        random
+    )
+    return model, {name: graph for name, graph in graphs.items() if name not in random}, notes
+
+
+def _function(graph: Graph, init: Params, arrays: list[np.ndarray]) -> Callable[[Params, Any], list[Any]]:
+    """Of `(params, data)`. Its larger constants join `arrays`, unless JAX has to see their values."""
+    lifted, own = graph.lifted()
+    try:
+        jax.eval_shape(lifted, list(init.values()), own)
+    except Exception:
+        lifted, own = graph, []
+    places = [_place_among(arrays, array) for array in own]
+    return lambda params, data: lifted(list(params.values()), [data[at] for at in places])
+
+
+def _place_among(arrays: list[np.ndarray], array: np.ndarray) -> int:
+    for place, other in enumerate(arrays):
+        if other.dtype == array.dtype and np.array_equal(other, array):
+            return place
+    arrays.append(array)
+    return len(arrays) - 1
+
+
+def _own_gradient(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | None:
+    """PyTensor's, if JAX can compute it. JAX's own is NaN wherever the idle side of a switch overflows."""
+    import pytensor
+    from pymc.pytensorf import rewrite_pregrad
+
+    with suppress(Exception):
+        slopes = pytensor.grad(rewrite_pregrad(model.logp()), model.value_vars, disconnected_inputs="ignore")
+        gradient = jax.jit(_function(Graph(model, slopes), init, arrays))
+        jax.eval_shape(gradient, init, arrays)
+        return gradient
+    return None
+
+
+def _priors(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | None:
+    """A model whose density runs is never refused over these: what cannot be read is fitted instead."""
+    with suppress(Exception):
+        found = {each.name: read_prior(model, each, init[each.name].shape) for each in model.free_RVs}
+        read = {name: pair for name, pair in found.items() if pair is not None}
+        graphs = model.replace_rvs_by_values([graph for _, own in read.values() for graph in own])
+        parameters = _function(Graph(model, graphs), init, arrays)
+        counts = {name: (prior, len(own)) for name, (prior, own) in read.items()}
+
+        @jax.jit
+        def priors(params: Params, data: Any) -> dict[str, Any]:
+            remaining, pairs = iter(parameters(params, data)), {}
+            for name, (prior, count) in counts.items():
+                own = [next(remaining) for _ in range(count)]
+                with suppress(Exception):
+                    pairs[name] = prior.at(params[name], own)
+            return pairs
+
+        return priors if jax.eval_shape(priors, init, arrays) else None
+    return None
+
+
+def _labels(model: Any, dims: Sequence[str | None], shape: tuple[int, ...]) -> list[Sequence[Any]]:
+    """Positions serve for an axis whose coords are missing, repeated or too few."""
+    coords = [model.coords.get(dim) or () for dim in (*dims, *[None] * len(shape))]
+    return [
+        own if len(own) == len(set(map(str, own))) == length else range(length)
+        for own, length in zip(coords, shape, strict=False)
+    ]

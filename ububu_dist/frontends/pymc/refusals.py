@@ -1,0 +1,94 @@
+"""PyMC models that cannot run here, each with the variable that is the cause."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from ububu_dist.errors import InputError
+from ububu_dist.frontends.pymc.graph import Graph
+from ububu_dist.models.user_code import is_users
+
+
+def check_variables(model: Any) -> None:
+    if not model.free_RVs:
+        raise InputError("The PyMC model has no free variable. Leave observed= off the unknowns.")
+    for variable in model.free_RVs:
+        if np.dtype(variable.dtype).kind != "f":
+            remedy = (
+                "Sum it out, with pm.Mixture or pymc_extras.marginalize, or give observed= if it is known."
+            )
+            if variable.name.endswith("_unobserved"):
+                remedy = "It stands for missing data: leave those rows out."
+            raise InputError(
+                f'The variable "{variable.name}" is discrete, and Langevin dynamics needs gradients. {remedy}'
+                + _place(variable)
+            )
+    if is_random(model.logp()):
+        name = next(name for name, term in _terms(model) if is_random(term))
+        raise InputError(
+            f'The density of "{name}" is random, as with pm.Minibatch or pm.Simulator, which would bias the '
+            "result. Give it the whole data, and a likelihood."
+        )
+
+
+def is_random(variable: Any) -> bool:
+    from pytensor.graph.traversal import graph_inputs
+    from pytensor.tensor.random.type import RandomType
+
+    return any(isinstance(each.type, RandomType) for each in graph_inputs([variable]))
+
+
+def unconvertible(
+    model: Any, outputs: Mapping[str, Any], init: Mapping[str, Any], error: Exception
+) -> InputError:
+    """For a model that JAX could not trace: tries its parts one by one."""
+    values = list(init.values())
+    for name, term in _terms(model):
+        if fault := _fault(model, term, values, differentiate=True):
+            return InputError(
+                f'JAX cannot compute the density of "{name}", or its gradient: {fault[0]}. Write it with '
+                "other operations, or wrap a JAX function in pytensor.wrap_jax."
+                f"{fault[1] or _place(model[name])}"
+            )
+    for name, output in outputs.items():
+        if fault := _fault(model, output, values, differentiate=False):
+            return InputError(
+                f'JAX cannot compute "{name}": {fault[0]}. Write it with other operations, or leave it out '
+                f"of var_names.{fault[1] or _place(model[name])}"
+            )
+    return InputError(f"JAX cannot compute the PyMC model: {_cause(error)}. Write it with other operations.")
+
+
+def _terms(model: Any) -> Iterator[tuple[str, Any]]:
+    return ((each.name, model.logp(each)) for each in (*model.basic_RVs, *model.potentials))
+
+
+def _fault(model: Any, output: Any, values: list[Any], differentiate: bool) -> tuple[str, str] | None:
+    """Its cause, and the user's line if that is known."""
+    from pytensor.link.jax.dispatch import jax_funcify
+
+    try:
+        graph = Graph(model, [output])
+        for node in graph.operations:
+            if jax_funcify.dispatch(type(node.op)) is jax_funcify.dispatch(object):
+                return f"the operation {node.op} has no JAX form", _place(node.outputs[0])
+        jax.eval_shape(jax.grad(lambda at: graph(at)[0].astype(float)) if differentiate else graph, values)
+    except Exception as error:
+        return _cause(error), ""
+    return None
+
+
+def _cause(error: Exception) -> str:
+    return " ".join(str(error).strip().splitlines()[:2]).rstrip(".")[:300]
+
+
+def _place(variable: Any) -> str:
+    """PyTensor keeps the last few frames from when a variable was made."""
+    frames = [
+        frame for trace in getattr(variable.tag, "trace", [])[:1] for frame in trace if is_users(frame[0])
+    ]
+    return "".join(
+        f"\n  {file}, line {line}, in {name}\n    {text or ''}" for file, line, name, text in frames[-1:]
+    )

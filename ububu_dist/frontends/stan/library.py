@@ -1,0 +1,147 @@
+"""A Stan model behind BridgeStan's C functions. It travels as source and data, and is built on arrival."""
+
+import ctypes
+import hashlib
+import tempfile
+import threading
+from collections.abc import Callable
+from itertools import starmap
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ububu_dist.errors import ModelCodeError
+
+_SEED = 1  # of any random numbers in transformed data, so that every worker builds the same model
+_LOCK = threading.Lock()  # a library that was built without threads has one autodiff stack
+
+
+class Recipe(NamedTuple):
+    program: str | bytes  # Stan's source, or a library that BridgeStan compiled
+    data: str  # JSON
+
+    @property
+    def hashes(self) -> dict[str, str]:
+        return {
+            role: hashlib.sha256(part if isinstance(part, bytes) else part.encode()).hexdigest()
+            for role, part in self._asdict().items()
+        }
+
+
+class Library:
+    """`model` is BridgeStan's own wrapper, which serves wherever speed does not matter."""
+
+    def __init__(self, recipe: Recipe) -> None:
+        import bridgestan
+
+        self.recipe = recipe
+        options: dict[str, Any] = {"seed": _SEED, "warn": False, "capture_stan_prints": False}
+        if isinstance(recipe.program, str):
+            import stanli
+
+            # A model prints as it is built, so the library is silenced first.
+            _silence(stanli.bridgestan_model(stan_code="model {}", **options).lib_path)
+            self.model = stanli.bridgestan_model(stan_code=recipe.program, data=recipe.data, **options)
+        else:
+            with tempfile.TemporaryDirectory(prefix="ububu-") as folder:
+                (path := Path(folder, f"{recipe.hashes['program']}.so")).write_bytes(recipe.program)
+                _silence(str(path))
+                self.model = bridgestan.StanModel(path, recipe.data, **options)
+        # These calls keep the interpreter's lock, since taking it back can cost far more than they do.
+        self.functions = ctypes.PyDLL(self.model.lib_path, handle=self.model.stanlib._handle)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Library, (self.recipe,)
+
+
+def _silence(path: str) -> None:
+    """A print would run at every gradient. strnlen has the callback's signature, and does nothing."""
+    ctypes.CDLL(path).bs_set_print_callback(ctypes.CDLL(None).strnlen, None)
+
+
+class _Routine:
+    """One of the C functions, called for each row of a batch with arguments that were made beforehand."""
+
+    function: str
+
+    def __init__(self, library: Library, size: int, solves: bool) -> None:
+        self._library, self.size, self.solves = library, size, solves
+        self._call: Callable[..., int] = library.functions[self.function]
+        self._calls: list[tuple[Any, ...]] = []
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._library, self.size, self.solves)
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, ModelCodeError | None]:
+        count = len(points)
+        with _LOCK:
+            if count > len(self._calls):
+                self._make_room(*points.shape)
+            self._points[:count] = points
+            codes = list(starmap(self._call, self._calls[:count]))
+            results = self._results[:count].copy()
+            if not any(codes):
+                return results, None
+            failed = np.flatnonzero(codes).tolist()
+            results[failed] = np.nan
+            said = [self._take_message(row) for row in failed]
+        return results, ModelCodeError(f"Stan could not evaluate the program: {said[-1]}")
+
+    def _arguments(self, point: Any, results: np.ndarray) -> tuple[Any, ...]:
+        """Those between the model and the error message."""
+        raise NotImplementedError
+
+    def _make_room(self, count: int, dimension: int) -> None:
+        self._points, self._results = np.zeros((count, dimension)), np.zeros((count, self.size))
+        self._messages = np.zeros((count, 1), np.uintp)
+        model = ctypes.c_void_p(self._library.model.model)
+        self._calls = [
+            (model, *self._arguments(_address(point), results), _address(message))
+            for point, results, message in zip(self._points, self._results, self._messages, strict=True)
+        ]
+
+    def _take_message(self, row: int) -> str:
+        pointer = ctypes.c_void_p(int(self._messages[row, 0]))
+        text = ctypes.string_at(pointer).decode(errors="replace") if pointer else "it gave no reason"
+        self._library.functions.bs_free_error_msg(pointer)
+        self._messages[row] = 0
+        return plainly(text)
+
+
+class Density(_Routine):
+    """The log density, less its constants and with its Jacobian; then its gradient."""
+
+    function = "bs_log_density_gradient"
+
+    def _arguments(self, point: Any, results: np.ndarray) -> tuple[Any, ...]:
+        return True, True, point, _address(results), _address(results[1:])
+
+
+class Constrained(_Routine):
+    """The parameters, then the transformed parameters."""
+
+    function = "bs_param_constrain"
+
+    def _arguments(self, point: Any, results: np.ndarray) -> tuple[Any, ...]:
+        return True, False, point, _address(results), None
+
+
+class Generated(Constrained):
+    """Those, then the generated quantities. BridgeStan asks for a generator, though they use none."""
+
+    def _arguments(self, point: Any, results: np.ndarray) -> tuple[Any, ...]:
+        self._generator = getattr(self, "_generator", None) or self._library.model.new_rng(_SEED)
+        return True, True, point, _address(results), ctypes.c_void_p(self._generator.ptr)
+
+
+def _address(array: np.ndarray) -> ctypes.c_void_p:
+    return ctypes.c_void_p(array.ctypes.data)
+
+
+def plainly(message: object) -> str:
+    """Without the names of stanli's own stages."""
+    text = str(message).strip()
+    for stage in ("stanli MIR check: ", "stanli compile: ", "stanli prepare_data: "):
+        text = text.replace(stage, "")
+    return text.rstrip(".") + "."

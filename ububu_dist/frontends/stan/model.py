@@ -1,0 +1,156 @@
+"""Stan programs as `Model`s."""
+
+import os
+import re
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.data.table import listed
+from ububu_dist.errors import InputError, install_remedy
+from ububu_dist.frontends.stan.building import build_compiled, build_source
+from ububu_dist.frontends.stan.data import Data
+from ububu_dist.frontends.stan.declarations import declarations
+from ububu_dist.frontends.stan.generated import left_out
+from ububu_dist.frontends.stan.library import Constrained, Density, Generated, Library, plainly
+from ububu_dist.frontends.stan.source import Source, is_compiled
+from ububu_dist.frontends.stan.variables import Places, places_by_name, unconstrained_places
+from ububu_dist.models.fingerprint import probe_offsets
+from ububu_dist.models.model import Model
+from ububu_dist.models.native import Routine, call_native
+from ububu_dist.models.starts import JITTER, fitted
+
+_SOLVER = re.compile(r"\b(ode_|dae|integrate_|algebra_solver|solve_|laplace_)\w*\s*\(|\bwhile\b")
+_BOUNDING = "declare it with that bound, as in real<lower=max(y)>, in place of any reject"
+_PROBES = 8  # points at which an output must be a number at least once
+
+
+def from_stan(
+    program_path: str | os.PathLike[str], data: Any = None, *, generated: Sequence[str] = ()
+) -> Model:
+    """The posterior of a .stan file, or of a library from BridgeStan. `data` is a dict or a JSON file.
+
+    Parameters and transformed parameters are reported on their constrained scale, indexed from 0. So are the
+    generated quantities that `generated` names, which must use no random numbers.
+    """
+    path, generated = _checked(program_path), [generated] if isinstance(generated, str) else list(generated)
+    if is_compiled(path):
+        if generated:
+            raise InputError("generated needs the program's source. Give the .stan file, or leave it out.")
+        library, declared, solves = build_compiled(path, Data.read(data)), {}, True
+        skipped = list(
+            places_by_name(library.model.param_names(include_gq=True)[library.model.param_num() :])
+        )
+    else:
+        source = Source(path)
+        library, declared = (
+            build_source(source, Data.read(data), generated),
+            declarations(source, "parameters"),
+        )
+        solves, skipped = bool(_SOLVER.search(source.code)), left_out(source, generated)
+    stan = library.model
+    if not (free := unconstrained_places(stan.param_unc_names(), declared)):
+        raise InputError(f"{path} has no parameters, so there is no posterior. Add a parameters block.")
+    names = stan.param_names(include_tp=True, include_gq=bool(generated))
+    density = Density(library, 1 + stan.param_unc_num(), solves)
+    outputs = (Generated if generated else Constrained)(library, len(names), solves)
+    reported = Places((name, at) for name, at in places_by_name(names).items() if name not in skipped)
+    unset = _never_finite(density, outputs, reported)
+    for name in unset:
+        del reported[name]
+    notes = (
+        [f"{path}: left out {listed(unset)}, which Stan leaves as NaN or infinite in part."] if unset else []
+    )
+    if skipped:
+        how = (
+            ""
+            if is_compiled(path)
+            else " To report those that use no random numbers, list them in `generated`."
+        )
+        notes.append(f"{path}: left out the generated quantities {listed(skipped)}.{how}")
+    order, log_density = (
+        np.argsort(np.concatenate([at.ravel() for at in free.values()])),
+        _with_gradient(density),
+    )
+
+    def flat(params: Mapping[str, Array]) -> Array:
+        vector = jnp.concatenate([jnp.ravel(value) for value in params.values()])
+        return vector if (np.diff(order) > 0).all() else vector[order]
+
+    return Model(
+        logdensity=lambda params: log_density(flat(params)),
+        init=_pick(np.zeros(len(order)), free),
+        observables=lambda params: _pick(call_native(outputs, flat(params)), reported),
+        start_from=partial(_start_from, library, free),
+        notes=notes,
+        hashes=library.recipe.hashes,
+        bounding=_BOUNDING,
+    )
+
+
+def _checked(program_path: Any) -> str:
+    if not isinstance(program_path, str | os.PathLike) or (
+        "{" in str(program_path) and not os.path.exists(program_path)
+    ):
+        raise InputError("from_stan takes the path of a .stan file. Save the program, and give its path.")
+    path = os.path.expanduser(program_path)
+    if not all(map(find_spec, ("bridgestan",) if is_compiled(path) else ("bridgestan", "stanli"))):
+        raise InputError(f"A Stan program needs stanli and BridgeStan. {install_remedy('stan')}")
+    return path
+
+
+def _with_gradient(density: Routine) -> Callable[[Array], Array]:
+    @jax.custom_jvp
+    def log_density(x: Array) -> Array:
+        return call_native(density, x)[0]
+
+    @log_density.defjvp
+    def _(point: tuple[Array], direction: tuple[Array]) -> tuple[Array, Array]:
+        found = call_native(density, *point)
+        return found[0], jnp.sum(found[1:] * direction[0])
+
+    return log_density
+
+
+def _pick(vector: Any, places: Places) -> OrderedDict[str, Any]:
+    def entries(at: np.ndarray) -> Any:
+        run = vector[at.flat[0] : at.flat[0] + at.size]  # a slice is far cheaper than a gather
+        if np.array_equal(at.ravel("F"), at.flat[0] + np.arange(at.size)):
+            return run.reshape(at.shape, order="F")
+        return vector[at]
+
+    return OrderedDict((name, entries(at)) for name, at in places.items())
+
+
+def _never_finite(density: Density, outputs: Routine, places: Places) -> list[str]:
+    """A program may fill only part of a transformed parameter, such as one triangle of a matrix."""
+    points = np.array([probe_offsets(density.size - 1, number) for number in range(_PROBES)])
+    values = outputs(points)[0]
+    if not (values := values[np.isfinite(values).any(axis=1)]).size:
+        return []
+    never = ~np.isfinite(values).any(axis=0)
+    return [name for name, at in places.items() if never[at].any()]
+
+
+def _start_from(library: Library, free: Places, given: Mapping[str, Any], key: Array) -> Mapping[str, Any]:
+    """The parameters that are not `given` are uniform about zero, as in Stan."""
+    stan = library.model
+    drawn = _pick(jax.random.uniform(key, (stan.param_unc_num(),), minval=-JITTER, maxval=JITTER), free)
+    if not given:
+        return drawn
+    places = places_by_name(stan.param_names())
+    try:
+        values = stan.param_constrain(np.zeros(stan.param_unc_num()))
+        for name, value in given.items():
+            values[places[name]] = fitted(name, value, places[name].shape)
+        held = _pick(stan.param_unconstrain(values), free)
+    except RuntimeError as error:
+        raise InputError(f"start does not fit the declarations: {plainly(error)} Move it inside.") from None
+    return OrderedDict((name, (held if name in given else drawn)[name]) for name in free)

@@ -1,0 +1,117 @@
+"""A Stan program's text: its includes, its blocks and statements, and the place of each line."""
+
+import os
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ububu_dist.data.source import read_bytes
+from ububu_dist.data.text import decode
+from ububu_dist.errors import InputError
+
+_COMPILED = (".so", ".dylib")
+_NOT_CODE = re.compile(r'//[^\n]*|/\*.*?\*/|"[^"\n]*"', re.DOTALL)
+_INCLUDE = re.compile(r'#include\s*(?:"([^"\n]*)"|<([^>\n]*)>|([^\s]+?)(?=\s|//|/\*|$))')
+_BLOCK = re.compile(r"\s*([a-z\s]+?)\s*\{")
+_BEFORE_A_BODY = re.compile(r"(^|\)|\belse)\s*$")  # other braces hold an array
+_ELSE = re.compile(r"\s*else\b")
+_OPENING, _CLOSING = "([{", ")]}"
+
+
+class Line(NamedTuple):
+    text: str
+    file: str
+    number: int
+
+    @property
+    def place(self) -> str:
+        return f"{self.file}, line {self.number}"
+
+
+class Source:
+    """With its includes in place. `code` is `text` with blanks for comments and strings."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.lines = list(_expanded(path, ()))
+        self.text = "\n".join(line.text for line in self.lines)
+        self.code = _code(self.text)
+
+    def line_at(self, offset: int) -> Line:
+        return self.lines[self.text.count("\n", 0, offset)]
+
+    def block(self, name: str) -> slice:
+        """What lies between its braces; empty if there is no such block. The syntax must be sound."""
+        at = 0
+        while found := _BLOCK.match(self.code, at):
+            at = closing(self.code, found.end() - 1)
+            if found[1].split() == name.split():
+                return slice(found.end(), at - 1)
+        return slice(at, at)
+
+    def statements(self, block: str) -> Iterator[slice]:
+        """The outermost ones, so a loop or an if with its else counts as one."""
+        span = self.block(block)
+        start = at = span.start
+        while at < span.stop:
+            character = self.code[at]
+            if at == start and character.isspace():
+                start = at = at + 1
+                continue
+            ends = character == ";" or (character == "{" and _BEFORE_A_BODY.search(self.code[start:at]))
+            at = closing(self.code, at) if character in _OPENING else at + 1
+            if ends and not _ELSE.match(self.code, at):
+                yield slice(start, at)
+                start = at
+
+
+def is_compiled(path: str) -> bool:
+    return path.endswith(_COMPILED)
+
+
+def included_files(path: str) -> list[str]:
+    return [] if is_compiled(path) else sorted({line.file for line in Source(path).lines} - {path})
+
+
+def closing(code: str, at: int) -> int:
+    """Just past the bracket that closes the one at `at`."""
+    depth = 0
+    for end in range(at, len(code)):
+        depth += (code[end] in _OPENING) - (code[end] in _CLOSING)
+        if depth == 0:
+            return end + 1
+    return len(code)
+
+
+def blanked(text: str) -> str:
+    return re.sub(r"[^\n]", " ", text)
+
+
+def _code(text: str) -> str:
+    return _NOT_CODE.sub(lambda found: blanked(found[0]), text)
+
+
+def _expanded(path: str, within: tuple[str, ...]) -> Iterator[Line]:
+    text = re.sub(r"\r\n?", "\n", decode(read_bytes(path), path))
+    for number, (line, code) in enumerate(zip(text.split("\n"), _code(text).split("\n"), strict=True), 1):
+        at = 0
+        for directive in re.finditer("#include", code):
+            if found := _INCLUDE.match(line, directive.start()):
+                here = Line(line[at : found.start()], path, number)
+                yield here
+                yield from _expanded(_find("".join(found.groups("")), here, (*within, path)), (*within, path))
+                at = found.end()
+        yield Line(line[at:], path, number)
+
+
+def _find(name: str, line: Line, within: tuple[str, ...]) -> str:
+    """Beside the program, as Stan looks for it; or else beside the file that includes it."""
+    paths = [os.path.join(os.path.dirname(file), name) for file in (within[0], within[-1])]
+    found = [path if "://" in path else os.path.normpath(path) for path in paths]
+    if not (existing := [path for path in found if "://" in path or os.path.isfile(path)]):
+        raise InputError(
+            f'{line.place}: there is no file "{found[0]}" to include. Paths start at the program.'
+        )
+    if existing[0] in within:
+        raise InputError(f"{line.place}: {existing[0]} comes to include itself. Remove that #include.")
+    return existing[0]
