@@ -9,6 +9,7 @@ from ububu_dist.data.matches import Matches
 from ububu_dist.devices import Device
 from ububu_dist.geometry.geometry import Geometry, model_whitening
 from ububu_dist.job.options import DEFAULT_QUANTILES, METHODS, Settings
+from ububu_dist.kinds.design import Design
 from ububu_dist.kinds.regression import regression_model
 from ububu_dist.kinds.soccer import soccer_model
 from ububu_dist.models.target import Target
@@ -39,7 +40,7 @@ def engine_of(name: str, device: Device) -> Engine:
         rows, columns = DESIGNS[name]
         design, labels = random.random((rows, columns), np.float32) / columns, np.arange(rows) % CLASSES
         names = [list(map(str, range(count))) for count in (columns, CLASSES)]
-        target = Target(regression_model("multinomial", design, labels, 0.1, *names))
+        target = Target(regression_model("softmax", Design(design, labels, *names), 0.1))
         geometry = Geometry("dense", target.origin, Dense(np.eye(target.dimension, dtype=np.float32) / 10))
     engine = Engine(device)
     for key, value in {

@@ -10,6 +10,7 @@ from ububu_dist import planning
 from ububu_dist.cli import main
 from ububu_dist.geometry.choice import choose_geometry
 from ububu_dist.job.options import Job
+from ububu_dist.kinds.design import Design
 from ububu_dist.kinds.regression import regression_model
 from ububu_dist.models.target import Target
 from ububu_dist.report.voice import Voice
@@ -35,7 +36,7 @@ class Elsewhere(InlinePool):
 
 def test_a_large_models_mode_and_hessian_come_from_the_worker(monkeypatch):
     random = np.random.default_rng(0)
-    model = regression_model("multinomial", random.random((50, 3)), np.arange(50) % 3, 1.0, "abc", "xyz")
+    model = regression_model("softmax", Design(random.random((50, 3)), np.arange(50) % 3, "abc", "xyz"), 1.0)
     local, target = Target(model), Target(model)
     expected = choose_geometry(local, Job().estimator, 0).geometry
     monkeypatch.setattr(planning, "_LARGE_SECONDS", 0)

@@ -8,9 +8,10 @@ from ububu_dist.data.source import digest
 from ububu_dist.frontends.python_file import load_model
 from ububu_dist.frontends.stan.model import from_stan
 from ububu_dist.job.inputs import files_by_role, split_entry
-from ububu_dist.job.specs import GaussianSpec, ModelSpec, PythonSpec, SoccerSpec, StanSpec
+from ububu_dist.job.specs import GaussianSpec, LinearSpec, ModelSpec, PythonSpec, SoccerSpec, StanSpec
 from ububu_dist.kinds.design import read_design, table_options
 from ububu_dist.kinds.gaussian import gaussian_model
+from ububu_dist.kinds.linear import linear_model
 from ububu_dist.kinds.regression import regression_model
 from ububu_dist.kinds.soccer import soccer_model
 from ububu_dist.models.model import Model
@@ -35,16 +36,8 @@ def build_model(spec: ModelSpec) -> Model:
             options=table_options(spec),
         )
         model = replace(soccer_model(matches, spec.walk_variance, spec.prior_variance), notes=matches.notes)
+    elif isinstance(spec, LinearSpec):
+        model = linear_model(read_design(spec), spec.prior_variance, spec.sigma_scale)
     else:
-        design = read_design(spec)
-        model = regression_model(
-            spec.kind,
-            design.matrix,
-            design.response,
-            spec.prior_variance,
-            design.columns,
-            design.classes,
-            design.predict,
-        )
-        model = replace(model, notes=design.notes)
+        model = regression_model(spec.link_in_use, read_design(spec), spec.prior_variance)
     return replace(model, hashes={**model.hashes, **{role: digest(source) for role, source in files.items()}})

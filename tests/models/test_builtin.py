@@ -9,7 +9,7 @@ import ububu_dist as ub
 from ububu_dist.data.matches import Matches
 from ububu_dist.geometry.geometry import model_whitening
 from ububu_dist.job.specs import RegressionSpec
-from ububu_dist.kinds.design import read_design
+from ububu_dist.kinds.design import Design, read_design
 from ububu_dist.kinds.regression import regression_model
 from ububu_dist.kinds.soccer import soccer_model
 from ububu_dist.models.placement import on_host
@@ -18,25 +18,28 @@ from ububu_dist.multilevel.layout import flat_names
 
 JOBS = Path(__file__).parents[2] / "jobs"
 LOG_LIKELIHOODS = {
-    "logistic": lambda eta, y: stats.bernoulli.logpmf(y, special.expit(eta)),
-    "poisson": lambda eta, y: stats.poisson.logpmf(y, np.logaddexp(0, eta)),
-    "multinomial": lambda eta, y: special.log_softmax(eta, axis=0)[y, np.arange(len(y))],
+    "logit": lambda eta, y: stats.bernoulli.logpmf(y, special.expit(eta)),
+    "log": lambda eta, y: stats.poisson.logpmf(y, np.exp(eta)),
+    "softplus": lambda eta, y: stats.poisson.logpmf(y, np.logaddexp(0, eta)),
+    "softmax": lambda eta, y: special.log_softmax(eta, axis=0)[y, np.arange(len(y))],
 }
 
 
 @pytest.mark.parametrize("rows", [30, 5000], ids=["one block", "several blocks and a remainder"])
-@pytest.mark.parametrize("kind", LOG_LIKELIHOODS)
-def test_regressions_agree_with_scipy_and_with_automatic_derivatives(kind, rows):
+@pytest.mark.parametrize("link", LOG_LIKELIHOODS)
+def test_regressions_agree_with_scipy_and_with_automatic_derivatives(link, rows):
     random = np.random.default_rng(0)
     design, response = (
         random.standard_normal((rows, 2)),
-        random.integers(0, 2 if kind == "logistic" else 3, rows),
+        random.integers(0, 2 if link == "logit" else 3, rows),
     )
-    target = Target(regression_model(kind, design, response, 0.5, ["a", "b"], ["x", "y", "z"]))
+    offset = None if link == "softmax" else random.standard_normal(rows)
+    target = Target(regression_model(link, Design(design, response, "ab", "xyz", offset=offset), 0.5))
     x = random.standard_normal(target.dimension)
 
     def reference(x):
-        return np.sum(LOG_LIKELIHOODS[kind](target.params(x)["beta"] @ design.T, response)) - x @ x
+        predictor = target.params(x)["beta"] @ design.T + (0 if offset is None else offset)
+        return np.sum(LOG_LIKELIHOODS[link](predictor, response)) - x @ x
 
     value, gradient = target.host.evaluate(x)
     assert target.host.evaluate(0 * x)[0] - value == pytest.approx(reference(x) - reference(0 * x))
@@ -50,7 +53,7 @@ def test_regressions_agree_with_scipy_and_with_automatic_derivatives(kind, rows)
 
 def test_the_multinomial_gradient_survives_logits_that_overflow_exp():
     design, response = np.array([[1.0], [1.0], [-1.0]]), np.array([0, 1, 2])
-    target = Target(regression_model("multinomial", design, response, 1.0, ["a"], ["x", "y", "z"]))
+    target = Target(regression_model("softmax", Design(design, response, ["a"], ["x", "y", "z"]), 1.0))
     x = np.array([2000.0, 2001.0, -500.0])
     expected = x + (special.softmax(np.outer(x, design), axis=0) - np.eye(3)) @ design[:, 0]
     np.testing.assert_allclose(target.host.evaluate(x)[1], expected, rtol=1e-13)

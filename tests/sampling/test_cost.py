@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.kinds.design import Design
 from ububu_dist.kinds.regression import regression_model
 from ububu_dist.models.operations import count_operations
 from ububu_dist.models.target import Target
@@ -12,7 +13,7 @@ from ububu_dist.whitening.basic import Diagonal
 
 
 def cost_of(rows):
-    model = regression_model("logistic", np.ones((rows, 50)), np.arange(rows) % 2, 1.0, ["a"] * 50)
+    model = regression_model("logit", Design(np.ones((rows, 50)), np.arange(rows) % 2, ["a"] * 50), 1.0)
     return step_cost(Target(model), Geometry("none", np.zeros(50), Diagonal(np.ones(50))))
 
 

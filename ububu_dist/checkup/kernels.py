@@ -9,6 +9,7 @@ from ububu_dist.data.matches import Matches
 from ububu_dist.devices import Device
 from ububu_dist.geometry.geometry import Geometry, OnHost, model_whitening
 from ububu_dist.job.options import METHODS, Gradients, Settings
+from ububu_dist.kinds.design import Design
 from ububu_dist.kinds.regression import regression_model
 from ububu_dist.kinds.soccer import soccer_model
 from ububu_dist.models.target import Target
@@ -56,7 +57,7 @@ def regression_engine(device: Device, rows: int, columns: int, classes: int) -> 
     random, dimension = np.random.default_rng(0), columns * classes
     design = random.standard_normal((rows, columns)) / np.sqrt(rows)
     features, labels = ([str(at) for at in range(count)] for count in (columns, classes))
-    model = regression_model("multinomial", design, np.arange(rows) % classes, 1.0, features, labels)
+    model = regression_model("softmax", Design(design, np.arange(rows) % classes, features, labels), 1.0)
     matrix = np.eye(dimension) + np.triu(random.standard_normal((dimension, dimension))) / (4 * dimension)
     return _engine(device, Target(model), Geometry("dense", np.zeros(dimension), Dense(matrix)))
 

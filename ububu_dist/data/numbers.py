@@ -58,6 +58,13 @@ class Numbers:
         self._refuse(wrong, column, "is not a count (0, 1, 2, ...). Correct it or remove the row.")
         return values.astype(np.int64)
 
+    def exposures(self, column: int) -> np.ndarray:
+        values = self.read(column)
+        self._refuse(
+            values <= 0, column, "is not above 0, as an exposure must be. Correct it or remove the row."
+        )
+        return values
+
     def percentages(self, column: int) -> np.ndarray:
         cells = self.table.columns[column]
         if cells.type != pa.string():

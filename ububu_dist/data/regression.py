@@ -23,12 +23,14 @@ class RegressionTable:
     indicator: np.ndarray
     """bool [p]: True where the column is a category's 0/1 indicator."""
     response: np.ndarray
-    """int64 [rows]: 0 or 1, a count, or an index into `classes`."""
+    """[rows]: a real number; or in int64, 0 or 1, a count, or an index into `classes`."""
     classes: tuple[str, ...]
     """The response's labels in coded order; empty for counts."""
     predict_features: np.ndarray | None
     notes: tuple[str, ...]
     """Every choice made in reading that the user should hear of."""
+    offset: np.ndarray | None = None
+    """float64 [rows]: the offset plus the exposure's logarithm, if there is either."""
 
 
 def read_regression(
@@ -41,20 +43,30 @@ def read_regression(
     categorical: Sequence[str] = (),
     drop_missing: bool = False,
     predict: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
     options: TableOptions = TableOptions(),  # noqa: B008 (frozen)
 ) -> RegressionTable:
     """Read and code the training rows, and the rows of `predict` in the same way."""
-    table = _read_aligned(source, [response, *(features or ()), *categorical], options)
+    shifts = {key: name for key, name in (("offset", offset), ("exposure", exposure)) if name is not None}
+    table = _read_aligned(source, [response, *(features or ()), *categorical, *shifts.values()], options)
     target = table.require(response, "`response` under [model]")
+    shifting = {key: table.require(name, f"`{key}` under [model]") for key, name in shifts.items()}
+    for key in (key for key, column in shifting.items() if column == target):
+        raise InputError(f"{source}: {quoted(response)} is the response. Name another column as `{key}`.")
     categories = {table.require(name, "`categorical` under [model]") for name in categorical}
     notes: list[str] = []
     if features is None:
-        unwanted = {target, *(table.require(name, "`exclude` under [model]") for name in exclude)}
+        unwanted = {
+            target,
+            *shifting.values(),
+            *(table.require(name, "`exclude` under [model]") for name in exclude),
+        }
         features, notes = default_features(Numbers(table, options.decimal), unwanted, categories)
     columns = [table.require(name, "`features` under [model]") for name in features]
     _check_selection(table, target, columns, categories)
 
-    table = complete_rows(table, [*columns, target], drop_missing)
+    table = complete_rows(table, [*columns, target, *shifting.values()], drop_missing)
     numbers = Numbers(table, options.decimal)
     plan = []
     for name, column in zip(features, columns, strict=True):
@@ -66,6 +78,10 @@ def read_regression(
     indicator = np.array([f.levels is not None for f in plan for _ in f.coded_names], dtype=bool)
     _refuse_unlabelled_totals(table, matrix, indicator)
     outcome = read_response(numbers, target, response_kind)
+    added = [
+        np.log(numbers.exposures(column)) if key == "exposure" else numbers.read(column)
+        for key, column in shifting.items()
+    ]
     predict_features, predict_notes = _read_predict(predict, plan, options) if predict else (None, ())
     return RegressionTable(
         features=matrix,
@@ -75,6 +91,7 @@ def read_regression(
         classes=outcome.levels,
         predict_features=predict_features,
         notes=(*table.notes, *notes, *outcome.notes, *predict_notes),
+        offset=np.sum(added, axis=0) if added else None,
     )
 
 

@@ -9,7 +9,7 @@ from ububu_dist.data.numbers import Numbers
 from ububu_dist.data.table import listed, quoted
 from ububu_dist.errors import InputError
 
-ResponseKind = Literal["binary", "count", "class"]
+ResponseKind = Literal["binary", "count", "class", "real"]
 
 _TRUTH = {
     **dict.fromkeys(("0", "no", "n", "false", "f", "nein", "falsch", "non", "faux", "falso", "failure"), 0),
@@ -18,9 +18,9 @@ _TRUTH = {
 
 
 def read_response(numbers: Numbers, column: int, kind: ResponseKind) -> Labels:
-    """Counts, which have no levels; or class indices; or 0 and 1."""
-    if kind == "count":
-        return Labels((), numbers.counts(column))
+    """Counts or real numbers, which have no levels; or class indices; or 0 and 1."""
+    if kind in ("count", "real"):
+        return Labels((), numbers.counts(column) if kind == "count" else numbers.read(column))
     labels = read_labels(numbers, column)
     return _binary(numbers, column, labels) if kind == "binary" else _classes(numbers, column, labels)
 

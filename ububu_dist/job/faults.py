@@ -18,7 +18,7 @@ SPECS: dict[str, type[Section]] = {
 }
 
 
-_OTHER_MODELS = 'For any other model, such as a linear regression, use kind = "python" with NumPyro.'
+_OTHER_MODELS = 'For any other model, use kind = "stan", or kind = "python" with NumPyro or PyMC.'
 
 
 def validate(document: dict[str, Any], name: str) -> Job:
@@ -75,7 +75,7 @@ def section_fields(section: list[str], document: dict[str, Any]) -> Mapping[str,
 
 def _suggest_key(keys: list[str], document: dict[str, Any]) -> str:
     if keys == ["model", "data"] and document["model"].get("kind") == "gaussian":
-        return f"The gaussian kind is a test target, and takes no data. {_OTHER_MODELS}"
+        return 'The gaussian kind is a test target, and takes no data. For a regression, use kind = "linear".'
     for section in ([], ["model"], ["estimator"], ["resources"]):
         if keys[-1] in section_fields(section, document):
             return f"It belongs under [{section[0]}]." if section else "It belongs above the first section."

@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ububu_dist.errors import InputError
 from ububu_dist.job.section import Count, Length, Positive, Section
-from ububu_dist.job.specs import ModelSpec
+from ububu_dist.job.specs import DesignSpec, ModelSpec
 
 MAX_JOB_FILE_BYTES = 1 << 20
 MAX_DENSE_DIMENSION = 20_000
@@ -205,6 +205,11 @@ class Job(Section):
     @classmethod
     def _numbers_by_name(cls, start: dict[str, Any]) -> dict[str, Any]:
         return dict(_starting_values(start))
+
+    @property
+    def link(self) -> str | None:
+        """That of a built-in regression."""
+        return self.model.link_in_use if isinstance(self.model, DesignSpec) else None
 
     def without_quantiles(self) -> Self:
         return self.model_copy(update={"estimator": self.estimator.model_copy(update={"quantiles": []})})

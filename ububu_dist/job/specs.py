@@ -7,6 +7,12 @@ from pydantic import Field, model_validator
 from ububu_dist.job.section import Count, Positive, Section
 
 MAX_DIMENSION = 5_000_000
+LINK_NAMES = {  # each kind's default comes first
+    "linear": ("identity",),
+    "logistic": ("logit",),
+    "poisson": ("softplus", "log"),
+    "multinomial": ("softmax",),
+}
 
 
 class GaussianSpec(Section):
@@ -25,8 +31,10 @@ class TableSpec(Section):
     sheet: str | None = None
 
 
-class RegressionSpec(TableSpec):
-    kind: Literal["logistic", "poisson", "multinomial"]
+class DesignSpec(TableSpec):
+    """Keys that say how a table becomes a regression's arrays."""
+
+    kind: str
     data: str
     response: str | None = None
     labels: str | None = None
@@ -36,9 +44,23 @@ class RegressionSpec(TableSpec):
     predict: str | None = None
     rows: Count | None = None
     predict_rows: Count | None = None
-    prior_variance: Positive = 1.0
     feature_scale: Positive = 1.0
     standardize: bool = False
+    link: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+
+    @property
+    def link_in_use(self) -> str:
+        return self.link or LINK_NAMES[self.kind][0]
+
+    @model_validator(mode="after")
+    def _a_link_of_its_kind(self) -> Self:
+        if self.link_in_use not in (links := LINK_NAMES[self.kind]):
+            raise ValueError(f'link = "{self.link}" is not one for {self.kind}. Use {" or ".join(links)}.')
+        if self.kind == "multinomial" and (self.offset or self.exposure):
+            raise ValueError("offset and exposure would move every class alike, to no effect. Remove them.")
+        return self
 
     @model_validator(mode="after")
     def _one_response(self) -> Self:
@@ -51,6 +73,19 @@ class RegressionSpec(TableSpec):
         if self.features is not None and self.exclude:
             raise ValueError("features and exclude both choose the columns. Keep one.")
         return self
+
+
+class RegressionSpec(DesignSpec):
+    kind: Literal["logistic", "poisson", "multinomial"]
+    prior_variance: Positive = 1.0
+
+
+class LinearSpec(DesignSpec):
+    """Its response has units, so priors that are left out are scaled to the data."""
+
+    kind: Literal["linear"]
+    prior_variance: Positive | None = None
+    sigma_scale: Positive | None = None
 
 
 class SoccerSpec(TableSpec):
@@ -75,5 +110,6 @@ class StanSpec(Section):
 
 
 ModelSpec = Annotated[
-    GaussianSpec | RegressionSpec | SoccerSpec | PythonSpec | StanSpec, Field(discriminator="kind")
+    GaussianSpec | LinearSpec | RegressionSpec | SoccerSpec | PythonSpec | StanSpec,
+    Field(discriminator="kind"),
 ]

@@ -1,17 +1,24 @@
 """A regression job's design matrix, from a table or from IDX files."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ububu_dist.data.idx import read_idx
 from ububu_dist.data.regression import RegressionTable, read_regression
+from ububu_dist.data.response import ResponseKind
 from ububu_dist.data.table import TableOptions, quoted
 from ububu_dist.errors import InputError
-from ububu_dist.job.specs import RegressionSpec, TableSpec
+from ububu_dist.job.specs import DesignSpec, TableSpec
+from ububu_dist.kinds.identification import identification_notes
 
 _NOTED_COLUMNS = 12
-_RESPONSE_KINDS: dict[str, Literal["binary", "count", "class"]] = {
+_NOT_PROPORTIONAL = (
+    'With the softplus link, counts are not in proportion to the exposure. For rates, set link = "log".'
+)
+_RESPONSE_KINDS: dict[str, ResponseKind] = {
+    "linear": "real",
     "logistic": "binary",
     "poisson": "count",
     "multinomial": "class",
@@ -21,10 +28,11 @@ _RESPONSE_KINDS: dict[str, Literal["binary", "count", "class"]] = {
 class Design(NamedTuple):
     matrix: np.ndarray  # the scaled features, then a column of ones
     response: np.ndarray
-    columns: tuple[str, ...]
-    classes: tuple[str, ...]
-    predict: np.ndarray | None  # test rows, treated as the matrix is
-    notes: tuple[str, ...]
+    columns: Sequence[str]
+    classes: Sequence[str] = ()
+    predict: np.ndarray | None = None  # test rows, treated as the matrix is
+    offset: np.ndarray | None = None  # added to each row's predictor
+    notes: tuple[str, ...] = ()
 
 
 def table_options(spec: TableSpec) -> TableOptions:
@@ -33,7 +41,7 @@ def table_options(spec: TableSpec) -> TableOptions:
     )
 
 
-def read_design(spec: RegressionSpec) -> Design:
+def read_design(spec: DesignSpec) -> Design:
     table = _read_table(spec)
     if spec.rows is not None and spec.rows > len(table.response):
         raise InputError(f"rows = {spec.rows:,}, but {spec.data} has {len(table.response):,}. Lower it.")
@@ -58,7 +66,16 @@ def read_design(spec: RegressionSpec) -> Design:
         None if table.predict_features is None else prepared(table.predict_features[: spec.predict_rows])
     )
     columns = (*table.feature_names, "intercept")
-    return Design(prepared(features), table.response[: spec.rows], columns, table.classes, predict, notes)
+    response, offset = (
+        table.response[: spec.rows],
+        None if table.offset is None else table.offset[: spec.rows],
+    )
+    if spec.labels is None:
+        found = identification_notes(features, response, _RESPONSE_KINDS[spec.kind], table.feature_names)
+        notes += tuple(f"{spec.data}: {note}" for note in found)
+    if spec.exposure and spec.link_in_use == "softplus":
+        notes += (_NOT_PROPORTIONAL,)
+    return Design(prepared(features), response, columns, table.classes, predict, offset, notes)
 
 
 def _standardising_note(
@@ -70,7 +87,7 @@ def _standardising_note(
     return (note,) if parts else ()
 
 
-def _read_table(spec: RegressionSpec) -> RegressionTable:
+def _read_table(spec: DesignSpec) -> RegressionTable:
     if spec.response is None:
         return _read_images(spec)
     return read_regression(
@@ -82,11 +99,13 @@ def _read_table(spec: RegressionSpec) -> RegressionTable:
         categorical=spec.categorical,
         drop_missing=spec.drop_missing,
         predict=spec.predict,
+        offset=spec.offset,
+        exposure=spec.exposure,
         options=table_options(spec),
     )
 
 
-def _read_images(spec: RegressionSpec) -> RegressionTable:
+def _read_images(spec: DesignSpec) -> RegressionTable:
     assert spec.labels is not None
     images, labels = read_idx(spec.data), read_idx(spec.labels)
     if labels.ndim != 1 or images.ndim < 2 or len(images) != len(labels):

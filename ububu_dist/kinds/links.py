@@ -61,12 +61,15 @@ def _multinomial_score(logits: Array, classes: Array) -> Array:
 
 
 LINKS = {
-    "logistic": Link(
+    "logit": Link(
         lambda predictor, y: y * predictor - jax.nn.softplus(predictor),
         lambda predictor, y: y - jax.nn.sigmoid(predictor),
     ),
-    "poisson": Link(
+    "log": Link(
+        lambda predictor, y: y * predictor - jnp.exp(predictor), lambda predictor, y: y - jnp.exp(predictor)
+    ),
+    "softplus": Link(
         lambda predictor, y: y * _log_softplus(predictor) - jax.nn.softplus(predictor), _poisson_score
     ),
-    "multinomial": Link(_multinomial_log_likelihood, _multinomial_score, _against_last_class),
+    "softmax": Link(_multinomial_log_likelihood, _multinomial_score, _against_last_class),
 }

@@ -10,49 +10,44 @@ import numpy as np
 from jax import Array, lax
 
 from ububu_dist.devices import current_device
+from ububu_dist.kinds.design import Design
 from ububu_dist.kinds.links import LINKS, Link, curvature
 from ububu_dist.models.model import Model
 
 _BLOCK_ROWS = (256, 2048)  # fewer make slow products, and more push their own results out of the cache
 _GRAM_ROWS = 4096  # bounds the weighted copy of the design
 
-Rows = tuple[Any, Any]  # the design matrix, and the response
+Rows = tuple[Any, ...]  # the design matrix, the response, and any offset
 
 
-def regression_model(
-    kind: str,
-    design: np.ndarray,
-    response: np.ndarray,
-    prior_variance: float,
-    columns: Sequence[str],
-    classes: Sequence[str] = (),
-    predict: np.ndarray | None = None,
-) -> Model:
-    """`design` and `predict` include the intercept's column. `classes` is for the multinomial kind."""
-    link = LINKS[kind]
-    axes = (classes, columns) if kind == "multinomial" else (columns,)
+def regression_model(link_name: str, design: Design, prior_variance: float) -> Model:
+    link, classes, predict = LINKS[link_name], design.classes, design.predict
+    by_class = link_name == "softmax"
+    axes = (classes, design.columns) if by_class else (design.columns,)
     labels: dict[str, Sequence[Sequence[str]]] = {"beta": axes}
     if predict is not None:
         labels["p"] = ([str(row) for row in range(len(predict))], classes)
+    response = design.response.astype(np.int32 if by_class else np.float64)
 
     def log_likelihood(params: dict[str, Array], rows: Rows) -> Array:
         # For a single vector, XLA would carry out the transpose of the design.
-        beta, (design, response) = link.contrast(params["beta"]), rows
-        return jnp.sum(link.log_likelihood(design @ beta if beta.ndim == 1 else beta @ design.T, response))
+        beta, (design, response, *offset) = link.contrast(params["beta"]), rows
+        predictor = design @ beta if beta.ndim == 1 else beta @ design.T
+        return jnp.sum(link.log_likelihood(sum(offset, predictor), response))
 
     def likelihood_gradient(params: dict[str, Array], rows: Rows) -> Array:
         contrast, pull_back = jax.vjp(link.contrast, params["beta"])
         return pull_back(_summed_score(link, contrast, rows))[0]
 
     def hessian(params: dict[str, np.ndarray], rows: Rows) -> np.ndarray:
-        build = _multinomial_hessian if kind == "multinomial" else _scalar_hessian
+        build = _multinomial_hessian if by_class else _scalar_hessian
         matrix = build(link, params["beta"], *rows)
         matrix[np.diag_indices_from(matrix)] += 1 / prior_variance
         return matrix
 
     return Model(
         init={"beta": np.zeros([len(axis) for axis in axes])},
-        data=(design, response.astype(np.int32 if kind == "multinomial" else np.float64)),
+        data=(design.matrix, response, *(() if design.offset is None else (design.offset,))),
         log_prior=lambda params: -0.5 * jnp.sum(params["beta"] ** 2) / prior_variance,
         log_likelihood=log_likelihood,
         likelihood_gradient=likelihood_gradient,
@@ -64,14 +59,15 @@ def regression_model(
         well_behaved=True,
         keep_parameters=True,
         labels=labels,
+        notes=design.notes,
     )
 
 
 def _summed_score(link: Link, beta: Array, rows: Rows) -> Array:
     """Two matrix products, once batched over chains. A CPU takes tall data in blocks that fit its cache."""
 
-    def of(design: Array, response: Array) -> Array:
-        return link.score(beta @ design.T, response) @ design
+    def of(design: Array, response: Array, *offset: Array) -> Array:
+        return link.score(sum(offset, beta @ design.T), response) @ design
 
     count, columns = rows[0].shape
     elements = current_device().block(1)
@@ -98,8 +94,10 @@ def _gram(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return total
 
 
-def _scalar_hessian(link: Link, beta: np.ndarray, design: np.ndarray, response: np.ndarray) -> np.ndarray:
-    return _gram(design, np.maximum(curvature(link, design @ beta, response), 0))
+def _scalar_hessian(
+    link: Link, beta: np.ndarray, design: np.ndarray, response: np.ndarray, *offset: np.ndarray
+) -> np.ndarray:
+    return _gram(design, np.maximum(curvature(link, sum(offset, design @ beta), response), 0))
 
 
 def _multinomial_hessian(

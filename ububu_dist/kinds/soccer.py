@@ -14,7 +14,7 @@ from ububu_dist.models.model import Model
 from ububu_dist.whitening.banded import BlockTridiagonal
 
 _MAX_WHITENING_BYTES = 4e9
-_POISSON = LINKS["poisson"]
+_POISSON = LINKS["softplus"]
 
 
 class Scores(NamedTuple):

@@ -51,6 +51,7 @@ class Result:
     seconds: Seconds
     out: str | None = None  # the run directory
     notices: tuple[Notice, ...] = ()  # from the run itself, such as a failure's cause
+    link: str | None = None  # of a built-in regression
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -240,6 +241,7 @@ class Result:
             "gradient_evaluations": round(self.gradient_evaluations),
             "seconds": self.seconds._asdict(),
             "settings": self.settings,
+            "link": self.link,
             "warnings": [notice._asdict() for notice in self.warnings],
         }
 
@@ -256,6 +258,7 @@ class Result:
     def _excerpt(self, rows: list[int]) -> Excerpt:
         table, left = self.to_pandas(), len(self.names) - len(rows)
         head = f"UBUBU result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"
+        head += f", {self.link} link" if self.link else ""
         below = [] if self.has_quantiles else [without_quantiles(len(self.names))]
         below += [f"... and {left:,} more: to_pandas() has all."] if left else []
         shown = [*table.columns[:MOMENT_COLUMNS], *(f"q{percent(p)}" for p in self.listed)]

@@ -9,6 +9,13 @@ from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import count, duration, figure
 
 NO_ESTIMATE = "No replicate is complete, so there is no estimate yet."
+_MEANINGS = {
+    "identity": "the mean is the predictor",
+    "logit": "the log odds are the predictor",
+    "log": "the mean is exp(predictor)",
+    "softplus": "the mean is log(1 + exp(predictor))",
+    "softmax": "a class's probability is in proportion to exp(its predictor)",
+}
 
 
 def unplanned_line(status: str) -> str:
@@ -21,6 +28,10 @@ def status_line(result: Result) -> str:
         f"{result.reduction.replicates:,} of {result.plan.settings.replicates:,} replicates, "
         f"in {duration(result.seconds.total)} ({duration(result.seconds.sampling)} sampling)."
     )
+
+
+def link_lines(result: Result) -> list[str]:
+    return [f"Link: {result.link}, so {_MEANINGS[result.link]}."] if result.link else []
 
 
 def worst_ess_line(result: Result) -> str:

@@ -7,7 +7,14 @@ from rich.cells import cell_len
 from ububu_dist.multilevel.quantiles import percent
 from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import GAP, columns, count, figure, short_name
-from ububu_dist.report.summary import NO_ESTIMATE, quantile_line, status_line, variance_lines, worst_ess_line
+from ububu_dist.report.summary import (
+    NO_ESTIMATE,
+    link_lines,
+    quantile_line,
+    status_line,
+    variance_lines,
+    worst_ess_line,
+)
 
 _ROWS = 12
 _WIDTH = 100
@@ -25,7 +32,7 @@ def render(result: Result, every_row: bool = False) -> str:
     tables = (
         columns(list(zip(names, *part, strict=True))) for part in _fitted(names, *_columns(result, shown))
     )
-    lines = [status_line(result), "", "\n\n".join(tables)]
+    lines = [status_line(result), *link_lines(result), "", "\n\n".join(tables)]
     if len(shown) < total:
         lines.append(f"... and {total - len(shown):,} more: `ububu summary` lists all with --all or --csv.")
     lines += ["", worst_ess_line(result), quantile_line(result)]

@@ -39,6 +39,7 @@ def summarise(directory: RunDirectory, results: Results) -> Result:
         seconds=_seconds(state),
         out=directory.folder.location,
         notices=notices,
+        link=directory.manifest.job.link,
     )
 
 
@@ -66,6 +67,7 @@ def load_document(location: Location) -> dict[str, Any]:
         "gradient_evaluations": 0,
         "seconds": _seconds(state)._asdict(),
         "settings": {key: None if value == "auto" else value for key, value in estimator},
+        "link": directory.manifest.job.link,
         "warnings": [notice._asdict() for notice in notices],
     }
 

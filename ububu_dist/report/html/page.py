@@ -90,11 +90,12 @@ def _overview(result: Result) -> Iterator[str]:
 
 
 def _model(manifest: Manifest) -> Iterator[str]:
-    """A model that was a Python object has left nothing to describe it."""
-    if manifest.job.model is not None:
+    """A model that was a Python object has left only its notes to describe it."""
+    if manifest.job.model is not None or manifest.notes:
         yield element("h2", "Model and data")
-        yield table(["key", "value"], _keys(manifest.job.model.model_dump()))
-        yield from (element("p", note, "note") for note in manifest.notes)
+    if manifest.job.model is not None:
+        yield table(["key", "value"], _keys(manifest.job.model.model_dump() | {"link": manifest.job.link}))
+    yield from (element("p", note, "note") for note in manifest.notes)
 
 
 def _estimates(result: Result) -> Iterator[str]:

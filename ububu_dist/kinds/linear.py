@@ -1,0 +1,70 @@
+"""Gaussian regression, with Gaussian priors on the coefficients and an exponential one on sigma."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.errors import InputError
+from ububu_dist.kinds.design import Design
+from ububu_dist.models.model import Model
+
+_WIDTH = 10.0  # a default prior's sd, over that of a coefficient which alone would explain the whole response
+_MOST_SUMMARISED = 512  # columns. The summary is compiled in, so it must stay small.
+_EXACT = 1e-12  # residuals this small beside the response are rounding
+_SCALED = (
+    "The coefficients have weak priors, scaled to the data. Set prior_variance to give them one of your own."
+)
+
+Params = dict[str, Array]
+
+
+def linear_model(design: Design, prior_variance: float | None, sigma_scale: float | None) -> Model:
+    matrix, response = design.matrix, design.response - (0 if design.offset is None else design.offset)
+    count, columns = matrix.shape
+    if not np.ptp(response):
+        raise InputError("The response never varies, so there is no sigma to estimate. Check `response`.")
+    variances = _weak_variances(matrix, response) if prior_variance is None else prior_variance
+    scale = sigma_scale or float(response.std())
+
+    def log_prior(params: Params) -> Array:
+        log_sigma = params["log_sigma"]
+        return log_sigma - jnp.exp(log_sigma) / scale - jnp.sum(params["beta"] ** 2 / variances) / 2
+
+    def log_likelihood(params: Params, rows: Any, count: int | None = None) -> Array:
+        residuals = (rows[1] - rows[0] @ params["beta"]) * jnp.exp(-params["log_sigma"])
+        return -(count or len(residuals)) * params["log_sigma"] - residuals @ residuals / 2
+
+    summary = _summary(matrix, response) if columns < min(count, _MOST_SUMMARISED) else None
+    return Model(
+        None
+        if summary is None
+        else lambda params: log_prior(params) + log_likelihood(params, summary, count),
+        {"beta": np.zeros(columns), "log_sigma": np.log(np.mean(response**2)) / 2},
+        (matrix, response),
+        lambda params: {"beta": params["beta"], "sigma": jnp.exp(params["log_sigma"])},
+        log_prior=log_prior,
+        log_likelihood=log_likelihood,
+        labels={"beta": (design.columns,)},
+        notes=(*design.notes, *[_SCALED] * (prior_variance is None)),
+    )
+
+
+def _weak_variances(matrix: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """The intercept's allows for the response's mean, and for each feature's distance from zero."""
+    spread = np.where(np.ptp(matrix, axis=0) > 0, matrix.var(axis=0), 1)
+    variances = response.var() / spread
+    variances[-1] = np.mean(response**2) + variances[:-1] @ matrix[:, :-1].mean(axis=0) ** 2
+    return _WIDTH**2 * variances
+
+
+def _summary(matrix: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A few rows with the same residual sum of squares as all of them, whatever the coefficients."""
+    triangle = np.asarray(np.linalg.qr(np.column_stack([matrix, response]), mode="r"))
+    if abs(triangle[-1, -1]) <= _EXACT * np.linalg.norm(response):
+        raise InputError(
+            "The features give the response exactly, so sigma would be 0. Leave out the column that it was "
+            "computed from, or that was computed from it."
+        )
+    return triangle[:, :-1], triangle[:, -1]
