@@ -101,7 +101,7 @@ def undisturbed(job: Path, out: Path) -> Document:
     return _local(job, out).document()
 
 
-def _kill_driver(driver: Command) -> None:
+def kill_driver(driver: Command) -> None:
     ray_processes = driver.process.children(recursive=True)
     driver.kill()
     wait_until(lambda: not any(map(is_running, ray_processes)), "Ray ended with its driver")
@@ -111,7 +111,7 @@ def other_workers(job: Path, out: Path) -> Document:
     """`kill -9` on two workers, then resume on one."""
     with _local(job, out) as driver:
         driver.wait_for_results(out)
-        _kill_driver(driver)
+        kill_driver(driver)
     stored = records(out)
     document = Command("resume", out, "--workers", 1, "--json").document()
     require(set(stored) < set(records(out)), "a stored task ran again, or the kill came too late")
@@ -129,7 +129,7 @@ def driver_killed(job: Path, out: Path, kills: int = 20, seed: int = 0) -> Docum
             require(
                 driver.process.poll() is None, f"the run ended before kill {kill + 1}; raise --replicates"
             )
-            _kill_driver(driver)
+            kill_driver(driver)
         now = set(records(out)) if result_files(out) else set()
         require(stored <= now, "a stored task was lost or ran again")
         stored = now
@@ -171,7 +171,7 @@ def disk_full(job: Path, out: Path) -> Document:
 def manifest_emptied(job: Path, out: Path) -> Document:
     with _local(job, out) as driver:
         driver.wait_for_results(out)
-        _kill_driver(driver)
+        kill_driver(driver)
     stored = records(out)
     (out / "run.json").write_bytes(b"")
     document = Command("resume", out, "--json").document()

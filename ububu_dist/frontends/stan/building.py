@@ -1,7 +1,9 @@
 """From a Stan program and its data to a `Library`, or to an error that names the place and the remedy."""
 
+import hashlib
 import re
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,32 +11,51 @@ from ububu_dist.data.source import read_bytes
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.data import Data
 from ububu_dist.frontends.stan.declarations import Declaration, declarations
-from ububu_dist.frontends.stan.generated import keeping
+from ububu_dist.frontends.stan.generated import keeping, left_out
 from ububu_dist.frontends.stan.library import Library, Recipe, plainly
 from ububu_dist.frontends.stan.source import Source
+from ububu_dist.frontends.stan.variables import places_by_name
 
 _STANC = re.compile(
     r"(?P<kind>\w+ error) in '[^']*', line (?P<line>\d+), column (?P<column>\d+).*?-{20,}\n\n(?P<cause>.*)",
     re.DOTALL,
 )
 _SIZING = "{functions} data {{{data}}} generated quantities {{int ububu_size = {size};}}"
+_SOLVER = re.compile(r"\b(ode_|dae|integrate_|algebra_solver|solve_|laplace_)\w*\s*\(|\bwhile\b")
 _UNSUPPORTED = re.compile(r"(?i)unsupported|not supported|malformed|not implemented")
 _BY_BRIDGESTAN = "Compile it with bridgestan.compile_model, and give the .so file as the program."
 
 
-def build_source(source: Source, data: Data, generated: Sequence[str]) -> Library:
-    _check_syntax(source)
+class Program(NamedTuple):
+    library: Library
+    source_hash: str
+    parameters: Mapping[str, Declaration]  # empty without the source
+    solves: bool
+    left_out: list[str]  # of the generated quantities
+
+
+def build_source(path: str, data: Data, generated: Sequence[str]) -> Program:
+    _check_syntax(source := Source(path))
     text, declared = keeping(source, generated), declarations(source, "data")
     data = _fitted(source, data.declared(declared), declared)
     try:
-        return Library(Recipe(text, data.as_json()))
+        library = Library(Recipe(text, data.as_json()))
     except RuntimeError as error:
         raise _refusal(source, plainly(error)) from None
+    return Program(
+        library,
+        hashlib.sha256(source.text.encode()).hexdigest(),
+        declarations(source, "parameters"),
+        bool(_SOLVER.search(source.code)),
+        left_out(source, generated),
+    )
 
 
-def build_compiled(path: str, data: Data) -> Library:
+def build_compiled(path: str, data: Data, generated: Sequence[str]) -> Program:
+    if generated:
+        raise InputError("generated needs the program's source. Give the .stan file, or leave it out.")
     try:
-        return Library(Recipe(read_bytes(path), data.as_json()))
+        library = Library(Recipe(compiled := read_bytes(path), data.as_json()))
     except (OSError, AttributeError) as error:
         cause = str(error).rpartition(".so: ")[2]
         raise InputError(
@@ -42,6 +63,8 @@ def build_compiled(path: str, data: Data) -> Library:
         ) from None
     except RuntimeError as error:
         raise InputError(f"{data.name} does not fit {path}: {plainly(error)} Correct the data.") from None
+    names = library.model.param_names(include_gq=True)[library.model.param_num() :]
+    return Program(library, hashlib.sha256(compiled).hexdigest(), {}, True, list(places_by_name(names)))
 
 
 def _check_syntax(source: Source) -> None:

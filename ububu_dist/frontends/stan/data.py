@@ -1,5 +1,6 @@
 """A Stan program's data, from a file or a dict to JSON that fits its declarations."""
 
+import hashlib
 import json
 import math
 import os
@@ -81,6 +82,12 @@ class Data(NamedTuple):
             cause = f"{_cell(place, array[tuple(place)])}, which is not an int"
             raise self.misfit(declaration, cause, "Correct it, or declare it real.")
         return array.astype(np.int64)
+
+
+def digest(as_json: str) -> str:
+    """Of the numbers, however a library writes them."""
+    values = json.loads(as_json, parse_int=float)
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
 def _cell(index: Sequence[int], value: Any) -> str:

@@ -12,6 +12,7 @@ from ububu_dist.frontends.stan.source import Source, blanked, closing
 from ububu_dist.job.faults import suggest
 
 BLOCK = "generated quantities"
+_PLACEHOLDER = " int ububu_unused = 0; "
 _WORD = re.compile(r"[A-Za-z]\w*")
 _ASSIGNS = re.compile(r"\s*(\.?[-+*/])?=(?!=)")
 
@@ -27,7 +28,12 @@ def keeping(source: Source, wanted: Sequence[str]) -> str:
     for span in source.statements(BLOCK):
         if span not in needed:
             text = text[: span.start] + blanked(text[span]) + text[span.stop :]
-    return text
+    if needed:
+        return text
+    # With nothing to generate, stanli would evaluate the whole density just to constrain a point.
+    if (end := source.block(BLOCK).stop) < len(source.code.rstrip()):
+        return text[:end] + _PLACEHOLDER + text[end:]
+    return f"{text}\n{BLOCK} {{{_PLACEHOLDER}}}"
 
 
 def left_out(source: Source, wanted: Sequence[str]) -> list[str]:

@@ -21,13 +21,6 @@ class Recipe(NamedTuple):
     program: str | bytes  # Stan's source, or a library that BridgeStan compiled
     data: str  # JSON
 
-    @property
-    def hashes(self) -> dict[str, str]:
-        return {
-            role: hashlib.sha256(part if isinstance(part, bytes) else part.encode()).hexdigest()
-            for role, part in self._asdict().items()
-        }
-
 
 class Library:
     """`model` is BridgeStan's own wrapper, which serves wherever speed does not matter."""
@@ -45,7 +38,9 @@ class Library:
             self.model = stanli.bridgestan_model(stan_code=recipe.program, data=recipe.data, **options)
         else:
             with tempfile.TemporaryDirectory(prefix="ububu-") as folder:
-                (path := Path(folder, f"{recipe.hashes['program']}.so")).write_bytes(recipe.program)
+                (path := Path(folder, f"{hashlib.sha256(recipe.program).hexdigest()}.so")).write_bytes(
+                    recipe.program
+                )
                 _silence(str(path))
                 self.model = bridgestan.StanModel(path, recipe.data, **options)
         # These calls keep the interpreter's lock, since taking it back can cost far more than they do.

@@ -1,9 +1,8 @@
 """Stan programs as `Model`s."""
 
 import os
-import re
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -16,18 +15,15 @@ from jax import Array
 from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.frontends.stan.building import build_compiled, build_source
-from ububu_dist.frontends.stan.data import Data
-from ububu_dist.frontends.stan.declarations import declarations
-from ububu_dist.frontends.stan.generated import left_out
+from ububu_dist.frontends.stan.data import Data, digest
 from ububu_dist.frontends.stan.library import Constrained, Density, Generated, Library, plainly
-from ububu_dist.frontends.stan.source import Source, is_compiled
+from ububu_dist.frontends.stan.source import is_compiled
 from ububu_dist.frontends.stan.variables import Places, places_by_name, unconstrained_places
 from ububu_dist.models.fingerprint import probe_offsets
 from ububu_dist.models.model import Model
 from ububu_dist.models.native import Routine, call_native
 from ububu_dist.models.starts import JITTER, fitted
 
-_SOLVER = re.compile(r"\b(ode_|dae|integrate_|algebra_solver|solve_|laplace_)\w*\s*\(|\bwhile\b")
 _BOUNDING = "declare it with that bound, as in real<lower=max(y)>, in place of any reject"
 _PROBES = 8  # points at which an output must be a number at least once
 
@@ -41,40 +37,17 @@ def from_stan(
     generated quantities that `generated` names, which must use no random numbers.
     """
     path, generated = _checked(program_path), [generated] if isinstance(generated, str) else list(generated)
-    if is_compiled(path):
-        if generated:
-            raise InputError("generated needs the program's source. Give the .stan file, or leave it out.")
-        library, declared, solves = build_compiled(path, Data.read(data)), {}, True
-        skipped = list(
-            places_by_name(library.model.param_names(include_gq=True)[library.model.param_num() :])
-        )
-    else:
-        source = Source(path)
-        library, declared = (
-            build_source(source, Data.read(data), generated),
-            declarations(source, "parameters"),
-        )
-        solves, skipped = bool(_SOLVER.search(source.code)), left_out(source, generated)
-    stan = library.model
-    if not (free := unconstrained_places(stan.param_unc_names(), declared)):
+    program = (build_compiled if is_compiled(path) else build_source)(path, Data.read(data), generated)
+    library, stan = program.library, program.library.model
+    if not (free := unconstrained_places(stan.param_unc_names(), program.parameters)):
         raise InputError(f"{path} has no parameters, so there is no posterior. Add a parameters block.")
     names = stan.param_names(include_tp=True, include_gq=bool(generated))
-    density = Density(library, 1 + stan.param_unc_num(), solves)
-    outputs = (Generated if generated else Constrained)(library, len(names), solves)
-    reported = Places((name, at) for name, at in places_by_name(names).items() if name not in skipped)
+    density = Density(library, 1 + stan.param_unc_num(), program.solves)
+    outputs = (Generated if generated else Constrained)(library, len(names), program.solves)
+    reported = places_by_name(names)
     unset = _never_finite(density, outputs, reported)
-    for name in unset:
-        del reported[name]
-    notes = (
-        [f"{path}: left out {listed(unset)}, which Stan leaves as NaN or infinite in part."] if unset else []
-    )
-    if skipped:
-        how = (
-            ""
-            if is_compiled(path)
-            else " To report those that use no random numbers, list them in `generated`."
-        )
-        notes.append(f"{path}: left out the generated quantities {listed(skipped)}.{how}")
+    for name in (*program.left_out, *unset):
+        reported.pop(name, None)
     order, log_density = (
         np.argsort(np.concatenate([at.ravel() for at in free.values()])),
         _with_gradient(density),
@@ -89,8 +62,8 @@ def from_stan(
         init=_pick(np.zeros(len(order)), free),
         observables=lambda params: _pick(call_native(outputs, flat(params)), reported),
         start_from=partial(_start_from, library, free),
-        notes=notes,
-        hashes=library.recipe.hashes,
+        notes=list(_notes(path, program.left_out, unset)),
+        hashes={"program": program.source_hash, "data": digest(library.recipe.data)},
         bounding=_BOUNDING,
     )
 
@@ -104,6 +77,18 @@ def _checked(program_path: Any) -> str:
     if not all(map(find_spec, ("bridgestan",) if is_compiled(path) else ("bridgestan", "stanli"))):
         raise InputError(f"A Stan program needs stanli and BridgeStan. {install_remedy('stan')}")
     return path
+
+
+def _notes(path: str, generated: list[str], unset: list[str]) -> Iterator[str]:
+    if generated:
+        how = (
+            ""
+            if is_compiled(path)
+            else " To report any that use no random numbers, list them in `generated`."
+        )
+        yield f"{path}: left out the generated quantities {listed(generated)}.{how}"
+    if unset:
+        yield f"{path}: left out {listed(unset)}, of which Stan leaves some entries NaN or infinite."
 
 
 def _with_gradient(density: Routine) -> Callable[[Array], Array]:
