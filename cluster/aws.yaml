@@ -44,7 +44,7 @@ setup_commands:
   - python3 -m pip install --user uv
   - test -d ~/venv || python3 -m uv venv --seed --python 3.11.14 ~/venv
   - grep -q venv/bin ~/.bashrc || echo 'export PATH="$HOME/venv/bin:$PATH"' >> ~/.bashrc
-  - ~/venv/bin/pip install -c ~/ububu/constraints.txt "$(ls ~/ububu/dist/*.whl)[cuda,numpyro,report]"
+  - ~/venv/bin/pip install -c ~/ububu/constraints.txt "$(ls ~/ububu/dist/*.whl)[cuda,numpyro,pymc,report,stan]"
 head_setup_commands:
   - ~/venv/bin/pip install -c ~/ububu/constraints.txt boto3
 

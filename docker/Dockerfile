@@ -18,7 +18,7 @@ RUN pip wheel --no-deps --wheel-dir /wheels /src
 # JAX's wheels bring the CUDA libraries; the NVIDIA container runtime brings the driver.
 FROM base AS cuda
 RUN --mount=from=wheel,source=/wheels,target=/wheels \
-    pip install -c /opt/ububu/constraints.txt "/wheels/ububu_dist-0.1.0-py3-none-any.whl[cuda,numpyro,report]"
+    pip install -c /opt/ububu/constraints.txt "/wheels/ububu_dist-0.1.0-py3-none-any.whl[cuda,numpyro,pymc,report,stan]"
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility
 # Some Kubernetes providers mount the driver here without telling the loader.
 ENV LD_LIBRARY_PATH=/usr/local/nvidia/lib64
@@ -26,5 +26,5 @@ USER 1000:1000
 
 FROM base AS cpu
 RUN --mount=from=wheel,source=/wheels,target=/wheels \
-    pip install -c /opt/ububu/constraints.txt "/wheels/ububu_dist-0.1.0-py3-none-any.whl[numpyro,report]"
+    pip install -c /opt/ububu/constraints.txt "/wheels/ububu_dist-0.1.0-py3-none-any.whl[numpyro,pymc,report,stan]"
 USER 1000:1000

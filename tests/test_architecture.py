@@ -1,10 +1,13 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "ububu_dist"
+EXTRAS = ["arviz", "bambi", "bridgestan", "numpyro", "pymc", "pytensor", "stanio", "stanli", "xarray"]
 
 
 def file_imports():
@@ -45,3 +48,13 @@ def test_no_files_import_in_a_circle():
 
 def test_only_the_runtime_imports_ray():
     assert {owner for owner, name in imports() if name.split(".")[0] == "ray"} == {"runtime"}
+
+
+def test_no_module_imports_an_extra_as_it_loads():
+    script = f"""if True:
+        import importlib, pkgutil, sys, ububu_dist
+        sys.modules.update(dict.fromkeys({EXTRAS}))
+        for module in pkgutil.walk_packages(ububu_dist.__path__, "ububu_dist."):
+            if not module.name.endswith("__main__"):
+                importlib.import_module(module.name)"""
+    subprocess.run([sys.executable, "-c", script], check=True)

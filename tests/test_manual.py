@@ -14,7 +14,9 @@ import ububu_dist as ub
 from tests.support import assert_within
 from ububu_dist.job.file import load_job
 from ububu_dist.job.options import Estimator, Resources
-from ububu_dist.job.specs import RegressionSpec, SoccerSpec
+from ububu_dist.job.specs import LinearSpec, SoccerSpec, StanSpec
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.layout import flat_names
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -38,6 +40,15 @@ def run_examples(page, capsys):
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     run_examples(page, capsys)
+
+
+@pytest.mark.parametrize(("page", "name"), [("stan.md", "relative_risk"), ("pymc.md", "1|region[north]")])
+def test_the_front_ends_examples_build_their_models(page, name, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setattr(ub, "estimate", lambda model, **_: flat_names(Target(model).layout))
+    for block in blocks(ROOT / "docs" / page, "python"):
+        exec(block, {})
+    assert name in capsys.readouterr().out
 
 
 def test_draws_of_centred_eight_schools_agree_with_its_estimates_and_feed_a_plot_and_a_check(
@@ -70,7 +81,7 @@ def test_the_readme_goes_from_a_table_to_a_report(tmp_path):
     assert "beta[age]" in (tmp_path / "runs" / "visits" / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", ["job-file.md", "your-model.md"])
+@pytest.mark.parametrize("page", ["job-file.md", "your-model.md", "stan.md"])
 def test_job_examples_load(page, tmp_path):
     shutil.copytree(ROOT / "jobs", tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("mnist"))
     (job,) = blocks(ROOT / "docs" / page, "toml")
@@ -81,7 +92,9 @@ def test_job_examples_load(page, tmp_path):
 def test_every_job_key_is_documented():
     page = (ROOT / "docs" / "job-file.md").read_text(encoding="utf-8")
     keys = {
-        key for section in (Estimator, Resources, RegressionSpec, SoccerSpec) for key in section.model_fields
+        key
+        for section in (Estimator, Resources, LinearSpec, SoccerSpec, StanSpec)
+        for key in section.model_fields
     }
     assert [key for key in keys if f"`{key}`" not in page] == []
 

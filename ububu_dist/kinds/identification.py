@@ -26,7 +26,7 @@ def identification_notes(
     varies = np.ptp(features, axis=0) > 0
     if not varies.all():
         yield f"there is no variation in {named(~varies)}, so only the prior decides those coefficients."
-    redundant, separating = np.zeros((2, len(names)), bool)
+    redundant, separating = np.zeros((2, len(varies)), bool)
     varying = features if varies.all() else features[:, varies]
     if len(features) <= varies.sum():
         yield "there are more coefficients than rows, so only the prior decides some combinations of them."

@@ -1,0 +1,191 @@
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import ububu_dist as ub
+from tests.quadrature import assert_right
+from ububu_dist.job.identity import changed_model
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.layout import flat_names, unflatten
+
+RANDOM = np.random.default_rng(0)
+X, Y = RANDOM.normal(size=(100, 3)), RANDOM.normal(size=100)
+
+
+@pytest.fixture(scope="module")
+def pm():
+    """Imported late, since every process of a parallel run imports this file."""
+    import pymc
+
+    return pymc
+
+
+def outputs(target, x):
+    return unflatten(target.layout, target.host.derived(x))
+
+
+def test_transforms_deterministics_and_coords_carry_over_to_estimates_and_draws(pm, tmp_path):
+    counts, events = np.array([30, 12, 58]), np.array([14, 40])
+    with pm.Model(coords={"kind": ["a", "b", "c"], "year": [2020, 2021]}) as model:
+        pm.Multinomial("counts", 100, pm.Dirichlet("p", np.ones(3), dims="kind"), observed=counts)
+        rate = pm.Gamma("rate", 2, 1, dims="year")
+        pm.Poisson("events", rate, observed=pm.Data("seen", events))
+        pm.Deterministic("wait", 1 / rate, dims="year")
+    posterior = ub.from_pymc(model)
+    result = ub.estimate(posterior, tmp_path, inline=True, quantiles=[], chains=16)
+    laws = {
+        "p": stats.beta(counts + 1, 102 - counts),
+        "rate": stats.gamma(2 + events, scale=1 / 2),
+        "wait": stats.invgamma(2 + events, scale=2),
+    }
+    assert_right(result, {name: (law.mean(), law.std()) for name, law in laws.items()})
+    assert result.names[2:4] == ["p[c]", "rate[2020]"]
+    draws = ub.sample(posterior, draws=100, chains=2, out=tmp_path, inline=True).posterior
+    assert draws["rate"].sel(year=2021).mean() == pytest.approx(21, abs=1.5)
+    pm.set_data({"seen": events + 1}, model=model)
+    assert "density" in changed_model(
+        Target(posterior).fingerprint(), Target(ub.from_pymc(model)).fingerprint()
+    )
+
+
+def test_a_worker_computes_in_both_precisions_and_no_global_setting_changes(pm):
+    with pm.Model():
+        pm.Normal("y", X @ pm.Normal("beta", shape=3), pm.HalfNormal("sigma"), observed=Y)
+        target = Target(ub.from_pymc())
+    assert {array.shape for array in target.arrays} == {X.shape, Y.shape}
+    script = """if True:
+        import os, pickle, sys, jax, numpy as np
+        from ububu_dist.models.placement import to_device
+        target = pickle.load(sys.stdin.buffer)
+        wide = target.host.evaluate(np.ones(4))[1]
+        narrow = jax.jit(target.gradient)(np.ones(4, "f4"), to_device(target.arrays, np.float32))
+        state = jax.config.jax_enable_x64, os.environ.get("XLA_FLAGS"), jax.device_count()
+        pickle.dump((wide, np.asarray(narrow), state), sys.stdout.buffer)"""
+    wide, narrow, state = pickle.loads(
+        subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(target))
+    )
+    residuals = (Y - X.sum(axis=1)) / np.e
+    np.testing.assert_allclose(wide, [*(1 - X.T @ residuals / np.e), np.e**2 + 99 - residuals @ residuals])
+    np.testing.assert_allclose(narrow, wide, rtol=1e-4)
+    assert (narrow.dtype, state) == (np.float32, (False, os.environ.get("XLA_FLAGS"), 1))
+
+
+def test_priors_are_read_from_the_graph(pm):
+    with pm.Model():
+        s = pm.HalfNormal("s", 2)
+        pm.Normal("normal", 3 * s, s, shape=2)
+        pm.StudentT("t", nu=4, mu=1, sigma=s)
+        pm.LogNormal("lognormal", 1, s)
+        pm.Gamma("gamma", 9, s)
+        pm.InverseGamma("inverse", 9, s)
+        pm.Exponential("exponential", s)
+        pm.HalfCauchy("cauchy", s)
+        pm.ZeroSumNormal("zero", s, shape=3)
+        pm.MvNormal("pair", [0, 1], s**2 * np.array([[1, 0.6], [0.6, 1]]))
+        pm.Normal("ordered", 0, s, transform=pm.distributions.transforms.ordered, initval=[0, 1], shape=2)
+        target = Target(ub.from_pymc())
+    x = np.full(target.dimension, np.log(5))
+    found = unflatten(target.parameters, target.host.priors(x))
+    expected = {
+        "s": [np.log(2), 1],
+        "normal": [[15, 15], [5, 5]],
+        "t": [1, 5],
+        "lognormal": [1, 5],
+        "gamma": [np.log(9 / 5), 1 / 3],
+        "inverse": [np.log(5 / 9), 1 / 3],
+        "exponential": [-np.log(5), 1],
+        "cauchy": [np.log(5), 1],
+        "zero": [[0, 0], [5, 5]],
+        "pair": [[0, 1 + 0.6 * np.log(5)], [5, 4]],
+        "ordered": np.full((2, 2), np.nan),
+    }
+    for name, pair in expected.items():
+        np.testing.assert_allclose(found[name], pair, rtol=1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("mean", [-60.0, 0.3, 60.0])
+def test_a_truncated_normal_has_its_gradient_far_from_its_bound_too(pm, mean):
+    with pm.Model():
+        pm.TruncatedNormal("y", pm.Flat("mean", initval=mean), 1, lower=0, observed=[1.0])
+        target = Target(ub.from_pymc())
+    slope = 1 - mean - np.exp(stats.norm.logpdf(mean) - stats.norm.logcdf(mean))
+    assert target.start == [mean]
+    assert -target.host.evaluate(target.start)[1] == pytest.approx(slope, abs=1e-3)
+
+
+def test_a_parameter_check_bounds_the_support_as_in_pymcs_own_sampler(pm):
+    with pm.Model():
+        pm.Bernoulli("y", pm.Normal("p", 0.5, 1), observed=[1, 1])
+        target = Target(ub.from_pymc())
+    assert [np.isfinite(target.host.evaluate(np.array([p]))[0]) for p in (0.9, 1.1)] == [True, False]
+
+
+def test_masks_missing_values_and_chosen_quantities(pm):
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        b = pm.Normal("b", shape=100)
+        pm.Normal("y", b[Y > 0].sum(), observed=np.array([1, np.nan]))
+        pm.Deterministic("noisy", b[0] + pm.Normal.dist())
+        pm.Deterministic("positive", b[0] > 0)
+    target = Target(posterior := ub.from_pymc(model))
+    assert list(found := outputs(target, np.arange(101.0))) == ["b", "y_unobserved", "y", "positive"]
+    assert (found["y"].tolist(), '"noisy"' in posterior.notes[0]) == ([1, 100], True)
+    assert flat_names(Target(ub.from_pymc(model, var_names=["positive"])).layout) == ["positive"]
+    with pytest.raises(ub.InputError, match='Did you mean "positive"'):
+        ub.from_pymc(model, var_names=["positiv"])
+
+
+def test_starting_values_are_on_the_constrained_scale(pm):
+    with pm.Model():
+        pm.Dirichlet("p", np.ones(3))
+        pm.Uniform("u", 2, 9, shape=2)
+        posterior = ub.from_pymc()
+    target = Target(posterior, {"p": [0.2, 0.3, 0.5], "u": 3})
+    np.testing.assert_allclose(target.host.derived(target.start), [0.2, 0.3, 0.5, 3, 3])
+    with pytest.raises(ub.InputError, match=r"start\.u is outside"):
+        Target(posterior, {"u": 1})
+
+
+def test_what_jax_cannot_run_is_refused_at_the_users_line(pm):
+    import pytensor.tensor as pt
+    from pytensor.compile.ops import wrap_py
+
+    black_box = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: x)
+    here = f".*{Path(__file__).name}, line"
+    faults = {
+        '"k" is discrete.*pm.Mixture' + here: lambda a: pm.Bernoulli("k", 0.5),
+        '"y".*has no JAX form.*wrap_jax' + here: lambda a: pm.Normal("y", black_box(a), observed=Y),
+        '"d".*var_names': lambda a: pm.Deterministic("d", black_box(a)),
+        '"y" is random': lambda a: pm.Normal("y", a, observed=pm.Minibatch(Y, batch_size=5), total_size=100),
+    }
+    for message, add in faults.items():
+        with pm.Model(), pytest.raises(ub.InputError, match=f"(?s){message}"):
+            add(pm.Normal("a"))
+            ub.from_pymc()
+
+
+def test_a_bambi_model_reports_the_intercept_that_bambi_does():
+    import bambi
+
+    table = pd.DataFrame(
+        {"y": Y, "x": X[:, 0] + 3, "h": np.resize(list("pqr"), 100), "g": np.resize(list("abcd"), 100)}
+    )
+    model = bambi.Model("y ~ x + h + (1|g)", table)
+    target, bare = Target(ub.from_pymc(model)), Target(ub.from_pymc(model.backend.model))
+    x = RANDOM.normal(size=target.dimension)
+    found = outputs(target, x)
+    assert set(found) == {"sigma", "Intercept", "x", "h", "1|g_sigma", "1|g"}
+    by_hand = (
+        found["Intercept"]
+        + found["x"] * table.x
+        + np.resize([0, *found["h"]], 100)
+        + np.resize(found["1|g"], 100)
+    )
+    np.testing.assert_allclose(by_hand, outputs(bare, x)["mu"])
+    assert ("1|g[c]" in flat_names(target.layout), "Intercept" in bare.model.notes[0]) == (True, True)

@@ -1,0 +1,233 @@
+import json
+import pickle
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import ububu_dist as ub
+from benchmarks.programs.inputs import FOLDER, simulated
+from tests.quadrature import assert_right, grid_moments
+from ububu_dist.frontends.stan import library
+from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.job.file import load_job
+from ububu_dist.job.options import Resources
+from ububu_dist.models.placement import on_host
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.layout import flat_names, unflatten
+from ububu_dist.planning import resources_for
+from ububu_dist.report.voice import Voice
+from ububu_dist.runtime.bundle import stage
+from ububu_dist.sampling.cost import step_cost
+from ububu_dist.whitening.basic import Dense
+
+NORMAL = "parameters { real a; } model { a ~ normal(0, 1); }"
+
+
+@pytest.fixture
+def build(tmp_path):
+    def built(program, data=None, **options):
+        (tmp_path / "m.stan").write_text(program)
+        return ub.from_stan(tmp_path / "m.stan", data, **options)
+
+    return built
+
+
+def outputs(target, x):
+    return unflatten(target.layout, target.host.derived(x))
+
+
+def test_a_simplex_and_a_bounded_scale_have_their_conjugate_posterior(build, capfd):
+    program = """
+        data { array[3] int counts; vector[20] y; }
+        parameters { simplex[3] p; real<lower=0> variance; }
+        transformed parameters { real precision = 1 / variance; }
+        model {
+          print("p is ", p);
+          counts ~ multinomial(p);
+          variance ~ inv_gamma(3, 2);
+          y ~ normal(0, sqrt(variance));
+        }
+        generated quantities { real odds = p[1] / p[3]; real next = normal_rng(0, 1); }"""
+    counts, y = np.array([30, 12, 58]), np.random.default_rng(0).normal(size=20)
+    result = ub.estimate(build(program, {"counts": counts, "y": y}, generated=["odds"]), inline=True)
+    scale = 2 + y @ y / 2
+    laws = {
+        "p": stats.beta(counts + 1, 102 - counts),
+        "variance": stats.invgamma(13, scale=scale),
+        "precision": stats.gamma(13, scale=1 / scale),
+        "odds": stats.betaprime(31, 59),
+    }
+    assert list(result.mean) == list(laws)
+    assert_right(result, {name: (law.mean(), law.std()) for name, law in laws.items()})
+    # Only control variates give more effective samples than steps.
+    assert result.ess["p"].min() > result.gradient_evaluations
+    printed = capfd.readouterr()
+    assert (printed.out, '"next"' in printed.err, "p is" in printed.err) == ("", True, False)
+
+
+def test_a_reject_marks_the_edge_of_the_support(build):
+    program = """
+        parameters { real a; }
+        model { if (a <= 0) reject("a is ", a); target += 5 * log(a) - a; }"""
+    result = ub.estimate(build(program), inline=True, quantiles=[])
+    assert_right(result, grid_moments(lambda a: 5 * np.log(a) - a, a=(0, 50, 5000)))
+
+
+def test_every_shape_keeps_its_indices_from_zero(build):
+    program = """
+        parameters { array[2] matrix[2, 3] m; array[3] vector[2] v; matrix[2, 3] w; ordered[2] o;
+                     vector[0] e; }
+        transformed parameters { real corner = m[2, 1, 3] + 10 * v[3, 1] + 100 * w[1, 2]; }
+        model { target += -square(corner) - dot_self(o); }"""
+    target = Target(build(program))
+    x = np.random.default_rng(0).normal(size=target.dimension)
+    found, params = outputs(target, x), target.params(x)
+    for name in "mvw":
+        np.testing.assert_array_equal(found[name], params[name])
+    assert found["corner"] == pytest.approx(
+        found["m"][1, 0, 2] + 10 * found["v"][2, 0] + 100 * found["w"][0, 1]
+    )
+    assert flat_names(target.layout)[:2] == ["m[0,0,0]", "m[0,0,1]"]
+    slopes = unflatten(target.parameters, target.host.evaluate(x)[1])
+    assert (slopes["m"][1, 0, 2], slopes["w"][0, 1]) == pytest.approx(
+        2 * found["corner"] * np.array([1, 100])
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_worker_rebuilds_the_model_and_serves_a_batch_with_failures_and_padding(build, tmp_path, dtype):
+    program = (
+        "data { real m; } parameters { vector[2] a; } model { if (a[1] > 5) reject(a[1]); a ~ normal(m, 1); }"
+    )
+    sent = pickle.dumps(Target(build(program, {"m": 1})))
+    (tmp_path / "m.stan").unlink()
+    target = pickle.loads(sent)
+    points = np.array([[0, 1], [7, 0], [2, 3], [2, 4], [2, 4], [2, 4]], dtype)
+    with jax.enable_x64(dtype == np.float64):
+        found = jax.jit(jax.vmap(target.gradient, (0, None)))(points, ())
+    np.testing.assert_array_equal(found, np.where(points[:, :1] > 5, np.nan, points - 1))
+    assert "7" in str(target.callbacks.latest)
+
+
+def test_a_step_calls_stan_once_for_each_chain_that_is_no_padding(build, monkeypatch):
+    target, rows, call = Target(build(NORMAL)), [], library.Density.__call__
+    monkeypatch.setattr(library.Density, "__call__", lambda self, x: rows.append(len(x)) or call(self, x))
+    with on_host():
+        points = np.array([[1.0], [2], [3], [3], [3]])
+        value, _ = jax.jit(jax.vmap(target.potential_and_gradient, (0, None)))(points, ())
+        np.testing.assert_allclose(value, points[:, 0] ** 2 / 2)
+    assert rows == [3]
+
+
+def test_a_run_is_sized_by_the_programs_own_cost_and_takes_no_gpu(build, monkeypatch):
+    target, clock, call = Target(build(NORMAL)), [0.0], library.Density.__call__
+
+    def slow(self, points):
+        clock[0] += 0.01
+        return call(self, points)
+
+    monkeypatch.setattr(library.Density, "__call__", slow)
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+    seconds = step_cost(target, Geometry("dense", np.zeros(1), Dense(np.eye(1)))).seconds
+    assert 0.01 / 4 < seconds < 0.01
+    assert resources_for(target, Resources(workers=3), Voice()) == Resources(workers=3, gpus_per_worker=0)
+
+
+def test_starting_values_are_on_the_constrained_scale(build):
+    model = build("parameters { real<lower=2> a; simplex[3] p; real b; } model { b ~ normal(a, 1); }")
+    target = Target(model, {"a": 7, "p": [0.2, 0.3, 0.5]})
+    np.testing.assert_allclose(target.host.derived(target.start)[:4], [7, 0.2, 0.3, 0.5])
+    with pytest.raises(ub.InputError, match="start"):
+        Target(model, {"a": 1})
+
+
+def test_only_the_generated_quantities_that_are_asked_for_are_run(build):
+    program = f"""{NORMAL}
+        generated quantities {{
+          array[2] real pair = {{a, 2 * a}}, other = {{0, 1}};
+          real<lower=0> doomed = -1;  // real hidden = normal_rng(0, 1);
+          int<lower=0> noise = poisson_rng(3);
+          real<lower=-1e9> total = 0;
+          for (n in 1:2) {{ total += pair[n]; }}
+          if (a > 0) total += 1; else {{ total -= 1; }}
+          real mixed;
+          {{ real copy = noise; mixed = copy + a; }}
+        }}"""
+    target = Target(build(program, generated=["total"]))
+    assert outputs(target, np.array([2.0])) == {"a": 2, "total": 7}
+    with pytest.raises(ub.InputError, match=r"m.stan, line 5: mixed needs .* poisson_rng"):
+        build(program, generated=["mixed"])
+    with pytest.raises(ub.InputError, match='Did you mean "total"'):
+        build(program, generated=["totl"])
+
+
+def test_a_transformed_parameter_that_is_left_unset_is_left_out(build):
+    model = build(
+        "parameters { real a; } transformed parameters { vector[2] v; v[1] = a; } model { a ~ cauchy(0, 1); }"
+    )
+    assert ([block.name for block in Target(model).layout], '"v"' in model.notes[0]) == (["a"], True)
+
+
+@pytest.mark.parametrize("name", ["slopes", "mixture", "ordinal", "covariance", "extremes"])
+def test_example_programs_give_what_stanli_itself_does(name):
+    import stanli
+
+    program, data = FOLDER / f"{name}.stan", simulated(name)
+    target, theirs = Target(ub.from_stan(program, data)), stanli.Model(stan_file=program, data=data)
+    found = outputs(target, target.start)
+    point = theirs.unconstrain({block.name: found[block.name] for block in target.parameters})
+    assert target.host.evaluate(target.start)[0] == pytest.approx(-theirs.log_prob_grad(point)[0])
+
+
+def test_an_ode_with_an_include_is_hashed_and_shipped(tmp_path):
+    home, staged = tmp_path / "home", tmp_path / "staged"
+    shutil.copytree(FOLDER, home)
+    staged.mkdir()
+    data = {"N": 2, "ts": [1, 2], "y_init": [30, 4], "y": [[47, 6], [70, 10]]}
+    (home / "data.json").write_text(json.dumps(data))
+    (home / "job.toml").write_text('[model]\nkind = "stan"\nprogram = "lynx_hare.stan"\ndata = "data.json"')
+    stage(load_job(home / "job.toml"), [], staged)
+    assert len(list((staged / "files").iterdir())) == 3
+    spec = load_job(staged / "job.toml").model
+    moved = ub.from_stan(spec.program, spec.data)
+    assert Target(moved).solves
+    assert moved.hashes == ub.from_stan(home / "lynx_hare.stan", data | {"unused": "text", "N": 2.0}).hashes
+    (home / "predation.stanfunctions").write_text(
+        (FOLDER / "predation.stanfunctions").read_text().replace("-", "+")
+    )
+    changed = ub.from_stan(home / "lynx_hare.stan", data | {"ts": [1, 3]}).hashes
+    assert not set(changed.values()) & set(moved.hashes.values())
+
+
+def test_an_interrupt_that_lands_inside_stan_is_an_interrupt(build, tmp_path, monkeypatch):
+    from ububu_dist.geometry import choice
+
+    def interrupted(target, *_):
+        monkeypatch.setattr(library.Density, "__call__", lambda *_: signal.raise_signal(signal.SIGINT))
+        target.host.evaluate(target.start)
+
+    monkeypatch.setattr(choice, "choose_geometry", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ub.estimate(build(NORMAL), tmp_path / "run", inline=True)
+    assert not (tmp_path / "run" / "state.json").read_text().count("KeyboardInterrupt")
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_any_library_with_bridgestans_interface_serves(tmp_path):
+    compiled = tmp_path / "model.so"
+    subprocess.run(
+        ["cc", "-shared", "-fPIC", Path(__file__).with_name("bridge.c"), "-o", compiled, "-lm"], check=True
+    )
+    sent = pickle.dumps(Target(model := ub.from_stan(compiled, {"shape": 4})))
+    compiled.unlink()
+    target = pickle.loads(sent)
+    value, gradient = target.host.evaluate(np.log([2.0]))
+    assert (value, *gradient) == pytest.approx([2 - 4 * np.log(2), 2 - 4])
+    assert outputs(target, np.log([2.0])) == pytest.approx({"rate": 2, "pair:1": 4})
+    assert '"draw"' in model.notes[0]

@@ -1,0 +1,123 @@
+"""Stan programs and data as people write and save them, and the faults in them."""
+
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ububu_dist as ub
+from ububu_dist.models.target import Target
+
+PROGRAM = """\
+data {
+  int<lower=1> N, K;  // größen
+  matrix<upper=(N > 0 ? 99 : 1)>[N, K + 1] X;
+  array[N] int<lower=1, upper=max({K, 2})> g;
+  vector[1] one;
+  array[0] vector[K] none;
+  simplex[2] w;
+  real cap;
+}
+parameters { real a; }
+model { a ~ normal(X[1, 3] + g[2] + one[1], fmin(cap, w[1])); }
+"""
+DATA = {"N": 2, "K": 2, "X": [[1, 2, 3], [4, 5, 6]], "g": [1, 2], "one": [10], "w": [0.5, 0.5], "cap": np.inf}
+
+
+@pytest.fixture
+def program(tmp_path):
+    (tmp_path / "m.stan").write_text(PROGRAM, encoding="utf-8")
+    return tmp_path / "m.stan"
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"X": pd.DataFrame(DATA["X"]), "g": pd.Series([1.0, 2.0]), "N": np.int8(2)},
+        {"N": [2], "one": 10, "none": [], "cap": "Inf", "label": "unused"},
+        {"X": np.asfortranarray(DATA["X"], np.float32), "g": (True, 2)},
+    ],
+)
+def test_data_may_come_from_pandas_numpy_or_r(program, changes):
+    model = ub.from_stan(program, DATA | changes)
+    assert model.hashes == ub.from_stan(program, DATA).hashes
+    assert Target(model).host.evaluate(np.zeros(1))[1] == pytest.approx(-15 / 0.5**2)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_from_windows_give_the_same_model(program, encoding):
+    clean = ub.from_stan(program, DATA).hashes
+    program.write_text(PROGRAM, encoding=encoding, newline="\r\n")
+    program.with_name("d.json").write_text(json.dumps(DATA, indent=1), encoding=encoding, newline="\r\n")
+    assert ub.from_stan(program, program.with_name("d.json")).hashes == clean
+
+
+@pytest.mark.parametrize(
+    ("changes", "message", "line"),
+    [
+        ({"X": np.ones((3, 2))}, r'"X" has shape \(3, 2\), but must have \(2, 3\). Transpose', 3),
+        ({"X": np.ones(6)}, r'"X" has shape \(6,\)', 3),
+        ({"X": [[1, 2, 3], [4]]}, "rows of different lengths", 3),
+        ({"X": [[1, 2, 3], [4, None, 6]]}, r"holds null at \[2, 2\]", 3),
+        ({"g": [0, 1]}, '"g" is not as declared: .* 0', 4),
+        ({"g": [1, 1.5]}, r"1.5 at \[2\], which is not an int", 4),
+        ({"g": ["a", "b"]}, "code categories from 1", 4),
+        ({"w": [0.5, 0.6]}, '"w" is not as declared', 7),
+        ({"N": -1}, '"[NX]"', None),
+        ({"cap": ...}, '"cap" is missing', 8),
+    ],
+)
+def test_data_that_does_not_fit_names_its_declaration(program, changes, message, line):
+    with pytest.raises(ub.InputError, match=f"(?s){message}.*m.stan, line {line or ''}"):
+        ub.from_stan(program, {name: value for name, value in (DATA | changes).items() if value is not ...})
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("N <- 2\n", "line 1, column 1: not valid JSON"),
+        ('{"N": 1, "N": 2}', "twice"),
+        ("[1]", "not a JSON object"),
+    ],
+)
+def test_a_data_file_must_be_one_json_object(program, text, message):
+    program.with_name("d.json").write_text(text)
+    with pytest.raises(ub.InputError, match=message):
+        ub.from_stan(program, program.with_name("d.json"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            '#include "parts/head.stan"\nmodel {\n  a ~ norml(0, 1);\n}',
+            r"m.stan, line 3: semantic error.*norml",
+        ),
+        ("// #include nothing\nfunctions { #include <parts/bad.stan> }", r"bad.stan, line 2: syntax error"),
+        ("\n#include absent.stan", 'm.stan, line 2: there is no file ".*absent.stan"'),
+        ("#include m.stan", "include itself"),
+        ("parameters {\n  int k;\n}", "line 2.*Sum a discrete parameter out"),
+        ("parameters { real y[2]; }", r"array\[2\] real y"),
+        ("parameters { complex z; }", "bridgestan.compile_model"),
+        ("model { }", "no parameters"),
+        ('transformed data { reject("no good"); }', "no good"),
+        ('parameters { real a; } model { reject("never ", a); }', "never"),
+    ],
+)
+def test_a_fault_in_the_program_names_its_place(program, text, message):
+    (parts := program.with_name("parts")).mkdir()
+    (parts / "head.stan").write_text("parameters {\n#include inner.stan\n}\n")
+    (parts / "inner.stan").write_text("real a;\n\n")
+    (parts / "bad.stan").write_text("real f(real x) {\n  return x }\n")
+    program.write_text(text)
+    with pytest.raises(ub.InputError, match=f"(?s){message}"):
+        Target(ub.from_stan(program))
+
+
+def test_a_missing_extra_names_its_install_command(program, monkeypatch):
+    for module, extra, call in (("stanli", "stan", ub.from_stan), ("pymc", "pymc", ub.from_pymc)):
+        monkeypatch.setitem(sys.modules, module, None)
+        with pytest.raises(ub.InputError, match=rf'pip install "ububu-dist\[{extra}\]"'):
+            call(program)
