@@ -13,10 +13,13 @@ from scipy import stats
 import ububu_dist as ub
 from benchmarks.programs.inputs import FOLDER, simulated
 from tests.quadrature import assert_right, grid_moments
+from tests.synthetic import make_run
+from ububu_dist.catalog import build_model
 from ububu_dist.frontends.stan import library
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.job.file import load_job
-from ububu_dist.job.options import Resources
+from ububu_dist.job.identity import identify
+from ububu_dist.job.options import Job, Resources
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import flat_names, unflatten
@@ -24,6 +27,7 @@ from ububu_dist.planning import resources_for
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.bundle import stage
 from ububu_dist.sampling.cost import step_cost
+from ububu_dist.store.rerun import require_same
 from ububu_dist.whitening.basic import Dense
 
 NORMAL = "parameters { real a; } model { a ~ normal(0, 1); }"
@@ -145,6 +149,9 @@ def test_starting_values_are_on_the_constrained_scale(build):
     np.testing.assert_allclose(target.host.derived(target.start)[:4], [7, 0.2, 0.3, 0.5])
     with pytest.raises(ub.InputError, match="start"):
         Target(model, {"a": 1})
+    tied = build("parameters { real<lower=0> a; real<lower=0, upper=a> b; unit_vector[2] u; }")
+    target = Target(tied, {"b": 5})
+    assert outputs(target, target.start)["b"] == pytest.approx(5)
 
 
 def test_only_the_generated_quantities_that_are_asked_for_are_run(build):
@@ -163,15 +170,18 @@ def test_only_the_generated_quantities_that_are_asked_for_are_run(build):
     assert outputs(target, np.array([2.0])) == {"a": 2, "total": 7}
     with pytest.raises(ub.InputError, match=r"m.stan, line 5: mixed needs .* poisson_rng"):
         build(program, generated=["mixed"])
+    unpacking = NORMAL + "generated quantities { real u = 0, v = 0; (u, v) = (a, normal_rng(a, 1)); }"
+    with pytest.raises(ub.InputError, match="normal_rng"):
+        build(unpacking, generated=["u"])
     with pytest.raises(ub.InputError, match='Did you mean "total"'):
         build(program, generated=["totl"])
 
 
 def test_a_transformed_parameter_that_is_left_unset_is_left_out(build):
     model = build(
-        "parameters { real a; } transformed parameters { vector[2] v; v[1] = a; } model { a ~ cauchy(0, 1); }"
+        "parameters { real a; } transformed parameters { vector[2] v; v[1] = a; real far = log(a - 50); }"
     )
-    assert ([block.name for block in Target(model).layout], '"v"' in model.notes[0]) == (["a"], True)
+    assert ([block.name for block in Target(model).layout], '"v"' in model.notes[0]) == (["a", "far"], True)
 
 
 @pytest.mark.parametrize("name", ["slopes", "mixture", "ordinal", "covariance", "extremes"])
@@ -203,6 +213,20 @@ def test_an_ode_with_an_include_is_hashed_and_shipped(tmp_path):
     )
     changed = ub.from_stan(home / "lynx_hare.stan", data | {"ts": [1, 3]}).hashes
     assert not set(changed.values()) & set(moved.hashes.values())
+
+
+def test_a_job_and_a_python_call_tell_changed_data_apart(tmp_path):
+    job = load_job(FOLDER.parents[1] / "jobs" / "trial.toml")
+    run = make_run(tmp_path)
+    run.update(job=job, identity=identify(job, dict(build_model(job.model).hashes), {}))
+
+    def go_on(cured):
+        model = ub.from_stan(job.model.program, {"patients": [120, 115], "cured": cured})
+        require_same(run, Job(), identify(Job(), dict(model.hashes), {}))
+
+    go_on([48, 64])
+    with pytest.raises(ub.InputError, match="data has changed"):
+        go_on([48, 65])
 
 
 def test_an_interrupt_that_lands_inside_stan_is_an_interrupt(build, tmp_path, monkeypatch):

@@ -64,6 +64,7 @@ def test_files_from_windows_give_the_same_model(program, encoding):
         ({"g": [0, 1]}, '"g" is not as declared: .* 0', 4),
         ({"g": [1, 1.5]}, r"1.5 at \[2\], which is not an int", 4),
         ({"g": ["a", "b"]}, "code categories from 1", 4),
+        ({"one": np.ones(1, "timedelta64[ns]")}, "dates or durations", 5),
         ({"w": [0.5, 0.6]}, '"w" is not as declared', 7),
         ({"N": -1}, '"[NX]"', None),
         ({"cap": ...}, '"cap" is missing', 8),

@@ -193,3 +193,11 @@ def test_an_automatic_gradient_that_is_not_the_densitys_gives_a_warning():
 def test_a_nan_in_the_data_is_located():
     with pytest.raises(NumericalError, match=r"shape \(3,\) in the data is NaN at \[1\]"):
         Target(ub.Model(lambda x, y: -jnp.sum((x - y) ** 2), 0.0, np.array([1, np.nan, 2])))
+
+
+def test_a_change_is_noticed_where_the_support_is_far_from_init():
+    def fingerprint(edge):
+        return Target(ub.Model(lambda x: jnp.log(x - edge) - x, 0.0), {"x": 60.0}).fingerprint()
+
+    assert changed_model(fingerprint(50), fingerprint(50)) is None
+    assert "density" in changed_model(fingerprint(50), fingerprint(52))

@@ -12,6 +12,7 @@ _DIFFERENCES = {
     "data": "the model's data has changed",
     "layout": "the model's parameters or outputs have other names or shapes",
     "density": "the model's log density has changed",
+    "density near the start": "the model's log density has changed",
     "observables": "the model's observables have changed",
 }
 
@@ -41,14 +42,16 @@ def changed_keys(stored: Identity, current: Identity) -> dict[str, str]:
     }
 
 
-def changed_files(stored: Identity, current: Identity) -> list[str]:
-    roles = stored.hashes | current.hashes
+def changed_files(stored: Identity, current: Identity, common_only: bool) -> list[str]:
+    roles = sorted((set.intersection if common_only else set.union)(set(stored.hashes), current.hashes))
     return [f"{role} has changed" for role in roles if stored.hashes.get(role) != current.hashes.get(role)]
 
 
 def changed_model(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
     """How the models with these fingerprints differ, if they do."""
     for key, message in _DIFFERENCES.items():
+        if key not in stored or key not in current:
+            continue
         if isinstance(current[key], str):
             same = stored[key] == current[key]
         else:

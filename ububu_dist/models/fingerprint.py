@@ -30,9 +30,13 @@ def fingerprint(host: HostTarget) -> dict[str, Any]:
         target.origin + scale * probe_offsets(target.dimension, n) for n, scale in enumerate(_PROBE_SCALES)
     ]
     weights = 2 + probe_offsets(target.derived_outputs, len(points))
-    return {
+    found: dict[str, Any] = {
         "data": digest.hexdigest(),
         "layout": hashlib.sha256(json.dumps([target.parameters, target.layout]).encode()).hexdigest(),
         "density": [repr(host.evaluate(point)[0]) for point in points],
         "observables": [repr(float(weights @ host.derived(x))) for x in points if weights.size],
     }
+    if not np.isfinite(np.array(found["density"], float)).any():
+        inside = (target.start + point - target.origin for point in points)
+        found["density near the start"] = [repr(host.evaluate(point)[0]) for point in inside]
+    return found

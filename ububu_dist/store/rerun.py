@@ -15,10 +15,10 @@ def require_same(directory: RunDirectory, job: Job, identity: Identity) -> None:
     keys = changed_keys(stored, identity)
     if job.estimator.replicates in directory.setup.replicates or added_replicates(directory, job):
         keys = {key: line for key, line in keys.items() if key.removeprefix("estimator.") not in RUN_SIZES}
-    differences = [*keys.values(), *changed_files(stored, identity)]
-    if (job.model is None) != (directory.manifest.job.model is None):
-        # One route has a job file and the other a Python object, so only the built models compare.
-        differences = [line for key, line in keys.items() if not key.startswith("model.")]
+    # If one route has a job file and the other a Python object, only what they share compares.
+    mixed = (job.model is None) != (directory.manifest.job.model is None)
+    keys = {key: line for key, line in keys.items() if not (mixed and key.startswith("model."))}
+    differences = [*keys.values(), *changed_files(stored, identity, common_only=mixed)]
     explained = any(not line.startswith(("estimator.", "seed ")) for line in differences)
     if not explained and (difference := changed_model(stored.fingerprint, identity.fingerprint)):
         differences.insert(0, difference)

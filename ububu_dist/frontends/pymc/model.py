@@ -88,6 +88,8 @@ def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, dict[str, Any]
         raise InputError(f'var_names has "{name}", which is no variable of the model. {suggest(name, known)}')
     graphs = dict(zip(names, model.replace_rvs_by_values([known[name] for name in names]), strict=True))
     random = [name for name, graph in graphs.items() if is_random(graph)]
+    if random == names:
+        raise InputError(f"All of var_names, {listed(names)}, draw random numbers. Name others to estimate.")
     notes = [BARE_NOTE] if usual is None and is_from_bambi(model) else []
     notes += [f"Left out {listed(random)}: a quantity that draws random numbers cannot be estimated."] * bool(
         random

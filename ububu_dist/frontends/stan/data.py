@@ -68,6 +68,8 @@ class Data(NamedTuple):
             array = np.asarray(value)
         except ValueError:
             raise self.misfit(declaration, "has rows of different lengths", "Pad them.") from None
+        if array.dtype.kind in "mM":
+            raise self.misfit(declaration, "holds dates or durations", "Give numbers, such as days.")
         if array.dtype.kind not in "biuf":
             for index, cell in np.ndenumerate(np.asarray(value, object)):
                 if not isinstance(cell, int | float | np.number) and not _NOT_FINITE.fullmatch(str(cell)):

@@ -60,6 +60,9 @@ def _needed_for(source: Source, name: str, variables: set[str]) -> list[slice]:
 
 def _set_by(code: str) -> set[str]:
     names = {name for name, _, _ in declared(code)}
+    for opening in re.finditer(r"\(", code):
+        if _ASSIGNS.match(code, end := closing(code, opening.start())):  # as in (a, b) = pair
+            names.update(_WORD.findall(code, opening.start(), end))
     for word in _WORD.finditer(code):
         at = word.end()
         while part := re.match(r"\s*\[|\.\d+", code[at:]):

@@ -1,7 +1,6 @@
 """Stan programs as `Model`s."""
 
 import os
-from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib.util import find_spec
@@ -16,16 +15,14 @@ from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.frontends.stan.building import build_compiled, build_source
 from ububu_dist.frontends.stan.data import Data, digest
-from ububu_dist.frontends.stan.library import Constrained, Density, Generated, Library, plainly
+from ububu_dist.frontends.stan.library import Constrained, Density, Generated
 from ububu_dist.frontends.stan.source import is_compiled
-from ububu_dist.frontends.stan.variables import Places, places_by_name, unconstrained_places
-from ububu_dist.models.fingerprint import probe_offsets
+from ububu_dist.frontends.stan.starts import probe_points, start_from
+from ububu_dist.frontends.stan.variables import Places, pick, places_by_name, unconstrained_places
 from ububu_dist.models.model import Model
 from ububu_dist.models.native import Routine, call_native
-from ububu_dist.models.starts import JITTER, fitted
 
 _BOUNDING = "declare it with that bound, as in real<lower=max(y)>, in place of any reject"
-_PROBES = 8  # points at which an output must be a number at least once
 
 
 def from_stan(
@@ -45,7 +42,7 @@ def from_stan(
     density = Density(library, 1 + stan.param_unc_num(), program.solves)
     outputs = (Generated if generated else Constrained)(library, len(names), program.solves)
     reported = places_by_name(names)
-    unset = _never_finite(density, outputs, reported)
+    unset = [name for name in _never_finite(outputs, stan.param_unc_num(), reported) if name not in generated]
     for name in (*program.left_out, *unset):
         reported.pop(name, None)
     order, log_density = (
@@ -59,9 +56,9 @@ def from_stan(
 
     return Model(
         logdensity=lambda params: log_density(flat(params)),
-        init=_pick(np.zeros(len(order)), free),
-        observables=lambda params: _pick(call_native(outputs, flat(params)), reported),
-        start_from=partial(_start_from, library, free),
+        init=pick(np.zeros(len(order)), free),
+        observables=lambda params: pick(call_native(outputs, flat(params)), reported),
+        start_from=partial(start_from, library, free),
         notes=list(_notes(path, program.left_out, unset)),
         hashes={"program": program.source_hash, "data": digest(library.recipe.data)},
         bounding=_BOUNDING,
@@ -104,38 +101,11 @@ def _with_gradient(density: Routine) -> Callable[[Array], Array]:
     return log_density
 
 
-def _pick(vector: Any, places: Places) -> OrderedDict[str, Any]:
-    def entries(at: np.ndarray) -> Any:
-        run = vector[at.flat[0] : at.flat[0] + at.size]  # a slice is far cheaper than a gather
-        if np.array_equal(at.ravel("F"), at.flat[0] + np.arange(at.size)):
-            return run.reshape(at.shape, order="F")
-        return vector[at]
-
-    return OrderedDict((name, entries(at)) for name, at in places.items())
-
-
-def _never_finite(density: Density, outputs: Routine, places: Places) -> list[str]:
+def _never_finite(outputs: Routine, dimension: int, places: Places) -> list[str]:
     """A program may fill only part of a transformed parameter, such as one triangle of a matrix."""
-    points = np.array([probe_offsets(density.size - 1, number) for number in range(_PROBES)])
-    values = outputs(points)[0]
-    if not (values := values[np.isfinite(values).any(axis=1)]).size:
-        return []
-    never = ~np.isfinite(values).any(axis=0)
-    return [name for name, at in places.items() if never[at].any()]
-
-
-def _start_from(library: Library, free: Places, given: Mapping[str, Any], key: Array) -> Mapping[str, Any]:
-    """The parameters that are not `given` are uniform about zero, as in Stan."""
-    stan = library.model
-    drawn = _pick(jax.random.uniform(key, (stan.param_unc_num(),), minval=-JITTER, maxval=JITTER), free)
-    if not given:
-        return drawn
-    places = places_by_name(stan.param_names())
-    try:
-        values = stan.param_constrain(np.zeros(stan.param_unc_num()))
-        for name, value in given.items():
-            values[places[name]] = fitted(name, value, places[name].shape)
-        held = _pick(stan.param_unconstrain(values), free)
-    except RuntimeError as error:
-        raise InputError(f"start does not fit the declarations: {plainly(error)} Move it inside.") from None
-    return OrderedDict((name, (held if name in given else drawn)[name]) for name in free)
+    never = np.ones(outputs.size, bool)
+    for point in probe_points(dimension):
+        never &= ~np.isfinite(outputs(point[None])[0][0])
+        if not never.any():
+            break
+    return [] if never.all() else [name for name, at in places.items() if never[at].any()]
