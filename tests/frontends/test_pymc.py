@@ -2,16 +2,20 @@ import os
 import pickle
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import integrate, special, stats
 
 import ububu_dist as ub
 from tests.quadrature import assert_right
+from ububu_dist.frontends.pymc import operations
 from ububu_dist.job.identity import changed_model
+from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import flat_names, unflatten
 
@@ -118,6 +122,39 @@ def test_a_truncated_normal_has_its_gradient_far_from_its_bound_too(pm, mean):
     slope = 1 - mean - np.exp(stats.norm.logpdf(mean) - stats.norm.logcdf(mean))
     assert target.start == [mean]
     assert -target.host.evaluate(target.start)[1] == pytest.approx(slope, abs=1e-3)
+
+
+def test_added_special_functions_agree_with_scipy():
+    orders, xs = np.meshgrid([-1, 0, 1, 2.5, 7, 40, 300], [1e-3, 0.5, 9, 130, 2e3, 1e5])
+    a, b, x = np.array([[0.2, 3, 40, 900, 2], [1, 0.5, 7, 1000, 5], [0.3, 0.999, 0.2, 0.47, 1]])
+    with on_host():
+        np.testing.assert_allclose(
+            operations.ive(orders, xs), special.ive(orders, xs), rtol=1e-8, atol=1e-290
+        )
+        slopes = jax.jit(jax.vmap(jax.grad(operations.betainc, (0, 1, 2))))(a, b, x)
+
+    def covariance(logarithm, centre, law, t):
+        return (logarithm(t) - centre) * np.exp(law.logpdf(t))
+
+    for slope, logarithm, own in ((slopes[0], np.log, a), (slopes[1], lambda t: np.log1p(-t), b)):
+        for at in range(len(a)):
+            # The derivative in a shape is the covariance of the event with that shape's statistic.
+            centre = special.digamma(own[at]) - special.digamma(a[at] + b[at])
+            law, ends = stats.beta(a[at], b[at]), (0, x[at])
+            exact = integrate.tanhsinh(partial(covariance, logarithm, centre, law), *ends, rtol=1e-10)
+            assert slope[at] == pytest.approx(exact.integral, rel=1e-4, abs=1e-9 * (x[at] == 1))
+    np.testing.assert_allclose(slopes[2], stats.beta.pdf(x, a, b), rtol=1e-7)
+
+
+def test_a_hurdle_and_an_interpolated_prior_have_pymcs_density(pm):
+    with pm.Model() as model:
+        mean = pm.Interpolated("mean", np.array([1.0, 2, 5]), np.array([0.1, 1, 0.3]))
+        pm.HurdleNegativeBinomial("y", 0.5, mean, pm.Exponential("alpha", 1), observed=[0, 3, 1])
+    target, x = Target(ub.from_pymc(model)), np.array([0.3, 0.7])
+    theirs = model.compile_logp(mode="FAST_COMPILE")(
+        dict(zip((v.name for v in model.value_vars), x, strict=True))
+    )
+    assert -target.host.evaluate(x)[0] == pytest.approx(theirs)
 
 
 def test_a_parameter_check_bounds_the_support_as_in_pymcs_own_sampler(pm):

@@ -17,9 +17,10 @@ from tests.synthetic import make_run
 from ububu_dist.catalog import build_model
 from ububu_dist.frontends.stan import library
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.geometry.search import find_geometry
 from ububu_dist.job.file import load_job
 from ububu_dist.job.identity import identify
-from ububu_dist.job.options import Job, Resources
+from ububu_dist.job.options import Estimator, Job, Resources
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import flat_names, unflatten
@@ -152,6 +153,36 @@ def test_starting_values_are_on_the_constrained_scale(build):
     tied = build("parameters { real<lower=0> a; real<lower=0, upper=a> b; unit_vector[2] u; }")
     target = Target(tied, {"b": 5})
     assert outputs(target, target.start)["b"] == pytest.approx(5)
+
+
+def test_a_unit_vector_has_a_mode_and_the_same_law_of_its_direction_at_any_length(build):
+    target = Target(
+        build("parameters { array[2] unit_vector[3] u; } model { target += 100 * (u[1, 1] + u[2, 3]); }")
+    )
+    centre = find_geometry(target, Estimator()).centre
+    np.testing.assert_allclose(outputs(target, centre)["u"], [[1, 0, 0], [0, 0, 1]], atol=1e-3)
+    for length in (0.5, 3):
+        near, far = (target.host.evaluate(length * np.eye(3)[rows].ravel())[0] for rows in ([0, 2], [1, 2]))
+        assert far - near == pytest.approx(100)
+
+
+def test_fixed_normal_priors_are_read_in_each_way_that_people_write_them(build):
+    program = """
+        parameters {
+          matrix[2, 2] a; array[2] vector[2] b; vector[2] c, d, centred, mixed; real e; real<lower=0> bounded;
+        }
+        transformed parameters { real lprior = normal_lpdf(e | -1.5, 2e1); }
+        model {
+          to_vector(a) ~ std_normal();
+          target += std_normal_lpdf(b[1]) + std_normal_lupdf(b[2]) + lprior;
+          for (n in 1:2) c[n] ~ normal(0, 1);
+          target += normal_lpdf(to_vector(d) | 3, .5);
+          centred ~ normal(0, bounded);  // centred ~ normal(0, 1);
+          mixed[1] ~ normal(0, 1);
+          mixed[2] ~ normal(mixed[1], bounded);
+          bounded ~ normal(0, 1);
+        }"""
+    assert build(program).priors(None) == dict.fromkeys("abc", (0, 1)) | {"d": (3, 0.5), "e": (-1.5, 20)}
 
 
 def test_only_the_generated_quantities_that_are_asked_for_are_run(build):

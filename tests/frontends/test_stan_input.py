@@ -93,7 +93,7 @@ def test_a_data_file_must_be_one_json_object(program, text, message):
     ("text", "message"),
     [
         (
-            '#include "parts/head.stan"\nmodel {\n  a ~ norml(0, 1);\n}',
+            "#include /parts/head.stan\nmodel {\n  a ~ norml(0, 1);\n}",
             r"m.stan, line 3: semantic error.*norml",
         ),
         ("// #include nothing\nfunctions { #include <parts/bad.stan> }", r"bad.stan, line 2: syntax error"),

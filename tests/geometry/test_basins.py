@@ -37,6 +37,12 @@ def test_mass_decides_and_not_height():
     assert basin.error == pytest.approx(15**2 * np.exp(-20), rel=0.01)
 
 
+@pytest.mark.parametrize(("reported", "codes"), [(jnp.sin, []), (lambda x: x, ["not-mixing"])])
+def test_a_repeat_of_the_mode_matters_only_if_the_outputs_differ_there(reported, codes):
+    model = ub.Model(lambda x: 50 * jnp.cos(x - 1), 0.0, observables=lambda x: {"f": reported(x)})
+    assert [notice.code for notice in find_basin(Target(model), Estimator()).notices] == codes
+
+
 def test_a_mode_with_a_thousandth_of_the_mass_far_away_is_reported():
     (notice,) = find_basin(two_modes(np.log(1e-3)), Estimator()).notices
     assert notice.code == "not-mixing"

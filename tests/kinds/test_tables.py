@@ -60,6 +60,13 @@ def test_default_priors_leave_least_squares_alone_in_any_units(job, unit):
     assert np.abs(slopes[:2] * [fit.stderr, fit.intercept_stderr]).max() < 1e-3
 
 
+def test_a_prior_in_the_wrong_units_draws_a_note(job):
+    x, noise = np.random.default_rng(0).normal(size=(2, 50))
+    for unit, noted in ((1, False), (1e4, True)):
+        path = job({"x": x, "y": unit * (2 * x + noise)}, kind="linear", prior_variance=1)
+        assert any('holds "x" far' in note for note in build_model(load_job(path).model).notes) == noted
+
+
 def test_a_log_link_with_an_exposure_and_an_offset_matches_quadrature_and_is_named(job, tmp_path):
     random = np.random.default_rng(0)
     x, known, years = *random.normal(size=(2, 30)), random.uniform(1, 9, 30)

@@ -25,6 +25,8 @@ _BETWEEN = np.linspace(0, 1, 18)[1:-1]
 _BUMP = 0.05  # nats. With no more than this between them, two points share a basin.
 _BARRIER = 6.0  # nats. The pilot judges whether chains cross a lower one.
 _NEGLIGIBLE = 1e-4  # another mode's share of any variance
+_NEVER_CROSSED = 20.0  # nats. Chains that hop between copies of a mode would spoil the control variates.
+_COPY_POINTS, _COPY_GAP = 16, 0.01  # the gap is in sds, and allows for where each search stopped
 _FARTHEST = 100.0  # in sds; beyond that, distance adds nothing to a mode's importance
 
 
@@ -84,7 +86,9 @@ def find_basin(target: Target, estimator: Estimator) -> Basin:
     rivals = [
         mode
         for mode in modes
-        if not best.dwarfs(mode) and _barrier(target, centre, mode.geometry.centre) > _BARRIER
+        if not best.dwarfs(mode)
+        and not _is_a_copy(target, best, mode.geometry.centre)
+        and _barrier(target, centre, mode.geometry.centre) > _BARRIER
     ]
     notices = tuple(_second_mode(target, best, rival) for rival in rivals[:1])
     error = sum(best.influence(mode) for mode in modes if best.dwarfs(mode))
@@ -93,7 +97,7 @@ def find_basin(target: Target, estimator: Estimator) -> Basin:
 
 @np.errstate(all="ignore")
 def in_backwaters(target: Target, centre: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Which points lead down to a mode that holds too little to matter, beside the one about `centre`."""
+    """Which points lead down to a copy of the mode about `centre`, or to one too slight to matter."""
     home = _weighed(target, [centre])
     verdicts = [(mode.geometry.centre, False) for mode in home]
     found = np.zeros(len(points), bool)
@@ -101,6 +105,8 @@ def in_backwaters(target: Target, centre: np.ndarray, points: np.ndarray) -> np.
         with suppress(NumericalError):
             end = descend(target, point)
             known = [verdict for x, verdict in verdicts if _barrier(target, x, end) < _BUMP]
+            if not known and _is_a_copy(target, home[0], end):
+                known = [True]
             if not known and len(verdicts) <= _MOST_WEIGHED:
                 known = [any(map(home[0].dwarfs, _weighed(target, [end])))]
                 verdicts.append((end, known[0]))
@@ -124,6 +130,20 @@ def _other_ends(target: Target, known: list[np.ndarray]) -> list[np.ndarray]:
         if host.gradient_evaluations > limit:
             break
     return sorted(ends[len(known) :], key=lambda x: potential(target, x)[0])[:_MOST_WEIGHED]
+
+
+def _is_a_copy(target: Target, mode: Mode, other: np.ndarray) -> bool:
+    """Whether the posterior merely repeats there, outputs and all, as it does along an angle."""
+    host, centre = target.host, mode.geometry.centre
+    if target.reports_parameters or _barrier(target, centre, other) < _NEVER_CROSSED:
+        return False
+    z = np.random.default_rng(0).standard_normal((_COPY_POINTS, target.dimension))
+    points = centre + OnHost(mode.geometry.whitening).apply(z)
+    here, there = (
+        np.array([np.append(host.derived(x), host.evaluate(x)[0]) for x in points + shift])
+        for shift in (0, other - centre)
+    )
+    return bool(np.all(np.abs(here - there) <= _COPY_GAP * here.std(axis=0) + 1e-12 * np.abs(here)))
 
 
 def _is_below(target: Target, x: np.ndarray, other: np.ndarray) -> bool:

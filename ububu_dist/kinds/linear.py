@@ -1,23 +1,27 @@
 """Gaussian regression, with Gaussian priors on the coefficients and an exponential one on sigma."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError
 from ububu_dist.kinds.design import Design
 from ububu_dist.models.model import Model
 
 _WIDTH = 10.0  # a default prior's sd, over that of a coefficient which alone would explain the whole response
 _MOST_SUMMARISED = 512  # columns. The summary is compiled in, so it must stay small.
+_CONFLICT = 5.0  # a least-squares coefficient this many sds from the prior's expectation draws a note
 _EXACT = 1e-12  # residuals this small beside the response are rounding
 _SCALED = (
     "The coefficients have weak priors, scaled to the data. Set prior_variance to give them one of your own."
 )
 
 Params = dict[str, Array]
+Summary = tuple[np.ndarray, np.ndarray]
 
 
 def linear_model(design: Design, prior_variance: float | None, sigma_scale: float | None) -> Model:
@@ -47,8 +51,24 @@ def linear_model(design: Design, prior_variance: float | None, sigma_scale: floa
         log_prior=log_prior,
         log_likelihood=log_likelihood,
         labels={"beta": (design.columns,)},
-        notes=(*design.notes, *[_SCALED] * (prior_variance is None)),
+        notes=(*design.notes, *_prior_notes(design, summary, prior_variance)),
     )
+
+
+def _prior_notes(design: Design, summary: Summary | None, prior_variance: float | None) -> Iterator[str]:
+    """A prior in the wrong units gives back little but itself."""
+    if prior_variance is None:
+        yield _SCALED
+    elif summary is not None:
+        inverse, (count, columns) = np.linalg.pinv(summary[0]), design.matrix.shape
+        fitted = inverse @ summary[1]
+        noise = np.sum((summary[1] - summary[0] @ fitted) ** 2) / (count - columns)
+        far = np.abs(fitted) > _CONFLICT * np.sqrt(prior_variance + noise * np.sum(inverse**2, axis=1))
+        if far.any():
+            yield (
+                f"prior_variance = {prior_variance:g} holds {listed(np.array(design.columns)[far].tolist())} "
+                "far nearer to 0 than the data put them. Remove it for weak priors in the data's own units."
+            )
 
 
 def _weak_variances(matrix: np.ndarray, response: np.ndarray) -> np.ndarray:
@@ -59,7 +79,7 @@ def _weak_variances(matrix: np.ndarray, response: np.ndarray) -> np.ndarray:
     return _WIDTH**2 * variances
 
 
-def _summary(matrix: np.ndarray, response: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _summary(matrix: np.ndarray, response: np.ndarray) -> Summary:
     """A few rows with the same residual sum of squares as all of them, whatever the coefficients."""
     triangle = np.asarray(np.linalg.qr(np.column_stack([matrix, response]), mode="r"))
     if abs(triangle[-1, -1]) <= _EXACT * np.linalg.norm(response):

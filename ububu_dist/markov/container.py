@@ -15,6 +15,7 @@ from ububu_dist.multilevel.layout import Block, Layout, unflatten
 
 if TYPE_CHECKING:
     from ububu_dist.markov.draws import Drawn
+    from ububu_dist.models.model import Model
     from ububu_dist.models.target import Target
 
 ORDINARY = "Ordinary MCMC draws, by Metropolised randomised HMC. Averages over them are not unbiased."
@@ -53,7 +54,7 @@ def to_container(target: "Target", drawn: "Drawn", for_file: bool = False) -> An
     variables = {}
     for block, values in zip(target.layout, unflatten(target.layout, drawn.values).values(), strict=True):
         name = block.name.replace("/", ".") if is_tree or for_file else block.name
-        coords |= (axes := _axes(target, block, name))
+        coords |= (axes := _axes(target.model, block, name, for_file))
         variables[name] = (*_AXES, *axes), values.astype(bool) if events[block.name].any() else values
     groups: dict[str, Any] = {
         "posterior": xarray.Dataset(variables, coords, attrs),
@@ -62,18 +63,17 @@ def to_container(target: "Target", drawn: "Drawn", for_file: bool = False) -> An
     return xarray.DataTree.from_dict(groups) if is_tree else arviz.InferenceData(**groups)
 
 
-def _axes(target: "Target", block: Block, name: str) -> dict[str, Any]:
-    """Each axis's name and labels. Those that the model leaves out are ArviZ's usual ones."""
-    given = iter(target.model.axes.get(block.name, ()))
-    axes: dict[Any, Any] = {}
-    for number, labels in enumerate(target.model.labels.get(block.name) or map(range, block.shape)):
-        axis = next(given, None)
-        usable = axis is not None and axis not in (*axes, *_AXES) and "/" not in axis
-        index = pandas.Index(list(labels), tupleize_cols=False)
-        plain = index.dtype.kind in "iufM"  # a file takes no other objects
-        axes[axis if usable else f"{name}_dim_{number}"] = (
-            index.to_numpy() if plain else list(map(str, labels))
-        )
+def _axes(model: "Model", block: Block, name: str, for_file: bool) -> dict[str, Any]:
+    """Each axis's name and coordinates. Those that the model leaves out are ArviZ's usual ones."""
+    given = iter(model.dims.get(block.name, ()))
+    axes: dict[str, Any] = {}
+    for number, length in enumerate(block.shape):
+        axis, labels = next(given, None), list(block.labels[number]) if block.labels else np.arange(length)
+        if axis is None or axis in (*axes, *_AXES) or "/" in axis:
+            axis = f"{name}_dim_{number}"
+        index = pandas.Index(list(model.coords.get(axis, ())), tupleize_cols=False)
+        storable = index.dtype.kind in "iufM" or not for_file
+        axes[axis] = index.to_numpy() if len(index) == length and storable else labels
     return axes
 
 

@@ -34,7 +34,8 @@ class Model:
         keep_parameters: Report the parameters as well as the observables.
         observable_data: Passed to `observables` in place of `data`, such as test rows.
         labels: For an output name, the labels along each of its axes.
-        axes: For an output name, the names of its axes in ArviZ's container.
+        dims: For an output name, the names of its axes in ArviZ's container.
+        coords: For such an axis, its coordinates there, in place of its labels.
         notes: What the user should hear about how the model was read.
         hashes: Of any source or data that the functions hold, by role. A run resumes only if they match.
         hash_data: False if `data` was computed, and so may differ in its last digits between machines. The
@@ -58,8 +59,9 @@ class Model:
     well_behaved: bool = False
     keep_parameters: bool = False
     observable_data: Any = None
-    labels: Mapping[str, Sequence[Sequence[Any]]] = field(default_factory=dict)
-    axes: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
+    labels: Mapping[str, Sequence[Sequence[str]]] = field(default_factory=dict)
+    dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
+    coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     notes: Sequence[str] = ()
     hashes: Mapping[str, str] = field(default_factory=dict)
     hash_data: bool = True

@@ -87,10 +87,10 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def _rewritten(value: Any, rule: Rule, within: tuple[str, ...]) -> Any:
     """`value` is a program, or a parameter of one of its equations."""
+    if isinstance(value, Jaxpr):  # first, since from JAX 0.12 a closed one is the same class
+        return value.replace(eqns=[_rewritten_equation(each, rule, within) for each in value.eqns])
     if isinstance(value, ClosedJaxpr):
         return value.replace(jaxpr=_rewritten(value.jaxpr, rule, within))
-    if isinstance(value, Jaxpr):
-        return value.replace(eqns=[_rewritten_equation(each, rule, within) for each in value.eqns])
     if type(value) is tuple:
         return tuple(_rewritten(each, rule, within) for each in value)
     return value

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy import special
+
+from ububu_dist.frontends.pymc.operations import register_operations
 
 _LEFT_TO_XLA = ("fusion", "inplace", "BlasOpt", "cxx_only")
 _SMALL = 64  # elements. A constant up to this size is compiled in, and may be a shape or a set of axes.
@@ -30,16 +31,7 @@ def load_back_end() -> None:
         jax.config.update("jax_enable_x64", wide)
         os.environ.pop("XLA_FLAGS", None)
         os.environ.update({} if flags is None else {"XLA_FLAGS": flags})
-    _add_special_functions()
-
-
-def _add_special_functions() -> None:
-    """PyTensor takes these from TensorFlow Probability. A truncated or censored normal needs the first."""
-    from pytensor.link.jax.dispatch import jax_funcify
-    from pytensor.scalar.math import Erfcinv, Erfcx
-
-    jax_funcify.register(Erfcx, lambda op, **_: special.erfcx)
-    jax_funcify.register(Erfcinv, lambda op, **_: lambda x: -special.ndtri(x / 2) / 2**0.5)
+    register_operations()
 
 
 class Graph:
@@ -103,7 +95,7 @@ class Graph:
 
     def __call__(self, values: Sequence[Array], arrays: Sequence[Array] = ()) -> list[Array]:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Explicitly requested dtype|Skipping .* Op")
+            warnings.filterwarnings("ignore", "Explicitly requested dtype|Skipping .* Op|Split node does not")
             return [jnp.asarray(each) for each in self._function()(*values, *arrays)]
 
     def _function(self) -> Callable[..., Any]:

@@ -21,6 +21,7 @@ from ububu_dist.models.model import Function, Model
 from ububu_dist.models.placement import on_host
 
 _BOUNDING = "for example, use pm.Truncated(name, prior, lower=y.max())"
+_MIDNIGHT = " 00:00:00"  # which pandas adds to a date
 
 Params = Mapping[str, Any]
 
@@ -57,7 +58,8 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         except Exception as error:
             raise unconvertible(model, reported, init, error) from None
         priors = _priors(model, init, arrays)
-    axes = {name: model.named_vars_to_dims[name] for name in names if name in model.named_vars_to_dims}
+    coords = _coords(model)
+    dims = {name: model.named_vars_to_dims[name] for name in names if name in model.named_vars_to_dims}
     return Model(
         logdensity,
         init,
@@ -66,8 +68,9 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         gradient=gradient,
         priors=priors,
         start_from=Starts(model),
-        labels={name: _labels(model, dims, shapes[name].shape) for name, dims in axes.items()},
-        axes=axes,
+        labels={name: _labels(coords, own, shapes[name].shape) for name, own in dims.items()},
+        dims=dims,
+        coords=coords,
         notes=notes,
         hash_data=False,
         bounding=_BOUNDING,
@@ -151,10 +154,23 @@ def _priors(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | No
     return None
 
 
-def _labels(model: Any, dims: Sequence[str | None], shape: tuple[int, ...]) -> list[Sequence[Any]]:
+def _coords(model: Any) -> dict[str, Sequence[Any]]:
+    """An axis that has only a length is numbered."""
+    return {
+        dim: range(int(model.dim_lengths[dim].eval(mode="FAST_COMPILE"))) if own is None else own
+        for dim, own in model.coords.items()
+    }
+
+
+def _labels(
+    coords: Mapping[Any, Sequence[Any]], dims: Sequence[str | None], shape: tuple[int, ...]
+) -> list[list[str]]:
     """Positions serve for an axis whose coords are missing, repeated or too few."""
-    coords = [model.coords.get(dim) or () for dim in (*dims, *[None] * len(shape))]
+    named = (
+        [str(each).removesuffix(_MIDNIGHT) for each in coords.get(dim, ())]
+        for dim in (*dims, *[None] * len(shape))
+    )
     return [
-        own if len(own) == len(set(map(str, own))) == length else range(length)
-        for own, length in zip(coords, shape, strict=False)
+        own if len(own) == len(set(own)) == length else list(map(str, range(length)))
+        for own, length in zip(named, shape, strict=False)
     ]

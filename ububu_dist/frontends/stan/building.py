@@ -13,6 +13,7 @@ from ububu_dist.frontends.stan.data import Data
 from ububu_dist.frontends.stan.declarations import Declaration, declarations
 from ububu_dist.frontends.stan.generated import keeping, left_out
 from ububu_dist.frontends.stan.library import Library, Recipe, plainly
+from ububu_dist.frontends.stan.priors import Pair, fixed_priors
 from ububu_dist.frontends.stan.source import Source
 from ububu_dist.frontends.stan.variables import places_by_name
 
@@ -22,7 +23,9 @@ _STANC = re.compile(
 )
 _SIZING = "{functions} data {{{data}}} generated quantities {{int ububu_size = {size};}}"
 _SOLVER = re.compile(r"\b(ode_|dae|integrate_|algebra_solver|solve_|laplace_)\w*\s*\(|\bwhile\b")
-_UNSUPPORTED = re.compile(r"(?i)unsupported|not supported|malformed|not implemented")
+_UNSUPPORTED = re.compile(
+    r"(?i)unsupported|not supported|malformed|not implemented|parameter read dimensions"
+)
 _BY_BRIDGESTAN = "Compile it with bridgestan.compile_model, and give the .so file as the program."
 
 
@@ -30,8 +33,10 @@ class Program(NamedTuple):
     library: Library
     source_hash: str
     parameters: Mapping[str, Declaration]  # empty without the source
+    priors: Mapping[str, Pair]  # likewise
     solves: bool
     left_out: list[str]  # of the generated quantities
+    with_nan: list[str]  # of the data
 
 
 def build_source(path: str, data: Data, generated: Sequence[str]) -> Program:
@@ -42,12 +47,15 @@ def build_source(path: str, data: Data, generated: Sequence[str]) -> Program:
         library = Library(Recipe(text, data.as_json()))
     except RuntimeError as error:
         raise _refusal(source, plainly(error)) from None
+    parameters = declarations(source, "parameters")
     return Program(
         library,
         hashlib.sha256(source.text.encode()).hexdigest(),
-        declarations(source, "parameters"),
+        parameters,
+        fixed_priors(source, parameters),
         bool(_SOLVER.search(source.code)),
         left_out(source, generated),
+        data.with_nan(),
     )
 
 
@@ -64,7 +72,15 @@ def build_compiled(path: str, data: Data, generated: Sequence[str]) -> Program:
     except RuntimeError as error:
         raise InputError(f"{data.name} does not fit {path}: {plainly(error)} Correct the data.") from None
     names = library.model.param_names(include_gq=True)[library.model.param_num() :]
-    return Program(library, hashlib.sha256(compiled).hexdigest(), {}, True, list(places_by_name(names)))
+    return Program(
+        library,
+        hashlib.sha256(compiled).hexdigest(),
+        {},
+        {},
+        True,
+        list(places_by_name(names)),
+        data.with_nan(),
+    )
 
 
 def _check_syntax(source: Source) -> None:
@@ -87,7 +103,7 @@ def _check_syntax(source: Source) -> None:
 
 def _refusal(source: Source, cause: str) -> InputError:
     if _UNSUPPORTED.search(cause):
-        return InputError(f"{source.path}: stanli cannot run this program: {cause} {_BY_BRIDGESTAN}")
+        return InputError(f"{source.path}: stanli cannot run this program: {cause[:200]} {_BY_BRIDGESTAN}")
     return InputError(
         f"{source.path} cannot be built with this data: {cause} Correct the program or the data."
     )

@@ -51,6 +51,10 @@ class Data(NamedTuple):
             f'{self.name}: "{declaration.name}" {cause}. {remedy}\n  {line.place}\n    {line.text.strip()}'
         )
 
+    def with_nan(self) -> list[str]:
+        arrays = {name: each for name, each in self.values.items() if isinstance(each, np.ndarray)}
+        return [name for name, each in arrays.items() if each.dtype.kind == "f" and np.isnan(each).any()]
+
     def as_json(self) -> str:
         from stanio import dump_stan_json
 

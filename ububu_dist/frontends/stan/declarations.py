@@ -17,6 +17,7 @@ class Declaration(NamedTuple):
     name: str
     kind: str  # such as int, simplex or matrix
     sizes: tuple[str, ...]
+    bounded: bool  # or given an offset or a multiplier
     line: Line
     start: int  # of its statement, in the source
 
@@ -28,21 +29,22 @@ class Declaration(NamedTuple):
 
 def declarations(source: Source, block: str) -> dict[str, Declaration]:
     return {
-        name: Declaration(name, kind, sizes, source.line_at(span.start), span.start)
+        name: Declaration(name, kind, sizes, bounded, source.line_at(span.start), span.start)
         for span in source.statements(block)
-        for name, kind, sizes in declared(source.code[span])
+        for name, kind, sizes, bounded in declared(source.code[span])
     }
 
 
-def declared(code: str) -> Iterator[tuple[str, str, tuple[str, ...]]]:
-    """The name, kind and sizes of each variable that one statement declares."""
+def declared(code: str) -> Iterator[tuple[str, str, tuple[str, ...], bool]]:
+    """The first fields of a `Declaration`, for each variable that one statement declares."""
     outer, at = _sizes(code, found.end()) if (found := _ARRAY.match(code)) else ((), 0)
     if not (found := _TYPE.match(code, at)):
         return
     kind, at = found[1], found.end()
+    bounded = code[at] == "<"
     if code[at] == "(":
         at = closing(code, at)
-    elif code[at] == "<":
+    elif bounded:
         while code[at] != ">":
             at = closing(code, at) if code[at] in "([{" else at + 1
         at += 1
@@ -50,7 +52,7 @@ def declared(code: str) -> Iterator[tuple[str, str, tuple[str, ...]]]:
     inner *= 2 if kind in _SQUARE and len(inner) == 1 else 1
     for part in _split(code[at:]):
         if name := re.match(r"\s*([A-Za-z]\w*)\s*($|[=;])", part):
-            yield name[1], kind, outer + inner
+            yield name[1], kind, outer + inner, bounded
 
 
 def _sizes(code: str, at: int) -> tuple[tuple[str, ...], int]:

@@ -59,7 +59,7 @@ def _needed_for(source: Source, name: str, variables: set[str]) -> list[slice]:
 
 
 def _set_by(code: str) -> set[str]:
-    names = {name for name, _, _ in declared(code)}
+    names = {name for name, *_ in declared(code)}
     for opening in re.finditer(r"\(", code):
         if _ASSIGNS.match(code, end := closing(code, opening.start())):  # as in (a, b) = pair
             names.update(_WORD.findall(code, opening.start(), end))

@@ -13,7 +13,7 @@ from jax import Array
 
 from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError, install_remedy
-from ububu_dist.frontends.stan.building import build_compiled, build_source
+from ububu_dist.frontends.stan.building import Program, build_compiled, build_source
 from ububu_dist.frontends.stan.data import Data, digest
 from ububu_dist.frontends.stan.library import Constrained, Density, Generated
 from ububu_dist.frontends.stan.source import is_compiled
@@ -22,6 +22,7 @@ from ububu_dist.frontends.stan.variables import Places, pick, places_by_name, un
 from ububu_dist.models.model import Model
 from ububu_dist.models.native import Routine, call_native
 
+_RADIAL_POWER = 8  # |x| is then about 3 ± 0.7. More would make a thin shell where the direction is vague.
 _BOUNDING = "declare it with that bound, as in real<lower=max(y)>, in place of any reject"
 
 
@@ -50,16 +51,22 @@ def from_stan(
         _with_gradient(density),
     )
 
+    directions = [name for name in program.parameters if program.parameters[name].kind == "unit_vector"]
+    priors = {name: pair for name, pair in program.priors.items() if name in free}
+
     def flat(params: Mapping[str, Array]) -> Array:
         vector = jnp.concatenate([jnp.ravel(value) for value in params.values()])
         return vector if (np.diff(order) > 0).all() else vector[order]
 
     return Model(
-        logdensity=lambda params: log_density(flat(params)),
+        logdensity=lambda params: (
+            log_density(flat(params)) + sum(_outwards(params[name]) for name in directions)
+        ),
         init=pick(np.zeros(len(order)), free),
         observables=lambda params: pick(call_native(outputs, flat(params)), reported),
+        priors=(lambda params: priors) if priors else None,
         start_from=partial(start_from, library, free),
-        notes=list(_notes(path, program.left_out, unset)),
+        notes=list(_notes(path, program, unset)),
         hashes={"program": program.source_hash, "data": digest(library.recipe.data)},
         bounding=_BOUNDING,
     )
@@ -76,8 +83,10 @@ def _checked(program_path: Any) -> str:
     return path
 
 
-def _notes(path: str, generated: list[str], unset: list[str]) -> Iterator[str]:
-    if generated:
+def _notes(path: str, program: Program, unset: list[str]) -> Iterator[str]:
+    if program.with_nan:
+        yield f"{path}: the data has NaN in {listed(program.with_nan)}. Stan does not leave such values out."
+    if generated := program.left_out:
         how = (
             ""
             if is_compiled(path)
@@ -86,6 +95,11 @@ def _notes(path: str, generated: list[str], unset: list[str]) -> Iterator[str]:
         yield f"{path}: left out the generated quantities {listed(generated)}.{how}"
     if unset:
         yield f"{path}: left out {listed(unset)}, of which Stan leaves some entries NaN or infinite."
+
+
+def _outwards(vectors: Array) -> Array:
+    """A unit vector is x/|x|, so the law of |x| is free to choose. Stan's own leaves a funnel at zero."""
+    return _RADIAL_POWER / 2 * jnp.sum(jnp.log(jnp.sum(vectors**2, axis=-1)))
 
 
 def _with_gradient(density: Routine) -> Callable[[Array], Array]:

@@ -106,7 +106,9 @@ def _expanded(path: str, within: tuple[str, ...]) -> Iterator[Line]:
 
 def _find(name: str, line: Line, within: tuple[str, ...]) -> str:
     """Beside the program, as Stan looks for it; or else beside the file that includes it."""
-    paths = [os.path.join(os.path.dirname(file), name) for file in (within[0], within[-1])]
+    folders = [os.path.dirname(file) for file in (within[0], within[-1])]
+    # To Stan a leading slash means the include path, and R's packages write one.
+    paths = [*(os.path.join(folder, name.lstrip("/")) for folder in folders), *[name] * os.path.isabs(name)]
     found = [path if "://" in path else os.path.normpath(path) for path in paths]
     if not (existing := [path for path in found if "://" in path or os.path.isfile(path)]):
         raise InputError(

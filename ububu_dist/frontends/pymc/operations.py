@@ -1,0 +1,92 @@
+"""JAX forms of the operations that common PyMC models need, and that its own back end lacks."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.scipy import special
+
+_NUDGE = 2e-3  # of a shape parameter, in its own sds. Differences then give about nine digits in float64.
+_DIFFERENCE = ((1, 2 / 3), (-1, -2 / 3), (2, -1 / 12), (-2, 1 / 12))  # of fourth order: places and weights
+_TERMS, _TERMS_PER_SD = 128, 4  # so that the terms that are summed reach at least 8 sds either way
+
+
+def register_operations() -> None:
+    from pymc.distributions.dist_math import SplineWrapper
+    from pytensor.link.jax.dispatch import jax_funcify
+    from pytensor.scalar import math
+
+    forms = {
+        math.Erfcx: special.erfcx,  # truncated, censored and skew normals
+        math.Erfcinv: lambda x: -special.ndtri(x / 2) / 2**0.5,
+        math.BetaInc: betainc,  # hurdles, and the distribution functions of Student's t and counts
+        math.Ive: ive,  # periodic Gaussian processes
+    }
+    for operation, form in forms.items():
+        jax_funcify.register(operation, lambda op, form=form, **_: form)
+    jax_funcify.register(SplineWrapper, _interpolation)
+
+
+def _as_reals(*arguments: Any) -> list[Array]:
+    return [each.astype(jnp.result_type(float)) for each in jnp.broadcast_arrays(*arguments)]
+
+
+def betainc(a: Any, b: Any, x: Any) -> Array:
+    """With the derivatives in a and b that JAX's own lacks."""
+    return _betainc(*_as_reals(a, b, x))
+
+
+@jax.custom_jvp
+def _betainc(a: Array, b: Array, x: Array) -> Array:
+    return special.betainc(a, b, x)
+
+
+def _betainc_slope(point: tuple[Array, ...], direction: tuple[Any, ...]) -> tuple[Array, Array]:
+    a, b, x = point
+    value, inside = _betainc(a, b, x), (x > 0) & (x < 1)
+    x = jnp.where(inside, x, 0.5)
+
+    def in_shape(shape: Array, at: Callable[[Array], Array]) -> Array:
+        step = _NUDGE * jnp.minimum(shape, jnp.sqrt(shape))
+        return sum((weight * at(shape + place * step) for place, weight in _DIFFERENCE), 0 * step) / step
+
+    slopes = (
+        lambda: in_shape(a, lambda moved: _betainc(moved, b, x)),
+        lambda: in_shape(b, lambda moved: _betainc(a, moved, x)),
+        lambda: jnp.exp((a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) - special.betaln(a, b)),
+    )
+    moving = [pair for pair in zip(slopes, direction, strict=True) if not isinstance(pair[1], SymbolicZero)]
+    return value, reduce(jnp.add, (jnp.where(inside, slope(), 0) * change for slope, change in moving))
+
+
+_betainc.defjvp(_betainc_slope, symbolic_zeros=True)
+
+
+def ive(order: Any, x: Any) -> Array:
+    """exp(-x) I(order, x) for x ≥ 0, by its power series.
+
+    The terms form a smooth bump. Where that is wide, evenly spaced ones have the same sum, to rounding.
+    """
+    order, x = (each[..., None] for each in _as_reals(order, x))
+    order, x = (
+        jnp.where(order == jnp.round(order), jnp.abs(order), order),
+        jnp.maximum(x, jnp.finfo(x.dtype).tiny * 2),
+    )
+    peak = lax.stop_gradient(jnp.hypot(order, x) - order) / 2
+    stride = jnp.maximum(jnp.floor(jnp.sqrt(peak) / _TERMS_PER_SD), 1)
+    k = jnp.maximum(jnp.floor(peak) - stride * _TERMS // 2, 0) + stride * np.arange(_TERMS)
+    logs = (2 * k + order) * jnp.log(x / 2) - special.gammaln(k + 1) - special.gammaln(k + order + 1) - x
+    return jnp.sum(stride * jnp.exp(logs), axis=-1)
+
+
+def _interpolation(op: Any, **_: Any) -> Callable[[Array], Array]:
+    """The straight lines of `pm.Interpolated`, which are zero beyond their ends."""
+    knots, heights = op.spline.get_knots(), op.spline.get_coeffs()
+    if len(knots) != len(heights) or op.spline.ext != 1:
+        raise NotImplementedError("only the spline of pm.Interpolated has a JAX form")
+    return lambda x: jnp.interp(x, knots, heights, left=0, right=0)
