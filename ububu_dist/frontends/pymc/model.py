@@ -12,6 +12,7 @@ import numpy as np
 from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.frontends.pymc.bambi import BARE_NOTE, is_bambi, is_from_bambi, read_bambi
+from ububu_dist.frontends.pymc.coords import labels_for, read_coords
 from ububu_dist.frontends.pymc.graph import Graph, load_back_end
 from ububu_dist.frontends.pymc.priors import read_prior
 from ububu_dist.frontends.pymc.refusals import check_variables, is_random, unconvertible
@@ -21,7 +22,6 @@ from ububu_dist.models.model import Function, Model
 from ububu_dist.models.placement import on_host
 
 _BOUNDING = "for example, use pm.Truncated(name, prior, lower=y.max())"
-_MIDNIGHT = " 00:00:00"  # which pandas adds to a date
 
 Params = Mapping[str, Any]
 
@@ -58,7 +58,7 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         except Exception as error:
             raise unconvertible(model, reported, init, error) from None
         priors = _priors(model, init, arrays)
-    coords = _coords(model)
+    coords = read_coords(model)
     dims = {name: model.named_vars_to_dims[name] for name in names if name in model.named_vars_to_dims}
     return Model(
         logdensity,
@@ -68,7 +68,7 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         gradient=gradient,
         priors=priors,
         start_from=Starts(model),
-        labels={name: _labels(coords, own, shapes[name].shape) for name, own in dims.items()},
+        labels={name: labels_for(coords, own, shapes[name].shape) for name, own in dims.items()},
         dims=dims,
         coords=coords,
         notes=notes,
@@ -94,9 +94,8 @@ def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, dict[str, Any]
     if random == names:
         raise InputError(f"All of var_names, {listed(names)}, draw random numbers. Name others to estimate.")
     notes = [BARE_NOTE] if usual is None and is_from_bambi(model) else []
-    notes += [f"Left out {listed(random)}: a quantity that draws random numbers cannot be estimated."] * bool(
-        random
-    )
+    if random:
+        notes.append(f"Left out {listed(random)}: a quantity that draws random numbers cannot be estimated.")
     return model, {name: graph for name, graph in graphs.items() if name not in random}, notes
 
 
@@ -152,25 +151,3 @@ def _priors(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | No
 
         return priors if jax.eval_shape(priors, init, arrays) else None
     return None
-
-
-def _coords(model: Any) -> dict[str, Sequence[Any]]:
-    """An axis that has only a length is numbered."""
-    return {
-        dim: range(int(model.dim_lengths[dim].eval(mode="FAST_COMPILE"))) if own is None else own
-        for dim, own in model.coords.items()
-    }
-
-
-def _labels(
-    coords: Mapping[Any, Sequence[Any]], dims: Sequence[str | None], shape: tuple[int, ...]
-) -> list[list[str]]:
-    """Positions serve for an axis whose coords are missing, repeated or too few."""
-    named = (
-        [str(each).removesuffix(_MIDNIGHT) for each in coords.get(dim, ())]
-        for dim in (*dims, *[None] * len(shape))
-    )
-    return [
-        own if len(own) == len(set(own)) == length else list(map(str, range(length)))
-        for own, length in zip(named, shape, strict=False)
-    ]

@@ -46,22 +46,21 @@ def from_stan(
     unset = [name for name in _never_finite(outputs, stan.param_unc_num(), reported) if name not in generated]
     for name in (*program.left_out, *unset):
         reported.pop(name, None)
-    order, log_density = (
-        np.argsort(np.concatenate([at.ravel() for at in free.values()])),
-        _with_gradient(density),
-    )
-
-    directions = [name for name in program.parameters if program.parameters[name].kind == "unit_vector"]
+    order = np.argsort(np.concatenate([at.ravel() for at in free.values()]))
+    directions = [
+        name for name, each in program.parameters.items() if each.kind == "unit_vector" and name in free
+    ]
     priors = {name: pair for name, pair in program.priors.items() if name in free}
 
     def flat(params: Mapping[str, Array]) -> Array:
         vector = jnp.concatenate([jnp.ravel(value) for value in params.values()])
         return vector if (np.diff(order) > 0).all() else vector[order]
 
+    def logdensity(params: Mapping[str, Array]) -> Array:
+        return _with_gradient(density)(flat(params)) + sum(_outwards(params[name]) for name in directions)
+
     return Model(
-        logdensity=lambda params: (
-            log_density(flat(params)) + sum(_outwards(params[name]) for name in directions)
-        ),
+        logdensity=logdensity,
         init=pick(np.zeros(len(order)), free),
         observables=lambda params: pick(call_native(outputs, flat(params)), reported),
         priors=(lambda params: priors) if priors else None,
@@ -87,12 +86,8 @@ def _notes(path: str, program: Program, unset: list[str]) -> Iterator[str]:
     if program.with_nan:
         yield f"{path}: the data has NaN in {listed(program.with_nan)}. Stan does not leave such values out."
     if generated := program.left_out:
-        how = (
-            ""
-            if is_compiled(path)
-            else " To report any that use no random numbers, list them in `generated`."
-        )
-        yield f"{path}: left out the generated quantities {listed(generated)}.{how}"
+        how = " To report any that use no random numbers, list them in `generated`."
+        yield f"{path}: left out the generated quantities {listed(generated)}.{'' if is_compiled(path) else how}"
     if unset:
         yield f"{path}: left out {listed(unset)}, of which Stan leaves some entries NaN or infinite."
 
