@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint install install-dev
+.PHONY: run test test-long lint install install-dev
 
 run: install
 	$(BIN)/ububu run jobs/digits.toml --out runs/digits
 
 test: install-dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+test-long: install-dev
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup -m long
 
 lint: install-dev
 	$(BIN)/ruff check .

@@ -97,7 +97,6 @@ def measure(route: str, name: str, file: Path | None, folder: Path) -> list[str]
         kept,
         f"{np.abs(z).max():.1f} of {len(z)}",
         f"{result.estimates.worst_ess:,.0f}",
-        f"{result.seconds.setup:.0f}",
         ", ".join(notice.code for notice in result.warnings) or "none",
     ]
 
@@ -116,7 +115,7 @@ def main() -> None:
             with tempfile.TemporaryDirectory() as folder:
                 rows.append(measure(route, name, files.get(source), Path(folder)))
             print(json.dumps(rows[-1]), flush=True)
-    print_table("Defaults", ["Model", "Tasks kept", "Largest z", "Worst ESS", "Set-up, s", "Warnings"], rows)
+    print_table("Defaults", ["Model", "Tasks kept", "Largest z", "Worst ESS", "Warnings"], rows)
 
 
 if __name__ == "__main__":

@@ -94,6 +94,7 @@ def test_odeint_is_right_and_only_the_outputs_that_need_it_lose_their_control_va
     assert (result.calibration.readout.mean_coefficient != 0).tolist() == [False] * 6 + [True]
 
 
+@pytest.mark.long
 def test_diffrax_is_right():
     assert_right(
         ub.estimate(reaction(by_diffrax, report_path=False), inline=True, **SMALL),

@@ -1,3 +1,5 @@
+import pytest
+
 from benchmarks.coverage import Repeater
 from benchmarks.experiments.norm import norm_moments
 from ububu_dist.job.specs import GaussianSpec
@@ -13,6 +15,7 @@ PAPER = {
 LENGTHS = {"samples": 50, "burn_in": 15, "burn_in_per_level": 10, "level_fraction": 1 / 16}
 
 
+@pytest.mark.long
 def test_a_norm_that_misses_its_deep_corrections_is_never_quietly_wrong():
     truth, _ = norm_moments(GaussianSpec(kind="gaussian", dimension=2000, condition_number=4))
     repeater = Repeater(gaussian_model(2000, 4.0), chains=2, replicates=6, richardson=0.0, **PAPER, **LENGTHS)

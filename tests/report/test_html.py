@@ -113,6 +113,7 @@ def test_error_against_work_is_what_shorter_runs_report(run, tmp_path):
         assert found.gradients[row] == pytest.approx(sum(result.reduction.gradient_evaluations.values()))
 
 
+@pytest.mark.long
 def test_many_quantities_leave_the_page_small_and_keep_the_worst(tmp_path):
     model = ub.Model(lambda x: -jnp.sum(x**2) / 2, init=np.zeros(20_000))
     result = ub.estimate(model, tmp_path, replicates=3, **SMALL | {"chains": 4})

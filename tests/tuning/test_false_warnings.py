@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from scipy import stats
 
 import ububu_dist as ub
@@ -40,6 +41,7 @@ def test_rare_events_and_tiny_outputs_are_not_taken_for_constants():
     np.testing.assert_allclose(result.sd["tiny"], 1e-20, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_skewed_posterior_has_no_heavy_tail_at_a_thousand_replicates():
     def model(y):
         width = numpyro.sample("width", dist.Gamma(5, 2))
@@ -55,6 +57,7 @@ def test_a_skewed_posterior_has_no_heavy_tail_at_a_thousand_replicates():
     assert_right(ub.estimate(ub.from_numpyro(model, 0.8), inline=True, replicates=1000, chains=8), expected)
 
 
+@pytest.mark.long
 def test_one_heavy_tail_leaves_the_run_its_size():
     # Enough arithmetic that the time allowed, and not the limit on N, sizes the run.
     weights = np.full(40_000, 1 / 40_000)

@@ -22,6 +22,7 @@ def assert_exact(result, truth, most_gradients):
     assert sum(result.reduction.gradient_evaluations.values()) < most_gradients * result.estimates.worst_ess
 
 
+@pytest.mark.long
 def test_intervals_for_a_centred_scale_cover_the_truth():
     known = HIERARCHIES["weak-data"]  # benchmarks.coverage has the others, over more seeds
     seeds, repeater = 20, Repeater(known.model, chains=8, replicates=8, samples=100)
@@ -31,13 +32,16 @@ def test_intervals_for_a_centred_scale_cover_the_truth():
 
 
 @pytest.mark.parametrize(
-    "data", [normal_hierarchy.WEAK, normal_hierarchy.simulate(10, 0.4)], ids=["no mode", "local mode"]
+    "data",
+    [pytest.param(normal_hierarchy.WEAK, marks=pytest.mark.long), normal_hierarchy.simulate(10, 0.4)],
+    ids=["no mode", "local mode"],
 )
 def test_a_centred_hierarchy_given_as_a_bare_density_has_its_neck_explored(data):
     result = ub.estimate(normal_hierarchy.as_bare_density(*data), inline=True)
     assert_exact(result, normal_hierarchy.exact(*data), most_gradients=10)
 
 
+@pytest.mark.long
 def test_neals_funnel_gets_its_log_scale_right():
     def funnel():
         v = numpyro.sample("v", dist.Normal(0, 3))
@@ -51,6 +55,7 @@ def test_neals_funnel_gets_its_log_scale_right():
     assert result.mcse["v"] < 0.01
 
 
+@pytest.mark.long
 def test_crossed_effects_with_a_group_level_predictor():
     random = np.random.default_rng(0)
     row, column, size = random.integers(12, size=90), random.integers(7, size=90), 3 + random.normal(size=12)

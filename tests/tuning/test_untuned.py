@@ -10,7 +10,10 @@ from benchmarks import posteriordb
 from benchmarks.coverage import TARGETS, Repeater, coverage
 
 
-@pytest.mark.parametrize("name", posteriordb.MODELS)
+@pytest.mark.parametrize(
+    "name",
+    [name if name == "kidiq" else pytest.param(name, marks=pytest.mark.long) for name in posteriordb.MODELS],
+)
 def test_posteriordb_references_are_matched(shared_data, name):
     model, reference = posteriordb.load(shared_data, name)
     result = ub.estimate(model, inline=True)
@@ -30,6 +33,7 @@ def test_intervals_cover_the_truth():
     assert min(means, sds) * seeds >= stats.binom.ppf(1e-3, seeds, 0.95)
 
 
+@pytest.mark.long
 def test_control_variates_never_cost_much_on_eight_schools(shared_data):
     model, _ = posteriordb.load(shared_data, "eight_schools")
     fixed = {

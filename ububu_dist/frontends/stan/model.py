@@ -86,8 +86,8 @@ def _notes(path: str, program: Program, unset: list[str]) -> Iterator[str]:
     if program.with_nan:
         yield f"{path}: the data has NaN in {listed(program.with_nan)}. Stan does not leave such values out."
     if generated := program.left_out:
-        how = " To report any that use no random numbers, list them in `generated`."
-        yield f"{path}: left out the generated quantities {listed(generated)}.{'' if is_compiled(path) else how}"
+        how = "" if is_compiled(path) else " To report any that are not random, list them in `generated`."
+        yield f"{path}: left out the generated quantities {listed(generated)}.{how}"
     if unset:
         yield f"{path}: left out {listed(unset)}, of which Stan leaves some entries NaN or infinite."
 
