@@ -16,6 +16,7 @@ REFERENCE = dict.fromkeys(KERNELS, np.ones(3))
 SOUND = Examination("gpu", A100, versions(), REFERENCE, 1e-6, 0.9 * A100.rate, 0.97, 1.1)
 
 
+@pytest.mark.long
 def test_a_worker_with_gpu_shaped_kernels_agrees_with_the_cpus_reference(capsys, monkeypatch):
     monkeypatch.setenv("UBUBU_DEVICE", "a100")
     with pytest.raises(SystemExit) as ending:

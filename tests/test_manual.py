@@ -51,6 +51,7 @@ def test_the_front_ends_examples_build_their_models(page, name, monkeypatch, cap
     assert name in capsys.readouterr().out
 
 
+@pytest.mark.long
 def test_draws_of_centred_eight_schools_agree_with_its_estimates_and_feed_a_plot_and_a_check(
     tmp_path, monkeypatch, capsys
 ):

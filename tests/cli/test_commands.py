@@ -90,7 +90,7 @@ def test_verify_exits_1_and_names_the_damaged_file(tmp_path, capsys):
     assert victim.name in error
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [pytest.param(signal.SIGINT, marks=pytest.mark.long), signal.SIGTERM])
 def test_a_signal_stores_what_is_done_and_prints_a_command_that_finishes_it(job, reference, tmp_path, number):
     out = tmp_path / "it's $HOME"
     with Command("run", job, "--out", out, "--inline", "--json") as driver:

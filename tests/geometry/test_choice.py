@@ -51,6 +51,7 @@ def test_an_improper_posterior_is_still_refused(name):
         choice_for(ub.Model(logdensity, {"a": 1.0, "b": 1.5, "c": 1.0}))
 
 
+@pytest.mark.long
 def test_a_flat_prior_on_a_log_scale_makes_a_neck_of_infinite_mass():
     y, errors = normal_hierarchy.WEAK
 
@@ -119,6 +120,7 @@ def test_priors_that_do_not_fit_the_parameters_are_refused(priors, message):
         choice_for(ub.Model(lambda x: -x @ x, np.zeros(4), priors=lambda x: priors))
 
 
+@pytest.mark.long
 def test_a_neck_that_the_fit_cuts_off_is_warned_about(monkeypatch):
     # Fitted and not read, the priors are too rough for the neck, and the sd of log τ comes out low.
     monkeypatch.setattr("ububu_dist.geometry.roles.find_necks", lambda *arguments: ([], np.arange(12) >= 10))
@@ -126,6 +128,7 @@ def test_a_neck_that_the_fit_cuts_off_is_warned_about(monkeypatch):
     assert "funnel" in {notice.code for notice in choice.notices}
 
 
+@pytest.mark.long
 def test_collinear_groups_are_whitened_given_their_scale():
     random = np.random.default_rng(0)
     features = random.standard_normal((40, 8)) + 30 * random.standard_normal((40, 1))

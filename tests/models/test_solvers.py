@@ -88,6 +88,7 @@ def batch_at(model, rates):
         return instruments.at_x(np.log(rates)[:, None]).gradient[:, 0]
 
 
+@pytest.mark.long
 def test_odeint_is_right_and_only_the_outputs_that_need_it_lose_their_control_variates():
     result = ub.estimate(reaction(by_odeint(1e-5)), inline=True, **SMALL)
     assert_right(result, moments())
@@ -137,7 +138,7 @@ def test_a_custom_vjp_needs_no_forward_mode():
     assert_right(ub.estimate(reaction(solve), inline=True, **SMALL), moments())
 
 
-@pytest.mark.parametrize("inline", [True, False])
+@pytest.mark.parametrize("inline", [True, pytest.param(False, marks=pytest.mark.long)])
 def test_a_callback_written_for_one_chain_is_right(inline):
     assert_right(ub.estimate(reaction(by_callback()), inline=inline, workers=1, **SMALL), moments())
 

@@ -46,9 +46,10 @@ def assert_alike(found, expected, tolerance=1e-10):
 
 VARIANTS = [
     ("exact", {"control_variates": True} | TRACED),
-    *((kind, {"control_variates": True}) for kind in ("svrg", "approx")),
-    ("approx", {"keep_draws": 2} | TRACED),
-    ("exact", {"kick_limit": 0.5, "rebound": True} | TRACED),
+    ("svrg", {"control_variates": True}),
+    pytest.param("approx", {"control_variates": True}, marks=pytest.mark.long),
+    pytest.param("approx", {"keep_draws": 2} | TRACED, marks=pytest.mark.long),
+    pytest.param("exact", {"kick_limit": 0.5, "rebound": True} | TRACED, marks=pytest.mark.long),
     ("exact", {"thinning": 5, "control_variates": True} | TRACED),
 ]
 

@@ -12,6 +12,7 @@ from benchmarks.coverage import Repeater
 from tests.quadrature import assert_right, grid_moments
 
 
+@pytest.mark.long
 def test_a_correlation_matrixs_diagonal_and_other_constants_are_no_fault():
     def model():
         numpyro.sample("correlation", dist.LKJ(2, 8.0))
@@ -81,6 +82,7 @@ def test_one_heavy_tail_leaves_the_run_its_size():
     assert heavy[0] >= light[0] / 2 > 4
 
 
+@pytest.mark.long
 def test_a_tail_that_only_a_curved_ridge_reaches_is_found():
     def log_density(p):
         half_cauchy = p["u"] - jnp.logaddexp(0, 2 * p["u"])
