@@ -72,8 +72,10 @@ def _sides(response: np.ndarray, kind: ResponseKind) -> list[np.ndarray]:
 def _separating(features: np.ndarray, sides: list[np.ndarray]) -> np.ndarray:
     found = np.zeros(features.shape[1], bool)
     for side in sides:
-        low, high = features[side <= 0], features[side >= 0]
-        found |= (low.max(axis=0) <= high.min(axis=0)) | (high.max(axis=0) <= low.min(axis=0))
+        for low, high in ((side <= 0, side >= 0), (side >= 0, side <= 0)):
+            # Selecting the rows would copy the table, which may be most of the memory.
+            top = features.max(axis=0, where=low[:, None], initial=-np.inf)
+            found |= top <= features.min(axis=0, where=high[:, None], initial=np.inf)
     if not found.any() and 0 < len(found) * len(sides) <= _MOST_COLUMNS:
         design = np.column_stack([_standardised(features), np.ones(len(features))])
         for side in sides:
