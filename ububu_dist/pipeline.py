@@ -205,9 +205,8 @@ class _Driver:
             self._voice.warn(f"{name} is damaged. Repeating the set-up to recompute it.")
         pool = self._pool()
         with ThreadPoolExecutor(1) as background:
-            if self._request.where.inline:
-                # pyarrow imports pandas at the first write. Now, it can load while this thread compiles.
-                background.submit(import_module, "pandas")
+            # pyarrow imports pandas at the first write. Now, it can load while this thread compiles or waits.
+            background.submit(import_module, "pandas")
             laplace = bool(damaged) and directory.setup.settings.precondition != "transport"
             if damaged and not directory.setup.settings.quantiles:  # it may be from before they were usual
                 job = job.without_quantiles()

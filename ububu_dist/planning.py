@@ -55,9 +55,10 @@ def tune(job: Job, target: "Target", pool: Workers, voice: Voice, laplace: bool 
             pool.share("target", target)
             ((choice, spent),) = pool.map([partial(_choose_on_worker, job.estimator, job.seed, laplace)])
             target.host.gradient_evaluations += spent
-        choice = choice or choose_geometry(target, job.estimator, job.seed, laplace)
+        if choice is None:
+            with pool.sharing("target", target):
+                choice = choose_geometry(target, job.estimator, job.seed, laplace)
     with voice.stage("Tuning"):
-        pool.share("target", target)
         return run_pilot(target, choice, job.estimator, job.seed, pool)
 
 

@@ -18,6 +18,7 @@ from jax.flatten_util import ravel_pytree
 from ububu_dist.geometry.first_guess import MOST_DENSE
 from ububu_dist.geometry.instruments import Candidate, Instruments
 from ububu_dist.geometry.roles import Layer, Roles
+from ububu_dist.geometry.transported import transport_effort
 from ububu_dist.transport.groups import Groups
 from ububu_dist.transport.scalars import Bend, Scalars
 from ububu_dist.whitening.basic import Corner
@@ -28,6 +29,7 @@ _STEPS = (400, 800)  # more than the most improves the fit little
 _SECONDS = 10.0  # of the model's gradients, which a costly model's steps are cut to
 _FEWEST_SAMPLES = 8  # per step
 _MOMENTUM, _MEMORY = 0.9, 0.99
+_GRADIENTS = 70_000  # what a whole fit costs, as each sample passes through the transport three times
 _STRETCH = 2.0  # reaches 4 sds as often as plain samples reach 2
 _MOST_MISFIT = 3.0  # per coordinate: a sample that is further off is scaled down, lest it steer the fit
 
@@ -40,10 +42,10 @@ class Weights(NamedTuple):
     scalars: Scalars
     layers: tuple[Groups, ...]
 
-    def candidate(self, guess: Candidate) -> Candidate:
+    def candidate(self, guess: Candidate, numpy: Any = jnp) -> Candidate:
         matrix, scale = guess.whitening
-        diagonal, size = jnp.exp(self.log_diagonal), len(matrix)
-        mixed = matrix * diagonal[:size] + (matrix @ jnp.tril(self.below, -1) if self.below.size else 0)
+        diagonal, size = numpy.exp(self.log_diagonal), len(matrix)
+        mixed = matrix * diagonal[:size] + (matrix @ numpy.tril(self.below, -1) if self.below.size else 0)
         whitening = Corner(mixed, scale * diagonal[size:])
         return Candidate(whitening, guess.transport._replace(scalars=self.scalars, layers=self.layers))
 
@@ -76,7 +78,7 @@ def descend(
     fitted = jax.tree.unflatten(
         structure, [cut.reshape(np.shape(leaf)) for cut, leaf in zip(cuts, leaves, strict=True)]
     )
-    return jax.tree.map(np.asarray, fitted.candidate(guess))
+    return jax.tree.map(np.asarray, fitted.candidate(guess, np))
 
 
 def _rates(weights: Weights, roles: Roles) -> Weights:
@@ -136,7 +138,7 @@ def _compiled(instruments: Instruments) -> Callable[..., Any]:
         size = jnp.sqrt(memory / (1 - _MEMORY ** clock[1])) + 1e-8
         return flat - jnp.where(rates > 0, clock[0] * rates * momentum / size, 0), momentum, memory
 
-    return jax.jit(step)
+    return transport_effort(instruments.target, _GRADIENTS).jit(step)
 
 
 def _path_gradient(

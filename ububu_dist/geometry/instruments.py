@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ububu_dist.geometry.transported import transport_effort
 from ububu_dist.models.flat import Arrays
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
@@ -17,6 +18,7 @@ from ububu_dist.transport.layers import Transport
 from ububu_dist.whitening.basic import Corner
 
 WIDTH = 32  # points at once: one shape, so one compilation
+_GRADIENTS, _INVERSES = 50_000, 1000  # roughly what a survey takes
 _CACHE_ELEMENTS = 1 << 16  # of the largest array. With all points at once, a large model is 8 times slower.
 
 
@@ -42,9 +44,11 @@ class Instruments:
         self.target = target
         fitting = _CACHE_ELEMENTS // max(target.host.gradient_cost.footprint, 3 * target.dimension)
         self.lanes = 1 << (int(np.clip(fitting, 1, WIDTH)).bit_length() - 1)  # points computed side by side
-        self._model, self._priors, self._pulled_back, self._inverse = (
-            jax.jit(functools.partial(self._by_lanes, function))
-            for function in (target.potential_and_gradient, target.priors, self._at_z, self.inverse)
+        often, seldom = (transport_effort(target, calls) for calls in (_GRADIENTS, _INVERSES))
+        self._model = target.host.effort(_GRADIENTS / 2).jit(self._by_lanes(target.potential_and_gradient))
+        self._pulled_back = often.jit(self._by_lanes(self._at_z))
+        self._priors, self._inverse = (
+            seldom.jit(self._by_lanes(each)) for each in (target.priors, self.inverse)
         )
 
     @property
@@ -80,8 +84,14 @@ class Instruments:
         first = jax.scipy.linalg.solve_triangular(matrix, w[: len(matrix)], lower=True)
         return jnp.concatenate([first, w[len(matrix) :] / scale]), log_det
 
-    def _by_lanes(self, function: Callable[..., Any], points: Array, *shared: Any) -> Any:
-        return jax.lax.map(lambda point: function(point, *shared), points, batch_size=self.lanes)
+    def _by_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def mapped(points: Array, *shared: Any) -> Any:
+            if self.lanes == WIDTH:
+                return jax.vmap(lambda point: function(point, *shared))(points)
+            return jax.lax.map(lambda point: function(point, *shared), points, batch_size=self.lanes)
+
+        return mapped
 
     def _at_z(self, z: Array, candidate: Candidate, arrays: Arrays) -> tuple[Array, Array, Array]:
         (x, log_det), pull_back = jax.vjp(lambda at: self.forward(at, candidate, arrays), z)

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import trim_mean
 
 from ububu_dist.geometry.ensemble import spread
 from ububu_dist.geometry.instruments import WIDTH, Instruments
@@ -17,6 +16,7 @@ _MOST_SCALARS = 48  # every group has weights on each of them
 _MOST_LAYERS = 6  # compilation grows with their number
 _SHORT_AXIS = 4  # such as intercept and slope, in one array of varying effects
 _NUDGE = 0.1  # in conditional sds
+_TRIMMED = 0.1  # of the draws at each end, where third derivatives are wild
 _STANDS_OUT = 4.0  # times the median of its array
 _LEAST_DRIVE, _LEAST_COUPLING = 0.5, 0.2  # below these, a coordinate does little to the others
 
@@ -94,7 +94,8 @@ def _influence(
     )
     third = np.nan_to_num((ahead + behind - 2 * here) / _NUDGE**2 * width)
     second = np.nan_to_num((ahead - behind) / (2 * _NUDGE) * unit * signs)
-    return trim_mean(third, 0.1), spread(second)
+    trimmed = int(_TRIMMED * len(third))
+    return np.sort(third, axis=0)[trimmed : len(third) - trimmed].mean(axis=0), spread(second)
 
 
 def _small_arrays(array: np.ndarray, latent: np.ndarray, standard: np.ndarray) -> np.ndarray:

@@ -7,12 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ububu_dist.compiling import Effort
 from ububu_dist.models.fingerprint import probe_offsets
 from ububu_dist.models.flat import Arrays
 from ububu_dist.models.host import HostTarget
 from ububu_dist.models.target import Target
 from ububu_dist.transport.layers import Transport
 from ububu_dist.transport.tails import Tails
+
+TRANSPORT_SECONDS = 4e-8  # of a transport and its pull-back, as operations are counted
+
+
+def transport_effort(target: Target, calls: float) -> Effort:
+    """For a program that takes so many of the target's gradients through a transport."""
+    return target.host.effort(calls, TRANSPORT_SECONDS * target.dimension)
 
 
 class Transported(Target):

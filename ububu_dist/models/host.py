@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ububu_dist.compiling import Effort
 from ububu_dist.models.flat import FlatModel
 from ububu_dist.models.operations import Operations, count_operations
 from ububu_dist.models.placement import on_host, to_device
@@ -20,6 +21,8 @@ _SECANTS, _MOST_RESCALING = 4, 100.0
 _CALL, _ALONE = 1e-4, 8.0  # seconds to call JAX; and the factor on a count, which is for batches in float32
 _TIMINGS, _TIMING_SECONDS = (5, 200), 0.05  # the least of many is steady, where they are quick
 _BATCH_GAIN = 4.0  # a chain in a batch costs this much less than one alone: 3 to 40 times, for small solvers
+# What a set-up takes, roughly: gradients; outputs, or a well-behaved model's gradients; and Hessians.
+_CALLS, _FEW_CALLS, _HESSIANS = 10_000, 500, 400
 _COUNT_MARGIN = 4.0  # so that a busy machine does not bring the clock in
 
 
@@ -28,10 +31,44 @@ class HostTarget:
         self.target = target
         self.gradient_evaluations = 0
         self._typical: np.ndarray | None = None
-        self._evaluate = jax.jit(target.potential_and_gradient)
-        self._derived = jax.jit(target.derived)
-        self._priors = jax.jit(target.priors)
-        self._curvature = jax.jit(jax.vmap(self._hessian_product, (None, 0, None)))
+
+    def effort(self, calls: float, each: float = 0.0) -> Effort:
+        """For a program that takes so many gradients in all, and `each` seconds with each."""
+        return self._effort(calls * (self._counted.seconds + each))
+
+    def _effort(self, seconds: float) -> Effort:
+        """No count shows how long a solver's loop is."""
+        effort = Effort.worth(seconds)
+        return (
+            Effort.SOME
+            if effort is Effort.LEAST and self.target.solves and not self.target.native
+            else effort
+        )
+
+    def output_effort(self, calls: float, each: float = 0.0) -> Effort:
+        """Likewise, for the derived outputs."""
+        return self._effort(calls * (self._counted_outputs.seconds + each))
+
+    @property
+    def _calls(self) -> float:
+        return _ALONE * (_FEW_CALLS if self.target.model.well_behaved else _CALLS)
+
+    @cached_property
+    def _evaluate(self) -> Callable[..., Any]:
+        return self.effort(self._calls).jit(self.target.potential_and_gradient)
+
+    @cached_property
+    def _derived(self) -> Callable[..., Any]:
+        return self.output_effort(_ALONE * _FEW_CALLS).jit(self.target.derived)
+
+    @cached_property
+    def _priors(self) -> Callable[..., Any]:
+        return self.effort(_ALONE * _FEW_CALLS).jit(self.target.priors)
+
+    @cached_property
+    def _curvature(self) -> Callable[..., Any]:
+        products = jax.vmap(self._hessian_product, (None, 0, None))
+        return self.effort(_HESSIANS * self.target.dimension).jit(products)
 
     @cached_property
     def arrays(self) -> Any:
@@ -41,6 +78,10 @@ class HostTarget:
     @cached_property
     def _counted(self) -> Operations:
         return count_operations(self.target.gradient, self.target.origin, self.target.arrays)
+
+    @cached_property
+    def _counted_outputs(self) -> Operations:
+        return count_operations(self.target.derived, self.target.origin, self.target.arrays)
 
     @property
     def gradient_cost(self) -> Operations:
@@ -67,7 +108,7 @@ class HostTarget:
         target = self.target
         if not target.opaque or not target.derived_outputs:
             return 0.0
-        return self._timed(self._derived, count_operations(target.derived, target.origin, target.arrays))
+        return self._timed(self._derived, self._counted_outputs)
 
     def time_at(self, x: np.ndarray) -> None:
         """A solver's cost in the posterior may be far from its cost at the start."""

@@ -26,6 +26,9 @@ class InlinePool(Workers):
     def share(self, key: str, value: Any) -> None:
         self._engine.receive(key, value)
 
+    def prepare(self, work: Callable[["Engine"], Any]) -> None:
+        """The one engine compiles each program when it needs it."""
+
     def device(self) -> Device:
         return self._engine.device
 

@@ -9,6 +9,7 @@ from ububu_dist.errors import InputError
 from ububu_dist.job.options import Resources
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.runtime.pool import Workers
+from ububu_dist.runtime.private import private_head
 
 
 class Where(NamedTuple):
@@ -35,10 +36,11 @@ def open_pool(where: Where, resources: Resources, say: Callable[[str], None]) ->
     if where.inline:
         yield InlinePool()
         return
-    from ububu_dist.runtime.ray_pool import RayPool
-    from ububu_dist.runtime.session import Session
+    with private_head(where.cluster, resources.workers) as head:
+        from ububu_dist.runtime.ray_pool import RayPool
+        from ububu_dist.runtime.session import Session
 
-    with Session(where.cluster, resources.workers) as session, RayPool(session, resources, say) as pool:
-        if not session.is_private:
-            pool.start()  # a wrong address or token shows at once, and workers start during the mode search
-        yield pool
+        with Session(where.cluster, head) as session, RayPool(session, resources, say) as pool:
+            if not session.is_private:
+                pool.start()  # a wrong address or token shows at once
+            yield pool

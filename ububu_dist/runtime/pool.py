@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from ububu_dist.devices import Device
@@ -44,6 +45,15 @@ class Workers(ABC):
 
     @abstractmethod
     def share(self, key: str, value: Any) -> None: ...
+
+    @contextmanager
+    def sharing(self, key: str, value: Any) -> Iterator[None]:
+        """As `share`, while the caller does other work. Until that ends, it must leave the pool alone."""
+        yield
+        self.share(key, value)
+
+    @abstractmethod
+    def prepare(self, work: Callable[["Engine"], Any]) -> None: ...
 
     @abstractmethod
     def device(self) -> Device: ...

@@ -1,8 +1,11 @@
 """The pool of Ray actors. Work that a dead worker held goes back to the front of the queue, unchanged."""
 
+import threading
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import ray
@@ -25,6 +28,16 @@ _POLL_SECONDS = 0.25
 _MOST_DEATHS = 4
 _MOST_DEATHS_ON_GPUS = 16  # however few the GPUs; only work that fails on sound ones gets this far
 _STRAGGLER_SECONDS = 60.0  # since the last worker started
+
+
+class _Snapshot:
+    """A value whose state was taken on the caller's thread. It arrives as the value itself."""
+
+    def __init__(self, value: Any) -> None:
+        self._recipe = object.__new__, (type(value),), value.__getstate__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._recipe
 
 
 class RayPool(Workers):
@@ -50,6 +63,33 @@ class RayPool(Workers):
         self.start()
         self._shared.pop(key, None)  # a later worker receives values in the order they were last shared
         self._shared[key] = ray.put(value)
+
+    @contextmanager
+    def sharing(self, key: str, value: Any) -> Iterator[None]:
+        """A thread connects, starts the workers and has them load the value."""
+        wanted, snapshot = threading.Event(), _Snapshot(value)
+
+        def start_workers() -> None:
+            self.share(key, snapshot)
+            while self._fleet.pending and not wanted.is_set():
+                self._admit()
+                for member in self._fleet.members:
+                    self._deliver(member)
+
+        with ThreadPoolExecutor(1) as background:
+            started = background.submit(start_workers)
+            try:
+                yield
+            finally:
+                wanted.set()
+        started.result()
+
+    def prepare(self, work: Callable[["Engine"], Any]) -> None:
+        self.wait()
+        self._admit(patience=0)
+        for member in self._fleet.members:
+            self._deliver(member)
+            member.actor.run.remote(work)
 
     def device(self) -> Device:
         self.wait()
@@ -77,9 +117,9 @@ class RayPool(Workers):
         answers = [(member.greeting.place, member.actor.run.remote(work)) for member in self._fleet.members]
         return [(place, _value_or_failure(answer)) for place, answer in answers]
 
-    def _admit(self) -> None:
+    def _admit(self, patience: float = _POLL_SECONDS) -> None:
         self._fleet.maintain(0)
-        if error := self._collect(deque())[1]:
+        if error := self._collect(deque(), patience)[1]:
             raise error
 
     def stream(self, queue: deque[Order]) -> Iterator[list[Done]]:
@@ -100,19 +140,24 @@ class RayPool(Workers):
         members = self._fleet.members
         for at, order in assign(queue, [member.orders for member in members], len(members)):
             member = members[at]
-            for key, value in self._shared.items():
-                if member.received.get(key) != value:
-                    member.actor.receive.remote(key, [value])
-                    member.received[key] = value
+            self._deliver(member)
             member.replies.append(member.actor.run.remote(order.work))
 
-    def _collect(self, queue: deque[Order]) -> tuple[list[Done], Exception | None]:
+    def _deliver(self, member: Member) -> None:
+        for key, value in self._shared.items():
+            if member.received.get(key) != value:
+                member.actor.receive.remote(key, [value])
+                member.received[key] = value
+
+    def _collect(
+        self, queue: deque[Order], patience: float = _POLL_SECONDS
+    ) -> tuple[list[Done], Exception | None]:
         """The finished work and the first failure, so that neither hides the other."""
         fleet = self._fleet
         busy = {member.replies[0]: member for member in fleet.members if member.replies}
         done: list[Done] = []
         failure: Exception | None = None
-        for ready in _ready([*fleet.pending, *busy]):
+        for ready in _ready([*fleet.pending, *busy], patience):
             try:
                 if ready in busy:
                     done += self._answer(busy[ready], queue)
@@ -174,12 +219,12 @@ def _value_or_failure(answer: ray.ObjectRef) -> Any:
     return reply.error or reply.value
 
 
-def _ready(references: list[ray.ObjectRef]) -> list[ray.ObjectRef]:
+def _ready(references: list[ray.ObjectRef], patience: float) -> list[ray.ObjectRef]:
     """All that are ready, after a short wait for the first."""
     if not references:
-        time.sleep(_POLL_SECONDS)
+        time.sleep(patience)
         return []
-    ready, waiting = ray.wait(references, timeout=_POLL_SECONDS)
+    ready, waiting = ray.wait(references, timeout=patience)
     if ready and waiting:
         ready += ray.wait(waiting, num_returns=len(waiting), timeout=0)[0]
     return ready

@@ -1,5 +1,6 @@
 """The Ray actor: one engine, on one GPU or one core."""
 
+import gc
 import os
 import re
 import time
@@ -49,6 +50,7 @@ class Worker:
         self._memory_share = fit_gpu_memory(self._gpu) if self._gpu else 1.0
         from ububu_dist.sampling.engine import Engine
 
+        gc.freeze()  # modules live as long as the process, and scanning them would slow every trace
         self._engine = Engine()
         self._broken: UbubuError | None = None
 

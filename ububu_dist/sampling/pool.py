@@ -17,6 +17,9 @@ class Pool(Protocol):
     def share(self, key: str, value: Any) -> None:
         """Have every worker, present or future, call `engine.receive(key, value)` before its next work."""
 
+    def prepare(self, work: Callable[["Engine"], Any]) -> None:
+        """Have the present workers compile what they will need. It is not waited for, and may not be run."""
+
     def map(self, works: Sequence[Callable[["Engine"], T]]) -> list[T]:
         """Call each work on some worker's engine, and return the results in order."""
 

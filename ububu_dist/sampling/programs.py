@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ububu_dist.compiling import Effort
 from ububu_dist.devices import CPU, Device
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.transported import Transported
+from ububu_dist.geometry.transported import TRANSPORT_SECONDS, Transported
 from ububu_dist.job.options import METHODS, LadderSettings
 from ububu_dist.kernels.curves import Curves
 from ububu_dist.kernels.gradients import Approximate, Exact, Gradient, Svrg
@@ -22,6 +23,11 @@ from ububu_dist.whitening.basic import Whitening
 from ububu_dist.whitening.layouts import for_kernels
 
 _MINIBATCH_CACHE = 1 / 16  # for each chain of a narrow batch
+_RUN_STEPS, _PILOT_POINTS = (
+    500_000,
+    6000,
+)  # roughly, by default. Fitting curves takes three times those points.
+_LARGE = 2000  # coordinates, whose noise alone repays the full effort
 _FEWEST_BLOCK_ROWS = 256  # fewer make slow products
 
 
@@ -74,25 +80,44 @@ class Observed(NamedTuple):
     above: Array | None  # each point of the grid
 
 
+class _Efforts(NamedTuple):
+    run: Effort
+    gradients: Effort  # the pilot's
+    outputs: Effort
+
+    @classmethod
+    def of(cls, target: Target, device: Device) -> "_Efforts":
+        if device.is_gpu or jax.default_backend() != "cpu":
+            return cls(Effort.GPU, Effort.GPU, Effort.GPU)
+        transported = isinstance(target, Transported)
+        model = target.original if isinstance(target, Transported) else target
+        each = transported * TRANSPORT_SECONDS * target.dimension
+        # A transport gains nothing from the full effort, and a run of any length from the least.
+        run = (
+            Effort.FULL
+            if model.host.effort(_RUN_STEPS) is Effort.FULL or target.dimension > _LARGE
+            else Effort.SOME
+        )
+        points = _PILOT_POINTS * (1 + 3 * transported)
+        return cls(run, model.host.effort(points, each), model.host.output_effort(points, each))
+
+
 class Programs:
     def __init__(self, target: Target, device: Device) -> None:
         """Call them while `shaped_for` that device."""
         self.target, self.device = target, device
-        # XLA keeps to 256-bit vectors unless told; where wider ones exist, noise is a third cheaper.
-        wide = not device.is_gpu and jax.default_backend() == "cpu"
-        self.jit = partial(jax.jit, compiler_options={"xla_cpu_prefer_vector_width": 512} if wide else None)
+        efforts = _Efforts.of(target, device)
+        self.jit = efforts.run.jit
         self.ladder = self.jit(self._ladder, static_argnums=(0, 1))
         self.observe = self.jit(self._observe, static_argnums=0)
-        self.evaluate = self.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
-        # A transport is slow to compile and quick to run, so there the program above serves for U as well.
-        self.potential: Any = (
-            (lambda *arguments: self.evaluate(*arguments)[0])
-            if isinstance(target, Transported)
-            else self.jit(jax.vmap(self._potential, (None, 0)))
-        )
-        self.outputs = self.jit(jax.vmap(self._outputs, (None, 0)))
-        self.jacobian_rows = self.jit(jax.vmap(self._jacobian_row, (None, 0)))
-        self.jacobian_columns = self.jit(jax.vmap(self._jacobian_column, (None, 0)))
+        self.evaluate = efforts.gradients.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
+        self.outputs = efforts.outputs.jit(jax.vmap(self._outputs, (None, 0)))
+        self.jacobian_rows = efforts.outputs.jit(jax.vmap(self._jacobian_row, (None, 0)))
+        self.jacobian_columns = efforts.outputs.jit(jax.vmap(self._jacobian_column, (None, 0)))
+
+    def potential(self, operands: Operands, positions: Array) -> Array:
+        """A run wants it once for each chain, which would not repay a program of its own."""
+        return self.evaluate(operands, positions)[0]
 
     def gradient(self, operands: Operands, z: Array) -> Array:
         return operands.whitening.transpose(self.target.gradient(operands.locate(z), operands.arrays))
@@ -180,9 +205,6 @@ class Programs:
         """NaN outside the support, where JAX often finds a finite gradient of the other terms."""
         potential, gradient = self.potential_and_gradient(operands, z)
         return jnp.where(jnp.isfinite(potential), gradient, jnp.nan)
-
-    def _potential(self, operands: Operands, z: Array) -> Array:
-        return self.target.potential(operands.locate(z), operands.arrays)
 
     def potential_and_gradient(self, operands: Operands, z: Array) -> tuple[Array, Array]:
         potential, gradient = self.target.potential_and_gradient(operands.locate(z), operands.arrays)

@@ -49,13 +49,21 @@ class Bench:
 
     def run(self, calls: list[Call], **shared: Any) -> list[Any]:
         """`shared` is what the engines must hold."""
-        for key, value in shared.items():
-            if value is not self._shared.get(key):
-                self._pool.share(key, value)
-                self._shared[key] = value
+        self._share(shared)
         results, spent = zip(*self._pool.map(calls), strict=True)
         self._spent += sum(spent)
         for result in results:
             if isinstance(result, BlowUp):
                 raise result
         return list(results)
+
+    def prepare(self, call: Call, **shared: Any) -> None:
+        """Every worker makes the call, only to compile what it uses. The pilot keeps few of them busy."""
+        self._share(shared)
+        self._pool.prepare(call)
+
+    def _share(self, shared: dict[str, Any]) -> None:
+        for key, value in shared.items():
+            if value is not self._shared.get(key):
+                self._pool.share(key, value)
+                self._shared[key] = value

@@ -148,8 +148,9 @@ def _walk(
     marks = np.ceil(steps * np.linspace(0.35, 1, _MARKS)).astype(int)
     start = np.zeros((chains, lab.target.dimension))
     settings = level_zero(lab, estimator, step_size, estimator.friction or frequency, kick_limit, marks[-1])
-    options = {"settings": settings, "sizing": lab.sizing, "marks": marks}
-    return lab.measure(probes.walk, lab.bench.keys(chains), start, **options)[0].astype(np.float64)
+    keys, options = lab.bench.keys(chains), {"settings": settings, "sizing": lab.sizing}
+    lab.prepare(probes.compile_ladder, keys[: lab.sizing.batch], **options)
+    return lab.measure(probes.walk, keys, start, marks=marks, **options)[0].astype(np.float64)
 
 
 def _check_given_step(lab: Laboratory, potentials: np.ndarray, step_size: float) -> None:

@@ -94,8 +94,10 @@ class Laboratory(NamedTuple):
         """A probe that takes no lanes."""
         return self._run([Call(probe, (), {"dtype": self.dtype, "width": width})])[0]
 
-    def compile_ahead(self) -> None:
-        self.once(probes.compile_ahead, self.point_width)
+    def prepare(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> None:
+        """A GPU's run has wider shapes than its pilot, so only cores gain."""
+        if not self.bench.device.is_gpu:
+            self.bench.prepare(Call(probe, lanes, options), geometry=self.geometry, readout=self.readout)
 
     def at_points(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
         width = self.point_width

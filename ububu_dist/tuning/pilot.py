@@ -13,6 +13,7 @@ from ububu_dist.multilevel.plan import check_size
 from ububu_dist.multilevel.records import Calibration, Notice
 from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.pool import Pool
+from ububu_dist.tuning import probes
 from ububu_dist.tuning.allocation import DEFAULT_REPLICATES, MOST_CHAINS, Outlook, allocate
 from ububu_dist.tuning.bench import Bench
 from ububu_dist.tuning.constants import find_constants
@@ -44,7 +45,7 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
     lab, rounding = choose_dtype(
         Laboratory.open(Bench(pool, seed), model, choice.geometry, choice.roughness), estimator.dtype
     )
-    lab.compile_ahead()
+    lab.prepare(probes.evaluate, np.zeros((1, model.dimension)), dtype=lab.dtype, width=lab.point_width)
     estimator = estimator.model_copy(update={"quantiles": choose_quantiles(lab, estimator)})
     chains = 1 << int(np.clip(math.log2(_CHAIN_SECONDS / lab.cost.seconds), 2, 6))
 

@@ -3,7 +3,6 @@
 Each takes the engine, then arrays with one row per lane, and treats the lanes independently.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -21,19 +20,8 @@ _DRAWS_PER_BLOCK = 4  # about one for each independent draw in it
 _DRAWN_COORDINATES = 10_000  # per chain and block. More would take longer than the grids are worth.
 
 
-def compile_ahead(engine: Engine, *, dtype: str, width: int) -> None:
-    """Compile two small programs on another thread, while this one goes on to the ladder's."""
-    programs, points = engine.programs, np.zeros((width, engine.target.dimension), dtype)
-    with engine.computing(dtype) as operands:
-        # Users' code is traced here, since it need not be safe to run on two threads.
-        second = programs.outputs if engine.geometry.kind == "transport" else programs.potential
-        lowered = [program.lower(operands, points) for program in (programs.evaluate, second)]
-    # A transport's are needed at once, for its control variates, so they are compiled side by side.
-    at_once = engine.geometry.transport is not None
-    compiler = ThreadPoolExecutor(2 if at_once else 1)
-    for program in lowered:
-        compiler.submit(program.compile)  # a failure shows again when the program is called
-    compiler.shutdown(wait=at_once)
+def compile_ladder(engine: Engine, keys: np.ndarray, *, settings: LadderSettings, sizing: Sizing) -> None:
+    Batch(engine, Schedule(settings, 0, 1), sizing, keys).advance(1)
 
 
 def evaluate(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray, np.ndarray]:
