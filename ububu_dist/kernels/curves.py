@@ -47,12 +47,12 @@ class Curves(NamedTuple):
                 terms += [crossed, t * crossed - value]
         return terms
 
-    def controls(self, z: Any, gradient: Any) -> tuple[Any, Any]:
+    def controls(self, z: Any, gradient: Any, numpy: Any = jnp) -> tuple[Any, Any]:
         """They take the place of J g and (J z)(J g), and have their means: 0, and 1 for a J of length 1."""
         if not self.coefficients.size:
             slope = self.project(gradient)
             return slope, self.project(z) * slope
-        terms = self.terms(z, gradient)
+        terms = self.terms(z, gradient, numpy)
         first, second = (
             sum(weight * term for weight, term in zip(row, terms, strict=True)) for row in self.coefficients
         )

@@ -1,18 +1,22 @@
 """What a chain records of the outputs f, with y = f - f(centre).
 
 With control variates it also records J g and (J z)(J g), where J = ∂f/∂z at the centre and g is the kick's
-gradient. Integration by parts gives E g = 0 and E z gᵀ = I, so their means are 0 and ‖J‖².
+gradient. Integration by parts gives E g = 0 and E z gᵀ = I, so their means are 0 and ‖J‖². The pilot may fit
+better ones with the same means.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ububu_dist.kernels.bowls import Bowls
 from ububu_dist.kernels.curves import Curves
+from ububu_dist.kernels.polynomials import Polynomials
 
-# Per group of outputs: (y,), or y and two more arrays that its control variates are made from.
+# Per group of outputs: (y,), or y and its two control variates.
 Observation = tuple[tuple[Array, ...], ...]
 
 
@@ -22,35 +26,60 @@ class Sight(NamedTuple):
     values: Array | None
 
 
+class Fitted(NamedTuple):
+    """The control variates that the pilot fitted."""
+
+    curves: Curves | None = None  # only where all outputs are derived
+    bowls: Bowls | None = None
+    polynomials: Polynomials | None = None
+
+    @classmethod
+    def of(cls, readout: Any) -> "Fitted":
+        """A `Readout` has each one's fields, under the same name."""
+        stored = (getattr(readout, name) for name in cls._fields)
+        kinds = zip((Curves, Bowls, Polynomials), stored, strict=True)
+        return cls._make(fields and kind(**fields) for kind, fields in kinds)
+
+
 class Observer(NamedTuple):
     centre: Array
-    unwhiten: Callable[[Array], Array]  # z to its offset from the centre
+    whitening: Any  # it takes z to its offset from the centre
     parameters: bool  # whether those offsets are themselves outputs
     derived: Callable[[Array], Array] | None  # the other outputs, from centre + offset
     derived_centre: Array
     slope: Callable[[Array], Array]  # their derivative at the centre, along an offset
-    curves: Curves | None = None  # other control variates, where all outputs are derived
+    fitted: Fitted = Fitted()
     grid: Array | None = None  # [points, outputs], on the scale of a sight's values
 
     def observe(self, position: Array, gradient: Array | None) -> Sight:
-        """y, then J z and J g; or with curves, the control variates themselves."""
-        offset = self.unwhiten(position)
-        directions = () if gradient is None else (offset, self.unwhiten(gradient))
-        groups = [(offset, *directions)] if self.parameters else []
-        values = [offset] if self.parameters else []
+        offset = self.whitening.apply(position)
+        values, ys = ([offset], [offset]) if self.parameters else ([], [])
         if self.derived is not None:
-            rest: tuple[Array, ...]
-            if gradient is not None and self.curves is not None:
-                rest = self.curves.controls(position, gradient)
-            else:
-                rest = tuple(map(self.slope, directions))
             values.append(self.derived(self.centre + offset))
-            groups.append((values[-1] - self.derived_centre, *rest))
-        return Sight(tuple(groups), None if self.grid is None else jnp.concatenate(values))
+            ys.append(values[-1] - self.derived_centre)
+        controls = (
+            [()] * len(ys) if gradient is None or not ys else self._controls(position, offset, gradient)
+        )
+        groups = tuple((y, *pair) for y, pair in zip(ys, controls, strict=True))
+        return Sight(groups, None if self.grid is None else jnp.concatenate(values))
+
+    def _controls(self, position: Array, offset: Array, gradient: Array) -> list[Any]:
+        (curves, bowls, polynomials), pull = self.fitted, self.whitening.apply(gradient)
+        pairs = [(pull, offset * pull)] if self.parameters else []
+        if self.derived is not None:
+            if curves is None:
+                pair = (slope := self.slope(pull)), self.slope(offset) * slope
+            else:
+                pair = curves.controls(position, gradient)
+            pairs.append(
+                pair if bowls is None else bowls.improve(offset, pull, self.whitening.transpose, *pair)
+            )
+        if polynomials is None:
+            return pairs
+        whole = polynomials.improve(position, gradient, *map(jnp.concatenate, zip(*pairs, strict=True)))
+        cuts = np.cumsum([len(first) for first, _ in pairs])[:-1]
+        return list(zip(*(jnp.split(each, cuts) for each in whole), strict=True))
 
     def statistics(self, observation: Observation) -> Observation:
         """What is summed, per group: y and y², then their control variates if there are any."""
-        return tuple(
-            (y, y * y, *((rest[1], rest[0] * rest[1]) if rest and self.curves is None else rest))
-            for y, *rest in observation
-        )
+        return tuple((y, y * y, *controls) for y, *controls in observation)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_CURVES, _GRID = "curves_", "grid_"
+_FITTED = ("curves", "bowls", "polynomials")
 
 
 class Notice(NamedTuple):
@@ -40,7 +40,7 @@ class Grid(NamedTuple):
 class Readout(NamedTuple):
     """How to turn a chain's sums into estimates. Each array has the outputs along its last axis."""
 
-    centre: np.ndarray  # f at the centre of the whitening
+    centre: np.ndarray  # f at the centre of the whitening; or a bowl's mean
     jacobian_norm: np.ndarray  # ‖J‖²
     mean_coefficient: np.ndarray  # b
     square_coefficient: np.ndarray  # c
@@ -50,6 +50,8 @@ class Readout(NamedTuple):
     constant: np.ndarray | None = None  # 1 for an output that no parameter changes
     mismatch: np.ndarray | None = None  # the part of `rounding` that is due to a solver, or to a slight jump
     grid: Grid | None = None
+    bowls: dict[str, np.ndarray] | None = None  # likewise of `Bowls`,
+    polynomials: dict[str, np.ndarray] | None = None  # and of `Polynomials`
 
     @classmethod
     def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
@@ -59,17 +61,27 @@ class Readout(NamedTuple):
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         plain = {key: value for key, value in self._asdict().items() if isinstance(value, np.ndarray)}
-        groups = {_CURVES: self.curves or {}, _GRID: self.grid._asdict() if self.grid else {}}
-        return plain | {name + key: value for name, group in groups.items() for key, value in group.items()}
+        groups = {name: getattr(self, name) or {} for name in _FITTED}
+        groups["grid"] = self.grid._asdict() if self.grid else {}
+        return plain | {
+            f"{name}_{key}": value for name, group in groups.items() for key, value in group.items()
+        }
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Readout":
-        curves, grid = (
-            {key.removeprefix(name): value for key, value in arrays.items() if key.startswith(name)}
-            for name in (_CURVES, _GRID)
-        )
-        groups = {"curves": curves or None, "grid": Grid(**grid) if grid else None}
+        def group(name: str) -> dict[str, np.ndarray]:
+            return {
+                key[len(name) + 1 :]: value for key, value in arrays.items() if key.startswith(f"{name}_")
+            }
+
+        groups: dict[str, Any] = {name: group(name) or None for name in _FITTED}
+        groups["grid"] = Grid(**grid) if (grid := group("grid")) else None
         return cls._make(map((arrays | groups).get, cls._fields))
+
+    @property
+    def bare(self) -> "Readout":
+        """Without what only the kernel reads."""
+        return self._replace(grid=None, curves=None, bowls=None, polynomials=None)
 
     @property
     def constants(self) -> np.ndarray:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 _FREE_PADDING = 0.5  # of the floor: a narrower batch would save too little to be worth compiling
 _MOST_FREE_CHAINS = 64  # enough for the tails of one depth; more would slow the deepest, which all wait for
+_COSTLY_SECONDS, _COSTLY_WIDTH = 1e-3, 8
 _FREE_RUNGS = 8  # so that nearly all of a run's narrow ladders share one compiled shape
 
 
@@ -17,6 +18,11 @@ class Sizing(NamedTuple):
     def width(self, chains: int) -> int:
         """The power of two that so many chains are padded to."""
         return min(max(1 << (chains - 1).bit_length(), 1 << max(self._free.bit_length() - 1, 0)), self.batch)
+
+    @property
+    def point_width(self) -> int:
+        """Outside the ladder: one width, so one compilation. A costly model should not pay for padding."""
+        return min(self.batch, _COSTLY_WIDTH) if self.step_seconds > _COSTLY_SECONDS else self.batch
 
     @property
     def _free(self) -> int:

@@ -56,6 +56,7 @@ class Batch:
         self.settings = settings = schedule.settings
         sizing = engine.sizing(sizing, settings)
         self.capacity, width = compiled_shape(schedule, sizing, len(keys), engine.target.dimension)
+        self._point_width = sizing.point_width
         self.width = width = engine.use_width(width)
         self.chunk = int(np.clip(_CHUNK_SECONDS / sizing.seconds(width), _FEWEST_TICKS, _MOST_TICKS))
         self.tick = 0
@@ -161,7 +162,7 @@ class Batch:
 
     def at_positions(self, program: Callable[[Any, Any], Any]) -> np.ndarray:
         """One of the engine's programs where the chains now stand."""
-        return self._fetch([lanes.at_positions(program) for lanes in self._lanes])
+        return self._fetch([lanes.at_positions(program, self._point_width) for lanes in self._lanes])
 
     def finish(self, weights: np.ndarray, labels: np.ndarray, owners: np.ndarray) -> Callable[[], Reduced]:
         """Queue the last checks and the reduction, and give a function that waits for them.
@@ -172,7 +173,11 @@ class Batch:
         known = target.reported_parameters if self.schedule.gaussian else 0
         first = int(self.settings.method.laplace_base and self.schedule.level == 0)
         confined = first < self.schedule.rungs and not self.settings.rebound
-        potentials = [lanes.at_positions(self.engine.programs.potential) for lanes in self._lanes if confined]
+        potentials = [
+            lanes.at_positions(self.engine.programs.potential, self._point_width)
+            for lanes in self._lanes
+            if confined
+        ]
         runs = [np.unique(labels[cut], return_inverse=True, return_counts=True) for cut in self._cuts]
         moments = [
             lanes.moments(self.observations, weights[cut], run, known)

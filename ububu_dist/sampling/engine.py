@@ -13,7 +13,7 @@ from ububu_dist.devices import Device, recognise, shaped_for
 from ububu_dist.errors import UbubuError
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.job.options import GRID_POINTS, LadderSettings
-from ububu_dist.kernels.curves import Curves
+from ububu_dist.kernels.observation import Fitted
 from ububu_dist.models.placement import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
@@ -86,7 +86,7 @@ class Engine:
 
     @property
     def resident_readout(self) -> Readout:
-        return self._resident("readout", lambda: self.upload(self.readout._replace(curves=None, grid=None)))
+        return self._resident("readout", lambda: self.upload(self.readout.bare))
 
     def resident_grid(self, dtype: str) -> Any:
         return self._resident(f"grid {dtype}", lambda: self.upload(np.asarray(self.grid, dtype)))
@@ -113,14 +113,13 @@ class Engine:
 
     @contextmanager
     def observing(self, dtype: str, traced: bool = False) -> Iterator[tuple[Operands, Any]]:
-        """As `computing`, with the control variates' curves, any grid, and the centre's derived outputs."""
+        """As `computing`, with the fitted control variates, any grid, and the centre's derived outputs."""
         with self.computing(dtype) as operands:
-            stored = None if self.readout.curves is None else Curves(**self.readout.curves)
-            curves, derived_centre = self._resident(
-                dtype, lambda: to_device((stored, self.derived_centre(dtype)), dtype)
+            fitted, derived_centre = self._resident(
+                dtype, lambda: to_device((Fitted.of(self.readout), self.derived_centre(dtype)), dtype)
             )
             grid = self.resident_grid(dtype) if traced else None
-            yield operands._replace(curves=curves, grid=grid), derived_centre
+            yield operands._replace(fitted=fitted, grid=grid), derived_centre
 
     def upload(self, arrays: T) -> T:
         """To a GPU, each in its own dtype. A CPU reads NumPy's arrays where they are."""

@@ -4,6 +4,7 @@ Methods queue work and return at once. What they give is still on the device, un
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -80,16 +81,16 @@ class Lanes:
         sums, readout = self._ledger.sums if with_sums else None, self._engine.resident_readout
         return self._engine.in_float64(ledger.finite, self._rungs, sums, readout.jacobian_norm)
 
-    def at_positions(self, program: Callable[[Any, Any], Any]) -> list[Any]:
-        """One of the engine's programs where each rung's chains now stand."""
-        position, on_gpu = self._rungs.position, self._engine.device.is_gpu
-        with self._engine.computing(self._form.dtype) as operands:
-            return [
-                program(
-                    operands, lax.index_in_dim(position, at, 0, False) if on_gpu else np.asarray(position)[at]
-                )
-                for at in range(self._form.rungs)
-            ]
+    def at_positions(self, program: Callable[[Any, Any], Any], width: int) -> Any:
+        """One of the engine's programs where each rung's chains now stand. A CPU takes `width` at a time."""
+        engine, form, position = self._engine, self._form, self._rungs.position
+        with engine.computing(form.dtype) as operands:
+            if engine.device.is_gpu:
+                return [
+                    program(operands, lax.index_in_dim(position, at, 0, False)) for at in range(form.rungs)
+                ]
+            points = np.concatenate(np.asarray(position)[: form.rungs, : form.chains])
+            return np.split(engine.in_pieces(partial(program, operands), points, width), form.rungs)
 
     def averages(self, observations: np.ndarray) -> Any:
         engine, sums = self._engine, self._ledger.sums

@@ -12,21 +12,18 @@ from ububu_dist.devices import CPU, Device
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.transported import TRANSPORT_SECONDS, Transported
 from ububu_dist.job.options import METHODS, LadderSettings
-from ububu_dist.kernels.curves import Curves
 from ububu_dist.kernels.gradients import Approximate, Exact, Gradient, Svrg
 from ububu_dist.kernels.ladder import Climb, Parts, Program, as_seen, run_ladder
 from ububu_dist.kernels.loops import Loop
-from ububu_dist.kernels.observation import Observation, Observer
+from ububu_dist.kernels.observation import Fitted, Observation, Observer
 from ububu_dist.kernels.schedule import Action
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import Whitening
 from ububu_dist.whitening.layouts import for_kernels
 
 _MINIBATCH_CACHE = 1 / 16  # for each chain of a narrow batch
-_RUN_STEPS, _PILOT_POINTS = (
-    500_000,
-    6000,
-)  # roughly, by default. Fitting curves takes three times those points.
+# Roughly, by default. Fitting curves takes three times as many points again.
+_RUN_STEPS, _PILOT_POINTS = 500_000, 6000
 _LARGE = 2000  # coordinates, whose noise alone repays the full effort
 _FEWEST_BLOCK_ROWS = 256  # fewer make slow products
 
@@ -37,7 +34,7 @@ class Operands(NamedTuple):
     centre: Array
     whitening: Whitening
     arrays: Any
-    curves: Curves | None = None
+    fitted: Fitted = Fitted()
     grid: Array | None = None
 
     @classmethod
@@ -112,6 +109,7 @@ class Programs:
         self.observe = self.jit(self._observe, static_argnums=0)
         self.evaluate = efforts.gradients.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
         self.outputs = efforts.outputs.jit(jax.vmap(self._outputs, (None, 0)))
+        self.output_slopes = efforts.outputs.jit(jax.vmap(self._output_slope, (None, None, 0)))
         self.jacobian_rows = efforts.outputs.jit(jax.vmap(self._jacobian_row, (None, 0)))
         self.jacobian_columns = efforts.outputs.jit(jax.vmap(self._jacobian_column, (None, 0)))
 
@@ -126,12 +124,12 @@ class Programs:
         target, arrays = self.target, operands.arrays
         return Observer(
             operands.centre,
-            operands.whitening.apply,
+            operands.whitening,
             self.target.reports_parameters,
             (lambda x: target.derived(x, arrays)) if target.derived_outputs else None,
             derived_centre,
             lambda offset: target.derived_slope(operands.centre, offset, arrays),
-            operands.curves,
+            operands.fitted,
             operands.grid,
         )
 
@@ -216,9 +214,12 @@ class Programs:
             [x[: self.target.reported_parameters], self.target.derived(x, operands.arrays)]
         )
 
+    def _output_slope(self, operands: Operands, output: Array, z: Array) -> Array:
+        return jax.grad(lambda x: self.target.differentiable(x, operands.arrays)[output])(operands.locate(z))
+
     def _jacobian_row(self, operands: Operands, output: Array) -> Array:
         """‖J_i‖² of one derived output."""
-        row = jax.grad(lambda x: self.target.differentiable(x, operands.arrays)[output])(operands.centre)
+        row = self._output_slope(operands, output, jnp.zeros_like(operands.centre))
         return jnp.sum(operands.whitening.transpose(row) ** 2)
 
     def _jacobian_column(self, operands: Operands, coordinate: Array) -> Array:

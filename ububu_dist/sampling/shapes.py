@@ -16,6 +16,8 @@ _THINNED_SUMS = 1 << 20  # chains × outputs, which the host sums; larger arrays
 _FLOORS_PER_STEP = 16  # a GPU's step this long spends about 5% of its time on what width does not change
 _MOST_GPU_CHAINS = 1 << 14  # more would make the host's work on their keys count
 _COMPILE_SECONDS = 2.0
+_TRANSPORT_COMPILES = 3  # times as long, for a ladder with tamed kicks, which nearly always has a transport
+_NARROW = 8  # the few deep tails share one shape, this many times narrower than the rest
 _COMMON_RUNGS = 4
 _IDLE_RUNG_SECONDS = 1e-9  # per coordinate
 
@@ -62,4 +64,6 @@ def compiled_shape(schedule: Schedule, sizing: Sizing, chains: int, dimension: i
     if spare < max(0.04 * sizing.step_seconds, 1e-7):
         capacity = max(capacity, _COMMON_RUNGS)
     lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * sizing.step_seconds
-    return capacity, sizing.batch if (sizing.batch - width) * lane_seconds < _COMPILE_SECONDS else width
+    compiling = _COMPILE_SECONDS * (_TRANSPORT_COMPILES if schedule.settings.kick_limit else 1)
+    wider = (each for each in (sizing.batch, sizing.batch // _NARROW) if each >= width)
+    return capacity, next((each for each in wider if (each - width) * lane_seconds < compiling), width)

@@ -46,7 +46,9 @@ def fit_curves(lab: Laboratory, scalars: Scalars, centre: np.ndarray) -> Curves:
     leading, weights = _normalised(leading, weights)
     curves = Curves(leading, picks, weights, _drivers(lab, scalars.drivers), warp=0, coefficients=0)
     warps = _WARPS if small else _WARPS[:1]  # with many groups, the scales' posteriors are narrow
-    draws = _draws(lab, int(np.clip(_MOST_ELEMENTS // max(outputs, dimension), *_DRAWS)), scalars.drivers)
+    draws = stretched_draws(
+        lab, int(np.clip(_MOST_ELEMENTS // max(outputs, dimension), *_DRAWS)), scalars.drivers
+    )
     parts = lab.pieces(
         _normal_equations,
         *draws,
@@ -55,7 +57,7 @@ def fit_curves(lab: Laboratory, scalars: Scalars, centre: np.ndarray) -> Curves:
         centre=centre,
         warps=warps,
         dtype=lab.dtype,
-        width=lab.point_width,
+        width=lab.sizing.point_width,
     )
     solutions, residuals = _least_squares(np.sum(parts, axis=0))
     risky = np.where(residuals[..., 1] < _WARP_RESIDUAL, 1, np.inf)
@@ -106,7 +108,7 @@ def _normalised(leading: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, n
     return leading / length, weights / length
 
 
-def _draws(lab: Laboratory, count: int, drivers: int) -> tuple[np.ndarray, np.ndarray]:
+def stretched_draws(lab: Laboratory, count: int, drivers: int) -> tuple[np.ndarray, np.ndarray]:
     """Half have one driver stretched. Their importance weights are at most 2."""
     z, stretched = lab.normals(count), np.arange(1, count, 2)
     z[stretched, stretched // 2 % drivers] *= _STRETCH

@@ -126,7 +126,7 @@ def explore(lab: Laboratory, estimator: Estimator, chains: int) -> Exploration:
             continue
         if refinements and (geometry := refined(lab.geometry, points, gradients)):
             refinements -= 1
-            lab = with_readout(lab._replace(geometry=geometry), estimator.control_variates)
+            lab = with_readout(lab._replace(geometry=geometry), estimator)
             step_size = min(2 * step_size, 0.7 / np.sqrt(geometry.curvatures[1]))
             continue
         # Beyond a kink the gradient is bounded, so a rare draw upon one says nothing of stability.

@@ -85,11 +85,6 @@ class Laboratory(NamedTuple):
         """As `pieces`, for a probe that returns arrays with a row per lane."""
         return [np.concatenate(parts) for parts in zip(*self.pieces(probe, *lanes, **options), strict=True)]
 
-    @property
-    def point_width(self) -> int:
-        """One width, so one compilation. A costly model has few points, and should not pay for padding."""
-        return min(self.sizing.batch, 128 if self.cost.seconds < 1e-3 else 8)
-
     def once(self, probe: Callable[..., Any], width: int) -> Any:
         """A probe that takes no lanes."""
         return self._run([Call(probe, (), {"dtype": self.dtype, "width": width})])[0]
@@ -100,7 +95,7 @@ class Laboratory(NamedTuple):
             self.bench.prepare(Call(probe, lanes, options), geometry=self.geometry, readout=self.readout)
 
     def at_points(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
-        width = self.point_width
+        width = self.sizing.point_width
         return self.measure(probe, *lanes, per_batch=width, dtype=self.dtype, width=width, **options)
 
     def evaluate(self, points: np.ndarray) -> list[np.ndarray]:

@@ -45,11 +45,13 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
     lab, rounding = choose_dtype(
         Laboratory.open(Bench(pool, seed), model, choice.geometry, choice.roughness), estimator.dtype
     )
-    lab.prepare(probes.evaluate, np.zeros((1, model.dimension)), dtype=lab.dtype, width=lab.point_width)
+    lab.prepare(
+        probes.evaluate, np.zeros((1, model.dimension)), dtype=lab.dtype, width=lab.sizing.point_width
+    )
     estimator = estimator.model_copy(update={"quantiles": choose_quantiles(lab, estimator)})
     chains = 1 << int(np.clip(math.log2(_CHAIN_SECONDS / lab.cost.seconds), 2, 6))
 
-    found = explore(with_readout(lab, estimator.control_variates), estimator, max(chains, 8))
+    found = explore(with_readout(lab, estimator), estimator, max(chains, 8))
     contraction = measure_contraction(found, estimator, max(chains, 8))
     lab = found.lab
     constant = find_constants(found)

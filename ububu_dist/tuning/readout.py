@@ -1,15 +1,33 @@
-"""What chains need before they can record their outputs: f at the centre, and the control variates' J."""
+"""What chains need before they can record their outputs: f at the centre, and the control variates."""
 
 import numpy as np
 
+from ububu_dist.job.options import Estimator
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.tuning import probes
+from ububu_dist.tuning.bowls import with_bowls
 from ububu_dist.tuning.curves import fit_curves, fit_lines
 from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.polynomials import fit_polynomials
 
 
-def with_readout(lab: Laboratory, control_variates: bool) -> Laboratory:
+def with_readout(lab: Laboratory, estimator: Estimator) -> Laboratory:
     """It holds for the lab's present geometry alone."""
+    lab = _with_slopes(lab, estimator.control_variates)
+    # The finer ones want a smooth density, its exact gradient, and outputs at every step.
+    rough = lab.roughness.kinked or lab.roughness.walled
+    thinned = lab.cost.thinned_seconds or estimator.thinning
+    if not estimator.control_variates or estimator.gradients != "exact" or rough or thinned:
+        return lab
+    # In float32, rounding would soon undo what they gain.
+    if lab.dtype == "float64" and (polynomials := fit_polynomials(lab)):
+        lab = lab._replace(readout=lab.readout._replace(polynomials=polynomials._asdict()))
+    differentiable = lab.target.derived_outputs and not lab.target.opaque
+    plain = not lab.readout.curves and not lab.readout.polynomials
+    return with_bowls(lab) if differentiable and plain else lab
+
+
+def _with_slopes(lab: Laboratory, control_variates: bool) -> Laboratory:
     target = lab.target
     derived = lab.derived(np.zeros((1, target.dimension)))[0]
     centre = np.concatenate(
