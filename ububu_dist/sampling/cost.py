@@ -8,11 +8,13 @@ import numpy as np
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.models.operations import count_operations
 from ububu_dist.models.target import Target
+from ububu_dist.multilevel.records import Readout
 from ububu_dist.sampling.programs import Operands
 
 _COORDINATE = 6e-9  # seconds for its noise and its flows, on one core in float32
 _TRANSPORT = 2e-6  # a chain's share of launching its hundreds of small operations, however small the model
 _CURVES = 2e-8  # per output
+_TERM, _WEIGHT = 2e-9, 5e-9  # per term of the polynomials, and per weight of a bowl
 _SUMS = 3e-9  # per output
 # Outputs are thinned if they cost this many steps, and enough to hide a call from the host.
 _COSTLY_OUTPUTS, _HOST_SECONDS = 8.0, 2e-5
@@ -28,6 +30,12 @@ class Cost(NamedTuple):
     def thinned(self, every: int | None) -> "Cost":
         """With a step's share of the outputs."""
         return self._replace(seconds=self.seconds + self.thinned_seconds / (every or 1))
+
+    def with_fitted(self, readout: Readout) -> "Cost":
+        """With any polynomial control variates, and any bowls."""
+        terms = len(readout.polynomials["coefficients"]) if readout.polynomials else 0
+        weights = readout.bowls["weights"].size if readout.bowls else 0
+        return self._replace(seconds=self.seconds + terms * _TERM + weights * _WEIGHT)
 
 
 def step_cost(model: Target, geometry: Geometry) -> Cost:

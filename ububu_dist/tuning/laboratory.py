@@ -48,7 +48,7 @@ class Laboratory(NamedTuple):
     @property
     def sizing(self) -> Sizing:
         """For one core, whatever the workers are, so that the pilot chooses alike on all."""
-        return sizing(self.cost, self.dtype)
+        return sizing(self.cost.with_fitted(self.readout), self.dtype)
 
     def thinned(self, every: int | None) -> Self:
         return self._replace(cost=self.cost.thinned(every))

@@ -18,6 +18,7 @@ _DEGREES = (3, 4)  # the second degree adds little to J g and (J z)(J g), and th
 _MOST_TERMS = 1000  # degree 4 up to 10 parameters, and 3 up to 16
 _MOST_PRODUCTS = 60_000  # multiply-adds a step, which is as much as a small model's whole step takes
 _DRAWS_PER_TERM, _FEWEST_DRAWS, _HELD_OUT = 10, 2048, 1 / 4
+_ROWS = 32  # at once, so that NumPy's temporary arrays stay in the cache
 _SECONDS = 0.5  # of the model's steps, as counted
 _LEAST_EFFECTIVE = 0.1  # of the draws. With fewer, the posterior lies where they do not.
 _GAIN = 2.0  # in the worst output's variance. Less would not pay for the longer step.
@@ -50,7 +51,8 @@ def fit_polynomials(lab: Laboratory) -> Polynomials | None:
         basis = Polynomials.spanning(lab.target.dimension, degree)
         if (sample := _sample(lab, curves, _draws(basis.powers.shape[1]))) is None:
             break
-        terms = basis.terms(sample.z, sample.gradient)
+        blocks = (slice(first, first + _ROWS) for first in range(0, len(sample.z), _ROWS))
+        terms = np.concatenate([basis.terms(sample.z[rows], sample.gradient[rows]) for rows in blocks])
         # Without curves, the second degree stands for the plain control variates, which it contains.
         plain = _fit(sample, terms[:, : 0 if curves else _count(lab.target.dimension, 2)]).left
         if (worst := min(plain[usable].max(), chosen_worst)) < _AMPLE:
