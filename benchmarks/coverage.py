@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import digamma, polygamma
+from scipy.special import digamma, gammaln, polygamma
 
 import ububu_dist as ub
 from benchmarks import normal_hierarchy
@@ -45,6 +45,19 @@ def logit_beta(a: float, b: float) -> Known:
     return Known(model, digamma(a) - digamma(b), np.sqrt(polygamma(1, a) + polygamma(1, b)))
 
 
+def normal_scale(count: int) -> Known:
+    """σ of a normal sample whose mean is unknown too, with flat priors on the mean and on log σ."""
+    y = np.random.default_rng(0).normal(3, 2, count)
+
+    def logdensity(x: jax.Array, y: jax.Array) -> jax.Array:
+        return -len(y) * x[1] - jnp.sum((y - x[0]) ** 2) * jnp.exp(-2 * x[1]) / 2
+
+    model = ub.Model(logdensity, np.zeros(2), y, lambda x: {"mu": x[0], "sigma": jnp.exp(x[1])})
+    shape, scale = (count - 1) / 2, count * y.var() / 2  # of σ²'s inverse gamma
+    mean = np.sqrt(scale) * np.exp(gammaln(shape - 0.5) - gammaln(shape))
+    return Known(model, mean, np.sqrt(scale / (shape - 1) - mean**2), "sigma")
+
+
 def laplace() -> Known:
     """A kink at the mode, and no curvature anywhere else."""
     return Known(ub.Model(lambda x: -jnp.abs(x - 1), 0.0), 1.0, np.sqrt(2))
@@ -61,6 +74,7 @@ def scale_of(data: tuple[np.ndarray, np.ndarray]) -> Known:
 
 
 TARGETS = {"log-gamma(2)": log_gamma(2.0), "logit-beta(2, 5)": logit_beta(2.0, 5.0)}
+SCALES = {f"normal-scale({count})": normal_scale(count) for count in (15, 60, 400)}
 ROUGH = {"laplace": laplace(), "gamma(6)": bare_gamma(6.0)}
 HIERARCHIES = {"weak-data": scale_of(normal_hierarchy.WEAK), "strong-data": scale_of(normal_hierarchy.STRONG)}
 
@@ -102,7 +116,7 @@ def coverage(known: Known, seeds: int, **options: Any) -> np.ndarray:
 
 
 def main() -> None:
-    targets = TARGETS | ROUGH | HIERARCHIES
+    targets = TARGETS | SCALES | ROUGH | HIERARCHIES
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--only", choices=list(targets))

@@ -23,6 +23,7 @@ from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.planning import crew_for, draw_plan, resources_for, too_small, tune
 from ububu_dist.report.progress import Progress
 from ububu_dist.report.voice import Voice
+from ububu_dist.runtime.cache import borrowing_cache
 from ububu_dist.runtime.launch import Where, open_pool
 from ububu_dist.runtime.pool import Workers
 from ububu_dist.runtime.scheduler import Scheduler
@@ -122,7 +123,7 @@ def _driving(request: Request, check: Callable[["Target"], None] = lambda _: Non
     began = time.monotonic()
     request.where.check()
     job_from_options(replicates=request.replicates)
-    with Interrupts() as interrupts:
+    with Interrupts() as interrupts, borrowing_cache():
         target = build_target(request.job, request.model, request.voice)
         check(target)
         identity = identify(request.job, dict(target.model.hashes), target.fingerprint())

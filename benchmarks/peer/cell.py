@@ -20,6 +20,7 @@ from benchmarks.peer.figures import figures
 from benchmarks.peer.problems import PROBLEMS
 from ububu_dist.comparison.driver import DEFAULT_CHAINS, open_sampler
 from ububu_dist.comparison.efficiency import Units
+from ububu_dist.devices import CPU
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.models.placement import to_device
 from ububu_dist.models.target import Target
@@ -60,7 +61,7 @@ def run_peer(sampler: str, problem: str, run: RunDirectory, seconds: float) -> M
 
 def _observe(target: Target, readout: Readout, control_variates: bool) -> Observe:
     """As our chains do. The control variates have the coefficients that our pilot fitted."""
-    programs = Programs(target, "cpu")
+    programs = Programs(target, CPU)
 
     def observe(operands: Operands, z: Array, gradient: Array) -> Array:
         observer = programs.observer(operands, jnp.asarray(readout.centre[target.reported_parameters :]))

@@ -3,12 +3,15 @@
 import os
 import time
 
+import numpy as np
 import pytest
 import ray
 
 from benchmarks.harness import wait_until
 from ububu_dist.errors import NumericalError, UbubuError
 from ububu_dist.job.options import Resources
+from ububu_dist.models.model import Model
+from ububu_dist.models.target import Target
 from ububu_dist.runtime.launch import Where, open_pool
 
 
@@ -83,3 +86,17 @@ def test_a_session_that_the_caller_has_is_used_and_left_running(pool):
         with pytest.raises(UbubuError, match=r"cannot load the readout.*not_installed_on_this_node"):
             inner.map([id])
     assert ray.is_initialized()
+
+
+def test_prepared_work_comes_first_on_every_worker_and_its_failure_is_nobodys(pool):
+    pool.each(id)
+    pool.prepare(lambda engine: setattr(engine, "prepared", True))
+    pool.prepare(lambda _: 1 / 0)
+    assert [found for _, found in pool.each(lambda engine: engine.prepared)] == [True, True]
+
+
+def test_a_value_shared_in_the_background_arrives_as_it_was_when_that_began(pool):
+    target = Target(Model(lambda x: -x @ x, np.ones(2)))
+    with pool.sharing("target", target):
+        target.start = np.zeros(2)
+    assert pool.map([lambda engine: engine.model.start.tolist()]) == [[1, 1]]

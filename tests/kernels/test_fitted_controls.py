@@ -1,0 +1,48 @@
+"""The fitted control variates keep their means on any density, so that no fit can bias a run."""
+
+import jax
+import numpy as np
+import pytest
+
+from ububu_dist.kernels.bowls import Bowls
+from ububu_dist.kernels.polynomials import Polynomials
+from ububu_dist.whitening.basic import Dense
+
+
+@pytest.fixture(scope="module")
+def skewed():
+    """Quadrature nodes, the gradient at each, and their weights."""
+    nodes = np.linspace(-12, 12, 161)
+    z = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
+    growth = np.exp(0.3 * z[:, 0] + 0.2 * z[:, 1])
+    return z, z + np.outer(growth, [0.3, 0.2]), np.exp(-(z**2).sum(axis=1) / 2 - growth)
+
+
+def test_polynomials_leave_the_means_of_kept_and_replaced_control_variates_alone(skewed):
+    z, gradient, weights = skewed
+    coefficients = np.random.default_rng(0).standard_normal((14, 4))
+    polynomials = Polynomials.spanning(2, 4)._replace(coefficients=coefficients, replaced=np.array([0, 4.0]))
+    with jax.enable_x64(True):
+        found = np.array(jax.vmap(polynomials.improve)(z, gradient, 2 * gradient, 4 * z * gradient))
+    np.testing.assert_allclose(np.average(found, axis=1, weights=weights), [[0, 0], [4, 4]], atol=1e-9)
+    assert np.abs(found[0] - 2 * gradient).mean() > 1
+
+
+@pytest.mark.parametrize(("dimension", "degree", "count"), [(1, 4, 4), (3, 4, 34), (7, 3, 119)])
+def test_the_terms_are_as_many_as_the_polynomials_and_independent(dimension, degree, count):
+    z = np.random.default_rng(0).standard_normal((1000, dimension))
+    terms = Polynomials.spanning(dimension, degree).terms(z, z)
+    assert terms.shape[1] == np.linalg.matrix_rank(terms) == count
+
+
+def test_a_bowls_control_variates_have_means_of_0_and_1_under_a_dense_whitening(skewed):
+    z, gradient, weights = skewed
+    whitening = Dense(np.array([[1.0, 0.7], [-0.2, 0.5]]))
+    bowls = Bowls(np.array([1]), np.array([[0.3, -1.0]]), np.array([[2.0, 0.5]]), whitening.variances())
+
+    def controls(offset, pull):
+        return bowls.improve(offset, pull, whitening.transpose, *jax.numpy.full((2, 2), 7.0))
+
+    with jax.enable_x64(True):
+        found = np.array(jax.vmap(controls)(whitening.apply(z), whitening.apply(gradient)))
+    np.testing.assert_allclose(np.average(found, axis=1, weights=weights), [[7, 0], [7, 1]], atol=1e-9)

@@ -1,0 +1,41 @@
+"""The pilot's finer control variates, on posteriors whose moments are known exactly."""
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import gammaln
+
+import ububu_dist as ub
+from benchmarks.coverage import Repeater, normal_scale
+
+SMALL = {"chains": 16, "replicates": 8, "quantiles": []}
+
+
+def test_polynomials_sharpen_a_scale_and_are_stored_with_the_run(tmp_path):
+    known = normal_scale(40)
+    first = ub.estimate(known.model, tmp_path, inline=True, seed=1, **SMALL)
+    result = ub.resume(tmp_path, 16, model=known.model, inline=True)
+    assert result.calibration.readout.polynomials and not result.warnings
+    assert result.mcse["sigma"] < 2 * first.mcse["sigma"]
+    assert abs(result.mean["sigma"] - known.mean) < 4 * result.mcse["sigma"]
+    assert abs(result.sd["sigma"] - known.sd) < 4 * result.sd_mcse["sigma"]
+    # The plain control variates alone give about one effective sample a gradient.
+    assert result.estimates.worst_ess > 20 * sum(result.reduction.gradient_evaluations.values())
+
+
+def test_a_norm_gets_a_control_variate_though_it_has_no_slope_at_the_mode():
+    size = 200
+    model = ub.Model(
+        lambda x: -x @ x / 8, np.zeros(size), observables=lambda x: {"norm": jnp.sqrt(x @ x), "first": x[0]}
+    )
+    result = Repeater(model, **SMALL).run(1)
+    mean = 2 * np.sqrt(2) * np.exp(gammaln((size + 1) / 2) - gammaln(size / 2))
+    assert len(result.calibration.readout.bowls["outputs"]) == 1 and not result.warnings
+    assert abs(result.mean["norm"] - mean) < 4 * result.mcse["norm"]
+    assert abs(result.sd["norm"] - np.sqrt(4 * size - mean**2)) < 4 * result.sd_mcse["norm"]
+    assert result.estimates.worst_ess > 3 * sum(result.reduction.gradient_evaluations.values())
+
+
+def test_an_output_that_is_even_but_no_bowl_keeps_the_plain_control_variates():
+    model = ub.Model(lambda x: -x @ x / 2, np.zeros(20), observables=lambda x: {"f": x[0] * x[1]})
+    readout = Repeater(model, **SMALL).tune(1).calibration.readout
+    assert readout.bowls is None and readout.polynomials is None
