@@ -58,6 +58,25 @@ def normal_scale(count: int) -> Known:
     return Known(model, mean, np.sqrt(scale / (shape - 1) - mean**2), "sigma")
 
 
+def mixed_log_gammas(shape: float, size: int) -> Known:
+    """One of many parameters, whose independent log-gamma combinations are too many for polynomials."""
+    mixing = np.eye(size) + np.random.default_rng(0).normal(0, 0.5 / size**0.5, (size, size))
+
+    def logdensity(x: jax.Array, unmixing: jax.Array) -> jax.Array:
+        return jnp.sum(shape * (unmixing @ x) - jnp.exp(unmixing @ x))
+
+    model = ub.Model(logdensity, np.zeros(size), np.linalg.inv(mixing), lambda x: {"x": x[0], "all": x})
+    return Known(
+        model, digamma(shape) * mixing[0].sum(), np.sqrt(polygamma(1, shape) * mixing[0] @ mixing[0])
+    )
+
+
+def student(freedom: float) -> Known:
+    """Its tails are the hardest on polynomials."""
+    model = ub.Model(lambda x: -(freedom + 1) / 2 * jnp.log1p(x**2 / freedom), 0.0)
+    return Known(model, 0.0, np.sqrt(freedom / (freedom - 2)))
+
+
 def laplace() -> Known:
     """A kink at the mode, and no curvature anywhere else."""
     return Known(ub.Model(lambda x: -jnp.abs(x - 1), 0.0), 1.0, np.sqrt(2))
@@ -75,6 +94,7 @@ def scale_of(data: tuple[np.ndarray, np.ndarray]) -> Known:
 
 TARGETS = {"log-gamma(2)": log_gamma(2.0), "logit-beta(2, 5)": logit_beta(2.0, 5.0)}
 SCALES = {f"normal-scale({count})": normal_scale(count) for count in (15, 60, 400)}
+SHAPES = {"student(10)": student(10.0), "mixed-log-gammas": mixed_log_gammas(40.0, 24)}
 ROUGH = {"laplace": laplace(), "gamma(6)": bare_gamma(6.0)}
 HIERARCHIES = {"weak-data": scale_of(normal_hierarchy.WEAK), "strong-data": scale_of(normal_hierarchy.STRONG)}
 
@@ -116,13 +136,17 @@ def coverage(known: Known, seeds: int, **options: Any) -> np.ndarray:
 
 
 def main() -> None:
-    targets = TARGETS | SCALES | ROUGH | HIERARCHIES
+    targets = TARGETS | SCALES | SHAPES | ROUGH | HIERARCHIES
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--only", choices=list(targets))
+    parser.add_argument("--only", nargs="+", choices=list(targets))
+    parser.add_argument("--moments", action="store_true", help="with no quantiles")
     arguments = parser.parse_args()
-    names, seeds = [arguments.only] if arguments.only else targets, arguments.seeds
-    rows = ([name, *(f"{share:.1%}" for share in coverage(targets[name], seeds))] for name in names)
+    names, seeds = arguments.only or targets, arguments.seeds
+    options = {"quantiles": []} if arguments.moments else {}
+    rows = (
+        [name, *(f"{share:.1%}" for share in coverage(targets[name], seeds, **options))] for name in names
+    )
     print_table(f"Over {seeds} seeds", ["Target", "Mean covered", "sd covered", "Runs with a warning"], rows)
 
 

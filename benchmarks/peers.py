@@ -1,6 +1,6 @@
 """UBUBU beside NumPyro and BlackJAX, each in its own process on the same two cores and dtype.
 
-    python -m benchmarks.peers --data DIR                    everything; DIR holds posteriordb/
+    python -m benchmarks.peers                               everything
     python -m benchmarks.peers digits --samplers nuts mclmc  some cells
     python -m benchmarks.peers --print                       only the tables
 
@@ -29,7 +29,6 @@ from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.outcome import load_result
 
 _SAMPLERS = (*TITLES, "cv")
-_KIDIQ_ROUNDS = 5
 _ON_DIGITS_ALONE = ("ububu-approx", "cv")
 
 
@@ -47,10 +46,9 @@ def run_ours(problem: str, sampler: str, options: argparse.Namespace) -> Cell:
     if sampler != "ububu":
         keys |= {"control_variates": "false", "dtype": RunDirectory.open(default).plan.settings.dtype}
     changes = [f"estimator.{key}={value}" for key, value in keys.items()] + options.set
-    flags = ["--inline"] if problem == "kidiq" else ["--workers", CORES]
-    job = job_file(problem, options.runs, options.data)
+    job = job_file(problem, options.runs)
     shutil.rmtree(out, ignore_errors=True)  # a resumed run's time would mean nothing
-    flags.append("--set=estimator.quantiles=[]")  # the peers, too, give only moments
+    flags = ["--workers", CORES, "--set=estimator.quantiles=[]"]  # the peers, too, give only moments
     began = time.monotonic()
     python("ububu_dist", "run", job, "--out", out, *flags, *(f"--set={change}" for change in changes))
     total = time.monotonic() - began
@@ -62,9 +60,6 @@ def run_cell(problem: str, sampler: str, options: argparse.Namespace) -> Cell:
     if sampler.startswith("ububu"):
         return run_ours(problem, sampler, options)
     ours = options.runs / f"{problem}.ububu"
-    if problem == "kidiq":
-        dtype, file = RunDirectory.open(ours).plan.settings.dtype, options.data / "posteriordb" / "kidiq.json"
-        return json.loads(python("benchmarks.peer.kidiq", file, dtype, time.time()))
     seconds = options.seconds or PROBLEMS[problem].seconds
     printed = python("benchmarks.peer.cell", sampler, problem, ours, seconds, time.time())
     return json.loads(printed.splitlines()[-1])
@@ -101,17 +96,6 @@ def run_problem(problem: str, options: argparse.Namespace) -> list[str]:
     return failed
 
 
-def race_kidiq(options: argparse.Namespace) -> None:
-    """These runs are short and close, so the two take turns, and each keeps its median time."""
-    if finished("kidiq", options.runs) and not options.again:
-        return
-    samplers = ("ububu", "nuts")
-    rounds = [[run_cell("kidiq", sampler, options) for sampler in samplers] for _ in range(_KIDIQ_ROUNDS)]
-    for sampler, cells in zip(samplers, zip(*rounds, strict=True), strict=True):
-        median = sorted(cells, key=lambda cell: cell["total_seconds"])[len(cells) // 2]
-        (options.runs / f"kidiq.{sampler}.json").write_text(json.dumps(median))
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parts = [*PROBLEMS, "calibration"]
@@ -120,7 +104,6 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, help="of sampling, for each peer")
     parser.add_argument("--seeds", type=int, default=20, help="for the calibration")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="for our runs")
-    parser.add_argument("--data", type=lambda text: Path(text).resolve(), default=ROOT / "jobs" / "data")
     parser.add_argument("--runs", type=lambda text: Path(text).resolve(), default=ROOT / "runs" / "peers")
     parser.add_argument("--again", action="store_true")
     parser.add_argument("--print", action="store_true")
@@ -132,9 +115,7 @@ def main() -> None:
     options.runs.mkdir(parents=True, exist_ok=True)
     calibration, failed = options.runs / "calibration.json", []
     for problem in () if options.print else options.problems or parts:
-        if problem == "kidiq":
-            race_kidiq(options)
-        elif problem in PROBLEMS:
+        if problem in PROBLEMS:
             failed += run_problem(problem, options)
         elif options.again or not calibration.exists():
             calibration.write_text(json.dumps(calibrate(options.seeds, CORES)))

@@ -59,11 +59,6 @@ def load(folder: Path, name: str) -> tuple[ub.Model, Data]:
     return MODELS[name](stored["data"]), stored["reference"]
 
 
-def build(folder: str, name: str) -> ub.Model:
-    """The entry of a job file."""
-    return load(Path(folder), name)[0]
-
-
 def disagreements(result: ub.Result, reference: Data) -> np.ndarray:
     """The means' and sds' distances from the reference, in combined standard errors; NaN if unknown."""
     found = {quantity["name"]: quantity for quantity in result.to_dict()["quantities"]}

@@ -219,7 +219,13 @@ class _Driver:
             directory.repair_setup(arrays, tuned.calibration)
             return
         crew = crew_for(
-            self._target, tuned.geometry, tuned.settings, tuned.sizing, pool.device(), pool.expected()
+            self._target,
+            tuned.geometry,
+            tuned.settings,
+            tuned.sizing,
+            pool.device(),
+            pool.expected(),
+            tuned.skewed,
         )
         plan = draw_plan(job, tuned, crew, pool, self._voice)
         if job.estimator.minutes is not None and 2 * pool.size < crew.workers:
@@ -248,8 +254,9 @@ class _Driver:
 
     def _crew(self) -> Crew:
         pool, plan = self._pool(), self._directory.plan
+        skewed = bool(self._directory.calibration.readout.skews)
         return crew_for(
-            self._target, self._geometry, plan.settings, plan.sizing, pool.device(), pool.expected()
+            self._target, self._geometry, plan.settings, plan.sizing, pool.device(), pool.expected(), skewed
         )
 
     def _sample_until_complete(self) -> Results:

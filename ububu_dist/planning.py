@@ -91,26 +91,32 @@ def _choose_on_worker(
 
 
 def crew_for(
-    target: "Target", geometry: "Geometry", settings: Settings, sizing: Sizing, device: Device, workers: int
+    target: "Target",
+    geometry: "Geometry",
+    settings: Settings,
+    sizing: Sizing,
+    device: Device,
+    workers: int,
+    skewed: bool = False,
 ) -> Crew:
     """`sizing` is the plan's own."""
     from ububu_dist.sampling.gpu_cost import gpu_cost
     from ububu_dist.sampling.shapes import gpu_sizing
 
     if device.is_gpu:
-        sizing = gpu_sizing(gpu_cost(target, geometry, settings, device), settings.dtype, device)
+        sizing = gpu_sizing(gpu_cost(target, geometry, settings, device, skewed), settings.dtype, device)
     return Crew(workers, sizing)
 
 
-def modelled_costs(target: "Target", geometry: "Geometry", settings: Settings, device: Device) -> Modelled:
+def modelled_costs(target: "Target", tuned: "Tuned", settings: Settings, device: Device) -> Modelled:
     from ububu_dist.sampling.gpu_cost import gpu_cost
     from ububu_dist.sampling.shapes import gpu_bytes, gpu_sizing
     from ububu_dist.sampling.tasks import has_closed_form
 
-    cost = gpu_cost(target, geometry, settings, device)
+    cost = gpu_cost(target, tuned.geometry, settings, device, tuned.skewed)
     sizing = gpu_sizing(cost, settings.dtype, device)
     peak = gpu_bytes(cost, settings.dtype, sizing.batch)
-    return Modelled(settings, sizing, peak, has_closed_form(settings, geometry.view(target)))
+    return Modelled(settings, sizing, peak, has_closed_form(settings, tuned.geometry.view(target)))
 
 
 def draw_plan(job: Job, tuned: "Tuned", crew: Crew, workers: Workers | Modelled, voice: Voice) -> Plan:

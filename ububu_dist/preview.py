@@ -42,10 +42,12 @@ def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None
         with open_pool(where, resources_for(target, probing, voice), voice.warn) as pool:
             tuned = tune(job, target, pool, voice)
             device, workers = gpu or pool.device(), asked or (1 if gpu else pool.expected())
-            crew = crew_for(target, tuned.geometry, tuned.settings, tuned.sizing, device, workers)
+            crew = crew_for(
+                target, tuned.geometry, tuned.settings, tuned.sizing, device, workers, tuned.skewed
+            )
             costs: Costs
             if gpu:
-                model = partial(modelled_costs, target, tuned.geometry, device=gpu)
+                model = partial(modelled_costs, target, tuned, device=gpu)
                 plan = draw_plan(job, tuned, crew, model(tuned.settings), voice)
                 costs = model(plan.settings)
             else:

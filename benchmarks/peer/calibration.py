@@ -32,5 +32,5 @@ def calibrate(seeds: int, workers: int) -> list[dict[str, Any]]:
 
 def _run(problem: str, control_variates: bool, seed: int) -> np.ndarray:
     job = ROOT / "jobs" / f"{problem}.toml"
-    found = ub.run(job, inline=True, seed=seed, control_variates=control_variates).estimates
+    found = ub.run(job, inline=True, seed=seed, control_variates=control_variates, quantiles=[]).estimates
     return np.array([[found.mean, found.sd], [found.mcse, found.sd_mcse], [found.ess, found.sd_ess]])

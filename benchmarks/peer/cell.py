@@ -22,6 +22,7 @@ from ububu_dist.comparison.driver import DEFAULT_CHAINS, open_sampler
 from ububu_dist.comparison.efficiency import Units
 from ububu_dist.devices import CPU
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.kernels.observation import Fitted
 from ububu_dist.models.placement import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
@@ -45,7 +46,8 @@ def run_peer(sampler: str, problem: str, run: RunDirectory, seconds: float) -> M
         centre = geometry.centre if geometry.transport is None else target.start
         geometry = Geometry("none", centre, Diagonal(np.ones(target.dimension)))
     target = geometry.view(target)
-    operands = to_device(Operands.of(geometry, target), dtype)
+    fitted = Fitted.of(readout) if name != sampler else Fitted()
+    operands = to_device(Operands.of(geometry, target)._replace(fitted=fitted), dtype)
     warm_up = PROBLEMS[problem].default_warm_up if name == "nuts" else PROBLEMS[problem].whitened_warm_up
     build = {"mclmc": samplers.mclmc, "chees": samplers.chees}.get(
         name, partial(samplers.nuts, whitened=name != "nuts")

@@ -1,7 +1,7 @@
 """The problems on which the samplers are compared, each as a job file."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tomli_w
 
@@ -20,22 +20,16 @@ class Problem(NamedTuple):
 PROBLEMS = {
     "digits": Problem(1000, 150, 35),
     "logistic": Problem(100, 60, 30),
-    "diamonds": Problem(1000, 200, 15),
-    "eight_schools": Problem(1000, 1000, 10),
     "gaussian": Problem(1000, 200, 30),
-    "kidiq": Problem(1000, 0, 0),
 }
 
 
-def job_file(problem: str, runs: Path, data: Path) -> Path:
-    if problem in ("digits", "eight_schools"):
-        return ROOT / "jobs" / f"{problem}.toml"
+def job_file(problem: str, runs: Path) -> Path:
+    if problem == "digits":
+        return ROOT / "jobs" / "digits.toml"
     if problem == "logistic":
         return logistic_job(runs / "data", 100_000, 100)
-    model: dict[str, Any] = {"kind": "gaussian", "dimension": 10_000, "condition_number": 100}
-    if problem != "gaussian":
-        entry = f"{ROOT / 'benchmarks' / 'posteriordb.py'}:build"
-        model = {"kind": "python", "entry": entry, "args": {"folder": str(data.resolve()), "name": problem}}
+    model = {"kind": "gaussian", "dimension": 10_000, "condition_number": 100}
     job = runs / f"{problem}.toml"
     job.write_text(tomli_w.dumps({"seed": 1, "model": model}))
     return job

@@ -47,7 +47,7 @@ def print_problems(results: dict[str, dict[str, Cell]]) -> None:
     for problem, cells in results.items():
         if cells:
             dtype, (default, whitened, _) = next(iter(cells.values()))["dtype"], PROBLEMS[problem]
-            warm_up = f"; warm-up of {default} for default NUTS, {whitened} whitened" if whitened else ""
+            warm_up = f"; warm-up of {default} for default NUTS, {whitened} whitened"
             rows = (_row(name, cell) for name, cell in cells.items())
             print_table(f"{problem} ({dtype}{warm_up})", [*header, "Seconds, whole / sampling", "z"], rows)
     header = ["Problem", "Timing", "Best peer", "UBUBU / peer", "Without control variates / peer"]
@@ -102,22 +102,17 @@ def _against_the_best(results: dict[str, dict[str, Cell]]) -> Iterator[list[str]
 
 
 def _goals(results: dict[str, dict[str, Cell]]) -> Iterator[list[str]]:
-    digits, kidiq = results["digits"], results["kidiq"]
+    digits = results["digits"]
     for title, ours, theirs, clocks, goal in (
-        ("whole process, over default NUTS", "ububu", "nuts", ["total"], "1,000"),
+        ("whole process, over default NUTS", "ububu", "nuts", ["total"], "10,000"),
         ("whole process, over the best peer", "ububu", best(digits, PEERS, "total"), ["total"], "100"),
         ("no control variates, sampling, over default NUTS's", "ububu-plain", "nuts", ["sampling"], "100"),
         ("the same, over NUTS's whole process", "ububu-plain", "nuts", ["sampling", "total"], "100"),
         ("approx, no control variates, sampling, over NUTS's", "ububu-approx", "nuts", ["sampling"], "100"),
     ):
         yield [f"Digits, {title}", _ratio(digits, ours, theirs, *clocks), f"at least {goal}"]
-    if {"ububu", "nuts"} <= kidiq.keys():
-        pair = kidiq["ububu"], kidiq["nuts"]
-        seconds = [cell["total_seconds"] for cell in pair]
-        ess = [cell["gradients"] / cell["cost"][0][0] for cell in pair]
-        yield [
-            "kidiq inline, whole-process time over NumPyro's",
-            f"{seconds[0] / seconds[1]:.2f}",
-            "at most 1",
-        ]
-        yield ["kidiq inline, worst ESS over NumPyro's", f"{ess[0] / ess[1]:,.0f}", "at least 10"]
+    yield [
+        "Gaussian, whole process, over ChEES",
+        _ratio(results["gaussian"], "ububu", "chees", "total"),
+        "at least 1",
+    ]

@@ -21,12 +21,13 @@ from benchmarks.suite.tables import Cell, Row, print_rows
 _PEERS = ("stan", "nutpie")
 
 
-def cell(options: argparse.Namespace, name: str, sampler: str, *form: str) -> Cell:
-    file = options.runs / ".".join((name, sampler, *form, "json"))
+def cell(options: argparse.Namespace, name: str, sampler: str, form: str) -> Cell:
+    """The form is a peer's program, or our pool."""
+    file = options.runs / f"{name}.{sampler}.{form}.json"
     if not file.exists() or sampler in options.again:
         print(f"== {file.stem}", file=sys.stderr, flush=True)
-        module = ["benchmarks.suite.peer", sampler, *form] if form else ["benchmarks.suite.ours"]
-        command = [sys.executable, "-m", *module, name, str(options.data), str(time.time())]
+        module = ["benchmarks.suite.ours"] if sampler == "ours" else ["benchmarks.suite.peer", sampler]
+        command = [sys.executable, "-m", *module, form, name, str(options.data), str(time.time())]
         environment = os.environ | {"UBUBU_CACHE": "off"}
         done = subprocess.run(
             command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True, check=True
@@ -38,7 +39,7 @@ def cell(options: argparse.Namespace, name: str, sampler: str, *form: str) -> Ce
 def row(options: argparse.Namespace, posterior: Posterior) -> Row:
     """Where there is no reference, Stan's draws serve as one."""
     name = posterior.name
-    ours = cell(options, name, "ours")
+    ours = cell(options, name, "ours", options.pool)
     peers = [[cell(options, name, sampler, form) for form in FORMS[name]] for sampler in _PEERS]
     return Row(name, posterior.reference or peers[0][0]["summary"], ours, peers)
 
@@ -48,6 +49,7 @@ def main() -> None:
     parser.add_argument("posteriors", nargs="*", metavar="POSTERIOR", help=", ".join(FORMS))
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), default=ROOT / "jobs" / "data")
     parser.add_argument("--runs", type=lambda text: Path(text).resolve(), default=ROOT / "runs" / "suite")
+    parser.add_argument("--pool", choices=("inline", "ray"), default="inline", help="for our runs")
     parser.add_argument("--again", nargs="+", default=[], choices=("ours", *_PEERS))
     options = parser.parse_args()
     if unknown := set(options.posteriors) - set(FORMS):

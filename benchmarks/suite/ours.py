@@ -1,6 +1,6 @@
 """A default run of ours on one posterior, as a user's script would make it.
 
-python -m benchmarks.suite.ours POSTERIOR DATA STARTED
+python -m benchmarks.suite.ours POOL POSTERIOR DATA STARTED
 """
 
 import json
@@ -34,15 +34,16 @@ def first_answer(directory: RunDirectory) -> float:
     )
 
 
-def main(name: str, folder: str, started: str) -> dict[str, Any]:
+def main(pool: str, name: str, folder: str, started: str) -> dict[str, Any]:
     posterior = Posterior.load(name, Path(folder))
+    where: dict[str, Any] = {"inline": True} if pool == "inline" else {"workers": CORES}
     with tempfile.TemporaryDirectory() as out:
         if name == "digits":
-            result = ub.run(ROOT / "jobs" / "digits.toml", out, workers=CORES)
+            result = ub.run(ROOT / "jobs" / "digits.toml", out, **where)
         else:
             from benchmarks.suite.models import build
 
-            result = ub.estimate(build(posterior), out, seed=1, workers=CORES)
+            result = ub.estimate(build(posterior), out, seed=1, **where)
         total, first = time.time() - float(started), first_answer(RunDirectory.open(out)) - float(started)
     summary = summarised(result, posterior)
     return {

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 from ububu_dist.kernels.bowls import Bowls
+from ububu_dist.kernels.observation import Fitted, Observer
 from ububu_dist.kernels.polynomials import Polynomials
+from ububu_dist.kernels.skews import Skews
 from ububu_dist.whitening.basic import Dense
 
 
@@ -46,3 +48,21 @@ def test_a_bowls_control_variates_have_means_of_0_and_1_under_a_dense_whitening(
     with jax.enable_x64(True):
         found = np.array(jax.vmap(controls)(whitening.apply(z), whitening.apply(gradient)))
     np.testing.assert_allclose(np.average(found, axis=1, weights=weights), [[7, 0], [7, 1]], atol=1e-9)
+
+
+def test_the_skews_control_variates_keep_their_means_for_any_symmetric_tensor(skewed):
+    z, gradient, weights = skewed
+    vectors, factor = np.random.default_rng(0).standard_normal((3, 2)), np.array([[1.0, 0.7], [-0.2, 0.5]])
+    tensor = np.einsum("ni,nj,nk->ijk", vectors, vectors, vectors)
+    skews = Skews(np.einsum("ijj->i", tensor), np.einsum("ijk,oi,oj->ok", tensor, factor, factor))
+
+    def bend(*offsets):
+        return jax.numpy.einsum("ijk,j,k->i", tensor, *(np.linalg.inv(factor) @ each for each in offsets))
+
+    observer = Observer(np.zeros(2), Dense(factor), True, None, None, None, bend, Fitted(skews=skews))
+    with jax.enable_x64(True):
+        ((_, *found),) = jax.vmap(observer.observe)(z, gradient).observation
+    found = np.array(found)
+    means = np.average(found, axis=1, weights=weights)
+    np.testing.assert_allclose(means, [[0, 0], (factor**2).sum(axis=1)], atol=1e-9)
+    assert np.abs(found[0] - gradient @ factor.T).mean() > 1

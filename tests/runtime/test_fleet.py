@@ -136,7 +136,7 @@ def pool_on_gpus(nodes, monkeypatch, count, fails):
     monkeypatch.setattr(fleet.Fleet, "_hire", hire)
     monkeypatch.setattr(ray, "kill", lambda actor: free.insert(0, actor.gpu))
     monkeypatch.setattr(ray, "get", lambda answer: answer)
-    monkeypatch.setattr("ububu_dist.runtime.ray_pool._ready", lambda answers: answers)
+    monkeypatch.setattr("ububu_dist.runtime.ray_pool._ready", lambda answers, _: answers)
     session = SimpleNamespace(is_private=False, connect=lambda: None)
     return RayPool(session, Resources(), said.append), said
 

@@ -1,11 +1,15 @@
 """The pilot's finer control variates, on posteriors whose moments are known exactly."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import gammaln
+import pytest
+from scipy.special import digamma, gammaln
 
 import ububu_dist as ub
-from benchmarks.coverage import Repeater, normal_scale
+from benchmarks.coverage import Repeater, mixed_log_gammas, normal_scale
 
 SMALL = {"chains": 16, "replicates": 8, "quantiles": []}
 
@@ -39,3 +43,39 @@ def test_an_output_that_is_even_but_no_bowl_keeps_the_plain_control_variates():
     model = ub.Model(lambda x: -x @ x / 2, np.zeros(20), observables=lambda x: {"f": x[0] * x[1]})
     readout = Repeater(model, **SMALL).tune(1).calibration.readout
     assert readout.bowls is None and readout.polynomials is None
+
+
+def test_the_skew_sharpens_many_parameters_in_a_smaller_run(tmp_path):
+    known = mixed_log_gammas(40.0, 24)
+    ub.estimate(known.model, tmp_path, inline=True, seed=1, quantiles=[])
+    result = ub.resume(tmp_path, 32, model=known.model, inline=True)
+    assert result.calibration.readout.skews and result.plan.settings.chains == 16 and not result.warnings
+    assert abs(result.mean["x"] - known.mean) < 4 * result.mcse["x"]
+    assert abs(result.sd["x"] - known.sd) < 4 * result.sd_mcse["x"]
+    # The plain control variates alone give about 15 effective samples a gradient.
+    assert result.estimates.worst_ess > 100 * sum(result.reduction.gradient_evaluations.values())
+
+
+@jax.custom_vjp
+def reverse_only(x):
+    return jnp.exp(x)
+
+
+reverse_only.defvjp(lambda x: (reverse_only(x), x), lambda x, bar: (bar * reverse_only(x),))
+
+
+def half_stopped(x):
+    """The true gradient, whose own derivatives are not."""
+    return 40 - jnp.exp(x + 0.01 * (jnp.roll(x, 1) - jax.lax.stop_gradient(jnp.roll(x, 1))))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"logdensity": lambda x: jnp.sum(40 * x - reverse_only(x))}, {"gradient": half_stopped}],
+    ids=["reverse-only", "asymmetric"],
+)
+def test_a_model_with_no_true_third_derivative_runs_without_the_skew(change):
+    model = ub.Model(lambda x: jnp.sum(40 * x - jnp.exp(x)), np.zeros(24))
+    result = Repeater(dataclasses.replace(model, **change), **SMALL).run(1)
+    assert result.calibration.readout.skews is None and not result.warnings
+    assert abs(result.mean["x"][0] - digamma(40)) < 4 * result.mcse["x"][0]

@@ -15,6 +15,7 @@ from jax import Array
 from ububu_dist.kernels.bowls import Bowls
 from ububu_dist.kernels.curves import Curves
 from ububu_dist.kernels.polynomials import Polynomials
+from ububu_dist.kernels.skews import Skews
 
 # Per group of outputs: (y,), or y and its two control variates.
 Observation = tuple[tuple[Array, ...], ...]
@@ -32,12 +33,13 @@ class Fitted(NamedTuple):
     curves: Curves | None = None  # only where all outputs are derived
     bowls: Bowls | None = None
     polynomials: Polynomials | None = None
+    skews: Skews | None = None  # only alone
 
     @classmethod
     def of(cls, readout: Any) -> "Fitted":
         """A `Readout` has each one's fields, under the same name."""
         stored = (getattr(readout, name) for name in cls._fields)
-        kinds = zip((Curves, Bowls, Polynomials), stored, strict=True)
+        kinds = zip((Curves, Bowls, Polynomials, Skews), stored, strict=True)
         return cls._make(fields and kind(**fields) for kind, fields in kinds)
 
 
@@ -48,6 +50,7 @@ class Observer(NamedTuple):
     derived: Callable[[Array], Array] | None  # the other outputs, from centre + offset
     derived_centre: Array
     slope: Callable[[Array], Array]  # their derivative at the centre, along an offset
+    bend: Callable[[Array, Array], Array]  # U's third derivative there, along two offsets, as a vector in z
     fitted: Fitted = Fitted()
     grid: Array | None = None  # [points, outputs], on the scale of a sight's values
 
@@ -64,7 +67,10 @@ class Observer(NamedTuple):
         return Sight(groups, None if self.grid is None else jnp.concatenate(values))
 
     def _controls(self, position: Array, offset: Array, gradient: Array) -> list[Any]:
-        (curves, bowls, polynomials), pull = self.fitted, self.whitening.apply(gradient)
+        (curves, bowls, polynomials, skews), pull = self.fitted, self.whitening.apply(gradient)
+        if skews is not None:
+            gradient = skews.straighten(gradient, self.bend(offset, pull))
+            pull = self.whitening.apply(gradient)
         pairs = [(pull, offset * pull)] if self.parameters else []
         if self.derived is not None:
             if curves is None:
@@ -74,9 +80,9 @@ class Observer(NamedTuple):
             pairs.append(
                 pair if bowls is None else bowls.improve(offset, pull, self.whitening.transpose, *pair)
             )
-        if polynomials is None:
+        if (joint := polynomials or skews) is None:
             return pairs
-        whole = polynomials.improve(position, gradient, *map(jnp.concatenate, zip(*pairs, strict=True)))
+        whole = joint.improve(position, gradient, *map(jnp.concatenate, zip(*pairs, strict=True)))
         cuts = np.cumsum([len(first) for first, _ in pairs])[:-1]
         return list(zip(*(jnp.split(each, cuts) for each in whole), strict=True))
 

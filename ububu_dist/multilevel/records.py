@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_FITTED = ("curves", "bowls", "polynomials")
+_FITTED = ("curves", "bowls", "polynomials", "skews")
 
 
 class Notice(NamedTuple):
@@ -51,7 +51,8 @@ class Readout(NamedTuple):
     mismatch: np.ndarray | None = None  # the part of `rounding` that is due to a solver, or to a slight jump
     grid: Grid | None = None
     bowls: dict[str, np.ndarray] | None = None  # likewise of `Bowls`,
-    polynomials: dict[str, np.ndarray] | None = None  # and of `Polynomials`
+    polynomials: dict[str, np.ndarray] | None = None  # of `Polynomials`,
+    skews: dict[str, np.ndarray] | None = None  # and of `Skews`
 
     @classmethod
     def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
@@ -81,7 +82,7 @@ class Readout(NamedTuple):
     @property
     def bare(self) -> "Readout":
         """Without what only the kernel reads."""
-        return self._replace(grid=None, curves=None, bowls=None, polynomials=None)
+        return self._replace(grid=None, curves=None, bowls=None, polynomials=None, skews=None)
 
     @property
     def constants(self) -> np.ndarray:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.kernels.skews import SKEWED_STEPS
 from ububu_dist.models.operations import count_operations
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
@@ -32,10 +33,11 @@ class Cost(NamedTuple):
         return self._replace(seconds=self.seconds + self.thinned_seconds / (every or 1))
 
     def with_fitted(self, readout: Readout) -> "Cost":
-        """With any polynomial control variates, and any bowls."""
+        """With the control variates that the pilot fitted."""
         terms = len(readout.polynomials["coefficients"]) if readout.polynomials else 0
         weights = readout.bowls["weights"].size if readout.bowls else 0
-        return self._replace(seconds=self.seconds + terms * _TERM + weights * _WEIGHT)
+        steps = SKEWED_STEPS if readout.skews else 1
+        return self._replace(seconds=steps * self.seconds + terms * _TERM + weights * _WEIGHT)
 
 
 def step_cost(model: Target, geometry: Geometry) -> Cost:

@@ -66,9 +66,10 @@ class Engine:
     def sizing(self, planned: Sizing, settings: LadderSettings) -> Sizing:
         """A GPU's own, whatever the run was planned on. A core keeps the plan's, so that its sums repeat."""
         if self.device.is_gpu:
-            key = (Variant.of(settings), settings.dtype, settings.anchor_every, settings.thinning)
+            skewed = bool(self.readout.skews)
+            key = (Variant.of(settings), skewed, settings.dtype, settings.anchor_every, settings.thinning)
             if key not in self._sizings:
-                cost = gpu_cost(self.model, self.geometry, settings, self.device)
+                cost = gpu_cost(self.model, self.geometry, settings, self.device, skewed)
                 self._sizings[key] = gpu_sizing(cost, settings.dtype, self.device)
             planned = self._sizings[key]
         return planned._replace(batch=min(planned.batch, self._widest or planned.batch))

@@ -12,6 +12,7 @@ import numpy as np
 from ububu_dist.devices import Device, shaped_for
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.job.options import GRID_POINTS, LadderSettings
+from ububu_dist.kernels.skews import SKEWED_STEPS
 from ububu_dist.models.operations import Operations, count_operations
 from ububu_dist.models.target import Target
 from ububu_dist.sampling.programs import Operands
@@ -34,11 +35,14 @@ class GpuCost(NamedTuple):
     shared: int  # the elements of the data and the whitening
 
 
-def gpu_cost(model: Target, geometry: Geometry, settings: LadderSettings, device: Device) -> GpuCost:
+def gpu_cost(
+    model: Target, geometry: Geometry, settings: LadderSettings, device: Device, skewed: bool
+) -> GpuCost:
+    """`skewed` says that the run has the control variates of `Skews`."""
     target = geometry.view(model)
     with shaped_for(device):
         shared = Operands.of(geometry, target, device)[1:3]
-        step = _count_step(target, settings, shared)
+        step = _count_step(target, settings, shared, skewed)
     itemsize = np.dtype(settings.dtype).itemsize
     rate = ACHIEVED * (device.rate if itemsize == 4 else device.double_rate)
     element_seconds = itemsize / (ACHIEVED * device.bandwidth)
@@ -55,7 +59,7 @@ def gpu_cost(model: Target, geometry: Geometry, settings: LadderSettings, device
     )
 
 
-def _count_step(target: Target, settings: LadderSettings, shared: Any) -> Operations:
+def _count_step(target: Target, settings: LadderSettings, shared: Any, skewed: bool) -> Operations:
     """An average step of any level but a Laplace level 0."""
 
     def unwhiten(z: Any, whitening: Any, _: Any) -> Any:
@@ -78,7 +82,7 @@ def _count_step(target: Target, settings: LadderSettings, shared: Any) -> Operat
         return count_operations(function, target.origin, *shared)
 
     anchoring, observing = 1 / (settings.anchor_every or 1), 1 / (settings.thinning or 1)
-    step = Operations().plus(counted(gradient), anchoring)
+    step = Operations().plus(counted(gradient), SKEWED_STEPS if skewed else anchoring)
     if settings.minibatch is not None:
         step = step.plus(counted(estimate), 1 - anchoring)
     # Control variates take J g and J z as well as the outputs. A kick has already found A z.

@@ -108,6 +108,7 @@ class Programs:
         self.ladder = self.jit(self._ladder, static_argnums=(0, 1))
         self.observe = self.jit(self._observe, static_argnums=0)
         self.evaluate = efforts.gradients.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
+        self.bends = efforts.gradients.jit(jax.vmap(self._bend_and_slopes, (None, 0)))
         self.outputs = efforts.outputs.jit(jax.vmap(self._outputs, (None, 0)))
         self.output_slopes = efforts.outputs.jit(jax.vmap(self._output_slope, (None, None, 0)))
         self.jacobian_rows = efforts.outputs.jit(jax.vmap(self._jacobian_row, (None, 0)))
@@ -129,6 +130,7 @@ class Programs:
             (lambda x: target.derived(x, arrays)) if target.derived_outputs else None,
             derived_centre,
             lambda offset: target.derived_slope(operands.centre, offset, arrays),
+            partial(self._bend, operands),
             operands.fitted,
             operands.grid,
         )
@@ -213,6 +215,19 @@ class Programs:
         return jnp.concatenate(
             [x[: self.target.reported_parameters], self.target.derived(x, operands.arrays)]
         )
+
+    def _bend(self, operands: Operands, first: Array, second: Array) -> Array:
+        def curvature(x: Array) -> Array:
+            return jax.jvp(lambda at: self.target.gradient(at, operands.arrays), (x,), (first,))[1]
+
+        return operands.whitening.transpose(jax.jvp(curvature, (operands.centre,), (second,))[1])
+
+    def _bend_and_slopes(self, operands: Operands, pair: Array) -> tuple[Array, Array]:
+        first, second = jax.vmap(operands.whitening.apply)(pair)
+        slopes = [first[: self.target.reported_parameters]]
+        if self.target.derived_outputs:
+            slopes.append(self.target.derived_slope(operands.centre, first, operands.arrays))
+        return self._bend(operands, first, second), jnp.concatenate(slopes)
 
     def _output_slope(self, operands: Operands, output: Array, z: Array) -> Array:
         return jax.grad(lambda x: self.target.differentiable(x, operands.arrays)[output])(operands.locate(z))

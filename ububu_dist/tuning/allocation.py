@@ -6,6 +6,7 @@ from enum import Enum
 import numpy as np
 
 from ububu_dist.job.options import Estimator, LadderSettings, Settings, default_richardson
+from ububu_dist.kernels.skews import SKEWED_STEPS
 from ububu_dist.multilevel.levels import expected_copies, terms
 from ububu_dist.tuning.decay import Decay
 from ububu_dist.tuning.laboratory import Laboratory
@@ -182,6 +183,8 @@ def allocate(
     budget, most = (_LABORIOUS_SHARE * usual, usual) if laborious else (usual, _STRETCH * usual)
     if lab.cost.thinned_seconds:
         most = _THINNED_STRETCH * budget
+    if lab.readout.skews:  # their gain is ample, so the run need take no longer than it would without them
+        budget = min(budget, _steps(settings) / SKEWED_STEPS)
     if outlook is not Outlook.SOUND:
         most = budget
     if outlook is Outlook.HOPELESS:

@@ -39,6 +39,10 @@ class Tuned(NamedTuple):
     calibration: Calibration
     steepest_level_decay: float  # the greatest φ_N that the pilot's checks allow a run
 
+    @property
+    def skewed(self) -> bool:
+        return bool(self.calibration.readout.skews)
+
 
 def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, pool: Pool) -> Tuned:
     model.host.time_at(choice.geometry.centre if choice.geometry.transport is None else choice.draws[0])
@@ -49,9 +53,11 @@ def run_pilot(model: Target, choice: Choice, estimator: Estimator, seed: int, po
         probes.evaluate, np.zeros((1, model.dimension)), dtype=lab.dtype, width=lab.sizing.point_width
     )
     estimator = estimator.model_copy(update={"quantiles": choose_quantiles(lab, estimator)})
-    chains = 1 << int(np.clip(math.log2(_CHAIN_SECONDS / lab.cost.seconds), 2, 6))
+    lab = with_readout(lab, estimator)
+    step_seconds = lab.cost.with_fitted(lab.readout).seconds
+    chains = 1 << int(np.clip(math.log2(_CHAIN_SECONDS / step_seconds), 2, 6))
 
-    found = explore(with_readout(lab, estimator), estimator, max(chains, 8))
+    found = explore(lab, estimator, max(chains, 8))
     contraction = measure_contraction(found, estimator, max(chains, 8))
     lab = found.lab
     constant = find_constants(found)

@@ -9,6 +9,7 @@ from ububu_dist.tuning.bowls import with_bowls
 from ububu_dist.tuning.curves import fit_curves, fit_lines
 from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.polynomials import fit_polynomials
+from ububu_dist.tuning.skews import fit_skews
 
 
 def with_readout(lab: Laboratory, estimator: Estimator) -> Laboratory:
@@ -22,9 +23,14 @@ def with_readout(lab: Laboratory, estimator: Estimator) -> Laboratory:
     # In float32, rounding would soon undo what they gain.
     if lab.dtype == "float64" and (polynomials := fit_polynomials(lab)):
         lab = lab._replace(readout=lab.readout._replace(polynomials=polynomials._asdict()))
-    differentiable = lab.target.derived_outputs and not lab.target.opaque
-    plain = not lab.readout.curves and not lab.readout.polynomials
-    return with_bowls(lab) if differentiable and plain else lab
+    if lab.readout.curves or lab.readout.polynomials or lab.target.opaque:
+        return lab
+    if lab.target.derived_outputs:
+        lab = with_bowls(lab)
+    # Quantiles would pay for the longer step, and gain nothing by it.
+    if not lab.readout.bowls and not estimator.quantiles and (skews := fit_skews(lab)):
+        lab = lab._replace(readout=lab.readout._replace(skews=skews._asdict()))
+    return lab
 
 
 def _with_slopes(lab: Laboratory, control_variates: bool) -> Laboratory:

@@ -1,0 +1,61 @@
+"""Whether the control variates of a posterior's skew repay their cost, and the constants that they need."""
+
+import numpy as np
+
+from ububu_dist.errors import UbubuError
+from ububu_dist.kernels.skews import SKEWED_STEPS, Skews
+from ububu_dist.sampling.engine import Engine, exhausted_memory
+from ububu_dist.tuning.laboratory import Laboratory
+
+_DRAWS = 64
+_SECONDS = 1.0  # counted, for a third derivative along every coordinate and every output
+_MOST_ENTRIES = 1 << 21  # of the rows, which every step reads
+_AMPLE = 5e-4  # of the variance, left in the worst output: a default run's errors are then near 1e-4 sd
+_GAIN = 3 * SKEWED_STEPS  # in the worst output's variance, with a margin for the longer pilot
+_ASYMMETRY = 1e-7
+
+
+def fit_skews(lab: Laboratory) -> Skews | None:
+    """None where they cost too much, gain too little, or the model has no true third derivative."""
+    dimension, outputs = lab.target.dimension, lab.target.outputs
+    usable = lab.readout.jacobian_norm > 0
+    seconds = (dimension + outputs) * SKEWED_STEPS * lab.cost.seconds
+    if not usable.any() or seconds > _SECONDS or dimension * max(dimension, outputs) > _MOST_ENTRIES:
+        return None
+    z = lab.normals(_DRAWS)
+    with np.errstate(all="ignore"):
+        gradient, y = lab.evaluate(z)[1], lab.outputs(z)[:, usable]
+        if not (z - gradient).var(axis=0).max() > _AMPLE:
+            return None
+        lab = lab._replace(dtype="float64")  # an error in the constants would be a bias
+        try:
+            bend = lab.at_points(_bends, z, gradient)[0]
+        except (UbubuError, TypeError, ValueError, NotImplementedError) as error:
+            if exhausted_memory(error):
+                raise
+            return None  # as with a custom_vjp, which has no forward mode
+        own, plain = lab.at_points(_bends, gradient, gradient)
+        # The second control variate has its mean only if T is symmetric, which a custom rule may not be.
+        slip = (bend * gradient - own * z).sum(axis=1)
+        if not np.abs(slip).max() < _ASYMMETRY * np.abs(own * z).sum(axis=1).mean():
+            return None
+        skewed = lab.at_points(_bends, gradient - bend / 2, z)[1]
+        before, after = (
+            np.max((y - each[:, usable]).var(axis=0) / y.var(axis=0)) for each in (plain, skewed)
+        )
+    if not before > max(_AMPLE, _GAIN * after):
+        return None
+    diagonal, columns = lab.at_points(_bends, *[np.eye(dimension)] * 2)
+    slopes = np.where(usable, columns, 0).T
+    skews = Skews(diagonal.sum(axis=0), lab.at_points(_bends, slopes, slopes)[0])
+    return skews if all(np.isfinite(each).all() for each in skews) else None
+
+
+def _bends(
+    engine: Engine, first: np.ndarray, second: np.ndarray, *, dtype: str, width: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A probe: T[first, second], and the outputs' slopes along the first."""
+    engine.gradient_evaluations += SKEWED_STEPS * len(first)
+    with engine.computing(dtype) as operands:
+        pairs = np.stack([first, second], axis=1).astype(dtype)
+        return engine.in_pieces(lambda pair: engine.programs.bends(operands, pair), pairs, width)
