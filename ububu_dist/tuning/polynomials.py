@@ -22,6 +22,7 @@ _ROWS = 32  # at once, so that NumPy's temporary arrays stay in the cache
 _SECONDS = 0.5  # of the model's steps, as counted
 _LEAST_EFFECTIVE = 0.1  # of the draws. With fewer, the posterior lies where they do not.
 _GAIN = 2.0  # in the worst output's variance. Less would not pay for the longer step.
+_KEPT, _MOST_KEPT = 1 / 20, 3.0  # of the plain variance, and of the fit's own: an eighth of the skewness
 _AMPLE = 2e-3  # of the variance, left in the worst output: some 200 effective samples a gradient
 
 
@@ -54,12 +55,12 @@ def fit_polynomials(lab: Laboratory) -> Polynomials | None:
         blocks = (slice(first, first + _ROWS) for first in range(0, len(sample.z), _ROWS))
         terms = np.concatenate([basis.terms(sample.z[rows], sample.gradient[rows]) for rows in blocks])
         # Without curves, the second degree stands for the plain control variates, which it contains.
-        plain = _fit(sample, terms[:, : 0 if curves else _count(lab.target.dimension, 2)]).left
-        if (worst := min(plain[usable].max(), chosen_worst)) < _AMPLE:
+        plain = _fit(sample, terms[:, : 0 if curves else _count(lab.target.dimension, 2)])
+        if (worst := min(plain.left[usable].max(), chosen_worst)) < _AMPLE:
             break
-        fit = _fit(sample, terms)
-        used = usable & (fit.left < plain)
-        if _GAIN * (left := np.where(used, fit.left, plain)[usable].max()) > worst:
+        fit = _tempered(_fit(sample, terms), plain)
+        used = usable & (fit.left < plain.left)
+        if _GAIN * (left := np.where(used, fit.left, plain.left)[usable].max()) > worst:
             continue
         coefficients = np.where(used, fit.coefficients, 0).reshape(len(fit.coefficients), -1)
         replaced = readout.jacobian_norm * (used & (curves is None))
@@ -67,6 +68,18 @@ def fit_polynomials(lab: Laboratory) -> Polynomials | None:
         if left < _AMPLE:
             break
     return best
+
+
+def _tempered(fit: _Fit, plain: _Fit) -> _Fit:
+    """A close fit leaves its error in rare excursions, and a run that meets none reports too small an error.
+
+    So each output keeps a share of its plain residual, which outweighs them.
+    """
+    kept = np.minimum(_MOST_KEPT * fit.left, _KEPT * plain.left)
+    shares = np.sqrt(kept / np.maximum(plain.left, np.finfo(float).tiny))
+    coefficients = (1 - shares) * fit.coefficients
+    coefficients[: len(plain.coefficients)] += shares * plain.coefficients
+    return _Fit(coefficients, fit.left + kept)
 
 
 def _count(dimension: int, degree: int) -> int:
