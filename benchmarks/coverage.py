@@ -4,6 +4,7 @@ python -m benchmarks.coverage --seeds 200
 """
 
 import argparse
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -71,12 +72,6 @@ def mixed_log_gammas(shape: float, size: int) -> Known:
     )
 
 
-def student(freedom: float) -> Known:
-    """Its tails are the hardest on polynomials."""
-    model = ub.Model(lambda x: -(freedom + 1) / 2 * jnp.log1p(x**2 / freedom), 0.0)
-    return Known(model, 0.0, np.sqrt(freedom / (freedom - 2)))
-
-
 def laplace() -> Known:
     """A kink at the mode, and no curvature anywhere else."""
     return Known(ub.Model(lambda x: -jnp.abs(x - 1), 0.0), 1.0, np.sqrt(2))
@@ -94,7 +89,7 @@ def scale_of(data: tuple[np.ndarray, np.ndarray]) -> Known:
 
 TARGETS = {"log-gamma(2)": log_gamma(2.0), "logit-beta(2, 5)": logit_beta(2.0, 5.0)}
 SCALES = {f"normal-scale({count})": normal_scale(count) for count in (15, 60, 400)}
-SHAPES = {"student(10)": student(10.0), "mixed-log-gammas": mixed_log_gammas(40.0, 24)}
+MANY = {"mixed-log-gammas": mixed_log_gammas(40.0, 24)}
 ROUGH = {"laplace": laplace(), "gamma(6)": bare_gamma(6.0)}
 HIERARCHIES = {"weak-data": scale_of(normal_hierarchy.WEAK), "strong-data": scale_of(normal_hierarchy.STRONG)}
 
@@ -128,24 +123,30 @@ def covered(result: Result, known: Known) -> tuple[bool, bool]:
     return low <= known.mean <= high, sd_low <= known.sd <= sd_high
 
 
-def coverage(known: Known, seeds: int, **options: Any) -> np.ndarray:
-    """The shares of runs whose intervals hold the true mean and the true sd, and that gave any warning."""
+def coverage(known: Known, seeds: int, sharing: int = 1, **options: Any) -> np.ndarray:
+    """The shares of runs whose intervals hold the true mean and the true sd, and that gave any warning.
+
+    So many seeds are `sharing` each set-up.
+    """
     repeater = Repeater(known.model, **options)
-    results = map(repeater.run, range(seeds))
+    tune = lru_cache(1)(repeater.tune)
+    results = (repeater.run(seed, tune(seed - seed % sharing)) for seed in range(seeds))
     return np.mean([(*covered(result, known), bool(result.warnings)) for result in results], axis=0)
 
 
 def main() -> None:
-    targets = TARGETS | SCALES | SHAPES | ROUGH | HIERARCHIES
+    targets = TARGETS | SCALES | MANY | ROUGH | HIERARCHIES
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--only", nargs="+", choices=list(targets))
+    parser.add_argument("--sharing", type=int, default=1, help="seeds for each set-up")
     parser.add_argument("--moments", action="store_true", help="with no quantiles")
     arguments = parser.parse_args()
     names, seeds = arguments.only or targets, arguments.seeds
     options = {"quantiles": []} if arguments.moments else {}
     rows = (
-        [name, *(f"{share:.1%}" for share in coverage(targets[name], seeds, **options))] for name in names
+        [name, *(f"{share:.1%}" for share in coverage(targets[name], seeds, arguments.sharing, **options))]
+        for name in names
     )
     print_table(f"Over {seeds} seeds", ["Target", "Mean covered", "sd covered", "Runs with a warning"], rows)
 

@@ -22,7 +22,7 @@ _ROWS = 32  # at once, so that NumPy's temporary arrays stay in the cache
 _SECONDS = 0.5  # of the model's steps, as counted
 _LEAST_EFFECTIVE = 0.1  # of the draws. With fewer, the posterior lies where they do not.
 _GAIN = 2.0  # in the worst output's variance. Less would not pay for the longer step.
-_KEPT, _MOST_KEPT = 1 / 20, 3.0  # of the plain variance, and of the fit's own: an eighth of the skewness
+_KEPT, _MOST_KEPT = 1 / 20, 15.0  # of the plain variance, and of the fit's own: 1/64 of the skewness
 _AMPLE = 2e-3  # of the variance, left in the worst output: some 200 effective samples a gradient
 
 
