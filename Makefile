@@ -2,17 +2,25 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: run test test-long lint install install-dev
+.PHONY: run test test-quick test-long lint install install-dev
 
 run: install
 	$(BIN)/ububu run jobs/digits.toml --out runs/digits
 
 test: install-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+	$(PYTEST)
+
+# The kernels, the estimator, the store and a few whole runs. None of them starts a cluster.
+QUICK := tests/data tests/kernels tests/multilevel tests/store tests/test_api.py tests/test_architecture.py \
+	tests/test_job_file.py --ignore tests/kernels/test_cuda_lowering.py --ignore tests/store/test_s3.py
+
+test-quick: install-dev
+	$(PYTEST) $(QUICK)
 
 test-long: install-dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup -m long
+	$(PYTEST) -m long
 
 lint: install-dev
 	$(BIN)/ruff check .

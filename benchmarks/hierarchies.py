@@ -1,20 +1,14 @@
-"""Hierarchical models, with no compilation cache: against references, and as the groups grow tenfold.
+"""A centred hierarchy as its groups grow tenfold, with no compilation cache.
 
-python -m benchmarks.hierarchies models FILE.py ...    # beside each, FILE.json has the reference
-python -m benchmarks.hierarchies groups
+python -m benchmarks.hierarchies
 """
 
-import argparse
-import json
 import multiprocessing
 import os
-import runpy
 import tempfile
 import threading
-import time
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +17,6 @@ import psutil
 import ububu_dist as ub
 from benchmarks import normal_hierarchy
 from benchmarks.markdown import print_table
-from benchmarks.posteriordb import disagreements
 from ububu_dist.store.directory import RunDirectory
 
 _GROUPS = (1000, 10_000)
@@ -33,27 +26,6 @@ def apart(function: Any, *arguments: Any) -> Any:
     """In a new process, which shares neither compiled code nor memory with the last."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
         return process.submit(function, *arguments).result()
-
-
-def against_reference(file: Path) -> list[str]:
-    result = ub.estimate(runpy.run_path(str(file))["build"](), inline=True, seed=1, quantiles=[])
-    reference = json.loads(file.with_suffix(".json").read_text())["quantities"]
-    ess = result.estimates.worst_ess
-    return [
-        file.stem,
-        f"{np.abs(disagreements(result, reference)).max():.1f}",
-        f"{ess:,.0f}",
-        f"{sum(result.reduction.gradient_evaluations.values()) / ess:.2g}",
-        ", ".join(notice.code for notice in result.warnings) or "none",
-    ]
-
-
-def models(files: list[Path]) -> None:
-    rows = []
-    for file in files:
-        began = time.monotonic()
-        rows.append([*apart(against_reference, file), f"{time.monotonic() - began:.0f}"])
-    print_table("Defaults", ["Model", "Largest z", "Worst ESS", "Gradients/ESS", "Warnings", "Seconds"], rows)
 
 
 def on_a_worker(groups: int) -> list[Any]:
@@ -82,7 +54,8 @@ def on_a_worker(groups: int) -> list[Any]:
     return [step, peak[0], np.abs(errors).max(), result.estimates.worst_ess, warnings, result.seconds.total]
 
 
-def groups() -> None:
+def main() -> None:
+    os.environ["UBUBU_CACHE"] = "off"
     found = [apart(on_a_worker, count) for count in _GROUPS]
     print_table(
         f"Ten times the groups take {found[1][0] / found[0][0]:.1f} times as long a step",
@@ -100,18 +73,6 @@ def groups() -> None:
             for count, (step, peak, z, ess, warned, total) in zip(_GROUPS, found, strict=True)
         ),
     )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("study", choices=["models", "groups"])
-    parser.add_argument("files", nargs="*", type=Path)
-    arguments = parser.parse_args()
-    os.environ["UBUBU_CACHE"] = "off"
-    if arguments.study == "models":
-        models(arguments.files)
-    else:
-        groups()
 
 
 if __name__ == "__main__":

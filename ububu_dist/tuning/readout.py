@@ -15,8 +15,9 @@ from ububu_dist.tuning.skews import fit_skews
 def with_readout(lab: Laboratory, estimator: Estimator) -> Laboratory:
     """It holds for the lab's present geometry alone."""
     lab = _with_slopes(lab, estimator.control_variates)
-    # The finer ones want a smooth density, its exact gradient, and outputs at every step.
-    rough = lab.roughness.kinked or lab.roughness.walled
+    # The finer ones want a smooth density, its exact gradient, and outputs at every step. With a solver,
+    # they would bring the errors below its own, which nothing here can see.
+    rough = lab.roughness.kinked or lab.roughness.walled or lab.target.solves
     thinned = lab.cost.thinned_seconds or estimator.thinning
     if not estimator.control_variates or estimator.gradients != "exact" or rough or thinned:
         return lab
