@@ -150,7 +150,7 @@ def _run(job: Path, *settings: str) -> tuple[float, dict, int, int]:
 
 
 def timing(_: argparse.Namespace) -> None:
-    """In turns, since the machine's speed drifts. Without quantiles the pilot takes finer control variates."""
+    """In turns, since the speed drifts. Without quantiles the pilot takes finer control variates."""
     turns = [[_run(_DIGITS, *settings) for settings in ([], ["quantiles=[]"])] for _ in range(_TURNS)]
     rows = [
         [
