@@ -5,10 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ububu_dist as ub
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.geometry.mode import descend
 from ububu_dist.geometry.search import find_geometry
 from ububu_dist.job.options import Estimator
 from ububu_dist.kinds.gaussian import gaussian_model
@@ -138,3 +140,15 @@ def test_a_whitening_whose_apply_is_wrong_only_in_a_narrow_coordinate_is_refused
     )
     with pytest.raises(InputError, match="not the transpose"):
         geometry_of(model)
+
+
+def test_a_cheap_descent_holds_blas_to_one_thread_and_gives_the_callers_threads_back(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    target, seen = Target(ub.Model(lambda x: -jnp.sum((x - 3) ** 2), np.zeros(2))), set()
+    start, evaluate = target.start, target.host.evaluate
+    monkeypatch.setattr(target.host, "evaluate", lambda x: seen.update(threads()) or evaluate(x))
+    with threadpool_limits(2, "blas"):
+        np.testing.assert_allclose(descend(target, start), 3)
+        assert (min(seen), threads()) == (1, {2})

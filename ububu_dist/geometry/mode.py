@@ -1,9 +1,11 @@
 """Finding the mode: L-BFGS, then Newton, which finishes the job on badly scaled models."""
 
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy import optimize
+from threadpoolctl import ThreadpoolController
 
 from ububu_dist.geometry.curvature import dense_hessian, factorise, hessian_diagonal
 from ububu_dist.geometry.geometry import OnHost
@@ -15,6 +17,11 @@ _NEWTON_STEPS = 200
 _CONVERGED = 1e-7  # the Newton step, in posterior sds
 _STALE = 0.1  # the distance, in sds, after which the Hessian is computed again
 _FARTHEST = 1e100
+# L-BFGS wakes OpenBLAS's threads for matrices of 20 rows, which on a busy machine takes milliseconds a step.
+# Only a model whose gradient takes longer than this may gain by those threads itself.
+_THREADED_SECONDS = 2e-3
+
+_thread_pools = cache(ThreadpoolController)
 
 
 def potential(target: Target, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -32,7 +39,8 @@ def potential(target: Target, x: np.ndarray) -> tuple[float, np.ndarray]:
 def descend(target: Target, start: np.ndarray) -> np.ndarray:
     """L-BFGS. It may stop well short."""
     options = {"maxiter": 1000, "ftol": 1e-11, "gtol": 1e-8, "maxcor": 20}
-    with np.errstate(all="ignore"):
+    threads = 1 if target.host.call_seconds < _THREADED_SECONDS else None
+    with np.errstate(all="ignore"), _thread_pools().limit(limits=threads, user_api="blas"):
         found = optimize.minimize(
             lambda x: potential(target, x), start, jac=True, method="L-BFGS-B", options=options
         )
