@@ -37,17 +37,18 @@ def test_the_terms_are_as_many_as_the_polynomials_and_independent(dimension, deg
     assert terms.shape[1] == np.linalg.matrix_rank(terms) == count
 
 
-def test_a_bowls_control_variates_have_means_of_0_and_1_under_a_dense_whitening(skewed):
+def test_a_bowls_control_variates_keep_their_means_under_a_dense_whitening(skewed):
     z, gradient, weights = skewed
     whitening = Dense(np.array([[1.0, 0.7], [-0.2, 0.5]]))
-    bowls = Bowls(np.array([1]), np.array([[0.3, -1.0]]), np.array([[2.0, 0.5]]), whitening.variances())
+    slopes, squared = np.array([[[0.3, -1.0]], [[2.0, 0.5]]])
+    bowls = Bowls(np.array([1]), slopes, squared, whitening.variances(), np.array([3.0]))
 
     def controls(offset, pull):
         return bowls.improve(offset, pull, whitening.transpose, *jax.numpy.full((2, 2), 7.0))
 
     with jax.enable_x64(True):
         found = np.array(jax.vmap(controls)(whitening.apply(z), whitening.apply(gradient)))
-    np.testing.assert_allclose(np.average(found, axis=1, weights=weights), [[7, 0], [7, 1]], atol=1e-9)
+    np.testing.assert_allclose(np.average(found, axis=1, weights=weights), [[7, 0], [7, 3]], atol=1e-9)
 
 
 def test_the_skews_control_variates_keep_their_means_for_any_symmetric_tensor(skewed):

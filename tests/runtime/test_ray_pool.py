@@ -1,6 +1,8 @@
 """The pool itself, on one private Ray."""
 
 import os
+import signal
+import threading
 import time
 
 import numpy as np
@@ -100,3 +102,22 @@ def test_a_value_shared_in_the_background_arrives_as_it_was_when_that_began(pool
     with pool.sharing("target", target):
         target.start = np.zeros(2)
     assert pool.map([lambda engine: engine.model.start.tolist()]) == [[1, 1]]
+
+
+def test_an_interrupt_does_not_leave_the_thread_that_starts_the_workers_behind(pool, monkeypatch):
+    finished = []
+
+    def slowly(*_):
+        time.sleep(0.5)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        time.sleep(0.5)
+        finished.append(True)
+
+    monkeypatch.setattr(pool, "share", slowly)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), pool.sharing("value", 1):
+            pass
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert finished

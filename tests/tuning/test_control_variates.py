@@ -79,3 +79,22 @@ def test_a_model_with_no_true_third_derivative_runs_without_the_skew(change):
     result = Repeater(dataclasses.replace(model, **change), **SMALL).run(1)
     assert result.calibration.readout.skews is None and not result.warnings
     assert abs(result.mean["x"][0] - digamma(40)) < 4 * result.mcse["x"][0]
+
+
+@pytest.mark.parametrize(("unit", "skewed"), [(1e-6, False), (1.0, True), (1e5, False)])
+def test_the_skew_is_left_out_where_float32_holds_the_gradient_but_not_the_third_derivative(unit, skewed):
+    y = unit * np.random.default_rng(0).standard_normal((400, 24))
+    model = ub.Model(lambda x, y: jnp.sum(-x - y**2 / (2 * jnp.exp(x) ** 2)), np.full(24, np.log(unit)), y)
+    result = Repeater(model, dtype="float32", **SMALL).run(1)
+    assert bool(result.calibration.readout.skews) == skewed and not result.warnings
+    exact = (np.log((y**2).sum(axis=0) / 2) - digamma(len(y) / 2)) / 2
+    assert np.abs((result.mean["x"] - exact) / result.mcse["x"]).max() < 4
+
+
+def test_a_small_sum_of_squares_keeps_its_precision_in_float32():
+    size, sd = 100, 0.01
+    model = ub.Model(
+        lambda x: -x @ x / 2 / sd**2, np.zeros(size), observables=lambda x: {"f": jnp.mean(x**2)}
+    )
+    result = Repeater(model, dtype="float32", **SMALL).run(1)
+    assert abs(result.sd["f"] - sd**2 * np.sqrt(2 / size)) < 4 * result.sd_mcse["f"] < 0.01 * result.sd["f"]

@@ -17,6 +17,7 @@ class Bowls(NamedTuple):
     slopes: Any  # [bowls, coordinates]: a
     weights: Any  # likewise, w
     variances: Any  # [coordinates]: v
+    squares: Any  # [bowls]: the second control variate's mean. About Var f, so that float32 loses nothing.
 
     def fitted(self, offset: Any) -> Any:
         """f, for a JAX vector or rows in NumPy."""
@@ -25,8 +26,8 @@ class Bowls(NamedTuple):
     def improve(
         self, offset: Array, pull: Array, transpose: Callable[[Array], Array], first: Array, second: Array
     ) -> tuple[Array, Array]:
-        """The derived outputs' control variates with these, of means 0 and 1, in place. `pull` is A g."""
+        """The derived outputs' control variates with these in place. `pull` is A g."""
         own = self.slopes @ pull + self.weights @ (offset * pull - self.variances)
         field, slope = (jax.vmap(transpose)(self.slopes + times * self.weights * offset) for times in (1, 2))
-        square = self.fitted(offset) * own - (field * slope).sum(axis=1) + 1
+        square = self.fitted(offset) * own - (field * slope).sum(axis=1) + self.squares
         return first.at[self.outputs].set(own), second.at[self.outputs].set(square)

@@ -17,7 +17,7 @@ from ububu_dist.job.options import Resources
 from ububu_dist.runtime.fleet import Fleet, Member
 from ububu_dist.runtime.ordering import assign
 from ububu_dist.runtime.pool import Done, Order, Place, T, Workers
-from ububu_dist.runtime.session import Session
+from ububu_dist.runtime.session import Session, keeping_sigterm
 from ububu_dist.runtime.worker import DeviceFault, Reply
 from ububu_dist.text import last_line
 
@@ -76,13 +76,13 @@ class RayPool(Workers):
                 for member in self._fleet.members:
                     self._deliver(member)
 
-        with ThreadPoolExecutor(1) as background:
+        with keeping_sigterm(), ThreadPoolExecutor(1) as background:
             started = background.submit(start_workers)
             try:
                 yield
             finally:
                 wanted.set()
-        started.result()
+            started.result()  # if this wait is interrupted, the thread is still joined before Ray stops
 
     def prepare(self, work: Callable[["Engine"], Any]) -> None:
         self.wait()

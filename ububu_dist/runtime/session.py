@@ -59,7 +59,7 @@ class Session:
     def _init(self, address: str, runtime_env: dict[str, Any] | None) -> None:
         self._stack.callback(ray.shutdown)
         try:
-            with _keeping_sigterm():
+            with keeping_sigterm():
                 ray.init(address, runtime_env=runtime_env, log_to_driver=False, logging_level=logging.ERROR)
         except AuthenticationError as error:
             raise InputError(
@@ -95,7 +95,7 @@ def _require_listener(address: str) -> None:
 
 
 @contextmanager
-def _keeping_sigterm() -> Iterator[None]:
+def keeping_sigterm() -> Iterator[None]:
     """`ray.init` installs a handler that exits at once."""
     handler = signal.getsignal(signal.SIGTERM)
     try:

@@ -29,15 +29,14 @@ def with_bowls(lab: Laboratory) -> Laboratory:
         # Each coordinate's slope, regressed on that coordinate alone.
         apart = offsets - offsets.mean(axis=0)
         weights = (slopes * apart).sum(axis=1) / (2 * (apart**2).sum(axis=0))
-        bowls = Bowls(
-            outputs, slopes.mean(axis=1) - 2 * weights * offsets.mean(axis=0), weights, lab.variances
-        )
+        at_centre = slopes.mean(axis=1) - 2 * weights * offsets.mean(axis=0)
+        bowls = Bowls(outputs, at_centre, weights, lab.variances, (even + odd)[outputs])
         rest = y[:, outputs] - bowls.fitted(lab.locate(z) - lab.geometry.centre)
         if not (good := rest.var(axis=0) < _MOST_LEFT * even[outputs]).any():
             return lab
-    bowls = Bowls(outputs[good], bowls.slopes[good], weights[good], bowls.variances)
+    bowls = Bowls(outputs[good], bowls.slopes[good], weights[good], bowls.variances, bowls.squares[good])
     centre, norms = lab.readout.centre.copy(), lab.readout.jacobian_norm.copy()
-    centre[first + bowls.outputs], norms[first + bowls.outputs] = rest.mean(axis=0)[good], 1
+    centre[first + bowls.outputs], norms[first + bowls.outputs] = rest.mean(axis=0)[good], bowls.squares
     return lab._replace(
         readout=lab.readout._replace(centre=centre, jacobian_norm=norms, bowls=bowls._asdict())
     )

@@ -27,7 +27,7 @@ def fit_skews(lab: Laboratory) -> Skews | None:
         gradient, y = lab.evaluate(z)[1], lab.outputs(z)[:, usable]
         if not (z - gradient).var(axis=0).max() > _AMPLE:
             return None
-        lab = lab._replace(dtype="float64")  # an error in the constants would be a bias
+        run, lab = lab, lab._replace(dtype="float64")  # an error in the constants would be a bias
         try:
             bend = lab.at_points(_bends, z, gradient)[0]
         except (UbubuError, TypeError, ValueError, NotImplementedError) as error:
@@ -43,12 +43,24 @@ def fit_skews(lab: Laboratory) -> Skews | None:
         before, after = (
             np.max((y - each[:, usable]).var(axis=0) / y.var(axis=0)) for each in (plain, skewed)
         )
-    if not before > max(_AMPLE, _GAIN * after):
-        return None
+        if not (before > max(_AMPLE, _GAIN * after) and _survives_rounding(run, z, gradient, bend)):
+            return None
     diagonal, columns = lab.at_points(_bends, *[np.eye(dimension)] * 2)
     slopes = np.where(usable, columns, 0).T
     skews = Skews(diagonal.sum(axis=0), lab.at_points(_bends, slopes, slopes)[0])
     return skews if all(np.isfinite(each).all() for each in skews) else None
+
+
+def _survives_rounding(run: Laboratory, z: np.ndarray, gradient: np.ndarray, bend: np.ndarray) -> bool:
+    """A third derivative can leave float32's range where the gradient does not, as v⁻⁴ does beside v⁻².
+
+    Its error is a bias, and so must be within the gradient's own, which every reported error allows for.
+    """
+    if run.dtype == "float64":
+        return True
+    allowed = gradient - run._replace(dtype="float64").evaluate(z)[1]
+    error = (run.at_points(_bends, z, gradient)[0] - bend) / 2
+    return bool((error**2).mean(axis=0).max() <= (allowed**2).mean(axis=0).max())
 
 
 def _bends(
