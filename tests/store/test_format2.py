@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ububu_dist as ub
-from tests.fixtures import hierarchy
+from tests.fixtures import hierarchy, maps
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.verify import verify
 
@@ -20,15 +20,21 @@ def test_a_stored_partial_run_opens_with_its_counts_of_tamed_kicks():
     assert coarse["kicks"] > coarse["tamed"] > fine["tamed"]
 
 
-def test_it_resumes_and_its_stored_tasks_come_out_the_same_when_computed_again(tmp_path):
-    out = shutil.copytree(FIXTURE, tmp_path / "run", ignore=shutil.ignore_patterns("results"))
-    assert ub.resume(out, model=hierarchy.build(), inline=True).status == "complete"
+@pytest.mark.parametrize("name", ["transport", *maps.RUNS])
+def test_it_resumes_and_its_stored_tasks_come_out_the_same_when_computed_again(name, tmp_path):
+    fixture, build = FIXTURE, hierarchy.build
+    if name in maps.RUNS:
+        fixture, build = FIXTURE.with_name("format2-maps") / name, maps.RUNS[name][0]
+    out = shutil.copytree(fixture, tmp_path / "run", ignore=shutil.ignore_patterns("results"))
+    assert ub.resume(out, model=build(), inline=True).status == "complete"
     again = {result.task: result for result in RunDirectory.open(out).results()}
-    stored = list(RunDirectory.open(FIXTURE).results())
-    assert len(stored) > 3
+    stored = list(RunDirectory.open(fixture).results())
+    assert stored
     for result in stored:
         np.testing.assert_allclose(again[result.task].moments, result.moments, rtol=1e-6, atol=1e-9)
         assert again[result.task].tamed == result.tamed
+        if result.shares is not None:
+            np.testing.assert_allclose(again[result.task].shares, result.shares, rtol=1e-6, atol=1e-9)
 
 
 def test_other_priors_for_the_same_density_are_refused(tmp_path):
