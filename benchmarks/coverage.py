@@ -15,7 +15,7 @@ from scipy.special import digamma, gammaln, polygamma
 import ububu_dist as ub
 from benchmarks import normal_hierarchy
 from benchmarks.markdown import print_table
-from ububu_dist.geometry.choice import choose_geometry
+from ububu_dist.geometry.exploration import explore
 from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.plan import Plan
@@ -24,7 +24,7 @@ from ububu_dist.multilevel.result import Result, Seconds
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.sampling.pool import share_run
 from ububu_dist.sampling.tasks import task_work
-from ububu_dist.tuning.pilot import Tuned, run_pilot
+from ububu_dist.tuning.choice import Tuned, choose
 
 
 class Known(NamedTuple):
@@ -102,9 +102,9 @@ class Repeater(InlinePool):
         self.estimator, self.target = Estimator(**options), Target(model)
 
     def tune(self, seed: int) -> Tuned:
-        choice = choose_geometry(self.target, self.estimator, seed)
+        findings = explore(self.target, self.estimator, seed)
         self.share("target", self.target)
-        return run_pilot(self.target, choice, self.estimator, seed, self)
+        return choose(self.target, findings, self.estimator, seed, self)
 
     def run(self, seed: int, tuned: Tuned | None = None) -> Result:
         tuned = tuned or self.tune(seed)

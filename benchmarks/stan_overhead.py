@@ -27,7 +27,7 @@ from stanio import dump_stan_json
 import ububu_dist as ub
 from benchmarks.markdown import print_table
 from benchmarks.programs import inputs
-from ububu_dist.geometry.choice import choose_geometry
+from ububu_dist.geometry.exploration import explore
 from ububu_dist.job.options import Estimator
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.placement import on_host
@@ -36,7 +36,7 @@ from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.pool import share_run
-from ububu_dist.tuning.pilot import Tuned, run_pilot
+from ububu_dist.tuning.choice import Tuned, choose
 
 _STEPS, _TURNS = 100, 9
 
@@ -69,15 +69,15 @@ def measure(name: str, data: inputs.Data) -> list[str]:
     program, pool = inputs.FOLDER / f"{name}.stan", InlinePool()
     target = Target(ub.from_stan(program, data))
     pool.share("target", target)
-    choice = choose_geometry(target, Estimator(), 1)
-    tuned = run_pilot(target, choice, Estimator(), 1, pool)
+    findings = explore(target, Estimator(), 1)
+    tuned = choose(target, findings, Estimator(), 1, pool)
     share_run(pool, tuned.geometry, tuned.calibration.readout)
     ((z, steps),) = pool.map([partial(level_zero, tuned)])
     stan = stanli.bridgestan_model(program, data=dump_stan_json(data))
     with on_host():
         geometry = tuned.geometry
         x = (
-            choice.draws[: len(z)]
+            findings.fit.x[: len(z)]
             if geometry.transport
             else geometry.centre + jax.vmap(geometry.whitening.apply)(z)
         )

@@ -8,8 +8,8 @@ import ububu_dist as ub
 from tests.support import SMALL_GPU
 from ububu_dist import planning
 from ububu_dist.cli import main
-from ububu_dist.geometry.choice import choose_geometry
-from ububu_dist.job.options import Job
+from ububu_dist.geometry.exploration import explore
+from ububu_dist.job.options import Estimator, Job
 from ububu_dist.kinds.design import Design
 from ububu_dist.kinds.regression import regression_model
 from ububu_dist.models.target import Target
@@ -34,17 +34,19 @@ class Elsewhere(InlinePool):
         return cloudpickle.loads(cloudpickle.dumps(super().map(works)))
 
 
-def test_a_large_models_mode_and_hessian_come_from_the_worker(monkeypatch):
-    random = np.random.default_rng(0)
+@pytest.mark.parametrize("precondition", ["dense", "low-rank"])
+def test_a_large_models_mode_or_warm_up_comes_from_the_worker(monkeypatch, precondition):
+    random, job = np.random.default_rng(0), Job(estimator=Estimator(precondition=precondition))
     model = regression_model("softmax", Design(random.random((50, 3)), np.arange(50) % 3, "abc", "xyz"), 1.0)
     local, target = Target(model), Target(model)
-    expected = choose_geometry(local, Job().estimator, 0).geometry
+    expected = explore(local, job.estimator, 0).fit.geometry
     monkeypatch.setattr(planning, "_LARGE_SECONDS", 0)
     monkeypatch.setattr(target.host, "evaluate", None)
-    monkeypatch.setattr("ububu_dist.tuning.pilot.run_pilot", lambda _, choice, *__: choice)
-    found = planning.tune(Job(), target, Elsewhere(), Voice()).geometry
-    np.testing.assert_allclose(found.centre, expected.centre, atol=1e-7)
-    np.testing.assert_allclose(found.whitening.matrix, expected.whitening.matrix, atol=1e-7)
+    monkeypatch.setattr(target.host, "evaluate_rows", None)
+    monkeypatch.setattr("ububu_dist.tuning.choice.choose", lambda _, findings, *__: findings.fit)
+    found = planning.tune(job, target, Elsewhere(), Voice()).geometry
+    np.testing.assert_allclose(found.centre, expected.centre, atol=1e-5)
+    np.testing.assert_allclose(found.whitening.variances(), expected.whitening.variances(), rtol=1e-4)
     assert target.host.gradient_evaluations == pytest.approx(local.host.gradient_evaluations, rel=0.2)
 
 

@@ -1,6 +1,7 @@
 """A run from end to end: model, geometry, pilot, plan, sampling, reduction."""
 
 import dataclasses
+import math
 import os
 import tempfile
 import time
@@ -15,12 +16,12 @@ from ububu_dist import __version__
 from ububu_dist.errors import InputError, ModelCodeError, NumericalError, UbubuError
 from ububu_dist.job.file import job_from_options, load_job
 from ububu_dist.job.identity import Identity, identify
-from ububu_dist.job.options import Job
-from ububu_dist.multilevel.plan import check_extension
+from ububu_dist.job.options import Job, Settings
+from ububu_dist.multilevel.plan import check_extension, replicate_steps
 from ububu_dist.multilevel.quantiles import without_quantiles
 from ububu_dist.multilevel.result import Result
-from ububu_dist.multilevel.sizing import Crew
-from ububu_dist.planning import crew_for, draw_plan, resources_for, too_small, tune
+from ububu_dist.multilevel.sizing import Crew, Sizing
+from ububu_dist.planning import crew_for, draw_plan, is_large, resources_for, too_small, tune
 from ububu_dist.report.progress import Progress
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.cache import borrowing_cache
@@ -89,12 +90,13 @@ class Prepared(NamedTuple):
 
 def build_target(job: Job, model: "Model | None", voice: Voice | None) -> "Target":
     """The checked model. Bad input ends here, before Ray starts. `voice`, if any, gives the notes."""
-    from ububu_dist.catalog import build_model
     from ububu_dist.models.target import Target
 
     if model is None:
         if job.model is None:
             raise InputError("There is no model. Pass a ub.Model, or use ub.run with a job file.")
+        from ububu_dist.catalog import build_model
+
         model = build_model(job.model)
     if voice is not None:
         for note in model.notes:
@@ -149,6 +151,11 @@ def _enter(request: Request, identity: Identity, notes: tuple[str, ...]) -> RunD
     return directory
 
 
+def _seconds(settings: Settings, sizing: Sizing) -> float:
+    """Of a run on one core, as counted."""
+    return settings.replicates * replicate_steps(settings) * sizing.step_seconds
+
+
 class _Driver:
     """One session of a run, by the holder of its claim."""
 
@@ -164,8 +171,12 @@ class _Driver:
         self._request, self._directory, self._target = request, directory, target
         self._interrupts, self._check_claim, self._voice = interrupts, check_claim, request.voice
         self._stack = ExitStack()
+        self._stack.callback(self._voice.show, "")
+        self._resources = resources_for(target, request.job.resources, self._voice)
         self._workers: Workers | None = None
-        self._shared_target = False
+        self._here = self._shared_target = (
+            False  # of those workers: whether they are this process, and hold it
+        )
         self._logbook = Logbook(directory.folder, began)
 
     def run(self) -> Result:
@@ -187,14 +198,17 @@ class _Driver:
                 self._set_up()
                 if self._workers is not None:
                     self._save_state()
-            yield Prepared(self._directory, self._target, self._pool())
+            plan = self._directory.plan
+            yield Prepared(self._directory, self._target, self._pool(_seconds(plan.settings, plan.sizing)))
 
-    def _pool(self) -> Workers:
-        """Opened on first need, so that a finished run starts nothing."""
-        if self._workers is None:
-            resources = resources_for(self._target, self._request.job.resources, self._voice)
-            opening = open_pool(self._request.where, resources, self._voice.warn)
-            self._workers = self._stack.enter_context(opening)
+    def _pool(self, seconds: float) -> Workers:
+        """For this much work on one core. Opened on first need, so that a finished run starts nothing."""
+        here = self._request.where.stays_here(self._resources, seconds)
+        if self._workers is None or (self._here and not here):
+            opening = open_pool(
+                Where(inline=True) if here else self._request.where, self._resources, self._voice.warn
+            )
+            self._workers, self._here, self._shared_target = self._stack.enter_context(opening), here, False
         return self._workers
 
     def _set_up(self) -> None:
@@ -202,22 +216,25 @@ class _Driver:
         damaged = directory.damaged_setup() if directory.manifest.setup else []
         if directory.manifest.setup and not damaged:
             return
+        if damaged and damaged == [directory.setup.plan]:
+            self._check_claim()
+            directory.repair_setup(directory.geometry_arrays(), directory.calibration)
+            return
         for name in damaged:
-            self._voice.warn(f"{name} is damaged. Repeating the set-up to recompute it.")
-        pool = self._pool()
+            self._voice.warn(f"{name} is damaged, and so is its spare. Repeating the set-up to recompute it.")
+        lengthy = job.estimator.minutes is not None or is_large(self._target, job.estimator)
+        pool = self._pool(math.inf if lengthy else 0)
         with ThreadPoolExecutor(1) as background:
             # pyarrow imports pandas at the first write. Now, it can load while this thread compiles or waits.
             background.submit(import_module, "pandas")
-            laplace = bool(damaged) and directory.setup.settings.precondition != "transport"
-            if damaged and not directory.setup.settings.quantiles:  # it may be from before they were usual
-                job = job.without_quantiles()
-            tuned = tune(job, self._target, pool, self._voice, laplace)
+            tuned = tune(job, self._target, pool, self._voice)
         self._shared_target = True
         arrays = tuned.geometry.to_arrays()
         if damaged:
             self._check_claim()
             directory.repair_setup(arrays, tuned.calibration)
             return
+        pool = self._pool(_seconds(tuned.settings, tuned.sizing))
         crew = crew_for(
             self._target,
             tuned.geometry,
@@ -243,7 +260,10 @@ class _Driver:
         settings = self._directory.plan.settings
         if replicates != settings.replicates:
             check_extension(settings, replicates)  # before any worker starts
-            self._directory.extend(replicates, self._crew())
+            added = settings.changed(replicates=replicates - settings.replicates)
+            self._directory.extend(
+                replicates, self._crew(self._pool(_seconds(added, self._directory.plan.sizing)))
+            )
 
     @cached_property
     def _geometry(self) -> "Geometry":
@@ -252,8 +272,8 @@ class _Driver:
 
         return Geometry.from_arrays(self._directory.geometry_arrays(), self._target)
 
-    def _crew(self) -> Crew:
-        pool, plan = self._pool(), self._directory.plan
+    def _crew(self, pool: Workers) -> Crew:
+        plan = self._directory.plan
         skewed = bool(self._directory.calibration.readout.skews)
         return crew_for(
             self._target, self._geometry, plan.settings, plan.sizing, pool.device(), pool.expected(), skewed
@@ -272,14 +292,15 @@ class _Driver:
         raise DamagedError("Results keep being damaged or lost once written. Check the disk.")
 
     def _sample(self, results: Results) -> None:
-        directory, pool, geometry = self._directory, self._pool(), self._geometry
+        directory, geometry, plan = self._directory, self._geometry, self._directory.plan
+        pool = self._pool(_seconds(plan.settings, plan.sizing) * (1 - len(results.done) / len(plan.tasks)))
         readout = directory.calibration.readout
         with self._voice.stage("Starting the workers"):
             if not self._shared_target:
                 pool.share("target", self._target)
                 self._shared_target = True
             share_run(pool, geometry, readout)
-            crew = self._crew()
+            crew = self._crew(pool)
         if advice := too_small(directory.plan, crew):
             self._voice.warn(advice)
         self._save_state()

@@ -1,12 +1,14 @@
 """From a model and a pool to a plan: the geometry, the pilot, and the run's size and cut."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from ububu_dist.devices import Device, shaped_for
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Resources, Settings
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.sizing import Crew, Sizing
+from ububu_dist.report.provisional import provisional
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.costs import GPU_COMPILE_SECONDS, Kind, Modelled, time_on_many
 from ububu_dist.runtime.ordering import schedule
@@ -14,13 +16,13 @@ from ububu_dist.runtime.pool import Workers
 from ububu_dist.sampling.pool import share_run
 
 if TYPE_CHECKING:
-    from ububu_dist.geometry.geometry import Choice, Geometry
+    from ububu_dist.geometry.geometry import Geometry
     from ububu_dist.models.target import Target
     from ububu_dist.sampling.engine import Engine
+    from ububu_dist.tuning.choice import Tuned
     from ububu_dist.tuning.duration import Pace
-    from ububu_dist.tuning.pilot import Tuned
 
-_LARGE_SECONDS = 30.0  # of one Hessian on a core. A shorter search is over before a GPU's worker has started.
+_LARGE_SECONDS = 30.0  # on a core. A shorter search is over before a GPU's worker has started.
 _STRUCTURED_GRADIENTS = 200  # roughly what a search costs where the model has its own whitening
 _TIMED_WORKERS = 8  # enough to show how workers on one machine slow each other
 _TIMING_SHARE, _TIMING_SECONDS = 1 / 40, 3.0  # of the run for each timing, and the most
@@ -43,51 +45,66 @@ def resources_for(target: "Target", resources: Resources, voice: Voice) -> Resou
     return resources.model_copy(update={"gpus_per_worker": 0})
 
 
-def tune(job: Job, target: "Target", pool: Workers, voice: Voice, laplace: bool = False) -> "Tuned":
-    """`laplace` leaves out the choice of coordinates, to repeat a set-up that is known to have used those."""
-    from ububu_dist.geometry.choice import choose_geometry
-    from ububu_dist.tuning.pilot import run_pilot
+def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
+    from ububu_dist.geometry.exploration import explore
+    from ububu_dist.tuning.choice import choose
+
+    # A CPU's worker has one thread and the driver has them all, so only a GPU's is any help.
+    remote = is_large(target, job.estimator) and pool.device().is_gpu
+    exploring = partial(explore, estimator=job.estimator, seed=job.seed)
+    show = provisional(voice, target.layout, target.host.outputs)
+
+    def run(work: Callable[["Target"], Any]) -> Any:
+        if remote:
+            ((found, spent),) = pool.map([partial(_on_worker, work)])
+            target.host.gradient_evaluations += spent
+            if found is not None:
+                return found
+        return work(target)
 
     with voice.stage("Finding the posterior"):
-        choice = None
-        # A CPU's worker has one thread and the driver has them all, so only a GPU's is any help.
-        if _is_large(target) and pool.device().is_gpu:
+        if remote:
             pool.share("target", target)
-            ((choice, spent),) = pool.map([partial(_choose_on_worker, job.estimator, job.seed, laplace)])
-            target.host.gradient_evaluations += spent
-        if choice is None:
+            findings = run(exploring)
+            if show and findings.fit.z is not None:
+                show(findings.fit.x)
+        else:
             with pool.sharing("target", target):
-                choice = choose_geometry(target, job.estimator, job.seed, laplace)
+                findings = exploring(target, show=show)
     with voice.stage("Tuning"):
-        return run_pilot(target, choice, job.estimator, job.seed, pool)
+        return choose(target, findings, job.estimator, job.seed, pool, run)
 
 
-def _is_large(target: "Target") -> bool:
+def is_large(target: "Target", estimator: Estimator) -> bool:
+    """Whether finding the posterior would take long on a core."""
+    from ububu_dist.geometry.maps import WARMUP_GRADIENTS, skips_warm_up
+
+    if target.opaque:
+        return False
+    if not skips_warm_up(target, estimator):
+        return WARMUP_GRADIENTS * target.host.row_seconds > _LARGE_SECONDS
     structured = target.model.whitening is not None
     gradients = _STRUCTURED_GRADIENTS if structured else 2 * min(target.dimension, AUTO_DENSE_DIMENSION)
-    return not target.opaque and gradients * target.host.counted_call_seconds > _LARGE_SECONDS
+    return gradients * target.host.counted_call_seconds > _LARGE_SECONDS
 
 
-def _choose_on_worker(
-    estimator: Estimator, seed: int, laplace: bool, engine: "Engine"
-) -> tuple["Choice | None", int]:
-    """The choice, unless the GPU's memory does not suffice, and the gradients that it took."""
-    from ububu_dist.geometry.choice import choose_geometry
+def _on_worker(work: Callable[["Target"], Any], engine: "Engine") -> tuple[Any, int]:
+    """What the work gives, or None if the GPU's memory does not suffice; and the gradients that it took."""
     from ububu_dist.sampling.engine import exhausted_memory
 
-    host, choice = engine.model.host, None
+    host, found = engine.model.host, None
     before = host.gradient_evaluations
     host.release()
     try:
         with shaped_for(engine.device):
-            choice = choose_geometry(engine.model, estimator, seed, laplace)
+            found = work(engine.model)
     except Exception as error:
         if not exhausted_memory(error):
             raise
     finally:
         host.release()
     spent, host.gradient_evaluations = host.gradient_evaluations - before, before
-    return choice, spent
+    return found, spent
 
 
 def crew_for(

@@ -16,8 +16,8 @@ class Stream(IntEnum):
     PILOT = 2
     PILOT_HOST = 3
     RHMC = 4
-    SURVEY = 5
-    CHOICE = 6
+    WARMUP = 5
+    MAPS = 6
 
 
 def chain_keys(seed: int, stream: Stream, replicate: ArrayLike, term: int, index: ArrayLike) -> np.ndarray:

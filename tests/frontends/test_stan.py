@@ -17,7 +17,7 @@ from tests.synthetic import make_run
 from ububu_dist.catalog import build_model
 from ububu_dist.frontends.stan import library
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.search import find_geometry
+from ububu_dist.geometry.laplace import laplace_geometry
 from ububu_dist.job.file import load_job
 from ububu_dist.job.identity import identify
 from ububu_dist.job.options import Estimator, Job, Resources
@@ -159,7 +159,7 @@ def test_a_unit_vector_has_a_mode_and_the_same_law_of_its_direction_at_any_lengt
     target = Target(
         build("parameters { array[2] unit_vector[3] u; } model { target += 100 * (u[1, 1] + u[2, 3]); }")
     )
-    centre = find_geometry(target, Estimator()).centre
+    centre = laplace_geometry(target, Estimator(), target.start).centre
     np.testing.assert_allclose(outputs(target, centre)["u"], [[1, 0, 0], [0, 0, 1]], atol=1e-3)
     for length in (0.5, 3):
         near, far = (target.host.evaluate(length * np.eye(3)[rows].ravel())[0] for rows in ([0, 2], [1, 2]))
@@ -261,13 +261,13 @@ def test_a_job_and_a_python_call_tell_changed_data_apart(tmp_path):
 
 
 def test_an_interrupt_that_lands_inside_stan_is_an_interrupt(build, tmp_path, monkeypatch):
-    from ububu_dist.geometry import choice
+    from ububu_dist.geometry import exploration
 
     def interrupted(target, *_):
         monkeypatch.setattr(library.Density, "__call__", lambda *_: signal.raise_signal(signal.SIGINT))
         target.host.evaluate(target.start)
 
-    monkeypatch.setattr(choice, "choose_geometry", interrupted)
+    monkeypatch.setattr(exploration, "explore", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ub.estimate(build(NORMAL), tmp_path / "run", inline=True)
     assert not (tmp_path / "run" / "state.json").read_text().count("KeyboardInterrupt")

@@ -11,7 +11,7 @@ from scipy.special import expit
 
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
-from ububu_dist.geometry.choice import choose_geometry
+from ububu_dist.geometry.exploration import explore
 from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 
@@ -21,7 +21,7 @@ TABLE = jnp.sin(jnp.linspace(0, 3, 5000))
 
 
 def roughness(model, **options):
-    return choose_geometry(Target(model), Estimator(**options), seed=0).roughness
+    return explore(Target(model), Estimator(**options), seed=0).roughness
 
 
 def gaussian_plus(term, dimension=3):

@@ -15,8 +15,8 @@ from scipy import stats
 
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
-from ububu_dist.geometry.choice import choose_geometry
-from ububu_dist.geometry.instruments import computing
+from ububu_dist.geometry.compiled import computing
+from ububu_dist.geometry.exploration import explore
 from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 
@@ -84,8 +84,8 @@ def by_callback(forward=closed_form, call=jax.pure_callback, dtype=None, **optio
 
 def batch_at(model, rates):
     """The gradients of a batch of chains."""
-    with computing(Target(model)) as instruments:
-        return instruments.at_x(np.log(rates)[:, None]).gradient[:, 0]
+    with computing(Target(model)) as compiled:
+        return compiled.at_x(np.log(rates)[:, None]).gradient[:, 0]
 
 
 @pytest.mark.long
@@ -104,8 +104,8 @@ def test_diffrax_is_right():
 
 
 def test_a_solver_that_gives_up_fails_its_own_chain_and_no_other():
-    with computing(Target(reaction(by_diffrax))) as instruments:
-        found = instruments.at_x(np.log([[0.7], [1e9], [0.6]]))
+    with computing(Target(reaction(by_diffrax))) as compiled:
+        found = compiled.at_x(np.log([[0.7], [1e9], [0.6]]))
     assert np.isfinite(found.potential).tolist() == [True, False, True]
     np.testing.assert_allclose(found.gradient[::2, 0], batch_at(reaction(closed_form), [0.7, 0.6]), rtol=0.02)
 
@@ -119,7 +119,7 @@ def test_a_solver_with_no_limit_of_its_own_is_given_one():
 
 def test_a_solvers_tolerance_is_mentioned_only_where_it_matters():
     def roughness(tolerance):
-        return choose_geometry(Target(reaction(by_odeint(tolerance))), Estimator(), 0).roughness
+        return explore(Target(reaction(by_odeint(tolerance))), Estimator(), 0).roughness
 
     assert roughness(1e-6).notices == ()
     (notice,) = roughness(1e-2).notices
@@ -173,7 +173,7 @@ def test_a_callbacks_exception_is_shown_at_its_line_if_it_matters(capfd):
     with pytest.raises(ub.InputError, match=r"(?s)simulation diverged.*test_solvers.py, line \d+"):
         Target(failing_above(-1))
     with pytest.raises(ub.NumericalError, match=r"(?s)wall in rate.*simulation diverged"):
-        choose_geometry(Target(failing_above(0.72)), Estimator(), 0)
+        explore(Target(failing_above(0.72)), Estimator(), 0)
     assert np.isfinite(batch_at(failing_above(5), [0.7, 9.0])).tolist() == [True, False]
     assert pickle.loads(pickle.dumps(Target(failing_above(0.72)))).opaque
     assert "Traceback" not in capfd.readouterr().err

@@ -1,8 +1,5 @@
 """Runs sized to `minutes`, judged by the forecast's simulation of the plans that they give."""
 
-from types import SimpleNamespace
-
-import numpy as np
 import pytest
 
 from benchmarks.shapes import settings_of
@@ -72,8 +69,5 @@ def test_level_decay_may_rise_only_as_far_as_the_burn_in_keeps_the_variance_fini
     burn_in_per_level, expected
 ):
     # The burn-in alone lets Var D_l fall by 16 a level in the first case, and by 5.3 in the second.
-    settings, contraction = settings_of(burn_in_per_level=burn_in_per_level), SimpleNamespace(time=5.0)
-    variances = SimpleNamespace(relative=np.array([1, 1e-2, 1e-2 / 16]).reshape(3, 1, 1), blocks=512)
-    assert steepest_level_decay(settings, contraction, variances, Decay(16, 8), False) == pytest.approx(
-        expected
-    )
+    settings, time = settings_of(burn_in_per_level=burn_in_per_level), 5.0
+    assert steepest_level_decay(settings, time, Decay(16, 8)) == pytest.approx(expected)

@@ -16,7 +16,10 @@ Workers = Annotated[int | None, Option(metavar="W", help="Default: one per GPU, 
 Gpus = Annotated[float | None, Option(metavar="G", help="From 0 to 1. Default: 1 where there are GPUs.")]
 Address = Annotated[
     str | None,
-    Option(metavar="ADDR", help="A running Ray cluster. Default: RAY_ADDRESS, else a private Ray."),
+    Option(
+        metavar="ADDR",
+        help="A running Ray cluster. Default: RAY_ADDRESS, else a private Ray, unless the run is brief.",
+    ),
 ]
 Inline = Annotated[bool, Option("--inline", help="Work in this process, without Ray.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON document.")]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ububu_dist.geometry.instruments import Candidate, Instruments
+from ububu_dist.geometry.compiled import Candidate, Compiled
 from ububu_dist.whitening.basic import Corner
 
 _MOST_DENSE = 2000  # parameters; beyond this the matrix costs more per step than it is likely to save
@@ -10,18 +10,18 @@ _NUDGE = 1e-3
 _ILL_CONDITIONED = 25.0  # chains would be 5 times as long
 
 
-def conditioned(instruments: Instruments, guess: Candidate, x: np.ndarray) -> Candidate:
+def conditioned(compiled: Compiled, guess: Candidate, x: np.ndarray) -> Candidate:
     """With a dense whitening of the groups given the scalars, if their Hessian at the rows of x calls for it.
 
     The guess must have no whitening yet.
     """
-    dimension, scalars = instruments.target.dimension, len(guess.transport.scalars.origin)
+    dimension, scalars = compiled.target.dimension, len(guess.transport.scalars.origin)
     if not scalars < dimension <= _MOST_DENSE:
         return guess
     nudges = _NUDGE * np.eye(dimension + 1, dimension)  # the last row is zero
     hessian = np.zeros((dimension, dimension - scalars))
-    for z in instruments.to_z(guess, x):
-        gradients = instruments.at_z(guess, z + nudges).gradient[:, scalars:]
+    for z in compiled.to_z(guess, x):
+        gradients = compiled.at_z(guess, z + nudges).gradient[:, scalars:]
         hessian += (gradients[:-1] - gradients[-1]) / (_NUDGE * len(x))
     if not np.isfinite(hessian).all():
         return guess

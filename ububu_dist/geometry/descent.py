@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ububu_dist.geometry.compiled import Candidate, Compiled
 from ububu_dist.geometry.first_guess import MOST_DENSE
-from ububu_dist.geometry.instruments import Candidate, Instruments
 from ububu_dist.geometry.roles import Layer, Roles
 from ububu_dist.geometry.transported import transport_effort
 from ububu_dist.transport.groups import Groups
@@ -50,10 +50,8 @@ class Weights(NamedTuple):
         return Candidate(whitening, guess.transport._replace(scalars=self.scalars, layers=self.layers))
 
 
-def descend(
-    instruments: Instruments, roles: Roles, guess: Candidate, random: np.random.Generator
-) -> Candidate:
-    dimension, drivers = instruments.target.dimension, guess.transport.scalars.drivers
+def descend(compiled: Compiled, roles: Roles, guess: Candidate, random: np.random.Generator) -> Candidate:
+    dimension, drivers = compiled.target.dimension, guess.transport.scalars.drivers
     size = len(guess.whitening.matrix)
     start = Weights(np.zeros((size * (size <= MOST_DENSE),) * 2), np.zeros(dimension), *guess.transport[2:])
     leaves, structure = jax.tree.flatten(start)
@@ -64,16 +62,16 @@ def descend(
             for rate, leaf in zip(jax.tree.leaves(_rates(start, roles)), leaves, strict=True)
         ]
     )
-    step, samples = _compiled(instruments), max(instruments.lanes, _FEWEST_SAMPLES)
-    affordable = _SECONDS / (2 * samples * instruments.target.host.gradient_cost.seconds + 1e-9)
+    step, samples = _compiled(compiled), max(compiled.lanes, _FEWEST_SAMPLES)
+    affordable = _SECONDS / (2 * samples * compiled.target.host.gradient_cost.seconds + 1e-9)
     steps = int(np.clip(affordable, *_STEPS))
     state, fixed = jax.device_put(((flat, 0 * flat, 0 * flat), (start, guess, rates)))
     for number in range(steps):
         z = random.standard_normal((samples // 2, dimension))
         z[: samples // 4, :drivers] *= 1 + (_STRETCH - 1) * min(2 * number / steps, 1)
         rate = _RATE * min((number + 1) / _RAMP, 1) * (1 + np.cos(np.pi * number / steps)) / 2
-        state = step(state, z, np.array([rate, number + 1]), *fixed, instruments.arrays)
-    instruments.target.host.gradient_evaluations += steps * samples
+        state = step(state, z, np.array([rate, number + 1]), *fixed, compiled.arrays)
+    compiled.target.host.gradient_evaluations += steps * samples
     cuts = np.split(np.asarray(state[0]), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     fitted = jax.tree.unflatten(
         structure, [cut.reshape(np.shape(leaf)) for cut, leaf in zip(cuts, leaves, strict=True)]
@@ -113,7 +111,7 @@ def _rates(weights: Weights, roles: Roles) -> Weights:
 
 
 @functools.lru_cache(maxsize=1)
-def _compiled(instruments: Instruments) -> Callable[..., Any]:
+def _compiled(compiled: Compiled) -> Callable[..., Any]:
     def step(
         state: tuple[Array, Array, Array],
         half: Array,
@@ -128,31 +126,31 @@ def _compiled(instruments: Instruments) -> Callable[..., Any]:
 
         def add(total: Array, z: Array) -> tuple[Array, None]:
             return total + _path_gradient(
-                instruments, lambda at: unravel(at).candidate(guess), flat, z, arrays
+                compiled, lambda at: unravel(at).candidate(guess), flat, z, arrays
             ), None
 
-        samples = jnp.concatenate([half, -half]).reshape(-1, instruments.lanes, half.shape[1])
+        samples = jnp.concatenate([half, -half]).reshape(-1, compiled.lanes, half.shape[1])
         gradient = jax.lax.scan(add, jnp.zeros_like(flat), samples)[0]
         momentum = _MOMENTUM * momentum + (1 - _MOMENTUM) * gradient
         memory = _MEMORY * memory + (1 - _MEMORY) * gradient**2
         size = jnp.sqrt(memory / (1 - _MEMORY ** clock[1])) + 1e-8
         return flat - jnp.where(rates > 0, clock[0] * rates * momentum / size, 0), momentum, memory
 
-    return transport_effort(instruments.target, _GRADIENTS).jit(step)
+    return transport_effort(compiled.target, _GRADIENTS).jit(step)
 
 
 def _path_gradient(
-    instruments: Instruments, candidate_at: Callable[[Array], Candidate], flat: Array, z: Array, arrays: Any
+    compiled: Compiled, candidate_at: Callable[[Array], Candidate], flat: Array, z: Array, arrays: Any
 ) -> Array:
     def place(at: Array, points: Array) -> Array:
-        return jax.vmap(instruments.forward, (0, None, None))(points, candidate_at(at), arrays)[0]
+        return jax.vmap(compiled.forward, (0, None, None))(points, candidate_at(at), arrays)[0]
 
     def fitted_potential(x: Array, candidate: Candidate) -> Array:
-        back, log_det = instruments.inverse(x, candidate, arrays)
+        back, log_det = compiled.inverse(x, candidate, arrays)
         return back @ back / 2 + log_det
 
     x, pull_back = jax.vjp(place, flat, z)
-    gap = jax.vmap(instruments.target.gradient, (0, None))(x, arrays)
+    gap = jax.vmap(compiled.target.gradient, (0, None))(x, arrays)
     gap -= jax.vmap(jax.grad(fitted_potential), (0, None))(x, candidate_at(flat))
     misfit = jnp.sqrt(jnp.mean(pull_back(gap)[1] ** 2, axis=1, keepdims=True))
     weighed = jnp.where(jnp.isfinite(misfit), gap / jnp.maximum(misfit / _MOST_MISFIT, 1), 0)

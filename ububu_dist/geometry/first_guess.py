@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import logit
 
-from ububu_dist.geometry.ensemble import spread
-from ububu_dist.geometry.instruments import Candidate, Instruments
+from ububu_dist.geometry.chains import spread
+from ububu_dist.geometry.compiled import Candidate, Compiled
 from ububu_dist.geometry.roles import Layer, Roles
 from ububu_dist.transport.groups import Groups
 from ububu_dist.transport.layers import Transport
@@ -23,7 +23,7 @@ _SOFTNESS = (0.1, 0.99)  # at either extreme the fit could hardly move it
 
 
 def first_guess(
-    instruments: Instruments, roles: Roles, draws: np.ndarray, random: np.random.Generator
+    compiled: Compiled, roles: Roles, draws: np.ndarray, random: np.random.Generator
 ) -> Candidate:
     """`draws` are [draws, dimension]."""
     theta = draws[:, roles.scalars]
@@ -31,14 +31,14 @@ def first_guess(
     covariance = np.atleast_2d(np.cov(theta.T))
     frame = np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal()))
     design = np.column_stack([np.ones(len(draws)), np.linalg.solve(frame, (theta - origin).T).T])
-    gradients, priors = instruments.at_x(draws).gradient, instruments.priors(draws)
+    gradients, priors = compiled.at_x(draws).gradient, compiled.priors(draws)
     layers: list[Groups] = []
     for layer in roles.layers:
         own = layer.members
         nudges = np.zeros_like(draws)
         signs = random.choice([-1.0, 1.0], (len(draws), len(own)))
         nudges[:, own] = _NUDGE * signs / spread(gradients[:, own])
-        curvature = (instruments.at_x(draws + nudges).gradient - gradients)[:, own] / nudges[:, own]
+        curvature = (compiled.at_x(draws + nudges).gradient - gradients)[:, own] / nudges[:, own]
         prior, u, slopes = _prior(layer, draws, priors), draws[:, own], gradients[:, own]
         # Coupled groups' gradients are mostly noise from each other, so there the draws alone must serve.
         residuals = u - design @ np.linalg.lstsq(design, u)[0]

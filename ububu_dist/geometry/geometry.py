@@ -8,17 +8,15 @@ import jax
 import numpy as np
 
 from ububu_dist.errors import InputError
-from ububu_dist.geometry.roughness import Roughness
 from ububu_dist.geometry.transported import Transported, priors_seen
 from ububu_dist.job.options import Preconditioner
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.target import Target
 from ububu_dist.models.user_code import blaming_user, call
-from ububu_dist.multilevel.records import Notice
 from ububu_dist.transport.layers import Transport
 from ububu_dist.transport.tails import Tails
-from ububu_dist.whitening.basic import Corner, Dense, Diagonal, Whitening
+from ububu_dist.whitening.basic import Corner, Dense, Diagonal, LowRank, Whitening
 
 _KINDS = get_args(Preconditioner)
 
@@ -29,34 +27,40 @@ class OnHost(NamedTuple):
     whitening: Whitening
 
     def apply(self, z: np.ndarray) -> np.ndarray:
-        return _by_row(self.whitening.apply, z)
+        return self._by_row(self.whitening.apply, z)
 
     def transpose(self, gradient: np.ndarray) -> np.ndarray:
-        return _by_row(self.whitening.transpose, gradient)
+        return self._by_row(self.whitening.transpose, gradient)
 
     def variances(self) -> np.ndarray:
         with on_host():
             return np.asarray(self.whitening.variances())
 
-
-def _by_row(function: Callable[[Any], Any], rows: np.ndarray) -> np.ndarray:
-    with on_host():
-        return np.asarray(function(rows)) if rows.ndim == 1 else np.array([function(row) for row in rows])
+    def _by_row(self, function: Callable[[Any], Any], rows: np.ndarray) -> np.ndarray:
+        if type(self.whitening) in (Diagonal, Dense, LowRank):  # they take rows, and need no JAX
+            return function(rows)
+        with on_host():
+            return np.asarray(function(rows)) if rows.ndim == 1 else np.array([function(row) for row in rows])
 
 
 class Geometry(NamedTuple):
     """Chains run in z, where w = centre + A z and x = T(w).
 
-    Without a transport T, w is x and the centre is the mode, unless the pilot has moved it.
+    Without a transport T, w is x.
     """
 
     kind: Preconditioner
     centre: np.ndarray
     whitening: Whitening
-    curvatures: tuple[float, float] = (1.0, 1.0)  # the extreme Hessian eigenvalues at the mode, in z
+    curvatures: tuple[float, float] = (1.0, 1.0)  # in z, along the widest and the narrowest direction
     transport: Transport | None = None
     priors_seen: np.ndarray | None = None  # what the transport read from the model
     tails: Tails | None = None  # a T that needs no fitting, in place of a transport
+    starts: np.ndarray | None = None  # rows of z. Without any, chains start at the centre.
+
+    def starts_of(self, keys: np.ndarray) -> np.ndarray | None:
+        """A chain's start goes by its key alone, so every level starts from the same law."""
+        return None if self.starts is None else self.starts[keys[:, 0] % len(self.starts)]
 
     def view(self, target: Target) -> Target:
         """The target as a function of w."""
@@ -71,15 +75,18 @@ class Geometry(NamedTuple):
         arrays = {"kind": kind, "centre": self.centre, "curvatures": np.array(self.curvatures), **leaves}
         if self.transport is not None:
             arrays |= self.transport.to_arrays() | {"priors_seen": np.asarray(self.priors_seen)}
+        if self.starts is not None:
+            arrays["starts"] = self.starts
         return arrays | (self.tails.to_arrays() if self.tails else {})
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray], target: Target) -> "Geometry":
         kind = cast(Preconditioner, _KINDS[int(arrays["kind"][0])])
         # A run directory holds no code, so a structured whitening's class comes from the model.
-        empty = (
-            Corner(0, 0) if "whitening_1" in arrays else (Diagonal, Dense)[arrays["whitening_0"].ndim == 2](0)
-        )
+        single = (Diagonal, Dense)[arrays["whitening_0"].ndim == 2](0)
+        empty = [single, Corner(0, 0), LowRank(0, 0, 0)][
+            ("whitening_1" in arrays) + ("whitening_2" in arrays)
+        ]
         shell: Any = jax.tree.structure(
             model_whitening(target, arrays["centre"]) if kind == "structured" else empty
         )
@@ -94,23 +101,12 @@ class Geometry(NamedTuple):
                 "The model's priors are not those that this run was set up with. Restore them, or choose a "
                 "new directory."
             )
-        return cls(
-            kind, arrays["centre"], whitening, (least, most), transport, seen, Tails.from_arrays(arrays)
-        )
+        tails, starts = Tails.from_arrays(arrays), arrays.get("starts")
+        return cls(kind, arrays["centre"], whitening, (least, most), transport, seen, tails, starts)
 
     def __reduce__(self) -> tuple:
         leaves, shell = jax.tree.flatten(self.whitening)
         return _unpickle, (pickle_by_value(shell), leaves, self._asdict() | {"whitening": None})
-
-
-class Choice(NamedTuple):
-    """A geometry, and what was learnt in finding it. Only a survey has draws."""
-
-    geometry: Geometry
-    misfit: float = np.nan
-    notices: tuple[Notice, ...] = ()
-    draws: np.ndarray = np.zeros((0, 0))  # of x, the latest first
-    roughness: Roughness = Roughness()
 
 
 def _unpickle(shell: bytes, leaves: list, fields: dict[str, Any]) -> Geometry:

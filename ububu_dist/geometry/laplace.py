@@ -1,65 +1,56 @@
-"""What draws from a Laplace Gaussian show of the density."""
-
-from functools import partial
+"""The Laplace Gaussian: the mode, and the whitening that its Hessian gives."""
 
 import numpy as np
 
-from ububu_dist.geometry.geometry import Geometry, OnHost
-from ububu_dist.geometry.misfit import misfit
-from ububu_dist.geometry.refinement import refined
-from ububu_dist.geometry.roughness import Roughness, affordable_paths, inspect
+from ububu_dist.geometry.checks import check_mode, check_whitening
+from ububu_dist.geometry.curvature import extreme_curvatures
+from ububu_dist.geometry.geometry import Geometry, OnHost, model_whitening
+from ububu_dist.geometry.mode import dense_mode, descend, diagonal_mode, newton
+from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Preconditioner
 from ububu_dist.models.target import Target
+from ububu_dist.whitening.basic import Dense, Diagonal
 
-_SHRINKINGS, _TRIED = 40, 4
-_SMOOTHINGS = 12  # each takes the square root of the factor by which a width is wrong
-_SMOOTHING_DRAWS, _SMOOTHING_SECONDS = 32, 1.0  # per dimension; and the most for one round
-
-
-def inspected(target: Target, geometry: Geometry) -> Roughness:
-    if target.model.well_behaved:
-        return Roughness()
-    whitening, size = OnHost(geometry.whitening), target.dimension
-    z = np.random.default_rng(0).standard_normal((affordable_paths(target) + 1, size))
-    sd = np.sqrt(whitening.variances())
-
-    def along(axis: int) -> np.ndarray:
-        return whitening.apply(whitening.transpose(np.eye(1, size, axis)[0])) / sd[axis]
-
-    highest = target.host.evaluate(geometry.centre)[0] + size / 2 + 2 * np.sqrt(size)  # 3 sds of a χ²/2
-    offsets = whitening.apply(z / np.sqrt(geometry.curvatures[1]))
-    # A Hessian sees no kink, so the Gaussian may be far too wide for its draws to show anything.
-    for _ in range(_SHRINKINGS):
-        if any(target.host.evaluate(geometry.centre + offset)[0] < highest for offset in offsets[:_TRIED]):
-            break
-        offsets /= 2
-    return inspect(target, geometry.centre + offsets, along, highest)
+_SMALL = 256  # up to this dimension the whole Hessian costs next to nothing
+_HALVED_STORAGE = 2000
 
 
-@np.errstate(all="ignore")
-def smoothed(target: Target, geometry: Geometry) -> Geometry:
-    """Refitted to the gradients at its own draws, since a Hessian does not see what kinks hold in."""
-    random = np.random.default_rng(0)
-    pairs = int(
-        min(_SMOOTHING_DRAWS * (target.dimension + 4), _SMOOTHING_SECONDS / target.host.call_seconds) / 2
-    )
-    for _ in range(_SMOOTHINGS if pairs > 1 else 0):
-        z = random.standard_normal((pairs, target.dimension))
-        gradients = whitened_gradients(target, geometry, z := np.vstack([z, -z]))
-        # The centre stays, since a mean gradient over too wide a Gaussian would send it astray.
-        gradients -= gradients.mean(axis=0)
-        if not np.isfinite(gradients).all() or (better := refined(geometry, z, gradients)) is None:
-            break
-        geometry = better
+@np.errstate(all="ignore")  # a search that overflows ends in an error of its own
+def laplace_geometry(target: Target, estimator: Estimator, start: np.ndarray) -> Geometry:
+    """At the mode that lies downhill of `start`."""
+    wanted = estimator.precondition
+    if target.model.whitening is not None and wanted != "dense":
+        geometry = _structured(target, start)
+    else:
+        geometry = _unstructured(target, start, wanted)
+    if wanted in ("none", "diagonal") and geometry.kind != wanted:
+        variances = np.ones(target.dimension) if wanted == "none" else OnHost(geometry.whitening).variances()
+        geometry = _diagonal(target, wanted, geometry.centre, np.sqrt(variances))
     return geometry
 
 
-def whitened_gradients(target: Target, geometry: Geometry, z: np.ndarray) -> np.ndarray:
-    whitening = OnHost(geometry.whitening)
-    points = geometry.centre + whitening.apply(z)
-    return whitening.transpose(np.array([target.host.evaluate(x)[1] for x in points]))
+def _structured(target: Target, start: np.ndarray) -> Geometry:
+    mode, whitening = newton(target, start, lambda x: model_whitening(target, x))
+    check_whitening(whitening, target.dimension)
+    check_mode(target, mode, whitening)
+    return Geometry("structured", mode, whitening)
 
 
-def laplace_misfit(
-    target: Target, geometry: Geometry, random: np.random.Generator, whitened: bool = False
-) -> float:
-    return misfit(partial(whitened_gradients, target, geometry), target.dimension, random, whitened)
+def _unstructured(target: Target, start: np.ndarray, wanted: str) -> Geometry:
+    x = descend(target, start)
+    fits = wanted == "auto" and target.dimension <= AUTO_DENSE_DIMENSION
+    if not (wanted == "dense" or target.dimension <= _SMALL or (fits and target.model.hessian is not None)):
+        x, diagonal = diagonal_mode(target, x)
+        geometry = _diagonal(target, "diagonal", x, diagonal.scale)
+        # A dense whitening costs d² a step, and adds nothing when the Hessian is diagonal.
+        if not fits or geometry.curvatures[1] < 1.05 * geometry.curvatures[0]:
+            check_mode(target, x, diagonal)
+            return geometry
+    mode, dense = dense_mode(target, x)
+    check_mode(target, mode, dense)
+    # Any fixed matrix is a valid whitening, so a large one may be rounded.
+    dtype = np.float32 if target.dimension > _HALVED_STORAGE else np.float64
+    return Geometry("dense", mode, Dense(np.ascontiguousarray(dense.matrix, dtype)))
+
+
+def _diagonal(target: Target, kind: Preconditioner, mode: np.ndarray, scale: np.ndarray) -> Geometry:
+    return Geometry(kind, mode, Diagonal(scale), extreme_curvatures(target, mode, scale))

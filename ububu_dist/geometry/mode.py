@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cache
 
 import numpy as np
-from scipy import optimize
 from threadpoolctl import ThreadpoolController
 
 from ububu_dist.geometry.curvature import dense_hessian, factorise, hessian_diagonal
@@ -36,19 +35,23 @@ def potential(target: Target, x: np.ndarray) -> tuple[float, np.ndarray]:
     )
 
 
-def descend(target: Target, start: np.ndarray) -> np.ndarray:
-    """L-BFGS. It may stop well short."""
+def descend(target: Target, start: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
+    """L-BFGS, in units of `scale`. It may stop well short."""
+    from scipy import optimize  # most runs never need it, and it is slow to load
+
+    def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = potential(target, start + scale * z)
+        return value, scale * gradient
+
     options = {"maxiter": 1000, "ftol": 1e-11, "gtol": 1e-8, "maxcor": 20}
     threads = 1 if target.host.call_seconds < _THREADED_SECONDS else None
     with np.errstate(all="ignore"), _thread_pools().limit(limits=threads, user_api="blas"):
-        found = optimize.minimize(
-            lambda x: potential(target, x), start, jac=True, method="L-BFGS-B", options=options
-        )
-    return found.x if np.isfinite(found.fun) else start
+        found = optimize.minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", options=options)
+    return start + scale * found.x if np.isfinite(found.fun) else start
 
 
 def newton(
-    target: Target, x: np.ndarray, whiten: Callable[[np.ndarray], Whitening]
+    target: Target, x: np.ndarray, whiten: Callable[[np.ndarray], Whitening], tolerance: float = _CONVERGED
 ) -> tuple[np.ndarray, Whitening]:
     """Damped Newton steps, where `whiten(x)` factorises the Hessian. Returns the mode and its whitening."""
     value, gradient = potential(target, x)
@@ -56,7 +59,7 @@ def newton(
     for _ in range(_NEWTON_STEPS):
         pull = OnHost(whitening).transpose(gradient)
         step, size = -OnHost(whitening).apply(pull), float(np.linalg.norm(pull))
-        if size < _CONVERGED:
+        if size < tolerance:
             return x, whitening
         for fraction in 0.5 ** np.arange(70):
             trial, trial_gradient = potential(target, x + fraction * step)
@@ -96,23 +99,9 @@ def dense_mode(target: Target, x: np.ndarray) -> tuple[np.ndarray, Dense]:
 
 
 def diagonal_mode(target: Target, x: np.ndarray) -> tuple[np.ndarray, Diagonal]:
-    """Trust-region Newton by conjugate gradients, for a Hessian too large to hold."""
-    scale = _scales(target, x)
-
-    def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = potential(target, x + scale * z)
-        return value, scale * gradient
-
-    found = optimize.minimize(
-        scaled,
-        np.zeros(len(x)),
-        jac=True,
-        hessp=lambda z, direction: scale * target.host.curvature(x + scale * z, (scale * direction)[None])[0],
-        method="trust-ncg",
-        options={"gtol": 1e-5, "maxiter": 100},
-    )
-    mode = x + scale * found.x
-    return mode, Diagonal(_scales(target, mode) if np.abs(found.x).max() > _STALE else scale)
+    """For a Hessian too large to hold."""
+    mode = descend(target, x, scale := _scales(target, x))
+    return mode, Diagonal(_scales(target, mode) if np.abs((mode - x) / scale).max() > _STALE else scale)
 
 
 def _scales(target: Target, x: np.ndarray) -> np.ndarray:

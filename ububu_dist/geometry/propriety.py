@@ -6,14 +6,13 @@ from contextlib import contextmanager
 import numpy as np
 
 from ububu_dist.errors import NumericalError
-from ububu_dist.geometry.ensemble import Stretch, carry_on, spread
-from ububu_dist.geometry.instruments import Candidate, Instruments
+from ububu_dist.geometry.chains import spread
+from ububu_dist.geometry.compiled import Candidate, Compiled
+from ububu_dist.geometry.laplace import laplace_geometry
 from ububu_dist.geometry.refusals import FlatDirection, Improper, flat_direction, infinite_mass, stuck
-from ububu_dist.geometry.roles import Roles
+from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 
-_FARTHEST = 1e30
-_STILL_GROWING, _PATIENCE = 3.0, 5  # the factor in one stretch, and in how many in a row
 _DEEPEST = 6.0  # the sd of the groups' log scale. Three of them span all the digits of float64.
 _LEVEL = 1e-7  # the slope along a direction, beside the slope along each of its coordinates
 _MOST_AXES = 256
@@ -22,55 +21,44 @@ _LEAST_RISE = 1.0
 
 
 @contextmanager
-def refusing(refusal: NumericalError | None) -> Iterator[None]:
-    """Where the chains agree that the posterior is improper, the mode search's account is the sharper."""
+def explaining(target: Target) -> Iterator[None]:
+    """Where chains show that the posterior is improper, the mode search's account is the sharper."""
     try:
         yield
-    except Improper as found:
-        raise (found if refusal is None else refusal) from None
+    except FlatDirection:
+        raise
+    except Improper:
+        laplace_geometry(target, Estimator(), target.start)
+        raise
     except np.linalg.LinAlgError:
-        raise refusal or stuck() from None
+        raise stuck() from None
 
 
-def check_bounded(target: Target, x: np.ndarray) -> None:
-    """`x` has draws along its last axis. Chains run away where the density never falls."""
-    far = np.abs(x - target.start).reshape(-1, target.dimension).max(axis=0)
-    if not (far < _FARTHEST).all():
-        raise infinite_mass(target, ~(far < _FARTHEST) * 1.0)
+def check_ridges(target: Target) -> None:
+    """A level ridge may be curved, and then chains only wander along it."""
+    try:
+        laplace_geometry(target, Estimator(), target.start)
+    except FlatDirection:
+        raise
+    except NumericalError:
+        return
 
 
-def check_settling(
-    instruments: Instruments, fitted: Candidate, before: Stretch, after: Stretch, random: np.random.Generator
-) -> None:
-    """In infinite room the chains' spread grows without end. In a proper posterior it soon stops."""
-    for _ in range(_PATIENCE):
-        if not (growing := spread(after.draws) > _STILL_GROWING * spread(before.draws)).any():
-            return
-        before, after = after, carry_on(instruments, fitted, after.x[-1], random)
-    raise infinite_mass(instruments.target, growing * 1.0)
-
-
-def check_neck(instruments: Instruments, fitted: Candidate, draws: np.ndarray) -> None:
+def check_neck(compiled: Compiled, fitted: Candidate, draws: np.ndarray) -> None:
     """A neck of infinite mass ends where floating point does, which must not pass for a proper posterior."""
     transport = fitted.transport
     scalars = transport.order[: len(transport.scalars.origin)]
-    log_det = instruments.log_det(fitted, draws)
+    log_det = compiled.log_det(fitted, draws)
     if transport.layers and not spread(log_det) < _DEEPEST * (draws.shape[1] - len(scalars)):
         weights = np.zeros(draws.shape[1])
         weights[scalars] = np.nan_to_num(np.corrcoef(log_det, draws[:, scalars].T)[0, 1:] ** 4, nan=1)
-        raise infinite_mass(instruments.target, weights)
+        raise infinite_mass(compiled.target, weights)
 
 
-def check_flat(
-    instruments: Instruments, roles: Roles, draws: np.ndarray, refusal: NumericalError | None
-) -> None:
+def check_flat(target: Target, draws: np.ndarray) -> None:
     """Along a flat direction the slope is zero at every draw."""
-    target = instruments.target
-    # Only a funnel's neck can make a proper posterior look flat to the mode search.
-    if isinstance(refusal, FlatDirection) and not any(layer.declared or layer.neck for layer in roles.layers):
-        raise refusal
-    axes = roles.order[: min(_MOST_AXES, len(draws) // 2)]
-    gradients = instruments.at_x(draws).gradient[:, axes]
+    axes = np.argsort(-spread(draws), kind="stable")[: min(_MOST_AXES, len(draws) // 2)]
+    gradients = target.host.evaluate_rows(draws)[1][:, axes]
     scaled = gradients / np.maximum(spread(gradients), 1e-300)
     scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1)
     _, values, directions = np.linalg.svd(scaled, full_matrices=False)
@@ -80,12 +68,12 @@ def check_flat(
         raise flat_direction(target, weights)
 
 
-def check_tails_fall(instruments: Instruments, fitted: Candidate) -> None:
+def check_tails_fall(compiled: Compiled, fitted: Candidate) -> None:
     """The fit stretches an improper direction without end, and the potential along it still does not rise."""
-    target = instruments.target
+    target = compiled.target
     axes = np.eye(min(target.dimension, _MOST_AXES), target.dimension)
     near, *far = (
-        instruments.at_z(fitted, distance * np.vstack([axes, -axes])).potential for distance in _DISTANCES
+        compiled.at_z(fitted, distance * np.vstack([axes, -axes])).potential for distance in _DISTANCES
     )
     level = np.flatnonzero(
         (far[0] < near + _LEAST_RISE) & ~(np.isfinite(far) & (far > near + _LEAST_RISE)).any(axis=0)

@@ -1,35 +1,37 @@
-"""Does a fitted transport reach to the bottom of each funnel whose priors the model does not give?
+"""Check that the transport is accurate at small group scales, where the model does not give the priors.
 
 A fit can cut a neck off. Chains then never enter it, no kick is tamed, and nothing in the run shows the
-loss. So this goes to where the neck would end if its tail went on as it begins, and tries the fit there.
+loss. So this goes to where the neck would end if its tail went on as it begins, or to where the density
+has all but vanished, and tries the fit there.
 """
 
 import numpy as np
 from scipy.special import ndtri
 
-from ububu_dist.geometry.instruments import WIDTH, Candidate, Instruments
+from ububu_dist.geometry.compiled import WIDTH, Candidate, Compiled
 from ububu_dist.geometry.roles import Roles
 from ububu_dist.multilevel.layout import name_some
 from ububu_dist.multilevel.records import Notice
 
 _FITTED = -ndtri(np.array([0.1, 0.01]))  # in z, where the fit can be believed: a tenfold fall in mass
 _DECADES = 3  # of mass beyond that. What lies further out moves no sd by a thousandth.
+_VANISHED = 12.0  # nats: 5 sds of a Gaussian
 _SCAN = np.geomspace(3, 100, WIDTH - len(_FITTED))  # in z
 _MOST_SLOPE, _LEAST_CURVATURE = 4.0, 0.5  # in the other coordinates. Sound fits give about 1 for both.
 
 
 def check_reach(
-    instruments: Instruments, roles: Roles, fitted: Candidate, random: np.random.Generator
+    compiled: Compiled, roles: Roles, fitted: Candidate, random: np.random.Generator
 ) -> tuple[Notice, ...]:
     cut = [
         roles.scalars[axis]
         for axis, way in roles.funnels
-        if not _reaches(instruments, roles, fitted, axis, way, random)
+        if not _reaches(compiled, roles, fitted, axis, way, random)
     ]
     if not cut:
         return ()
     message = (
-        f"The chains cannot reach the end of the funnel in {name_some(instruments.target.parameters, cut)}, "
+        f"The chains cannot reach the end of the funnel in {name_some(compiled.target.parameters, cut)}, "
         "so the estimates and their errors may be wrong. If it is the scale of a prior, give that prior's "
         "location and scale in Model(priors=...), or write its groups as location + scale * z."
     )
@@ -37,7 +39,7 @@ def check_reach(
 
 
 def _reaches(
-    instruments: Instruments,
+    compiled: Compiled,
     roles: Roles,
     fitted: Candidate,
     axis: int,
@@ -50,12 +52,14 @@ def _reaches(
         return True
     z = np.zeros((WIDTH, len(others)))
     z[:, axis] = way * np.concatenate([_FITTED, _SCAN])
-    near, far, *scanned = way * instruments.at_z(fitted, z).x[:, roles.scalars[axis]]
-    beyond = np.flatnonzero(np.array(scanned) > far + _DECADES * (far - near))
+    found = compiled.at_z(fitted, z)
+    near, far, *scanned = way * found.x[:, roles.scalars[axis]]
+    vanished = found.potential[len(_FITTED) :] > found.potential[0] + _VANISHED
+    beyond = np.flatnonzero(vanished | (np.array(scanned) > far + _DECADES * (far - near)))
     if not beyond.size:
         return False
     z = random.standard_normal(z.shape)
     z[:, axis] = way * _SCAN[beyond[0]]
-    gradient, z = instruments.at_z(fitted, z).gradient[:, others], z[:, others]
+    gradient, z = compiled.at_z(fitted, z).gradient[:, others], z[:, others]
     slope, curvature = np.sqrt((gradient**2).mean(axis=1)), (gradient * z).sum(axis=1) / (z**2).sum(axis=1)
     return bool(np.median(slope) < _MOST_SLOPE and np.median(curvature) > _LEAST_CURVATURE)

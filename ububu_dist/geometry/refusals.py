@@ -7,6 +7,8 @@ from ububu_dist.geometry.curvature import hessian_diagonal
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import name_some
 
+_FARTHEST = 1e30
+
 
 class Improper(NumericalError):
     """The density's integral is infinite."""
@@ -21,6 +23,13 @@ def infinite_mass(target: Target, weights: np.ndarray) -> NumericalError:
         f"The posterior is improper: its density does not fall off along {_involved(target, weights)}. "
         "Give those parameters proper priors."
     )
+
+
+def check_bounded(target: Target, x: np.ndarray) -> None:
+    """`x` has draws along its last axis. Chains run away where the density never falls."""
+    far = np.abs(x - target.start).reshape(-1, target.dimension).max(axis=0)
+    if not (far < _FARTHEST).all():
+        raise infinite_mass(target, ~(far < _FARTHEST) * 1.0)
 
 
 def stuck() -> NumericalError:

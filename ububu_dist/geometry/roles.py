@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.geometry.ensemble import spread
-from ububu_dist.geometry.instruments import WIDTH, Instruments
+from ububu_dist.geometry.chains import spread
+from ububu_dist.geometry.compiled import WIDTH, Compiled
 from ububu_dist.geometry.necks import Neck, find_necks
 from ububu_dist.multilevel.layout import Layout
 from ububu_dist.transport.scalars import MOST_DRIVERS
@@ -38,13 +38,13 @@ class Roles(NamedTuple):
         return np.concatenate([self.scalars, *(layer.members for layer in self.layers)])
 
 
-def assign_roles(instruments: Instruments, draws: np.ndarray, random: np.random.Generator) -> Roles:
+def assign_roles(compiled: Compiled, draws: np.ndarray, random: np.random.Generator) -> Roles:
     """`draws` are [draws, dimension], from roughly the posterior."""
-    layout, centre = instruments.target.parameters, np.median(draws, axis=0)
-    width, unit = spread(draws), 1 / spread(instruments.at_x(draws).gradient)
+    layout, centre = compiled.target.parameters, np.median(draws, axis=0)
+    width, unit = spread(draws), 1 / spread(compiled.at_x(draws).gradient)
     unit = np.where(np.isfinite(unit), unit, width)
-    drive, coupling = _influence(instruments, draws[-2 * WIDTH :], width, unit, random)
-    prior, moved = np.swapaxes(instruments.priors(np.stack([centre, draws[-1]])), 0, 1)
+    drive, coupling = _influence(compiled, draws[-2 * WIDTH :], width, unit, random)
+    prior, moved = np.swapaxes(compiled.priors(np.stack([centre, draws[-1]])), 0, 1)
     declared = np.isfinite(prior).all(axis=0) & (prior[1] > 0)
     latent = declared & (prior[1] != moved[1])
 
@@ -57,12 +57,12 @@ def assign_roles(instruments: Instruments, draws: np.ndarray, random: np.random.
     scalar[ranked[0]] |= not scalar.any()
 
     drivers = [(at, np.sign(drive[at])) for at in ranked[scalar[ranked]][:MOST_DRIVERS]]
-    necks, scalar = find_necks(instruments, centre, unit, drivers, scalar, ~declared, random)
+    necks, scalar = find_necks(compiled, centre, unit, drivers, scalar, ~declared, random)
     waiting = ~scalar
     for neck in necks:
         waiting[neck.members] = False
     layers = [Layer(neck.members, False, neck) for neck in necks]
-    depth, declared = _depths(instruments, centre, width, array, waiting, declared, random)
+    depth, declared = _depths(compiled, centre, width, array, waiting, declared, random)
     for kinds in ((depth, array, _slices(layout), declared), (depth, array, declared), (depth, declared)):
         labels = np.stack(kinds, axis=1)
         parts = [
@@ -81,7 +81,7 @@ def assign_roles(instruments: Instruments, draws: np.ndarray, random: np.random.
 
 
 def _influence(
-    instruments: Instruments,
+    compiled: Compiled,
     points: np.ndarray,
     width: np.ndarray,
     unit: np.ndarray,
@@ -89,9 +89,7 @@ def _influence(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How much one sd of each coordinate changes the summed curvature; and its coupling to the others."""
     signs = random.choice([-1.0, 1.0], points.shape)
-    here, ahead, behind = (
-        instruments.at_x(points + way * _NUDGE * unit * signs).gradient for way in (0, 1, -1)
-    )
+    here, ahead, behind = (compiled.at_x(points + way * _NUDGE * unit * signs).gradient for way in (0, 1, -1))
     third = np.nan_to_num((ahead + behind - 2 * here) / _NUDGE**2 * width)
     second = np.nan_to_num((ahead - behind) / (2 * _NUDGE) * unit * signs)
     trimmed = int(_TRIMMED * len(third))
@@ -120,7 +118,7 @@ def _standing_out(array: np.ndarray, score: np.ndarray, least: float) -> np.ndar
 
 
 def _depths(
-    instruments: Instruments,
+    compiled: Compiled,
     centre: np.ndarray,
     width: np.ndarray,
     array: np.ndarray,
@@ -133,7 +131,7 @@ def _depths(
         depth, waiting = np.zeros(len(centre), int), groups.copy()
         for _ in range(_MOST_LAYERS):
             nudge = width * random.standard_normal(len(centre)) * waiting
-            before, after = np.swapaxes(instruments.priors(np.stack([centre, centre + nudge])), 0, 1)
+            before, after = np.swapaxes(compiled.priors(np.stack([centre, centre + nudge])), 0, 1)
             waiting &= declared & (before != after).any(axis=0)
             depth += waiting
         if not waiting.any():

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from ububu_dist.compiling import Effort
-from ububu_dist.models.fingerprint import probe_offsets
 from ububu_dist.models.flat import Arrays
 from ububu_dist.models.host import HostTarget
 from ububu_dist.models.target import Target
@@ -36,7 +35,7 @@ class Transported(Target):
         self.origin = self.start = np.zeros(original.dimension)
         self.reports_parameters, self.derived_outputs = False, original.outputs
         self.events = np.concatenate([np.zeros(original.reported_parameters, bool), original.events])
-        self.guarded, self.host = {}, HostTarget(self)
+        self.guarded, self.host = {}, HostTarget(self, shortcuts=False)
 
     def forward(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
         return arrays[0].forward(w, partial(self.original.priors, arrays=arrays[1:]))
@@ -62,15 +61,6 @@ class Transported(Target):
         x, original = self.forward(w, arrays)[0], self.original
         derived = original.differentiable(x, arrays[1:]) if original.derived_outputs else x[:0]
         return jnp.concatenate([x[: original.reported_parameters], derived])
-
-
-def has_latent_scale(target: Target) -> bool:
-    """Whether the model says that some prior's scale is itself a parameter: a funnel, with no useful mode."""
-    if target.model.priors is None:
-        return False
-    points = (target.start, target.start + probe_offsets(target.dimension, 0))
-    first, second = (target.host.priors(x)[1] for x in points)
-    return not np.array_equal(first, second, equal_nan=True)
 
 
 def priors_seen(target: Target, transport: Transport) -> np.ndarray:

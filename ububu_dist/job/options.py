@@ -20,6 +20,7 @@ MAX_CHAINS = 10**9
 MAX_REPLICATES = 10**6
 MAX_STEPS = 10**13
 MAX_MINUTES = 10**6
+DEFAULT_ESS = 1000  # of the worst mean, sd and quantile: what Stan's default run typically gives
 DEFAULT_QUANTILES = (0.025, 0.5, 0.975)
 QUANTILE_RANGE = (0.01, 0.99)  # a grid reaches this far with room to spare
 AUTO_QUANTILE_OUTPUTS = 2_000  # with more, a cheap model's grids would take most of its time and storage
@@ -31,7 +32,9 @@ _PROBABILITY_DIGITS = 7  # as many as float32 has
 
 Gradients = Literal["exact", "svrg", "approx"]
 Precision = Literal["float32", "float64"]
-Preconditioner = Literal["none", "diagonal", "dense", "structured", "transport"]
+Preconditioner = Literal[
+    "none", "diagonal", "dense", "structured", "transport", "low-rank"
+]  # stored by place
 
 
 class Method(NamedTuple):
@@ -112,8 +115,8 @@ class Estimator(Section):
             raise ValueError('anchor_every applies only to gradients = "approx" or "svrg". Remove it.')
         if self.method.laplace_base and self.precondition == "none":
             raise ValueError(f'{self.gradients} gradients need a whitening. Remove precondition = "none".')
-        if self.method.laplace_base and (self.precondition == "transport" or self.kick_limit is not None):
-            key = "kick_limit" if self.kick_limit else 'precondition = "transport"'
+        if self.method.laplace_base and (self.precondition in ("transport", "low-rank") or self.kick_limit):
+            key = "kick_limit" if self.kick_limit else f'precondition = "{self.precondition}"'
             raise ValueError(f'{key} applies only to gradients = "exact". Remove one of them.')
         if self.method.laplace_base and self.rebound:
             raise ValueError('rebound applies only to gradients = "exact". Remove one of them.')

@@ -34,12 +34,13 @@ class Fitted(NamedTuple):
     bowls: Bowls | None = None
     polynomials: Polynomials | None = None
     skews: Skews | None = None  # only alone
+    secants: Curves | None = None  # straight, and in w, for outputs that have no derivative
 
     @classmethod
     def of(cls, readout: Any) -> "Fitted":
         """A `Readout` has each one's fields, under the same name."""
         stored = (getattr(readout, name) for name in cls._fields)
-        kinds = zip((Curves, Bowls, Polynomials, Skews), stored, strict=True)
+        kinds = zip((Curves, Bowls, Polynomials, Skews, Curves), stored, strict=True)
         return cls._make(fields and kind(**fields) for kind, fields in kinds)
 
 
@@ -67,13 +68,15 @@ class Observer(NamedTuple):
         return Sight(groups, None if self.grid is None else jnp.concatenate(values))
 
     def _controls(self, position: Array, offset: Array, gradient: Array) -> list[Any]:
-        (curves, bowls, polynomials, skews), pull = self.fitted, self.whitening.apply(gradient)
+        (curves, bowls, polynomials, skews, secants), pull = self.fitted, self.whitening.apply(gradient)
         if skews is not None:
             gradient = skews.straighten(gradient, self.bend(offset, pull))
             pull = self.whitening.apply(gradient)
         pairs = [(pull, offset * pull)] if self.parameters else []
         if self.derived is not None:
-            if curves is None:
+            if secants is not None:
+                pair = secants.controls(offset, pull)
+            elif curves is None:
                 pair = (slope := self.slope(pull)), self.slope(offset) * slope
             else:
                 pair = curves.controls(position, gradient)

@@ -3,10 +3,12 @@
 A trajectory has L ~ Geom(1/E_L) leapfrog steps. That law is memoryless, so every turn of the loop is one
 step for every chain, after which each chain's own coin says whether its trajectory ends. No chain waits.
 The coins do not depend on the states, so the average over a chain's transitions needs no correction.
+
+The integrator and the Metropolis test take NumPy's arrays too, as the warm-up gives them.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +17,16 @@ from jax import Array, lax
 from ububu_dist.kernels.noise import Moment, Use, normal_pairs, words
 
 PERSISTENCE = 0.7  # α
-_DIVERGENCE = 1000.0  # an error in the energy, as in Stan
+DIVERGENCE = 1000.0  # an error in the energy, as in Stan
 
 
 class Point(NamedTuple):
     """Each field has a row per chain."""
 
-    position: Array
-    velocity: Array
-    potential: Array
-    gradient: Array
+    position: Any
+    velocity: Any
+    potential: Any
+    gradient: Any
 
 
 class Chains(NamedTuple):
@@ -67,20 +69,20 @@ def run_rhmc(
         ends = end_coin * dynamics.mean_length <= 1
 
         def finish(chains: Chains, sums: Sums) -> tuple[Chains, Sums]:
-            error = _energy_error(chains)
+            error, probability = metropolis(chains)
             finite = jnp.isfinite(error)
-            probability = jnp.where(finite, jnp.exp(-jnp.maximum(error, 0)), 0)
             noise = normal_pairs(keys, at, position.shape[1], dtype).real
             state = _transition(chains, accept_coin < probability, noise)
             seen = jnp.where(ends[:, None], jax.vmap(dynamics.observe)(state.position), 0)
             counts = (
-                ends.astype(dtype) * each
-                for each in (1, probability, finite & (error > _DIVERGENCE), ~finite)
+                ends.astype(dtype) * each for each in (1, probability, finite & (error > DIVERGENCE), ~finite)
             )
             added = Sums._make([*counts, seen, seen * seen])
-            return Chains(*(_select(ends, state, old) for old in chains)), jax.tree.map(jnp.add, sums, added)
+            return Chains(*(select(ends, state, old) for old in chains)), jax.tree.map(jnp.add, sums, added)
 
-        moved = Chains(chains.current, _leapfrog(dynamics, chains.proposal))
+        moved = Chains(
+            chains.current, leapfrog(jax.vmap(dynamics.evaluate), dynamics.step_size, chains.proposal)
+        )
         return lax.cond(ends.any(), finish, lambda *unchanged: unchanged, moved, sums)
 
     counts = jnp.zeros(len(position), dtype)
@@ -88,25 +90,32 @@ def run_rhmc(
     return lax.fori_loop(start, stop, step, (chains, Sums(counts, counts, counts, counts, outputs, outputs)))
 
 
-def _leapfrog(dynamics: Dynamics, point: Point) -> Point:
-    halfway = point.velocity - dynamics.step_size / 2 * point.gradient
-    position = point.position + dynamics.step_size * halfway
-    potential, gradient = jax.vmap(dynamics.evaluate)(position)
-    return Point(position, halfway - dynamics.step_size / 2 * gradient, potential, gradient)
+def leapfrog(evaluate: Callable[[Any], tuple[Any, Any]], step_size: Any, point: Point) -> Point:
+    """`evaluate` takes a row per chain."""
+    halfway = point.velocity - step_size / 2 * point.gradient
+    position = point.position + step_size * halfway
+    potential, gradient = evaluate(position)
+    return Point(position, halfway - step_size / 2 * gradient, potential, gradient)
 
 
-def _energy_error(chains: Chains) -> Array:
+def metropolis(chains: Chains, numpy: Any = jnp) -> tuple[Any, Any]:
+    """Each proposal's error in the energy, and the probability of accepting it."""
     old, new = chains
     # Differences before sums: each kinetic energy is about d/2, and their difference about 1.
-    kinetic = jnp.sum((new.velocity - old.velocity) * (new.velocity + old.velocity), axis=1) / 2
-    return (new.potential - old.potential) + kinetic
+    kinetic = ((new.velocity - old.velocity) * (new.velocity + old.velocity)).sum(axis=1) / 2
+    error = (new.potential - old.potential) + kinetic
+    return error, numpy.where(numpy.isfinite(error), numpy.exp(-numpy.maximum(error, 0)), 0)
 
 
 def _transition(chains: Chains, accepted: Array, noise: Array) -> Point:
     flipped = chains.current._replace(velocity=-chains.current.velocity)
-    state = _select(accepted, chains.proposal, flipped)
+    state = select(accepted, chains.proposal, flipped)
     return state._replace(velocity=PERSISTENCE * state.velocity + (1 - PERSISTENCE**2) ** 0.5 * noise)
 
 
-def _select(chosen: Array, first: Point, second: Point) -> Point:
-    return jax.tree.map(lambda a, b: jax.vmap(jnp.where)(chosen, a, b), first, second)
+def select(chosen: Any, first: Point, second: Point, numpy: Any = jnp) -> Point:
+    """The first's rows where `chosen`, and otherwise the second's."""
+    return Point._make(
+        numpy.where(chosen[:, None] if a.ndim == 2 else chosen, a, b)
+        for a, b in zip(first, second, strict=True)
+    )

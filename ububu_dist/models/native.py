@@ -5,7 +5,7 @@
 
 import time
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +25,22 @@ class Routine(Protocol):
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, ModelCodeError | None]:
         """A new row of results for each row of `points`, NaN where it failed; and the last failure."""
+
+
+class Shortcut(NamedTuple):
+    """A model's function that only wraps a routine may carry one as its `shortcut`.
+
+    The set-up then calls the routine itself, at a quarter of the cost of going through JAX.
+    """
+
+    routine: Routine
+    order: np.ndarray  # of the routine's arguments, among the flattened parameters
+    picks: np.ndarray  # of the function's flattened results, among the routine's
+
+    def __call__(self, points: np.ndarray, log: CallbackLog) -> np.ndarray:
+        results, failure = self.routine(points[:, self.order])
+        log.latest = failure or log.latest
+        return results[:, self.picks]
 
 
 def call_native(routine: Routine, point: Array) -> Array:

@@ -16,7 +16,7 @@ from ububu_dist.models.tracing import CALLBACKS, NATIVE
 _MULTIPLY_ADD = 2 / CPU.rate
 _ELEMENT = 1.5e-10
 _WHILE_TRIPS = 20
-_CALLBACK, _NATIVE = 3e-5, 1e-6  # the least that they cost. One that takes far longer is timed.
+_CALLBACK, _NATIVE = 3e-5, 1.5e-6  # the least that they cost. One that takes far longer is timed.
 # On a GPU each of these is a kernel of its own, and the elementwise work before it is fused into one more.
 _UNFUSED = re.compile("dot_|conv_|gather|scatter|reduce_|arg|cum|sort|cholesky|triangular_|lu|eig")
 

@@ -163,11 +163,11 @@ def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Est
 
 
 def _missed_target(settings: Settings, found: Estimates, out: str | None) -> Iterator[Notice]:
-    worst = found.ess[np.isfinite(found.ess)].min(initial=np.inf)
+    worst = found.worst_ess
     if settings.target_ess is not None and worst < settings.target_ess:
         needed = math.ceil(1.1 * settings.replicates * settings.target_ess / worst)
         yield Notice(
             "target-ess-missed",
-            f"The worst ESS of a mean is {worst:,.0f}, short of {settings.target_ess:,.0f}. "
+            f"The worst ESS of a mean or an sd is {worst:,.0f}, short of {settings.target_ess:,.0f}. "
             f"To reach it: {resume_command(out, needed)}",
         )

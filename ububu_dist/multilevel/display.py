@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
+from ububu_dist.job.options import Settings
 from ububu_dist.text import printable
 
 if TYPE_CHECKING:
@@ -11,6 +12,13 @@ if TYPE_CHECKING:
 
 SHOWN_ROWS = 20
 MOMENT_COLUMNS = 6
+
+
+def how_to_ask(settings: Settings) -> list[str]:
+    """A line on getting more precision, unless the job has asked already."""
+    if settings.target_ess or settings.minutes:
+        return []
+    return ["For more precision, set minutes, or target_ess, which is for means and sds and not quantiles."]
 
 
 class Excerpt(NamedTuple):

@@ -96,7 +96,7 @@ def check_extension(settings: Settings, replicates: int) -> None:
 def check_size(settings: Settings) -> None:
     """Refuse a run that could never finish."""
     chains = settings.replicates * sum(term.copies for term in terms(settings))
-    steps = settings.replicates * _replicate_steps(settings)
+    steps = settings.replicates * replicate_steps(settings)
     if settings.replicates > MAX_REPLICATES or chains > MAX_CHAINS or steps > MAX_STEPS:
         raise InputError(
             f"The run would take {settings.replicates:,} replicates, {chains:,} chains and {steps:.1e} "
@@ -105,7 +105,7 @@ def check_size(settings: Settings) -> None:
         )
 
 
-def _replicate_steps(settings: Settings) -> int:
+def replicate_steps(settings: Settings) -> int:
     return sum(term.copies * settings.steps(term.level, term.rungs) for term in terms(settings))
 
 
@@ -116,7 +116,7 @@ def _cut(
 
     They are whole batches of the crew's or, if those are too long, of a core's, which are `grain` wide.
     """
-    (workers, sizing), total = crew, len(replicates) * _replicate_steps(settings)
+    (workers, sizing), total = crew, len(replicates) * replicate_steps(settings)
     few, many = max(_FEW_TASKS, _FEW_TASKS_EACH * workers), max(_MANY_TASKS, _MANY_TASKS_EACH * workers)
     task_steps = max(min(_TASK_SECONDS / sizing.step_seconds, total / few), total / many)
     longest = max(_LONGEST_SHARE * total * sizing.best_seconds / workers, _WORTH_CUTTING_SECONDS)

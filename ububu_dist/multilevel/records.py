@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-_FITTED = ("curves", "bowls", "polynomials", "skews")
+_FITTED = ("curves", "bowls", "polynomials", "skews", "secants")
 
 
 class Notice(NamedTuple):
@@ -52,7 +52,8 @@ class Readout(NamedTuple):
     grid: Grid | None = None
     bowls: dict[str, np.ndarray] | None = None  # likewise of `Bowls`,
     polynomials: dict[str, np.ndarray] | None = None  # of `Polynomials`,
-    skews: dict[str, np.ndarray] | None = None  # and of `Skews`
+    skews: dict[str, np.ndarray] | None = None  # of `Skews`,
+    secants: dict[str, np.ndarray] | None = None  # and of straight `Curves` in w
 
     @classmethod
     def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
@@ -82,7 +83,7 @@ class Readout(NamedTuple):
     @property
     def bare(self) -> "Readout":
         """Without what only the kernel reads."""
-        return self._replace(grid=None, curves=None, bowls=None, polynomials=None, skews=None)
+        return self._replace(grid=None, curves=None, bowls=None, polynomials=None, skews=None, secants=None)
 
     @property
     def constants(self) -> np.ndarray:

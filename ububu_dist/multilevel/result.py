@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 from ububu_dist.errors import InputError
 from ububu_dist.job.options import DEFAULT_QUANTILES, probability
 from ububu_dist.multilevel.diagnostics import diagnose
-from ububu_dist.multilevel.display import MOMENT_COLUMNS, SHOWN_ROWS, Excerpt
+from ububu_dist.multilevel.display import MOMENT_COLUMNS, SHOWN_ROWS, Excerpt, how_to_ask
 from ububu_dist.multilevel.distribution import Distribution, Quantile
 from ububu_dist.multilevel.layout import Layout, flat_names, unflatten
 from ububu_dist.multilevel.plan import Plan
@@ -261,6 +261,7 @@ class Result:
         head += f", {self.link} link" if self.link else ""
         below = [] if self.has_quantiles else [without_quantiles(len(self.names))]
         below += [f"... and {left:,} more: to_pandas() has all."] if left else []
+        below += how_to_ask(self.plan.settings)
         shown = [*table.columns[:MOMENT_COLUMNS], *(f"q{percent(p)}" for p in self.listed)]
         return Excerpt([head, *map(str, self.warnings)], table.iloc[rows][shown], below)
 

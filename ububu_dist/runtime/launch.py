@@ -1,6 +1,8 @@
 """Choose and open the pool that a run asks for."""
 
 import os
+import shutil
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -11,6 +13,8 @@ from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.runtime.pool import Workers
 from ububu_dist.runtime.private import private_head
 
+_RAY_START_SECONDS = 8.0  # about what a private Ray and its workers take to start, and to compile
+
 
 class Where(NamedTuple):
     inline: bool = False
@@ -19,6 +23,13 @@ class Where(NamedTuple):
     @property
     def cluster(self) -> str | None:
         return None if self.inline else self.address or os.environ.get("RAY_ADDRESS") or None
+
+    def stays_here(self, resources: Resources, seconds: float) -> bool:
+        """Whether this much work, on one core, is done in this process."""
+        has_session = "ray" in sys.modules and sys.modules["ray"].is_initialized()
+        gpus = shutil.which("nvidia-smi") if resources.gpus_per_worker is None else resources.gpus_per_worker
+        asked_for_ray = self.cluster or has_session or resources.workers or gpus
+        return self.inline or (not asked_for_ray and seconds < _RAY_START_SECONDS)
 
     def check(self) -> None:
         if self.inline and self.address:

@@ -48,14 +48,17 @@ class Batch:
         keys: np.ndarray,
         start: np.ndarray | None = None,
     ) -> None:
-        """Chains start at the centre, or from the Laplace Gaussian with inexact gradients, or at `start`.
+        """Chains start at `start`, or as the geometry says; with inexact gradients, from its Gaussian.
 
         `sizing` is the plan's. A GPU has its own.
         """
         self.engine, self.schedule, self.keys = engine, schedule, keys
         self.settings = settings = schedule.settings
+        start = engine.geometry.starts_of(keys) if start is None else start
         sizing = engine.sizing(sizing, settings)
-        self.capacity, width = compiled_shape(schedule, sizing, len(keys), engine.target.dimension)
+        size = max(engine.target.dimension, engine.target.outputs)
+        transported = engine.geometry.transport is not None
+        self.capacity, width = compiled_shape(schedule, sizing, len(keys), size, transported)
         self._point_width = sizing.point_width
         self.width = width = engine.use_width(width)
         self.chunk = int(np.clip(_CHUNK_SECONDS / sizing.seconds(width), _FEWEST_TICKS, _MOST_TICKS))

@@ -9,16 +9,19 @@ from ububu_dist.sampling.cost import Cost
 from ububu_dist.sampling.gpu_cost import GpuCost
 
 _CACHE_SHARE = 1 / 8  # for a batch's largest array, since several are live at once
-_AMPLE_STEP_SECONDS = 1.5e-4  # of a whole batch
+_AMPLE_STEP = 3.0  # of a whole batch, over what it takes however narrow
+_WIDTHS = (8, 64)
+_PRODUCT_WIDTH = 32  # from which XLA's matrix products run at full speed
 _LIVE_ARRAYS = 12
 _GPU_LIVE_ARRAYS = 48  # with the float64 sums of a pair, and a second batch that is being read
 _THINNED_SUMS = 1 << 20  # chains × outputs, which the host sums; larger arrays are slow to allocate
 _FLOORS_PER_STEP = 16  # a GPU's step this long spends about 5% of its time on what width does not change
 _MOST_GPU_CHAINS = 1 << 14  # more would make the host's work on their keys count
 _COMPILE_SECONDS = 2.0
-_TRANSPORT_COMPILES = 3  # times as long, for a ladder with tamed kicks, which nearly always has a transport
+_TRANSPORT_COMPILES = 3  # times as long
 _NARROW = 8  # the few deep tails share one shape, this many times narrower than the rest
-_COMMON_RUNGS = 4
+_COMMON_RUNGS = (4, 8)  # that shallower ladders are padded to, where idle rungs cost little,
+_IDLE_SHARE = 0.06  # which is this much of a step
 _IDLE_RUNG_SECONDS = 1e-9  # per coordinate
 
 
@@ -30,7 +33,8 @@ def sizing(cost: Cost, dtype: str) -> Sizing:
     reuse = cost.shared // cost.footprint
     wanted = max((CPU.block(_CACHE_SHARE) or 0) // cost.footprint, 16 if reuse >= 8 else 1)
     # Width beyond what hides the loop's own overhead only adds padding to the few deep chains.
-    wanted = min(wanted, int(np.clip(_AMPLE_STEP_SECONDS / seconds, 32, 128)))
+    ample = int(np.clip(_AMPLE_STEP * cost.batch_seconds / seconds, *_WIDTHS))
+    wanted = min(wanted, ample if cost.native else max(2 * ample, _PRODUCT_WIDTH))
     if cost.thinned_seconds:
         wanted = min(wanted, _THINNED_SUMS // cost.outputs)
     return Sizing(
@@ -55,15 +59,17 @@ def _power_below(count: int) -> int:
     return 1 << (max(count, 1).bit_length() - 1)
 
 
-def compiled_shape(schedule: Schedule, sizing: Sizing, chains: int, dimension: int) -> tuple[int, int]:
+def compiled_shape(
+    schedule: Schedule, sizing: Sizing, chains: int, dimension: int, transported: bool = False
+) -> tuple[int, int]:
     """The rungs and chains to compile for. Spare ones waste work, so pad only where that beats compiling."""
     capacity, width = sizing.shape(schedule.rungs, chains)
     if sizing.floor_seconds:
         return capacity, width
-    spare = _COMMON_RUNGS * dimension * _IDLE_RUNG_SECONDS
-    if spare < max(0.04 * sizing.step_seconds, 1e-7):
-        capacity = max(capacity, _COMMON_RUNGS)
+    for rungs in _COMMON_RUNGS:
+        if rungs * dimension * _IDLE_RUNG_SECONDS < max(_IDLE_SHARE * sizing.step_seconds, 1e-7):
+            capacity = max(capacity, rungs)
     lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * sizing.step_seconds
-    compiling = _COMPILE_SECONDS * (_TRANSPORT_COMPILES if schedule.settings.kick_limit else 1)
+    compiling = _COMPILE_SECONDS * (_TRANSPORT_COMPILES if transported else 1)
     wider = (each for each in (sizing.batch, sizing.batch // _NARROW) if each >= width)
     return capacity, next((each for each in wider if (each - width) * lane_seconds < compiling), width)

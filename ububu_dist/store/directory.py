@@ -131,7 +131,8 @@ class RunDirectory:
         for name in self.damaged_setup():
             if name not in remade:
                 raise DamagedError(
-                    f"{self.folder.path(name)} is damaged, and this machine does not reproduce it exactly. "
+                    f"{self.folder.path(name)} and its spare are damaged, and it cannot be recomputed: a "
+                    "set-up repeats exactly only in the release, and on the kind of machine, that made it. "
                     "Restore it from a copy, or run the job into a new directory."
                 )
             set_aside(self.folder, name)

@@ -16,7 +16,7 @@ from ububu_dist.store.folder import Folder
 from ububu_dist.store.sealed import DamagedError, encode_json, parse_json
 from ububu_dist.store.spares import spare_of, write_both
 
-FORMAT = 2
+FORMAT = 3
 MANIFEST = "run.json"
 STATE = "state.json"
 

@@ -1,85 +1,132 @@
-"""From measured variances to the size of a run. Costs are counted steps, so the plan is reproducible."""
+"""From measured variances to the size of a run. Seconds are counted, so the plan is reproducible."""
 
 import math
-from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job.options import Estimator, LadderSettings, Settings, default_richardson
-from ububu_dist.kernels.skews import SKEWED_STEPS
-from ububu_dist.multilevel.levels import expected_copies, terms
+from ububu_dist.job.options import DEFAULT_ESS, MAX_STEPS, Estimator, LadderSettings, Settings
+from ububu_dist.multilevel.levels import expected_copies, tail_probabilities, terms
+from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.tuning.decay import Decay
-from ububu_dist.tuning.laboratory import Laboratory
 from ububu_dist.tuning.variances import Variances
 
-DEFAULT_SECONDS = 60.0  # of one core, as the operation count predicts
-# Of that, with a transport, a solver or thinned outputs: the set-up was long, and the count leaves more out.
-_LABORIOUS_SHARE = 1 / 5
-DEFAULT_REPLICATES = 16
-FEWEST_REPLICATES = 8
-FEWEST_CHAINS, MOST_CHAINS = 4, 64
-_COMFORTABLE_ESS = 20_000
-_STRETCH = 4  # a default run may grow this many times to reach that
-_THINNED_STRETCH = 2  # of a smaller budget, since storing many outputs takes as long again
-_TARGET_MARGIN = 1.25
-_LEAST_FRACTION = 1 / 16  # fewer pairs would leave too little to estimate their variance from
-_DEPTH = 12
-_HOPELESS_SHARE = 1 / 16
-_OVERRUN = 1.5  # of the budget, before the least usual run is cut
-_LEAST_DECAY = 2.2
-# A cheap default run grows until no listed quantile's error should pass this many sds: half of what matters
-# to a reader, since the forecast is rough and a rare deep tail adds to it.
-_QUANTILE_ERROR = 0.01
-_CHEAP_SHARE = 1 / 15  # of the usual budget: about what a small model's set-up takes
+DEFAULT_REPLICATES, FEWEST_REPLICATES = 16, 8
+FEWEST_CHAINS = 4
+LEAST_SECONDS, MOST_SECONDS = 2.0, 30.0  # of a default run's sampling, unless its set-up was long
+# On the ESS that is wanted, since both its forecast and its estimate are noisy. Far from a Gaussian, rare
+# excursions make much of the worst variance, and the margin doubles for a trial of only so many blocks.
+_MARGIN, _FEW_BLOCKS = 1.5, 32
+_OVERRUN = 1.2  # of the time allowed, which rounding may take
+_LIKELY = 0.4  # the expected number of tails of some depth, from which a typical run has one
+_MANY_CHAINS = 64
+_SPARE_LANE = (
+    0.4  # of a step: it is computed too, unless native code skips it or a narrower batch is compiled
+)
+_FRACTIONS = 2.0 ** -np.arange(5)  # c_N. Fewer pairs would leave too little to estimate their variance from.
+_DEPTH = 12  # levels, beyond which no term matters
+_SHORTEST = 2  # times the burn-in
 
 
-class Outlook(Enum):
-    SOUND = "a default run may grow to reach a comfortable ESS"
-    DOUBTFUL = "the pilot has warned, so it keeps its usual size"
-    HOPELESS = "more chains would mend nothing"
+class Forecast(NamedTuple):
+    """What the trial says of any run with its ladder."""
 
+    settings: Settings  # all but their size
+    estimator: Estimator
+    variances: Variances
+    decay: Decay
+    sizing: Sizing
+    batch_seconds: float  # what a batch's step takes besides its chains'
 
-def _level_variances(relative: np.ndarray, decay: float) -> np.ndarray:
-    """The measured D_{0,1} and D_{1,2}, continued at the expected rate. Levels run along the first axis."""
-    deeper = relative[2] * (decay ** -np.arange(_DEPTH - 1.0)).reshape(-1, *[1] * (relative.ndim - 1))
-    return np.concatenate([relative[1:2], deeper])
+    @property
+    def stalled(self) -> bool:
+        """Whether the level variances fall by less than theory says, and by too little for the usual φ_N."""
+        method = self.settings.method
+        return not method.laplace_base and self.variances.fall < min(
+            method.level_decay, self.decay.theory / 2
+        )
 
+    def needed_seconds(self) -> float:
+        """For the ESS that is wanted, in a run that is large enough to have its best shape."""
+        sized = self._shaped(self.settings, _MANY_CHAINS)
+        return self.seconds(sized) * self._shortfall(sized)
 
-def _balance(
-    settings: LadderSettings, level_decay: float, pooled: np.ndarray, decay: float
-) -> tuple[float, float]:
-    """The variance and the cost of all level differences at c_N = 1, each relative to level 0's."""
-    copies = level_decay ** -np.arange(float(_DEPTH))
-    costs = np.array([settings.steps(level, 2) for level in range(_DEPTH)]) / settings.steps(0, 1)
-    variance = float((_level_variances(pooled, decay) / copies).sum())
-    # Where control variates leave only rounding, there is nothing to balance.
-    return (variance + 1e-13) / (pooled[0] + 1e-9), float(costs @ copies)
+    def run_seconds(self) -> float:
+        """Roughly, of the run that the job asks for."""
+        estimator = self.estimator
+        if estimator.target_ess is not None:
+            return self.needed_seconds()
+        if estimator.minutes is not None:
+            return 60 * estimator.minutes
+        return self.seconds(self.sized(LEAST_SECONDS, MOST_SECONDS))
 
+    def sized(self, least: float = 0, most: float = math.inf) -> Settings:
+        """With whichever of N, R, K and c_N the job leaves out, for that ESS within these many seconds."""
+        estimator, most = self.estimator, min(most, MAX_STEPS * self.sizing.step_seconds)
+        if estimator.chains and estimator.target_ess is None:
+            settings = self._shaped(self.settings, estimator.chains)
+        else:
+            seconds = min(max(self.needed_seconds(), least), most)
+            while self._shortfall(settings := self._spending(seconds)) > 1 and seconds < most:
+                seconds = min(1.1 * max(seconds, self.seconds(settings)), most)
+        return settings.changed(replicates=estimator.replicates or settings.replicates)
 
-def _level_fraction(settings: LadderSettings, level_decay: float, pooled: np.ndarray, decay: float) -> float:
-    """c_N: copies in proportion to √(variance/cost), rounded to a power of two."""
-    variance, cost = _balance(settings, level_decay, pooled, decay)
-    return float(2 ** np.round(np.log2(np.clip(math.sqrt(variance / cost), _LEAST_FRACTION, 1))))
+    def seconds(self, settings: Settings) -> float:
+        """Of a typical run. A likely deep tail has few chains, and still pays for a whole batch."""
+        *fixed, tail = terms(settings)
+        deeper = tail_probabilities(settings)[:_DEPTH]
+        groups = [(term.copies, term.level, term.rungs) for term in fixed]
+        groups += [(share, tail.level, rungs) for rungs, share in enumerate([1 - deeper.sum(), *deeper], 2)]
+        total, (width, step_seconds, _) = 0.0, self.sizing
+        for copies, level, rungs in groups:
+            chains = max(copies, 0) * settings.replicates
+            batches = max(chains / width, chains > _LIKELY)
+            lanes = chains + _SPARE_LANE * (batches * width - chains)
+            total += settings.steps(level, rungs) * (lanes * step_seconds + batches * self.batch_seconds)
+        return total
 
+    def _spending(self, seconds: float) -> Settings:
+        """Shorter chains spend more on burn-in, and less on waiting for the deep tails."""
+        estimator, settings, options = self.estimator, self.settings, list[Settings]()
+        shortest = max(_SHORTEST * settings.burn_in, settings.thinning or 1, settings.keep_draws)
+        while not options or (estimator.samples is None and settings.samples >= shortest):
+            chains = estimator.chains or FEWEST_CHAINS
+            while estimator.chains is None and self.seconds(self._shaped(settings, 2 * chains)) <= seconds:
+                chains *= 2
+            option = self._shaped(settings, chains)
+            for _ in range(2):  # the time is not quite in proportion
+                replicates = round(option.replicates * seconds / self.seconds(option))
+                option = option.changed(replicates=max(replicates, FEWEST_REPLICATES))
+            options.append(option)
+            settings = settings.changed(samples=settings.samples // 2)
+        fitting = [each for each in options if self.seconds(each) < _OVERRUN * seconds] or options[-1:]
+        # With few replicates the errors are themselves uncertain.
+        return min(fitting, key=lambda each: (-min(each.replicates, DEFAULT_REPLICATES), self._waste(each)))
 
-def step_factor(settings: LadderSettings, level_decay: float, pooled: np.ndarray, decay: float) -> float:
-    """The factor on h_0 that minimises variance × cost.
+    def _shaped(self, settings: Settings, chains: int) -> Settings:
+        fractions = (settings.changed(level_fraction=float(each)) for each in _FRACTIONS)
+        return min(
+            (resized(each, self.estimator, chains, DEFAULT_REPLICATES) for each in fractions), key=self._waste
+        )
 
-    That product goes as (1 + a·h^p)²/h, where the level differences' sd falls as h^p.
-    """
-    variance, cost = _balance(settings, level_decay, pooled, decay)
-    order = math.log2(decay) / 2
-    return (math.sqrt(variance * cost) * (2 * order - 1)) ** (-1 / order)
+    def _waste(self, settings: Settings) -> float:
+        """Time × variance. Where control variates leave only rounding, the time alone counts."""
+        return self.seconds(settings) * (self._shortfall(settings) + 1e-15)
 
-
-def _predicted_ess(settings: Settings, relative: np.ndarray, decay: float) -> np.ndarray:
-    """The worst ESS over the outputs' means, then over their sds."""
-    planned = terms(settings)
-    copies = [term.copies for term in planned[1:-1]] + [(1 - settings.richardson) ** 2]
-    copies += [expected_copies(settings, level) for level in range(planned[-1].level + 1, _DEPTH)]
-    by_level = _level_variances(relative, decay)
-    total = relative[0] / settings.chains + np.tensordot(1 / np.array(copies[:_DEPTH]), by_level, 1)
-    return settings.replicates * settings.samples / np.maximum(total.max(axis=1), 1e-100)
+    def _shortfall(self, settings: Settings) -> float:
+        """The factor by which the worst mean, sd or quantile would miss its ESS, with the margin."""
+        wanted = self.estimator.target_ess or DEFAULT_ESS
+        excursions = min(self.variances.pooled[0], 1) * _FEW_BLOCKS / self.variances.blocks
+        moments = (
+            _MARGIN
+            * (1 + excursions)
+            * wanted
+            * _worst_variance(settings, self.variances.relative, self.decay.moments)
+        )
+        if self.variances.of_quantiles is None:
+            return moments
+        quantiles = _worst_variance(settings, self.variances.of_quantiles, self.decay.quantiles)
+        return max(moments, min(wanted, DEFAULT_ESS) * quantiles)
 
 
 def resized(settings: Settings, estimator: Estimator, chains: int, replicates: int) -> Settings:
@@ -90,121 +137,29 @@ def resized(settings: Settings, estimator: Estimator, chains: int, replicates: i
     return settings.changed(chains=chains, replicates=replicates, level_fraction=fraction)
 
 
-def _size_run(
-    settings: Settings, estimator: Estimator, relative: np.ndarray, decay: float, budget: float, most: float
-) -> Settings:
-    """Choose whichever of N and R the job leaves out.
+def step_factor(settings: LadderSettings, level_decay: float, pooled: np.ndarray, decay: float) -> float:
+    """The factor on h_0 that minimises variance × cost.
 
-    A default run has up to `budget` steps, and may grow to `most` for a comfortable ESS.
+    That product goes as (1 + a·h^p)²/h, where the level differences' sd falls as h^p.
     """
-
-    def sized(chains: int, replicates: int = DEFAULT_REPLICATES) -> Settings:
-        return resized(settings, estimator, chains, replicates)
-
-    def ess(chains: int) -> np.ndarray:
-        return _predicted_ess(sized(chains), relative, decay)
-
-    if estimator.target_ess is not None:
-        wanted = _TARGET_MARGIN * estimator.target_ess
-        chains = estimator.chains or FEWEST_CHAINS // 2
-        while estimator.chains is None and 2 * ess(chains)[0] < wanted and chains < 1 << 24:
-            chains *= 2
-        needed = math.ceil(DEFAULT_REPLICATES * wanted / ess(chains)[0])
-        return sized(chains, max(needed, FEWEST_REPLICATES))
-
-    chains = estimator.chains or MOST_CHAINS
-    if estimator.chains is None:
-        while chains > FEWEST_CHAINS and _steps(sized(chains)) > budget:
-            chains //= 2
-        while ess(chains).min() < _COMFORTABLE_ESS and _steps(sized(2 * chains)) < most:
-            chains *= 2
-    return sized(chains, estimator.replicates or DEFAULT_REPLICATES)
+    copies = level_decay ** -np.arange(float(_DEPTH))
+    costs = np.array([settings.steps(level, 2) for level in range(_DEPTH)]) / settings.steps(0, 1)
+    variance = ((_level_variances(pooled, decay) / copies).sum() + 1e-13) / (pooled[0] + 1e-9)
+    order = math.log2(decay) / 2
+    return (math.sqrt(variance * (costs @ copies)) * (2 * order - 1)) ** (-1 / order)
 
 
-def _sharpen_quantiles(
-    settings: Settings, estimator: Estimator, relative: np.ndarray, decay: float, most: float
-) -> Settings:
-    """Double N or c_N, whichever gains more for its cost. Neither takes a chain from the means."""
-
-    def ess(sized: Settings) -> float:
-        return _predicted_ess(sized, relative, decay).min()
-
-    while ess(settings) < _QUANTILE_ERROR**-2:
-        options = [settings.changed(chains=2 * settings.chains)]
-        if estimator.level_fraction is None and settings.level_fraction < 1:
-            options.append(settings.changed(level_fraction=2 * settings.level_fraction))
-        if not (options := [option for option in options if _steps(option) <= most]):
-            break
-        settings = max(options, key=lambda option: ess(option) / _steps(option))
-    return settings
+def _level_variances(relative: np.ndarray, decay: float) -> np.ndarray:
+    """The measured D_{0,1} and D_{1,2}, continued at the expected rate. Levels run along the first axis."""
+    deeper = relative[2] * (decay ** -np.arange(_DEPTH - 1.0)).reshape(-1, *[1] * (relative.ndim - 1))
+    return np.concatenate([relative[1:2], deeper])
 
 
-def _steps(settings: Settings) -> int:
-    *fixed, tail = (term.copies * settings.steps(term.level, term.rungs) for term in terms(settings))
-    return settings.replicates * (sum(fixed) + 2 * tail)  # its random depth about doubles the tail's cost
-
-
-def choose_level_decay(estimator: Estimator, decay: float) -> float:
-    """φ_N, given the factor by which Var D_l falls per level."""
-    if estimator.level_decay is None and decay < estimator.method.variance_decay:
-        return max(math.sqrt(2 * decay), _LEAST_DECAY)  # midway between finite cost and finite variance
-    return estimator.level_decay or estimator.method.level_decay
-
-
-def allocate(
-    lab: Laboratory,
-    estimator: Estimator,
-    ladder: LadderSettings,
-    variances: Variances,
-    decay: Decay,
-    outlook: Outlook,
-) -> Settings:
-    level_decay = choose_level_decay(estimator, min(decay))
-    richardson = (
-        default_richardson(ladder.method, level_decay)
-        if estimator.richardson is None
-        else estimator.richardson
-    )
-    settings = Settings(
-        **ladder.model_dump(),
-        **estimator.model_dump(include={"target_ess", "minutes", "max_level"}),
-        precondition=lab.geometry.kind,
-        chains=MOST_CHAINS,
-        replicates=DEFAULT_REPLICATES,
-        level_fraction=estimator.level_fraction
-        or _level_fraction(ladder, level_decay, variances.pooled, decay.moments),
-        level_decay=level_decay,
-        richardson=richardson,
-    )
-    if estimator.minutes is not None:
-        return settings  # `duration.py` sizes it, once the workers have been timed
-    usual = DEFAULT_SECONDS / lab.sizing.step_seconds
-    laborious = lab.geometry.transport is not None or lab.target.opaque or lab.cost.thinned_seconds
-    budget, most = (_LABORIOUS_SHARE * usual, usual) if laborious else (usual, _STRETCH * usual)
-    if lab.cost.thinned_seconds:
-        most = _THINNED_STRETCH * budget
-    if lab.readout.skews:  # their gain is ample, so the run need take no longer than it would without them
-        budget = min(budget, _steps(settings) / SKEWED_STEPS)
-    if outlook is not Outlook.SOUND:
-        most = budget
-    if outlook is Outlook.HOPELESS:
-        budget, most = usual * _HOPELESS_SHARE, 0
-    sized = _size_run(settings, estimator, variances.relative, decay.moments, budget, most)
-    sized = _within(sized, estimator, _OVERRUN * max(budget, most))
-    if variances.of_quantiles is None or estimator.chains or estimator.replicates or estimator.target_ess:
-        return sized
-    most = _CHEAP_SHARE * usual
-    return _sharpen_quantiles(sized, estimator, variances.of_quantiles, decay.quantiles, most)
-
-
-def _within(settings: Settings, estimator: Estimator, most: float) -> Settings:
-    """The least usual run, cut further if it takes over `most` steps: first its chains' length, then R."""
-    if estimator.target_ess is not None or estimator.chains is not None:
-        return settings
-    least = max(settings.burn_in, settings.thinning or 1, settings.keep_draws)
-    most *= settings.replicates / DEFAULT_REPLICATES  # whoever asks for more replicates wants a longer run
-    while estimator.samples is None and _steps(settings) > most and settings.samples // 2 >= least:
-        settings = settings.changed(samples=settings.samples // 2)
-    if estimator.replicates is None and _steps(settings) > most:
-        settings = settings.changed(replicates=FEWEST_REPLICATES)
-    return settings
+def _worst_variance(settings: Settings, relative: np.ndarray, decay: float) -> float:
+    """1/ESS."""
+    planned = terms(settings)
+    copies = [term.copies for term in planned[1:-1]] + [(1 - settings.richardson) ** 2]
+    copies += [expected_copies(settings, level) for level in range(planned[-1].level + 1, _DEPTH)]
+    first, *deeper = 1 / np.array(copies[:_DEPTH])
+    weights = [1 / settings.chains, first, deeper @ decay ** -np.arange(_DEPTH - 1.0)]
+    return float(np.tensordot(weights, relative, 1).max()) / (settings.replicates * settings.samples)

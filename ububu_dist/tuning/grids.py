@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from ububu_dist.job.options import GRID_POINTS
 from ububu_dist.multilevel.records import Grid
 from ububu_dist.tuning.breaks import allow_for_breaks
-from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.context import Context
 
 # The outermost point aims at this probit, so that it passes the 1% quantile even if the draws are far too
 # narrow. Those before it take these powers of its stretch.
@@ -22,27 +22,28 @@ _STRETCHED_VALUES = 1 << 21  # while draws × outputs stay within this
 _TAIL_POWERS = (1.0, 4.0)  # of the probit, by which an output may grow beyond the draws
 
 
-def with_grid(lab: Laboratory, z: np.ndarray, stretched: bool = True) -> Laboratory:
+def with_grid(context: Context, z: np.ndarray, stretched: bool = True) -> Context:
     """From rows of draws. Without `stretched` it is quick, and has no points beyond them."""
+    z = z[np.sort(np.unique(z[:, 0], return_index=True)[1])]  # a rejected move is no atom
     parameters = (
-        lab.locate(z) if lab.target.reports_parameters else z[:, :0]
+        context.locate(z) if context.target.reports_parameters else z[:, :0]
     )  # in float64, whatever the dtype
-    values = _outputs(lab, z, parameters)
+    values = _outputs(context, z, parameters)
     stretches = (_FARTHEST / _reach(len(z))) ** _STRETCH_POWERS
-    further = np.zeros((len(stretches), 0, lab.target.outputs))
+    further = np.zeros((len(stretches), 0, context.target.outputs))
     if stretched:
         ends = np.ma.masked_invalid(values)
         rows = np.union1d(np.arange(min(len(z), _STRETCHED_DRAWS)), [ends.argmin(0), ends.argmax(0)])
-        rows = rows[: max(_STRETCHED_VALUES // lab.target.outputs, _STRETCHED_DRAWS)]
+        rows = rows[: max(_STRETCHED_VALUES // context.target.outputs, _STRETCHED_DRAWS)]
 
         def moved(draws: np.ndarray, stretch: float) -> np.ndarray:
             """Away from their mean; and towards it, where a distance has its least values."""
             offsets = draws[rows] - draws.mean(axis=0)
             return draws.mean(axis=0) + np.concatenate([stretch * offsets, offsets / stretch**2])
 
-        further = np.array([_outputs(lab, moved(z, each), moved(parameters, each)) for each in stretches])
-    grid = place_grid(values, stretches, further, float(np.finfo(lab.dtype).eps))
-    return lab._replace(readout=lab.readout._replace(grid=grid))
+        further = np.array([_outputs(context, moved(z, each), moved(parameters, each)) for each in stretches])
+    grid = place_grid(values, stretches, further, float(np.finfo(context.dtype).eps))
+    return context._replace(readout=context.readout._replace(grid=grid))
 
 
 def place_grid(values: np.ndarray, stretches: np.ndarray, further: np.ndarray, resolution: float) -> Grid:
@@ -90,10 +91,10 @@ def _evened(points: np.ndarray) -> np.ndarray:
     return np.sort(points, axis=0)  # against rounding
 
 
-def _outputs(lab: Laboratory, z: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+def _outputs(context: Context, z: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """NaN where an output is not finite, or the point is outside the support."""
-    derived = lab.outputs(z)[:, parameters.shape[1] :] if lab.target.derived_outputs else z[:, :0]
+    derived = context.outputs(z)[:, parameters.shape[1] :] if context.target.derived_outputs else z[:, :0]
     values = np.hstack([parameters, derived])
-    if lab.roughness.walled:
-        values[~np.isfinite(lab.evaluate(z)[0])] = np.nan
+    if context.roughness.walled:
+        values[~np.isfinite(context.evaluate(z)[0])] = np.nan
     return np.where(np.isfinite(values), values, np.nan)

@@ -3,24 +3,26 @@
 import numpy as np
 
 from ububu_dist.errors import ModelCodeError
-from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.context import Context
 
 _POINTS = 8
 _WORTH_CHECKING_SECONDS = 5e-6  # a cheaper step saves less in float32 than the check costs to compile
 _ACCEPTED_ERROR = 1e-4  # in posterior sds: what an ESS of 10^8 would begin to see
 
 
-def choose_dtype(lab: Laboratory, wanted: str) -> tuple[Laboratory, np.ndarray]:
-    """A lab in the dtype chosen, and each output's measured rounding error, in posterior sds."""
-    none = np.zeros(lab.target.outputs)
+def choose_dtype(context: Context, wanted: str) -> tuple[Context, np.ndarray]:
+    """A context in the dtype chosen, and each output's measured rounding error, in posterior sds."""
+    none = np.zeros(context.target.outputs)
     # In a funnel's neck a group differs from its mean only in the last digits, and no few points show that.
-    risky = lab.geometry.transport is not None or lab.target.opaque  # so, too, with a solver's tolerance
-    not_worth_it = lab.cost.seconds < _WORTH_CHECKING_SECONDS or risky or lab.roughness.kinked
+    risky = (
+        context.geometry.transport is not None or context.target.opaque
+    )  # so, too, with a solver's tolerance
+    not_worth_it = context.cost.seconds < _WORTH_CHECKING_SECONDS or risky or context.roughness.kinked
     if wanted == "float64" or (wanted == "auto" and not_worth_it):
-        return lab, none
-    points = lab.normals(_POINTS) / 2 / np.sqrt(lab.geometry.curvatures[0])
-    gradient, outputs = _sample(lab, points)
-    single = lab._replace(dtype="float32")
+        return context, none
+    points = context.normals(_POINTS) / 2 / np.sqrt(context.geometry.curvatures[0])
+    gradient, outputs = _sample(context, points)
+    single = context._replace(dtype="float32")
     try:
         rounded_gradient, rounded_outputs = _sample(single, points)
     except ModelCodeError:
@@ -32,13 +34,13 @@ def choose_dtype(lab: Laboratory, wanted: str) -> tuple[Laboratory, np.ndarray]:
         usable = np.isfinite(gradient).all(axis=1)
         # An error e in the gradient moves the posterior by e/curvature, which is e/√curvature of its sd.
         shift = _root_mean_square((rounded_gradient - gradient)[usable]).max() / np.sqrt(
-            lab.geometry.curvatures[0]
+            context.geometry.curvatures[0]
         )
         spread = outputs.std(axis=0)
         own = np.where(spread > 0, _root_mean_square(rounded_outputs - outputs) / spread, 0)
     errors = np.nan_to_num(shift + own, nan=1.0, posinf=1.0)
     if wanted == "auto" and errors.max() > _ACCEPTED_ERROR:
-        return lab, none
+        return context, none
     return single, errors
 
 
@@ -48,12 +50,12 @@ def rounding_floor(dtype: str, centre: np.ndarray, sd: np.ndarray, measured: np.
     return resolution * (np.abs(centre) + 8 * sd) + measured * sd
 
 
-def _sample(lab: Laboratory, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _sample(context: Context, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gradients and outputs. Chains record the parameters as offsets from the centre, which lose nothing."""
-    outputs = np.zeros((len(points), lab.target.outputs))
-    if derived := lab.target.derived_outputs:
-        outputs[:, -derived:] = lab.outputs(points)[:, -derived:]
-    return lab.evaluate(points)[1], outputs
+    outputs = np.zeros((len(points), context.target.outputs))
+    if derived := context.target.derived_outputs:
+        outputs[:, -derived:] = context.outputs(points)[:, -derived:]
+    return context.evaluate(points)[1], outputs
 
 
 def _root_mean_square(errors: np.ndarray) -> np.ndarray:

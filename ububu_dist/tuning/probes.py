@@ -14,8 +14,7 @@ from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.batch import Batch
 from ububu_dist.sampling.engine import Engine
 
-_POWER_STEPS = 10
-_DESCENT_STEPS = 40
+POWER_STEPS = 10
 _DRAWS_PER_BLOCK = 4  # about one for each independent draw in it
 _DRAWN_COORDINATES = 10_000  # per chain and block. More would take longer than the grids are worth.
 
@@ -59,42 +58,18 @@ def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
 
 def stiffness(
     engine: Engine, points: np.ndarray, directions: np.ndarray, *, nudge: float, dtype: str, width: int
-) -> tuple[np.ndarray]:
-    """The greatest curvature of U at each point, by power iteration on differences of the gradient."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each point, U's greatest curvature, by power iteration on the gradient; and its steepest slope."""
     base = evaluate(engine, points, dtype=dtype, width=width)[1]
     size = np.linalg.norm(directions, axis=1, keepdims=True)
     with np.errstate(all="ignore"):
-        for _ in range(_POWER_STEPS):
+        for _ in range(POWER_STEPS):
             nudged = points + nudge * directions / np.maximum(size, 1e-30)
             directions = (evaluate(engine, nudged, dtype=dtype, width=width)[1] - base) / nudge
             size = np.linalg.norm(directions, axis=1, keepdims=True)
-    return (np.where(np.isfinite(size[:, 0]), size[:, 0], np.inf),)
-
-
-def descend(
-    engine: Engine, points: np.ndarray, *, level: float, dtype: str, width: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Walk downhill until U is below `level`. Returns the points and their U."""
-    points, value = points.copy(), np.full(len(points), np.inf)
-    heading, length = np.zeros_like(points), np.linalg.norm(points, axis=1) / 4
-    with np.errstate(all="ignore"):
-        for step in range(_DESCENT_STEPS):
-            if not (going := np.flatnonzero(~(value <= level))).size:
-                break
-            # A point outside the density's range first retreats towards the centre.
-            points[np.isinf(value) & (step > 0)] /= 2
-            trial = points[going] - length[going, None] * heading[going]
-            found, gradient = evaluate(engine, trial, dtype=dtype, width=width)
-            slope = np.linalg.norm(gradient, axis=1)
-            better = (found < value[going]) & np.isfinite(slope) & (slope > 0)
-            moved = going[better]
-            points[moved], value[moved], heading[moved] = (
-                trial[better],
-                found[better],
-                (gradient.T / slope).T[better],
-            )
-            length[going] *= np.where(better, 1.3, 0.4)
-    return points, value
+    # A point whose nudge leaves the support says nothing of the curvature inside it.
+    sound = np.isfinite(size[:, 0])
+    return size[sound, 0], np.abs(base[sound]).max(axis=1)
 
 
 def walk(
@@ -128,7 +103,8 @@ def meet(
 ) -> tuple[np.ndarray]:
     """Drive pairs of chains, from `starts` [pairs, 2, dimension], with the same noise until they meet.
 
-    Returns their distance at each mark, in units of `spread` and zero once it is below `met`.
+    Returns their distance at each mark, in units of `spread` and zero once it is below `met`. It is that of
+    the farthest coordinate, since one slow scale would be lost among many quick groups.
     """
     lanes = starts.reshape(2 * len(keys), -1)
     batch = Batch(engine, Schedule(settings, 0, 1), sizing, np.repeat(keys, 2, axis=0), lanes)
@@ -139,7 +115,7 @@ def meet(
         state = np.concatenate(
             [batch.position[0], batch.velocity[0] / settings.friction], axis=1, dtype=np.float64
         )
-        distance = np.linalg.norm(state[::2] - state[1::2], axis=1) / spread
+        distance = np.abs(state[::2] - state[1::2]).max(axis=1) / spread
         apart &= distance > met
         distances[:, column] = np.where(apart, distance, 0)
         if not apart.any():

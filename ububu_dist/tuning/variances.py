@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.job.options import LadderSettings
-from ububu_dist.multilevel.distribution import Distribution, Shares
 from ububu_dist.multilevel.layout import Layout, unflatten
 from ububu_dist.tuning import probes
-from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.context import Context
 
 BLOCKS = 8
 _WORTHWHILE = 0.8  # a control variate must bring the variance below this share
@@ -23,7 +22,7 @@ class Variances(NamedTuple):
     blocks: int  # the number of block averages behind each figure
     # [outputs]: every named array weighs alike, so that a large one cannot drown a scalar
     weights: np.ndarray
-    # [3, quantiles, outputs]: as `relative`, a quantile's squared error over the output's variance
+    # [3, 1, outputs]: as `relative`, for the distribution function between the outermost listed quantiles
     of_quantiles: np.ndarray | None = None
     draws: np.ndarray | None = None  # of z, with little of a step's bias; in a trial with quantiles
 
@@ -31,6 +30,12 @@ class Variances(NamedTuple):
     def pooled(self) -> np.ndarray:
         """One figure per term. A mean, so that the worst outputs weigh most."""
         return self.relative.mean(axis=1) @ self.weights
+
+    @property
+    def fall(self) -> float:
+        """From Var D_{0,1} to Var D_{1,2}. Infinite where the control variates leave only rounding."""
+        _, coarse, fine = self.pooled
+        return float(coarse / fine) if fine > 1e-12 else np.inf
 
     def scaled(self, factors: np.ndarray) -> "Variances":
         """By one factor per term."""
@@ -44,25 +49,25 @@ class Variances(NamedTuple):
         return self if ignored.all() else self._replace(relative=np.where(ignored, 0, self.relative))
 
 
-def measure_variances(lab: Laboratory, settings: LadderSettings, chains: int) -> Variances:
-    pieces = lab.pieces(
-        probes.trial, lab.bench.keys(chains), settings=settings, sizing=lab.sizing, blocks=BLOCKS
+def measure_variances(context: Context, settings: LadderSettings, chains: int) -> Variances:
+    pieces = context.pieces(
+        probes.trial, context.workers.keys(chains), settings=settings, sizing=context.sizing, blocks=BLOCKS
     )
     *summed, draws = zip(*pieces, strict=True)
     sums, products, shares = (np.sum(parts, axis=0) for parts in summed)
     count = chains * BLOCKS
     covariance = (products - sums[:, :, None] * sums[:, None] / count) / (count - 1)
-    if settings.method.laplace_base and lab.target.reports_parameters:
-        covariance[0, ..., : lab.target.dimension] = 0  # a closed-form level 0 has no variance
+    if settings.method.laplace_base and context.target.reports_parameters:
+        covariance[0, ..., : context.target.dimension] = 0  # a closed-form level 0 has no variance
     whole = np.tensordot(_TERM_WEIGHTS, covariance, 1)
 
     # Statistics are vectors of weights on y, y², J g and (J z)(J g) - ‖J‖².
-    y, square, gradient, product = np.eye(4)[:, :, None] * np.ones(lab.target.outputs)
+    y, square, gradient, product = np.eye(4)[:, :, None] * np.ones(context.target.outputs)
     finest = sums.sum(axis=0) / count
     variance = finest[1] - finest[0] ** 2
     # A constant that varies by rounding alone must not steer the tuning.
-    variance[variance <= (16 * np.finfo(lab.dtype).eps * lab.readout.centre) ** 2] = 0
-    variance[lab.readout.constants] = 0
+    variance[variance <= (16 * np.finfo(context.dtype).eps * context.readout.centre) ** 2] = 0
+    variance[context.readout.constants] = 0
     b = _fit(whole, y, gradient, count)
     # The sd's error is that of (y - mean)², so its control variate is taken about the mean as well.
     # About the mode it would leave a term linear in y, which on skewed posteriors outweighs all the rest.
@@ -75,26 +80,25 @@ def measure_variances(lab: Laboratory, settings: LadderSettings, chains: int) ->
     with np.errstate(all="ignore"):
         scale = np.stack([variance, 2 * variance**2]) / (settings.samples // BLOCKS)
         relative = np.where(scale > 0, np.maximum(found, 0) / scale, 0)
-    sizes = np.array([block.size for block in lab.target.layout if block.size])
+    sizes = np.array([block.size for block in context.target.layout if block.size])
     weights = np.repeat(1 / sizes / len(sizes), sizes)
     measured = Variances(np.sqrt(variance), np.stack([b, c, mean * (2 * b - c)]), relative, count, weights)
     if not settings.quantiles:
         return measured
-    errors = _quantile_errors(lab, settings, [Shares(count, term) for term in shares])
-    with np.errstate(all="ignore"):
-        of_quantiles = np.nan_to_num(errors / variance, posinf=0) * count * (settings.samples // BLOCKS)
+    of_quantiles = _quantile_variances(context, settings, shares / count) * (settings.samples // BLOCKS)
     return measured._replace(of_quantiles=of_quantiles, draws=np.concatenate(draws, dtype=np.float64))
 
 
-def _quantile_errors(lab: Laboratory, settings: LadderSettings, terms: list[Shares]) -> np.ndarray:
-    """Each term's part in the squared error of each listed quantile. 0 for an output with atoms."""
-    grid = lab.readout.grid
-    assert grid is not None
-    distribution = Distribution(grid, terms)
-    errors = np.array([distribution.by_term(p) for p in settings.quantiles]).swapaxes(0, 1)
+def _quantile_variances(context: Context, settings: LadderSettings, shares: np.ndarray) -> np.ndarray:
+    """Each term's variance of a share above a point, over an independent draw's, summed over the points."""
+    assert context.readout.grid is not None
+    above, variances = shares[:, 0].sum(axis=0), np.maximum(shares[:, 1] - shares[:, 0] ** 2, 0)
     if settings.method.laplace_base:
-        errors[0, :, : lab.target.reported_parameters] = 0
-    return np.where(grid.discrete, 0, errors)
+        variances[0, :, : context.target.reported_parameters] = 0
+    listed = (1 - above > settings.quantiles[0] / 2) & (above > (1 - settings.quantiles[-1]) / 2)
+    listed &= ~context.readout.grid.discrete & ~context.readout.constants
+    independent = np.sum(above * (1 - above), axis=0, where=listed)
+    return (np.sum(variances, axis=1, where=listed) / np.where(independent > 0, independent, np.inf))[:, None]
 
 
 def _fit(covariance: np.ndarray, statistic: np.ndarray, control: np.ndarray, count: int) -> np.ndarray:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import jax.numpy as jnp
 import numpy as np
 
+_FREE_ROWS = 64  # of a dense matrix, which cost no more than starting a second product does
+
 
 @runtime_checkable
 class Whitening(Protocol):
@@ -46,6 +48,38 @@ class Dense(NamedTuple):
 
     def variances(self) -> Any:
         return np.einsum("ij,ij->i", self.matrix, self.matrix, dtype=np.float64)
+
+
+class LowRank(NamedTuple):
+    """A = diag(scale) (I + basis diag(stretch - 1) basisᵀ), where the basis has orthonormal columns."""
+
+    scale: Any
+    basis: Any
+    stretch: Any
+
+    def apply(self, z: Any) -> Any:
+        return self.scale * self._stretched(z)
+
+    def transpose(self, gradient: Any) -> Any:
+        return self._stretched(self.scale * gradient)
+
+    def variances(self) -> Any:
+        return self.scale**2 * (1 + self.basis**2 @ (self.stretch**2 - 1))
+
+    @property
+    def dual(self) -> "LowRank":
+        """The inverse of Aᵀ."""
+        return LowRank(1 / self.scale, self.basis, 1 / self.stretch)
+
+    def compact(self) -> Whitening:
+        """The same map, in the form that takes the least work to apply."""
+        dimension, rank = self.basis.shape
+        if not rank:
+            return Diagonal(self.scale)
+        return Dense(self.transpose(np.eye(dimension))) if dimension <= 2 * rank + _FREE_ROWS else self
+
+    def _stretched(self, vector: Any) -> Any:
+        return vector + (vector @ self.basis * (self.stretch - 1)) @ self.basis.T
 
 
 class Corner(NamedTuple):

@@ -20,7 +20,7 @@ from ububu_dist.frontends.stan.source import is_compiled
 from ububu_dist.frontends.stan.starts import probe_points, start_from
 from ububu_dist.frontends.stan.variables import Places, pick, places_by_name, unconstrained_places
 from ububu_dist.models.model import Model
-from ububu_dist.models.native import Routine, call_native
+from ububu_dist.models.native import Routine, Shortcut, call_native
 
 _RADIAL_POWER = 8  # |x| is then about 3 ± 0.7. More would make a thin shell where the direction is vague.
 _BOUNDING = "declare it with that bound, as in real<lower=max(y)>, in place of any reject"
@@ -59,10 +59,22 @@ def from_stan(
     def logdensity(params: Mapping[str, Array]) -> Array:
         return _with_gradient(density)(flat(params)) + sum(_outwards(params[name]) for name in directions)
 
+    def observables(params: Mapping[str, Array]) -> Any:
+        return pick(call_native(outputs, flat(params)), reported)
+
+    def positions(size: int, places: Places) -> np.ndarray:
+        return np.concatenate(
+            [np.zeros(0, int), *map(np.ravel, jax.tree.leaves(pick(np.arange(size), places)))]
+        )
+
+    ours = positions(len(order), free)
+    vars(observables)["shortcut"] = Shortcut(outputs, np.argsort(ours), positions(outputs.size, reported))
+    if not directions:
+        vars(logdensity)["shortcut"] = Shortcut(density, np.argsort(ours), np.append(0, 1 + ours))
     return Model(
         logdensity=logdensity,
         init=pick(np.zeros(len(order)), free),
-        observables=lambda params: pick(call_native(outputs, flat(params)), reported),
+        observables=observables,
         priors=(lambda params: priors) if priors else None,
         start_from=partial(start_from, library, free),
         notes=list(_notes(path, program, unset)),

@@ -13,13 +13,12 @@ from ububu_dist.kernels.curves import TERMS, Curves
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.transport.scalars import Scalars
 from ububu_dist.tuning import probes
-from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.context import Context
 
 _MOST_DENSE = 1 << 17  # entries of J. Beyond that it keeps the scalars' columns, and a few more per row.
-_MOST_STRAIGHT = 1 << 22  # likewise with no transport, where a dense whitening mixes every coordinate
 _PICKS = 3
 _LEAST_PICK = 0.01  # of a row's squared length, on average: a weaker entry is not worth its cost per step
-_DRAWS = (512, 16384)
+_DRAWS, _BRIEF_DRAWS = (512, 16384), 4096  # the last for a run that wants little precision
 _MOST_ELEMENTS = 1 << 20  # draws × outputs
 _WARPS = np.array([0.0, 0.15, -0.15, 0.3, -0.3])  # at 0.3, a field can grow 10,000-fold by 6 sds
 _WARP_GAIN = 0.7  # a warp must bring the residual variances below this share
@@ -31,33 +30,32 @@ _PIECES = 2  # each returns a matrix per output
 _PRIOR_DRAWS = 2.0  # shrinks each curved term's coefficient as this many draws of zero would
 
 
-def fit_lines(lab: Laboratory) -> Curves:
-    """For outputs that have no derivative, such as Stan's."""
-    dimension = lab.target.dimension
-    most = _MOST_DENSE if lab.geometry.kind == "diagonal" else _MOST_STRAIGHT
-    return Curves.straight(*_directions(lab, dimension if dimension * lab.target.outputs <= most else 1))
-
-
-def fit_curves(lab: Laboratory, scalars: Scalars, centre: np.ndarray) -> Curves:
+def fit_nonlinear(context: Context, scalars: Scalars, centre: np.ndarray, finer: bool) -> Curves:
     """`centre` has the outputs at z = 0."""
-    dimension, outputs = lab.target.dimension, lab.target.outputs
+    dimension, outputs = context.target.dimension, context.target.outputs
     small = dimension * outputs <= _MOST_DENSE
-    leading, picks, weights = _directions(lab, dimension if small else len(scalars.origin))
+    leading, picks, weights = _directions(context, dimension if small else len(scalars.origin))
     leading, weights = _normalised(leading, weights)
-    curves = Curves(leading, picks, weights, _drivers(lab, scalars.drivers), warp=0, coefficients=0)
+    curves = Curves(leading, picks, weights, _drivers(context, scalars.drivers), warp=0, coefficients=0)
     warps = _WARPS if small else _WARPS[:1]  # with many groups, the scales' posteriors are narrow
     draws = stretched_draws(
-        lab, int(np.clip(_MOST_ELEMENTS // max(outputs, dimension), *_DRAWS)), scalars.drivers
+        context,
+        int(
+            np.clip(
+                _MOST_ELEMENTS // max(outputs, dimension), _DRAWS[0], _DRAWS[1] if finer else _BRIEF_DRAWS
+            )
+        ),
+        scalars.drivers,
     )
-    parts = lab.pieces(
+    parts = context.pieces(
         _normal_equations,
         *draws,
         per_batch=len(draws[0]) // _PIECES,
         curves=curves,
         centre=centre,
         warps=warps,
-        dtype=lab.dtype,
-        width=lab.sizing.point_width,
+        dtype=context.dtype,
+        width=context.sizing.point_width,
     )
     solutions, residuals = _least_squares(np.sum(parts, axis=0))
     risky = np.where(residuals[..., 1] < _WARP_RESIDUAL, 1, np.inf)
@@ -83,21 +81,22 @@ def _least_squares(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return solutions, np.maximum(residuals, 1e-6)
 
 
-def _directions(lab: Laboratory, dense: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _directions(context: Context, dense: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """J, as its first `dense` columns, and the places and values of its other entries."""
-    dimension, outputs = lab.target.dimension, lab.target.outputs
-    (leading,) = lab.at_points(_secants, np.arange(dense))
+    dimension, outputs = context.target.dimension, context.target.outputs
+    (leading,) = context.at_points(_secants, np.arange(dense))
     picks, weights = np.zeros((0, outputs), int), np.zeros((0, outputs))
     if dense < dimension:
-        picks, weights = _largest(*lab.at_points(_largest_secants, np.arange(dense, dimension)))
+        picks, weights = context.at_points(_largest_secants, np.arange(dense, dimension))
+        picks, weights = largest(picks, weights)
     worthwhile = (_normalised(leading, weights)[1] ** 2).mean(axis=1) > _LEAST_PICK
     return leading, picks[worthwhile], weights[worthwhile]
 
 
-def _drivers(lab: Laboratory, drivers: int) -> np.ndarray:
+def _drivers(context: Context, drivers: int) -> np.ndarray:
     """For each output, the one that goes most with its distance from its median."""
-    z = lab.normals(_DRAWS[0])
-    y = np.nan_to_num(lab.outputs(z), posinf=0, neginf=0)
+    z = context.normals(_DRAWS[0])
+    y = np.nan_to_num(context.outputs(z), posinf=0, neginf=0)
     distance = np.sqrt(np.abs(y - np.median(y, axis=0)))  # the root keeps a few far draws from deciding
     return np.eye(drivers)[:, np.abs(z[:, :drivers].T @ (distance - distance.mean(axis=0))).argmax(axis=0)]
 
@@ -108,18 +107,18 @@ def _normalised(leading: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, n
     return leading / length, weights / length
 
 
-def stretched_draws(lab: Laboratory, count: int, drivers: int) -> tuple[np.ndarray, np.ndarray]:
+def stretched_draws(context: Context, count: int, drivers: int) -> tuple[np.ndarray, np.ndarray]:
     """Half have one driver stretched. Their importance weights are at most 2."""
-    z, stretched = lab.normals(count), np.arange(1, count, 2)
+    z, stretched = context.normals(count), np.arange(1, count, 2)
     z[stretched, stretched // 2 % drivers] *= _STRETCH
     ratios = z[:, :drivers] ** 2 * (1 - _STRETCH**-2) / 2 - np.log(_STRETCH * drivers)
     return z, 2 * np.exp(-np.logaddexp(0, logsumexp(ratios, axis=1)))
 
 
-def _largest(picks: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def largest(picks: np.ndarray, weights: np.ndarray, count: int = _PICKS) -> tuple[np.ndarray, np.ndarray]:
     """For each output, the entries of greatest weight, from the greatest down."""
     sizes, outputs, rows = np.abs(weights), np.arange(weights.shape[1]), []
-    for _ in range(min(_PICKS, len(weights))):
+    for _ in range(min(count, len(weights))):
         rows.append(sizes.argmax(axis=0))
         sizes[rows[-1], outputs] = -1
     return picks[rows, outputs], weights[rows, outputs]
@@ -143,7 +142,7 @@ def _largest_secants(
     picks, weights = np.zeros((0, engine.target.outputs), int), np.zeros((0, engine.target.outputs))
     for part in np.split(coordinates, range(width, len(coordinates), width)):
         (slopes,) = _secants(engine, part, dtype=dtype, width=width)
-        picks, weights = _largest(
+        picks, weights = largest(
             np.vstack([picks, np.broadcast_to(part[:, None], slopes.shape)]), np.vstack([weights, slopes])
         )
     return picks, weights

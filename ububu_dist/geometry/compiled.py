@@ -1,9 +1,9 @@
 """The compiled functions that fitting a transport needs, from NumPy to NumPy, a row per point."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,14 @@ from jax import Array
 
 from ububu_dist.geometry.transported import transport_effort
 from ububu_dist.models.flat import Arrays
+from ububu_dist.models.host import in_rows
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.transport.layers import Transport
 from ububu_dist.whitening.basic import Corner
 
 WIDTH = 32  # points at once: one shape, so one compilation
-_GRADIENTS, _INVERSES = 50_000, 1000  # roughly what a survey takes
-_CACHE_ELEMENTS = 1 << 16  # of the largest array. With all points at once, a large model is 8 times slower.
+_GRADIENTS, _INVERSES = 50_000, 1000  # roughly what a fit takes
 
 
 class Candidate(NamedTuple):
@@ -37,27 +37,22 @@ class Evaluation(NamedTuple):
     x: np.ndarray
 
 
-class Instruments:
+class Compiled:
     """Use them within `computing`, whose float64 a funnel's neck needs: x - μ is there tiny beside μ."""
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        fitting = _CACHE_ELEMENTS // max(target.host.gradient_cost.footprint, 3 * target.dimension)
-        self.lanes = 1 << (int(np.clip(fitting, 1, WIDTH)).bit_length() - 1)  # points computed side by side
+        self.lanes, by_rows = target.host.lanes(WIDTH), target.host.by_rows
         often, seldom = (transport_effort(target, calls) for calls in (_GRADIENTS, _INVERSES))
-        self._model = target.host.effort(_GRADIENTS / 2).jit(self._by_lanes(target.potential_and_gradient))
-        self._pulled_back = often.jit(self._by_lanes(self._at_z))
-        self._priors, self._inverse = (
-            seldom.jit(self._by_lanes(each)) for each in (target.priors, self.inverse)
-        )
+        self._pulled_back = often.jit(by_rows(self._at_z))
+        self._priors, self._inverse = (seldom.jit(by_rows(each)) for each in (target.priors, self.inverse))
 
     @property
     def arrays(self) -> Arrays:
         return self.target.host.arrays
 
     def at_x(self, x: np.ndarray) -> Evaluation:
-        self.target.host.gradient_evaluations += len(x)
-        return Evaluation._make([*_in_rows(lambda rows: self._model(rows, self.arrays), x), x])
+        return Evaluation._make([*self.target.host.evaluate_rows(x), x])
 
     def at_z(self, candidate: Candidate, z: np.ndarray) -> Evaluation:
         self.target.host.gradient_evaluations += len(z)
@@ -84,38 +79,22 @@ class Instruments:
         first = jax.scipy.linalg.solve_triangular(matrix, w[: len(matrix)], lower=True)
         return jnp.concatenate([first, w[len(matrix) :] / scale]), log_det
 
-    def _by_lanes(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def mapped(points: Array, *shared: Any) -> Any:
-            if self.lanes == WIDTH:
-                return jax.vmap(lambda point: function(point, *shared))(points)
-            return jax.lax.map(lambda point: function(point, *shared), points, batch_size=self.lanes)
-
-        return mapped
-
     def _at_z(self, z: Array, candidate: Candidate, arrays: Arrays) -> tuple[Array, Array, Array]:
         (x, log_det), pull_back = jax.vjp(lambda at: self.forward(at, candidate, arrays), z)
         potential, gradient = self.target.potential_and_gradient(x, arrays)
         return potential - log_det, pull_back((gradient, -jnp.ones_like(log_det)))[0], x
 
 
-def _in_rows(function: Callable[[np.ndarray], Any], points: np.ndarray) -> list[np.ndarray]:
-    count = len(points)
-    if count == WIDTH:
-        return [np.asarray(part) for part in function(points)]
-    pieces = [
-        function(points[np.minimum(np.arange(at, at + WIDTH), count - 1)]) for at in range(0, count, WIDTH)
-    ]
-    return [np.concatenate(parts)[:count] for parts in zip(*pieces, strict=True)]
+_in_rows = functools.partial(in_rows, width=WIDTH)
 
 
 @functools.lru_cache(maxsize=1)
-def _instruments(target: Target) -> Instruments:
-    return Instruments(target)
+def _compiled(target: Target) -> Compiled:
+    return Compiled(target)
 
 
 @contextmanager
-def computing(target: Target) -> Iterator[Instruments]:
+def computing(target: Target) -> Iterator[Compiled]:
     # Dispersed starts overflow, and every use of a value allows for that.
     with on_host(), np.errstate(all="ignore"):
-        yield _instruments(target)
+        yield _compiled(target)

@@ -28,7 +28,7 @@ class Call:
         return found, engine.gradient_evaluations - before
 
 
-class Bench:
+class PilotWorkers:
     """All that changes as the pilot goes: what the workers hold, the streams' positions and the count."""
 
     def __init__(self, pool: Pool, seed: int) -> None:

@@ -15,15 +15,15 @@ from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.cost import Cost, step_cost
 from ububu_dist.sampling.shapes import sizing
 from ububu_dist.tuning import probes
-from ububu_dist.tuning.bench import Bench, Call
+from ububu_dist.tuning.workers import Call, PilotWorkers
 
 _MOST_PIECES = 8
 _SMOOTH = Roughness()
 _NUDGE, _KINKED_NUDGE = 0.05, 1e-5  # in sds. The second seldom crosses a kink, which has no finite curvature.
 
 
-class Laboratory(NamedTuple):
-    bench: Bench
+class Context(NamedTuple):
+    workers: PilotWorkers
     target: Target  # as the geometry views it
     geometry: Geometry
     cost: Cost
@@ -32,11 +32,13 @@ class Laboratory(NamedTuple):
     roughness: Roughness
 
     @classmethod
-    def open(cls, bench: Bench, model: Target, geometry: Geometry, roughness: Roughness = _SMOOTH) -> Self:
+    def open(
+        cls, workers: PilotWorkers, model: Target, geometry: Geometry, roughness: Roughness = _SMOOTH
+    ) -> Self:
         """In float64, recording outputs about zero and with no control variates."""
         target = geometry.view(model)
         return cls(
-            bench,
+            workers,
             target,
             geometry,
             step_cost(model, geometry),
@@ -50,6 +52,9 @@ class Laboratory(NamedTuple):
         """For one core, whatever the workers are, so that the pilot chooses alike on all."""
         return sizing(self.cost.with_fitted(self.readout), self.dtype)
 
+    def traced(self, quantiles: bool) -> Self:
+        return self._replace(cost=self.cost.traced()) if quantiles else self
+
     def thinned(self, every: int | None) -> Self:
         return self._replace(cost=self.cost.thinned(every))
 
@@ -62,14 +67,8 @@ class Laboratory(NamedTuple):
         """w, for each row of z."""
         return self.geometry.centre + OnHost(self.geometry.whitening).apply(points)
 
-    def derived(self, points: np.ndarray) -> np.ndarray:
-        """The derived outputs at a few rows of z, from wherever they are compiled already."""
-        if self.geometry.kind == "transport":
-            return self.outputs(points)
-        return np.array([self.target.host.derived(x) for x in self.locate(points)])
-
     def normals(self, count: int) -> np.ndarray:
-        return self.bench.random.standard_normal((count, self.target.dimension))
+        return self.workers.random.standard_normal((count, self.target.dimension))
 
     def pieces(
         self, probe: Callable[..., Any], *lanes: np.ndarray, per_batch: int = 0, **options: Any
@@ -77,7 +76,7 @@ class Laboratory(NamedTuple):
         """Run a probe on whole batches of lanes, as many at once as there are workers."""
         batch = per_batch or self.sizing.batch
         # The pilot's few chains do not fill even one GPU.
-        size = batch * math.ceil(len(lanes[0]) / batch / (1 if self.bench.device.is_gpu else _MOST_PIECES))
+        size = batch * math.ceil(len(lanes[0]) / batch / (1 if self.workers.device.is_gpu else _MOST_PIECES))
         cuts = range(0, len(lanes[0]), size)
         return self._run([Call(probe, tuple(lane[at : at + size] for lane in lanes), options) for at in cuts])
 
@@ -91,8 +90,8 @@ class Laboratory(NamedTuple):
 
     def prepare(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> None:
         """A GPU's run has wider shapes than its pilot, so only cores gain."""
-        if not self.bench.device.is_gpu:
-            self.bench.prepare(Call(probe, lanes, options), geometry=self.geometry, readout=self.readout)
+        if not self.workers.device.is_gpu:
+            self.workers.prepare(Call(probe, lanes, options), geometry=self.geometry, readout=self.readout)
 
     def at_points(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
         width = self.sizing.point_width
@@ -102,11 +101,13 @@ class Laboratory(NamedTuple):
         return self.at_points(probes.evaluate, points)
 
     def outputs(self, points: np.ndarray) -> np.ndarray:
+        if self.dtype == "float64" and self.geometry.kind != "transport" and not self.workers.device.is_gpu:
+            return self.target.host.outputs(self.locate(points))  # where they are compiled already
         return self.at_points(probes.outputs, points)[0]
 
-    def stiffness(self, points: np.ndarray) -> np.ndarray:
+    def stiffness(self, points: np.ndarray) -> list[np.ndarray]:
         nudge = _KINKED_NUDGE if self.roughness.kinked and self.dtype == "float64" else _NUDGE
-        return self.at_points(probes.stiffness, points, self.normals(len(points)), nudge=nudge)[0]
+        return self.at_points(probes.stiffness, points, self.normals(len(points)), nudge=nudge)
 
     def _run(self, calls: list[Call]) -> list[Any]:
-        return self.bench.run(calls, geometry=self.geometry, readout=self.readout)
+        return self.workers.run(calls, geometry=self.geometry, readout=self.readout)

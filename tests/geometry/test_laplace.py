@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import ububu_dist as ub
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.geometry.laplace import laplace_geometry
 from ububu_dist.geometry.mode import descend
-from ububu_dist.geometry.search import find_geometry
 from ububu_dist.job.options import Estimator
 from ububu_dist.kinds.gaussian import gaussian_model
 from ububu_dist.models.target import Target
@@ -19,7 +19,7 @@ from ububu_dist.whitening.basic import Diagonal
 
 
 def geometry_of(model, **options):
-    return find_geometry(Target(model), Estimator(**options))
+    return laplace_geometry(target := Target(model), Estimator(**options), target.start)
 
 
 def test_a_badly_scaled_nearly_collinear_regression_gets_its_exact_laplace_fit():
@@ -50,7 +50,7 @@ def test_a_diagonal_hessian_needs_no_dense_whitening(wanted, kind, curvatures):
 
 def test_a_model_too_large_for_dense_whitening_gets_a_diagonal_one_or_a_refusal():
     target = Target(ub.Model(lambda x: -jnp.sum((x - 1) ** 2) - jnp.sum(jnp.diff(x) ** 2), np.zeros(30_000)))
-    geometry = find_geometry(target, Estimator())
+    geometry = laplace_geometry(target, Estimator(), target.start)
     assert geometry.kind == "diagonal"
     np.testing.assert_allclose(geometry.centre, 1, atol=1e-4)
     with pytest.raises(InputError, match=r"needs about 22 GB.*diagonal"):
@@ -113,7 +113,7 @@ def test_a_model_can_bring_its_own_whitening(tmp_path):
 
 def test_a_geometry_survives_pickling_and_storage():
     target = Target(random_walk(Walk))
-    geometry = find_geometry(target, Estimator())
+    geometry = laplace_geometry(target, Estimator(), target.start)
     for copy in (pickle.loads(pickle.dumps(geometry)), Geometry.from_arrays(geometry.to_arrays(), target)):
         np.testing.assert_array_equal(copy.whitening.variances(), geometry.whitening.variances())
         np.testing.assert_array_equal(copy.centre, geometry.centre)

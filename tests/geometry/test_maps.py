@@ -1,5 +1,7 @@
 """Which coordinates a model gets, and the posteriors that no coordinates can help."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -8,31 +10,59 @@ import pytest
 
 import ububu_dist as ub
 from benchmarks import normal_hierarchy
-from tests.geometry.test_search import IMPROPER
-from tests.support import LOGISTIC
+from benchmarks.coverage import Repeater
+from tests.geometry.test_laplace import IMPROPER
+from tests.support import LOGISTIC, assert_within
 from ububu_dist.errors import InputError, NumericalError
-from ububu_dist.geometry.choice import choose_geometry
-from ububu_dist.geometry.geometry import Choice, Geometry
-from ububu_dist.geometry.instruments import computing
+from ububu_dist.geometry.compiled import computing
+from ububu_dist.geometry.exploration import explore
 from ububu_dist.geometry.roles import assign_roles
 from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.diagnostics import not_mixing_notice
 
 
 def choice_for(model, **options):
-    return choose_geometry(Target(model), Estimator(**options), seed=0)
+    return Repeater(model, **options).tune(0)
 
 
 def roles_of(model):
     """Roles need only rough draws."""
     target, random = Target(model), np.random.default_rng(0)
-    with computing(target) as instruments:
-        return assign_roles(instruments, 0.3 * random.standard_normal((128, target.dimension)), random)
+    with computing(target) as compiled:
+        return assign_roles(compiled, 0.3 * random.standard_normal((128, target.dimension)), random)
 
 
-def test_a_posterior_near_its_laplace_gaussian_keeps_it():
-    assert choice_for(LOGISTIC.model()).geometry.kind == "dense"
+@pytest.mark.parametrize(
+    ("change", "options", "kind"),
+    [
+        ({}, {}, "low-rank"),
+        ({"well_behaved": True}, {}, "dense"),
+        ({"well_behaved": True}, {"precondition": "low-rank"}, "low-rank"),
+        *(({}, {"precondition": kind}, kind) for kind in ("none", "diagonal", "dense")),
+    ],
+)
+def test_each_affine_map_is_named_in_the_settings_and_gives_the_right_answer(change, options, kind):
+    result = Repeater(dataclasses.replace(LOGISTIC.model(), **change), chains=16, **options).run(0)
+    mean, sd = LOGISTIC.quadrature()
+    assert (result.settings["precondition"], result.warnings) == (kind, ())
+    assert_within(4, result.estimates.mean, mean, result.estimates.mcse)
+    assert_within(4, result.estimates.sd, sd, result.estimates.sd_mcse)
+
+
+@pytest.mark.long
+def test_a_transport_is_fitted_only_for_a_run_long_enough_to_repay_it():
+    model = ub.Model(lambda x: jnp.sum(x - jnp.exp(x)), np.zeros(30))
+    kinds = [choice_for(model, **size).settings.precondition for size in ({}, {"target_ess": 1e8})]
+    assert kinds == ["low-rank", "transport"]
+
+
+def test_a_hessian_whitens_more_directions_than_the_low_rank_metric_holds():
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 200)))[0]
+    factor = rotation * np.geomspace(1, 30, 200)
+    model = ub.Model(lambda x, factor: -jnp.sum((x @ factor) ** 2) / 2, np.zeros(200), factor)
+    tuned = choice_for(model, target_ess=1e6, quantiles=[])
+    assert tuned.settings.precondition == "dense"
+    np.testing.assert_allclose(np.linalg.svd(factor.T @ tuned.geometry.whitening.matrix)[1], 1, atol=1e-3)
 
 
 def test_inexact_gradients_and_a_forced_whitening_need_a_mode_and_say_what_does_not():
@@ -80,7 +110,9 @@ def test_a_transport_does_not_hide_a_distant_mode():
         return 2 * x - jnp.exp(x)
 
     model = ub.Model(lambda x: jnp.logaddexp(skewed(x), skewed(x - 40)), 0.0)
-    assert [notice.code for notice in choice_for(model, precondition="transport").notices] == ["not-mixing"]
+    assert [code for code, _ in explore(Target(model), Estimator(precondition="transport"), 0).notices] == [
+        "not-mixing"
+    ]
 
 
 def test_a_bare_density_gives_up_its_prior_exactly():
@@ -124,8 +156,8 @@ def test_priors_that_do_not_fit_the_parameters_are_refused(priors, message):
 def test_a_neck_that_the_fit_cuts_off_is_warned_about(monkeypatch):
     # Fitted and not read, the priors are too rough for the neck, and the sd of log τ comes out low.
     monkeypatch.setattr("ububu_dist.geometry.roles.find_necks", lambda *arguments: ([], np.arange(12) >= 10))
-    choice = choice_for(normal_hierarchy.as_bare_density(*normal_hierarchy.WEAK))
-    assert "funnel" in {notice.code for notice in choice.notices}
+    tuned = choice_for(normal_hierarchy.as_bare_density(*normal_hierarchy.WEAK), precondition="transport")
+    assert "funnel" in dict(tuned.calibration.notices)
 
 
 @pytest.mark.long
@@ -141,32 +173,9 @@ def test_collinear_groups_are_whitened_given_their_scale():
         return -8 * p["log_tau"] - (squares + p["log_tau"] ** 2) / 2
 
     init = {"beta": np.zeros(8), "log_tau": 0.0}
-    choice = choice_for(ub.Model(ridge, init, priors=lambda p: {"beta": (0.0, jnp.exp(p["log_tau"]))}))
-    assert (choice.geometry.kind, choice.notices) == ("transport", ())
-    assert choice.misfit < 1
+    model = ub.Model(ridge, init, priors=lambda p: {"beta": (0.0, jnp.exp(p["log_tau"]))})
+    fit = explore(Target(model), Estimator(precondition="transport"), 0).fit
+    assert (fit.geometry.kind, fit.doubts) == ("transport", ())
+    np.testing.assert_allclose(np.linalg.eigvalsh(np.cov(fit.z.T)), 1, atol=0.6)
     fitted = features @ np.linalg.lstsq(features, y)[0]
-    assert np.sum((choice.draws[:, :8] @ features.T - fitted) ** 2, axis=1).mean() < 12  # 8 at the posterior
-
-
-def test_a_surveys_warning_outlives_a_return_to_the_laplace_gaussian(monkeypatch):
-    doubtful = Choice(None, notices=(not_mixing_notice(),))
-    monkeypatch.setattr("ububu_dist.geometry.choice.survey", lambda *arguments: doubtful)
-    choice = choice_for(ub.Model(lambda x: -x @ x, np.zeros(4), priors=lambda x: {"x": (0.0, jnp.exp(x[0]))}))
-    assert (choice.geometry.kind, choice.notices) == ("dense", doubtful.notices)
-
-
-@pytest.mark.parametrize(("funnel", "kind"), [(False, "dense"), (True, "transport")])
-def test_a_poor_transport_gives_way_to_a_gaussian_only_if_that_fits(monkeypatch, funnel, kind):
-    def no_mode(*arguments):
-        raise NumericalError("no mode")
-
-    def logdensity(x):
-        log_scale = 2 * x[0] * funnel
-        return -(x[0] ** 2) / 2 - jnp.sum((x[1:] * jnp.exp(-log_scale)) ** 2 / 2 + log_scale)
-
-    draws = np.random.default_rng(0).standard_normal((512, 4))
-    draws[:, 1:] *= np.exp(2 * draws[:, :1] * funnel)
-    poor = Choice(Geometry("transport", None, None), misfit=100.0, draws=draws)
-    monkeypatch.setattr("ububu_dist.geometry.choice.find_basin", no_mode)
-    monkeypatch.setattr("ububu_dist.geometry.choice.survey", lambda *arguments, **named: poor)
-    assert choice_for(ub.Model(logdensity, np.zeros(4))).geometry.kind == kind
+    assert np.sum((fit.x[:, :8] @ features.T - fitted) ** 2, axis=1).mean() < 12  # 8 at the posterior

@@ -5,7 +5,7 @@ import numpy as np
 from ububu_dist.errors import UbubuError
 from ububu_dist.kernels.skews import SKEWED_STEPS, Skews
 from ububu_dist.sampling.engine import Engine, exhausted_memory
-from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.context import Context
 
 _DRAWS = 64
 _SECONDS = 1.0  # counted, for a third derivative along every coordinate and every output
@@ -15,43 +15,43 @@ _GAIN = 3 * SKEWED_STEPS  # in the worst output's variance, with a margin for th
 _ASYMMETRY = 1e-7
 
 
-def fit_skews(lab: Laboratory) -> Skews | None:
+def fit_cubic(context: Context) -> Skews | None:
     """None where they cost too much, gain too little, or the model has no true third derivative."""
-    dimension, outputs = lab.target.dimension, lab.target.outputs
-    usable = lab.readout.jacobian_norm > 0
-    seconds = (dimension + outputs) * SKEWED_STEPS * lab.cost.seconds
+    dimension, outputs = context.target.dimension, context.target.outputs
+    usable = context.readout.jacobian_norm > 0
+    seconds = (dimension + outputs) * SKEWED_STEPS * context.cost.seconds
     if not usable.any() or seconds > _SECONDS or dimension * max(dimension, outputs) > _MOST_ENTRIES:
         return None
-    z = lab.normals(_DRAWS)
+    z = context.normals(_DRAWS)
     with np.errstate(all="ignore"):
-        gradient, y = lab.evaluate(z)[1], lab.outputs(z)[:, usable]
+        gradient, y = context.evaluate(z)[1], context.outputs(z)[:, usable]
         if not (z - gradient).var(axis=0).max() > _AMPLE:
             return None
-        run, lab = lab, lab._replace(dtype="float64")  # an error in the constants would be a bias
+        run, context = context, context._replace(dtype="float64")  # an error in the constants would be a bias
         try:
-            bend = lab.at_points(_bends, z, gradient)[0]
+            bend = context.at_points(_bends, z, gradient)[0]
         except (UbubuError, TypeError, ValueError, NotImplementedError) as error:
             if exhausted_memory(error):
                 raise
             return None  # as with a custom_vjp, which has no forward mode
-        own, plain = lab.at_points(_bends, gradient, gradient)
+        own, plain = context.at_points(_bends, gradient, gradient)
         # The second control variate has its mean only if T is symmetric, which a custom rule may not be.
         slip = (bend * gradient - own * z).sum(axis=1)
         if not np.abs(slip).max() < _ASYMMETRY * np.abs(own * z).sum(axis=1).mean():
             return None
-        skewed = lab.at_points(_bends, gradient - bend / 2, z)[1]
+        skewed = context.at_points(_bends, gradient - bend / 2, z)[1]
         before, after = (
             np.max((y - each[:, usable]).var(axis=0) / y.var(axis=0)) for each in (plain, skewed)
         )
         if not (before > max(_AMPLE, _GAIN * after) and _survives_rounding(run, z, gradient, bend)):
             return None
-    diagonal, columns = lab.at_points(_bends, *[np.eye(dimension)] * 2)
+    diagonal, columns = context.at_points(_bends, *[np.eye(dimension)] * 2)
     slopes = np.where(usable, columns, 0).T
-    skews = Skews(diagonal.sum(axis=0), lab.at_points(_bends, slopes, slopes)[0])
+    skews = Skews(diagonal.sum(axis=0), context.at_points(_bends, slopes, slopes)[0])
     return skews if all(np.isfinite(each).all() for each in skews) else None
 
 
-def _survives_rounding(run: Laboratory, z: np.ndarray, gradient: np.ndarray, bend: np.ndarray) -> bool:
+def _survives_rounding(run: Context, z: np.ndarray, gradient: np.ndarray, bend: np.ndarray) -> bool:
     """A third derivative can leave float32's range where the gradient does not, as v⁻⁴ does beside v⁻².
 
     Its error is a bias, and so must be within the gradient's own, which every reported error allows for.

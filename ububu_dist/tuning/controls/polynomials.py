@@ -11,8 +11,8 @@ from scipy import linalg
 
 from ububu_dist.kernels.curves import Curves
 from ububu_dist.kernels.polynomials import Polynomials
-from ububu_dist.tuning.curves import stretched_draws
-from ububu_dist.tuning.laboratory import Laboratory
+from ububu_dist.tuning.context import Context
+from ububu_dist.tuning.controls.nonlinear import stretched_draws
 
 _DEGREES = (3, 4)  # the second degree adds little to J g and (J z)(J g), and the fifth has very long tails
 _MOST_TERMS = 1000  # degree 4 up to 10 parameters, and 3 up to 16
@@ -41,21 +41,21 @@ class _Fit(NamedTuple):
     left: np.ndarray  # [outputs]: the share of the variance that remains, in the mean or the sd
 
 
-def fit_polynomials(lab: Laboratory) -> Polynomials | None:
+def fit_polynomials(context: Context) -> Polynomials | None:
     """None where they are too many, or gain too little."""
-    best, readout = None, lab.readout
+    best, readout = None, context.readout
     curves = Curves(**readout.curves) if readout.curves and readout.curves["coefficients"].size else None
     usable, chosen_worst = readout.jacobian_norm > 0, np.inf
     for degree in _DEGREES:
-        if not usable.any() or not _is_affordable(lab, degree):
+        if not usable.any() or not _is_affordable(context, degree):
             break
-        basis = Polynomials.spanning(lab.target.dimension, degree)
-        if (sample := _sample(lab, curves, _draws(basis.powers.shape[1]))) is None:
+        basis = Polynomials.spanning(context.target.dimension, degree)
+        if (sample := _sample(context, curves, _draws(basis.powers.shape[1]))) is None:
             break
         blocks = (slice(first, first + _ROWS) for first in range(0, len(sample.z), _ROWS))
         terms = np.concatenate([basis.terms(sample.z[rows], sample.gradient[rows]) for rows in blocks])
         # Without curves, the second degree stands for the plain control variates, which it contains.
-        plain = _fit(sample, terms[:, : 0 if curves else _count(lab.target.dimension, 2)])
+        plain = _fit(sample, terms[:, : 0 if curves else _count(context.target.dimension, 2)])
         if (worst := min(plain.left[usable].max(), chosen_worst)) < _AMPLE:
             break
         fit = _tempered(_fit(sample, terms), plain)
@@ -90,19 +90,21 @@ def _draws(terms: int) -> int:
     return max(_DRAWS_PER_TERM * terms, _FEWEST_DRAWS)
 
 
-def _is_affordable(lab: Laboratory, degree: int) -> bool:
-    terms = _count(lab.target.dimension, degree)
-    products = 2 * terms * (lab.target.dimension + lab.target.outputs)
+def _is_affordable(context: Context, degree: int) -> bool:
+    terms = _count(context.target.dimension, degree)
+    products = 2 * terms * (context.target.dimension + context.target.outputs)
     return (
-        terms <= _MOST_TERMS and products <= _MOST_PRODUCTS and _draws(terms) * lab.cost.seconds <= _SECONDS
+        terms <= _MOST_TERMS
+        and products <= _MOST_PRODUCTS
+        and _draws(terms) * context.cost.seconds <= _SECONDS
     )
 
 
 @np.errstate(all="ignore")
-def _sample(lab: Laboratory, curves: Curves | None, count: int) -> _Sample | None:
-    z, weights = stretched_draws(lab, count, lab.target.dimension)
-    (potential, gradient), y = lab.evaluate(z), lab.outputs(z) - lab.readout.centre
-    y[:, lab.readout.jacobian_norm == 0] = 0
+def _sample(context: Context, curves: Curves | None, count: int) -> _Sample | None:
+    z, weights = stretched_draws(context, count, context.target.dimension)
+    (potential, gradient), y = context.evaluate(z), context.outputs(z) - context.readout.centre
+    y[:, context.readout.jacobian_norm == 0] = 0
     controls = np.zeros((2, *y.shape))
     if curves is not None:
         controls = np.array(curves.controls(z, gradient, np)) - np.array([0, 1])[:, None, None]

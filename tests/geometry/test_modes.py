@@ -1,4 +1,6 @@
-"""The search keeps the mode of greatest mass, and speaks of another only if it matters."""
+"""The set-up keeps the mode of greatest mass, and speaks of another only if it matters."""
+
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +11,8 @@ from scipy import stats
 
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
-from ububu_dist.geometry.basins import find_basin, in_backwaters
-from ububu_dist.geometry.search import find_geometry
+from ububu_dist.geometry.exploration import explore
+from ububu_dist.geometry.laplace import laplace_geometry
 from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 
@@ -31,28 +33,31 @@ def two_modes(log_share, width=0.2, dimension=1):
 def test_mass_decides_and_not_height():
     target = two_modes(-20, width=0.002, dimension=6)
     assert target.host.evaluate(np.zeros(6))[0] < target.host.evaluate(np.full(6, 3.0))[0]
-    basin = find_basin(target, Estimator())
-    np.testing.assert_allclose(basin.geometry.centre, 3)
-    assert basin.notices == ()
-    assert basin.error == pytest.approx(15**2 * np.exp(-20), rel=0.01)
+    for gradients in ("exact", "approx"):
+        found = explore(target, Estimator(gradients=gradients), 0)
+        np.testing.assert_allclose(found.fit.geometry.centre, 3, atol=1e-3)
+        assert found.notices == ()
+
+
+def test_a_mode_too_slight_to_warn_of_is_added_to_the_errors():
+    found = explore(two_modes(-20), Estimator(), 0)
+    assert found.notices == ()
+    assert abs(np.log(found.roughness.error / (15**2 * np.exp(-20)))) < 1
 
 
 @pytest.mark.parametrize(("reported", "codes"), [(jnp.sin, []), (lambda x: x, ["not-mixing"])])
 def test_a_repeat_of_the_mode_matters_only_if_the_outputs_differ_there(reported, codes):
     model = ub.Model(lambda x: 50 * jnp.cos(x - 1), 0.0, observables=lambda x: {"f": reported(x)})
-    assert [notice.code for notice in find_basin(Target(model), Estimator()).notices] == codes
+    assert [notice.code for notice in explore(Target(model), Estimator(), 0).notices] == codes
 
 
 def test_a_mode_with_a_thousandth_of_the_mass_far_away_is_reported():
-    (notice,) = find_basin(two_modes(np.log(1e-3)), Estimator()).notices
+    (notice,) = explore(two_modes(np.log(1e-3)), Estimator(), 0).notices
     assert notice.code == "not-mixing"
-    assert "15 sds away in x[0], with 0.001 times the mass" in notice.message
-
-
-@pytest.mark.parametrize(("log_share", "negligible"), [(-16, True), (-5, False)])
-def test_a_chain_caught_in_another_mode_counts_only_if_that_mode_does(log_share, negligible):
-    found = in_backwaters(two_modes(log_share), np.array([3.0]), np.array([[0.1], [2.8]]))
-    assert found.tolist() == [negligible, False]
+    distance, share = map(
+        float, re.search(r"(\d+) sds away in x\[0\], with about (\S+) times", notice.message).groups()
+    )
+    assert abs(distance - 15) <= 1 and 5e-4 <= share <= 2e-3
 
 
 def test_a_frequency_is_found_among_many_poor_modes():
@@ -69,5 +74,6 @@ def test_a_frequency_is_found_among_many_poor_modes():
         return stats.lognorm.logpdf(w, 0.5, scale=np.exp(0.5)) + likelihood
 
     posterior = ub.from_numpyro(model, t, y)
-    assert abs(np.exp(find_geometry(Target(posterior), Estimator()).centre[0]) - 2.1) > 0.3
+    target = Target(posterior)
+    assert abs(np.exp(laplace_geometry(target, Estimator(), target.start).centre[0]) - 2.1) > 0.3
     assert_right(ub.estimate(posterior, inline=True, chains=8), grid_moments(log_density, w=(0, 12, 24_000)))

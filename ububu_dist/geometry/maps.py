@@ -1,0 +1,110 @@
+"""The maps that a run may use. Each is fitted from the draws of the one before, and says what that costs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.errors import NumericalError
+from ububu_dist.geometry.chains import widest
+from ububu_dist.geometry.fit import Fit
+from ububu_dist.geometry.geometry import Geometry, OnHost
+from ububu_dist.geometry.laplace import laplace_geometry
+from ububu_dist.geometry.metric import MOST_RANK, diagonal, fit_metric
+from ububu_dist.geometry.transport_fit import fit_transport, transport_seconds
+from ububu_dist.geometry.warmup import Warmup, warm_up
+from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Preconditioner
+from ububu_dist.models.host import ROWS
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.diagnostics import not_mixing_notice
+from ububu_dist.whitening.basic import Dense, LowRank
+
+WARMUP_GRADIENTS = 30_000  # about what one takes
+_NEWTON_HESSIANS = 10
+_GAUSSIAN_DRAWS = 161  # enough for the paths along which a density's roughness is inspected
+_SHRINKINGS = 40
+
+
+class Map(NamedTuple):
+    seconds: Callable[[Target], float]  # of fitting it, as counted
+    fit: Callable[[Target, Fit, np.random.Generator], Fit]
+    nonlinear: bool = False  # so it may cure what an affine map cannot
+
+
+def skips_warm_up(target: Target, estimator: Estimator) -> bool:
+    """Inexact gradients need the Laplace Gaussian, and a model that knows its own shape needs no more."""
+    model = target.model
+    known = model.well_behaved or model.hessian is not None or model.whitening is not None
+    return estimator.method.laplace_base or (
+        known and estimator.precondition not in ("low-rank", "transport")
+    )
+
+
+def later_maps(target: Target, estimator: Estimator, first: Fit) -> list[Map]:
+    """Those that may improve on the first, cheapest first. A step from the user is meant for the first."""
+    chosen = estimator.precondition != "auto" or estimator.step_size is not None
+    if chosen or estimator.method.laplace_base or target.model.whitening is not None:
+        return []
+    if skips_warm_up(target, estimator):
+        return [LOW_RANK, TRANSPORT]
+    # The Hessian adds only the directions that the metric leaves out: slight ones, unless it is full.
+    gains = target.dimension > MOST_RANK and (first.saturated or estimator.target_ess or estimator.minutes)
+    return [LAPLACE, TRANSPORT] if gains and target.dimension <= AUTO_DENSE_DIMENSION else [TRANSPORT]
+
+
+def from_warm_up(warmup: Warmup, random: np.random.Generator, kind: Preconditioner = "low-rank") -> Fit:
+    """In its metric or, as "diagonal" or "none", in less of it."""
+    x, gradient, metric = warmup.x, warmup.gradient, warmup.metric
+    # The gradient's mean is zero, so subtracting it cancels most of the noise in the draws' mean.
+    centre = x.mean(axis=(0, 1)) - metric.apply(metric.transpose(gradient.mean(axis=(0, 1))))
+    stiffest = 1.0
+    if kind != "low-rank":
+        metric = diagonal(metric.scale ** (kind == "diagonal"))
+        stiffest = widest(metric.transpose(gradient), random) ** 2
+    z = metric.dual.transpose(x - centre)
+    geometry = Geometry(kind, centre, metric.compact(), (widest(z, random) ** -2, stiffest))
+    doubts = () if warmup.settled else (not_mixing_notice(),)
+    return Fit.of(geometry, np.concatenate(x), np.concatenate(z), doubts, random)._replace(
+        diverged=warmup.diverged, saturated=len(metric.stretch) == MOST_RANK
+    )
+
+
+def at_mode(target: Target, estimator: Estimator, start: np.ndarray, random: np.random.Generator) -> Fit:
+    """The Laplace Gaussian, with draws of its own in place of the posterior's."""
+    geometry = laplace_geometry(target, estimator, start)
+    count = ROWS * 4 if target.model.well_behaved else _GAUSSIAN_DRAWS
+    z = random.standard_normal((count, target.dimension)) / np.sqrt(geometry.curvatures[1])
+    offsets = OnHost(geometry.whitening).apply(z)
+    # A Hessian sees no kink, so the Gaussian may be far too wide for its draws to show anything.
+    highest = target.host.evaluate(geometry.centre)[0] + z.shape[1] / 2 + 2 * np.sqrt(z.shape[1])
+    for _ in range(_SHRINKINGS):
+        if any(target.host.evaluate(geometry.centre + offset)[0] < highest for offset in offsets[:4]):
+            break
+        offsets /= 2
+    return Fit(geometry, geometry.centre + offsets, None)
+
+
+def _low_rank(target: Target, before: Fit, random: np.random.Generator) -> Fit:
+    return from_warm_up(warm_up(target, before.x[:ROWS], random), random)
+
+
+@np.errstate(all="ignore")
+def _laplace(target: Target, before: Fit, random: np.random.Generator) -> Fit:
+    """The Hessian gives every direction at once, and the draws then correct those in which it misleads."""
+    geometry = laplace_geometry(target, Estimator(precondition="dense"), before.x.mean(axis=0))
+    assert isinstance(geometry.whitening, Dense)
+    matrix, centre = geometry.whitening.matrix, before.x.mean(axis=0)
+    z = np.linalg.solve(matrix, (before.x - centre).T).T
+    gradient = target.host.evaluate_rows(before.x)[1] @ matrix
+    if not np.isfinite(z + gradient).all():
+        raise NumericalError("The Hessian at the mode is singular.")
+    metric: LowRank = fit_metric(z[None], gradient[None], np.ones(len(centre)))
+    z = metric.dual.transpose(z)
+    width = widest(z[: len(z) // 2 * 2].reshape(2, -1, len(centre)), random)
+    geometry = Geometry("dense", centre, Dense(metric.transpose(matrix)), (width**-2, 1.0))
+    return Fit.of(geometry, before.x, z, before.doubts, random)
+
+
+LOW_RANK = Map(lambda target: WARMUP_GRADIENTS * target.host.row_seconds, _low_rank)
+LAPLACE = Map(lambda target: _NEWTON_HESSIANS * target.host.hessian_seconds, _laplace)
+TRANSPORT = Map(transport_seconds, fit_transport, nonlinear=True)

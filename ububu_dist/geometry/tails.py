@@ -1,0 +1,148 @@
+"""Looking far out along each parameter for tails too heavy to give honest error bars.
+
+Chains cannot show this: they rarely go far enough, and until they do their errors look small.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.errors import NumericalError
+from ububu_dist.geometry.chains import spread
+from ububu_dist.geometry.curvature import dense_hessian, factorise
+from ububu_dist.geometry.mode import newton, potential
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.layout import Layout, name_some
+from ububu_dist.multilevel.records import Notice
+from ububu_dist.transport.tails import Tails
+from ububu_dist.whitening.basic import Dense
+
+_STRAIGHT = np.array([20.0, 60.0])  # in posterior sds: where a straight ray is read
+_RIDGE = np.arange(0, 10.5, 0.5)  # likewise, the steps along a ridge,
+_RIDGE_ENDS = [12, 20]  # and the two at which it is read
+_MOMENTS_NEEDED = 4.1  # the error of an sd rests on the fourth moment
+_NEGLIGIBLE = 1e-3  # of the fourth moment, in sds
+_RAY_SECONDS, _RIDGE_SECONDS = 0.1, 1.0
+_HESSIANS_PER_RIDGE, _MOST_RIDGES = 60, 4
+_OUTLYING = 7.0  # spreads. Of 500 draws, a tail with no fourth moment nearly always has one beyond it.
+_DRAWS, _MOST_VALUES = (32, 512), 1 << 21  # and draws × outputs
+_WEIGHT = 0.5  # of a tail that is drawn in, which then begins about 2 sds out
+
+
+class TailIndex(NamedTuple):
+    outputs: np.ndarray  # for each, the ν in P(|f| > t) ~ t^-ν. Infinite where the tail is light.
+    long: Tails | None = None  # draws in the parameters whose own density falls only as a power
+    curved: bool = False  # whether there is such a tail along a ridge too, where that map does not reach
+
+    @property
+    def heavy(self) -> np.ndarray:
+        return self.outputs < _MOMENTS_NEEDED
+
+    def notices(self, layout: Layout, quantiles: bool, drawn_in: bool) -> tuple[Notice, ...]:
+        if not self.heavy.any():
+            return ()
+        message = (
+            f"The posterior of {name_some(layout, np.flatnonzero(self.heavy))} has moments only up to order "
+            f"about {max(self.outputs.min(), 0):.1f}: a mean needs 1, an sd 2, and their error bars twice "
+            "that. Use a lighter-tailed prior, or report a logarithm or a probability in its place."
+        )
+        if quantiles:
+            covered = not self.curved and (drawn_in or self.long is None)
+            message += (
+                " Its quantiles need no moments." if covered else " Its outer quantiles may be too narrow."
+            )
+        return (Notice("heavy-tail", message),)
+
+
+class _Ray(NamedTuple):
+    """A nearer and a farther point, beyond the centre along one parameter."""
+
+    axis: int
+    way: int
+    points: np.ndarray  # those three, the centre first
+    log_mass: np.ndarray  # beyond each of the two, by Mills' ratio
+
+
+@np.errstate(all="ignore")
+def measure_tails(target: Target, draws: np.ndarray) -> TailIndex:
+    draws = draws[: int(np.clip(_MOST_VALUES // target.outputs, *_DRAWS))]
+    centre, width, values = np.median(draws, axis=0), spread(draws), target.host.outputs(draws)
+    sd, index = spread(values), np.full(target.outputs, np.inf)
+
+    def is_long(ray: _Ray) -> bool:
+        nonlocal index
+        index = np.fmin(index, _index(ray.log_mass, target.host.outputs(ray.points), sd))
+        return bool(_index(ray.log_mass, ray.points[:, ray.axis], width[ray.axis]) < _MOMENTS_NEEDED)
+
+    weights = np.zeros((2, target.dimension))
+    for ray in _straight_rays(target, centre, width):
+        weights[int(ray.way > 0), ray.axis] = _WEIGHT * is_long(ray)
+    ridges = _ridges(target, centre, width, _suspects(draws, values[:, index >= _MOMENTS_NEEDED]))
+    curved = [ray for ray in ridges if is_long(ray)]
+    return TailIndex(index, Tails(centre, width, *weights) if weights.any() else None, bool(curved))
+
+
+def _index(log_mass: np.ndarray, values: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Infinite where the tail, whatever its shape, holds too little to matter to the fourth moment."""
+    sizes = np.maximum(np.abs(values[1:] - values[0]), sd)
+    growth = np.log(sizes[1] / sizes[0])
+    matters = log_mass[1] + 4 * np.log(sizes[1] / sd) > np.log(_NEGLIGIBLE)
+    return np.where(
+        matters & np.isfinite(growth) & (growth > 0.1), (log_mass[0] - log_mass[1]) / growth, np.inf
+    )
+
+
+def _straight_rays(target: Target, centre: np.ndarray, width: np.ndarray) -> Iterator[_Ray]:
+    """Along the widest parameters, wherever the density is still a number."""
+    level = target.host.evaluate(centre)[0]
+    for axis in np.argsort(-width, kind="stable")[
+        : max(int(_RAY_SECONDS / (4 * target.host.row_seconds)), 2)
+    ]:
+        for way in (-1, 1):
+            step = way * width[axis] * np.eye(1, len(width), axis)[0]
+            points = centre + np.outer([0, *_STRAIGHT], step)
+            values, gradients = map(np.array, zip(*map(target.host.evaluate, points[1:]), strict=True))
+            log_mass = level - values - np.log(gradients @ step)
+            # Not even an exponential of the parameter could outgrow a steeper fall than this.
+            if log_mass[1] + 4 * _STRAIGHT[1] * max(width[axis], 1) > np.log(_NEGLIGIBLE):
+                yield _Ray(axis, way, points, log_mass)
+
+
+def _suspects(draws: np.ndarray, values: np.ndarray) -> list[tuple[int, int]]:
+    """The parameters, with a direction, that lie furthest out in the draws where an output is outlying."""
+    distances = np.nan_to_num(np.abs(values - np.median(values, axis=0)) / spread(values), posinf=0)
+    outputs = np.argsort(-distances.max(axis=0))[:_MOST_RIDGES]
+    farthest = np.argsort(-distances[:, outputs[distances.max(axis=0)[outputs] > _OUTLYING]], axis=0)[:10]
+    offsets = np.nan_to_num((draws[farthest] - np.median(draws, axis=0)) / spread(draws)).mean(axis=0)
+    return list(
+        dict.fromkeys((axis, int(np.sign(row[axis]))) for row in offsets for axis in [abs(row).argmax()])
+    )
+
+
+def _ridges(
+    target: Target, centre: np.ndarray, width: np.ndarray, suspects: list[tuple[int, int]]
+) -> Iterator[_Ray]:
+    """A straight ray leaves a curved ridge at once, as in a horseshoe, and finds no mass.
+
+    So these hold one parameter, take the others to their mode, and integrate them out by Laplace's method.
+    """
+    seconds = _HESSIANS_PER_RIDGE * target.host.hessian_seconds
+    affordable = 0 if target.dimension < 2 or target.model.well_behaved else int(_RIDGE_SECONDS / seconds)
+    for axis, way in suspects[:affordable]:
+        free, x, ridge = np.arange(len(centre)) != axis, centre, []
+
+        def whiten(at: np.ndarray, free: np.ndarray = free) -> Dense:
+            whitening = factorise(dense_hessian(target, at)[np.ix_(free, free)]).whitening
+            return Dense(np.eye(len(free))[:, free] @ whitening.matrix)
+
+        try:
+            for value in centre[axis] + way * width[axis] * _RIDGE:
+                x, whitening = newton(target, np.where(free, x, value), whiten, tolerance=0.02)
+                assert isinstance(whitening, Dense)
+                ridge.append((x, potential(target, x)[0] - np.linalg.slogdet(whitening.matrix[free])[1]))
+        except (NumericalError, np.linalg.LinAlgError):
+            continue  # the others have no mode, as in a funnel
+        points, marginal = map(np.array, zip(*ridge, strict=True))
+        log_mass = marginal[0] - marginal - np.log(np.gradient(marginal, _RIDGE))
+        yield _Ray(axis, way, points[[0, *_RIDGE_ENDS]], log_mass[_RIDGE_ENDS])

@@ -1,0 +1,99 @@
+"""Fitting a transport, from draws of the posterior."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ububu_dist.geometry import propriety
+from ububu_dist.geometry.chains import advance, spread, widest
+from ububu_dist.geometry.compiled import WIDTH, Candidate, Compiled, computing
+from ububu_dist.geometry.conditioning import conditioned
+from ububu_dist.geometry.descent import descend
+from ububu_dist.geometry.first_guess import first_guess
+from ububu_dist.geometry.fit import Fit
+from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.geometry.reach import check_reach
+from ububu_dist.geometry.refusals import check_bounded
+from ububu_dist.geometry.roles import Roles, assign_roles
+from ububu_dist.geometry.transported import priors_seen
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.diagnostics import not_mixing_notice
+from ububu_dist.whitening.basic import Dense
+
+_COMPILE_SECONDS, _GRADIENTS = 12.0, 100_000  # about what a fit takes
+_MOST_GUESSES, _MOST_FITS = 8, 3
+_STEP, _SEGMENT, _KEPT = 0.5, 240, 16  # a chain's first step, its gradients, and its draws that are kept
+# In sds, between two segments. Noise alone gives about 0.2, and entering a neck for the first time about 1.
+_SETTLED_DRIFT, _FITTED_DRIFT = 0.5, 3.0
+
+
+class _Draws(NamedTuple):
+    """Rows of them, the last of which are where the chains stand."""
+
+    x: np.ndarray
+    z: np.ndarray
+    width: float
+
+
+def transport_seconds(target: Target) -> float:
+    return _COMPILE_SECONDS + _GRADIENTS * target.host.row_seconds
+
+
+def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> Fit:
+    with computing(target) as compiled, propriety.explaining(target):
+        x = np.resize(before.x, (_KEPT * WIDTH, target.dimension))
+        roles = assign_roles(compiled, x, random)
+        if before.doubts and not any(layer.declared or layer.neck for layer in roles.layers):
+            propriety.check_ridges(target)  # only a funnel's neck makes a proper posterior look flat
+        # A fit that carries the chains far from where they stood began from draws that had not settled.
+        for _ in range(_MOST_FITS):
+            x = _settle(compiled, roles, x, random)
+            fitted = descend(compiled, roles, _guess(compiled, roles, x, random), random)
+            propriety.check_tails_fall(compiled, fitted)
+            draws = _go_on(compiled, fitted, x, random)
+            propriety.check_neck(compiled, fitted, draws.x[-WIDTH:])
+            settled, x = _agree(x, draws.x, roles, _FITTED_DRIFT), draws.x
+            if settled:
+                break
+        doubts = (*(() if settled else [not_mixing_notice()]), *check_reach(compiled, roles, fitted, random))
+    geometry = Geometry(
+        "transport",
+        np.zeros(target.dimension),
+        fitted.whitening if fitted.whitening.scale.size else Dense(fitted.whitening.matrix),
+        (draws.width**-2, 1.0),
+        fitted.transport,
+        priors_seen(target, fitted.transport),
+    )
+    return Fit.of(geometry, draws.x, draws.z, doubts, random)
+
+
+def _settle(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Guess a transport and go on in it, in turn, until the scalars stay put."""
+    for _ in range(_MOST_GUESSES):
+        before, x = x, _go_on(compiled, _guess(compiled, roles, x, random), x, random).x
+        if _agree(before, x, roles, _SETTLED_DRIFT):
+            break
+    return x
+
+
+def _guess(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Generator) -> Candidate:
+    return conditioned(compiled, first_guess(compiled, roles, x, random), x[-2:])
+
+
+def _go_on(compiled: Compiled, candidate: Candidate, x: np.ndarray, random: np.random.Generator) -> _Draws:
+    """Each chain has its own step, so that one in a funnel's neck holds up no other."""
+    z, at_z = compiled.to_z(candidate, x[-WIDTH:]), partial(compiled.at_z, jax.device_put(candidate))
+    z = np.where(np.isfinite(z).all(axis=1, keepdims=True), z, random.standard_normal(z.shape))
+    late = advance(lambda rows: at_z(rows)[:2], z, np.full(WIDTH, _STEP), np.pi, _SEGMENT, random).late
+    z = np.concatenate(late.z.swapaxes(0, 1)[np.linspace(0, late.z.shape[1] - 1, _KEPT).round().astype(int)])
+    check_bounded(compiled.target, x := at_z(z).x)
+    return _Draws(x, z, widest(late.z, random))
+
+
+def _agree(before: np.ndarray, after: np.ndarray, roles: Roles, drift: float) -> bool:
+    """Whether the scalars have about the same middle and spread in both."""
+    first, second = before[:, roles.scalars], after[:, roles.scalars]
+    moved = np.abs(np.median(first, axis=0) - np.median(second, axis=0)) / spread(second)
+    return bool(np.all(moved + np.abs(np.log(spread(first) / spread(second))) < drift))

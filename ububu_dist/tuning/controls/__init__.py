@@ -1,0 +1,1 @@
+"""Fitting Stein control variates. Any choice leaves the estimate unbiased."""
