@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist lo
 .PHONY: run test test-quick test-long lint install install-dev
 
 run: install
-	$(BIN)/ububu run jobs/digits.toml --out runs/digits
+	$(BIN)/ububu run jobs/digits.toml --out runs/digits --address local
 
 test: install-dev
 	$(PYTEST)
