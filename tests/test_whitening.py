@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import block_diag
 
 from ububu_dist.whitening.banded import BlockTridiagonal
-from ububu_dist.whitening.basic import Dense
+from ububu_dist.whitening.basic import Dense, LowRank
 from ububu_dist.whitening.halving import Halving
 from ububu_dist.whitening.triangular import in_panels
 
@@ -56,3 +56,16 @@ def test_halving_is_the_same_map_as_the_scan_through_time(times):
         for method in ("apply", "transpose"):
             found, expected = (jax.jit(getattr(each, method))(vector) for each in (halving, banded))
             np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13)
+
+
+@pytest.mark.parametrize(("dimension", "rank"), [(5, 0), (5, 2), (90, 3)])
+def test_a_low_rank_whitening_is_its_matrix_in_every_form(dimension, rank):
+    random = np.random.default_rng(3)
+    basis, stretch = np.linalg.qr(random.standard_normal((dimension, rank)))[0], random.lognormal(size=rank)
+    whitening, unit = LowRank(random.lognormal(size=dimension), basis, stretch), np.eye(dimension)
+    matrix = whitening.scale[:, None] * (unit + basis @ np.diag(stretch - 1) @ basis.T)
+    for form in (whitening, whitening.compact()):
+        np.testing.assert_allclose(form.apply(unit), matrix.T, atol=1e-12)
+        np.testing.assert_allclose(form.transpose(unit), matrix, atol=1e-12)
+        np.testing.assert_allclose(form.variances(), (matrix @ matrix.T).diagonal())
+    np.testing.assert_allclose(whitening.dual.apply(unit), np.linalg.inv(matrix), atol=1e-12)

@@ -21,6 +21,7 @@ from ububu_dist.geometry.laplace import laplace_geometry
 from ububu_dist.job.file import load_job
 from ububu_dist.job.identity import identify
 from ububu_dist.job.options import Estimator, Job, Resources
+from ububu_dist.models.host import HostTarget
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import flat_names, unflatten
@@ -134,7 +135,7 @@ def test_a_run_is_sized_by_the_programs_own_cost_and_takes_no_gpu(build, monkeyp
     target, clock, call = Target(build(NORMAL)), [0.0], library.Density.__call__
 
     def slow(self, points):
-        clock[0] += 0.01
+        clock[0] += 0.01 * len(points)
         return call(self, points)
 
     monkeypatch.setattr(library.Density, "__call__", slow)
@@ -263,7 +264,7 @@ def test_a_job_and_a_python_call_tell_changed_data_apart(tmp_path):
 def test_an_interrupt_that_lands_inside_stan_is_an_interrupt(build, tmp_path, monkeypatch):
     from ububu_dist.geometry import exploration
 
-    def interrupted(target, *_):
+    def interrupted(target, **_):
         monkeypatch.setattr(library.Density, "__call__", lambda *_: signal.raise_signal(signal.SIGINT))
         target.host.evaluate(target.start)
 
@@ -286,3 +287,17 @@ def test_any_library_with_bridgestans_interface_serves(tmp_path):
     assert (value, *gradient) == pytest.approx([2 - 4 * np.log(2), 2 - 4])
     assert outputs(target, np.log([2.0])) == pytest.approx({"rate": 2, "pair:1": 4})
     assert '"draw"' in model.notes[0]
+
+
+def test_the_set_ups_direct_calls_agree_with_those_through_jax(build):
+    target = Target(
+        build(
+            "parameters { array[2, 3] real a; matrix[2, 3] m; real<lower=0> s; }"
+            "transformed parameters { matrix[3, 2] t = s * m'; }"
+            "model { for (i in 1:2) for (j in 1:3) { a[i, j] ~ normal(i, j); m[i, j] ~ normal(j, i * s); } }"
+        )
+    )
+    x, through_jax = np.random.default_rng(0).standard_normal((3, 13)), HostTarget(target, shortcuts=False)
+    for found, expected in zip(target.host.evaluate_rows(x), through_jax.evaluate_rows(x), strict=True):
+        np.testing.assert_allclose(found, expected)
+    np.testing.assert_allclose(target.host.outputs(x), through_jax.outputs(x))

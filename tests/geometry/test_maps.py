@@ -7,6 +7,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import ububu_dist as ub
 from benchmarks import normal_hierarchy
@@ -60,7 +61,7 @@ def test_a_hessian_whitens_more_directions_than_the_low_rank_metric_holds():
     rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((200, 200)))[0]
     factor = rotation * np.geomspace(1, 30, 200)
     model = ub.Model(lambda x, factor: -jnp.sum((x @ factor) ** 2) / 2, np.zeros(200), factor)
-    tuned = choice_for(model, target_ess=1e6, quantiles=[])
+    tuned = choice_for(model, target_ess=1e8, quantiles=[])
     assert tuned.settings.precondition == "dense"
     np.testing.assert_allclose(np.linalg.svd(factor.T @ tuned.geometry.whitening.matrix)[1], 1, atol=1e-3)
 
@@ -113,6 +114,20 @@ def test_a_transport_does_not_hide_a_distant_mode():
     assert [code for code, _ in explore(Target(model), Estimator(precondition="transport"), 0).notices] == [
         "not-mixing"
     ]
+
+
+@pytest.mark.parametrize("noise", [0.3, 0.7])
+def test_the_variance_in_a_neck_that_the_warm_up_never_enters_is_computed(noise):
+    y, errors = normal_hierarchy.simulate(10, noise)
+    fit = explore(Target(normal_hierarchy.as_bare_density(y, errors)), Estimator(), 0).fit
+    assert fit.x[:, -1].min() > -2
+    # Given τ the data are Gaussian, which leaves one integral.
+    log_tau = np.linspace(-15, 3, 1000)
+    covariances = [np.diag(errors**2 + np.exp(2 * each)) + normal_hierarchy.MEAN_SD**2 for each in log_tau]
+    log_mass = np.array([stats.multivariate_normal(cov=each).logpdf(y) for each in covariances])
+    mass = np.exp(log_mass + log_tau - np.exp(2 * log_tau) / 2 / normal_hierarchy.SCALE_SD**2)
+    squares = mass * (log_tau - np.average(log_tau, weights=mass)) ** 2
+    assert fit.hidden == pytest.approx(squares[log_tau < -2.3].sum() / squares.sum(), rel=0.5, abs=1e-9)
 
 
 def test_a_bare_density_gives_up_its_prior_exactly():

@@ -42,7 +42,7 @@ def test_the_metric_is_exact_for_a_gaussian_from_few_and_unrepresentative_draws(
     random = np.random.default_rng(0)
     factor = random.standard_normal((6, 6)) * np.geomspace(1e-3, 1e3, 6)[:, None]
     x = 5 + random.uniform(size=(2, 20, 6)) @ factor.T
-    metric = fit_metric(x, x @ np.linalg.inv(factor @ factor.T), np.ones(6), notable=1)
+    metric = fit_metric(x, x @ np.linalg.inv(factor @ factor.T), np.ones(6), final=True)
     np.testing.assert_allclose(
         np.linalg.svd(np.linalg.solve(factor, metric.apply(np.eye(6)).T))[1], 1, atol=0.01
     )

@@ -45,11 +45,11 @@ def test_an_output_that_is_even_but_no_bowl_keeps_the_plain_control_variates():
     assert readout.bowls is None and readout.polynomials is None
 
 
-def test_the_skew_sharpens_many_parameters_in_a_smaller_run(tmp_path):
+def test_the_skew_sharpens_many_parameters(tmp_path):
     known = mixed_log_gammas(40.0, 24)
-    ub.estimate(known.model, tmp_path, inline=True, seed=1, quantiles=[])
+    ub.estimate(known.model, tmp_path, inline=True, seed=1, quantiles=[], chains=16)
     result = ub.resume(tmp_path, 32, model=known.model, inline=True)
-    assert result.calibration.readout.skews and result.plan.settings.chains == 16 and not result.warnings
+    assert result.calibration.readout.skews and not result.warnings
     assert abs(result.mean["x"] - known.mean) < 4 * result.mcse["x"]
     assert abs(result.sd["x"] - known.sd) < 4 * result.sd_mcse["x"]
     # The plain control variates alone give about 15 effective samples a gradient.

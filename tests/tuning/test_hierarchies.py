@@ -31,14 +31,21 @@ def test_intervals_for_a_centred_scale_cover_the_truth():
     assert hits.min() >= stats.binom.ppf(1e-3, seeds, 0.95)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "data",
-    [pytest.param(normal_hierarchy.WEAK, marks=pytest.mark.long), normal_hierarchy.simulate(10, 0.4)],
+    [normal_hierarchy.WEAK, normal_hierarchy.simulate(10, 0.4)],
     ids=["no mode", "local mode"],
 )
 def test_a_centred_hierarchy_given_as_a_bare_density_has_its_neck_explored(data):
-    result = ub.estimate(normal_hierarchy.as_bare_density(*data), inline=True)
+    result = ub.estimate(normal_hierarchy.as_bare_density(*data), inline=True, target_ess=1e6)
     assert_exact(result, normal_hierarchy.exact(*data), most_gradients=10)
+
+
+def test_a_slight_but_long_neck_is_not_left_out_of_a_default_run():
+    data = normal_hierarchy.simulate(10, 0.7)  # a twentieth of the variance of log τ is in its neck
+    result = ub.estimate(normal_hierarchy.as_bare_density(*data), inline=True, seed=4)
+    assert_exact(result, normal_hierarchy.exact(*data), most_gradients=1000)
 
 
 @pytest.mark.long

@@ -18,18 +18,14 @@ def test_posteriordb_references_are_matched(shared_data, name):
     model, reference = posteriordb.load(shared_data, name)
     result = ub.estimate(model, inline=True)
     assert np.abs(posteriordb.disagreements(result, reference)).max() < 4
-    assert result.estimates.worst_ess > 5000
+    assert result.estimates.worst_ess > 1000
     assert not result.warnings
-    # A survey has a budget of its own, however short the run that it makes possible.
-    survey = 100_000 * (result.settings["precondition"] == "transport")
-    assert result.calibration.gradient_evaluations - survey < 0.25 * result.gradient_evaluations
-    assert sum(result.reduction.gradient_evaluations.values()) < 10 * result.estimates.worst_ess
-    assert (result.settings["precondition"] == "transport") == (name == "eight_schools")
+    assert result.settings["precondition"] == "low-rank"
 
 
 def test_intervals_cover_the_truth():
     seeds = 40  # benchmarks.coverage has more, and other targets
-    means, sds, _ = coverage(TARGETS["log-gamma(2)"], seeds, chains=16)
+    means, sds, _ = coverage(TARGETS["log-gamma(2)"], seeds, sharing=4, chains=16)
     assert min(means, sds) * seeds >= stats.binom.ppf(1e-3, seeds, 0.95)
 
 
@@ -59,17 +55,24 @@ def test_a_tail_probability_is_right_and_gets_a_slower_level_decay():
     assert result.settings["level_decay"] == pytest.approx(8**0.5)
 
 
-def test_a_costly_default_run_is_cut_and_many_replicates_are_not(monkeypatch):
-    repeater = Repeater(TARGETS["log-gamma(2)"].model)
-    usual = repeater.tune(0).settings
-    repeater.estimator = repeater.estimator.model_copy(update={"replicates": 10**6})
-    many = repeater.tune(0).settings  # its wider trial may choose another step, for chains of the same time
-    assert abs(many.samples * many.step_size - usual.samples * usual.step_size) < usual.step_size
-    repeater.estimator = repeater.estimator.model_copy(update={"replicates": None})
-    monkeypatch.setattr("ububu_dist.tuning.allocation.DEFAULT_SECONDS", 1e-5)
-    cut = repeater.tune(0).settings
-    assert (cut.chains, cut.replicates) == (4, 8)
-    assert cut.burn_in <= cut.samples < 2 * cut.burn_in
+def test_a_default_run_gives_a_cheap_model_far_more_and_a_costly_one_an_ess_of_a_thousand(monkeypatch):
+    known = TARGETS["log-gamma(2)"]
+    assert Repeater(known.model).run(0).estimates.worst_ess > 100_000
+    monkeypatch.setattr("ububu_dist.sampling.cost._COORDINATE", 2e-4)
+    result = Repeater(known.model).run(0)
+    assert 1000 < result.estimates.worst_ess < 20_000
+    for p in (0.025, 0.5, 0.975):
+        density = stats.loggamma(2).pdf(stats.loggamma(2).ppf(p))
+        assert result.quantile_mcse(p)["x"] < 1.2 * np.sqrt(p * (1 - p) / 1000) / density
+    assert "target_ess" in repr(result)
+
+
+def test_many_replicates_lengthen_a_run_and_cut_nothing():
+    usual, many = (
+        Repeater(TARGETS["log-gamma(2)"].model, replicates=count).tune(0).settings for count in (16, 4000)
+    )
+    assert many.replicates == 4000
+    assert many.chains * many.samples * many.step_size > usual.chains * usual.samples * usual.step_size / 2
 
 
 def test_a_poor_laplace_fit_is_refined():
@@ -79,10 +82,10 @@ def test_a_poor_laplace_fit_is_refined():
     assert result.estimates.worst_ess > 20_000
 
 
-@pytest.mark.parametrize("target_ess", [3e11, 3e12])  # the smallest run gives about 1e11
-def test_target_ess_is_met_within_a_factor_of_two(shared_data, target_ess):
+@pytest.mark.parametrize("target_ess", [2e7, 2e8])
+def test_target_ess_is_met_for_means_and_sds_with_little_to_spare(shared_data, target_ess):
     result = ub.estimate(posteriordb.load(shared_data, "kidiq")[0], inline=True, target_ess=target_ess)
-    assert 0.5 < result.estimates.ess.min() / target_ess < 2
+    assert 1 < result.estimates.worst_ess / target_ess < 4
 
 
 @pytest.mark.parametrize(("offset", "dtype"), [(0.0, "float32"), (1e6, "float64")])

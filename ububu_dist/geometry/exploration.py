@@ -10,6 +10,7 @@ from ububu_dist.geometry import propriety
 from ububu_dist.geometry.chains import spread, usable
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import OnHost
+from ububu_dist.geometry.hidden import hidden_from_affine
 from ububu_dist.geometry.maps import LAPLACE, TRANSPORT, at_mode, from_warm_up, skips_warm_up
 from ububu_dist.geometry.modes import OtherMode, find_other_mode
 from ububu_dist.geometry.roughness import Roughness, inspect
@@ -44,6 +45,8 @@ def explore(target: Target, estimator: Estimator, seed: int, show: Show | None =
             propriety.check_flat(target, fit.x)
         roughness = _inspected(target, fit)
         tails = measure_tails(target, fit.x)
+        if fit.z is not None and not fit.doubts:
+            fit = fit._replace(hidden=hidden_from_affine(target, fit.x, random))
         if estimator.precondition == "dense" and fit.z is not None:
             fit = _needing_a_mode(target, lambda: LAPLACE.fit(target, fit, random))
         elif estimator.precondition == "transport":

@@ -39,7 +39,7 @@ def first_guess(
         signs = random.choice([-1.0, 1.0], (len(draws), len(own)))
         nudges[:, own] = _NUDGE * signs / spread(gradients[:, own])
         curvature = (compiled.at_x(draws + nudges).gradient - gradients)[:, own] / nudges[:, own]
-        prior, u, slopes = _prior(layer, draws, priors), draws[:, own], gradients[:, own]
+        prior, u, slopes = layer_prior(layer, draws, priors), draws[:, own], gradients[:, own]
         # Coupled groups' gradients are mostly noise from each other, so there the draws alone must serve.
         residuals = u - design @ np.linalg.lstsq(design, u)[0]
         if np.median(spread(residuals) * spread(slopes)) > _COUPLED:
@@ -52,7 +52,7 @@ def first_guess(
     return Candidate(Corner(np.eye(dense), np.ones(dimension - dense)), transport)
 
 
-def _prior(layer: Layer, draws: np.ndarray, declared: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def layer_prior(layer: Layer, draws: np.ndarray, declared: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Location and scale at each draw."""
     if layer.declared:
         return declared[0][:, layer.members], declared[1][:, layer.members]

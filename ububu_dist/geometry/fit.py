@@ -18,6 +18,7 @@ class Fit(NamedTuple):
     z: np.ndarray | None  # the same draws. None if they are only the Laplace Gaussian's.
     doubts: tuple[Notice, ...] = ()  # that another map might clear
     diverged: float = 0.0  # the share of the warm-up's trajectories
+    hidden: float = 0.0  # the share of a scale's variance that lies further down a funnel than chains go
     saturated: bool = False  # its metric has as many columns as it may
 
     @classmethod

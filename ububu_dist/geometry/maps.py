@@ -102,7 +102,7 @@ def _laplace(target: Target, before: Fit, random: np.random.Generator) -> Fit:
     z = metric.dual.transpose(z)
     width = widest(z[: len(z) // 2 * 2].reshape(2, -1, len(centre)), random)
     geometry = Geometry("dense", centre, Dense(metric.transpose(matrix)), (width**-2, 1.0))
-    return Fit.of(geometry, before.x, z, before.doubts, random)
+    return Fit.of(geometry, before.x, z, before.doubts, random)._replace(hidden=before.hidden)
 
 
 LOW_RANK = Map(lambda target: WARMUP_GRADIENTS * target.host.row_seconds, _low_rank)

@@ -12,7 +12,10 @@ from ububu_dist.whitening.basic import LowRank
 
 MOST_RANK = 100
 _NOTABLE = 2.0  # a variance within this factor of 1 is not worth a column
-_MOST_DIMENSION = 500  # of the eigenproblem. Beyond it, that is solved in the span of some of the draws.
+_MOST_DIMENSION = (
+    500,
+    1000,
+)  # of the eigenproblem. Beyond it, that is solved in the span of some of the draws.
 _RIDGE = 1e-5  # leaves alone any direction that neither the draws nor the gradients reach
 _MOST_GROWTH = 100.0  # of a scale over the draws' spread, where the density is level and sets none
 
@@ -21,21 +24,29 @@ def diagonal(scale: np.ndarray) -> LowRank:
     return LowRank(scale, np.zeros((len(scale), 0)), np.zeros(0))
 
 
-def fit_metric(x: np.ndarray, gradient: np.ndarray, scale: np.ndarray, notable: float = _NOTABLE) -> LowRank:
-    """From [chains, draws, dimension]. `scale` stands for any coordinate that did not move."""
+def fit_metric(x: np.ndarray, gradient: np.ndarray, scale: np.ndarray, final: bool = False) -> LowRank:
+    """From [chains, draws, dimension]. `scale` stands for any coordinate that did not move.
+
+    A `final` fit is worth a larger eigenproblem. In few dimensions it keeps every direction, since they then
+    cost nothing and make the control variates sharper.
+    """
+    most, notable = _MOST_DIMENSION[final], 1 if final and len(scale) <= MOST_RANK else _NOTABLE
     # Within chains, so that separate modes do not stretch it.
     x, gradient = (np.concatenate(each - each.mean(axis=1, keepdims=True)) for each in (x, gradient))
     found = np.minimum(np.sqrt(x.std(axis=0) / gradient.std(axis=0)), _MOST_GROWTH * x.std(axis=0))
     scale = np.where(np.isfinite(found) & (found > 0), found, scale)
     x, gradient, span = x / scale, gradient * scale, None
     try:
-        if len(scale) > min(_MOST_DIMENSION, 2 * len(x)):
-            x, gradient = (each[:: -(-2 * len(each) // _MOST_DIMENSION)] for each in (x, gradient))
+        if len(scale) > min(most, 2 * len(x)):
+            x, gradient = (each[:: -(-2 * len(each) // most)] for each in (x, gradient))
             span = linalg.qr(np.vstack([x, gradient]).T, mode="economic")[0]
             x, gradient = x @ span, gradient @ span
         variances, basis = _geometric_mean(_covariance(x), _covariance(gradient))
     except (ValueError, linalg.LinAlgError):  # chains that are still far out may overflow
         return diagonal(scale)
+    if span is None and (usual := np.median(variances)) > 0:
+        # One stiff direction shrinks every scale alike, which should not take a column for each of the rest.
+        scale, variances = scale * np.sqrt(usual), variances / usual
     sizes = np.nan_to_num(np.abs(np.log(variances)), posinf=0)
     kept = np.argsort(-sizes)[: min(MOST_RANK, np.sum(sizes > np.log(notable)))]
     return LowRank(scale, basis[:, kept] if span is None else span @ basis[:, kept], np.sqrt(variances[kept]))

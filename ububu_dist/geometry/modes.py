@@ -8,7 +8,7 @@ import numpy as np
 from ububu_dist.geometry.chains import advance, usable, whitened
 from ububu_dist.geometry.geometry import OnHost
 from ububu_dist.geometry.mode import descend
-from ububu_dist.geometry.warmup import FIRST_STEP, apart
+from ububu_dist.geometry.warmup import apart
 from ububu_dist.models.starts import scattered
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import name_some
@@ -19,6 +19,7 @@ _SECONDS = 0.5
 _CHAINS = (8, 40)  # the most miss a basin that a fifth of all starts lead to once in 3,000 times
 _HOME = 4  # of those, which start at draws, so that the others' mass is measured against like estimates
 _GRADIENTS = (50, 300)  # a chain, in one segment
+_LEAPS = 8  # the most in a trajectory. Short ones shed energy, and adapt the step, sooner.
 _PATIENCE = 5  # segments, in which a chain that is only slow comes home
 _DISTANCES, _SOLVER_DISTANCES = 2.0 ** np.arange(8, 0, -1), 2.0 ** np.arange(4, 0, -1)  # in posterior sds
 _BARRIER = 2.0  # nats. With less between them, a far chain is in a tail and not in another mode.
@@ -61,9 +62,13 @@ def find_other_mode(
     chains = int(np.clip(affordable / _GRADIENTS[1] // 8 * 8, *_CHAINS))
     gradients = int(np.clip(affordable / chains, *_GRADIENTS))
     x = np.vstack([draws[:_HOME], _dispersed(target, centre, sd, suspects, chains - _HOME, random)])
-    step_size, found = np.full(chains, FIRST_STEP), None
+    # Each starts with the step that its own slope and distance imply, since another mode has its own width.
+    slopes = np.linalg.norm(whitened(host, x, whitening)(0 * x)[1], axis=1)
+    step_size = np.sqrt(np.linalg.norm((x - centre) / sd, axis=1) / np.maximum(slopes, 1e-6) / 4)
     for _ in range(_PATIENCE):
-        late = advance(whitened(host, x, whitening), 0 * x, step_size, np.pi, gradients, random).late
+        late = advance(
+            whitened(host, x, whitening), 0 * x, step_size, _LEAPS * np.median(step_size), gradients, random
+        ).late
         visited = x[:, None] + np.array([OnHost(whitening).apply(z) for z in late.z])
         log_mass = late.log_mass - np.median(late.log_mass[:_HOME])
         others = {

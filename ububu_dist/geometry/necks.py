@@ -79,13 +79,19 @@ def _family(
     """Of the coordinates that stiffen, the groups are coupled only to the rest, their parents."""
     base = compiled.at_x(deep[None]).gradient
     members, parents = free.copy(), np.zeros_like(free)
-    for _ in range(_MOST_PARENTS):
-        nudges = random.choice([-1.0, 1.0], (_PROBES, len(deep))) * unit * members
+    sizes = unit
+    for attempt in range(1 + _MOST_PARENTS):
+        nudges = random.choice([-1.0, 1.0], (_PROBES, len(deep))) * sizes * members
         curvature = (compiled.at_x(deep + nudges).gradient - base) / nudges
         members &= np.nan_to_num(np.abs(curvature).mean(axis=0) * unit**2) > _STIFFER
         coupling = np.where(members, curvature.std(axis=0) / np.abs(curvature.mean(axis=0)), 0)
         if coupling.max() < _UNCOUPLED:
             return members, parents
+        if not attempt:
+            # In the neck's own conditional sds, a parent is coupled far more than any of its groups.
+            sizes = np.where(members, np.abs(curvature.mean(axis=0)) ** -0.5, 0)
+            sizes *= np.median(unit[members] / sizes[members])
+            continue
         # What is already a scalar is the likelier parent, where two are coupled alike.
         parent = np.argmax(coupling * (1 + scalar))
         members[parent], parents[parent] = False, True

@@ -15,6 +15,7 @@ from ububu_dist.models.target import Target
 
 _DEEPEST = 6.0  # the sd of the groups' log scale. Three of them span all the digits of float64.
 _LEVEL = 1e-7  # the slope along a direction, beside the slope along each of its coordinates
+_FAR = 100.0  # conditional sds
 _MOST_AXES = 256
 _DISTANCES = (2.0, 6.0, 12.0, 24.0)  # in sds of the fitted Gaussian
 _LEAST_RISE = 1.0
@@ -58,13 +59,18 @@ def check_neck(compiled: Compiled, fitted: Candidate, draws: np.ndarray) -> None
 def check_flat(target: Target, draws: np.ndarray) -> None:
     """Along a flat direction the slope is zero at every draw."""
     axes = np.argsort(-spread(draws), kind="stable")[: min(_MOST_AXES, len(draws) // 2)]
-    gradients = target.host.evaluate_rows(draws)[1][:, axes]
-    scaled = gradients / np.maximum(spread(gradients), 1e-300)
+    potential, gradients = target.host.evaluate_rows(draws)
+    scaled = gradients[:, axes] / (unit := np.maximum(spread(gradients[:, axes]), 1e-100))
     scaled /= np.maximum(np.abs(scaled).max(axis=1, keepdims=True), 1)
     _, values, directions = np.linalg.svd(scaled, full_matrices=False)
-    if values[-1] <= _LEVEL * values[0]:
-        weights = np.zeros(target.dimension)
-        weights[axes] = np.abs(directions[-1])
+    weights, moved = np.zeros(target.dimension), draws[:1].copy()
+    weights[axes] = np.abs(directions[-1])
+    moved[:, axes] += _FAR * directions[-1] / unit
+    # Chains that have hardly moved also span too few directions, but the density then falls along the rest.
+    if (
+        values[-1] <= _LEVEL * values[0]
+        and abs(target.host.evaluate_rows(moved)[0][0] - potential[0]) < _LEAST_RISE
+    ):
         raise flat_direction(target, weights)
 
 

@@ -160,7 +160,7 @@ def _involved(panel: Panel, scale: np.ndarray, shows: Callable[[Panel], bool]) -
     """The parameters that, moved without the rest, cross what lies in this narrow panel."""
     path, width = panel.path, max(_WIDER * panel.width, _LEAST_WIDTH)
 
-    moves = np.where(path.direction != 0, path.direction, scale)
+    moves = np.copysign(np.maximum(np.abs(path.direction), scale), path.direction)
 
     def search(members: np.ndarray) -> Iterator[int]:
         direction = np.zeros(len(path.direction))

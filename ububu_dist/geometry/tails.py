@@ -19,12 +19,12 @@ from ububu_dist.transport.tails import Tails
 from ububu_dist.whitening.basic import Dense
 
 _STRAIGHT = np.array([20.0, 60.0])  # in posterior sds: where a straight ray is read
-_RIDGE = np.arange(0, 10.5, 0.5)  # likewise, the steps along a ridge,
-_RIDGE_ENDS = [12, 20]  # and the two at which it is read
+_RIDGE = np.arange(0, 20.5, 0.5)  # likewise, the steps along a ridge,
+_RIDGE_ENDS = [24, 40]  # and the two at which it is read. Nearer in, a prior may yet cut the tail off.
 _MOMENTS_NEEDED = 4.1  # the error of an sd rests on the fourth moment
 _NEGLIGIBLE = 1e-3  # of the fourth moment, in sds
 _RAY_SECONDS, _RIDGE_SECONDS = 0.1, 1.0
-_HESSIANS_PER_RIDGE, _MOST_RIDGES = 60, 4
+_HESSIANS_PER_RIDGE, _MOST_RIDGES = 100, 4
 _OUTLYING = 7.0  # spreads. Of 500 draws, a tail with no fourth moment nearly always has one beyond it.
 _DRAWS, _MOST_VALUES = (32, 512), 1 << 21  # and draws × outputs
 _WEIGHT = 0.5  # of a tail that is drawn in, which then begins about 2 sds out

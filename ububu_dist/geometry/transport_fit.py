@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from ububu_dist.geometry import propriety
-from ububu_dist.geometry.chains import advance, spread, widest
+from ububu_dist.geometry.chains import advance, effective_size, spread, widest
 from ububu_dist.geometry.compiled import WIDTH, Candidate, Compiled, computing
 from ububu_dist.geometry.conditioning import conditioned
 from ububu_dist.geometry.descent import descend
 from ububu_dist.geometry.first_guess import first_guess
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.geometry.hidden import profiles
 from ububu_dist.geometry.reach import check_reach
 from ububu_dist.geometry.refusals import check_bounded
 from ububu_dist.geometry.roles import Roles, assign_roles
@@ -23,6 +24,7 @@ from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.whitening.basic import Dense
 
 _COMPILE_SECONDS, _GRADIENTS = 12.0, 100_000  # about what a fit takes
+_REACHED = 5.0  # in z: about as far as a run's chains go
 _MOST_GUESSES, _MOST_FITS = 8, 3
 _STEP, _SEGMENT, _KEPT = 0.5, 240, 16  # a chain's first step, its gradients, and its draws that are kept
 # In sds, between two segments. Noise alone gives about 0.2, and entering a neck for the first time about 1.
@@ -35,6 +37,7 @@ class _Draws(NamedTuple):
     x: np.ndarray
     z: np.ndarray
     width: float
+    ess: float  # the least of any coordinate
 
 
 def transport_seconds(target: Target) -> float:
@@ -57,7 +60,18 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
             settled, x = _agree(x, draws.x, roles, _FITTED_DRIFT), draws.x
             if settled:
                 break
+        settled &= (
+            draws.ess > WIDTH
+        )  # chains that each keep to their own mode are worth less than one draw apiece
         doubts = (*(() if settled else [not_mixing_notice()]), *check_reach(compiled, roles, fitted, random))
+        ends = np.zeros((len(roles.funnels) + 1, target.dimension))
+        for end, (axis, way) in zip(ends, roles.funnels, strict=False):
+            end[axis] = way * _REACHED
+        reached = compiled.at_z(fitted, ends).x
+        hidden = [
+            neck.beyond((neck.way * reached[:, neck.scale]).max() * neck.way)
+            for neck in profiles(compiled, roles, x)
+        ]
     geometry = Geometry(
         "transport",
         np.zeros(target.dimension),
@@ -66,7 +80,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         fitted.transport,
         priors_seen(target, fitted.transport),
     )
-    return Fit.of(geometry, draws.x, draws.z, doubts, random)
+    return Fit.of(geometry, draws.x, draws.z, doubts, random)._replace(hidden=max(hidden, default=0.0))
 
 
 def _settle(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -89,7 +103,7 @@ def _go_on(compiled: Compiled, candidate: Candidate, x: np.ndarray, random: np.r
     late = advance(lambda rows: at_z(rows)[:2], z, np.full(WIDTH, _STEP), np.pi, _SEGMENT, random).late
     z = np.concatenate(late.z.swapaxes(0, 1)[np.linspace(0, late.z.shape[1] - 1, _KEPT).round().astype(int)])
     check_bounded(compiled.target, x := at_z(z).x)
-    return _Draws(x, z, widest(late.z, random))
+    return _Draws(x, z, widest(late.z, random), effective_size(late.z).min())
 
 
 def _agree(before: np.ndarray, after: np.ndarray, roles: Roles, drift: float) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.geometry.chains import Segment, advance, effective_size, whitened, widest
-from ububu_dist.geometry.metric import MOST_RANK, diagonal, fit_metric
+from ububu_dist.geometry.metric import diagonal, fit_metric
 from ububu_dist.geometry.refusals import check_bounded
 from ububu_dist.models.host import ROWS
 from ububu_dist.models.target import Target
@@ -17,7 +17,7 @@ from ububu_dist.whitening.basic import LowRank
 
 Show = Callable[[np.ndarray], None]  # takes the rows of x that have been drawn so far
 
-FIRST_STEP = 0.1  # in the metric's units
+_FIRST_STEP = 0.1  # in the metric's units
 _LONGEST_STEP = 2.0  # where leapfrog becomes unstable on a Gaussian
 _FIRST_ROUND, _GROWTH = 40, 1.3  # gradients a chain, and the factor from one round to the next
 _DESCENT = 150  # until rounds are this long, a chain may still be on its way down
@@ -46,7 +46,7 @@ def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Sh
     """From a row of x for each chain."""
     host, replaced = target.host, x
     metric = diagonal((np.median(np.abs(host.evaluate_rows(x)[1]), axis=0) + 1) ** -0.5)
-    step_size, width, length, spent = np.full(ROWS, FIRST_STEP), 1.0, _FIRST_ROUND, 0
+    step_size, width, length, spent = np.full(ROWS, _FIRST_STEP), 1.0, _FIRST_ROUND, 0
     budget = np.clip(_MOST_SECONDS / host.row_seconds, *_GRADIENTS)
     rounds: list[tuple[np.ndarray, np.ndarray]] = []  # the latest in which no chain was replaced
     while True:
@@ -81,10 +81,7 @@ def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Sh
         if spent >= budget or (enough and spent * host.row_seconds >= _LEAST_SECONDS):
             break
         length = int(_GROWTH * length)
-    if target.dimension <= MOST_RANK:  # every direction is then free, and makes the control variates sharper
-        metric = fit_metric(draws, gradients, metric.scale, notable=1)
-    else:
-        metric = fit_metric(draws, gradients, metric.scale)
+    metric = fit_metric(draws, gradients, metric.scale, final=True)
     return Warmup(draws, gradients, metric, ess >= _SETTLED_ESS, segment.diverged, replaced)
 
 

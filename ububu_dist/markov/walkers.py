@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.kernels.noise import start_normals
 from ububu_dist.kernels.rhmc import Sums
-from ububu_dist.markov.stretch import Legs, Stretch
+from ububu_dist.markov.segment import Legs, Segment
 from ububu_dist.models.target import Target
 from ububu_dist.planning import crew_for
 from ububu_dist.sampling.pool import Pool, share_run
@@ -40,7 +40,7 @@ class Walkers:
         pieces: int,
         summed: bool,
     ) -> None:
-        """On cores, the chains run in about this many `pieces`. `summed` is as for a `Stretch`."""
+        """On cores, the chains run in about this many `pieces`. `summed` is as for a `Segment`."""
         geometry, plan = Geometry.from_arrays(directory.geometry_arrays(), target), directory.plan
         pool.share("target", target)
         share_run(pool, geometry, directory.calibration.readout)
@@ -51,7 +51,8 @@ class Walkers:
         least, most = geometry.curvatures
         spare = chain_keys(seed, Stream.RHMC, 0, 0, np.arange(max(chains, _ROUNDING_POINTS)))
         position, velocity = start_normals(spare, target.dimension)
-        position /= math.sqrt(most)
+        starts = geometry.starts_of(spare)
+        position = position / math.sqrt(most) if starts is None else starts
         self.rounding = self._rounding(plan.settings.dtype, position[:_ROUNDING_POINTS])
         self.dtype = plan.settings.dtype if self.rounding < _ENERGY_ERROR else "float64"
         self._state = [
@@ -86,7 +87,7 @@ class Walkers:
         cuts = [slice(at, at + self._width) for at in range(0, self.chains, self._width)]
         pieces = self._pool.map(
             [
-                Stretch(self._keys[cut], position[cut], velocity[cut], starts, *tuning, *recording)
+                Segment(self._keys[cut], position[cut], velocity[cut], starts, *tuning, *recording)
                 for cut in cuts
             ]
         )

@@ -35,7 +35,6 @@ Runner = Callable[[Callable[[Target], Any]], Any]  # calls a function of the mod
 _MOST_SET_UPS = 3  # a costly model's default run may take this many times its set-up
 _PILOT_SECONDS = 2.0  # of compiling a ladder and trying it
 _PAYBACK = 2.0  # a change is expected to save about half of the sampling
-_SIZED_SECONDS = 5.0  # the least at stake where the job sets the size, since such runs tend to be extended
 _GRADIENT_CHECKS = 4
 
 
@@ -60,11 +59,12 @@ def choose(
     pilot = Pilot(
         PilotWorkers(pool, seed), model, estimator, findings, classify_outputs(model, findings.fit.x)
     )
+    # Such a run tends to be extended, so it takes the finer control variates however brief it is.
     sized = bool(estimator.chains or estimator.replicates or estimator.minutes) and not estimator.target_ess
 
     def pays(seconds: float) -> bool:
         """Where the job sets the run's length, a better choice makes more of it."""
-        stake = max(best.forecast.run_seconds(), _SIZED_SECONDS) if sized else best.forecast.needed_seconds()
+        stake = best.forecast.run_seconds() if sized else best.forecast.needed_seconds()
         return stake > _PAYBACK * (seconds + _PILOT_SECONDS)
 
     best, fitting = pilot.measure(findings.fit, finer=sized), 0.0
@@ -91,8 +91,14 @@ def _better(first: Candidate, second: Candidate) -> Candidate:
     """The score is the counted time to the ESS that is wanted."""
     if first.trusted != second.trusted:
         return first if first.trusted else second
-    return min(
-        first, second, key=lambda candidate: (len(candidate.doubts), candidate.forecast.needed_seconds())
+    return min(first, second, key=_score)
+
+
+def _score(candidate: Candidate) -> tuple[int, float, float]:
+    return (
+        len(candidate.doubts),
+        0 if candidate.trusted else candidate.fit.hidden,
+        candidate.forecast.needed_seconds(),
     )
 
 
@@ -123,7 +129,8 @@ def _frozen(best: Candidate, fitting: float) -> Tuned:
 
     spent = pilot.workers.gradient_evaluations + model.host.gradient_evaluations
     model.host.release()
-    doubts = (*findings.notices, *best.doubts)
+    # Only a map that is to be trusted clears the warm-up's doubts.
+    doubts = (*findings.notices, *(best.doubts or (() if best.trusted else findings.fit.doubts)))
     hopeless = bool(findings.tails.heavy.all()) or any(notice.code == "not-mixing" for notice in doubts)
     settings = _size(
         best, spent * min(context.sizing.step_seconds, model.host.row_seconds), fitting, hopeless
@@ -134,7 +141,11 @@ def _frozen(best: Candidate, fitting: float) -> Tuned:
     )
     doubts += check_decay(settings, best.contraction.time, best.forecast.decay)
 
-    readout, error, sd = context.readout, findings.roughness.error, variances.posterior_sd
+    readout, error, sd = (
+        context.readout,
+        findings.roughness.error + best.fit.hidden / 2,
+        variances.posterior_sd,
+    )
     floor = rounding_floor(context.dtype, np.zeros(model.outputs), np.ones(1), best.rounding) + error
     readout = readout._replace(
         grid=readout.grid and readout.grid._replace(floor=floor),

@@ -27,6 +27,7 @@ from ububu_dist.tuning.variances import Variances
 from ububu_dist.tuning.workers import PilotWorkers
 
 _DIVERGED = 0.01  # of the warm-up's trajectories. With more, some region is too narrow for this map.
+_USUAL_ESS = 1e5  # that a cheap model's default run reaches
 _GRID_DRAWS = 256  # for the trial's grids, which only measure the quantiles' variance
 
 
@@ -70,7 +71,11 @@ class Candidate:
     @property
     def trusted(self) -> bool:
         diverged = self.fit.diverged > _DIVERGED and not self.context.roughness.walled
-        return not (self.doubts or diverged) and self.contraction.brisk and not self.forecast.stalled
+        # What a neck hides becomes a floor on the errors, which must be well below those that are wanted.
+        floored = self.fit.hidden**2 * max(self.pilot.estimator.target_ess or 0, _USUAL_ESS) > 1
+        return (
+            not (self.doubts or diverged or floored) and self.contraction.brisk and not self.forecast.stalled
+        )
 
     def refined(self) -> "Candidate":
         """With the finer control variates."""

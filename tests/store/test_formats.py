@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ububu_dist as ub
-from tests.fixtures import hierarchy, maps
+from tests.fixtures import hierarchy, maps, write
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.verify import verify
 
@@ -20,11 +20,13 @@ def test_a_stored_partial_run_opens_with_its_counts_of_tamed_kicks():
     assert coarse["kicks"] > coarse["tamed"] > fine["tamed"]
 
 
-@pytest.mark.parametrize("name", ["transport", *maps.RUNS])
+@pytest.mark.parametrize("name", ["transport", *maps.RUNS, "format3"])
 def test_it_resumes_and_its_stored_tasks_come_out_the_same_when_computed_again(name, tmp_path):
     fixture, build = FIXTURE, hierarchy.build
     if name in maps.RUNS:
         fixture, build = FIXTURE.with_name("format2-maps") / name, maps.RUNS[name][0]
+    if name == "format3":
+        fixture, build = FIXTURE.with_name(name), write.build
     out = shutil.copytree(fixture, tmp_path / "run", ignore=shutil.ignore_patterns("results"))
     assert ub.resume(out, model=build(), inline=True).status == "complete"
     again = {result.task: result for result in RunDirectory.open(out).results()}
@@ -35,6 +37,17 @@ def test_it_resumes_and_its_stored_tasks_come_out_the_same_when_computed_again(n
         assert again[result.task].tamed == result.tamed
         if result.shares is not None:
             np.testing.assert_allclose(again[result.task].shares, result.shares, rtol=1e-6, atol=1e-9)
+
+
+def test_an_earlier_releases_set_up_that_is_lost_with_its_spare_is_said_to_be_beyond_recomputing(tmp_path):
+    out = shutil.copytree(FIXTURE.with_name("format2-maps") / "dense-polynomials", tmp_path / "run")
+    for copy in out.glob("*/plan-*"):
+        copy.unlink()
+    assert ub.resume(out, model=maps.log_gammas(2), inline=True).status == "complete"
+    for copy in out.glob("*/geometry-*"):
+        copy.unlink()
+    with pytest.raises(ub.UbubuError, match=r"geometry.*cannot be recomputed.*new directory"):
+        ub.resume(out, 4, model=maps.log_gammas(2), inline=True)
 
 
 def test_other_priors_for_the_same_density_are_refused(tmp_path):

@@ -1,4 +1,4 @@
-"""A stretch of RHMC, as a worker runs it."""
+"""A segment of some RHMC chains, as a worker runs it."""
 
 import functools
 from collections.abc import Callable
@@ -27,7 +27,7 @@ class Legs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Some leapfrog steps of one batch of chains, in legs of equal length. Gives their new state too.
 
     A trajectory's length does not depend on the state, so the state after a fixed number of steps is a draw.

@@ -1,0 +1,42 @@
+import sys
+
+import numpy as np
+import pytest
+
+import ububu_dist as ub
+from benchmarks.coverage import log_gamma
+from ububu_dist.job.options import Resources
+from ububu_dist.runtime.launch import Where
+from ububu_dist.store.directory import RunDirectory
+
+
+@pytest.mark.parametrize(
+    ("where", "resources", "gpu", "seconds", "here"),
+    [
+        (Where(), Resources(), False, 1, True),
+        (Where(), Resources(), False, 100, False),
+        (Where(inline=True), Resources(workers=2), True, 100, True),
+        (Where(address="local"), Resources(), False, 1, False),
+        (Where(), Resources(workers=1), False, 1, False),
+        (Where(), Resources(), True, 1, False),
+        (Where(), Resources(gpus_per_worker=0), True, 1, True),
+    ],
+)
+def test_only_brief_work_that_asks_for_nothing_stays_here(monkeypatch, where, resources, gpu, seconds, here):
+    monkeypatch.setattr("shutil.which", lambda _: gpu)
+    monkeypatch.delitem(sys.modules, "ray", raising=False)
+    assert where.stays_here(resources, seconds) == here
+
+
+def test_a_run_gives_the_same_result_here_and_when_it_moves_to_ray(tmp_path, monkeypatch):
+    def run(name):
+        result = ub.estimate(log_gamma(2.0).model, tmp_path / name, chains=8, replicates=8)
+        return result, {record.worker for record in RunDirectory.open(tmp_path / name).results().records()}
+
+    here, workers = run("here")
+    assert workers == {"inline"}
+    monkeypatch.setattr("ububu_dist.runtime.launch._RAY_START_SECONDS", 1e-9)
+    there, workers = run("there")
+    assert "inline" not in workers
+    assert there.settings == here.settings
+    np.testing.assert_allclose(there.estimates[:5], here.estimates[:5], rtol=1e-7)
