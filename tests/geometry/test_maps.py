@@ -127,7 +127,9 @@ def test_the_variance_in_a_neck_that_the_warm_up_never_enters_is_computed(noise)
     log_mass = np.array([stats.multivariate_normal(cov=each).logpdf(y) for each in covariances])
     mass = np.exp(log_mass + log_tau - np.exp(2 * log_tau) / 2 / normal_hierarchy.SCALE_SD**2)
     squares = mass * (log_tau - np.average(log_tau, weights=mass)) ** 2
-    assert fit.hidden == pytest.approx(squares[log_tau < -2.3].sum() / squares.sum(), rel=0.5, abs=1e-9)
+    # The profile holds μ still, though it is less free in the neck, and so errs on the high side.
+    exact = squares[log_tau < -2.3].sum() / squares.sum()
+    assert exact - 1e-9 < fit.hidden < 2 * exact + 1e-9
 
 
 def test_a_bare_density_gives_up_its_prior_exactly():

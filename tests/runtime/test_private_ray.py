@@ -27,10 +27,19 @@ def test_a_full_disk_is_a_clear_error_and_the_run_resumes(job, reference, tmp_pa
 
 
 @pytest.mark.skipif(not shutil.which("strace"), reason="needs strace")
-def test_a_default_run_uses_only_loopback_and_unix_sockets(job, tmp_path):
+def test_a_private_ray_uses_only_loopback_and_unix_sockets(job, tmp_path):
     strace = ("strace", "-f", "--seccomp-bpf", "-e", "trace=connect,bind", "-o", str(tmp_path / "trace"))
     Command(
-        "run", job, "--out", tmp_path, "--set", "estimator.replicates=2", "--json", prefix=strace
+        "run",
+        job,
+        "--out",
+        tmp_path,
+        "--set",
+        "estimator.replicates=2",
+        "--workers",
+        "1",
+        "--json",
+        prefix=strace,
     ).document()
     addresses = re.findall(
         r'(?:connect|bind)\(.*AF_INET.*?"(?:::ffff:)?(.*?)"', (tmp_path / "trace").read_text()

@@ -103,8 +103,8 @@ def test_a_spare_that_a_killed_writer_left_ahead_is_brought_back(tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps({"format": 3}))
-    with pytest.raises(ub.InputError, match=r"format 3.*Upgrade"):
+    (tmp_path / "run.json").write_text(json.dumps({"format": 4}))
+    with pytest.raises(ub.InputError, match=r"format 4.*Upgrade"):
         ub.load(tmp_path)
 
 
@@ -131,7 +131,7 @@ def test_repair_accepts_only_the_very_same_bytes(tmp_path):
     run.extend(12)
     for name in (run.setup.geometry, run.setup.plan):
         (tmp_path / name).write_bytes(b"spoilt")
-    with pytest.raises(DamagedError, match="does not reproduce"):
+    with pytest.raises(DamagedError, match="cannot be recomputed"):
         run.repair_setup({"centre": np.full(3, 1e-17)}, run.calibration)
     run.repair_setup({"centre": np.zeros(3)}, run.calibration)
     assert run.damaged_setup() == []

@@ -3,6 +3,7 @@
 from ububu_dist.cli.output import json_on_failure, print_result
 from ububu_dist.cli.working import working
 from ububu_dist.job.options import Job
+from ububu_dist.multilevel.display import how_to_ask
 from ububu_dist.multilevel.resuming import resume_command
 from ububu_dist.pipeline import Request, execute
 from ububu_dist.runtime.launch import Where
@@ -18,4 +19,4 @@ def drive(
     print_result(result, as_json)
     if not as_json:
         more = resume_command(out, 4 * result.plan.settings.replicates)
-        print(printable(f"To halve the errors: {more}"))
+        print(printable("\n".join([*how_to_ask(result.plan.settings), f"To halve the errors: {more}"])))

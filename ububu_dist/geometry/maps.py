@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.errors import NumericalError
-from ububu_dist.geometry.chains import widest
+from ububu_dist.geometry.chains import advance, effective_size, whitened, widest
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.geometry.laplace import laplace_geometry
 from ububu_dist.geometry.metric import MOST_RANK, diagonal, fit_metric
 from ububu_dist.geometry.transport_fit import fit_transport, transport_seconds
-from ububu_dist.geometry.warmup import Warmup, warm_up
+from ububu_dist.geometry.warmup import SETTLED_ESS, Warmup, warm_up
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Preconditioner
 from ububu_dist.models.host import ROWS
 from ububu_dist.models.target import Target
@@ -21,6 +21,7 @@ from ububu_dist.whitening.basic import Dense, LowRank
 
 WARMUP_GRADIENTS = 30_000  # about what one takes
 _NEWTON_HESSIANS = 10
+_SEGMENT = 800  # gradients a chain
 _GAUSSIAN_DRAWS = 161  # enough for the paths along which a density's roughness is inspected
 _SHRINKINGS = 40
 
@@ -28,7 +29,6 @@ _SHRINKINGS = 40
 class Map(NamedTuple):
     seconds: Callable[[Target], float]  # of fitting it, as counted
     fit: Callable[[Target, Fit, np.random.Generator], Fit]
-    nonlinear: bool = False  # so it may cure what an affine map cannot
 
 
 def skips_warm_up(target: Target, estimator: Estimator) -> bool:
@@ -99,12 +99,24 @@ def _laplace(target: Target, before: Fit, random: np.random.Generator) -> Fit:
     if not np.isfinite(z + gradient).all():
         raise NumericalError("The Hessian at the mode is singular.")
     metric: LowRank = fit_metric(z[None], gradient[None], np.ones(len(centre)))
-    z = metric.dual.transpose(z)
-    width = widest(z[: len(z) // 2 * 2].reshape(2, -1, len(centre)), random)
-    geometry = Geometry("dense", centre, Dense(metric.transpose(matrix)), (width**-2, 1.0))
-    return Fit.of(geometry, before.x, z, before.doubts, random)._replace(hidden=before.hidden)
+    whitening, z, step_size = (
+        Dense(metric.transpose(matrix)),
+        metric.dual.transpose(z)[:ROWS],
+        np.full(ROWS, 0.1),
+    )
+    # The chains go on in it, since they may not have settled in a metric that left directions out.
+    for shared in (False, True):
+        evaluate = whitened(target.host, centre, whitening)
+        segment = advance(evaluate, z, step_size, np.pi, _SEGMENT, random, shared)
+        z, step_size = segment.z[:, -1], np.full(ROWS, np.median(segment.step_size))
+    shift = (segment.z - segment.gradient).mean(axis=(0, 1))
+    centre, z = centre + whitening.apply(shift), np.concatenate(segment.z) - shift
+    geometry = Geometry("dense", centre, whitening, (widest(segment.z, random) ** -2, 1.0))
+    doubts = () if effective_size(segment.z).min() >= SETTLED_ESS else (not_mixing_notice(),)
+    fit = Fit.of(geometry, centre + whitening.apply(z), z, doubts, random)
+    return fit._replace(diverged=segment.diverged, hidden=before.hidden)
 
 
 LOW_RANK = Map(lambda target: WARMUP_GRADIENTS * target.host.row_seconds, _low_rank)
 LAPLACE = Map(lambda target: _NEWTON_HESSIANS * target.host.hessian_seconds, _laplace)
-TRANSPORT = Map(transport_seconds, fit_transport, nonlinear=True)
+TRANSPORT = Map(transport_seconds, fit_transport)

@@ -16,7 +16,8 @@ _MOST_DIMENSION = (
     500,
     1000,
 )  # of the eigenproblem. Beyond it, that is solved in the span of some of the draws.
-_RIDGE = 1e-5  # leaves alone any direction that neither the draws nor the gradients reach
+# It leaves alone any direction that the draws do not reach. A final fit that reaches all takes its square.
+_RIDGE = 1e-5
 _MOST_GROWTH = 100.0  # of a scale over the draws' spread, where the density is level and sets none
 
 
@@ -41,7 +42,8 @@ def fit_metric(x: np.ndarray, gradient: np.ndarray, scale: np.ndarray, final: bo
             x, gradient = (each[:: -(-2 * len(each) // most)] for each in (x, gradient))
             span = linalg.qr(np.vstack([x, gradient]).T, mode="economic")[0]
             x, gradient = x @ span, gradient @ span
-        variances, basis = _geometric_mean(_covariance(x), _covariance(gradient))
+        ridge = _RIDGE**2 if final and span is None else _RIDGE
+        variances, basis = _geometric_mean(_covariance(x, ridge), _covariance(gradient, ridge))
     except (ValueError, linalg.LinAlgError):  # chains that are still far out may overflow
         return diagonal(scale)
     if span is None and (usual := np.median(variances)) > 0:
@@ -52,13 +54,13 @@ def fit_metric(x: np.ndarray, gradient: np.ndarray, scale: np.ndarray, final: bo
     return LowRank(scale, basis[:, kept] if span is None else span @ basis[:, kept], np.sqrt(variances[kept]))
 
 
-def _covariance(centred: np.ndarray) -> np.ndarray:
-    return centred.T @ centred / len(centred) + _RIDGE * np.eye(centred.shape[1])
+def _covariance(centred: np.ndarray, ridge: float) -> np.ndarray:
+    return centred.T @ centred / len(centred) + ridge * np.eye(centred.shape[1])
 
 
 def _geometric_mean(of_draws: np.ndarray, of_gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues and eigenvectors of S."""
     factor = linalg.cholesky(of_gradients, lower=True)
     values, vectors = linalg.eigh(factor.T @ of_draws @ factor, driver="evd")
-    root = linalg.solve_triangular(factor.T, vectors * np.maximum(values, _RIDGE**2) ** 0.25)
+    root = linalg.solve_triangular(factor.T, vectors * np.maximum(values, _RIDGE**4) ** 0.25)
     return linalg.eigh(root @ root.T, driver="evd")

@@ -26,7 +26,7 @@ _ESS = 200  # of every coordinate, which gives an sd to 5%
 # In counted seconds. An ESS must not end a cheap warm-up early, since it says nothing of rare regions.
 _LEAST_SECONDS, _MOST_SECONDS = 0.4, 12.0
 _GRADIENTS = (12_000, 250_000)  # the least that a costly model is allowed, and the most for any
-_SETTLED_ESS = 50  # with less, the chains may not have found the whole posterior
+SETTLED_ESS = 50  # with less, the chains may not have found the whole posterior
 _APART = 6.0  # sds between two chains' means
 _NEGLIGIBLE = 10.0  # nats, and as many sds of the potential
 _PATIENCE = 1000  # from rounds this long, a chain that stays apart is in another mode, whatever its mass
@@ -82,7 +82,7 @@ def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Sh
             break
         length = int(_GROWTH * length)
     metric = fit_metric(draws, gradients, metric.scale, final=True)
-    return Warmup(draws, gradients, metric, ess >= _SETTLED_ESS, segment.diverged, replaced)
+    return Warmup(draws, gradients, metric, ess >= SETTLED_ESS, segment.diverged, replaced)
 
 
 def apart(draws: np.ndarray, home: np.ndarray) -> np.ndarray:

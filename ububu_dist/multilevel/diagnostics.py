@@ -165,7 +165,7 @@ def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Est
 def _missed_target(settings: Settings, found: Estimates, out: str | None) -> Iterator[Notice]:
     worst = found.worst_ess
     if settings.target_ess is not None and worst < settings.target_ess:
-        needed = math.ceil(1.1 * settings.replicates * settings.target_ess / worst)
+        needed = math.ceil(1.1 * settings.replicates * settings.target_ess / max(worst, 1))
         yield Notice(
             "target-ess-missed",
             f"The worst ESS of a mean or an sd is {worst:,.0f}, short of {settings.target_ess:,.0f}. "

@@ -260,8 +260,8 @@ class Result:
         head = f"UBUBU result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"
         head += f", {self.link} link" if self.link else ""
         below = [] if self.has_quantiles else [without_quantiles(len(self.names))]
-        below += [f"... and {left:,} more: to_pandas() has all."] if left else []
         below += how_to_ask(self.plan.settings)
+        below += [f"... and {left:,} more: to_pandas() has all."] if left else []
         shown = [*table.columns[:MOMENT_COLUMNS], *(f"q{percent(p)}" for p in self.listed)]
         return Excerpt([head, *map(str, self.warnings)], table.iloc[rows][shown], below)
 

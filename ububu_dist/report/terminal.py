@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 from rich.cells import cell_len
 
-from ububu_dist.multilevel.display import how_to_ask
 from ububu_dist.multilevel.quantiles import percent
 from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import GAP, columns, count, figure, short_name
@@ -37,8 +36,7 @@ def render(result: Result, every_row: bool = False) -> str:
     if len(shown) < total:
         lines.append(f"... and {total - len(shown):,} more: `ububu summary` lists all with --all or --csv.")
     lines += ["", worst_ess_line(result), quantile_line(result)]
-    lines += variance_lines(result.reduction.moments, result.estimates.variance_share)
-    return "\n".join([*lines, *how_to_ask(result.plan.settings)])
+    return "\n".join([*lines, *variance_lines(result.reduction.moments, result.estimates.variance_share)])
 
 
 def _columns(result: Result, shown: list[int]) -> tuple[list[Column], list[Column]]:

@@ -71,7 +71,7 @@ def choose(
     if not sized and best.trusted and pays(0):
         best = _better(best, best.refined())
     for number, option in enumerate(later_maps(model, estimator, findings.fit)):
-        if not (pays(option.seconds(model)) if best.trusted else option.nonlinear or best.fit.z is None):
+        if best.trusted and not pays(option.seconds(model)):
             continue
         fitting += option.seconds(model)
         try:
