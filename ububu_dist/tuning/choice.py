@@ -11,7 +11,7 @@ from ububu_dist.geometry.chains import spread
 from ububu_dist.geometry.exploration import Findings
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.maps import Map, later_maps
+from ububu_dist.geometry.maps import TRANSPORT, Map, later_maps
 from ububu_dist.geometry.refusals import Improper
 from ububu_dist.job.options import Estimator, Settings
 from ububu_dist.models.gradient_check import check_gradient, check_split
@@ -56,9 +56,8 @@ def choose(
     """A dearer option is tried if it can save more than it costs, or the best so far is not to be trusted."""
     if model.solves:
         model.host.time_at(findings.fit.x[0])
-    pilot = Pilot(
-        PilotWorkers(pool, seed), model, estimator, findings, classify_outputs(model, findings.fit.x)
-    )
+    kinds = classify_outputs(model, findings.fit.x)
+    pilot = Pilot(PilotWorkers(pool, seed), model, estimator, findings, kinds)
     # Such a run tends to be extended, so it takes the finer control variates however brief it is.
     sized = bool(estimator.chains or estimator.replicates or estimator.minutes) and not estimator.target_ess
 
@@ -78,7 +77,8 @@ def choose(
             fit = (run or (lambda work: work(model)))(partial(_fitted, option, best.fit, seed, number))
             best = _better(best, pilot.measure(fit, finer=sized or estimator.target_ess is not None))
         except NumericalError as error:
-            if isinstance(error, Improper) and not best.trusted:
+            # The mode search is no judge, since a funnel can look flat to it.
+            if isinstance(error, Improper) and option is TRANSPORT and not best.trusted:
                 raise
     return _frozen(best, fitting)
 
@@ -95,11 +95,8 @@ def _better(first: Candidate, second: Candidate) -> Candidate:
 
 
 def _score(candidate: Candidate) -> tuple[int, float, float]:
-    return (
-        len(candidate.doubts),
-        0 if candidate.trusted else candidate.fit.hidden,
-        candidate.forecast.needed_seconds(),
-    )
+    hidden = 0 if candidate.trusted else candidate.fit.hidden
+    return len(candidate.doubts), hidden, candidate.forecast.needed_seconds()
 
 
 def _size(candidate: Candidate, set_up: float, fitting: float, hopeless: bool) -> Settings:
@@ -119,9 +116,8 @@ def _frozen(best: Candidate, fitting: float) -> Tuned:
     model, findings, variances = pilot.model, pilot.findings, best.forecast.variances
     context = best.context.thinned(best.forecast.settings.thinning)
     if variances.draws is not None:
-        context = with_grid(
-            context, np.vstack([variances.draws, *(() if best.fit.z is None else [best.fit.z])])
-        )
+        draws = variances.draws if best.fit.z is None else np.vstack([variances.draws, best.fit.z])
+        context = with_grid(context, draws)
     where = best.fit.x[:_GRADIENT_CHECKS], spread(best.fit.x)
     unconfirmed = check_gradient(model.host, *where)  # it passed near the start, which may lie far from here
     if pilot.estimator.gradients == "svrg":
@@ -132,20 +128,15 @@ def _frozen(best: Candidate, fitting: float) -> Tuned:
     # Only a map that is to be trusted clears the warm-up's doubts.
     doubts = (*findings.notices, *(best.doubts or (() if best.trusted else findings.fit.doubts)))
     hopeless = bool(findings.tails.heavy.all()) or any(notice.code == "not-mixing" for notice in doubts)
-    settings = _size(
-        best, spent * min(context.sizing.step_seconds, model.host.row_seconds), fitting, hopeless
-    )
+    set_up = spent * min(context.sizing.step_seconds, model.host.row_seconds)
+    settings = _size(best, set_up, fitting, hopeless)
     check_size(settings)
-    doubts += findings.tails.notices(
-        model.layout, bool(settings.quantiles), best.fit.geometry.tails is not None
-    )
+    drawn_in = best.fit.geometry.tails is not None
+    doubts += findings.tails.notices(model.layout, bool(settings.quantiles), drawn_in)
     doubts += check_decay(settings, best.contraction.time, best.forecast.decay)
 
-    readout, error, sd = (
-        context.readout,
-        findings.roughness.error + best.fit.hidden / 2,
-        variances.posterior_sd,
-    )
+    readout, sd = context.readout, variances.posterior_sd
+    error = findings.roughness.error + best.fit.hidden / 2  # in sds
     floor = rounding_floor(context.dtype, np.zeros(model.outputs), np.ones(1), best.rounding) + error
     readout = readout._replace(
         grid=readout.grid and readout.grid._replace(floor=floor),

@@ -20,7 +20,7 @@ _SAMPLES = 50.0
 _BLOCK = (1.25, 3.0)  # of a trial. The averages of shorter ones would not be independent.
 _THINNING = 1.5
 _THINNED_PER_CHAIN, _THINNED_PER_BLOCK = 50, 4  # a chain's moments cost as much as 30 sets of outputs
-_SECONDS, _RUN_SHARE = 0.5, 0.1  # a trial may take the longer of these
+_SECONDS, _RUN_SHARE = (0.5, 3.0), 0.1  # a trial takes this share of the run, within those bounds
 _CHAINS = (4, 64)
 _TRIALS, _LEAST_FACTOR = 3, 0.4  # on the step, from one to the next
 _ANCHOR_EVERY = 10
@@ -35,7 +35,7 @@ def choose_step(
 ) -> Forecast:
     """Shorten the step while chains blow up, or the level differences cost more than a shorter step would."""
     lag = min(1.0, _ANCHOR_LAG / (_anchoring(context, estimator)[1] or 1))
-    step_size, seconds = estimator.step_size or rounded(contraction.settings.step_size * lag), _SECONDS
+    step_size, seconds = estimator.step_size or rounded(contraction.settings.step_size * lag), _SECONDS[0]
     stalled = False
     for remaining in reversed(range(_TRIALS)):
         ladder = _ladder(context, estimator, contraction, step_size)
@@ -47,7 +47,7 @@ def choose_step(
                 raise
             step_size /= 2
             continue
-        seconds = max(seconds, _RUN_SHARE * found.run_seconds())
+        seconds = float(np.clip(_RUN_SHARE * found.run_seconds(), *_SECONDS))
         factor = 1.0 if estimator.step_size else _step_factor(found, density_decay(context, ladder))
         wider = _affordable(context, ladder, contraction.time, seconds)[1] >= 4 * chains
         # Pairs that part at one step and at a far shorter one do so whatever the step.
