@@ -17,6 +17,7 @@ LEAST_SECONDS, MOST_SECONDS = 2.0, 30.0  # of a default run's sampling, unless i
 # On the ESS that is wanted, since both its forecast and its estimate are noisy. Far from a Gaussian, rare
 # excursions make much of the worst variance, and the margin doubles for a trial of only so many blocks.
 _MARGIN, _FEW_BLOCKS = 1.5, 32
+_ROOM = 1.5  # over φ_N, in the level variances' fall. With less, rare pairs make most of the error.
 _OVERRUN = 1.2  # of the time allowed, which rounding may take
 _LIKELY = 0.4  # the expected number of tails of some depth, from which a typical run has one
 _MANY_CHAINS = 64
@@ -42,9 +43,8 @@ class Forecast(NamedTuple):
     def stalled(self) -> bool:
         """Whether the level variances fall by less than theory says, and by too little for the usual φ_N."""
         method = self.settings.method
-        return not method.laplace_base and self.variances.fall < min(
-            method.level_decay, self.decay.theory / 2
-        )
+        enough = min(_ROOM * method.level_decay, self.decay.theory / 2)
+        return not method.laplace_base and self.variances.fall < enough
 
     def needed_seconds(self) -> float:
         """For the ESS that is wanted, in a run that is large enough to have its best shape."""

@@ -100,14 +100,18 @@ def _score(candidate: Candidate) -> tuple[int, float, float]:
 
 
 def _size(candidate: Candidate, set_up: float, fitting: float, hopeless: bool) -> Settings:
-    """`set_up` is in seconds. If the run is `hopeless`, more chains would mend nothing."""
+    """The seconds are of the set-up's gradients, and of `fitting` later maps.
+
+    If the run is `hopeless`, more chains would mend nothing.
+    """
     forecast = candidate.forecast
     if forecast.estimator.minutes is not None:  # `duration.py` sizes it, once the workers have been timed
         return forecast.sized(*[60 * forecast.estimator.minutes] * 2)
     if forecast.estimator.target_ess is not None:
         return forecast.sized()
-    least = LEAST_SECONDS if hopeless else max(LEAST_SECONDS, set_up)
-    most = least if hopeless else max(MOST_SECONDS - fitting, _MOST_SET_UPS * set_up)
+    # Small runs take about twice their count, since they compile for their deep tails.
+    least = LEAST_SECONDS if hopeless else max(LEAST_SECONDS, set_up, fitting / 2)
+    most = least if hopeless else max(MOST_SECONDS - fitting, _MOST_SET_UPS * set_up, least)
     return forecast.sized(least, most)
 
 
