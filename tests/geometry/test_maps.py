@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import ububu_dist as ub
-from benchmarks import normal_hierarchy
+from benchmarks import normal_hierarchy, posteriordb
 from benchmarks.coverage import Repeater
 from tests.geometry.test_laplace import IMPROPER
 from tests.support import LOGISTIC, assert_within
@@ -51,9 +51,9 @@ def test_each_affine_map_is_named_in_the_settings_and_gives_the_right_answer(cha
 
 
 @pytest.mark.long
-def test_a_transport_is_fitted_only_for_a_run_long_enough_to_repay_it():
-    model = ub.Model(lambda x: jnp.sum(x - jnp.exp(x)), np.zeros(30))
-    kinds = [choice_for(model, **size).settings.precondition for size in ({}, {"target_ess": 1e8})]
+def test_a_transport_is_fitted_only_for_a_run_long_enough_to_repay_it(shared_data):
+    model = posteriordb.load(shared_data, "eight_schools")[0]
+    kinds = [choice_for(model, **size).settings.precondition for size in ({}, {"target_ess": 1e6})]
     assert kinds == ["low-rank", "transport"]
 
 

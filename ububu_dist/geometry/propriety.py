@@ -29,7 +29,10 @@ def explaining(target: Target) -> Iterator[None]:
     except FlatDirection:
         raise
     except Improper:
-        laplace_geometry(target, Estimator(), target.start)
+        try:
+            laplace_geometry(target, Estimator(), target.start)
+        except NumericalError as account:
+            raise Improper(str(account)) from None
         raise
     except np.linalg.LinAlgError:
         raise stuck() from None

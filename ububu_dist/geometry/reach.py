@@ -1,8 +1,7 @@
 """Check that the transport is accurate at small group scales, where the model does not give the priors.
 
 A fit can cut a neck off. Chains then never enter it, no kick is tamed, and nothing in the run shows the
-loss. So this goes to where the neck would end if its tail went on as it begins, or to where the density
-has all but vanished, and tries the fit there.
+loss. So this goes to where the neck would end if its tail went on as it begins, and tries the fit there.
 """
 
 import numpy as np
@@ -15,7 +14,6 @@ from ububu_dist.multilevel.records import Notice
 
 _FITTED = -ndtri(np.array([0.1, 0.01]))  # in z, where the fit can be believed: a tenfold fall in mass
 _DECADES = 3  # of mass beyond that. What lies further out moves no sd by a thousandth.
-_VANISHED = 12.0  # nats: 5 sds of a Gaussian
 _SCAN = np.geomspace(3, 100, WIDTH - len(_FITTED))  # in z
 _MOST_SLOPE, _LEAST_CURVATURE = 4.0, 0.5  # in the other coordinates. Sound fits give about 1 for both.
 
@@ -52,10 +50,8 @@ def _reaches(
         return True
     z = np.zeros((WIDTH, len(others)))
     z[:, axis] = way * np.concatenate([_FITTED, _SCAN])
-    found = compiled.at_z(fitted, z)
-    near, far, *scanned = way * found.x[:, roles.scalars[axis]]
-    vanished = found.potential[len(_FITTED) :] > found.potential[0] + _VANISHED
-    beyond = np.flatnonzero(vanished | (np.array(scanned) > far + _DECADES * (far - near)))
+    near, far, *scanned = way * compiled.at_z(fitted, z).x[:, roles.scalars[axis]]
+    beyond = np.flatnonzero(np.array(scanned) > far + _DECADES * (far - near))
     if not beyond.size:
         return False
     z = random.standard_normal(z.shape)
