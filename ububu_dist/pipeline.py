@@ -174,9 +174,8 @@ class _Driver:
         self._stack.callback(self._voice.show, "")
         self._resources = resources_for(target, request.job.resources, self._voice)
         self._workers: Workers | None = None
-        self._here = self._shared_target = (
-            False  # of those workers: whether they are this process, and hold it
-        )
+        self._here = False  # whether those workers are this process
+        self._shared_target = False
         self._logbook = Logbook(directory.folder, began)
 
     def run(self) -> Result:

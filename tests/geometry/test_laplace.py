@@ -1,5 +1,4 @@
 import pickle
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ububu_dist as ub
+from tests.fixtures.maps import Walk
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.laplace import laplace_geometry
@@ -79,21 +79,6 @@ def test_an_improper_posterior_is_refused_with_the_parameters_involved(name):
     logdensity, message = IMPROPER[name]
     with pytest.raises(NumericalError, match=message):
         geometry_of(ub.Model(logdensity, {"a": 1.0, "b": 1.5, "c": 1.0}))
-
-
-class Walk(NamedTuple):
-    """The exact whitening of a random walk."""
-
-    scale: Any
-
-    def apply(self, z):
-        return jnp.cumsum(self.scale * z)
-
-    def transpose(self, gradient):
-        return self.scale * jnp.cumsum(gradient[::-1])[::-1]
-
-    def variances(self):
-        return np.cumsum(self.scale**2)
 
 
 def random_walk(whitening):

@@ -11,7 +11,7 @@ from ububu_dist.geometry.chains import spread, usable
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import OnHost
 from ububu_dist.geometry.hidden import hidden_from_affine
-from ububu_dist.geometry.maps import LAPLACE, TRANSPORT, at_mode, from_warm_up, skips_warm_up
+from ububu_dist.geometry.maps import LAPLACE, TRANSPORT, at_mode, from_warm_up, highest_typical, skips_warm_up
 from ububu_dist.geometry.modes import OtherMode, find_other_mode
 from ububu_dist.geometry.roughness import Roughness, inspect
 from ububu_dist.geometry.tails import TailIndex, measure_tails
@@ -97,16 +97,15 @@ def _inspected(target: Target, fit: Fit) -> Roughness:
     if fit.doubts and spread(fit.x).max() > _RUNAWAY:
         return Roughness()  # seen from chains that have run away, any slope is a wall
     whitening = OnHost(fit.geometry.whitening)
-    sd = np.sqrt(whitening.variances())
 
     def along(axis: int) -> np.ndarray:
         """One sd of a parameter, with the others following it."""
-        line = whitening.apply(whitening.transpose(np.eye(1, len(sd), axis)[0]))
+        line = whitening.apply(whitening.transpose(np.eye(1, target.dimension, axis)[0]))
         return line / line[axis] * spread(fit.x[:, axis])
 
     highest = np.inf
     if fit.z is None:  # some of a Gaussian's draws lie where the posterior has no mass
-        highest = target.host.evaluate(fit.geometry.centre)[0] + len(sd) / 2 + 2 * np.sqrt(len(sd))
+        highest = highest_typical(target, fit.geometry.centre)
     return inspect(target, fit.x, along, highest)
 
 

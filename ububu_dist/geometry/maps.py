@@ -76,12 +76,17 @@ def at_mode(target: Target, estimator: Estimator, start: np.ndarray, random: np.
     z = random.standard_normal((count, target.dimension)) / np.sqrt(geometry.curvatures[1])
     offsets = OnHost(geometry.whitening).apply(z)
     # A Hessian sees no kink, so the Gaussian may be far too wide for its draws to show anything.
-    highest = target.host.evaluate(geometry.centre)[0] + z.shape[1] / 2 + 2 * np.sqrt(z.shape[1])
+    highest = highest_typical(target, geometry.centre)
     for _ in range(_SHRINKINGS):
         if any(target.host.evaluate(geometry.centre + offset)[0] < highest for offset in offsets[:4]):
             break
         offsets /= 2
     return Fit(geometry, geometry.centre + offsets, None)
+
+
+def highest_typical(target: Target, mode: np.ndarray) -> float:
+    """The potential of a Gaussian's draw that is about 3 sds of a χ²/2 above the usual."""
+    return target.host.evaluate(mode)[0] + target.dimension / 2 + 2 * np.sqrt(target.dimension)
 
 
 def _low_rank(target: Target, before: Fit, random: np.random.Generator) -> Fit:

@@ -60,9 +60,8 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
             settled, x = _agree(x, draws.x, roles, _FITTED_DRIFT), draws.x
             if settled:
                 break
-        settled &= (
-            draws.ess > WIDTH
-        )  # chains that each keep to their own mode are worth less than one draw apiece
+        # Chains that each keep to their own mode are worth less than one draw apiece.
+        settled &= draws.ess > WIDTH
         doubts = (*(() if settled else [not_mixing_notice()]), *check_reach(compiled, roles, fitted, random))
         ends = np.zeros((len(roles.funnels) + 1, target.dimension))
         for end, (axis, way) in zip(ends, roles.funnels, strict=False):
