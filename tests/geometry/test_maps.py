@@ -196,3 +196,15 @@ def test_collinear_groups_are_whitened_given_their_scale():
     np.testing.assert_allclose(np.linalg.eigvalsh(np.cov(fit.z.T)), 1, atol=0.6)
     fitted = features @ np.linalg.lstsq(features, y)[0]
     assert np.sum((fit.x[:, :8] @ features.T - fitted) ** 2, axis=1).mean() < 12  # 8 at the posterior
+
+
+def test_a_fit_that_goes_astray_is_no_sign_of_an_improper_posterior(monkeypatch):
+    def astray(compiled, roles, guess, random):
+        scalars = guess.transport.scalars
+        return guess._replace(
+            transport=guess.transport._replace(scalars=scalars._replace(origin=np.full(2, 900.0)))
+        )
+
+    monkeypatch.setattr("ububu_dist.geometry.transport_fit.descend", astray)
+    with pytest.raises(NumericalError, match="fit ended far from the posterior"):
+        choice_for(ub.Model(lambda x: -x @ x, np.zeros(2)), precondition="transport")

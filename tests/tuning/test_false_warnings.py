@@ -10,6 +10,9 @@ from scipy import stats
 import ububu_dist as ub
 from benchmarks.coverage import Repeater
 from tests.quadrature import assert_right, grid_moments
+from ububu_dist.geometry.exploration import explore
+from ububu_dist.job.options import Estimator
+from ububu_dist.models.target import Target
 
 
 @pytest.mark.long
@@ -91,3 +94,18 @@ def test_a_tail_that_only_a_curved_ridge_reaches_is_found():
     model = ub.Model(log_density, {"u": 0.0, "z": 0.0}, observables=lambda p: {"scale": jnp.exp(p["u"])})
     result = ub.estimate(model, inline=True, chains=2, replicates=2, samples=50)
     assert "scale has moments only up to order about 2.0" in dict(result.warnings)["heavy-tail"]
+
+
+def test_a_power_law_along_a_ridge_that_a_prior_ends_is_no_heavy_tail():
+    def log_density(p, width):
+        size, rate = jnp.exp(p["size"]), jnp.exp(p["rate"])
+        fit = (size * jnp.tanh(rate) - 0.25) ** 2 / 0.02**2
+        return p["size"] - (size / width) ** 2 / 2 + 3 * p["rate"] - rate - fit / 2
+
+    def heavy(width):
+        model = ub.Model(
+            log_density, {"size": 0.0, "rate": 0.0}, width, lambda p, _: {"f": jnp.exp(p["size"])}
+        )
+        return explore(Target(model), Estimator(), 0).tails.heavy.any()
+
+    assert (heavy(np.array(2.0)), heavy(np.array(1e9))) == (False, True)

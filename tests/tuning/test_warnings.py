@@ -62,3 +62,8 @@ def test_float32_on_a_badly_placed_posterior_widens_the_error_and_says_so():
 def test_a_step_that_blows_up_names_its_level_and_a_smaller_step():
     with pytest.raises(NumericalError, match=r"level 0.*smaller step"):
         codes(skewed, step_size=50.0)
+
+
+def test_a_step_that_only_tamed_kicks_survive_is_not_refused():
+    model = ub.Model(lambda x: -jnp.sum(x**2) / 2, np.zeros(1))
+    assert ub.estimate(model, step_size=2.3, kick_limit=2, **SMALL).settings["step_size"] == 2.3

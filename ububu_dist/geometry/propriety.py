@@ -77,9 +77,13 @@ def check_flat(target: Target, draws: np.ndarray) -> None:
         raise flat_direction(target, weights)
 
 
-def check_tails_fall(compiled: Compiled, fitted: Candidate) -> None:
+def check_tails_fall(compiled: Compiled, fitted: Candidate, draws: np.ndarray) -> None:
     """The fit stretches an improper direction without end, and the potential along it still does not rise."""
     target = compiled.target
+    middle = compiled.at_x(compiled.at_z(fitted, 0 * draws[:1]).x).potential[0]
+    if middle > compiled.at_x(draws).potential.max() + _FAR * np.sqrt(target.dimension):
+        # From there the potential falls in many directions, whatever the posterior's tails.
+        raise NumericalError('The transport\'s fit ended far from the posterior. Use precondition = "auto".')
     axes = np.eye(min(target.dimension, _MOST_AXES), target.dimension)
     near, *far = (
         compiled.at_z(fitted, distance * np.vstack([axes, -axes])).potential for distance in _DISTANCES

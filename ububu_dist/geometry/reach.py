@@ -15,7 +15,8 @@ from ububu_dist.multilevel.records import Notice
 _FITTED = -ndtri(np.array([0.1, 0.01]))  # in z, where the fit can be believed: a tenfold fall in mass
 _DECADES = 3  # of mass beyond that. What lies further out moves no sd by a thousandth.
 _SCAN = np.geomspace(3, 100, WIDTH - len(_FITTED))  # in z
-_MOST_SLOPE, _LEAST_CURVATURE = 4.0, 0.5  # in the other coordinates. Sound fits give about 1 for both.
+# In the groups' coordinates. A perfect fit gives 1 for both, and fine levels follow a slope a few times that.
+_MOST_SLOPE, _LEAST_CURVATURE = 10.0, 0.5
 
 
 def check_reach(
@@ -45,7 +46,7 @@ def _reaches(
     random: np.random.Generator,
 ) -> bool:
     others = roles.unknown[roles.order]
-    others[axis] = False
+    others[: len(roles.scalars)] = False
     if not others.any():
         return True
     z = np.zeros((WIDTH, len(others)))

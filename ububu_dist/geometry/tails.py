@@ -4,6 +4,7 @@ Chains cannot show this: they rarely go far enough, and until they do their erro
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -18,9 +19,10 @@ from ububu_dist.multilevel.records import Notice
 from ububu_dist.transport.tails import Tails
 from ububu_dist.whitening.basic import Dense
 
-_STRAIGHT = np.array([20.0, 60.0])  # in posterior sds: where a straight ray is read
-_RIDGE = np.arange(0, 20.5, 0.5)  # likewise, the steps along a ridge,
-_RIDGE_ENDS = [24, 40]  # and the two at which it is read. Nearer in, a prior may yet cut the tail off.
+_STRAIGHT = np.array(
+    [20.0, 60.0]
+)  # in posterior sds: where a ray is read. Nearer in, a prior may yet end it.
+_RIDGE = np.append(np.arange(0, 20, 0.5), np.arange(20, 61))  # likewise, the steps along a ridge
 _MOMENTS_NEEDED = 4.1  # the error of an sd rests on the fourth moment
 _NEGLIGIBLE = 1e-3  # of the fourth moment, in sds
 _RAY_SECONDS, _RIDGE_SECONDS = 0.1, 1.0
@@ -104,9 +106,13 @@ def _straight_rays(target: Target, centre: np.ndarray, width: np.ndarray) -> Ite
             points = centre + np.outer([0, *_STRAIGHT], step)
             values, gradients = map(np.array, zip(*map(target.host.evaluate, points[1:]), strict=True))
             log_mass = level - values - np.log(gradients @ step)
-            # Not even an exponential of the parameter could outgrow a steeper fall than this.
-            if log_mass[1] + 4 * _STRAIGHT[1] * max(width[axis], 1) > np.log(_NEGLIGIBLE):
+            if _could_matter(log_mass[1], width[axis]):
                 yield _Ray(axis, way, points, log_mass)
+
+
+def _could_matter(log_mass: float, width: float) -> bool:
+    """Not even an exponential of the parameter could outgrow a steeper fall than this."""
+    return log_mass + 4 * _STRAIGHT[1] * max(width, 1) > np.log(_NEGLIGIBLE)
 
 
 def _suspects(draws: np.ndarray, values: np.ndarray) -> list[tuple[int, int]]:
@@ -136,13 +142,18 @@ def _ridges(
             whitening = factorise(dense_hessian(target, at)[np.ix_(free, free)]).whitening
             return Dense(np.eye(len(free))[:, free] @ whitening.matrix)
 
-        try:
-            for value in centre[axis] + way * width[axis] * _RIDGE:
-                x, whitening = newton(target, np.where(free, x, value), whiten, tolerance=0.02)
+        # Far enough out rounding defeats the search, and in a funnel the others have no mode at all.
+        with suppress(NumericalError, np.linalg.LinAlgError):
+            for depth in _RIDGE:
+                x = np.where(free, x, centre[axis] + way * width[axis] * depth)
+                x, whitening = newton(target, x, whiten, tolerance=0.02)
                 assert isinstance(whitening, Dense)
                 ridge.append((x, potential(target, x)[0] - np.linalg.slogdet(whitening.matrix[free])[1]))
-        except (NumericalError, np.linalg.LinAlgError):
-            continue  # the others have no mode, as in a funnel
-        points, marginal = map(np.array, zip(*ridge, strict=True))
-        log_mass = marginal[0] - marginal - np.log(np.gradient(marginal, _RIDGE))
-        yield _Ray(axis, way, points[[0, *_RIDGE_ENDS]], log_mass[_RIDGE_ENDS])
+                if not _could_matter(ridge[0][1] - ridge[-1][1], width[axis]):
+                    ridge = []
+                    break
+        if (depths := _RIDGE[: len(ridge)]).max(initial=0) >= _STRAIGHT[0]:
+            points, marginal = map(np.array, zip(*ridge, strict=True))
+            log_mass = marginal[0] - marginal - np.log(np.gradient(marginal, depths))
+            ends = [np.searchsorted(depths, depths[-1] / 2), -2]
+            yield _Ray(axis, way, points[[0, *ends]], log_mass[ends])

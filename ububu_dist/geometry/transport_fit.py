@@ -54,7 +54,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         for _ in range(_MOST_FITS):
             x = _settle(compiled, roles, x, random)
             fitted = descend(compiled, roles, _guess(compiled, roles, x, random), random)
-            propriety.check_tails_fall(compiled, fitted)
+            propriety.check_tails_fall(compiled, fitted, x)
             draws = _go_on(compiled, fitted, x, random)
             propriety.check_neck(compiled, fitted, draws.x[-WIDTH:])
             settled, x = _agree(x, draws.x, roles, _FITTED_DRIFT), draws.x

@@ -18,8 +18,10 @@ from ububu_dist.multilevel.resuming import resume_command
 _FALSE_ALARM = 1e-3
 _AMPLE_ESS = 1e8
 _FEWEST = 4  # chains, among which one can stand out
-# In posterior sds. A chain that moves an estimate by less is a rare stiff spot, which the error bar then
-# includes. With no finite variance, the largest chain stays above this in any run of practical size.
+# Of a squared error: one chain then triples the error. Skewed outputs often have one that makes half, and the
+# error bar includes it.
+_WILD_SHARE = 0.9
+# In posterior sds. A chain this near the others stands out only because control variates leave so little.
 _SLIGHT = 0.02
 
 
@@ -45,7 +47,7 @@ def diagnose(
     if reduction.replicates < 2:
         return
     yield from _level_decay(settings, readout, reduction)
-    yield from _heavy_tails(layout, readout, reduction, found)
+    yield from _wild_chains(layout, readout, reduction, found)
     yield from _degenerate(settings, layout, readout, found)
     if reduction.replicates == settings.replicates:
         yield from _missed_target(settings, found, out)
@@ -95,15 +97,16 @@ def _level_decay(settings: Settings, readout: Readout, reduction: Reduction) -> 
             return
 
 
-def _heavy_tails(
+def _wild_chains(
     layout: Layout, readout: Readout, reduction: Reduction, found: Estimates
 ) -> Iterator[Notice]:
     terms = reduction.moments
-    total = sum(term.squared_error for term in terms.values())
+    total = np.sum([term.squared_error for term in terms.values()], axis=0)
     matters = ~found.rounded & (found.sd > readout.rounding)
-    slight = _SLIGHT * np.stack([found.sd, 2 * found.sd**2])
     for name, term in terms.items():
-        outputs = np.flatnonzero(_has_outlier(term, np.fmax(total, 2 * slight**2)).any(axis=0) & matters)
+        weight = term.size if name == TAIL else 1  # of a tail so deep that a run has only one
+        slight = _SLIGHT * weight * np.stack([found.sd, 2 * found.sd**2])
+        outputs = np.flatnonzero(_has_outlier(term, total, slight).any(axis=0) & matters)
         # Among thousands of outputs, a few skewed ones always have a far-out chain.
         if len(outputs) > len(matters) // 200:
             yield Notice(
@@ -121,15 +124,17 @@ def _apart(term: Moments) -> tuple[np.ndarray, np.ndarray]:
     return own, np.maximum(term.squares - own, 0) / (term.size - 2)
 
 
-def _has_outlier(term: Moments, total: np.ndarray) -> np.ndarray:
-    """Where one chain makes half the squared error, and lies further out than Gaussian chains would."""
+def _has_outlier(term: Moments, total: np.ndarray, slight: np.ndarray) -> np.ndarray:
+    """Where one chain makes nearly all the squared error, and lies further out than Gaussian chains would."""
     size = term.size
     if size < _FEWEST:
         return np.zeros(total.shape, bool)
     own, others = _apart(term)
     limit = stdtrit(size - 2, _FALSE_ALARM / (2 * size * total.size))
     # Twice the Gaussian limit, since averages of squares and products are skewed on sound models too.
-    return (own > 4 * limit**2 * others) & (own / (size * (size - 1)) > total / 2)
+    return (own > np.fmax(4 * limit**2 * others, slight**2)) & (
+        own / (size * (size - 1)) > _WILD_SHARE * total
+    )
 
 
 def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Estimates) -> Iterator[Notice]:

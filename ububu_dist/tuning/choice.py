@@ -66,7 +66,7 @@ def choose(
         stake = best.forecast.run_seconds() if sized else best.forecast.needed_seconds()
         return stake > _PAYBACK * (seconds + _PILOT_SECONDS)
 
-    best, fitting = pilot.measure(findings.fit, finer=sized), 0.0
+    best, fitting = Candidate(pilot, findings.fit, finer=sized), 0.0
     if not sized and best.trusted and pays(0):
         best = _better(best, best.refined())
     for number, option in enumerate(later_maps(model, estimator, findings.fit)):
@@ -75,7 +75,7 @@ def choose(
         fitting += option.seconds(model)
         try:
             fit = (run or (lambda work: work(model)))(partial(_fitted, option, best.fit, seed, number))
-            best = _better(best, pilot.measure(fit, finer=sized or estimator.target_ess is not None))
+            best = _better(best, Candidate(pilot, fit, finer=sized or estimator.target_ess is not None))
         except NumericalError as error:
             # The mode search is no judge, since a funnel can look flat to it.
             if isinstance(error, Improper) and option is TRANSPORT and not best.trusted:
@@ -118,7 +118,8 @@ def _size(candidate: Candidate, set_up: float, fitting: float, hopeless: bool) -
 def _frozen(best: Candidate, fitting: float) -> Tuned:
     pilot = best.pilot
     model, findings, variances = pilot.model, pilot.findings, best.forecast.variances
-    context = best.context.thinned(best.forecast.settings.thinning)
+    context, _, rounding, contraction = best.probed
+    context = context.thinned(best.forecast.settings.thinning)
     if variances.draws is not None:
         draws = variances.draws if best.fit.z is None else np.vstack([variances.draws, best.fit.z])
         context = with_grid(context, draws)
@@ -137,17 +138,17 @@ def _frozen(best: Candidate, fitting: float) -> Tuned:
     check_size(settings)
     drawn_in = best.fit.geometry.tails is not None
     doubts += findings.tails.notices(model.layout, bool(settings.quantiles), drawn_in)
-    doubts += check_decay(settings, best.contraction.time, best.forecast.decay)
+    doubts += check_decay(settings, contraction.time, best.forecast.decay)
 
     readout, sd = context.readout, variances.posterior_sd
     error = findings.roughness.error + best.fit.hidden / 2  # in sds
-    floor = rounding_floor(context.dtype, np.zeros(model.outputs), np.ones(1), best.rounding) + error
+    floor = rounding_floor(context.dtype, np.zeros(model.outputs), np.ones(1), rounding) + error
     readout = readout._replace(
         grid=readout.grid and readout.grid._replace(floor=floor),
         mean_coefficient=variances.coefficients[0],
         square_coefficient=variances.coefficients[1],
         shift_coefficient=variances.coefficients[2],
-        rounding=rounding_floor(context.dtype, readout.centre, sd, best.rounding) + error * sd,
+        rounding=rounding_floor(context.dtype, readout.centre, sd, rounding) + error * sd,
         mismatch=error * sd if error else None,
     )
     return Tuned(
@@ -155,5 +156,5 @@ def _frozen(best: Candidate, fitting: float) -> Tuned:
         context.sizing,
         context.geometry,
         Calibration(readout, (*doubts, *unconfirmed), float(spent)),
-        steepest_level_decay(settings, best.contraction.time, best.forecast.decay),
+        steepest_level_decay(settings, contraction.time, best.forecast.decay),
     )

@@ -38,7 +38,7 @@ class Pilot(NamedTuple):
     findings: Findings
     kinds: OutputKinds
 
-    def measure(self, fit: Fit, finer: bool) -> "Candidate":
+    def probe(self, fit: Fit, finer: bool) -> "Probed":
         """With the `finer` control variates too, if they gain enough."""
         context = Context.open(self.workers, self.model, fit.geometry, self.findings.roughness)
         estimator = self.estimator.model_copy(update={"quantiles": choose_quantiles(context, self.estimator)})
@@ -51,40 +51,52 @@ class Pilot(NamedTuple):
         contraction = measure_contraction(context, estimator, stable)
         if estimator.quantiles:
             context = with_grid(context, stable.draws[:_GRID_DRAWS], stretched=False)
-        return Candidate(self._replace(estimator=estimator), fit, context, rounding, contraction)
+        return Probed(context, estimator, rounding, contraction)
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """A map and its control variates. Its trial is run only if the choice turns on it."""
-
-    pilot: Pilot
-    fit: Fit
+class Probed(NamedTuple):
     context: Context
+    estimator: Estimator  # with its quantiles chosen
     rounding: np.ndarray  # each output's error from the dtype, in posterior sds
     contraction: Contraction
 
+
+@dataclass
+class Candidate:
+    """A map and its control variates. Each measurement is made only once the choice turns on it."""
+
+    pilot: Pilot
+    fit: Fit
+    finer: bool = False
+
+    @cached_property
+    def probed(self) -> Probed:
+        return self.pilot.probe(self.fit, self.finer)
+
     @property
     def doubts(self) -> tuple[Notice, ...]:
-        return self.fit.doubts or (() if self.contraction.met else (not_mixing_notice(),))
+        return self.fit.doubts or (() if self.probed.contraction.met else (not_mixing_notice(),))
 
     @property
     def trusted(self) -> bool:
-        diverged = self.fit.diverged > _DIVERGED and not self.context.roughness.walled
+        diverged = self.fit.diverged > _DIVERGED and not self.pilot.findings.roughness.walled
         # What a neck hides becomes a floor on the errors, which must be well below those that are wanted.
         floored = self.fit.hidden**2 * max(self.pilot.estimator.target_ess or 0, _USUAL_ESS) > 1
-        return (
-            not (self.doubts or diverged or floored) and self.contraction.brisk and not self.forecast.stalled
-        )
+        if diverged or floored or self.doubts:
+            return False
+        return self.probed.contraction.brisk and not self.forecast.stalled
 
     def refined(self) -> "Candidate":
         """With the finer control variates."""
-        context = with_finer(self.context, self.pilot.estimator)
-        return self if context is None else replace(self, context=context)
+        if (context := with_finer(self.probed.context, self.probed.estimator)) is None:
+            return self
+        refined = replace(self, finer=True)
+        refined.probed = self.probed._replace(context=context)
+        return refined
 
     @cached_property
     def forecast(self) -> Forecast:
-        context, (_, model, estimator, findings, kinds) = self.context, self.pilot
+        (context, estimator, _, contraction), (_, model, _, findings, kinds) = self.probed, self.pilot
 
         def forecast(ladder: LadderSettings, variances: Variances) -> Forecast:
             variances = variances.without(findings.tails.heavy, model.layout)
@@ -105,4 +117,4 @@ class Candidate:
             sizing = context.thinned(ladder.thinning).sizing
             return Forecast(settings, estimator, variances, decay, sizing, context.cost.batch_seconds)
 
-        return choose_step(context, estimator, self.contraction, forecast)
+        return choose_step(context, estimator, contraction, forecast)

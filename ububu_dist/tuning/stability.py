@@ -12,7 +12,7 @@ from ububu_dist.tuning import probes
 from ububu_dist.tuning.context import Context
 
 # Of step·√curvature, at a typical draw and at nearly the stiffest. UBU is stable up to about 2.
-_TYPICAL_STEP, _EXTREME_STEP, _UNSTABLE = 1.2, 1.8, 2.0
+_TYPICAL_STEP, _EXTREME_STEP = 1.2, 1.8
 _STIFF_SHARE = 0.99
 _MEASURED, _MEASURING_SECONDS = (16, 256), 0.1  # draws whose curvature is measured
 _KICK_LIMIT = 5.0  # times a typical kick's largest entry, or the velocity's sd if that is greater
@@ -58,42 +58,43 @@ def find_stable(context: Context, estimator: Estimator, draws: np.ndarray | None
         raise _no_stable_step(context)
     typical, stiff = np.maximum(np.quantile(stiffness, [0.5, _STIFF_SHARE], method="higher"), most)
     step_size = min(_TYPICAL_STEP / np.sqrt(typical), _EXTREME_STEP / np.sqrt(stiff))
-    if exact and (given := estimator.step_size):
-        if given * np.sqrt(np.median(stiffness)) > _UNSTABLE:
-            raise NumericalError(
-                f"Chains at level 0 are unstable with step_size = {given:.3g}. Use a smaller step, such as "
-                f"{step_size:.2g}, or leave step_size out for the pilot to choose."
-            )
-        step_size = given
+    suited, step_size = step_size, (exact and estimator.step_size) or step_size
     if tamed and estimator.kick_limit is None:
         settings = settings.changed(
             kick_limit=np.rint(_KICK_LIMIT * max(step_size * np.median(steepness), 1))
         )
-    return Stable(draws, settings.changed(step_size=step_size))
+    settings = settings.changed(step_size=step_size)
+    if step_size > suited and len(_walk(context, settings)) < _CHAINS * _MARKS / 2:
+        raise NumericalError(
+            f"Chains at level 0 are unstable with step_size = {step_size:.3g}. Use a smaller step, such as "
+            f"{suited:.2g}, or leave step_size out for the pilot to choose."
+        )
+    return Stable(draws, settings)
 
 
 def _spread_out(context: Context, settings: LadderSettings) -> np.ndarray:
     for _ in range(_ATTEMPTS):
-        steps = np.clip(
-            _HORIZON / np.sqrt(context.geometry.curvatures[0]) / settings.step_size, 0, _MOST_STEPS
-        )
-        marks = np.ceil(steps * np.linspace(0.35, 1, _MARKS)).astype(int)
-        keys, start = context.workers.keys(_CHAINS), np.zeros((_CHAINS, context.target.dimension))
-        try:
-            (visited,) = context.measure(
-                probes.walk, keys, start, marks=marks, settings=settings, sizing=context.sizing
-            )
-        except BlowUp:
-            pass
-        else:
-            draws = np.concatenate(visited.swapaxes(0, 1)[::-1], dtype=np.float64)
-            level = context.evaluate(np.vstack([start[0], draws]))[0]
-            # Where the gradient is bounded, unstable chains stay finite, and yet are of no use.
-            typical = level[1:] < level[0] + 30 + 3 * context.target.dimension
-            if typical.mean() > 0.9:
-                return draws[typical]
+        if len(draws := _walk(context, settings)) > 0.9 * _CHAINS * _MARKS:
+            return draws
         settings = settings.changed(step_size=settings.step_size / 3)
     raise _no_stable_step(context)
+
+
+def _walk(context: Context, settings: LadderSettings) -> np.ndarray:
+    """Draws of chains from the centre, less those that instability has flung far out."""
+    steps = _HORIZON / np.sqrt(context.geometry.curvatures[0]) / settings.step_size
+    marks = np.ceil(np.clip(steps, _HORIZON, _MOST_STEPS) * np.linspace(0.35, 1, _MARKS)).astype(int)
+    keys, start = context.workers.keys(_CHAINS), np.zeros((_CHAINS, context.target.dimension))
+    try:
+        (visited,) = context.measure(
+            probes.walk, keys, start, marks=marks, settings=settings, sizing=context.sizing
+        )
+    except BlowUp:
+        return start[:0]
+    draws = np.concatenate(visited.swapaxes(0, 1)[::-1], dtype=np.float64)
+    level = context.evaluate(np.vstack([start[0], draws]))[0]
+    # Where the gradient is bounded or tamed, unstable chains stay finite, and yet are of no use.
+    return draws[level[1:] < level[0] + 100 + 10 * context.target.dimension]
 
 
 def _no_stable_step(context: Context) -> NumericalError:
