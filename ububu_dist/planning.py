@@ -157,6 +157,7 @@ def _pace(
     settings = tuned.settings
     full = crew.sizing.batch * (1 if settings.keep_draws else _TIMED_BATCHES)  # draws are held until the end
     kinds = Kind(0, 1, full), Kind(0, 2, full), Kind(_TIMED_LEVEL, 2, 1)
+    kinds = (kinds[0],) * 3 if settings.metropolised else kinds
     if isinstance(workers, Modelled):
         seconds = [workers.seconds(kind) for kind in kinds]
     else:

@@ -35,7 +35,7 @@ class Units(NamedTuple):
     terms: list[TermSums]
     gradients: np.ndarray  # per unit
     centre: np.ndarray
-    rounding: np.ndarray
+    floor: np.ndarray
 
     @classmethod
     def of_chains(cls, averages: np.ndarray, gradients: float, readout: Readout) -> "Units":
@@ -43,7 +43,7 @@ class Units(NamedTuple):
         origin = averages.mean(axis=0)
         offsets = averages - origin
         term = TermSums(origin, 1, np.concatenate([offsets, products(offsets)], axis=1))
-        return cls([term], np.full(len(averages), float(gradients)), readout.centre, readout.rounding)
+        return cls([term], np.full(len(averages), float(gradients)), readout.centre, readout.floor)
 
     @classmethod
     def of_run(cls, directory: RunDirectory) -> "Units":
@@ -66,18 +66,18 @@ class Units(NamedTuple):
                 offset = values[:2] - origin
                 sums[replicate] += np.concatenate([size * offset, values[2:5] + size * products(offset)])
                 gradients[replicate] += result.gradient_evaluations * size / result.sizes.sum()
-        return cls([terms[term.name] for term in plan.terms], gradients, readout.centre, readout.rounding)
+        return cls([terms[term.name] for term in plan.terms], gradients, readout.centre, readout.floor)
 
     def select(self, outputs: np.ndarray | slice) -> "Units":
         terms = [
             TermSums(origin[:, outputs], copies, sums[..., outputs]) for origin, copies, sums in self.terms
         ]
-        return Units(terms, self.gradients, self.centre[outputs], self.rounding[outputs])
+        return Units(terms, self.gradients, self.centre[outputs], self.floor[outputs])
 
     def estimates(self, weights: np.ndarray | None = None) -> Estimates:
         """`weights` says how many times each unit counts; by default once."""
         counts = np.ones(len(self.gradients)) if weights is None else weights
-        return estimates((term.pooled(counts) for term in self.terms), self.centre, self.rounding)
+        return estimates((term.pooled(counts) for term in self.terms), self.centre, self.floor)
 
     def variance(self) -> np.ndarray:
         """The posterior's, from all units, since a few alone may put it below zero. NaN for a constant."""

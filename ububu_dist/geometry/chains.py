@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.geometry.geometry import OnHost
-from ububu_dist.kernels.rhmc import DIVERGENCE, Chains, Point, leapfrog, metropolis, select
+from ububu_dist.kernels.rhmc import DIVERGENCE, Chains, Point, leapfrog, metropolis, select, step_factor
 from ububu_dist.models.host import HostTarget
 from ububu_dist.whitening.basic import Whitening
 
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # rows of z to U and its gradient
 
 _ACCEPTANCE, _OWN_ACCEPTANCE = 0.8, 0.7  # aimed at by a shared step, and by a chain's own
-_SHORT_SHARE = 0.1  # of trajectories, whose far shorter step lets a chain into a stiff region and out again
 _FEWEST_TRAJECTORIES = 12
 _KEPT, _KEPT_VALUES = (16, 256), 1 << 22  # a segment's draws per chain, and its coordinates in all
 _RETREATS = 60  # halvings, after which an offset is lost in rounding
@@ -28,6 +27,7 @@ class Segment(NamedTuple):
     gradient: np.ndarray
     step_size: np.ndarray  # [chains], as adapted
     diverged: float  # the share of trajectories
+    spacing: float  # the mean time from one draw to the next
 
     @property
     def late(self) -> "Segment":
@@ -58,13 +58,12 @@ def advance(
     longest = int(np.clip(duration / np.median(step_size), 2, 2 * gradients / _FEWEST_TRAJECTORIES))
     count = 2 * gradients // (longest + 1)
     every = -(-count // int(np.clip(_KEPT_VALUES // z.size, *_KEPT)))
-    here, draws, diverged = Point(z, z, *evaluate(z)), [], 0
+    here, draws, diverged, time = Point(z, z, *evaluate(z)), [], 0, 0.0
     for number in range(count):
         here = here._replace(velocity=random.standard_normal(z.shape))
-        shortened = np.where(random.random(chains) < _SHORT_SHARE, random.random(chains) ** 2, 1)
-        steps = step_size * random.uniform(0.5, 1, chains) * shortened
-        there, lost = _trajectory(evaluate, here, steps[:, None], 1 + int(random.integers(longest)))
-        acceptance = metropolis(Chains(here, there), np)[1] * ~lost
+        steps, leaps = step_size * step_factor(*random.random((3, chains))), 1 + int(random.integers(longest))
+        there, lost = _trajectory(evaluate, here, steps[:, None], leaps)
+        acceptance, time = metropolis(Chains(here, there), np)[1] * ~lost, time + leaps * steps.mean()
         here = select(random.random(chains) < acceptance, there, here, np)
         # A shared step settles, by Robbins and Monro's rule. A chain's own must follow it downhill.
         change = (
@@ -74,7 +73,7 @@ def advance(
         if (count - 1 - number) % every == 0:
             draws.append((here.position, here.potential, here.gradient))
     z, potential, gradient = (np.stack(field, axis=1) for field in zip(*draws, strict=True))
-    return Segment(z, potential, gradient, step_size, diverged / (count * chains))
+    return Segment(z, potential, gradient, step_size, diverged / (count * chains), time / len(draws))
 
 
 def _trajectory(

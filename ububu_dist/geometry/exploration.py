@@ -35,6 +35,7 @@ class Findings(NamedTuple):
     roughness: Roughness
     tails: TailIndex
     notices: tuple[Notice, ...] = ()  # that no map would clear
+    other_mode: float = 0.0  # how far one that is too slight for a notice may move an estimate, in sds
 
 
 def explore(target: Target, estimator: Estimator, seed: int, show: Show | None = None) -> Findings:
@@ -54,9 +55,8 @@ def explore(target: Target, estimator: Estimator, seed: int, show: Show | None =
         elif tails.long and estimator.precondition == "auto" and fit.z is not None and not target.solves:
             fit = _drawn_in(target, tails.long, random)
     if other is not None and other.matters:
-        return Findings(fit, roughness, tails, (other.notice(target), *roughness.notices))
-    error = roughness.error + (other.influence if other else 0)
-    return Findings(fit, roughness._replace(error=error), tails, roughness.notices)
+        return Findings(fit, roughness, tails, (other.notice(target),))
+    return Findings(fit, roughness, tails, other_mode=other.influence if other else 0)
 
 
 def _in_greatest_mode(
@@ -116,4 +116,5 @@ def _drawn_in(target: Target, tails: Tails, random: np.random.Generator) -> Fit:
     fit = from_warm_up(warm_up(view, starts, random), random)
     target.host.gradient_evaluations += view.host.gradient_evaluations
     geometry = fit.geometry._replace(kind="transport", tails=tails)
-    return fit._replace(geometry=geometry, x=tails.forward(fit.x, numpy=np)[0])
+    x, chains = (tails.forward(each, numpy=np)[0] for each in (fit.x, fit.chains))
+    return fit._replace(geometry=geometry, x=x, chains=chains)

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ububu_dist.geometry.chains import effective_size
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.multilevel.records import Notice
 
 _DRAWS = (32, 1024)
 _DRAWN_VALUES, _STORED_VALUES = 1 << 22, 1 << 17  # coordinates in all: of the draws, and of a run's starts
 _STARTS = (4, 256)
+_QUICK = 3.0  # draws for each independent one, which noise and a random trajectory length can account for
 
 
 class Fit(NamedTuple):
@@ -20,6 +22,12 @@ class Fit(NamedTuple):
     diverged: float = 0.0  # the share of the warm-up's trajectories
     hidden: float = 0.0  # the share of a scale's variance that lies further down a funnel than chains go
     saturated: bool = False  # its metric has as many columns as it may
+    chains: np.ndarray | None = None  # the Metropolised chains that the draws are from, [chains, draws, x]
+    mixing_time: float = 0.0  # in which those forget by a factor of e, as far as their draws can show
+
+    @property
+    def settled(self) -> bool:
+        return all(notice.code != "not-mixing" for notice in self.doubts)
 
     @classmethod
     def of(
@@ -27,10 +35,15 @@ class Fit(NamedTuple):
         geometry: Geometry,
         x: np.ndarray,
         z: np.ndarray,
+        spacing: float,
         doubts: tuple[Notice, ...],
         random: np.random.Generator,
     ) -> "Fit":
-        """From rows of the posterior's draws, some of which become the run's starts."""
+        """From [chains, draws, dimension], `spacing` apart in time. Some become the run's starts."""
+        time = spacing * max(z[..., 0].size / max(effective_size(z).min(), 1) - _QUICK, 0) / 2
+        chains, x, z = x[:, :: -(-x.size // _DRAWN_VALUES)], np.concatenate(x), np.concatenate(z)
         rows = random.permutation(len(x))[: np.clip(_DRAWN_VALUES // x.shape[1], *_DRAWS)]
         starts = z[rows[: np.clip(_STORED_VALUES // x.shape[1], *_STARTS)]]
-        return cls(geometry._replace(starts=starts), x[rows], z[rows], doubts)
+        return cls(
+            geometry._replace(starts=starts), x[rows], z[rows], doubts, chains=chains, mixing_time=time
+        )

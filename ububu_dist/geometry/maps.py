@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.errors import NumericalError
-from ububu_dist.geometry.chains import advance, effective_size, whitened, widest
+from ububu_dist.geometry.chains import advance, effective_size, usable, whitened, widest
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.geometry.laplace import laplace_geometry
@@ -64,7 +64,7 @@ def from_warm_up(warmup: Warmup, random: np.random.Generator, kind: Precondition
     z = metric.dual.transpose(x - centre)
     geometry = Geometry(kind, centre, metric.compact(), (widest(z, random) ** -2, stiffest))
     doubts = () if warmup.settled else (not_mixing_notice(),)
-    return Fit.of(geometry, np.concatenate(x), np.concatenate(z), doubts, random)._replace(
+    return Fit.of(geometry, x, z, warmup.spacing, doubts, random)._replace(
         diverged=warmup.diverged, saturated=len(metric.stretch) == MOST_RANK
     )
 
@@ -90,7 +90,8 @@ def highest_typical(target: Target, mode: np.ndarray) -> float:
 
 
 def _low_rank(target: Target, before: Fit, random: np.random.Generator) -> Fit:
-    return from_warm_up(warm_up(target, before.x[:ROWS], random), random)
+    starts = usable(target.host, target.start, before.x[:ROWS] - target.start)
+    return from_warm_up(warm_up(target, starts, random), random)
 
 
 @np.errstate(all="ignore")
@@ -115,10 +116,10 @@ def _laplace(target: Target, before: Fit, random: np.random.Generator) -> Fit:
         segment = advance(evaluate, z, step_size, np.pi, _SEGMENT, random, shared)
         z, step_size = segment.z[:, -1], np.full(ROWS, np.median(segment.step_size))
     shift = (segment.z - segment.gradient).mean(axis=(0, 1))
-    centre, z = centre + whitening.apply(shift), np.concatenate(segment.z) - shift
+    centre, z = centre + whitening.apply(shift), segment.z - shift
     geometry = Geometry("dense", centre, whitening, (widest(segment.z, random) ** -2, 1.0))
     doubts = () if effective_size(segment.z).min() >= SETTLED_ESS else (not_mixing_notice(),)
-    fit = Fit.of(geometry, centre + whitening.apply(z), z, doubts, random)
+    fit = Fit.of(geometry, centre + whitening.apply(z), z, segment.spacing, doubts, random)
     return fit._replace(diverged=segment.diverged, hidden=before.hidden)
 
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.panels import Panel, Path
 from ububu_dist.models.advice import support_remedy
 from ububu_dist.models.target import Target
@@ -28,15 +27,12 @@ _MOST_NAMED = 8
 _WIDER, _LEAST_WIDTH = 30, 1e-7  # to name parameters: even one with a small part in the crossing must cross
 
 
-class Rough(NumericalError):
-    """The density has a jump or a wall that matters."""
-
-
 class Roughness(NamedTuple):
     kinked: bool = False
-    walled: bool = False  # the support ends near the posterior, though it holds no mass there
+    walled: bool = False  # the support ends near the posterior
     error: float = 0.0  # in sds: how far the gradient's posterior may lie from the density's
     notices: tuple[Notice, ...] = ()
+    fault: str | None = None  # a jump or a wall that matters, which only a Metropolis test can see
 
 
 def affordable_paths(target: Target) -> int:
@@ -47,10 +43,7 @@ def affordable_paths(target: Target) -> int:
 def inspect(
     target: Target, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float = np.inf
 ) -> Roughness:
-    """Refuses a jump or a wall that matters.
-
-    `along(i)` moves parameter i by one sd. Draws with a potential above `highest` are not typical.
-    """
+    """`along(i)` moves parameter i by one sd. Draws with a potential above `highest` are not typical."""
     if target.model.well_behaved:
         return Roughness()
     chords, rays = _panels(target, draws, along, highest)
@@ -59,7 +52,7 @@ def inspect(
     wall = max(walls, key=lambda panel: panel.weight, default=None)
     error = 0.0 if wall is None else _PEAK * wall.weight
     if wall is not None and error > _MATTERS:
-        raise _wall(wall, draws.std(axis=0))
+        return Roughness(walled=True, fault=_wall(wall, draws.std(axis=0)))
 
     gaps = [gap for panel in _first(every, _suspicion) if (gap := _follow_gap(panel))]
     jump = max((panel for panel, sharp in gaps if sharp), key=_effect, default=None)
@@ -67,13 +60,11 @@ def inspect(
         totals = [sum(panel.weight * panel.gap for panel in path if _is_gap(panel)) for path in chords]
         on_rays = [_effect(panel) for panel, _ in gaps if panel.path in [ray[0].path for ray in rays]]
         error = max(error, float(np.sqrt(np.mean(np.square(totals)) / 2)), *on_rays)
-    if jump is not None and error > (_SOLVER_NOISE if target.solves else _MATTERS):
-        raise _jump(jump, draws.std(axis=0))
-    kinked = any(map(_has_kink, _first(every, lambda panel: panel.weight * panel.bend)))
     walled = any(np.isnan(panel.potentials).any() for panel in every)
-    if error > _MATTERS:
-        return Roughness(kinked, walled, notices=(_mismatch(target, error),))
-    return Roughness(kinked, walled, error)
+    if jump is not None and error > (_SOLVER_NOISE if target.solves else _MATTERS):
+        return Roughness(walled=walled, fault=_jump(jump, draws.std(axis=0)))
+    kinked = any(map(_has_kink, _first(every, lambda panel: panel.weight * panel.bend)))
+    return Roughness(kinked, walled, error, (_mismatch(target, error),) if error > _MATTERS else ())
 
 
 def _panels(
@@ -177,20 +168,20 @@ def _involved(panel: Panel, scale: np.ndarray, shows: Callable[[Panel], bool]) -
     return name_some(path.target.parameters, named or np.flatnonzero(path.direction), _MOST_NAMED)
 
 
-def _wall(panel: Panel, scale: np.ndarray) -> Rough:
+def _wall(panel: Panel, scale: np.ndarray) -> str:
     names = _involved(panel, scale, lambda each: each.walled)
-    return Rough(
+    return (
         f"The density ends at a wall in {names}, with mass right up to "
-        f"it, and chains cannot see the edge of a support. {support_remedy(panel.path.target)}"
+        f"it, and coupled chains cannot see the edge of a support. {support_remedy(panel.path.target)}"
     )
 
 
-def _jump(panel: Panel, scale: np.ndarray) -> Rough:
+def _jump(panel: Panel, scale: np.ndarray) -> str:
     names = _involved(panel, scale, lambda each: abs(each.gap) > abs(panel.gap) / 4)
     solver = " If it comes from a solver, tighten its tolerances." if panel.path.target.solves else ""
-    return Rough(
-        f"The log density has a jump in {names}, of {abs(panel.gap):.2g} at one place. Chains follow the "
-        "gradient, which shows no jump, so the answer would be wrong. Replace a comparison (where, >) with a "
+    return (
+        f"The log density has a jump in {names}, of {abs(panel.gap):.2g} at one place. Coupled chains "
+        "follow the gradient, which shows no jump. For them, replace a comparison (where, >) with a "
         "steep sigmoid, about a tenth of a posterior sd wide, and floor or a table look-up with "
         f"interpolation (jnp.interp); or sum a change point out.{solver}"
     )

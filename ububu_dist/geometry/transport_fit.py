@@ -38,6 +38,7 @@ class _Draws(NamedTuple):
     z: np.ndarray
     width: float
     ess: float  # the least of any coordinate
+    spacing: float
 
 
 def transport_seconds(target: Target) -> float:
@@ -79,7 +80,8 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         fitted.transport,
         priors_seen(target, fitted.transport),
     )
-    return Fit.of(geometry, draws.x, draws.z, doubts, random)._replace(hidden=max(hidden, default=0.0))
+    x, z = (each.reshape(_KEPT, WIDTH, -1).swapaxes(0, 1) for each in draws[:2])
+    return Fit.of(geometry, x, z, draws.spacing, doubts, random)._replace(hidden=max(hidden, default=0.0))
 
 
 def _settle(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -102,7 +104,9 @@ def _go_on(compiled: Compiled, candidate: Candidate, x: np.ndarray, random: np.r
     late = advance(lambda rows: at_z(rows)[:2], z, np.full(WIDTH, _STEP), np.pi, _SEGMENT, random).late
     z = np.concatenate(late.z.swapaxes(0, 1)[np.linspace(0, late.z.shape[1] - 1, _KEPT).round().astype(int)])
     check_bounded(compiled.target, x := at_z(z).x)
-    return _Draws(x, z, widest(late.z, random), effective_size(late.z).min())
+    return _Draws(
+        x, z, widest(late.z, random), effective_size(late.z).min(), late.spacing * late.z.shape[1] / _KEPT
+    )
 
 
 def _agree(before: np.ndarray, after: np.ndarray, roles: Roles, drift: float) -> bool:

@@ -38,6 +38,7 @@ class Warmup(NamedTuple):
     metric: LowRank
     settled: bool
     diverged: float  # the share of the last round's trajectories
+    spacing: float  # of the last round's draws, in time
     replaced: np.ndarray  # rows of x: where chains stood when they were last given up
 
 
@@ -82,7 +83,7 @@ def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Sh
             break
         length = int(_GROWTH * length)
     metric = fit_metric(draws, gradients, metric.scale, final=True)
-    return Warmup(draws, gradients, metric, ess >= SETTLED_ESS, segment.diverged, replaced)
+    return Warmup(draws, gradients, metric, ess >= SETTLED_ESS, segment.diverged, segment.spacing, replaced)
 
 
 def apart(draws: np.ndarray, home: np.ndarray) -> np.ndarray:

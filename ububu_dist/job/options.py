@@ -80,6 +80,8 @@ class Estimator(Section):
     rebound: bool | None = None
     thinning: Count | None = None
     quantiles: list[float] | None = None
+    fallback: bool | Literal["always"] = True
+    leapfrog_steps: Count | None = None
 
     @property
     def method(self) -> Method:
@@ -157,6 +159,16 @@ class LadderSettings(Section):
     dtype: Precision
     keep_draws: int = 0
     quantiles: tuple[float, ...] = ()  # those that are listed; with none, no distribution function is kept
+    leapfrog_steps: int | None = None  # with these, level 0 is Metropolised HMC, and a unit is one trajectory
+
+    @property
+    def metropolised(self) -> bool:
+        return self.leapfrog_steps is not None
+
+    @property
+    def step_gradients(self) -> int:
+        """A trajectory evaluates its start as well."""
+        return 1 + (self.leapfrog_steps or 0)
 
     @property
     def method(self) -> Method:
@@ -186,6 +198,7 @@ class Settings(LadderSettings):
     level_decay: float  # φ_N
     richardson: float  # c_R
     max_level: int | None = None
+    fallback: bool | Literal["always"] = True
 
 
 class Resources(Section):

@@ -1,6 +1,6 @@
 """The ladder: coupled levels driven by one Brownian path, for any depth and any kind of gradient."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from ububu_dist.kernels.loops import Loop
 from ububu_dist.kernels.noise import Moment, normal_pairs
 from ububu_dist.kernels.observation import Observation, Observer, Sight
 from ububu_dist.kernels.occupation import Occupation, occupy
+from ububu_dist.kernels.rhmc import trajectory
 from ububu_dist.kernels.schedule import Action, Events
 
 
@@ -32,13 +33,15 @@ class Program(NamedTuple):
     flows: Array  # [span, Flow]
     step_sizes: Array  # [rungs]
     kick_limit: Array
+    leapfrog_steps: Array
 
 
 class Mishaps(NamedTuple):
-    """Of each chain's kicks: whether one was so, or how many were."""
+    """Of each chain's steps: whether one was so, or how many were."""
 
     tamed: Any
     outside: Any  # of the support
+    diverged: Any  # as a trajectory
 
 
 class Totals(NamedTuple):
@@ -61,6 +64,7 @@ class Parts(NamedTuple):
     """What a ladder is built from."""
 
     gradient: Gradient
+    evaluate: Callable[[Array], tuple[Array, Array]]  # one position to U and its gradient
     observer: Observer
     control_variates: bool
     tamed: bool
@@ -94,12 +98,15 @@ def run_ladder(parts: Parts, loop: Loop | None, program: Program, keys: Array, c
         observed = jax.tree.map(
             lambda value: jnp.where(event.observed, value, 0), parts.observer.statistics(seen.observation)
         )
-        possible = zip(totals.mishaps, mishaps, Mishaps(parts.tamed, parts.rebound), strict=True)
+        metropolised = Action.TRAJECTORY in parts.actions
+        possible = zip(
+            totals.mishaps, mishaps, Mishaps(parts.tamed, parts.rebound, metropolised), strict=True
+        )
         counts = Mishaps(*(add(total, new) if can else total for total, new, can in possible))
         occupation = totals.occupation
         if occupation and seen.values is not None and list(actions) != [Action.OBSERVE]:
             # The Laplace level 0 must have the mean of the independent draws that are its own term.
-            joined = event.action != int(Action.ROTATE)
+            joined = (event.action != int(Action.ROTATE)) & (not metropolised)
             occupation = occupy(
                 occupation, event.rung, parts.observer.grid, seen.values, event.traced > 0, joined
             )
@@ -158,7 +165,7 @@ Acted = tuple[Rungs, Sight, Mishaps]
 def _act(
     parts: Parts, actions: Sequence[Action], event: Events, program: Program, keys: Array, rung: Rungs
 ) -> Acted:
-    step_size, none = program.step_sizes[event.rung], Mishaps(*[jnp.zeros(len(rung.position), bool)] * 2)
+    step_size, none = program.step_sizes[event.rung], Mishaps(*[jnp.zeros(len(rung.position), bool)] * 3)
 
     def settle(moved: Rungs, gradient: Array, seen: Array, mishaps: Mishaps = none) -> Acted:
         if parts.control_variates or parts.observer.grid is not None:
@@ -167,14 +174,14 @@ def _act(
         return moved, _nothing_seen(parts, moved.position), mishaps
 
     def kicked(rung: Rungs, gradient: Array, anchor: Anchor) -> Acted:
-        seen, (tamed, outside) = rung.position, none
+        seen, (tamed, outside, diverged) = rung.position, none
         if parts.rebound:
             seen, gradient, outside = as_seen(seen, gradient)
             rung = rebound(rung, outside)
         if parts.tamed:
             gradient, tamed = tame(gradient, step_size, program.kick_limit)
         moved = Rungs(rung.position, rung.velocity - step_size * gradient, anchor)
-        return settle(moved, gradient, seen, Mishaps(tamed, outside))
+        return settle(moved, gradient, seen, Mishaps(tamed, outside, diverged))
 
     def idle(rung: Rungs) -> Acted:
         return rung, _nothing_seen(parts, rung.position), none
@@ -196,7 +203,14 @@ def _act(
     def observe(rung: Rungs) -> Acted:
         return rung, jax.vmap(lambda position: parts.observer.observe(position, None))(rung.position), none
 
-    branches = dict(zip(Action, (idle, kick, estimate, follow_laplace, observe), strict=True))
+    def transition(rung: Rungs) -> Acted:
+        at, state = Moment(event.unit, event.phase), (rung.position, rung.velocity)
+        position, diverged = trajectory(
+            jax.vmap(parts.evaluate), keys, at, state, step_size, program.leapfrog_steps
+        )
+        return *observe(rung._replace(position=position))[:2], none._replace(diverged=diverged)
+
+    branches = dict(zip(Action, (idle, kick, estimate, follow_laplace, observe, transition), strict=True))
     chosen = sum(place * (event.action == int(action)) for place, action in enumerate(actions))
     return lax.switch(chosen, [branches[action] for action in actions], rung)  # one action is no branch
 

@@ -18,6 +18,7 @@ from ububu_dist.kernels.noise import Moment, Use, normal_pairs, words
 
 PERSISTENCE = 0.7  # α
 DIVERGENCE = 1000.0  # an error in the energy, as in Stan
+_SHORT_SHARE = 0.1  # of trajectories, whose far shorter step lets a chain into a stiff region and out again
 
 
 class Point(NamedTuple):
@@ -62,10 +63,7 @@ def run_rhmc(
     def step(number: Array, carry: tuple[Chains, Sums]) -> tuple[Chains, Sums]:
         chains, sums = carry
         at = Moment(number, jnp.uint32(0))
-        end_coin, accept_coin = (
-            (word[:, 0].astype(dtype) + 0.5) * 2.0**-32
-            for word in words(keys, Use.COIN, at, jnp.zeros(1, jnp.uint32))
-        )
+        end_coin, accept_coin = _coins(keys, at, 1, dtype)
         ends = end_coin * dynamics.mean_length <= 1
 
         def finish(chains: Chains, sums: Sums) -> tuple[Chains, Sums]:
@@ -88,6 +86,49 @@ def run_rhmc(
     counts = jnp.zeros(len(position), dtype)
     outputs = jnp.zeros(jax.eval_shape(jax.vmap(dynamics.observe), position).shape, dtype)
     return lax.fori_loop(start, stop, step, (chains, Sums(counts, counts, counts, counts, outputs, outputs)))
+
+
+def trajectory(
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    keys: Array,
+    at: Moment,
+    state: tuple[Array, Array],
+    step_size: Array,
+    steps: Array,
+) -> tuple[Array, Array]:
+    """One transition from a position and a fresh velocity. Gives the new position, and which chains diverged.
+
+    Here the step is random and not the number of steps, so that a whole batch ends together.
+    """
+    position, velocity = state
+    accept_coin, *coins = _coins(keys, at, 2, position.dtype)
+    step_size = step_size * step_factor(*coins)
+
+    def step(number: Array, carry: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
+        (start, point), lost, diverged = carry
+        # The first step has no length. It evaluates the start, so that the model is compiled only once.
+        point = leapfrog(evaluate, jnp.where(lost | (number == 0), 0, step_size)[:, None], point)
+        start = select(number == 0, point, start)
+        error = metropolis(Chains(start, point))[0]
+        # A lost chain waits at its start, since far out a solver may stall.
+        lost |= ~(error < DIVERGENCE)
+        diverged |= jnp.isfinite(error) & (error > DIVERGENCE)
+        return Chains(start, select(lost, start, point)), lost, diverged
+
+    blank, none = Point(position, velocity, position[:, 0], 0 * position), jnp.zeros(len(position), bool)
+    chains, _, diverged = lax.fori_loop(0, steps + 1, step, (Chains(blank, blank), none, none))
+    return select(accept_coin < metropolis(chains)[1], chains.proposal, chains.current).position, diverged
+
+
+def step_factor(usual: Any, rare: Any, short: Any) -> Any:
+    """On a trajectory's step, from three uniform numbers. No one length then resonates with the posterior."""
+    return (1 + usual) / 2 * short ** (2 * (rare < _SHORT_SHARE))
+
+
+def _coins(keys: Array, at: Moment, pairs: int, dtype: Any) -> Array:
+    """Uniform numbers, [2·pairs, chains]."""
+    drawn = jnp.concatenate(words(keys, Use.COIN, at, jnp.arange(pairs, dtype=jnp.uint32)), axis=1)
+    return (drawn.T.astype(dtype) + 0.5) * 2.0**-32
 
 
 def leapfrog(evaluate: Callable[[Any], tuple[Any, Any]], step_size: Any, point: Point) -> Point:
@@ -116,6 +157,6 @@ def _transition(chains: Chains, accepted: Array, noise: Array) -> Point:
 def select(chosen: Any, first: Point, second: Point, numpy: Any = jnp) -> Point:
     """The first's rows where `chosen`, and otherwise the second's."""
     return Point._make(
-        numpy.where(chosen[:, None] if a.ndim == 2 else chosen, a, b)
+        numpy.where(chosen[..., None] if a.ndim == 2 else chosen, a, b)
         for a, b in zip(first, second, strict=True)
     )

@@ -22,6 +22,7 @@ class Action(IntEnum):
     ESTIMATE = 2  # B with the inexact gradient
     ROTATE = 3  # H
     OBSERVE = 4
+    TRAJECTORY = 5  # one transition of Metropolised HMC
 
 
 class Events(NamedTuple):
@@ -74,6 +75,11 @@ class Schedule:
     def end(self) -> int:
         return self.window + self.settings.samples * self.unit
 
+    @property
+    def observes_steps(self) -> bool:
+        """Otherwise moments are observed as the paper does, at the end of each unit."""
+        return self.settings.control_variates or self.settings.metropolised
+
     def starts(self) -> np.ndarray:
         """The tick at which each rung's burn-in begins. The Laplace level 0 never leaves OHO."""
         return np.array(
@@ -98,7 +104,7 @@ class Schedule:
 
     def flows(self) -> np.ndarray:
         """The coefficients of U for each span."""
-        if self.independent:
+        if self.independent or self.settings.metropolised:
             return np.array([flow(0, 1), FULL_REFRESH, FULL_REFRESH])
         tick = self.settings.step_size / self.unit
         return np.array([flow(span * tick, self.settings.friction) for span in range(3)])
@@ -109,8 +115,8 @@ class Schedule:
         return self.settings.step_size / 2.0 ** np.arange(self.level, self.finest + 1)
 
     def traced_per_observation(self) -> np.ndarray:
-        """For each rung. Without control variates, moments are observed once a unit."""
-        alike = self.settings.control_variates or self.settings.thinning is not None
+        """For each rung."""
+        alike = self.observes_steps or self.settings.thinning is not None
         return np.ones(self.rungs, np.int64) if alike else 1 << np.arange(self.level, self.finest + 1)
 
     def events(self, after: int, until: int) -> Events:
@@ -120,7 +126,7 @@ class Schedule:
         rung = np.clip(self.rungs - 1 - depth, 0, None)
         action = np.where((depth < self.rungs) & (tick > 0), self._midpoint_action(tick, rung, depth), 0)
         watched = (tick > self.window) & (self.settings.thinning is None)
-        at_unit_end = watched & (tick % self.unit == 0) & (not self.settings.control_variates)
+        at_unit_end = watched & (tick % self.unit == 0) & (not self.observes_steps)
         stops = np.concatenate([self.starts(), self.draw_ticks(), self.thinned_ticks()])
         # Two flows in a row are one flow, so a tick at which nothing happens is merged into the next.
         needed = (action != Action.IDLE) | at_unit_end | np.isin(tick, stops)
@@ -143,13 +149,14 @@ class Schedule:
             action=np.where(at_unit_end[at], Action.OBSERVE, action[at]),
             rung=np.where(at_unit_end[at], repeat, rung[at]),
             depth=depth[at],
-            observed=(traced & self.settings.control_variates | at_unit_end)[at].astype(np.int64),
+            observed=(traced & self.observes_steps | at_unit_end)[at].astype(np.int64),
             traced=traced[at].astype(np.int64),
         )
 
     def _midpoint_action(self, tick: np.ndarray, rung: np.ndarray, depth: np.ndarray) -> np.ndarray:
         elapsed = tick - self.starts()[rung]
         if not self.settings.method.laplace_base:
-            return np.where(elapsed > 0, Action.KICK, Action.IDLE)
+            step = Action.TRAJECTORY if self.settings.metropolised else Action.KICK
+            return np.where(elapsed > 0, step, Action.IDLE)
         anchors = (elapsed >> (depth + 1)) % (self.settings.anchor_every or 1) == 0
         return np.where(elapsed > 0, np.where(anchors, Action.KICK, Action.ESTIMATE), Action.ROTATE)

@@ -37,11 +37,14 @@ def draw(
         walkers = Walkers(directory, target, pool, seed, chains, pieces, summed=False)
         walkers.tune(_ACCEPTANCE)
     doubts = tuple(notice for notice in directory.setup.notices if notice.code in _ABOUT_THE_POSTERIOR)
-    transitions = _TRANSITIONS
+    transitions, bounded = (
+        _TRANSITIONS,
+        directory.plan.settings.rebound or directory.plan.settings.metropolised,
+    )
     # No more care would find a mode that the set-up has had to leave out.
     for attempt in range(1 if doubts else _ATTEMPTS):
         with voice.stage("Drawing again, more carefully" if attempt else "Drawing"):
-            values, statistics = _take(walkers, target, transitions, draws, directory.plan.settings.rebound)
+            values, statistics = _take(walkers, target, transitions, draws, bounded)
             notices = tuple(check_draws(target.layout, values, statistics["diverging"]))
         if not notices:
             break

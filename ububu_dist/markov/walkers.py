@@ -60,6 +60,10 @@ class Walkers:
         ]
         self._duration = 1 / math.sqrt(least)
         self.step_size = target.dimension**-0.25 / math.sqrt(most)
+        self._tuned = plan.settings.metropolised  # at a wall or a jump, no acceptance rate could tune them
+        if self._tuned:
+            self.step_size = plan.settings.step_size / 2
+            self._duration = self.step_size * plan.settings.step_gradients
         self.clock = 0  # each chain's steps so far
 
     @property
@@ -70,7 +74,7 @@ class Walkers:
     def tune(self, aim: float, burn_in: float = 0) -> None:
         """Fit the step to this acceptance. Then burn in with it fixed, for at least that many steps."""
         transitions = max(_ROUND_TRANSITIONS, _LEAST_ROUND / self.chains)
-        for done in range(1, _MOST_ROUNDS + 1):
+        for done in () if self._tuned else range(1, _MOST_ROUNDS + 1):
             rate = acceptance(self.advance(transitions * self.mean_length).sums)
             if done >= _FEWEST_ROUNDS and abs(rate - aim) < _NEAR_ENOUGH:
                 break

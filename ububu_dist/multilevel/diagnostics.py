@@ -15,7 +15,7 @@ from ububu_dist.multilevel.records import Notice, Readout
 from ububu_dist.multilevel.reducer import Estimates, Reduction
 from ububu_dist.multilevel.resuming import resume_command
 
-_FALSE_ALARM = 1e-3
+FALSE_ALARM = 1e-3  # the chance that a check fires on a sound run
 _AMPLE_ESS = 1e8
 _FEWEST = 4  # chains, among which one can stand out
 # Of a squared error: one chain then triples the error. Skewed outputs often have one that makes half, and the
@@ -91,7 +91,7 @@ def _level_decay(settings: Settings, readout: Readout, reduction: Reduction) -> 
     # Against the Laplace Gaussian, 0-1 measures the model and not the step, so the decay starts after it.
     pairs = [item for item in reduction.moments.items() if item[0] not in ("0", TAIL)]
     for (above, coarse), (below, fine) in itertools.pairwise(pairs[settings.method.laplace_base :]):
-        ratio = decay_ratio(coarse.squares[0] / (coarse.size - 1), usual_variance(fine), readout.rounding)
+        ratio = decay_ratio(coarse.squares[0] / (coarse.size - 1), usual_variance(fine), readout.floor)
         if ratio * decay_allowance(coarse.size, fine.size) < settings.level_decay:
             yield slow_decay_notice(f"from term {above} to {below}", ratio, settings.level_decay)
             return
@@ -102,7 +102,7 @@ def _wild_chains(
 ) -> Iterator[Notice]:
     terms = reduction.moments
     total = np.sum([term.squared_error for term in terms.values()], axis=0)
-    matters = ~found.rounded & (found.sd > readout.rounding)
+    matters = ~found.rounded & (found.sd > readout.floor)
     for name, term in terms.items():
         weight = term.size if name == TAIL else 1  # of a tail so deep that a run has only one
         slight = _SLIGHT * weight * np.stack([found.sd, 2 * found.sd**2])
@@ -130,7 +130,7 @@ def _has_outlier(term: Moments, total: np.ndarray, slight: np.ndarray) -> np.nda
     if size < _FEWEST:
         return np.zeros(total.shape, bool)
     own, others = _apart(term)
-    limit = stdtrit(size - 2, _FALSE_ALARM / (2 * size * total.size))
+    limit = stdtrit(size - 2, FALSE_ALARM / (2 * size * total.size))
     # Twice the Gaussian limit, since averages of squares and products are skewed on sound models too.
     return (own > np.fmax(4 * limit**2 * others, slight**2)) & (
         own / (size * (size - 1)) > _WILD_SHARE * total
@@ -156,8 +156,8 @@ def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Est
         found.ess[~found.rounded & (found.sd > 0)].min(initial=np.inf) if settings.dtype == "float32" else 0
     )
     by_dtype = found.rounded.copy()
-    if readout.mismatch is not None:
-        by_dtype &= readout.rounding > 2 * readout.mismatch
+    if readout.bias_bound is not None:
+        by_dtype &= readout.rounding > readout.bias_bound
     if (rounded := np.flatnonzero(by_dtype & (found.ess <= max(harmless, _AMPLE_ESS)))).size:
         remedy = 'Set dtype = "float64" for more digits.' if settings.dtype == "float32" else ""
         yield Notice(

@@ -38,7 +38,9 @@ def tail_level(settings: Settings) -> int:
 
 
 def terms(settings: Settings) -> tuple[Term, ...]:
-    """The terms of one replicate, in plan order."""
+    """The terms of one replicate, in plan order. Metropolised chains have no bias for others to correct."""
+    if settings.metropolised:
+        return (Term("0", 0, 1, settings.chains),)
     last = tail_level(settings)
     pairs = [Term(f"{at}-{at + 1}", at, 2, math.ceil(expected_copies(settings, at))) for at in range(last)]
     return (Term("0", 0, 1, settings.chains), *pairs, Term(TAIL, last, 2, 1))
@@ -49,7 +51,7 @@ def tail_probabilities(settings: Settings) -> np.ndarray:
     probabilities = []
     level = tail_level(settings) + 1
     while expected_copies(settings, level) / (1 - 1 / settings.level_decay) >= 2.0**-53:
-        if settings.max_level is not None and level >= settings.max_level:
+        if settings.metropolised or (settings.max_level is not None and level >= settings.max_level):
             break
         probabilities.append(expected_copies(settings, level))
         level += 1

@@ -52,4 +52,4 @@ class LiveReducer:
             ]
             self.replicates = ready.stop
         pooled = [term for term in self._pooled if term is not None]
-        return estimates(pooled, self._readout.centre[self.watched], self._readout.rounding[self.watched])
+        return estimates(pooled, self._readout.centre[self.watched], self._readout.floor[self.watched])

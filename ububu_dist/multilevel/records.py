@@ -44,16 +44,18 @@ class Readout(NamedTuple):
     jacobian_norm: np.ndarray  # ‖J‖²
     mean_coefficient: np.ndarray  # b
     square_coefficient: np.ndarray  # c
-    rounding: np.ndarray  # the least error that may be reported
+    rounding: np.ndarray  # the dtype's error
     shift_coefficient: np.ndarray  # e: the multiple of J g that is taken from y² as well
     curves: dict[str, np.ndarray] | None = None  # the fields of a transport's `Curves`
     constant: np.ndarray | None = None  # 1 for an output that no parameter changes
-    mismatch: np.ndarray | None = None  # the part of `rounding` that is due to a solver, or to a slight jump
+    # What the chains cannot see: a slight jump, a solver's noise, a faint mode or the end of a neck.
+    bias_bound: np.ndarray | None = None
     grid: Grid | None = None
     bowls: dict[str, np.ndarray] | None = None  # likewise of `Bowls`,
     polynomials: dict[str, np.ndarray] | None = None  # of `Polynomials`,
     skews: dict[str, np.ndarray] | None = None  # of `Skews`,
     secants: dict[str, np.ndarray] | None = None  # and of straight `Curves` in w
+    witness: np.ndarray | None = None  # the fields of a `Witness`
 
     @classmethod
     def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
@@ -78,12 +80,20 @@ class Readout(NamedTuple):
 
         groups: dict[str, Any] = {name: group(name) or None for name in _FITTED}
         groups["grid"] = Grid(**grid) if (grid := group("grid")) else None
+        if (bound := arrays.get("mismatch")) is not None:  # format 2 has it in the rounding as well
+            groups |= {"bias_bound": bound, "rounding": arrays["rounding"] - bound}
         return cls._make(map((arrays | groups).get, cls._fields))
 
     @property
+    def floor(self) -> np.ndarray:
+        """The least error that may be reported."""
+        return self.rounding if self.bias_bound is None else self.rounding + self.bias_bound
+
+    @property
     def bare(self) -> "Readout":
-        """Without what only the kernel reads."""
-        return self._replace(grid=None, curves=None, bowls=None, polynomials=None, skews=None, secants=None)
+        """Only what turns a chain's sums into its values."""
+        dropped: dict[str, Any] = dict.fromkeys(("grid", "witness", *_FITTED))
+        return self._replace(**dropped)
 
     @property
     def constants(self) -> np.ndarray:
@@ -128,6 +138,7 @@ class TaskResult(NamedTuple):
     # [2, points, outputs]: over all its chains, the sums of their shares of time above the grid, and of
     # their squares. It has no rows for replicates, which would make it many times the size of the rest.
     shares: np.ndarray | None = None
+    diverged: tuple[int, ...] = ()  # trajectories of Metropolised chains
 
     @property
     def nbytes(self) -> int:

@@ -27,7 +27,7 @@ class Estimates(NamedTuple):
     sd_dof: np.ndarray
     ess: np.ndarray
     sd_ess: np.ndarray
-    rounded: np.ndarray  # True where the error is the rounding floor
+    rounded: np.ndarray  # True where the error is the readout's floor
     variance_share: np.ndarray  # per term, averaged over the outputs
 
     @property
@@ -69,6 +69,7 @@ class Reduction(NamedTuple):
     kicks: Kicks = Kicks()  # counted only where they are tamed
     strays: Kicks = Kicks()  # with those outside the support in place of the tamed; only where chains rebound
     shares: Mapping[str, Shares] = MappingProxyType({})  # as `moments`, in a run with quantiles
+    divergences: int = 0  # over every finished task, burn-in included
 
 
 def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> Reduction:
@@ -80,20 +81,21 @@ def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> R
     pooled: dict[str, Moments] = {}
     shares: dict[str, Shares] = {}
     gradients = dict.fromkeys((term.name for term in plan.terms), 0.0)
-    kicks, strays = _KickCounter(plan), _KickCounter(plan)
+    kicks, strays, divergences = _KickCounter(plan), _KickCounter(plan), 0
     for result in results:
         task = plan.tasks[result.task]
         name = task.term.name
         kicks.add(task, result.tamed if plan.settings.kick_limit else ())
         strays.add(task, result.outside if plan.settings.rebound else ())
         gradients[name] += result.gradient_evaluations
+        divergences += sum(result.diverged)
         pool_prefix(pooled, name, result, prefix)
         if result.shares is not None and (kept := int(result.sizes[result.replicates < prefix].sum())):
             # A task's chains have one law, so its mean stands for those of them that are in the prefix.
             shares[name] = Shares(kept, result.shares * (kept / result.sizes.sum())).plus(shares.get(name))
     moments = {name: pooled[name] for name in gradients if name in pooled}
     shares = {name: shares[name] for name in gradients if name in shares}
-    return Reduction(prefix, moments, gradients, kicks.by_level(), strays.by_level(), shares)
+    return Reduction(prefix, moments, gradients, kicks.by_level(), strays.by_level(), shares, divergences)
 
 
 class _KickCounter:
@@ -118,7 +120,7 @@ def pool_prefix(pooled: dict[str, Moments], term: str, result: TaskResult, prefi
         pooled[term] = merge(pooled.get(term), Moments.pooled(result.sizes[kept], result.moments[kept]))
 
 
-def estimates(terms: Iterable[Moments], centre: np.ndarray, rounding: np.ndarray) -> Estimates:
+def estimates(terms: Iterable[Moments], centre: np.ndarray, floor: np.ndarray) -> Estimates:
     """S(c_R) from the pooled moments of every term; all unknown if there are none."""
     pooled = list(terms) or [Moments(0, np.full((len(FIELDS), len(centre)), np.nan))]
     first, second = sum(term.mean for term in pooled)  # type: ignore[misc]
@@ -131,8 +133,8 @@ def estimates(terms: Iterable[Moments], centre: np.ndarray, rounding: np.ndarray
         # The delta method: the variance moves as second - 2·first·(change in first).
         spread = [term.squares[1] - 4 * first * (term.cross - first * term.squares[0]) for term in pooled]
         of_sd = per_square * np.maximum(spread, 0) / np.where(sd == 0, np.inf, 4 * sd**2)
-        mcse, dof = _error(of_mean, sizes, rounding)
-        sd_mcse, sd_dof = _error(of_sd, sizes, rounding)
+        mcse, dof = _error(of_mean, sizes, floor)
+        sd_mcse, sd_dof = _error(of_sd, sizes, floor)
         varies = sd > 0
         shares = of_mean / of_mean.sum(axis=0)
         known = np.isfinite(shares).all(axis=0)
@@ -145,7 +147,7 @@ def estimates(terms: Iterable[Moments], centre: np.ndarray, rounding: np.ndarray
             sd_dof=sd_dof,
             ess=np.where(varies, (sd / mcse) ** 2, np.nan),
             sd_ess=np.where(varies, (sd / sd_mcse) ** 2 / 2, np.nan),
-            rounded=varies & (mcse == rounding),
+            rounded=varies & (mcse == floor),
             variance_share=shares[:, known].sum(axis=1) / known.sum(),
         )
 

@@ -15,6 +15,7 @@ from ububu_dist.multilevel.diagnostics import diagnose
 from ububu_dist.multilevel.display import MOMENT_COLUMNS, SHOWN_ROWS, Excerpt, how_to_ask
 from ububu_dist.multilevel.distribution import Distribution, Quantile
 from ububu_dist.multilevel.layout import Layout, flat_names, unflatten
+from ububu_dist.multilevel.metropolised import check_chains, r_hat
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.quantiles import check_reach, percent, without_quantiles
 from ububu_dist.multilevel.records import Calibration, Notice
@@ -23,12 +24,23 @@ from ububu_dist.multilevel.sparkline import sparkline
 from ububu_dist.multilevel.tail_reach import check_tail_reach
 from ububu_dist.multilevel.taming import check_taming
 from ububu_dist.multilevel.walls import allowing_for, check_walls, wall_bias
+from ububu_dist.multilevel.witness import check_witness
 
 if TYPE_CHECKING:
     import pandas
 
 JSON_FORMAT = 1
 Status = Literal["complete", "partial", "failed"]
+# Any other warning doubts the estimate.
+_HARMLESS = {
+    "partial",
+    "failed",
+    "target-ess-missed",
+    "rounding",
+    "quantile-unknown",
+    "damaged-file",
+    "cpu-fallback",
+}
 Estimand = Literal["mean", "sd"] | float
 
 
@@ -57,7 +69,7 @@ class Result:
     def estimates(self) -> Estimates:
         """Flat arrays, in the order of `names`."""
         readout = self.calibration.readout
-        found = estimates(self.reduction.moments.values(), readout.centre, readout.rounding)
+        found = estimates(self.reduction.moments.values(), readout.centre, readout.floor)
         bias = wall_bias(self.plan.settings, self.reduction.strays)
         return allowing_for(bias, found.without_noise(readout.constants))
 
@@ -110,22 +122,20 @@ class Result:
 
     @cached_property
     def warnings(self) -> tuple[Notice, ...]:
-        found = diagnose(
-            self.plan.settings,
-            self.layout,
-            self.calibration.readout,
-            self.reduction,
-            self.estimates,
-            self.out,
+        settings, layout, readout = self.plan.settings, self.layout, self.calibration.readout
+        run = self.reduction, self.estimates
+        notices = (
+            *self.notices,
+            *self.calibration.notices,
+            *check_walls(settings, self.reduction.strays),
+            *check_taming(settings, *run),
+            *(check_chains(layout, *run) if settings.metropolised else ()),
+            *check_witness(settings, layout, readout, *run),
+            *diagnose(settings, layout, readout, *run, self.out),
+            *check_tail_reach(self.plan, layout, *run),
+            *check_reach(layout, self.listed if self.reduction.replicates > 1 else {}),
         )
-        shallow = check_tail_reach(self.plan, self.layout, self.reduction, self.estimates)
-        tamed = check_taming(self.plan.settings, self.reduction, self.estimates)
-        walls = check_walls(self.plan.settings, self.reduction.strays)
-        blank = check_reach(self.layout, self.listed if self.reduction.replicates > 1 else {})
-        first_of_each: dict[str, Notice] = {}
-        for notice in (*self.notices, *self.calibration.notices, *walls, *tamed, *found, *shallow, *blank):
-            first_of_each.setdefault(notice.code, notice)
-        return tuple(first_of_each.values())
+        return tuple(dict.fromkeys(notices))
 
     @property
     def mean(self) -> dict[str, np.ndarray]:
@@ -160,8 +170,26 @@ class Result:
         return self.plan.settings.model_dump(mode="json")
 
     @property
+    def method(self) -> Literal["ububu", "rhmc"]:
+        """The second where coupled chains could not be trusted, and Metropolised ones gave the answer."""
+        return "rhmc" if self.plan.settings.metropolised else "ububu"
+
+    @property
     def unbiased(self) -> bool:
-        return self.plan.settings.max_level is None
+        """Whether the method is UBUBU, with no cap and no warning that doubts the estimate."""
+        return self.method == "ububu" and all(notice.code in _HARMLESS for notice in self.warnings)
+
+    @property
+    def r_hat(self) -> dict[str, np.ndarray] | None:
+        """Of Metropolised chains."""
+        return (
+            unflatten(self.layout, r_hat(self.reduction, self.estimates)) if self.method == "rhmc" else None
+        )
+
+    @property
+    def divergences(self) -> int | None:
+        """Likewise."""
+        return self.reduction.divergences if self.method == "rhmc" else None
 
     @property
     def gradient_evaluations(self) -> float:
@@ -192,6 +220,8 @@ class Result:
         table["sd_mc_lower"], table["sd_mc_upper"] = self._interval(0.95, "sd")
         for p, quantile in self.listed.items():
             table[f"q{percent(p)}"], table[f"q{percent(p)}_mcse"] = quantile.value, quantile.mcse
+        if self.method == "rhmc":
+            table["r_hat"] = r_hat(self.reduction, found)
         return table
 
     def to_pandas(self) -> "pandas.DataFrame":
@@ -232,12 +262,14 @@ class Result:
         return {
             "format": JSON_FORMAT,
             "status": self.status,
+            "method": self.method,
             "unbiased": self.unbiased,
             "tasks": {"done": self.tasks_done, "total": len(self.plan.tasks)},
             "replicates": {"used": self.reduction.replicates, "total": self.plan.settings.replicates},
             "quantities": [dict(zip(("name", *columns), row, strict=True)) for row in rows],
             "terms": self.terms(),
             "taming": self.taming(),
+            "divergences": self.divergences,
             "gradient_evaluations": round(self.gradient_evaluations),
             "seconds": self.seconds._asdict(),
             "settings": self.settings,
@@ -257,12 +289,13 @@ class Result:
 
     def _excerpt(self, rows: list[int]) -> Excerpt:
         table, left = self.to_pandas(), len(self.names) - len(rows)
-        head = f"UBUBU result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"
+        head = f"{self.method.upper()} result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"
         head += f", {self.link} link" if self.link else ""
         below = [] if self.has_quantiles else [without_quantiles(len(self.names))]
         below += how_to_ask(self.plan.settings)
         below += [f"... and {left:,} more: to_pandas() has all."] if left else []
         shown = [*table.columns[:MOMENT_COLUMNS], *(f"q{percent(p)}" for p in self.listed)]
+        shown += ["r_hat"] * ("r_hat" in table)
         return Excerpt([head, *map(str, self.warnings)], table.iloc[rows][shown], below)
 
     def __repr__(self) -> str:

@@ -21,7 +21,7 @@ _DEPTHS = 30
 
 
 def check_tail_reach(plan: Plan, layout: Layout, reduction: Reduction, found: Estimates) -> Iterator[Notice]:
-    if reduction.replicates < 2:
+    if reduction.replicates < 2 or plan.settings.metropolised:
         return
     reached = int(plan.tails[: reduction.replicates].max()).bit_length()
     first, second = _missing(plan, reduction, reached)

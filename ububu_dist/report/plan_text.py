@@ -34,7 +34,9 @@ def render_plan(document: dict[str, Any]) -> str:
         "",
         columns(terms),
         "",
-        f"Tails by finest level: {tails}.",
+        f"Tails by finest level: {tails}."
+        if tails
+        else "The chains are Metropolised, so there are no levels.",
         f"Memory: {memory['worker_bytes'] / 1e6:,.0f} MB per worker. "
         f"Stored results: about {memory['stored_bytes'] / 1e6:,.1f} MB.",
         "",

@@ -41,6 +41,14 @@ def worst_ess_line(result: Result) -> str:
     )
 
 
+def chain_lines(result: Result) -> list[str]:
+    """How Metropolised chains mixed, or which terms of UBUBU hold the variance."""
+    if result.method == "ububu":
+        return variance_lines(result.reduction.moments, result.estimates.variance_share)
+    worst = np.fmax.reduce(result.columns()["r_hat"])
+    return [f"Metropolised chains: R-hat up to {worst:.3f}, and {result.divergences:,} divergences."]
+
+
 def quantile_line(result: Result) -> str:
     if not result.has_quantiles:
         return without_quantiles(len(result.names))

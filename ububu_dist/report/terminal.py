@@ -9,10 +9,10 @@ from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import GAP, columns, count, figure, short_name
 from ububu_dist.report.summary import (
     NO_ESTIMATE,
+    chain_lines,
     link_lines,
     quantile_line,
     status_line,
-    variance_lines,
     worst_ess_line,
 )
 
@@ -36,7 +36,7 @@ def render(result: Result, every_row: bool = False) -> str:
     if len(shown) < total:
         lines.append(f"... and {total - len(shown):,} more: `ububu summary` lists all with --all or --csv.")
     lines += ["", worst_ess_line(result), quantile_line(result)]
-    return "\n".join([*lines, *variance_lines(result.reduction.moments, result.estimates.variance_share)])
+    return "\n".join([*lines, *chain_lines(result)])
 
 
 def _columns(result: Result, shown: list[int]) -> tuple[list[Column], list[Column]]:

@@ -137,7 +137,9 @@ class Batch:
                 lanes.step(program, loops)
         self.tick = until
         self.observations += np.bincount(events.rung, events.observed, self.schedule.rungs).astype(np.int64)
-        spent = float(np.sum(events.action == Action.KICK))
+        spent = float(
+            np.isin(events.action, [Action.KICK, Action.TRAJECTORY]).sum() * self.settings.step_gradients
+        )
         if self.settings.minibatch is not None:
             (rows,) = self.engine.target.row_counts
             spent += np.sum(events.action == Action.ESTIMATE) * 2 * self.settings.minibatch / rows
@@ -285,4 +287,5 @@ def as_program(schedule: Schedule, events: Events, capacity: int) -> Program:
     step_sizes[: schedule.rungs] = schedule.step_sizes()
     flows = schedule.flows().astype(schedule.settings.dtype)
     limit = np.array(schedule.settings.kick_limit or np.inf, schedule.settings.dtype)
-    return Program(padded, np.int32(length), flows, step_sizes, limit)  # type: ignore[arg-type]
+    leaps = np.int32(schedule.settings.leapfrog_steps or 0)
+    return Program(padded, np.int32(length), flows, step_sizes, limit, leaps)  # type: ignore[arg-type]

@@ -67,7 +67,8 @@ class Engine:
         """A GPU's own, whatever the run was planned on. A core keeps the plan's, so that its sums repeat."""
         if self.device.is_gpu:
             skewed = bool(self.readout.skews)
-            key = (Variant.of(settings), skewed, settings.dtype, settings.anchor_every, settings.thinning)
+            lengths = settings.anchor_every, settings.thinning, settings.leapfrog_steps
+            key = (Variant.of(settings), skewed, settings.dtype, *lengths)
             if key not in self._sizings:
                 cost = gpu_cost(self.model, self.geometry, settings, self.device, skewed)
                 self._sizings[key] = gpu_sizing(cost, settings.dtype, self.device)

@@ -52,7 +52,7 @@ def gpu_cost(
     moved += (_OUTPUT_MOVES + _POINT_MOVES * points) * target.outputs / (settings.thinning or 1)
     on_host = max(model.host.uncounted_seconds, _CALLBACK_SECONDS) if model.calls_back else 0
     return GpuCost(
-        float(operations / rate + moved * element_seconds + on_host),
+        float(operations / rate + moved * element_seconds + on_host * settings.step_gradients),
         float((step.kernels + _LADDER_KERNELS) * device.launch_seconds + step.shared * element_seconds),
         max(step.footprint, target.dimension, target.outputs * (1 + points // _POINTS_PER_ARRAY)),
         sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
@@ -82,7 +82,9 @@ def _count_step(target: Target, settings: LadderSettings, shared: Any, skewed: b
         return count_operations(function, target.origin, *shared)
 
     anchoring, observing = 1 / (settings.anchor_every or 1), 1 / (settings.thinning or 1)
-    step = Operations().plus(counted(gradient), SKEWED_STEPS if skewed else anchoring)
+    step = Operations().plus(
+        counted(gradient), SKEWED_STEPS if skewed else anchoring * settings.step_gradients
+    )
     if settings.minibatch is not None:
         step = step.plus(counted(estimate), 1 - anchoring)
     # Control variates take J g and J z as well as the outputs. A kick has already found A z.

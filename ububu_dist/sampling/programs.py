@@ -56,6 +56,7 @@ class Variant(NamedTuple):
     rebound: bool
     thinned: bool
     traced: bool
+    metropolised: bool
 
     @classmethod
     def of(cls, settings: LadderSettings) -> "Variant":
@@ -67,6 +68,7 @@ class Variant(NamedTuple):
             settings.rebound,
             settings.thinning is not None,
             bool(settings.quantiles),
+            settings.metropolised,
         )
 
 
@@ -137,15 +139,18 @@ class Programs:
 
     def parts(self, variant: Variant, operands: Operands, derived_centre: Array, rungs: int) -> Parts:
         observer = self.observer(operands, derived_centre)
-        actions = [Action.IDLE, Action.KICK]
+        actions = [Action.IDLE, Action.TRAJECTORY if variant.metropolised else Action.KICK]
         if METHODS[variant.gradients].laplace_base:
             actions += [Action.ESTIMATE, Action.ROTATE]
         if variant.thinned:
             observer = observer._replace(parameters=False, derived=None, grid=None)
-        elif not variant.control_variates:
+        elif not (variant.control_variates or variant.metropolised):
             actions += [Action.OBSERVE]
         estimator = self._estimator(variant, operands, rungs)
-        return Parts(estimator, observer, variant.control_variates, variant.tamed, variant.rebound, actions)
+        evaluate = partial(self.potential_and_gradient, operands)
+        return Parts(
+            estimator, evaluate, observer, variant.control_variates, variant.tamed, variant.rebound, actions
+        )
 
     def _estimator(self, variant: Variant, operands: Operands, rungs: int) -> Gradient:
         if variant.minibatch is None:

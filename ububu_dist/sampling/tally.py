@@ -20,7 +20,7 @@ class Tally:
         self.sizes = np.zeros(len(self.replicates), np.int64)
         self.moments = np.zeros((len(self.replicates), len(FIELDS), outputs))
         self.gradient_evaluations = np.zeros(1)
-        self.tamed, self.outside = np.zeros((len(Mishaps._fields), task.rungs), np.int64)
+        self.tamed, self.outside, self.diverged = np.zeros((len(Mishaps._fields), task.rungs), np.int64)
         self.shares = np.zeros((2, GRID_POINTS if settings.quantiles else 0, outputs))
         shape = (len(task.chains), task.rungs, settings.keep_draws, outputs)
         self.draws = np.zeros(shape, settings.dtype)
@@ -39,9 +39,10 @@ class Tally:
         self.gradient_evaluations += gradients
         self.tamed += mishaps.tamed
         self.outside += mishaps.outside
+        self.diverged += mishaps.diverged
 
     def save(self) -> dict[str, np.ndarray]:
-        names = ("sizes", "moments", "gradient_evaluations", "tamed", "outside", "shares", "draws")
+        names = ("sizes", "moments", "gradient_evaluations", *Mishaps._fields, "shares", "draws")
         arrays = {name: getattr(self, name) for name in names}
         return {f"tally_{name}": array for name, array in arrays.items() if array.size}
 
@@ -53,9 +54,10 @@ class Tally:
     def result(self) -> TaskResult:
         gradients = float(self.gradient_evaluations[0])
         draws = self._draws() if self.kept else None
-        counts = tuple(self.tamed.tolist()), tuple(self.outside.tolist())
+        tamed, outside, diverged = (tuple(getattr(self, name).tolist()) for name in Mishaps._fields)
         found = self.replicates, self.sizes, self.moments, gradients, draws
-        return TaskResult(self.task.id, *found, *counts, self.shares if self.shares.size else None)
+        shares = self.shares if self.shares.size else None
+        return TaskResult(self.task.id, *found, tamed, outside, shares, diverged)
 
     def _draws(self) -> Draws:
         task = self.task

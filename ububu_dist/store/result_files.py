@@ -43,7 +43,8 @@ class FileIndex(NamedTuple):
     draws: str | None  # the file that holds these tasks' draws
 
 
-_COUNTS = ("tamed_kicks", "outside_kicks")  # a count per rung, separated by spaces; format 1 lacks them
+# A count per rung, separated by spaces. Earlier formats lack some.
+_COUNTS = ("tamed_kicks", "outside_kicks", "divergences")
 _RECORD_TYPES = (pa.int32(), *[pa.string()] * 4, pa.float64(), pa.float64())
 _RECORD = dict(zip(TaskRecord._fields, _RECORD_TYPES, strict=True))
 _PER_TASK = (
@@ -112,7 +113,7 @@ def _table(plan: Plan, group: list[Finished]) -> pa.Table:
             *record,
             plan.tasks[result.task].term.name,
             float(result.gradient_evaluations),
-            *(" ".join(map(str, counts)) for counts in (result.tamed, result.outside)),
+            *(" ".join(map(str, counts)) for counts in (result.tamed, result.outside, result.diverged)),
         )
         for result, record in group
     ]
@@ -167,6 +168,6 @@ def _results(table: pa.Table, group: list[tuple[int, int]], outputs: int) -> lis
         kicks = (tuple(map(int, text.split())) for text in texts)
         found = next(counts), next(counts), moments[own], float(gradients[start, 0]), None
         shares = _decode_shares(table, start * outputs, outputs)
-        results.append(TaskResult(task, *found, next(kicks), next(kicks), shares))
+        results.append(TaskResult(task, *found, next(kicks), next(kicks), shares, next(kicks)))
         start = own.stop
     return results

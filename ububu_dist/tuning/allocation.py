@@ -5,9 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.job.options import DEFAULT_ESS, MAX_STEPS, Estimator, LadderSettings, Settings
+from ububu_dist.job.options import (
+    DEFAULT_ESS,
+    MAX_STEPS,
+    Estimator,
+    LadderSettings,
+    Preconditioner,
+    Settings,
+    default_richardson,
+)
 from ububu_dist.multilevel.levels import expected_copies, tail_probabilities, terms
 from ububu_dist.multilevel.sizing import Sizing
+from ububu_dist.tuning.candidate import Prospect
 from ububu_dist.tuning.decay import Decay
 from ububu_dist.tuning.variances import Variances
 
@@ -50,15 +59,6 @@ class Forecast(NamedTuple):
         """For the ESS that is wanted, in a run that is large enough to have its best shape."""
         sized = self._shaped(self.settings, _MANY_CHAINS)
         return self.seconds(sized) * self._shortfall(sized)
-
-    def run_seconds(self) -> float:
-        """Roughly, of the run that the job asks for."""
-        estimator = self.estimator
-        if estimator.target_ess is not None:
-            return self.needed_seconds()
-        if estimator.minutes is not None:
-            return 60 * estimator.minutes
-        return self.seconds(self.sized(LEAST_SECONDS, MOST_SECONDS))
 
     def sized(self, least: float = 0, most: float = math.inf) -> Settings:
         """With whichever of N, R, K and c_N the job leaves out, for that ESS within these many seconds."""
@@ -127,6 +127,31 @@ class Forecast(NamedTuple):
             return moments
         quantiles = _worst_variance(settings, self.variances.of_quantiles, self.decay.quantiles)
         return max(moments, min(wanted, DEFAULT_ESS) * quantiles)
+
+
+def run_seconds(forecast: Prospect, estimator: Estimator) -> float:
+    """Roughly, of the run that the job asks for."""
+    if estimator.target_ess is not None:
+        return forecast.needed_seconds()
+    if estimator.minutes is not None:
+        return 60 * estimator.minutes
+    return forecast.seconds(forecast.sized(LEAST_SECONDS, MOST_SECONDS))
+
+
+def unsized(
+    ladder: LadderSettings, estimator: Estimator, kind: Preconditioner, level_decay: float | None = None
+) -> Settings:
+    level_decay, richardson = level_decay or ladder.method.level_decay, estimator.richardson
+    return Settings(
+        **ladder.model_dump(),
+        **estimator.model_dump(include={"target_ess", "minutes", "max_level", "fallback"}),
+        precondition=kind,
+        chains=FEWEST_CHAINS,
+        replicates=DEFAULT_REPLICATES,
+        level_fraction=1.0,
+        level_decay=level_decay,
+        richardson=default_richardson(ladder.method, level_decay) if richardson is None else richardson,
+    )
 
 
 def resized(settings: Settings, estimator: Estimator, chains: int, replicates: int) -> Settings:

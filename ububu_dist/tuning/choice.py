@@ -1,4 +1,4 @@
-"""The choice among maps and control variates, by one score; and what is then frozen for the run."""
+"""The choice among maps, control variates and kinds of chain, by one score; and what is then frozen."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,7 +11,7 @@ from ububu_dist.geometry.chains import spread
 from ububu_dist.geometry.exploration import Findings
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.maps import TRANSPORT, Map, later_maps
+from ububu_dist.geometry.maps import LOW_RANK, TRANSPORT, Map, later_maps
 from ububu_dist.geometry.refusals import Improper
 from ububu_dist.job.options import Estimator, Settings
 from ububu_dist.models.gradient_check import check_gradient, check_split
@@ -21,11 +21,11 @@ from ububu_dist.multilevel.records import Calibration
 from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.pool import Pool
 from ububu_dist.streams import Stream
-from ububu_dist.tuning.allocation import LEAST_SECONDS, MOST_SECONDS
-from ububu_dist.tuning.decay import check_decay, steepest_level_decay
-from ububu_dist.tuning.grids import with_grid
+from ububu_dist.tuning.allocation import LEAST_SECONDS, MOST_SECONDS, run_seconds
+from ububu_dist.tuning.candidate import Candidate, Pilot
+from ububu_dist.tuning.coupled import Coupled
+from ububu_dist.tuning.fallback import Fallback
 from ububu_dist.tuning.outputs import classify_outputs
-from ububu_dist.tuning.pilot import Candidate, Pilot
 from ububu_dist.tuning.precision import rounding_floor
 from ububu_dist.tuning.workers import PilotWorkers
 
@@ -36,6 +36,7 @@ _MOST_SET_UPS = 3  # a costly model's default run may take this many times its s
 _PILOT_SECONDS = 2.0  # of compiling a ladder and trying it
 _PAYBACK = 2.0  # a change is expected to save about half of the sampling
 _GRADIENT_CHECKS = 4
+_ASKED = 'The job says fallback = "always". Remove that for an unbiased answer.'
 
 
 class Tuned(NamedTuple):
@@ -58,15 +59,27 @@ def choose(
         model.host.time_at(findings.fit.x[0])
     kinds = classify_outputs(model, findings.fit.x)
     pilot = Pilot(PilotWorkers(pool, seed), model, estimator, findings, kinds)
+    cause = findings.roughness.fault or (_ASKED if estimator.fallback == "always" else None)
     # Such a run tends to be extended, so it takes the finer control variates however brief it is.
     sized = bool(estimator.chains or estimator.replicates or estimator.minutes) and not estimator.target_ess
 
+    def fitted(option: Map, before: Fit, number: int = 0) -> Fit:
+        return (run or (lambda work: work(model)))(partial(_fitted, option, before, seed, number))
+
+    def falling_back(fit: Fit, cause: str) -> Candidate:
+        if not estimator.fallback:
+            raise NumericalError(f"{cause} For an answer by Metropolised chains, set fallback = true.")
+        return Fallback(pilot, fitted(LOW_RANK, fit) if fit.z is None else fit, cause)
+
+    def candidate(fit: Fit, finer: bool) -> Candidate:
+        return falling_back(fit, cause) if cause else Coupled(pilot, fit, finer)
+
     def pays(seconds: float) -> bool:
         """Where the job sets the run's length, a better choice makes more of it."""
-        stake = best.forecast.run_seconds() if sized else best.forecast.needed_seconds()
+        stake = run_seconds(best.forecast, estimator) if sized else best.forecast.needed_seconds()
         return stake > _PAYBACK * (seconds + _PILOT_SECONDS)
 
-    best, fitting = Candidate(pilot, findings.fit, finer=sized), 0.0
+    best, fitting = candidate(findings.fit, finer=sized), 0.0
     if not sized and best.trusted and pays(0):
         best = _better(best, best.refined())
     for number, option in enumerate(later_maps(model, estimator, findings.fit)):
@@ -74,13 +87,13 @@ def choose(
             continue
         fitting += option.seconds(model)
         try:
-            fit = (run or (lambda work: work(model)))(partial(_fitted, option, best.fit, seed, number))
-            best = _better(best, Candidate(pilot, fit, finer=sized or estimator.target_ess is not None))
+            fit = fitted(option, best.fit, number)
+            best = _better(best, candidate(fit, finer=sized or estimator.target_ess is not None))
         except NumericalError as error:
             # The mode search is no judge, since a funnel can look flat to it.
             if isinstance(error, Improper) and option is TRANSPORT and not best.trusted:
                 raise
-    return _frozen(best, fitting)
+    return _frozen(falling_back(best.fit, best.fault) if best.fault else best, fitting)
 
 
 def _fitted(option: Map, before: Fit, seed: int, number: int, model: Target) -> Fit:
@@ -94,21 +107,23 @@ def _better(first: Candidate, second: Candidate) -> Candidate:
     return min(first, second, key=_score)
 
 
-def _score(candidate: Candidate) -> tuple[int, float, float]:
-    hidden = 0 if candidate.trusted else candidate.fit.hidden
-    return len(candidate.doubts), hidden, candidate.forecast.needed_seconds()
+def _score(candidate: Candidate) -> tuple[float, ...]:
+    """Between two with faults, it is the better map for Metropolised chains."""
+    fit, hidden = candidate.fit, 0 if candidate.trusted else candidate.fit.hidden
+    if candidate.fault:
+        return 1, len(fit.doubts), hidden, fit.mixing_time
+    return 0, len(candidate.doubts), hidden, candidate.forecast.needed_seconds()
 
 
-def _size(candidate: Candidate, set_up: float, fitting: float, hopeless: bool) -> Settings:
-    """The seconds are of the set-up's gradients, and of `fitting` later maps.
-
-    If the run is `hopeless`, more chains would mend nothing.
-    """
-    forecast = candidate.forecast
-    if forecast.estimator.minutes is not None:  # `duration.py` sizes it, once the workers have been timed
-        return forecast.sized(*[60 * forecast.estimator.minutes] * 2)
-    if forecast.estimator.target_ess is not None:
+def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
+    """`fitting` is the seconds of later maps. If the run is `hopeless`, more chains would mend nothing."""
+    (workers, model, estimator, *_), forecast = candidate.pilot, candidate.forecast
+    if estimator.minutes is not None:  # `duration.py` sizes it, once the workers have been timed
+        return forecast.sized(*[60 * estimator.minutes] * 2)
+    if estimator.target_ess is not None:
         return forecast.sized()
+    each = min(candidate.pilot.open(candidate.fit).sizing.step_seconds, model.host.row_seconds)
+    set_up = each * (workers.gradient_evaluations + model.host.gradient_evaluations)
     # Small runs take about twice their count, since they compile for their deep tails.
     least = LEAST_SECONDS if hopeless else max(LEAST_SECONDS, set_up, fitting / 2)
     most = least if hopeless else max(MOST_SECONDS - fitting, _MOST_SET_UPS * set_up, least)
@@ -116,45 +131,29 @@ def _size(candidate: Candidate, set_up: float, fitting: float, hopeless: bool) -
 
 
 def _frozen(best: Candidate, fitting: float) -> Tuned:
-    pilot = best.pilot
-    model, findings, variances = pilot.model, pilot.findings, best.forecast.variances
-    context, _, rounding, contraction = best.probed
-    context = context.thinned(best.forecast.settings.thinning)
-    if variances.draws is not None:
-        draws = variances.draws if best.fit.z is None else np.vstack([variances.draws, best.fit.z])
-        context = with_grid(context, draws)
+    workers, model, estimator, findings, _ = best.pilot
     where = best.fit.x[:_GRADIENT_CHECKS], spread(best.fit.x)
     unconfirmed = check_gradient(model.host, *where)  # it passed near the start, which may lie far from here
-    if pilot.estimator.gradients == "svrg":
+    if estimator.gradients == "svrg":
         check_split(model.host, *where)
 
-    spent = pilot.workers.gradient_evaluations + model.host.gradient_evaluations
-    model.host.release()
-    # Only a map that is to be trusted clears the warm-up's doubts.
-    doubts = (*findings.notices, *(best.doubts or (() if best.trusted else findings.fit.doubts)))
-    hopeless = bool(findings.tails.heavy.all()) or any(notice.code == "not-mixing" for notice in doubts)
-    set_up = spent * min(context.sizing.step_seconds, model.host.row_seconds)
-    settings = _size(best, set_up, fitting, hopeless)
-    check_size(settings)
-    drawn_in = best.fit.geometry.tails is not None
-    doubts += findings.tails.notices(model.layout, bool(settings.quantiles), drawn_in)
-    doubts += check_decay(settings, contraction.time, best.forecast.decay)
+    doubts = (*findings.notices, *best.doubts)
+    hopeless = bool(findings.tails.heavy.all() or findings.notices)
+    check_size(settings := _size(best, fitting, hopeless))
+    context, sizing, sd, rounding, bias, notices, steepest = best.ready(settings)
+    doubts += findings.tails.notices(
+        model.layout, bool(settings.quantiles), best.fit.geometry.tails is not None
+    )
 
-    readout, sd = context.readout, variances.posterior_sd
-    error = findings.roughness.error + best.fit.hidden / 2  # in sds
-    floor = rounding_floor(context.dtype, np.zeros(model.outputs), np.ones(1), rounding) + error
+    readout, bias = context.readout, bias + findings.other_mode + best.fit.hidden / 2
+    floor = rounding_floor(context.dtype, np.zeros(model.outputs), np.ones(1), rounding) + bias
     readout = readout._replace(
         grid=readout.grid and readout.grid._replace(floor=floor),
-        mean_coefficient=variances.coefficients[0],
-        square_coefficient=variances.coefficients[1],
-        shift_coefficient=variances.coefficients[2],
-        rounding=rounding_floor(context.dtype, readout.centre, sd, rounding) + error * sd,
-        mismatch=error * sd if error else None,
+        rounding=rounding_floor(context.dtype, readout.centre, sd, rounding),
+        bias_bound=bias * sd if bias else None,
+        witness=best.witness and np.array(best.witness),
     )
-    return Tuned(
-        settings,
-        context.sizing,
-        context.geometry,
-        Calibration(readout, (*doubts, *unconfirmed), float(spent)),
-        steepest_level_decay(settings, contraction.time, best.forecast.decay),
-    )
+    model.host.release()
+    spent = float(workers.gradient_evaluations + model.host.gradient_evaluations)
+    calibration = Calibration(readout, (*notices, *doubts, *unconfirmed), spent)
+    return Tuned(settings, sizing, context.geometry, calibration, steepest)

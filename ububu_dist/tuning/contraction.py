@@ -34,6 +34,10 @@ class Contraction(NamedTuple):
     def brisk(self) -> bool:
         return self.met and self.time < SLOW_UNITS * self.settings.step_size
 
+    def no_quicker_than(self, mixing_time: float) -> "Contraction":
+        """A few pairs may meet by luck, where chains seldom cross between two regions."""
+        return self._replace(time=max(self.time, math.log(4) * mixing_time))
+
 
 def measure_contraction(context: Context, estimator: Estimator, stable: Stable) -> Contraction:
     """More friction is tried while pairs close slowly, and a shorter step while some never meet."""

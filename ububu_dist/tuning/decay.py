@@ -51,11 +51,10 @@ def variance_decay(context: Context, settings: LadderSettings, measured: Varianc
         # disagree as often as their distance, and so the variance falls only as that distance does.
         every_step = settings.control_variates and not settings.thinning
         decay = min(decay, _FIRST_ORDER) if every_step else math.sqrt(decay)
-    theory = decay
-    if not settings.method.laplace_base:
-        allowance = math.sqrt(decay_allowance(measured.blocks, measured.blocks))
-        decay = min(decay, max(allowance * measured.fall, _SLOWEST))
-    return Decay(decay, quantiles, theory)
+    if settings.method.laplace_base:
+        return Decay(decay, quantiles, decay)
+    most = measured.fall * math.sqrt(decay_allowance(measured.blocks, measured.blocks))
+    return Decay(min(decay, max(most, _SLOWEST)), quantiles, decay)
 
 
 def _quantile_decay(context: Context, smooth: float, thinned: bool) -> float:
@@ -68,14 +67,18 @@ def _quantile_decay(context: Context, smooth: float, thinned: bool) -> float:
     return min(smooth, _FIRST_ORDER if broken else _OCCUPATION)
 
 
-def choose_quantiles(context: Context, estimator: Estimator) -> list[float]:
+def choose_quantiles(context: Context, estimator: Estimator, coupled: bool = True) -> list[float]:
     """Unless the job says, the usual ones, where they are cheap and leave φ_N room."""
     if estimator.quantiles is not None:
         return estimator.quantiles
     smooth = density_decay(context, estimator)
     decay = _quantile_decay(context, smooth, bool(estimator.thinning or context.cost.thinned_seconds))
     suited = decay >= _FIRST_ORDER and (decay == smooth or (estimator.level_decay or 0) <= _ROOM * decay)
-    return list(DEFAULT_QUANTILES) if suited and context.target.outputs <= AUTO_QUANTILE_OUTPUTS else []
+    return (
+        list(DEFAULT_QUANTILES)
+        if (suited or not coupled) and context.target.outputs <= AUTO_QUANTILE_OUTPUTS
+        else []
+    )
 
 
 def check_decay(settings: Settings, contraction_time: float, decay: Decay) -> tuple[Notice, ...]:

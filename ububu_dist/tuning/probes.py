@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.job.options import GRID_POINTS, LadderSettings
+from ububu_dist.kernels.ladder import Mishaps
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.models.user_code import blaming_user
 from ububu_dist.multilevel.sizing import Sizing
@@ -80,14 +81,14 @@ def walk(
     settings: LadderSettings,
     sizing: Sizing,
     marks: np.ndarray,
-) -> tuple[np.ndarray]:
-    """Where level-0 chains stand after each of `marks` steps, [chains, marks, dimension]."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where level-0 chains stand after each of `marks` steps, [chains, marks, dimension]; and divergences."""
     batch = Batch(engine, Schedule(settings, 0, 1), sizing, keys, start)
     visited = []
     for mark in marks:
         batch.run_to(int(mark) * batch.schedule.unit)
         visited.append(batch.position[0])
-    return (np.stack(visited, axis=1),)
+    return np.stack(visited, axis=1), Mishaps(*batch.mishaps).diverged[0]
 
 
 def meet(

@@ -86,7 +86,7 @@ def _walk(context: Context, settings: LadderSettings) -> np.ndarray:
     marks = np.ceil(np.clip(steps, _HORIZON, _MOST_STEPS) * np.linspace(0.35, 1, _MARKS)).astype(int)
     keys, start = context.workers.keys(_CHAINS), np.zeros((_CHAINS, context.target.dimension))
     try:
-        (visited,) = context.measure(
+        visited, _ = context.measure(
             probes.walk, keys, start, marks=marks, settings=settings, sizing=context.sizing
         )
     except BlowUp:
@@ -97,8 +97,8 @@ def _walk(context: Context, settings: LadderSettings) -> np.ndarray:
     return draws[level[1:] < level[0] + 100 + 10 * context.target.dimension]
 
 
-def _no_stable_step(context: Context) -> NumericalError:
-    return NumericalError(
+def _no_stable_step(context: Context) -> BlowUp:
+    return BlowUp(
         "No stable step was found: the posterior's scale changes too much from place to place. Tighten very "
         "vague priors, and leave precondition and gradients at their defaults. "
         + support_remedy(context.target)

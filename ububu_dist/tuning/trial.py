@@ -7,7 +7,7 @@ import numpy as np
 
 from ububu_dist.job.options import Estimator, LadderSettings
 from ububu_dist.sampling.batch import BlowUp
-from ububu_dist.tuning.allocation import Forecast, step_factor
+from ububu_dist.tuning.allocation import Forecast, run_seconds, step_factor
 from ububu_dist.tuning.context import Context
 from ububu_dist.tuning.contraction import SLOW_UNITS, Contraction
 from ububu_dist.tuning.decay import density_decay
@@ -47,7 +47,7 @@ def choose_step(
                 raise
             step_size /= 2
             continue
-        seconds = float(np.clip(_RUN_SHARE * found.run_seconds(), *_SECONDS))
+        seconds = float(np.clip(_RUN_SHARE * run_seconds(found, estimator), *_SECONDS))
         factor = 1.0 if estimator.step_size else _step_factor(found, density_decay(context, ladder))
         wider = _affordable(context, ladder, contraction.time, seconds)[1] >= 4 * chains
         # Pairs that part at one step and at a far shorter one do so whatever the step.

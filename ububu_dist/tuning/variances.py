@@ -6,6 +6,7 @@ import numpy as np
 
 from ububu_dist.job.options import LadderSettings
 from ububu_dist.multilevel.layout import Layout, unflatten
+from ububu_dist.multilevel.witness import Witness
 from ububu_dist.tuning import probes
 from ububu_dist.tuning.context import Context
 
@@ -15,7 +16,7 @@ _TERM_WEIGHTS = np.array([1.0, 4.0, 16.0])  # roughly how much each term's varia
 
 
 class Variances(NamedTuple):
-    posterior_sd: np.ndarray  # [outputs]
+    estimates: Witness  # of level 2. The errors allow for its bias, and are unknown for the sds.
     coefficients: np.ndarray  # [3, outputs]: b, c and e
     # [3, 2, outputs]: 1/ESS of one chain over one unit, for level 0, D_{0,1} and D_{1,2}; means, then sds
     relative: np.ndarray
@@ -82,7 +83,9 @@ def measure_variances(context: Context, settings: LadderSettings, chains: int) -
         relative = np.where(scale > 0, np.maximum(found, 0) / scale, 0)
     sizes = np.array([block.size for block in context.target.layout if block.size])
     weights = np.repeat(1 / sizes / len(sizes), sizes)
-    measured = Variances(np.sqrt(variance), np.stack([b, c, mean * (2 * b - c)]), relative, count, weights)
+    mcse = np.sqrt(np.maximum(found[:, 0], 0) / count).sum(axis=0) + np.abs(sums[2, 0]) / count
+    estimates = Witness(context.readout.centre + mean, mcse, np.sqrt(variance), np.nan * mcse)
+    measured = Variances(estimates, np.stack([b, c, mean * (2 * b - c)]), relative, count, weights)
     if not settings.quantiles:
         return measured
     of_quantiles = _quantile_variances(context, settings, shares / count) * (settings.samples // BLOCKS)

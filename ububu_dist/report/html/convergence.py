@@ -36,7 +36,6 @@ def convergence(result: Result, tasks: Iterable[TaskResult]) -> Convergence:
                 task.gradient_evaluations * task.sizes[task.replicates < end].sum() / task.sizes.sum()
             )
     errors = [
-        estimates(terms.values(), readout.centre[outputs], readout.rounding[outputs]).mcse
-        for terms in prefixes
+        estimates(terms.values(), readout.centre[outputs], readout.floor[outputs]).mcse for terms in prefixes
     ]
     return Convergence(gradients, np.array(errors) / np.where(sd > 0, sd, np.nan)[outputs])

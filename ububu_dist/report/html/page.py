@@ -11,7 +11,14 @@ from ububu_dist.report.html import plots
 from ububu_dist.report.html.convergence import convergence
 from ububu_dist.report.html.marginals import marginals
 from ububu_dist.report.html.markup import document, element, image, table
-from ububu_dist.report.summary import NO_ESTIMATE, quantile_line, status_line, unplanned_line, worst_ess_line
+from ububu_dist.report.summary import (
+    NO_ESTIMATE,
+    chain_lines,
+    quantile_line,
+    status_line,
+    unplanned_line,
+    worst_ess_line,
+)
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.manifest import Manifest
 from ububu_dist.store.outcome import load_document, summarise
@@ -40,7 +47,7 @@ def _sections(result: Result, results: Results, manifest: Manifest) -> Iterator[
         yield from _estimates(result)
     if result.reduction.replicates and result.has_quantiles:
         yield from _quantiles(result)
-    if result.reduction.replicates >= 2:
+    if result.reduction.replicates >= 2 and result.method == "ububu":
         yield from _plot(
             "Levels",
             "Term 0 is the coarsest chain, about the centre of the posterior; the others are differences "
@@ -87,6 +94,7 @@ def _overview(result: Result) -> Iterator[str]:
     else:
         yield element("p", worst_ess_line(result))
         yield element("p", quantile_line(result))
+        yield from (element("p", line) for line in chain_lines(result))
 
 
 def _model(manifest: Manifest) -> Iterator[str]:
