@@ -57,8 +57,8 @@ def heavy_tailed(random: np.random.Generator, _: int) -> Shape:
 
 
 def curved(random: np.random.Generator, size: int) -> Shape:
-    """The others follow a parabola in the first."""
-    bend, rest = _log_uniform(random, 0.1, 1), np.arange(size) > 0
+    """The second follows a parabola in the first."""
+    bend, rest = _log_uniform(random, 0.1, 1), np.arange(size) == 1
 
     def logdensity(u: jax.Array, p: jax.Array) -> jax.Array:
         return -((u - rest * p[0] * (u[0] ** 2 - 1)) ** 2) / 2
@@ -195,6 +195,7 @@ def main() -> None:
             rows.append(row)
     groups = {family.__name__: (family,) for family in FAMILIES} | {"skewed or curved": EASY, "all": FAMILIES}
     print_table(
+        f"Seeds {arguments.first} to {arguments.first + arguments.count - 1}",
         [
             "family",
             "posteriors",
@@ -206,7 +207,12 @@ def main() -> None:
             "refused",
         ],
         [
-            summary(name, [row for row in rows if FAMILIES[row["seed"] % len(FAMILIES)] in members])
+            list(
+                map(
+                    str,
+                    summary(name, [row for row in rows if FAMILIES[row["seed"] % len(FAMILIES)] in members]),
+                )
+            )
             for name, members in groups.items()
         ],
     )

@@ -6,10 +6,8 @@ import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cached_property
-from importlib import import_module
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ububu_dist import __version__
@@ -223,10 +221,7 @@ class _Driver:
             self._voice.warn(f"{name} is damaged, and so is its spare. Repeating the set-up to recompute it.")
         lengthy = job.estimator.minutes is not None or is_large(self._target, job.estimator)
         pool = self._pool(math.inf if lengthy else 0)
-        with ThreadPoolExecutor(1) as background:
-            # pyarrow imports pandas at the first write. Now, it can load while this thread compiles or waits.
-            background.submit(import_module, "pandas")
-            tuned = tune(job, self._target, pool, self._voice)
+        tuned = tune(job, self._target, pool, self._voice)
         self._shared_target = True
         arrays = tuned.geometry.to_arrays()
         if damaged:

@@ -1,4 +1,4 @@
-"""Jumps and walls that matter are refused by name. Kinks, and faults where there is no mass, are run."""
+"""Jumps and walls that matter are named. Kinks, and faults where there is no mass, are run."""
 
 import jax
 import jax.numpy as jnp
@@ -55,16 +55,15 @@ JUMPS = {
 
 
 @pytest.mark.parametrize("name", JUMPS)
-def test_a_jump_is_refused_with_its_parameters_and_a_remedy(name):
+def test_a_jump_is_found_with_its_parameters_and_a_remedy(name):
     build, names = JUMPS[name]
-    with pytest.raises(ub.NumericalError, match="sigmoid") as refusal:
-        roughness(build())
-    assert f"has a jump in {names}, of" in str(refusal.value)
+    fault = roughness(build()).fault
+    assert f"has a jump in {names}, of" in fault
+    assert "sigmoid" in fault
 
 
 def test_so_it_is_with_inexact_gradients():
-    with pytest.raises(ub.NumericalError, match=r"jump in x\[1\]"):
-        roughness(JUMPS["floor"][0](), gradients="approx")
+    assert "jump in x[1]" in roughness(JUMPS["floor"][0](), gradients="approx").fault
 
 
 def test_the_remedy_for_a_change_point_gives_the_right_answer():
@@ -74,6 +73,15 @@ def test_the_remedy_for_a_change_point_gives_the_right_answer():
 
     result = ub.estimate(shift_at(lambda lag: jax.nn.sigmoid(lag / 0.4)), inline=True, chains=16)
     assert_right(result, grid_moments(log_density, size=(-0.5, 3.5, 100), day=(-5, 23, 600)))
+
+
+def test_a_wrong_gradient_floors_the_errors_as_well_as_warning():
+    model = gaussian_plus(lambda x: jax.lax.stop_gradient(0.3 * x[0]), 1)
+    result = ub.estimate(model, inline=True, chains=4, step_size=0.8)
+    assert "gradient-mismatch" in dict(result.warnings)
+    assert not result.unbiased
+    assert abs(result.mean["x"] - 0.3) < 3 * result.mcse["x"]
+    assert result.calibration.readout.rounding < 1e-9
 
 
 def test_a_slight_jump_widens_the_errors_to_cover_its_effect():
@@ -94,7 +102,7 @@ def test_a_slight_jump_widens_the_errors_to_cover_its_effect():
 )
 def test_kinks_and_jumps_with_no_mass_are_not_refused(term, kinked):
     found = roughness(gaussian_plus(term), precondition="dense")
-    assert (found.kinked, found.notices) == (kinked, ())
+    assert (found.kinked, found.notices, found.fault) == (kinked, (), None)
     assert found.error < 1e-6
 
 
@@ -127,7 +135,7 @@ def test_a_wall_from_the_data_is_named_and_its_remedy_works():
         numpyro.sample("y", dist.Pareto(numpyro.sample("least", prior), shape), obs=y)
 
     with pytest.raises(ub.NumericalError, match=r"wall in least,.*bound its prior there") as refusal:
-        roughness(ub.from_numpyro(model, y, dist.Uniform(0, 5)))
+        ub.estimate(ub.from_numpyro(model, y, dist.Uniform(0, 5)), inline=True, fallback=False)
     assert "NumPyro" not in str(refusal.value)
     assert "unconstrained" not in str(refusal.value)
 

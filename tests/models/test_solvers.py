@@ -172,8 +172,9 @@ def failing_above(limit):
 def test_a_callbacks_exception_is_shown_at_its_line_if_it_matters(capfd):
     with pytest.raises(ub.InputError, match=r"(?s)simulation diverged.*test_solvers.py, line \d+"):
         Target(failing_above(-1))
-    with pytest.raises(ub.NumericalError, match=r"(?s)wall in rate.*simulation diverged"):
-        explore(Target(failing_above(0.72)), Estimator(), 0)
+    fault = explore(Target(failing_above(0.72)), Estimator(), 0).roughness.fault
+    assert "wall in rate" in fault
+    assert "simulation diverged" in fault
     assert np.isfinite(batch_at(failing_above(5), [0.7, 9.0])).tolist() == [True, False]
     assert pickle.loads(pickle.dumps(Target(failing_above(0.72)))).opaque
     assert "Traceback" not in capfd.readouterr().err

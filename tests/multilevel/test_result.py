@@ -71,7 +71,7 @@ def test_pandas_has_a_row_per_quantity_and_arvizs_names():
 
 def test_names_and_warnings_stay_text_in_html():
     layout = (Block("<script>", (3,), (("a", "<img src=x>", "c&d"),)),)
-    html = result_for(PLAN, VALUES, layout=layout, notices=(Notice("failed", "<b>bold"),))._repr_html_()
+    html = result_for(PLAN, VALUES, layout=layout, notices=(Notice("<b>bold", ""),))._repr_html_()
     for tag in ("script>", "img src=x>", "b>bold"):
         assert "<" + tag not in html
         assert "&lt;" + tag.replace(">", "&gt;") in html

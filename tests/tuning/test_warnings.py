@@ -39,8 +39,8 @@ def test_half_cauchy_on_the_log_scale():
 
 
 def test_a_support_with_an_edge():
-    with pytest.raises(NumericalError, match="edge of a support"):
-        codes(lambda x: jnp.where(x > 0, -0.5 * (x - 1) ** 2, -jnp.inf))
+    with pytest.raises(NumericalError, match=r"edge of a support.*fallback = true"):
+        codes(lambda x: jnp.where(x > 0, -0.5 * (x - 1) ** 2, -jnp.inf), fallback=False)
 
 
 def test_a_burn_in_too_short_to_contract():

@@ -28,6 +28,7 @@ class Segment(NamedTuple):
     step_size: np.ndarray  # [chains], as adapted
     diverged: float  # the share of trajectories
     spacing: float  # the mean time from one draw to the next
+    longest: int  # the steps that a trajectory could take
 
     @property
     def late(self) -> "Segment":
@@ -73,7 +74,7 @@ def advance(
         if (count - 1 - number) % every == 0:
             draws.append((here.position, here.potential, here.gradient))
     z, potential, gradient = (np.stack(field, axis=1) for field in zip(*draws, strict=True))
-    return Segment(z, potential, gradient, step_size, diverged / (count * chains), time / len(draws))
+    return Segment(z, potential, gradient, step_size, diverged / (count * chains), time / len(draws), longest)
 
 
 def _trajectory(

@@ -45,7 +45,7 @@ def explore(target: Target, estimator: Estimator, seed: int, show: Show | None =
         if fit.doubts:
             propriety.check_flat(target, fit.x)
         roughness = _inspected(target, fit)
-        tails = measure_tails(target, fit.x)
+        tails = measure_tails(target, fit)
         if fit.z is not None and not fit.doubts:
             fit = fit._replace(hidden=hidden_from_affine(target, fit.x, random))
         if estimator.precondition == "dense" and fit.z is not None:

@@ -1,7 +1,6 @@
 """Finding the mode: L-BFGS, then Newton, which finishes the job on badly scaled models."""
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -20,7 +19,8 @@ _FARTHEST = 1e100
 # Only a model whose gradient takes longer than this may gain by those threads itself.
 _THREADED_SECONDS = 2e-3
 
-_thread_pools = cache(ThreadpoolController)
+# Made on import. Later, its scan of the libraries could deadlock with the thread that starts Ray.
+_THREAD_POOLS = ThreadpoolController()
 
 
 def potential(target: Target, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -45,7 +45,7 @@ def descend(target: Target, start: np.ndarray, scale: np.ndarray | float = 1.0) 
 
     options = {"maxiter": 1000, "ftol": 1e-11, "gtol": 1e-8, "maxcor": 20}
     threads = 1 if target.host.call_seconds < _THREADED_SECONDS else None
-    with np.errstate(all="ignore"), _thread_pools().limit(limits=threads, user_api="blas"):
+    with np.errstate(all="ignore"), _THREAD_POOLS.limit(limits=threads, user_api="blas"):
         found = optimize.minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", options=options)
     return start + scale * found.x if np.isfinite(found.fun) else start
 

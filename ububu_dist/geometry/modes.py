@@ -23,6 +23,7 @@ _LEAPS = 8  # the most in a trajectory. Short ones shed energy, and adapt the st
 _PATIENCE = 5  # segments, in which a chain that is only slow comes home
 _DISTANCES, _SOLVER_DISTANCES = 2.0 ** np.arange(8, 0, -1), 2.0 ** np.arange(4, 0, -1)  # in posterior sds
 _BARRIER = 2.0  # nats. With less between them, a far chain is in a tail and not in another mode.
+_NUDGE = 0.1  # of the way to another mode, over which the curvature is still that of this one
 _NEGLIGIBLE = 1e-4  # another mode's share of any variance
 _FARTHEST = 100.0  # in sds; beyond that, distance adds nothing to a mode's importance
 _COPY_GAP = 0.01  # in sds, which allows for where each descent stopped
@@ -73,7 +74,7 @@ def find_other_mode(
         log_mass = late.log_mass - np.median(late.log_mass[:_HOME])
         others = {
             at: OtherMode(visited[at], log_mass[at], np.abs(visited[at].mean(axis=0) - centre) / sd)
-            for at in np.flatnonzero(apart(visited, draws))
+            for at in np.flatnonzero(apart(visited, draws) | _apart_obliquely(target, visited, draws))
             if at >= _HOME and _barrier(target, centre, visited[at].mean(axis=0)) > _BARRIER
         }
         found = max(others.values(), key=lambda mode: mode.influence, default=None)
@@ -100,6 +101,17 @@ def _dispersed(
     kinds = zip(far, about, itertools.chain(given, about), strict=False)
     points = np.array(list(itertools.islice(itertools.chain.from_iterable(kinds), count)))
     return usable(target.host, centre, points - centre)
+
+
+def _apart_obliquely(target: Target, visited: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """As `apart`, in the combination of parameters that best tells each chain from the draws (Fisher's)."""
+    centre = draws.mean(axis=0)
+    nudges = _NUDGE * (visited.mean(axis=1) - centre)
+    ahead, behind = (target.host.evaluate_rows(centre + way * nudges)[1] for way in (1, -1))
+    lines = (ahead - behind)[..., None]
+    return np.array(
+        [apart((own @ line)[None], draws @ line)[0] for own, line in zip(visited, lines, strict=True)]
+    )
 
 
 def _barrier(target: Target, one: np.ndarray, other: np.ndarray) -> float:

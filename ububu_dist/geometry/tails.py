@@ -12,6 +12,7 @@ import numpy as np
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.chains import spread
 from ububu_dist.geometry.curvature import dense_hessian, factorise
+from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.mode import newton, potential
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import Layout, name_some
@@ -67,8 +68,8 @@ class _Ray(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def measure_tails(target: Target, draws: np.ndarray) -> TailIndex:
-    draws = draws[: int(np.clip(_MOST_VALUES // target.outputs, *_DRAWS))]
+def measure_tails(target: Target, fit: Fit) -> TailIndex:
+    draws = fit.x[: int(np.clip(_MOST_VALUES // target.outputs, *_DRAWS))]
     centre, width, values = np.median(draws, axis=0), spread(draws), target.host.outputs(draws)
     sd, index = spread(values), np.full(target.outputs, np.inf)
 
@@ -80,7 +81,15 @@ def measure_tails(target: Target, draws: np.ndarray) -> TailIndex:
     weights = np.zeros((2, target.dimension))
     for ray in _straight_rays(target, centre, width):
         weights[int(ray.way > 0), ray.axis] = _WEIGHT * is_long(ray)
-    ridges = _ridges(target, centre, width, _suspects(draws, values[:, index >= _MOMENTS_NEEDED]))
+    distances = (
+        np.abs(values - np.median(values, axis=0))[:, index >= _MOMENTS_NEEDED] / sd[index >= _MOMENTS_NEEDED]
+    )
+    suspects = _suspects(draws, distances)
+    if fit.z is not None and np.all(index >= _MOMENTS_NEEDED):
+        # A tail that lies askew may stand out in no one output.
+        squares = np.sum(fit.z**2, axis=1, keepdims=True)
+        suspects += _suspects(fit.x, np.sqrt(squares - np.median(squares)))
+    ridges = _ridges(target, centre, width, list(dict.fromkeys(suspects)))
     curved = [ray for ray in ridges if is_long(ray)]
     return TailIndex(index, Tails(centre, width, *weights) if weights.any() else None, bool(curved))
 
@@ -115,15 +124,13 @@ def _could_matter(log_mass: float, width: float) -> bool:
     return log_mass + 4 * _STRAIGHT[1] * max(width, 1) > np.log(_NEGLIGIBLE)
 
 
-def _suspects(draws: np.ndarray, values: np.ndarray) -> list[tuple[int, int]]:
-    """The parameters, with a direction, that lie furthest out in the draws where an output is outlying."""
-    distances = np.nan_to_num(np.abs(values - np.median(values, axis=0)) / spread(values), posinf=0)
-    outputs = np.argsort(-distances.max(axis=0))[:_MOST_RIDGES]
-    farthest = np.argsort(-distances[:, outputs[distances.max(axis=0)[outputs] > _OUTLYING]], axis=0)[:10]
-    offsets = np.nan_to_num((draws[farthest] - np.median(draws, axis=0)) / spread(draws)).mean(axis=0)
-    return list(
-        dict.fromkeys((axis, int(np.sign(row[axis]))) for row in offsets for axis in [abs(row).argmax()])
-    )
+def _suspects(draws: np.ndarray, distances: np.ndarray) -> list[tuple[int, int]]:
+    """The parameter, with a direction, that lies furthest out in the draw where each distance is outlying."""
+    distances = np.nan_to_num(distances, posinf=0)
+    columns = np.argsort(-distances.max(axis=0))[:_MOST_RIDGES]
+    rows = distances.argmax(axis=0)[columns[distances.max(axis=0)[columns] > _OUTLYING]]
+    offsets = np.nan_to_num((draws[rows] - np.median(draws, axis=0)) / spread(draws))
+    return [(axis, int(np.sign(row[axis]))) for row in offsets for axis in [abs(row).argmax()]]
 
 
 def _ridges(

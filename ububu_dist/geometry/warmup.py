@@ -22,6 +22,9 @@ _LONGEST_STEP = 2.0  # where leapfrog becomes unstable on a Gaussian
 _FIRST_ROUND, _GROWTH = 40, 1.3  # gradients a chain, and the factor from one round to the next
 _DESCENT = 150  # until rounds are this long, a chain may still be on its way down
 _POOLED_ROUNDS = 3
+_LOST = (
+    0.1  # of trajectories. So many are lost only at a wall, which shorter steps cannot avoid, but fewer can.
+)
 _ESS = 200  # of every coordinate, which gives an sd to 5%
 # In counted seconds. An ESS must not end a cheap warm-up early, since it says nothing of rare regions.
 _LEAST_SECONDS, _MOST_SECONDS = 0.4, 12.0
@@ -47,12 +50,12 @@ def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Sh
     """From a row of x for each chain."""
     host, replaced = target.host, x
     metric = diagonal((np.median(np.abs(host.evaluate_rows(x)[1]), axis=0) + 1) ** -0.5)
-    step_size, width, length, spent = np.full(ROWS, _FIRST_STEP), 1.0, _FIRST_ROUND, 0
+    step_size, duration, length, spent = np.full(ROWS, _FIRST_STEP), np.pi, _FIRST_ROUND, 0
     budget = np.clip(_MOST_SECONDS / host.row_seconds, *_GRADIENTS)
     rounds: list[tuple[np.ndarray, np.ndarray]] = []  # the latest in which no chain was replaced
     while True:
         evaluate = whitened(host, x, whitening := metric.compact())
-        segment = advance(evaluate, 0 * x, step_size, np.pi * width, length, random, shared=bool(rounds))
+        segment = advance(evaluate, 0 * x, step_size, duration, length, random, shared=bool(rounds))
         draws, gradients = x[:, None] + whitening.apply(segment.z), metric.dual.apply(segment.gradient)
         check_bounded(target, draws)
         descending, spent = length < _DESCENT, spent + ROWS * length
@@ -65,7 +68,9 @@ def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Sh
         used = np.argsort(-segment.late.log_mass)[: ROWS // 2] if descending else slice(None)
         arrived = used, slice(0 if rounds else draws.shape[1] // 3, None)
         metric = fit_metric(draws[arrived], gradients[arrived], metric.scale)
-        width = widest(metric.dual.transpose(draws[arrived]), random)
+        duration = np.pi * widest(metric.dual.transpose(draws[arrived]), random)
+        if not descending and segment.diverged > _LOST:
+            duration = min(duration, np.median(step_size) * segment.longest / 2)
         if astray.any() or descending or not _level(segment.late.potential, target.dimension):
             rounds, ess = [], 0.0
         else:

@@ -14,15 +14,12 @@ from ububu_dist.models.user_code import is_users
 
 def users_modules() -> list[ModuleType]:
     """The imported modules that come from the user's own Python files."""
-    files = {
-        name: getattr(module, "__dict__", {}).get("__file__") for name, module in list(sys.modules.items())
-    }
     return [
-        sys.modules[name]
-        for name, file in files.items()
-        if isinstance(file, str)
+        module
+        for name, module in sys.modules.copy().items()  # another thread may be importing
+        if isinstance(file := getattr(module, "__dict__", {}).get("__file__"), str)
         and file.endswith(".py")
-        and sys.modules[name].__name__ == name
+        and module.__name__ == name
         and is_users(file)
     ]
 

@@ -296,7 +296,10 @@ class Result:
         below += [f"... and {left:,} more: to_pandas() has all."] if left else []
         shown = [*table.columns[:MOMENT_COLUMNS], *(f"q{percent(p)}" for p in self.listed)]
         shown += ["r_hat"] * ("r_hat" in table)
-        return Excerpt([head, *map(str, self.warnings)], table.iloc[rows][shown], below)
+        # Their messages went to stderr as the run ended.
+        codes = ", ".join(dict.fromkeys(notice.code for notice in self.warnings))
+        above = [head, f"Warned of {codes}: `warnings` has the causes and remedies."] if codes else [head]
+        return Excerpt(above, table.iloc[rows][shown], below)
 
     def __repr__(self) -> str:
         return self._excerpt(sorted(self.select_rows(SHOWN_ROWS, worst=1))).as_text()
