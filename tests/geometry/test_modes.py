@@ -77,3 +77,10 @@ def test_a_frequency_is_found_among_many_poor_modes():
     target = Target(posterior)
     assert abs(np.exp(laplace_geometry(target, Estimator(), target.start).centre[0]) - 2.1) > 0.3
     assert_right(ub.estimate(posterior, inline=True, chains=8), grid_moments(log_density, w=(0, 12, 24_000)))
+
+
+def test_a_mode_that_lies_askew_and_stands_out_in_no_one_parameter_is_found():
+    shift = np.full(16, 2.8)
+    model = ub.Model(lambda x: jnp.logaddexp(-x @ x / 2, -(x - shift) @ (x - shift) / 2 - 1), np.zeros(16))
+    (notice,) = explore(Target(model), Estimator(), 0).notices
+    assert "another mode" in notice.message

@@ -101,3 +101,10 @@ def test_these_checks_would_refuse_the_cpus_kernels(engines, monkeypatch):
     assert count(digits, "dot_general") > 6
     (soccer,) = lowered(engines("soccer", CPU), settings_of(), 1, monkeypatch).values()
     assert WEEKS in trip_counts(soccer)
+
+
+def test_metropolised_chains_lower_with_no_branch_and_one_copy_of_the_model(engines, monkeypatch):
+    settings = settings_of(control_variates=False).changed(leapfrog_steps=5)
+    for text in lowered(engines("digits", A100), settings, 1, monkeypatch).values():
+        assert count(text, "case") == count(text, "if") == 0
+        assert count(text, "dot_general") <= 6

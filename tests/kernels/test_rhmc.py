@@ -1,9 +1,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 from scipy.special import digamma, polygamma
 
-from ububu_dist.kernels.rhmc import Chains, Dynamics, Point, run_rhmc
+from ububu_dist.kernels.noise import Moment
+from ububu_dist.kernels.rhmc import Chains, Dynamics, Point, run_rhmc, trajectory
 from ububu_dist.streams import Stream, chain_keys
 
 SHAPE = 2.0
@@ -48,3 +50,21 @@ def test_a_chain_depends_on_neither_its_batch_nor_the_chunks():
     whole, _ = run(0.3, 4.0, (0, 30))
     apart, _ = run(0.3, 4.0, (0, 13), (13, 30), chains=slice(5, 7))
     np.testing.assert_allclose(apart.current.position, whole.current.position[5:7], atol=1e-4)
+
+
+def test_whole_trajectories_leave_a_target_with_a_wall_invariant_though_many_diverge():
+    def evaluate(z):
+        potential, gradient = jax.vmap(log_gamma)(z)
+        return jnp.where(z[:, 0] > -1, potential, jnp.inf), gradient
+
+    random = np.random.default_rng(0)
+    exact = np.log(random.gamma(SHAPE, size=100 * CHAINS))
+    exact = exact[exact > -1]
+    keys = jnp.asarray(chain_keys(0, Stream.RHMC, 0, 0, np.arange(CHAINS)))
+    step = jax.jit(lambda at, *state: trajectory(evaluate, keys, Moment(at, jnp.uint32(0)), state, 2.5, 3))
+    position, diverged = np.full((CHAINS, 1), 2.0), 0
+    for number in range(200):
+        position, now = step(np.uint32(number), position, random.standard_normal((CHAINS, 1)))
+        diverged += now.sum()
+    assert diverged > CHAINS
+    assert stats.ks_2samp(position[:, 0], exact).pvalue > 1e-3

@@ -15,6 +15,7 @@ from ububu_dist.job.identity import changed_model
 from ububu_dist.job.inputs import resolve_paths
 from ububu_dist.job.options import Estimator
 from ububu_dist.job.specs import PythonSpec
+from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import flat_names
 
@@ -201,3 +202,18 @@ def test_a_change_is_noticed_where_the_support_is_far_from_init():
 
     assert changed_model(fingerprint(50), fingerprint(50)) is None
     assert "density" in changed_model(fingerprint(50), fingerprint(52))
+
+
+def test_a_model_is_shipped_while_another_thread_changes_the_modules(monkeypatch):
+    class Fleeting:
+        """Being looked at, it does what an import in another thread would."""
+
+        @property
+        def __dict__(self):
+            sys.modules.pop("fleeting", None)
+            return {"__file__": __file__}
+
+        __name__ = "other"
+
+    monkeypatch.setitem(sys.modules, "fleeting", Fleeting())
+    assert pickle.loads(pickle_by_value(lambda: 7))() == 7

@@ -110,7 +110,7 @@ def test_a_wild_chain_is_named_however_precise_the_run():
     plan = plan_for(replicates=200)
     values = {name: 1e-3 * chains for name, chains in chain_values(plan).items()}
     values["0"][:, 1] += 4
-    values["0"][5, 0, 2] = 2
+    values["0"][5, 0, 2] = 3
     result = result_for(plan, values)
     assert result.estimates.worst_ess > 1e8
     assert "term 0 makes most of the error of beta[1]," in dict(result.warnings)["heavy-tail"]

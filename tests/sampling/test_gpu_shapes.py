@@ -47,6 +47,7 @@ def assert_alike(found, expected, tolerance=1e-10):
 VARIANTS = [
     ("exact", {"control_variates": True} | TRACED),
     ("svrg", {"control_variates": True}),
+    ("exact", {"leapfrog_steps": 3, "chains": 128} | TRACED),
     pytest.param("approx", {"control_variates": True}, marks=pytest.mark.long),
     pytest.param("approx", {"keep_draws": 2} | TRACED, marks=pytest.mark.long),
     pytest.param("exact", {"kick_limit": 0.5, "rebound": True} | TRACED, marks=pytest.mark.long),

@@ -6,6 +6,9 @@ import pytest
 
 import ububu_dist as ub
 from ububu_dist.errors import NumericalError
+from ububu_dist.geometry.exploration import explore
+from ububu_dist.job.options import Estimator
+from ububu_dist.models.target import Target
 
 SMALL = {"inline": True, "chains": 4, "replicates": 8}
 
@@ -67,3 +70,12 @@ def test_a_step_that_blows_up_names_its_level_and_a_smaller_step():
 def test_a_step_that_only_tamed_kicks_survive_is_not_refused():
     model = ub.Model(lambda x: -jnp.sum(x**2) / 2, np.zeros(1))
     assert ub.estimate(model, step_size=2.3, kick_limit=2, **SMALL).settings["step_size"] == 2.3
+
+
+def test_a_heavy_tail_that_lies_askew_is_found():
+    line = np.full(12, 12**-0.5)
+
+    def logdensity(x):
+        return -1.75 * jnp.log1p((x @ line) ** 2 / 2.5) - (x @ x - (x @ line) ** 2) / 2
+
+    assert explore(Target(ub.Model(logdensity, np.zeros(12))), Estimator(), 0).tails.heavy.all()

@@ -7,10 +7,11 @@ import numpy as np
 from ububu_dist.geometry.chains import effective_size
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.multilevel.records import Notice
+from ububu_dist.multilevel.witness import MOST_STARTS
 
 _DRAWS = (32, 1024)
 _DRAWN_VALUES, _STORED_VALUES = 1 << 22, 1 << 17  # coordinates in all: of the draws, and of a run's starts
-_STARTS = (4, 256)
+_STARTS = (4, MOST_STARTS)
 _QUICK = 3.0  # draws for each independent one, which noise and a random trajectory length can account for
 
 

@@ -21,7 +21,8 @@ _FEWEST = 4  # chains, among which one can stand out
 # Of a squared error: one chain then triples the error. Skewed outputs often have one that makes half, and the
 # error bar includes it.
 _WILD_SHARE = 0.9
-# In posterior sds. A chain this near the others stands out only because control variates leave so little.
+# A wild chain is also a posterior sd from the rest, which is further than a pair that merely parts. A tail may
+# be so rare as to weigh as much as all the replicates, and must then move the estimate by this many sds.
 _SLIGHT = 0.02
 
 
@@ -104,8 +105,7 @@ def _wild_chains(
     total = np.sum([term.squared_error for term in terms.values()], axis=0)
     matters = ~found.rounded & (found.sd > readout.floor)
     for name, term in terms.items():
-        weight = term.size if name == TAIL else 1  # of a tail so deep that a run has only one
-        slight = _SLIGHT * weight * np.stack([found.sd, 2 * found.sd**2])
+        slight = max(_SLIGHT * term.size * (name == TAIL), 1) * np.stack([found.sd, 2 * found.sd**2])
         outputs = np.flatnonzero(_has_outlier(term, total, slight).any(axis=0) & matters)
         # Among thousands of outputs, a few skewed ones always have a far-out chain.
         if len(outputs) > len(matters) // 200:

@@ -16,6 +16,7 @@ from ububu_dist.multilevel.levels import tail_level
 from ububu_dist.multilevel.records import Notice, Readout
 from ububu_dist.multilevel.reducer import Estimates, Reduction
 
+MOST_STARTS = 256  # of their draws, which a run's chains share
 _CAUTION = 1.4  # on a Gaussian's limit, since a few short chains only estimate their own error
 
 
@@ -54,7 +55,8 @@ def check_witness(
     if settings.samples < settings.burn_in:  # so short an average shows nothing of the mixing time
         return
     with np.errstate(all="ignore"):
-        bias = _memory(settings, usual_variance(reduction.moments["0"]) / found.sd**2) * witness.mcse
+        memory = _memory(settings, usual_variance(reduction.moments["0"]) / found.sd**2)
+        bias = memory * np.hypot(witness.mcse, witness.sd / MOST_STARTS**0.5)
     if (slow := np.flatnonzero(bias > found.mcse / 2)).size:
         yield Notice(
             "not-mixing",
