@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: run test test-quick test-long lint install install-dev
+.PHONY: run test test-quick test-faults test-long lint install install-dev
 
 run: install
 	$(BIN)/ububu run jobs/digits.toml --out runs/digits --address local
@@ -18,6 +18,9 @@ QUICK := tests/data tests/kernels tests/multilevel tests/store tests/test_api.py
 
 test-quick: install-dev
 	$(PYTEST) $(QUICK)
+
+test-faults: install-dev
+	$(BIN)/python -m pytest -m fault
 
 test-long: install-dev
 	$(PYTEST) -m long

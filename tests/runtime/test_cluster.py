@@ -51,13 +51,16 @@ def test_a_wrong_token_or_none_gets_one_line(cluster, job, tmp_path, token):
     assert len(attached.stderr.splitlines()) <= 2  # Ray's own library logs the refusal too
 
 
+@pytest.mark.fault
 def test_a_killed_actor_changes_nothing(cluster, job, reference, tmp_path):
     assert faults.difference(reference, faults.actor_killed(job, tmp_path, cluster)) < 1e-6
 
 
+@pytest.mark.fault
 def test_killed_nodes_and_a_new_one_change_nothing(cluster, job, reference, tmp_path):
     assert faults.difference(reference, faults.nodes_replaced(job, tmp_path, cluster)) < 1e-6
 
 
+@pytest.mark.fault
 def test_a_job_whose_head_was_killed_resumes_when_submitted_again(cluster, job, reference, tmp_path):
     assert faults.difference(reference, faults.head_killed(job, tmp_path, cluster)) < 1e-6

@@ -21,6 +21,7 @@ def test_after_kill_9_ray_ends_and_one_worker_finishes_the_rest_exactly(job, ref
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits another process's file size")
+@pytest.mark.fault
 def test_a_full_disk_is_a_clear_error_and_the_run_resumes(job, reference, tmp_path):
     assert faults.difference(reference, faults.disk_full(job, tmp_path)) == 0
 

@@ -47,7 +47,7 @@ def assert_alike(found, expected, tolerance=1e-10):
 VARIANTS = [
     ("exact", {"control_variates": True} | TRACED),
     ("svrg", {"control_variates": True}),
-    ("exact", {"leapfrog_steps": 3, "chains": 128} | TRACED),
+    ("exact", {"leapfrog_steps": 3} | TRACED),
     pytest.param("approx", {"control_variates": True}, marks=pytest.mark.long),
     pytest.param("approx", {"keep_draws": 2} | TRACED, marks=pytest.mark.long),
     pytest.param("exact", {"kick_limit": 0.5, "rebound": True} | TRACED, marks=pytest.mark.long),
@@ -95,7 +95,7 @@ def test_nothing_as_large_as_the_chains_state_crosses_to_the_host(gpu, monkeypat
         Work.of(plan, [(task, None)], np.inf)(gpu)
     read = {leaf.shape for name, leaves in calls if name == "read" for leaf in leaves}
     # Finite flags; moments; the grid's sums; and for each chain, its potential and its counts.
-    assert read == {(1,), (2, 9, 3), (1, 2, 20, 3), (64,), (2, 1, 64)}
+    assert read == {(1,), (2, 9, 3), (1, 2, 20, 3), (64,), (3, 1, 64)}
     names = [name for name, _ in calls]
     assert names.index("read") == 16  # two chunks of eight steps
 

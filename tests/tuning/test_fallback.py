@@ -63,7 +63,7 @@ def test_a_jump_that_the_inspection_misses_is_caught_by_the_warm_ups_chains(monk
     assert_moments(result, mean, np.sqrt(1 - mean**2))
 
 
-@pytest.mark.parametrize("seed", [1, 7151])
+@pytest.mark.parametrize("seed", [pytest.param(1, marks=pytest.mark.long), 7151])
 def test_modes_that_chains_seldom_cross_are_both_counted(seed):
     def logdensity(x):
         return jnp.logaddexp(-((x[0] - 3.5) ** 2) / 2, -((x[0] + 3.5) ** 2) / 2) - x[1] ** 2 / 2

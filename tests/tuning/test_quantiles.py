@@ -36,7 +36,7 @@ def test_power_law_tails_are_drawn_in_so_that_their_quantiles_are_right_and_a_st
         truth = [stats.cauchy.ppf(p), np.interp(p * mass.sum(), np.cumsum(mass), x), stats.norm.ppf(p)]
         assert_within(4, result.quantile(p)["x"], truth, result.quantile_mcse(p)["x"])
     assert result.quantile_mcse(0.975)["x"][0] < 0.05 * stats.cauchy.ppf(0.975)
-    assert dict(result.warnings)["heavy-tail"].endswith("Its quantiles need no moments.")
+    assert result.warnings[0].message.endswith("Its quantiles need no moments.")
 
 
 def test_tails_that_were_not_drawn_in_cast_doubt_on_the_outer_quantiles():

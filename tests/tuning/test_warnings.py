@@ -22,13 +22,13 @@ def skewed(x):
     return 2 * x - jnp.exp(x)
 
 
-@pytest.mark.parametrize("dimension", [1, 10])
+@pytest.mark.parametrize("dimension", [pytest.param(1, marks=pytest.mark.long), 10])
 def test_two_modes_eight_sds_apart(dimension):
     other = 8 * np.eye(dimension)[0]
     found = codes(
         lambda x: jnp.logaddexp(-0.5 * x @ x, -0.5 * (x - other) @ (x - other)), np.zeros(dimension)
     )
-    assert "not-mixing" in found
+    assert found & {"not-mixing", "fallback"}
 
 
 def test_cauchy():

@@ -27,6 +27,7 @@ _COMPILE_SECONDS, _GRADIENTS = 12.0, 100_000  # about what a fit takes
 _REACHED = 5.0  # in z: about as far as a run's chains go
 _MOST_GUESSES, _MOST_FITS = 8, 3
 _STEP, _SEGMENT, _KEPT = 0.5, 240, 16  # a chain's first step, its gradients, and its draws that are kept
+_MIXED, _MIXING_SECONDS = 3, 2.0  # independent draws from each chain, and the time for a try at that
 # In sds, between two segments. Noise alone gives about 0.2, and entering a neck for the first time about 1.
 _SETTLED_DRIFT, _FITTED_DRIFT = 0.5, 3.0
 
@@ -61,8 +62,11 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
             settled, x = _agree(x, draws.x, roles, _FITTED_DRIFT), draws.x
             if settled:
                 break
-        # Chains that each keep to their own mode are worth less than one draw apiece.
-        settled &= draws.ess > WIDTH
+        # Chains that seldom cross between two regions need longer to share them out, or to show that.
+        length = _SEGMENT
+        while draws.ess < _MIXED * WIDTH and length * WIDTH * target.host.row_seconds < _MIXING_SECONDS:
+            draws = _go_on(compiled, fitted, draws.x, random, length := 2 * length)
+        settled &= draws.ess >= _MIXED * WIDTH
         doubts = (*(() if settled else [not_mixing_notice()]), *check_reach(compiled, roles, fitted, random))
         ends = np.zeros((len(roles.funnels) + 1, target.dimension))
         for end, (axis, way) in zip(ends, roles.funnels, strict=False):
@@ -97,11 +101,17 @@ def _guess(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Ge
     return conditioned(compiled, first_guess(compiled, roles, x, random), x[-2:])
 
 
-def _go_on(compiled: Compiled, candidate: Candidate, x: np.ndarray, random: np.random.Generator) -> _Draws:
+def _go_on(
+    compiled: Compiled,
+    candidate: Candidate,
+    x: np.ndarray,
+    random: np.random.Generator,
+    length: int = _SEGMENT,
+) -> _Draws:
     """Each chain has its own step, so that one in a funnel's neck holds up no other."""
     z, at_z = compiled.to_z(candidate, x[-WIDTH:]), partial(compiled.at_z, jax.device_put(candidate))
     z = np.where(np.isfinite(z).all(axis=1, keepdims=True), z, random.standard_normal(z.shape))
-    late = advance(lambda rows: at_z(rows)[:2], z, np.full(WIDTH, _STEP), np.pi, _SEGMENT, random).late
+    late = advance(lambda rows: at_z(rows)[:2], z, np.full(WIDTH, _STEP), np.pi, length, random).late
     z = np.concatenate(late.z.swapaxes(0, 1)[np.linspace(0, late.z.shape[1] - 1, _KEPT).round().astype(int)])
     check_bounded(compiled.target, x := at_z(z).x)
     return _Draws(

@@ -21,8 +21,8 @@ _FEWEST = 4  # chains, among which one can stand out
 # Of a squared error: one chain then triples the error. Skewed outputs often have one that makes half, and the
 # error bar includes it.
 _WILD_SHARE = 0.9
-# A wild chain is also a posterior sd from the rest, which is further than a pair that merely parts. A tail may
-# be so rare as to weigh as much as all the replicates, and must then move the estimate by this many sds.
+# A wild chain is also a posterior sd from the rest, which is further than a pair that merely parts. A tail
+# may be so rare as to weigh as much as all the replicates, and must then move the estimate by this many sds.
 _SLIGHT = 0.02
 
 
