@@ -94,7 +94,7 @@ def test_prepared_work_comes_first_on_every_worker_and_its_failure_is_nobodys(po
     pool.each(id)
     pool.prepare(lambda engine: setattr(engine, "prepared", True))
     pool.prepare(lambda _: 1 / 0)
-    assert [found for _, found in pool.each(lambda engine: engine.prepared)] == [True, True]
+    assert [found for _, found in pool.each(lambda engine: engine.prepared)] == [True] * pool.expected()
 
 
 def test_a_value_shared_in_the_background_arrives_as_it_was_when_that_began(pool):

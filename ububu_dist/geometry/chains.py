@@ -13,6 +13,7 @@ from ububu_dist.whitening.basic import Whitening
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # rows of z to U and its gradient
 
 _ACCEPTANCE, _OWN_ACCEPTANCE = 0.8, 0.7  # aimed at by a shared step, and by a chain's own
+_EXACT = 1e-3  # nats
 _FEWEST_TRAJECTORIES = 12
 _KEPT, _KEPT_VALUES = (16, 256), 1 << 22  # a segment's draws per chain, and its coordinates in all
 _RETREATS = 60  # halvings, after which an offset is lost in rounding
@@ -29,6 +30,8 @@ class Segment(NamedTuple):
     diverged: float  # the share of trajectories
     spacing: float  # the mean time from one draw to the next
     longest: int  # the steps that a trajectory could take
+    accepted: float  # the share of trajectories
+    exact: float  # likewise, of those with next to no error in the energy
 
     @property
     def late(self) -> "Segment":
@@ -59,12 +62,14 @@ def advance(
     longest = int(np.clip(duration / np.median(step_size), 2, 2 * gradients / _FEWEST_TRAJECTORIES))
     count = 2 * gradients // (longest + 1)
     every = -(-count // int(np.clip(_KEPT_VALUES // z.size, *_KEPT)))
-    here, draws, diverged, time = Point(z, z, *evaluate(z)), [], 0, 0.0
+    here, draws, (diverged, exact, accepted, time) = Point(z, z, *evaluate(z)), [], np.zeros(4)
     for number in range(count):
         here = here._replace(velocity=random.standard_normal(z.shape))
         steps, leaps = step_size * step_factor(*random.random((3, chains))), 1 + int(random.integers(longest))
         there, lost = _trajectory(evaluate, here, steps[:, None], leaps)
-        acceptance, time = metropolis(Chains(here, there), np)[1] * ~lost, time + leaps * steps.mean()
+        error, acceptance = metropolis(Chains(here, there), np)
+        acceptance, time = acceptance * ~lost, time + leaps * steps.mean()
+        exact, accepted = exact + np.sum((np.abs(error) < _EXACT) & ~lost), accepted + acceptance.sum()
         here = select(random.random(chains) < acceptance, there, here, np)
         # A shared step settles, by Robbins and Monro's rule. A chain's own must follow it downhill.
         change = (
@@ -74,7 +79,8 @@ def advance(
         if (count - 1 - number) % every == 0:
             draws.append((here.position, here.potential, here.gradient))
     z, potential, gradient = (np.stack(field, axis=1) for field in zip(*draws, strict=True))
-    return Segment(z, potential, gradient, step_size, diverged / (count * chains), time / len(draws), longest)
+    diverged, exact, accepted = (each / (count * chains) for each in (diverged, exact, accepted))
+    return Segment(z, potential, gradient, step_size, diverged, time / len(draws), longest, accepted, exact)
 
 
 def _trajectory(

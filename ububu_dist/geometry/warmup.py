@@ -22,9 +22,8 @@ _LONGEST_STEP = 2.0  # where leapfrog becomes unstable on a Gaussian
 _FIRST_ROUND, _GROWTH = 40, 1.3  # gradients a chain, and the factor from one round to the next
 _DESCENT = 150  # until rounds are this long, a chain may still be on its way down
 _POOLED_ROUNDS = 3
-_LOST = (
-    0.1  # of trajectories. So many are lost only at a wall, which shorter steps cannot avoid, but fewer can.
-)
+# Shares of trajectories. Where so many are exact and yet so few accepted, walls or jumps stop the rest.
+_EXACT, _ACCEPTED = 0.4, 0.85
 _ESS = 200  # of every coordinate, which gives an sd to 5%
 # In counted seconds. An ESS must not end a cheap warm-up early, since it says nothing of rare regions.
 _LEAST_SECONDS, _MOST_SECONDS = 0.4, 12.0
@@ -48,7 +47,7 @@ class Warmup(NamedTuple):
 @np.errstate(all="ignore")
 def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Show | None = None) -> Warmup:
     """From a row of x for each chain."""
-    host, replaced = target.host, x
+    host, replaced, rough = target.host, x, False
     metric = diagonal((np.median(np.abs(host.evaluate_rows(x)[1]), axis=0) + 1) ** -0.5)
     step_size, duration, length, spent = np.full(ROWS, _FIRST_STEP), np.pi, _FIRST_ROUND, 0
     budget = np.clip(_MOST_SECONDS / host.row_seconds, *_GRADIENTS)
@@ -67,10 +66,12 @@ def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Sh
         # The gradients of a chain that is still far out would swamp the others'.
         used = np.argsort(-segment.late.log_mass)[: ROWS // 2] if descending else slice(None)
         arrived = used, slice(0 if rounds else draws.shape[1] // 3, None)
-        metric = fit_metric(draws[arrived], gradients[arrived], metric.scale)
+        rough |= not descending and segment.exact > _EXACT and segment.accepted < _ACCEPTED
+        metric = fit_metric(draws[arrived], gradients[arrived], metric.scale, rough)
         duration = np.pi * widest(metric.dual.transpose(draws[arrived]), random)
-        if not descending and segment.diverged > _LOST:
-            duration = min(duration, np.median(step_size) * segment.longest / 2)
+        if rough:  # shorter steps cannot avoid those, but fewer can, and the step then lengthens again
+            factor = np.clip(_EXACT / 2 / max(segment.exact, 1e-9), 0.5, 2)
+            duration = min(duration, factor * np.median(step_size) * segment.longest)
         if astray.any() or descending or not _level(segment.late.potential, target.dimension):
             rounds, ess = [], 0.0
         else:
@@ -87,7 +88,7 @@ def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Sh
         if spent >= budget or (enough and spent * host.row_seconds >= _LEAST_SECONDS):
             break
         length = int(_GROWTH * length)
-    metric = fit_metric(draws, gradients, metric.scale, final=True)
+    metric = fit_metric(draws, gradients, metric.scale, rough, final=True)
     return Warmup(draws, gradients, metric, ess >= SETTLED_ESS, segment.diverged, segment.spacing, replaced)
 
 

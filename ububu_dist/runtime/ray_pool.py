@@ -89,7 +89,7 @@ class RayPool(Workers):
         self._admit(patience=0)
         for member in self._fleet.members:
             self._deliver(member)
-            member.actor.run.remote(work)
+            member.actor.prepare.remote(work)
 
     def device(self) -> Device:
         self.wait()

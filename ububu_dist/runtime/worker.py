@@ -5,6 +5,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import ray
@@ -72,6 +73,11 @@ class Worker:
                 f"A worker on {ray.util.get_node_ip_address()} cannot load the {key}: {cause}. Every node "
                 "needs the packages that the model imports, in the driver's versions."
             )
+
+    def prepare(self, work: Callable[["Engine"], Any]) -> None:
+        """Nobody waits for it, so Ray would log a failure. The real work meets that again, and reports it."""
+        with suppress(Exception):
+            self.run(work)
 
     def run(self, work: Callable[["Engine"], Any]) -> Reply:
         start, value, error = time.time(), None, self._broken
