@@ -187,9 +187,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=1000)
     parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--processes", type=int, help="by default, one for each core")
     arguments, rows = parser.parse_args(), []
     os.environ |= {"NPROC": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with multiprocessing.get_context("spawn").Pool(maxtasksperchild=20) as pool:
+    with multiprocessing.get_context("spawn").Pool(arguments.processes, maxtasksperchild=20) as pool:
         for row in pool.imap_unordered(trial, range(arguments.first, arguments.first + arguments.count)):
             print(json.dumps(row), file=sys.stderr, flush=True)
             rows.append(row)

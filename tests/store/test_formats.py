@@ -20,13 +20,13 @@ def test_a_stored_partial_run_opens_with_its_counts_of_tamed_kicks():
     assert coarse["kicks"] > coarse["tamed"] > fine["tamed"]
 
 
-@pytest.mark.parametrize("name", ["transport", *maps.RUNS, "format3"])
+@pytest.mark.parametrize("name", ["transport", *maps.RUNS, "format3", "format3-fallback"])
 def test_it_resumes_and_its_stored_tasks_come_out_the_same_when_computed_again(name, tmp_path):
     fixture, build = FIXTURE, hierarchy.build
     if name in maps.RUNS:
         fixture, build = FIXTURE.with_name("format2-maps") / name, maps.RUNS[name][0]
-    if name == "format3":
-        fixture, build = FIXTURE.with_name(name), write.build
+    if name.startswith("format3"):
+        fixture, build = FIXTURE.with_name(name), write.RUNS[name.removeprefix("format3")][0]
     out = shutil.copytree(fixture, tmp_path / "run", ignore=shutil.ignore_patterns("results"))
     assert ub.resume(out, model=build(), inline=True).status == "complete"
     again = {result.task: result for result in RunDirectory.open(out).results()}

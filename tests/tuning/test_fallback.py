@@ -10,7 +10,7 @@ from scipy import stats
 
 import ububu_dist as ub
 from benchmarks import random_targets
-from tests.fixtures.write import all_but_the_last
+from tests.fixtures.write import all_but_the_last, walled
 from tests.support import assert_within
 from ububu_dist.geometry.roughness import Roughness
 from ububu_dist.report.html.page import render_page
@@ -18,10 +18,6 @@ from ububu_dist.report.terminal import render
 from ububu_dist.store.directory import RunDirectory
 
 TRUNCATED = stats.truncnorm(0.5, np.inf)
-
-
-def walled():
-    return ub.Model(lambda x: jnp.where(x > 0.5, -(x**2) / 2, -jnp.inf), 1.0)
 
 
 def assert_moments(result, mean, sd):

@@ -20,6 +20,7 @@ _PAIRS = (8, 16)
 _SLOW = 2.0  # times a Gaussian's, from which more friction is tried
 _CLEAR_GAIN = 0.7  # in the time. More friction also slows the chains' exploration.
 _ATTEMPTS = 4
+_MIXING = 0.5  # of the warm-up's mixing time. Chains start from its draws, and so have little to forget.
 # Distances, in units of that between independent draws, at which the clock starts and stops. Two chains that
 # straddle a kink are kicked apart, so they stay a distance apart that falls only with the step.
 _SMOOTH, _KINKED = (1 / 4, 1 / 64), (1 / 2, 1 / 8)
@@ -36,7 +37,7 @@ class Contraction(NamedTuple):
 
     def no_quicker_than(self, mixing_time: float) -> "Contraction":
         """A few pairs may meet by luck, where chains seldom cross between two regions."""
-        return self._replace(time=max(self.time, math.log(4) * mixing_time))
+        return self._replace(time=max(self.time, _MIXING * mixing_time))
 
 
 def measure_contraction(context: Context, estimator: Estimator, stable: Stable) -> Contraction:
