@@ -50,8 +50,10 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
     with computing(target) as compiled, propriety.explaining(target):
         x = np.resize(before.x, (_KEPT * WIDTH, target.dimension))
         roles = assign_roles(compiled, x, random)
-        if before.doubts and not any(layer.declared or layer.neck for layer in roles.layers):
-            propriety.check_ridges(target)  # only a funnel's neck makes a proper posterior look flat
+        # Only a funnel's neck makes a proper posterior look flat.
+        neckless = not any(layer.declared or layer.neck for layer in roles.layers)
+        if neckless and before.doubts:
+            propriety.check_ridges(target)
         # A fit that carries the chains far from where they stood began from draws that had not settled.
         for _ in range(_MOST_FITS):
             x = _settle(compiled, roles, x, random)
@@ -67,6 +69,8 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         while draws.ess < _MIXED * WIDTH and length * WIDTH * target.host.row_seconds < _MIXING_SECONDS:
             draws = _go_on(compiled, fitted, draws.x, random, length := 2 * length)
         settled &= draws.ess >= _MIXED * WIDTH
+        if neckless and not (settled or before.doubts):
+            propriety.check_ridges(target)
         doubts = (*(() if settled else [not_mixing_notice()]), *check_reach(compiled, roles, fitted, random))
         ends = np.zeros((len(roles.funnels) + 1, target.dimension))
         for end, (axis, way) in zip(ends, roles.funnels, strict=False):
