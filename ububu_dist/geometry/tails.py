@@ -20,9 +20,8 @@ from ububu_dist.multilevel.records import Notice
 from ububu_dist.transport.tails import Tails
 from ububu_dist.whitening.basic import Dense
 
-_STRAIGHT = np.array(
-    [20.0, 60.0]
-)  # in posterior sds: where a ray is read. Nearer in, a prior may yet end it.
+# In posterior sds: where a ray is read. Nearer in, a prior may yet end it.
+_STRAIGHT = np.array([20.0, 60.0])
 _RIDGE = np.append(np.arange(0, 20, 0.5), np.arange(20, 61))  # likewise, the steps along a ridge
 _MOMENTS_NEEDED = 4.1  # the error of an sd rests on the fourth moment
 _NEGLIGIBLE = 1e-3  # of the fourth moment, in sds

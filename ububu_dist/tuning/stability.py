@@ -20,6 +20,8 @@ _CHAINS, _MARKS = 8, 8  # where no warm-up gives draws: level-0 chains, and the 
 _HORIZON = 20  # their length, in periods of the slowest direction over 2π
 _MOST_STEPS = 5000
 _ATTEMPTS = 8
+# Above the centre's potential, in nats and nats per coordinate: for a usable draw, and for a job's own step.
+_TYPICAL_RISE, _FLUNG_RISE = (30, 3), (100, 10)
 
 
 class Stable(NamedTuple):
@@ -64,7 +66,7 @@ def find_stable(context: Context, estimator: Estimator, draws: np.ndarray | None
             kick_limit=np.rint(_KICK_LIMIT * max(step_size * np.median(steepness), 1))
         )
     settings = settings.changed(step_size=step_size)
-    if step_size > suited and len(_walk(context, settings)) < _CHAINS * _MARKS / 2:
+    if step_size > suited and len(_walk(context, settings, _FLUNG_RISE)) < _CHAINS * _MARKS / 2:
         raise NumericalError(
             f"Chains at level 0 are unstable with step_size = {step_size:.3g}. Use a smaller step, such as "
             f"{suited:.2g}, or leave step_size out for the pilot to choose."
@@ -74,13 +76,13 @@ def find_stable(context: Context, estimator: Estimator, draws: np.ndarray | None
 
 def _spread_out(context: Context, settings: LadderSettings) -> np.ndarray:
     for _ in range(_ATTEMPTS):
-        if len(draws := _walk(context, settings)) > 0.9 * _CHAINS * _MARKS:
+        if len(draws := _walk(context, settings, _TYPICAL_RISE)) > 0.9 * _CHAINS * _MARKS:
             return draws
         settings = settings.changed(step_size=settings.step_size / 3)
     raise _no_stable_step(context)
 
 
-def _walk(context: Context, settings: LadderSettings) -> np.ndarray:
+def _walk(context: Context, settings: LadderSettings, rise: tuple[int, int]) -> np.ndarray:
     """Draws of chains from the centre, less those that instability has flung far out."""
     steps = _HORIZON / np.sqrt(context.geometry.curvatures[0]) / settings.step_size
     marks = np.ceil(np.clip(steps, _HORIZON, _MOST_STEPS) * np.linspace(0.35, 1, _MARKS)).astype(int)
@@ -94,7 +96,7 @@ def _walk(context: Context, settings: LadderSettings) -> np.ndarray:
     draws = np.concatenate(visited.swapaxes(0, 1)[::-1], dtype=np.float64)
     level = context.evaluate(np.vstack([start[0], draws]))[0]
     # Where the gradient is bounded or tamed, unstable chains stay finite, and yet are of no use.
-    return draws[level[1:] < level[0] + 100 + 10 * context.target.dimension]
+    return draws[level[1:] < level[0] + rise[0] + rise[1] * context.target.dimension]
 
 
 def _no_stable_step(context: Context) -> BlowUp:

@@ -6,11 +6,8 @@ from ububu_dist.geometry.chains import effective_size
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.witness import Witness
 
-_DRAWS, _MOST_VALUES, _SECONDS = (
-    (16, 512),
-    1 << 20,
-    0.2,
-)  # of each chain; draws × outputs; and computing those
+_DRAWS = (16, 512)  # of each chain
+_MOST_VALUES, _SECONDS = 1 << 20, 0.2  # draws × outputs, and the time to compute those
 
 
 @np.errstate(all="ignore")
