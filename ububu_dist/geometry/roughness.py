@@ -4,6 +4,7 @@ Chords between draws cover the posterior's bulk, and rays along parameters its t
 """
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,8 @@ from ububu_dist.multilevel.records import Notice
 
 _SECONDS, _PATHS = 1.0, (8, 160)  # for the chords, and as much for the rays
 _CHORD_PANELS, _RAY_PANELS, _RAY_LENGTH = 2, 4, 8.0  # the length is in sds
+_FARTHEST = np.exp(-(_RAY_LENGTH**2))  # a weight. Met askew, even this far out, a wall or a jump may be near.
+_AIMED = 4  # rays at it, and the halvings that place it
 _FOLLOWED = 6  # panels, for each kind of fault
 _FAINT = 1e-5  # in sds or nats: it would take an ESS of 10^10 to see
 _SHARP = 1e-3  # of an sd. No level that a run reaches could follow a narrower slope.
@@ -90,10 +93,32 @@ def _panels(
         )
         for way in (1, -1)
     ]
-    return (
-        [path.panels(1, _CHORD_PANELS) for path in chords],
-        [path.panels(_RAY_LENGTH, _RAY_PANELS) for path in rays],
-    )
+    on_rays = [path.panels(_RAY_LENGTH, _RAY_PANELS) for path in rays]
+    for key in _is_edge, _sure_gap:
+        seen = [panel for ray in on_rays for panel in ray if key(panel) > _FAINT and panel.weight > _FARTHEST]
+        nearest = max(seen, key=lambda panel: panel.weight * min(key(panel), 1), default=None)
+        if nearest and (direction := _towards(nearest, key, draws[typical])) is not None:
+            aimed = (Path(target, draws[at], direction, levels[at]) for at in inner[:_AIMED])
+            on_rays += [path.panels(_RAY_LENGTH, _RAY_PANELS) for path in aimed]
+    return [path.panels(1, _CHORD_PANELS) for path in chords], on_rays
+
+
+def _towards(panel: Panel, key: Callable[[Panel], float], draws: np.ndarray) -> np.ndarray | None:
+    """One sd straight at a wall or a jump, which this ray may have met askew and so far from its mass.
+
+    Parallel rays from the draws show how near each is to it, and the draws are regressed on that.
+    """
+    path, distances = panel.path, np.full(len(draws), np.nan)
+    for row, x in enumerate(draws):
+        parallel = Path(path.target, x, path.direction, path.level)
+        found = max(parallel.panels(2 * (panel.left + panel.width), _RAY_PANELS), key=key)
+        if key(found) > _FAINT:
+            *_, found = islice(found.halvings(key), _AIMED)
+            distances[row] = found.left
+    nearness = np.nanmean(distances) - distances[met] if (met := np.isfinite(distances)).any() else None
+    if nearness is None or not nearness.std():
+        return None
+    return nearness @ draws[met] / (len(nearness) * nearness.std())
 
 
 def _first(panels: list[Panel], key: Callable[[Panel], float]) -> list[Panel]:
@@ -111,6 +136,10 @@ def _narrowed(panel: Panel, key: Callable[[Panel], float]) -> Panel:
 
 def _is_gap(panel: Panel) -> bool:
     return abs(panel.gap) > panel.doubt
+
+
+def _sure_gap(panel: Panel) -> float:
+    return abs(panel.gap) * _is_gap(panel)
 
 
 def _suspicion(panel: Panel) -> float:

@@ -87,7 +87,7 @@ def measure_tails(target: Target, fit: Fit) -> TailIndex:
     if fit.z is not None and np.all(index >= _MOMENTS_NEEDED):
         # A tail that lies askew may stand out in no one output.
         squares = np.sum(fit.z**2, axis=1, keepdims=True)
-        suspects += _suspects(fit.x, np.sqrt(squares - np.median(squares)))
+        suspects += _suspects(fit.x, np.sqrt(squares - np.median(squares) - 4 * spread(squares)))
     ridges = _ridges(target, centre, width, list(dict.fromkeys(suspects)))
     curved = [ray for ray in ridges if is_long(ray)]
     return TailIndex(index, Tails(centre, width, *weights) if weights.any() else None, bool(curved))

@@ -15,11 +15,12 @@ from ububu_dist.transport.layers import Transport
 from ububu_dist.transport.tails import Tails
 
 TRANSPORT_SECONDS = 4e-8  # of a transport and its pull-back, as operations are counted
+_SLOW_COMPILING = 8  # times as long as a gradient alone, which so many more calls must repay
 
 
 def transport_effort(target: Target, calls: float) -> Effort:
     """For a program that takes so many of the target's gradients through a transport."""
-    return target.host.effort(calls, TRANSPORT_SECONDS * target.dimension)
+    return target.host.effort(calls / _SLOW_COMPILING, TRANSPORT_SECONDS * target.dimension)
 
 
 class Transported(Target):

@@ -87,6 +87,10 @@ class Estimator(Section):
     def method(self) -> Method:
         return METHODS[self.gradients]
 
+    @property
+    def sets_size(self) -> bool:
+        return any(getattr(self, key) is not None for key in ("chains", *RUN_SIZES))
+
     @field_validator("quantiles")
     @classmethod
     def _ascending_probabilities(cls, quantiles: list[float] | None) -> list[float] | None:

@@ -32,6 +32,7 @@ class Cost(NamedTuple):
     thinned_seconds: float = 0.0  # of the outputs, if they cost too much to be part of a step
     outputs: int = 1
     native: bool = False
+    native_seconds: float = 0.0  # of `seconds`, as far as they were timed
 
     @property
     def batch_seconds(self) -> float:
@@ -77,6 +78,7 @@ def step_cost(model: Target, geometry: Geometry) -> Cost:
         sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
         outputs=target.outputs,
         native=model.native,
+        native_seconds=model.native * model.host.uncounted_seconds,
     )
     outputs = derived.seconds + model.host.uncounted_output_seconds + _SUMS * target.derived_outputs
     outputs += model.native * _NATIVE_VALUE * target.outputs
@@ -84,5 +86,6 @@ def step_cost(model: Target, geometry: Geometry) -> Cost:
         return cost._replace(thinned_seconds=outputs)
     return cost._replace(
         seconds=cost.seconds + outputs + transported * _CURVES * target.outputs,
+        native_seconds=cost.native_seconds + model.native * model.host.uncounted_output_seconds,
         footprint=max(cost.footprint, derived.footprint, target.outputs),
     )

@@ -17,7 +17,7 @@ _GPU_LIVE_ARRAYS = 48  # with the float64 sums of a pair, and a second batch tha
 _THINNED_SUMS = 1 << 20  # chains × outputs, which the host sums; larger arrays are slow to allocate
 _FLOORS_PER_STEP = 16  # a GPU's step this long spends about 5% of its time on what width does not change
 _MOST_GPU_CHAINS = 1 << 14  # more would make the host's work on their keys count
-_COMPILE_SECONDS = 2.0
+COMPILE_SECONDS = 2.0
 _TRANSPORT_COMPILES = 3  # times as long
 _NARROW = 8  # the few deep tails share one shape, this many times narrower than the rest
 _COMMON_RUNGS = (4, 8)  # that shallower ladders are padded to, where idle rungs cost little,
@@ -70,6 +70,6 @@ def compiled_shape(
         if rungs * dimension * _IDLE_RUNG_SECONDS < max(_IDLE_SHARE * sizing.step_seconds, 1e-7):
             capacity = max(capacity, rungs)
     lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * sizing.step_seconds
-    compiling = _COMPILE_SECONDS * (_TRANSPORT_COMPILES if transported else 1)
+    compiling = COMPILE_SECONDS * (_TRANSPORT_COMPILES if transported else 1)
     wider = (each for each in (sizing.batch, sizing.batch // _NARROW) if each >= width)
     return capacity, next((each for each in wider if (each - width) * lane_seconds < compiling), width)

@@ -16,6 +16,8 @@ from ububu_dist.job.options import (
 )
 from ububu_dist.multilevel.levels import expected_copies, tail_probabilities, terms
 from ububu_dist.multilevel.sizing import Sizing
+from ububu_dist.sampling.cost import Cost
+from ububu_dist.sampling.shapes import COMPILE_SECONDS
 from ububu_dist.tuning.candidate import Prospect
 from ububu_dist.tuning.decay import Decay
 from ububu_dist.tuning.variances import Variances
@@ -28,11 +30,7 @@ LEAST_SECONDS, MOST_SECONDS = 2.0, 30.0  # of a default run's sampling, unless i
 _MARGIN, _FEW_BLOCKS = 1.5, 32
 _ROOM = 1.5  # over φ_N, in the level variances' fall. With less, rare pairs make most of the error.
 _OVERRUN = 1.2  # of the time allowed, which rounding may take
-_LIKELY = 0.4  # the expected number of tails of some depth, from which a typical run has one
 _MANY_CHAINS = 64
-_SPARE_LANE = (
-    0.4  # of a step: it is computed too, unless native code skips it or a narrower batch is compiled
-)
 _FRACTIONS = 2.0 ** -np.arange(5)  # c_N. Fewer pairs would leave too little to estimate their variance from.
 _DEPTH = 12  # levels, beyond which no term matters
 _SHORTEST = 2  # times the burn-in
@@ -46,7 +44,7 @@ class Forecast(NamedTuple):
     variances: Variances
     decay: Decay
     sizing: Sizing
-    batch_seconds: float  # what a batch's step takes besides its chains'
+    cost: Cost
 
     @property
     def stalled(self) -> bool:
@@ -72,17 +70,19 @@ class Forecast(NamedTuple):
         return settings.changed(replicates=estimator.replicates or settings.replicates)
 
     def seconds(self, settings: Settings) -> float:
-        """Of a typical run. A likely deep tail has few chains, and still pays for a whole batch."""
+        """On average. A deep tail has few chains, and still pays for a whole batch."""
         *fixed, tail = terms(settings)
         deeper = tail_probabilities(settings)[:_DEPTH]
         groups = [(term.copies, term.level, term.rungs) for term in fixed]
         groups += [(share, tail.level, rungs) for rungs, share in enumerate([1 - deeper.sum(), *deeper], 2)]
         total, (width, step_seconds, _) = 0.0, self.sizing
+        spare_seconds = step_seconds * (1 - self.cost.native_seconds / self.cost.seconds)
         for copies, level, rungs in groups:
-            chains = max(copies, 0) * settings.replicates
-            batches = max(chains / width, chains > _LIKELY)
-            lanes = chains + _SPARE_LANE * (batches * width - chains)
-            total += settings.steps(level, rungs) * (lanes * step_seconds + batches * self.batch_seconds)
+            chains, steps = max(copies, 0) * settings.replicates, settings.steps(level, rungs)
+            batches = max(chains / width, -math.expm1(-chains))
+            # Spare lanes are computed too, except by native code, unless a narrower batch is compiled.
+            spare = min((batches * width - chains) * steps * spare_seconds, batches * COMPILE_SECONDS)
+            total += steps * (chains * step_seconds + batches * self.cost.batch_seconds) + spare
         return total
 
     def _spending(self, seconds: float) -> Settings:

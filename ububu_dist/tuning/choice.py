@@ -34,7 +34,7 @@ Runner = Callable[[Callable[[Target], Any]], Any]  # calls a function of the mod
 # All of these are counted seconds of one core.
 _MOST_SET_UPS = 3  # a costly model's default run may take this many times its set-up
 _PILOT_SECONDS = 2.0  # of compiling a ladder and trying it
-_PAYBACK = 2.0  # a change is expected to save about half of the sampling
+_PAYBACK = 1.3  # a change is expected to save about three quarters of the sampling
 _GRADIENT_CHECKS = 4
 _ASKED = 'The job says fallback = "always". Remove that for an unbiased answer.'
 
@@ -61,7 +61,7 @@ def choose(
     pilot = Pilot(PilotWorkers(pool, seed), model, estimator, findings, kinds)
     cause = findings.roughness.fault or (_ASKED if estimator.fallback == "always" else None)
     # Such a run tends to be extended, so it takes the finer control variates however brief it is.
-    sized = bool(estimator.chains or estimator.replicates or estimator.minutes) and not estimator.target_ess
+    sized = estimator.sets_size and not estimator.target_ess
 
     def fitted(option: Map, before: Fit, number: int = 0) -> Fit:
         return (run or (lambda work: work(model)))(partial(_fitted, option, before, seed, number))
@@ -77,10 +77,12 @@ def choose(
     def pays(seconds: float) -> bool:
         """Where the job sets the run's length, a better choice makes more of it."""
         stake = run_seconds(best.forecast, estimator) if sized else best.forecast.needed_seconds()
+        if not estimator.sets_size:
+            stake = min(stake, max(MOST_SECONDS, _MOST_SET_UPS * _set_up_seconds(best)))
         return stake > _PAYBACK * (seconds + _PILOT_SECONDS)
 
     best, fitting = candidate(findings.fit, finer=sized), 0.0
-    if not sized and best.trusted and pays(0):
+    if not sized and best.trusted and pays(2 * _set_up_seconds(best, pilot_only=True)):
         best = _better(best, best.refined())
     for number, option in enumerate(later_maps(model, estimator, findings.fit)):
         if best.trusted and not pays(option.seconds(model)):
@@ -104,27 +106,39 @@ def _better(first: Candidate, second: Candidate) -> Candidate:
     """The score is the counted time to the ESS that is wanted."""
     if first.trusted != second.trusted:
         return first if first.trusted else second
+    first, second = sorted((first, second), key=_flaws)
+    if not first.trusted and _flaws(first) < _flaws(second) and not first.fault:
+        return first  # the other need not be piloted
     return min(first, second, key=_score)
+
+
+def _flaws(candidate: Candidate) -> tuple[int, float]:
+    return len(candidate.fit.doubts), 0 if candidate.trusted else candidate.fit.hidden
 
 
 def _score(candidate: Candidate) -> tuple[float, ...]:
     """Between two with faults, it is the better map for Metropolised chains."""
-    fit, hidden = candidate.fit, 0 if candidate.trusted else candidate.fit.hidden
+    doubts, hidden = _flaws(candidate)
     if candidate.fault:
-        return 1, len(fit.doubts), hidden, fit.mixing_time
+        return 1, doubts, hidden, candidate.fit.mixing_time
     return 0, len(candidate.doubts), hidden, candidate.forecast.needed_seconds()
+
+
+def _set_up_seconds(candidate: Candidate, pilot_only: bool = False) -> float:
+    """Of its gradients so far."""
+    workers, model, *_ = candidate.pilot
+    each = min(candidate.pilot.open(candidate.fit).sizing.step_seconds, model.host.row_seconds)
+    return each * (workers.gradient_evaluations + (not pilot_only) * model.host.gradient_evaluations)
 
 
 def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
     """`fitting` is the seconds of later maps. If the run is `hopeless`, more chains would mend nothing."""
-    (workers, model, estimator, *_), forecast = candidate.pilot, candidate.forecast
+    estimator, forecast = candidate.pilot.estimator, candidate.forecast
     if estimator.minutes is not None:  # `duration.py` sizes it, once the workers have been timed
         return forecast.sized(*[60 * estimator.minutes] * 2)
     if estimator.target_ess is not None:
         return forecast.sized()
-    each = min(candidate.pilot.open(candidate.fit).sizing.step_seconds, model.host.row_seconds)
-    set_up = each * (workers.gradient_evaluations + model.host.gradient_evaluations)
-    # Small runs take about twice their count, since they compile for their deep tails.
+    set_up = _set_up_seconds(candidate)
     least = LEAST_SECONDS if hopeless else max(LEAST_SECONDS, set_up, fitting / 2)
     most = least if hopeless else max(MOST_SECONDS - fitting, _MOST_SET_UPS * set_up, least)
     return forecast.sized(least, most)

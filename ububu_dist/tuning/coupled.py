@@ -21,7 +21,7 @@ from ububu_dist.tuning.decay import check_decay, choose_quantiles, steepest_leve
 from ububu_dist.tuning.grids import with_grid
 from ububu_dist.tuning.precision import choose_dtype
 from ububu_dist.tuning.stability import find_stable
-from ububu_dist.tuning.trial import choose_step
+from ububu_dist.tuning.trial import choose_step, too_slow_to_try
 from ububu_dist.tuning.variances import Variances
 
 _GRID_DRAWS = 256  # for the trial's grids, which only measure the quantiles' variance
@@ -56,14 +56,16 @@ class Coupled(Candidate):
 
     @cached_property
     def forecast(self) -> Forecast:
-        (context, estimator, _, contraction), (_, model, _, findings, kinds) = self.probed, self.pilot
+        (context, estimator, rounding, contraction), (_, model, _, findings, kinds) = self.probed, self.pilot
 
         def forecast(ladder: LadderSettings, variances: Variances) -> Forecast:
-            variances = variances.without(findings.tails.heavy, model.layout)
+            variances = variances.without(findings.tails.heavy, model.layout)._replace(
+                rounding=rounding.max()
+            )
             decay = variance_decay(context, ladder, variances, kinds.stepped)
             settings = unsized(ladder, estimator, context.geometry.kind, decay.level_decay(estimator))
             sizing = context.thinned(ladder.thinning).sizing
-            return Forecast(settings, estimator, variances, decay, sizing, context.cost.batch_seconds)
+            return Forecast(settings, estimator, variances, decay, sizing, context.cost)
 
         return choose_step(context, estimator, contraction, forecast)
 
@@ -83,6 +85,8 @@ class Coupled(Candidate):
         try:
             if not self.probed.contraction.met:
                 return f"Chains that share their noise do not meet, as between modes. {_RESHAPE}"
+            if too_slow_to_try(self.probed.context, estimator, self.probed.contraction):
+                return "Chains that share their noise meet too slowly for a default run. Set minutes."
             variances = self.forecast.variances
         except BlowUp:
             return f"Chains blow up at every step size that was tried. {_RESHAPE}"

@@ -7,7 +7,7 @@ import numpy as np
 
 from ububu_dist.job.options import Estimator, LadderSettings
 from ububu_dist.sampling.batch import BlowUp
-from ububu_dist.tuning.allocation import Forecast, run_seconds, step_factor
+from ububu_dist.tuning.allocation import MOST_SECONDS, Forecast, run_seconds, step_factor
 from ububu_dist.tuning.context import Context
 from ububu_dist.tuning.contraction import SLOW_UNITS, Contraction
 from ububu_dist.tuning.decay import density_decay
@@ -23,6 +23,9 @@ _THINNED_PER_CHAIN, _THINNED_PER_BLOCK = 50, 4  # a chain's moments cost as much
 _SECONDS, _RUN_SHARE = (0.5, 3.0), 0.1  # a trial takes this share of the run, within those bounds
 _CHAINS = (4, 64)
 _TRIALS, _LEAST_FACTOR = 3, 0.4  # on the step, from one to the next
+# Far from a Gaussian, pairs part in stiff regions that are too rare for a trial to meet. A step this much
+# shorter makes those far rarer, and costs about 6% where there are none.
+_CAUTION = 0.25
 _ANCHOR_EVERY = 10
 _ANCHOR_LAG = 2.5  # the exact method's steps that may pass between anchors, at level 0
 
@@ -36,7 +39,7 @@ def choose_step(
     """Shorten the step while chains blow up, or the level differences cost more than a shorter step would."""
     lag = min(1.0, _ANCHOR_LAG / (_anchoring(context, estimator)[1] or 1))
     step_size, seconds = estimator.step_size or rounded(contraction.settings.step_size * lag), _SECONDS[0]
-    stalled = False
+    longest, stalled = step_size, False
     for remaining in reversed(range(_TRIALS)):
         ladder = _ladder(context, estimator, contraction, step_size)
         trial, chains = _affordable(context, ladder, contraction.time, seconds)
@@ -53,15 +56,29 @@ def choose_step(
         # Pairs that part at one step and at a far shorter one do so whatever the step.
         hopeless = stalled or (found.stalled and contraction.time > _LEAST_FACTOR * SLOW_UNITS * step_size)
         stalled = found.stalled
-        if not remaining or hopeless or (factor > 0.85 and not wider):
-            return found
+        exact = not (estimator.step_size or trial.method.laplace_base)
+        near = factor > (0.6 if exact and not stalled else 0.85) and not wider
+        if near or hopeless or not remaining:
+            break
         step_size = rounded(step_size * np.clip(factor, _LEAST_FACTOR, 1))
-        if factor > 0.6 and not (stalled or wider or trial.method.laplace_base):
-            # Near enough to rescale the measurement: units are shorter, and differences fall with the step.
-            fall = factor ** math.log2(found.decay.moments)
-            variances = found.variances.scaled(np.array([1, fall, fall])[:, None, None] / factor)
-            return forecast(_ladder(context, estimator, contraction, step_size), variances)
-    raise AssertionError("the last trial returns or raises")
+    if stalled or not exact:
+        return found
+    factor = np.clip(factor, 0.6, longest / step_size) * (1 - _CAUTION * min(found.variances.pooled[0], 1))
+    if factor > 0.85:
+        return found
+    # Near enough to rescale the measurement: units are shorter, and differences fall with the step.
+    fall = factor ** math.log2(found.decay.moments)
+    variances = found.variances.scaled(np.array([1, fall, fall])[:, None, None] / factor)
+    return forecast(_ladder(context, estimator, contraction, rounded(step_size * factor)), variances)
+
+
+def too_slow_to_try(context: Context, estimator: Estimator, contraction: Contraction) -> bool:
+    """Whether pairs close so slowly that the least trial would take much of a default run's time."""
+    if contraction.brisk or estimator.sets_size or not estimator.fallback:
+        return False
+    ladder = _ladder(context, estimator, contraction, contraction.settings.step_size)
+    trial, chains = _affordable(context, ladder, contraction.time, 0)
+    return chains * trial.steps(0, 3) * context.sizing.step_seconds > MOST_SECONDS / _TRIALS
 
 
 def _affordable(

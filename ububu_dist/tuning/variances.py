@@ -26,6 +26,7 @@ class Variances(NamedTuple):
     # [3, 1, outputs]: as `relative`, for the distribution function between the outermost listed quantiles
     of_quantiles: np.ndarray | None = None
     draws: np.ndarray | None = None  # of z, with little of a step's bias; in a trial with quantiles
+    rounding: float = 0.0  # the dtype's error in posterior sds, which does not fall with the level
 
     @property
     def pooled(self) -> np.ndarray:
@@ -36,7 +37,7 @@ class Variances(NamedTuple):
     def fall(self) -> float:
         """From Var D_{0,1} to Var D_{1,2}. Infinite where the control variates leave only rounding."""
         _, coarse, fine = self.pooled
-        return float(coarse / fine) if fine > 1e-12 else np.inf
+        return float(coarse / fine) if fine > max(10 * self.rounding, 1e-6) ** 2 else np.inf
 
     def scaled(self, factors: np.ndarray) -> "Variances":
         """By one factor per term."""
