@@ -22,7 +22,7 @@ from ububu_dist.whitening.basic import Dense
 
 # In posterior sds: where a ray is read. Nearer in, a prior may yet end it.
 _STRAIGHT = np.array([20.0, 60.0])
-_RIDGE = np.append(np.arange(0, 20, 0.5), np.arange(20, 61))  # likewise, the steps along a ridge
+_RIDGE_STEPS = 50
 _MOMENTS_NEEDED = 4.1  # the error of an sd rests on the fourth moment
 _NEGLIGIBLE = 1e-3  # of the fourth moment, in sds
 _RAY_SECONDS, _RIDGE_SECONDS = 0.1, 1.0
@@ -87,8 +87,8 @@ def measure_tails(target: Target, fit: Fit) -> TailIndex:
     if fit.z is not None and np.all(index >= _MOMENTS_NEEDED):
         # A tail that lies askew may stand out in no one output.
         squares = np.sum(fit.z**2, axis=1, keepdims=True)
-        suspects += _suspects(fit.x, np.sqrt(squares - np.median(squares) - 4 * spread(squares)))
-    ridges = _ridges(target, centre, width, list(dict.fromkeys(suspects)))
+        suspects = _suspects(fit.x, np.sqrt(squares - np.median(squares) - 4 * spread(squares))) | suspects
+    ridges = _ridges(target, centre, width, suspects, len(draws))
     curved = [ray for ray in ridges if is_long(ray)]
     return TailIndex(index, Tails(centre, width, *weights) if weights.any() else None, bool(curved))
 
@@ -123,26 +123,33 @@ def _could_matter(log_mass: float, width: float) -> bool:
     return log_mass + 4 * _STRAIGHT[1] * max(width, 1) > np.log(_NEGLIGIBLE)
 
 
-def _suspects(draws: np.ndarray, distances: np.ndarray) -> list[tuple[int, int]]:
-    """The parameter, with a direction, that lies furthest out in the draw where each distance is outlying."""
+def _suspects(draws: np.ndarray, distances: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
+    """The draws where a distance is outlying, by the parameter that lies furthest out there, and its way."""
     distances = np.nan_to_num(distances, posinf=0)
     columns = np.argsort(-distances.max(axis=0))[:_MOST_RIDGES]
-    rows = distances.argmax(axis=0)[columns[distances.max(axis=0)[columns] > _OUTLYING]]
-    offsets = np.nan_to_num((draws[rows] - np.median(draws, axis=0)) / spread(draws))
-    return [(axis, int(np.sign(row[axis]))) for row in offsets for axis in [abs(row).argmax()]]
+    far = draws[distances.argmax(axis=0)[columns[distances.max(axis=0)[columns] > _OUTLYING]]]
+    offsets = np.nan_to_num((far - np.median(draws, axis=0)) / spread(draws))
+    axes = np.abs(offsets).argmax(axis=1)
+    return {(axis, int(np.sign(row[axis]))): x for axis, row, x in zip(axes, offsets, far, strict=True)}
 
 
 def _ridges(
-    target: Target, centre: np.ndarray, width: np.ndarray, suspects: list[tuple[int, int]]
+    target: Target,
+    centre: np.ndarray,
+    width: np.ndarray,
+    suspects: dict[tuple[int, int], np.ndarray],
+    draws: int,
 ) -> Iterator[_Ray]:
     """A straight ray leaves a curved ridge at once, as in a horseshoe, and finds no mass.
 
     So these hold one parameter, take the others to their mode, and integrate them out by Laplace's method.
+    They set out from the outlying draws, since from the centre the modes may lead down a funnel's neck.
     """
     seconds = _HESSIANS_PER_RIDGE * target.host.hessian_seconds
     affordable = 0 if target.dimension < 2 or target.model.well_behaved else int(_RIDGE_SECONDS / seconds)
-    for axis, way in suspects[:affordable]:
-        free, x, ridge = np.arange(len(centre)) != axis, centre, []
+    for (axis, way), x in list(suspects.items())[:affordable]:
+        free, first, ridge = np.arange(len(centre)) != axis, abs(x - centre)[axis] / width[axis], []
+        depths = np.geomspace(first, max(_STRAIGHT[1], 3 * first), _RIDGE_STEPS)
 
         def whiten(at: np.ndarray, free: np.ndarray = free) -> Dense:
             whitening = factorise(dense_hessian(target, at)[np.ix_(free, free)]).whitening
@@ -150,7 +157,7 @@ def _ridges(
 
         # Far enough out rounding defeats the search, and in a funnel the others have no mode at all.
         with suppress(NumericalError, np.linalg.LinAlgError):
-            for depth in _RIDGE:
+            for depth in depths:
                 x = np.where(free, x, centre[axis] + way * width[axis] * depth)
                 x, whitening = newton(target, x, whiten, tolerance=0.02)
                 assert isinstance(whitening, Dense)
@@ -158,8 +165,8 @@ def _ridges(
                 if not _could_matter(ridge[0][1] - ridge[-1][1], width[axis]):
                     ridge = []
                     break
-        if (depths := _RIDGE[: len(ridge)]).max(initial=0) >= _STRAIGHT[0]:
+        if (depths := depths[: len(ridge)]).max(initial=0) >= max(_STRAIGHT[0], 2 * first):
             points, marginal = map(np.array, zip(*ridge, strict=True))
-            log_mass = marginal[0] - marginal - np.log(np.gradient(marginal, depths))
+            log_mass = marginal[0] - marginal - np.log(np.gradient(marginal, depths) * draws)
             ends = [np.searchsorted(depths, depths[-1] / 2), -2]
-            yield _Ray(axis, way, points[[0, *ends]], log_mass[ends])
+            yield _Ray(axis, way, np.vstack([centre, points[ends]]), log_mass[ends])
