@@ -90,6 +90,15 @@ def test_a_slight_jump_widens_the_errors_to_cover_its_effect():
     assert abs(result.mean["x"]) < 1e-4  # what the chains found, 0.0016 short
 
 
+@pytest.mark.parametrize(("involved", "dimension"), [(1, 1), (2, 4), (4, 12)])
+@pytest.mark.parametrize("drop", [0.5, np.inf], ids=["jump", "wall"])
+def test_a_far_jump_or_wall_is_weighed_alike_however_it_lies(involved, dimension, drop):
+    edge = 3.2
+    cut = gaussian_plus(lambda x: jnp.where(x[:involved].sum() > edge * involved**0.5, -drop, 0), dimension)
+    shift = stats.norm.pdf(edge) * -np.expm1(-drop)
+    assert shift / 2 < roughness(cut).error < 4 * shift
+
+
 @pytest.mark.parametrize(
     ("term", "kinked"),
     [

@@ -86,6 +86,23 @@ def test_a_run_that_is_stopped_resumes_and_extends_to_the_undisturbed_result(tmp
     assert_moments(extended, TRUNCATED.mean(), TRUNCATED.std())
 
 
+def test_rounding_that_is_all_the_variance_left_is_no_reason_to_fall_back():
+    model = ub.Model(lambda x: -jnp.sum((x - 50) ** 2) / 2, np.full(3, 50.0))
+    result = ub.estimate(model, inline=True, dtype="float32", chains=4)
+    assert result.method == "ububu"
+    assert_moments(result, 50, 1)
+
+
+def test_pairs_too_slow_for_a_default_run_are_not_tried(monkeypatch):
+    monkeypatch.setattr("ububu_dist.tuning.trial.MOST_SECONDS", 0.1)
+    sds = np.array([1, 0.01])
+    model = ub.Model(lambda x: -jnp.sum((x / sds) ** 2) / 2, np.zeros(2))
+    result = ub.estimate(model, inline=True, precondition="none")
+    assert "meet too slowly" in dict(result.warnings)["fallback"]
+    assert_moments(result, 0, sds)
+    assert ub.estimate(model, inline=True, precondition="none", chains=4).method == "ububu"
+
+
 def test_a_target_sizes_it():
     result = ub.estimate(walled(), inline=True, target_ess=100_000)
     assert 100_000 < result.estimates.worst_ess < 1_000_000

@@ -72,6 +72,17 @@ def test_a_step_that_only_tamed_kicks_survive_is_not_refused():
     assert ub.estimate(model, step_size=2.3, kick_limit=2, **SMALL).settings["step_size"] == 2.3
 
 
+@pytest.mark.parametrize("angle", [0.3, 0.8, 1.3])
+def test_the_mouth_of_a_funnel_that_lies_askew_is_a_heavy_tail(angle):
+    rotation = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+    def logdensity(x):
+        log_variance, group = rotation @ x
+        return -((log_variance / 2.2) ** 2 + group**2 * jnp.exp(-log_variance) + log_variance) / 2
+
+    assert explore(Target(ub.Model(logdensity, np.zeros(2))), Estimator(), 0).tails.heavy.any()
+
+
 def test_a_heavy_tail_that_lies_askew_is_found():
     line = np.full(12, 12**-0.5)
 

@@ -23,7 +23,8 @@ from ububu_dist.models.target import Target
 from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.whitening.basic import Dense
 
-_COMPILE_SECONDS, _GRADIENTS = 12.0, 100_000  # about what a fit takes
+_GRADIENTS = 100_000  # about what a fit takes
+_COMPILE_SECONDS = (0, 300), (6.0, 30.0)  # by the dimension, since larger models have more layers
 _REACHED = 5.0  # in z: about as far as a run's chains go
 _MOST_GUESSES, _MOST_FITS = 8, 3
 _STEP, _SEGMENT, _KEPT = 0.5, 240, 16  # a chain's first step, its gradients, and its draws that are kept
@@ -43,7 +44,7 @@ class _Draws(NamedTuple):
 
 
 def transport_seconds(target: Target) -> float:
-    return _COMPILE_SECONDS + _GRADIENTS * target.host.row_seconds
+    return float(np.interp(target.dimension, *_COMPILE_SECONDS)) + _GRADIENTS * target.host.row_seconds
 
 
 def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> Fit:

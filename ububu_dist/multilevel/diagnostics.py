@@ -24,6 +24,9 @@ _WILD_SHARE = 0.9
 # A wild chain is also a posterior sd from the rest, which is further than a pair that merely parts. A tail
 # may be so rare as to weigh as much as all the replicates, and must then move the estimate by this many sds.
 _SLIGHT = 0.02
+# Squares are so skewed that sound models have such chains, which the error then covers. This is the share
+# by which one must move an sd.
+_SLIGHT_IN_SD = 0.1
 
 
 def diagnose(
@@ -105,7 +108,8 @@ def _wild_chains(
     total = np.sum([term.squared_error for term in terms.values()], axis=0)
     matters = ~found.rounded & (found.sd > readout.floor)
     for name, term in terms.items():
-        slight = max(_SLIGHT * term.size * (name == TAIL), 1) * np.stack([found.sd, 2 * found.sd**2])
+        moves = np.array([[_SLIGHT * (name == TAIL)], [_SLIGHT_IN_SD]])
+        slight = np.maximum(moves * term.size, 1) * np.stack([found.sd, 2 * found.sd**2])
         outputs = np.flatnonzero(_has_outlier(term, total, slight).any(axis=0) & matters)
         # Among thousands of outputs, a few skewed ones always have a far-out chain.
         if len(outputs) > len(matters) // 200:

@@ -16,7 +16,10 @@ from ububu_dist.multilevel.reducer import Estimates, Reduction
 
 _FEWEST = 5  # tamed kicks; fewer may be one chain's single visit to a stiff spot
 _LEAST_FALL = 4.0  # per level. Where the posterior's stiffness has a light tail, it is 10 or more.
-_MOST_SHARE = 1e-3  # at the finest levels, however fast it falls
+_SHARES = (
+    3e-4,
+    1e-3,
+)  # at the finest levels: one that is harmless, and one that is not however fast it falls
 
 
 def check_taming(settings: Settings, reduction: Reduction, found: Estimates) -> Iterator[Notice]:
@@ -27,7 +30,8 @@ def check_taming(settings: Settings, reduction: Reduction, found: Estimates) -> 
     # Every replicate reaches the level after the tail's first.
     fine = sum(tamed[last + 1 :])
     share = fine / sum(total[last + 1 :])
-    if fine >= _FEWEST and share > min(tamed[last] / total[last] / _LEAST_FALL, _MOST_SHARE):
+    # One visit to a stiff spot tames many kicks, so a very few say nothing of the trend.
+    if fine >= _FEWEST and share > np.clip(tamed[last] / total[last] / _LEAST_FALL, *_SHARES):
         shares = ", ".join(f"{some / every:.2%}" for some, every in zip(tamed, total, strict=True))
         yield Notice(
             "taming",

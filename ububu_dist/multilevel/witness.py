@@ -61,7 +61,8 @@ def check_witness(
         yield Notice(
             "not-mixing",
             f"Chains still remember their starts in {name_some(layout, slow)}, so the errors may be too "
-            f"small. Start again with burn_in and samples both {4 * settings.samples}, or rule out other modes.",
+            f"small. Start again with burn_in and samples both {4 * settings.samples}, or rule out "
+            "other modes.",
         )
 
 

@@ -47,7 +47,7 @@ class Coupled(Candidate):
         origin = np.zeros((1, model.dimension))
         context.prepare(probes.evaluate, origin, dtype=context.dtype, width=context.sizing.point_width)
         context = with_linear(context, estimator.control_variates, kinds.constant, self.finer)
-        context = (self.finer and with_finer(context, estimator)) or context
+        context = (self.finer and with_finer(context, estimator, self.fit.z)) or context
         stable = find_stable(context, estimator, self.fit.z)
         contraction = measure_contraction(context, estimator, stable).no_quicker_than(self.fit.mixing_time)
         if estimator.quantiles:
@@ -102,7 +102,7 @@ class Coupled(Candidate):
         return self.fit.doubts or (() if self.probed.contraction.met else (not_mixing_notice(),))
 
     def refined(self) -> "Coupled":
-        if (context := with_finer(self.probed.context, self.probed.estimator)) is None:
+        if (context := with_finer(self.probed.context, self.probed.estimator, self.fit.z)) is None:
             return self
         refined = replace(self, finer=True)
         refined.probed = self.probed._replace(context=context)

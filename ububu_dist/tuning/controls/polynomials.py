@@ -41,8 +41,8 @@ class _Fit(NamedTuple):
     left: np.ndarray  # [outputs]: the share of the variance that remains, in the mean or the sd
 
 
-def fit_polynomials(context: Context) -> Polynomials | None:
-    """None where they are too many, or gain too little."""
+def fit_polynomials(context: Context, draws: np.ndarray | None) -> Polynomials | None:
+    """None where they are too many, or gain too little. `draws` are rows of z from the posterior."""
     best, readout = None, context.readout
     curves = Curves(**readout.curves) if readout.curves and readout.curves["coefficients"].size else None
     usable, chosen_worst = readout.jacobian_norm > 0, np.inf
@@ -51,6 +51,9 @@ def fit_polynomials(context: Context) -> Polynomials | None:
             break
         basis = Polynomials.spanning(context.target.dimension, degree)
         if (sample := _sample(context, curves, _draws(basis.powers.shape[1]))) is None:
+            break
+        # Beyond the draws that they were fitted to, they outgrow the outputs, in excursions too rare to see.
+        if draws is not None and (draws**2).sum(axis=1).max() > (sample.z**2).sum(axis=1).max():
             break
         blocks = (slice(first, first + _ROWS) for first in range(0, len(sample.z), _ROWS))
         terms = np.concatenate([basis.terms(sample.z[rows], sample.gradient[rows]) for rows in blocks])

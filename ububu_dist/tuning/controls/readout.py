@@ -13,7 +13,7 @@ from ububu_dist.tuning.controls.quadratic import with_quadratic
 from ububu_dist.tuning.controls.secants import fit_secants
 
 
-def with_finer(context: Context, estimator: Estimator) -> Context | None:
+def with_finer(context: Context, estimator: Estimator, draws: np.ndarray | None) -> Context | None:
     """With whichever of the polynomial, quadratic and cubic control variates gain enough. None if none do."""
     # They want a smooth density, its exact gradient, and outputs at every step. With a solver,
     # they would bring the errors below its own, which nothing here can see.
@@ -23,7 +23,7 @@ def with_finer(context: Context, estimator: Estimator) -> Context | None:
         return None
     before = context
     # In float32, rounding would soon undo what they gain.
-    if context.dtype == "float64" and (polynomials := fit_polynomials(context)):
+    if context.dtype == "float64" and (polynomials := fit_polynomials(context, draws)):
         return context._replace(readout=context.readout._replace(polynomials=polynomials._asdict()))
     if context.readout.curves or context.target.opaque:
         return None
