@@ -17,6 +17,7 @@ from tests.support import LOGISTIC, assert_within
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.geometry.compiled import computing
 from ububu_dist.geometry.exploration import explore
+from ububu_dist.geometry.maps import TRANSPORT
 from ububu_dist.geometry.roles import assign_roles
 from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
@@ -130,6 +131,15 @@ def test_the_variance_in_a_neck_that_the_warm_up_never_enters_is_computed(noise)
     # The profile holds μ still, though it is less free in the neck, and so errs on the high side.
     exact = squares[log_tau < -2.3].sum() / squares.sum()
     assert exact - 1e-9 < fit.hidden < 2 * exact + 1e-9
+
+
+def test_a_transport_owns_to_what_it_leaves_out_of_the_draws_before_it():
+    target, random = Target(ub.Model(lambda x: -x @ x / 2, np.zeros(2))), np.random.default_rng(0)
+    before = explore(target, Estimator(), 0).fit
+    assert TRANSPORT.fit(target, before, random).hidden == 0
+    x = np.vstack([before.x, [9.0, 0.0]])  # one that chains in the Gaussian's own map would never reach
+    share = 81 / (81 + len(before.x) * before.x[:, 0].var())
+    assert TRANSPORT.fit(target, before._replace(x=x), random).hidden == pytest.approx(share, rel=0.05)
 
 
 def test_a_bare_density_gives_up_its_prior_exactly():

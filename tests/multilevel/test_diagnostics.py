@@ -57,6 +57,15 @@ def test_one_chain_that_makes_most_of_the_error_is_named(sign):
     assert "term tail makes most of the error of beta[1]," in notices(plan, values)["heavy-tail"]
 
 
+@pytest.mark.parametrize(("move", "named"), [(0.03, False), (0.3, True)])
+def test_one_chains_square_is_named_only_if_it_moves_the_sd_far(move, named):
+    plan = plan_for(replicates=32)
+    values = {name: 1e-3 * chains for name, chains in chain_values(plan).items()}
+    values["0"][:, 1] += 4
+    values["0"][5, 1, 2] += 8 * move * len(values["0"])
+    assert ("heavy-tail" in notices(plan, values)) is named
+
+
 def test_a_far_out_chain_that_adds_little_error_is_let_be():
     plan = plan_for(replicates=32)
     values = chain_values(plan)

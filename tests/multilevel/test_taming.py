@@ -17,7 +17,9 @@ def warnings_for(tamed, fall=16):
     return dict(result.warnings)
 
 
-@pytest.mark.parametrize("tamed", [(0, 0, 0, 0), (5000, 0, 0, 0), (5000, 120, 6, 0), (20, 4, 3, 0)])
+@pytest.mark.parametrize(
+    "tamed", [(0, 0, 0, 0), (5000, 0, 0, 0), (5000, 120, 6, 0), (20, 4, 3, 0), (0, 0, 6, 0)]
+)
 def test_tamed_kicks_that_die_away_raise_nothing(tamed):
     assert warnings_for(tamed) == {}
 

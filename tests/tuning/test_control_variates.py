@@ -39,6 +39,15 @@ def test_a_norm_gets_a_control_variate_though_it_has_no_slope_at_the_mode():
     assert result.estimates.worst_ess > 3 * sum(result.reduction.gradient_evaluations.values())
 
 
+def test_polynomials_are_not_stretched_over_a_funnels_mouth():
+    def logdensity(x):
+        log_variance, group = (x[0] + x[1]) / 2**0.5, (x[0] - x[1]) / 2**0.5
+        return -((log_variance / 1.4) ** 2 + group**2 * jnp.exp(-log_variance) + log_variance) / 2
+
+    repeater = Repeater(ub.Model(logdensity, np.zeros(2)), precondition="low-rank", **SMALL)
+    assert [repeater.tune(seed).calibration.readout.polynomials for seed in range(3)] == [None] * 3
+
+
 def test_an_output_that_is_even_but_no_bowl_keeps_the_plain_control_variates():
     model = ub.Model(lambda x: -x @ x / 2, np.zeros(20), observables=lambda x: {"f": x[0] * x[1]})
     readout = Repeater(model, **SMALL).tune(1).calibration.readout

@@ -21,7 +21,7 @@ class Fit(NamedTuple):
     z: np.ndarray | None  # the same draws. None if they are only the Laplace Gaussian's.
     doubts: tuple[Notice, ...] = ()  # that another map might clear
     diverged: float = 0.0  # the share of the warm-up's trajectories
-    hidden: float = 0.0  # the share of a scale's variance that lies further down a funnel than chains go
+    hidden: float = 0.0  # the share of a variance that lies further than chains go, as down a funnel's neck
     saturated: bool = False  # its metric has as many columns as it may
     chains: np.ndarray | None = None  # the Metropolised chains that the draws are from, [chains, draws, x]
     mixing_time: float = 0.0  # in which those forget by a factor of e, as far as their draws can show

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.chains import spread
@@ -15,6 +16,7 @@ from ububu_dist.geometry.curvature import dense_hessian, factorise
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.mode import newton, potential
 from ububu_dist.models.target import Target
+from ububu_dist.multilevel.diagnostics import FALSE_ALARM
 from ububu_dist.multilevel.layout import Layout, name_some
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.transport.tails import Tails
@@ -87,7 +89,8 @@ def measure_tails(target: Target, fit: Fit) -> TailIndex:
     if fit.z is not None and np.all(index >= _MOMENTS_NEEDED):
         # A tail that lies askew may stand out in no one output.
         squares = np.sum(fit.z**2, axis=1, keepdims=True)
-        suspects = _suspects(fit.x, np.sqrt(squares - np.median(squares) - 4 * spread(squares))) | suspects
+        usual, limit = chdtri(target.dimension, [0.5, FALSE_ALARM / len(squares)])  # of a Gaussian's
+        suspects = _suspects(fit.x, _OUTLYING * squares / np.median(squares) * usual / limit) | suspects
     ridges = _ridges(target, centre, width, suspects, len(draws))
     curved = [ray for ray in ridges if is_long(ray)]
     return TailIndex(index, Tails(centre, width, *weights) if weights.any() else None, bool(curved))

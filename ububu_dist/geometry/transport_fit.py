@@ -81,6 +81,8 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
             neck.beyond((neck.way * reached[:, neck.scale]).max() * neck.way)
             for neck in profiles(compiled, roles, x)
         ]
+        if before.z is not None and before.settled:
+            hidden.append(_left_out(compiled, fitted, before.x))
     geometry = Geometry(
         "transport",
         np.zeros(target.dimension),
@@ -91,6 +93,16 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
     )
     x, z = (each.reshape(_KEPT, WIDTH, -1).swapaxes(0, 1) for each in draws[:2])
     return Fit.of(geometry, x, z, draws.spacing, doubts, random)._replace(hidden=max(hidden, default=0.0))
+
+
+def _left_out(compiled: Compiled, fitted: Candidate, x: np.ndarray) -> float:
+    """The greatest share of a variance that these draws hold where the transport's chains would not go.
+
+    Those chains could not vouch for it themselves, since a fit narrows whatever it cannot straighten.
+    """
+    far = np.abs(compiled.to_z(fitted, x)).max(axis=1) > _REACHED + 1
+    squares = (x - x.mean(axis=0)) ** 2
+    return float(np.max(squares[far].sum(axis=0) / squares.sum(axis=0)))
 
 
 def _settle(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
