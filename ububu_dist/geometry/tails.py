@@ -5,7 +5,7 @@ Chains cannot show this: they rarely go far enough, and until they do their erro
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -29,6 +29,7 @@ _MOMENTS_NEEDED = 4.1  # the error of an sd rests on the fourth moment
 _NEGLIGIBLE = 1e-3  # of the fourth moment, in sds
 _RAY_SECONDS, _RIDGE_SECONDS = 0.1, 1.0
 _HESSIANS_PER_RIDGE, _MOST_RIDGES = 100, 4
+_SEARCH = 30, 4  # the most Hessians to find a ridge, and for each step along it
 _OUTLYING = 7.0  # spreads. Of 500 draws, a tail with no fourth moment nearly always has one beyond it.
 _DRAWS, _MOST_VALUES = (32, 512), 1 << 21  # and draws × outputs
 _WEIGHT = 0.5  # of a tail that is drawn in, which then begins about 2 sds out
@@ -151,10 +152,14 @@ def _ridges(
     seconds = _HESSIANS_PER_RIDGE * target.host.hessian_seconds
     affordable = 0 if target.dimension < 2 or target.model.well_behaved else int(_RIDGE_SECONDS / seconds)
     for (axis, way), x in list(suspects.items())[:affordable]:
-        free, first, ridge = np.arange(len(centre)) != axis, abs(x - centre)[axis] / width[axis], []
+        free, first, ridge = np.arange(len(centre)) != axis, abs(x - centre)[axis] / width[axis], list[Any]()
         depths = np.geomspace(first, max(_STRAIGHT[1], 3 * first), _RIDGE_STEPS)
+        hessians = 0
 
-        def whiten(at: np.ndarray, free: np.ndarray = free) -> Dense:
+        def whiten(at: np.ndarray, free: np.ndarray = free, ridge: list = ridge) -> Dense:
+            nonlocal hessians
+            if (hessians := hessians + 1) > _SEARCH[0] + _SEARCH[1] * len(ridge):
+                raise NumericalError("The ridge is lost.")
             whitening = factorise(dense_hessian(target, at)[np.ix_(free, free)]).whitening
             return Dense(np.eye(len(free))[:, free] @ whitening.matrix)
 
