@@ -28,6 +28,7 @@ LEAST_SECONDS, MOST_SECONDS = 2.0, 30.0  # of a default run's sampling, unless i
 # On the ESS that is wanted, since both its forecast and its estimate are noisy. Far from a Gaussian, rare
 # excursions make much of the worst variance, and the margin doubles for a trial of only so many blocks.
 _MARGIN, _FEW_BLOCKS = 1.5, 32
+_NON_GAUSSIAN = 0.25  # of an independent draw's variance, that the control variates leave in a step
 _ROOM = 1.5  # over φ_N, in the level variances' fall. With less, rare pairs make most of the error.
 _OVERRUN = 1.2  # of the time allowed, which rounding may take
 _MANY_CHAINS = 64
@@ -116,13 +117,10 @@ class Forecast(NamedTuple):
     def _shortfall(self, settings: Settings) -> float:
         """The factor by which the worst mean, sd or quantile would miss its ESS, with the margin."""
         wanted = self.estimator.target_ess or DEFAULT_ESS
-        excursions = min(self.variances.pooled[0], 1) * _FEW_BLOCKS / self.variances.blocks
-        moments = (
-            _MARGIN
-            * (1 + excursions)
-            * wanted
-            * _worst_variance(settings, self.variances.relative, self.decay.moments)
-        )
+        # A trial that missed the excursions also looks nearer to Gaussian. Among many outputs, some met them.
+        excursions = min(self.variances.pooled[0] / _NON_GAUSSIAN, 1) * _FEW_BLOCKS / self.variances.blocks
+        margin = _MARGIN * (1 + excursions * (1 + len(self.variances.weights) ** -0.5))
+        moments = margin * wanted * _worst_variance(settings, self.variances.relative, self.decay.moments)
         if self.variances.of_quantiles is None:
             return moments
         quantiles = _worst_variance(settings, self.variances.of_quantiles, self.decay.quantiles)
