@@ -57,6 +57,8 @@ class Forecast(NamedTuple):
     def needed_seconds(self) -> float:
         """For the ESS that is wanted, in a run that is large enough to have its best shape."""
         sized = self._shaped(self.settings, _MANY_CHAINS)
+        if (shortfall := min(self._shortfall(sized), _MANY_CHAINS)) > 2:  # the tails then weigh less
+            sized = self._shaped(self.settings, _MANY_CHAINS << int(math.log2(shortfall)))
         return self.seconds(sized) * self._shortfall(sized)
 
     def sized(self, least: float = 0, most: float = math.inf) -> Settings:
