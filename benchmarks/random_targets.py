@@ -1,9 +1,9 @@
 """Is a default run ever quietly wrong? Posteriors with exact answers, drawn at random from eight families.
 
-python -m benchmarks.random_targets --first 1000 --count 300
+python -m benchmarks.random_targets --first 2000 --count 300
 
 Each is x = A u + b, for a random rotation and scaling A. Some coordinates of u have the family's shape, and
-the rest are standard normal. Seeds below 1000 are for development, so report others.
+the rest are standard normal. Seeds below 2000 have shaped the rules, so report others.
 """
 
 import argparse
@@ -185,7 +185,7 @@ def summary(name: str, rows: list[dict[str, Any]]) -> list[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=1000)
+    parser.add_argument("--first", type=int, default=2000)
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--processes", type=int, help="by default, one for each core")
     arguments, rows = parser.parse_args(), []
