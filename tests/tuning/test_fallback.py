@@ -87,10 +87,10 @@ def test_a_run_that_is_stopped_resumes_and_extends_to_the_undisturbed_result(tmp
 
 
 def test_rounding_that_is_all_the_variance_left_is_no_reason_to_fall_back():
-    model = ub.Model(lambda x: -jnp.sum((x - 50) ** 2) / 2, np.full(3, 50.0))
+    model = ub.Model(lambda x: -jnp.sum((x - 2000) ** 2) / 2, np.full(3, 2000.0))
     result = ub.estimate(model, inline=True, dtype="float32", chains=4)
     assert result.method == "ububu"
-    assert_moments(result, 50, 1)
+    assert_moments(result, 2000, 1)
 
 
 def test_pairs_too_slow_for_a_default_run_are_not_tried(monkeypatch):
