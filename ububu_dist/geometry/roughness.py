@@ -18,7 +18,7 @@ from ububu_dist.multilevel.records import Notice
 _SECONDS, _PATHS = 1.0, (8, 160)  # for the chords, and as much for the rays
 _CHORD_PANELS, _RAY_PANELS, _RAY_LENGTH = 2, 4, 8.0  # the length is in sds
 _FARTHEST = np.exp(-(_RAY_LENGTH**2))  # a weight. Met askew, even this far out, a wall or a jump may be near.
-_AIMED = 4  # rays at it, and the halvings that place it
+_AIMED, _PLACING = 4, 4  # rays at it, and the halvings that place it on each parallel one
 _FOLLOWED = 6  # panels, for each kind of fault
 _FAINT = 1e-5  # in sds or nats: it would take an ESS of 10^10 to see
 _SHARP = 1e-3  # of an sd. No level that a run reaches could follow a narrower slope.
@@ -113,10 +113,10 @@ def _towards(panel: Panel, key: Callable[[Panel], float], draws: np.ndarray) -> 
         parallel = Path(path.target, x, path.direction, path.level)
         found = max(parallel.panels(2 * (panel.left + panel.width), _RAY_PANELS), key=key)
         if key(found) > _FAINT:
-            *_, found = islice(found.halvings(key), _AIMED)
+            *_, found = islice(found.halvings(key), _PLACING)
             distances[row] = found.left
-    nearness = np.nanmean(distances) - distances[met] if (met := np.isfinite(distances)).any() else None
-    if nearness is None or not nearness.std():
+    met = np.isfinite(distances)
+    if not met.any() or not (nearness := np.nanmean(distances) - distances[met]).std():
         return None
     return nearness @ draws[met] / (len(nearness) * nearness.std())
 

@@ -16,10 +16,8 @@ from ububu_dist.multilevel.reducer import Estimates, Reduction
 
 _FEWEST = 5  # tamed kicks; fewer may be one chain's single visit to a stiff spot
 _LEAST_FALL = 4.0  # per level. Where the posterior's stiffness has a light tail, it is 10 or more.
-_SHARES = (
-    3e-4,
-    1e-3,
-)  # at the finest levels: one that is harmless, and one that is not however fast it falls
+# At the finest levels: a share that is harmless, and one that is not however fast it falls.
+_SHARES = (3e-4, 1e-3)
 
 
 def check_taming(settings: Settings, reduction: Reduction, found: Estimates) -> Iterator[Notice]:

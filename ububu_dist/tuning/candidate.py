@@ -32,9 +32,6 @@ class Pilot(NamedTuple):
     findings: Findings
     kinds: OutputKinds
 
-    def open(self, fit: Fit) -> Context:
-        return Context.open(self.workers, self.model, fit.geometry, self.findings.roughness)
-
 
 class Prospect(Protocol):
     """What a trial says of any run with its chains. Seconds are counted."""
@@ -66,6 +63,12 @@ class Candidate(ABC):
 
     pilot: Pilot
     fit: Fit
+
+    @cached_property
+    def opened(self) -> Context:
+        """Counting a step's cost traces the model, so it is done once."""
+        workers, model, _, findings, _ = self.pilot
+        return Context.open(workers, model, self.fit.geometry, findings.roughness)
 
     @property
     def trusted(self) -> bool:

@@ -127,7 +127,7 @@ def _score(candidate: Candidate) -> tuple[float, ...]:
 def _set_up_seconds(candidate: Candidate, pilot_only: bool = False) -> float:
     """Of its gradients so far."""
     workers, model, *_ = candidate.pilot
-    each = min(candidate.pilot.open(candidate.fit).sizing.step_seconds, model.host.row_seconds)
+    each = min(candidate.opened.sizing.step_seconds, model.host.row_seconds)
     return each * (workers.gradient_evaluations + (not pilot_only) * model.host.gradient_evaluations)
 
 

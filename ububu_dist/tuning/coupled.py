@@ -41,7 +41,7 @@ class Coupled(Candidate):
 
     @cached_property
     def probed(self) -> _Probed:
-        (_, model, estimator, _, kinds), context = self.pilot, self.pilot.open(self.fit)
+        (_, model, estimator, _, kinds), context = self.pilot, self.opened
         estimator = estimator.model_copy(update={"quantiles": choose_quantiles(context, estimator)})
         context, rounding = choose_dtype(context.traced(bool(estimator.quantiles)), estimator.dtype)
         origin = np.zeros((1, model.dimension))

@@ -80,7 +80,7 @@ class Fallback(Candidate):
 
     @cached_property
     def probed(self) -> _Probed:
-        (_, model, estimator, findings, kinds), context = self.pilot, self.pilot.open(self.fit)
+        (_, model, estimator, findings, kinds), context = self.pilot, self.opened
         quantiles = choose_quantiles(context, estimator, coupled=False)
         context = with_linear(context.traced(bool(quantiles)), False, kinds.constant, False)
         least, most = context.geometry.curvatures

@@ -40,6 +40,7 @@ def choose_step(
     lag = min(1.0, _ANCHOR_LAG / (_anchoring(context, estimator)[1] or 1))
     step_size, seconds = estimator.step_size or rounded(contraction.settings.step_size * lag), _SECONDS[0]
     longest, stalled = step_size, False
+    rescalable = not (estimator.step_size or estimator.method.laplace_base)
     for remaining in reversed(range(_TRIALS)):
         ladder = _ladder(context, estimator, contraction, step_size)
         trial, chains = _affordable(context, ladder, contraction.time, seconds)
@@ -56,12 +57,11 @@ def choose_step(
         # Pairs that part at one step and at a far shorter one do so whatever the step.
         hopeless = stalled or (found.stalled and contraction.time > _LEAST_FACTOR * SLOW_UNITS * step_size)
         stalled = found.stalled
-        exact = not (estimator.step_size or trial.method.laplace_base)
-        near = factor > (0.6 if exact and not stalled else 0.85) and not wider
+        near = factor > (0.6 if rescalable and not stalled else 0.85) and not wider
         if near or hopeless or not remaining:
             break
         step_size = rounded(step_size * np.clip(factor, _LEAST_FACTOR, 1))
-    if stalled or not exact:
+    if stalled or not rescalable:
         return found
     factor = np.clip(factor, 0.6, longest / step_size) * (1 - _CAUTION * min(found.variances.pooled[0], 1))
     if factor > 0.85:
