@@ -1,4 +1,4 @@
-# Ray's VM launcher on AWS, with GPU workers on spot instances. Set the region and the two image ids,
+# Ray's VM launcher on AWS, with GPU workers on spot instances. Set the region and the image ids,
 # then, from the repository's root:
 #   pip wheel --no-deps --wheel-dir dist . && ray up cluster/aws.yaml
 cluster_name: ububu
@@ -32,6 +32,16 @@ available_node_types:
     resources: {CPU: 4, GPU: 1}
     node_config:
       InstanceType: g5.xlarge
+      ImageId: YOUR-AMI
+      BlockDeviceMappings: *disk
+      InstanceMarketOptions: {MarketType: spot}
+  cpu:
+    # For workers that take no GPU, as with a Stan program. The autoscaler prefers these for them.
+    min_workers: 0
+    max_workers: 16
+    resources: {CPU: 16}
+    node_config:
+      InstanceType: c6i.4xlarge
       ImageId: YOUR-AMI
       BlockDeviceMappings: *disk
       InstanceMarketOptions: {MarketType: spot}

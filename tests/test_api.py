@@ -155,3 +155,13 @@ def test_a_failed_set_up_is_recorded_and_does_not_block_a_corrected_model(tmp_pa
 def test_a_bare_function_is_not_a_model():
     with pytest.raises(ub.InputError, match=r"ub\.Model"):
         ub.estimate(lambda x: -x @ x)
+
+
+def test_a_limit_that_moves_within_the_posterior_is_a_different_job(tmp_path):
+    def model(limit):
+        return ub.Model(lambda x: -((x - 109) ** 2) / 8, 0.0, None, lambda x: {"x": x, "high": x > limit})
+
+    ub.estimate(model(108), tmp_path, inline=True, quantiles=[])
+    assert ub.estimate(model(108), tmp_path, inline=True, quantiles=[]).status == "complete"
+    with pytest.raises(ub.InputError, match="changed within its posterior"):
+        ub.estimate(model(120), tmp_path, inline=True, quantiles=[])

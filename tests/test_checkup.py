@@ -7,7 +7,7 @@ from ububu_dist.checkup import verdict
 from ububu_dist.checkup.examination import Examination, versions
 from ububu_dist.checkup.kernels import KERNELS
 from ububu_dist.cli import main
-from ububu_dist.devices import GPUS
+from ububu_dist.devices import GPUS, recognise
 from ububu_dist.report.checkup_text import render_checkup
 from ububu_dist.runtime.pool import Place
 
@@ -38,6 +38,7 @@ def test_a_worker_with_gpu_shaped_kernels_agrees_with_the_cpus_reference(capsys,
         (SOUND._replace(kernels=REFERENCE | {"svrg": np.array([1, 1, np.nan])}), "wrong-result"),
         (SOUND._replace(rate=0.1 * A100.rate), "slow-device"),
         (SOUND._replace(device=A100._replace(memory=8 * 10**9)), "little-memory"),
+        (SOUND._replace(device=recognise("gpu", "A100 MIG 1g.5gb", 4 * 10**9), rate=2e12), None),
         (SOUND._replace(busy=0.2), "idle-device"),
         (RuntimeError("CUDA_ERROR_UNKNOWN"), "worker-failed"),
     ],

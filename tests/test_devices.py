@@ -6,7 +6,16 @@ from ububu_dist.errors import InputError
 
 @pytest.mark.parametrize(
     ("description", "name"),
-    [("NVIDIA A100-SXM4-80GB", "a100"), ("Tesla T4", "t4"), ("NVIDIA L4", "l4"), ("NVIDIA L40S", "gpu")],
+    [
+        ("NVIDIA A100-SXM4-80GB", "a100"),
+        ("Tesla T4", "t4"),
+        ("NVIDIA L4", "l4"),
+        ("NVIDIA L40S", "gpu"),
+        ("NVIDIA A10G", "a10g"),
+        ("NVIDIA H200", "h200"),
+        ("NVIDIA GH200 480GB", "gh200"),
+        ("NVIDIA A100-SXM4-40GB MIG 1g.5gb", "a100-mig-1g"),
+    ],
 )
 def test_a_gpu_is_known_by_its_name_and_keeps_its_own_memory(description, name):
     device = recognise("gpu", description, 123)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import ububu_dist as ub
 from tests.support import assert_within
@@ -51,17 +52,26 @@ def test_the_front_ends_examples_build_their_models(page, name, monkeypatch, cap
     assert name in capsys.readouterr().out
 
 
+def test_the_page_on_checking_prefers_the_model_that_made_its_data(capsys):
+    names = run_examples("docs/checking.md", capsys)
+    x, y, axis = names["x"], names["y"], np.linspace(-1, 3, 201)
+    level = stats.norm(0, 2).logpdf(axis)[:, None]
+    joint = level + stats.poisson(np.exp(axis[:, None, None] + axis[:, None] * x)).logpmf(y).sum(axis=2)
+    exact = special.logsumexp(joint + stats.norm.logpdf(axis), b=0.02) - special.logsumexp(joint[:, 50])
+    assert_within(4, names["log_bayes_factor"], exact, np.hypot(names["level"].mcse, names["trend"].mcse))
+    assert names["az"].compare(names["fits"]).index[0] == "trend"
+
+
 @pytest.mark.long
-def test_draws_of_centred_eight_schools_agree_with_its_estimates_and_feed_a_plot_and_a_check(
+def test_draws_of_centred_eight_schools_agree_with_its_estimates_and_feed_a_plot(
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
     run_examples("docs/hierarchies.md", capsys)
     names, result = run_examples("docs/draws.md", capsys), ub.load("runs/schools")
     az, idata = names["az"], names["idata"]
-    assert (names["replicated"].shape, 0.5 < names["p_value"] < 0.95) == ((4, 1000, 8), True)
     assert idata.posterior.attrs["warnings"] == ""
-    for name, draws in names["draws"].items():
+    for name, draws in ((name, each.to_numpy()) for name, each in idata.posterior.data_vars.items()):
         assert az.rhat(idata)[name].max() < 1.01
         assert_within(4, draws.mean(axis=(0, 1)), result.mean[name], az.mcse(idata)[name].values)
         for p in (0.025, 0.5, 0.975):

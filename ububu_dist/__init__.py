@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from ububu_dist.frontends.numpyro.model import from_numpyro
     from ububu_dist.frontends.pymc.model import from_pymc
     from ububu_dist.frontends.stan.model import from_stan
-    from ububu_dist.markov.driver import sample
+    from ububu_dist.markov.driver import evidence, sample
+    from ububu_dist.markov.evidence_record import Evidence
     from ububu_dist.models.model import Model
     from ububu_dist.multilevel.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
+    "Evidence",
     "InputError",
     "Model",
     "NumericalError",
@@ -27,6 +29,7 @@ __all__ = [
     "UbubuError",
     "compare",
     "estimate",
+    "evidence",
     "from_numpyro",
     "from_pymc",
     "from_stan",
@@ -40,6 +43,8 @@ __all__ = [
 _HOMES = {
     "compare": "comparison.driver",
     "sample": "markov.driver",
+    "evidence": "markov.driver",
+    "Evidence": "markov.evidence_record",
     "Model": "models.model",
     "from_numpyro": "frontends.numpyro.model",
     "from_pymc": "frontends.pymc.model",

@@ -25,6 +25,11 @@ class Effort(Enum):
     # XLA keeps to 256-bit vectors unless told; where wider ones exist, noise is a third cheaper.
     FULL = (("xla_cpu_prefer_vector_width", 512),)
     GPU = ()
+    # Slow, but every value is computed once, so all its uses agree to the last digit.
+    UNFUSED = (
+        ("xla_disable_hlo_passes", "fusion,priority-fusion,multi_output_fusion"),
+        ("xla_cpu_use_fusion_emitters", False),
+    )
 
     @classmethod
     def worth(cls, seconds: float) -> "Effort":

@@ -16,6 +16,7 @@ from ububu_dist.errors import InputError
 GPU_MEMORY_SHARE = 0.9  # the rest is for CUDA's own context and libraries
 _LAUNCH_SECONDS = 5e-6  # the least that one kernel takes, from its launch to the next one's
 _GB = 10**9
+_MIG_SLICES = 7  # of a whole GPU
 
 
 class Device(NamedTuple):
@@ -48,9 +49,12 @@ GPUS = {
     for gpu in (
         _gpu("t4", 16, 8.1e12, 0.25e12, 320 * _GB),
         _gpu("l4", 24, 30.3e12, 0.47e12, 300 * _GB),
+        _gpu("a10g", 24, 31.2e12, 0.49e12, 600 * _GB),
         _gpu("v100", 16, 14e12, 7e12, 900 * _GB),
         _gpu("a100", 40, 19.5e12, 9.7e12, 1555 * _GB),
         _gpu("h100", 80, 67e12, 34e12, 3350 * _GB),
+        _gpu("h200", 141, 67e12, 34e12, 4800 * _GB),
+        _gpu("gh200", 96, 67e12, 34e12, 4000 * _GB),
     )
 }
 UNKNOWN_GPU = GPUS["l4"]._replace(name="gpu")  # a middling one
@@ -76,7 +80,16 @@ def recognise(platform: str, description: str, memory: int | None) -> Device:
     else:
         words = re.split(r"\W+", description.lower())
         device = next((GPUS[word] for word in words if word in GPUS), UNKNOWN_GPU)
+        if part := re.search(r"\bmig (\d)g\b", description.lower()):
+            device = _sliced(device, int(part[1]))
     return device._replace(memory=memory) if memory and device.is_gpu else device
+
+
+def _sliced(gpu: Device, slices: int) -> Device:
+    """A MIG instance. It has no data sheet of its own."""
+    share = slices / _MIG_SLICES
+    rates = {name: share * getattr(gpu, name) for name in ("rate", "double_rate", "bandwidth")}
+    return gpu._replace(name=f"{gpu.name}-mig-{slices}g", memory=int(share * gpu.memory), **rates)
 
 
 def current_device() -> Device:

@@ -10,10 +10,12 @@ from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from ububu_dist import __version__
 from ububu_dist.errors import InputError, ModelCodeError, NumericalError, UbubuError
 from ububu_dist.job.file import job_from_options, load_job
-from ububu_dist.job.identity import Identity, identify
+from ububu_dist.job.identity import Identity, changed_model, identify
 from ububu_dist.job.options import Job, Settings
 from ububu_dist.multilevel.plan import check_extension, replicate_steps
 from ububu_dist.multilevel.quantiles import without_quantiles
@@ -46,6 +48,8 @@ if TYPE_CHECKING:
     from ububu_dist.models.target import Target
 
 _MOST_PASSES = 3
+_RECOGNISED = "recognised"  # among the geometry's arrays
+_SAME = 1e-6  # at draws, where a solver or an ill-conditioned model magnifies another machine's rounding
 
 
 class Request(NamedTuple):
@@ -124,16 +128,37 @@ def _driving(request: Request, check: Callable[["Target"], None] = lambda _: Non
     request.where.check()
     job_from_options(replicates=request.replicates)
     with Interrupts() as interrupts, borrowing_cache():
-        target = build_target(request.job, request.model, request.voice)
+        target = _as_stored(request, build_target(request.job, request.model, request.voice))
         check(target)
         identity = identify(request.job, dict(target.model.hashes), target.fingerprint())
         with claim(request.out, request.voice.warn) as check_claim:
-            directory = _enter(request, identity, tuple(target.model.notes))
+            directory = _enter(request, identity, target)
             yield _Driver(request, directory, target, interrupts, check_claim, began)
 
 
-def _enter(request: Request, identity: Identity, notes: tuple[str, ...]) -> RunDirectory:
-    stored = read_manifest(request.out)
+def _as_stored(request: Request, target: "Target") -> "Target":
+    """A run that an earlier release began goes on in that release's coordinates."""
+    if target.workflow.earlier is None or (stored := read_manifest(request.out)) is None or not stored.setup:
+        return target
+    earlier = build_target(request.job, target.workflow.earlier, None)
+    return target if changed_model(stored.identity.fingerprint, earlier.fingerprint()) else earlier
+
+
+def _require_recognised(directory: RunDirectory, target: "Target") -> None:
+    from ububu_dist.models.fingerprint import at_draws
+
+    if directory.damaged_setup() or (stored := directory.geometry_arrays().get(_RECOGNISED)) is None:
+        return
+    found = at_draws(target.host, stored[:, : target.dimension])[: len(stored)]
+    if not np.allclose(found, stored[: len(found)], _SAME, _SAME, equal_nan=True):
+        raise InputError(
+            f"{directory.folder.location} holds a different job: the model's density or observables have "
+            "changed within its posterior. Restore the original, or choose a new directory."
+        )
+
+
+def _enter(request: Request, identity: Identity, target: "Target") -> RunDirectory:
+    stored, notes = read_manifest(request.out), tuple(target.model.notes)
     if stored is None or stored.setup is None:
         # Until a plan is stored there is nothing to lose, so a corrected job may take the directory.
         manifest = Manifest(version=__version__, job=request.job, identity=identity, notes=notes)
@@ -144,6 +169,7 @@ def _enter(request: Request, identity: Identity, notes: tuple[str, ...]) -> RunD
     for name in directory.restore():
         request.voice.warn(f"{name} was damaged, edited or missing. It is restored from its spare.")
     require_same(directory, request.job, identity)
+    _require_recognised(directory, target)
     if request.job.model not in (None, stored.job.model):
         directory.update(job=stored.job.model_copy(update={"model": request.job.model}))  # its files moved
     return directory
@@ -223,7 +249,7 @@ class _Driver:
         pool = self._pool(math.inf if lengthy else 0)
         tuned = tune(job, self._target, pool, self._voice)
         self._shared_target = True
-        arrays = tuned.geometry.to_arrays()
+        arrays = tuned.geometry.to_arrays() | {_RECOGNISED: tuned.recognised}
         if damaged:
             self._check_claim()
             directory.repair_setup(arrays, tuned.calibration)

@@ -63,3 +63,20 @@ spec:
                 securityContext: {allowPrivilegeEscalation: false}
                 resources:
                   limits: {cpu: "3", memory: 12Gi, nvidia.com/gpu: 1}
+      # For workers that take no GPU, as with a Stan program. The autoscaler prefers these for them.
+      - groupName: cpu
+        replicas: 0
+        minReplicas: 0
+        maxReplicas: 16
+        rayStartParams: {}
+        template:
+          metadata:
+            labels: {app.kubernetes.io/part-of: ububu}
+          spec:
+            securityContext: {runAsNonRoot: true, runAsUser: 1000, runAsGroup: 1000}
+            containers:
+              - name: ray-worker
+                image: ububu-dist:0.1.0-cpu
+                securityContext: {allowPrivilegeEscalation: false}
+                resources:
+                  limits: {cpu: "8", memory: 16Gi}

@@ -50,9 +50,9 @@ def test_clusters_want_a_token_and_stay_inside_kubernetes(name):
 
 
 @pytest.mark.parametrize("name", CLUSTERS)
-def test_only_workers_have_gpus_and_the_cuda_image(name):
+def test_only_the_gpu_group_has_gpus_and_the_cuda_image(name):
     spec = CLUSTERS[name]
-    for group, gpus in ((spec["headGroupSpec"], 0), (spec["workerGroupSpecs"][0], 1)):
+    for group, gpus in ((spec["headGroupSpec"], 0), *zip(spec["workerGroupSpecs"], (1, 0), strict=True)):
         (container,) = group["template"]["spec"]["containers"]
         assert container["resources"]["limits"].get("nvidia.com/gpu", 0) == gpus
         assert container["image"].endswith("cuda" if gpus else "cpu")

@@ -14,6 +14,11 @@ def test_the_config_fits_rays_schema():
     assert CONFIG["head_node_type"] in CONFIG["available_node_types"]
 
 
+def test_work_that_takes_no_gpu_has_nodes_without_one():
+    groups = [group for name, group in CONFIG["available_node_types"].items() if name != "head"]
+    assert sorted("GPU" in group["resources"] for group in groups) == [False, True]
+
+
 def test_the_cluster_wants_a_token_and_keeps_its_dashboard_on_loopback():
     assert CONFIG["auth_mode"] == "token"
     assert "--dashboard-host=127.0.0.1" in CONFIG["head_start_ray_commands"][-1].split()

@@ -14,10 +14,17 @@ from scipy import integrate, special, stats
 import ububu_dist as ub
 from tests.quadrature import assert_right
 from ububu_dist.frontends.pymc import operations
+from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.job.identity import changed_model
+from ububu_dist.job.options import Resources
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import flat_names, unflatten
+from ububu_dist.runtime.launch import Where, open_pool
+from ububu_dist.tuning.context import Context
+from ububu_dist.tuning.precision import choose_dtype
+from ububu_dist.tuning.workers import PilotWorkers
+from ububu_dist.whitening.basic import Diagonal
 
 RANDOM = np.random.default_rng(0)
 X, Y = RANDOM.normal(size=(100, 3)), RANDOM.normal(size=100)
@@ -205,6 +212,87 @@ def test_what_jax_cannot_run_is_refused_at_the_users_line(pm):
         with pm.Model(), pytest.raises(ub.InputError, match=f"(?s){message}"):
             add(pm.Normal("a"))
             ub.from_pymc()
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_moved_limit_is_a_different_model_though_no_probe_reaches_it(pm, shared):
+    def fingerprint(limit):
+        with pm.Model():
+            pm.Deterministic("high", pm.Normal("mu", 0, 100) > (pm.Data("limit", limit) if shared else limit))
+            return Target(ub.from_pymc()).fingerprint()
+
+    assert changed_model(fingerprint(108.0), fingerprint(108.0)) is None
+    assert "constants have changed" in changed_model(fingerprint(108.0), fingerprint(108.01))
+
+
+def test_an_index_out_of_range_is_refused_as_in_pymc(pm):
+    import pytensor.tensor as pt
+
+    codes = np.array([1, 2, 3])
+    for add in (
+        lambda a: pm.Normal("y", a[0] * pt.as_tensor(Y[:3])[pm.Data("codes", codes)], observed=Y[:3]),
+        lambda a: pm.Deterministic("y", a[pm.Data("codes", codes)]),
+        lambda a: pm.Potential("y", pt.zeros(3)[pm.Data("codes", codes)].inc(a).sum()),
+    ):
+        with pm.Model(), pytest.raises(ub.InputError, match=r'"y" indexes past the end.*start at 0'):
+            add(pm.Normal("a", shape=3))
+            ub.from_pymc()
+
+
+def test_a_switch_on_data_may_hide_a_log_of_zero(pm):
+    dose = np.array([0.0, 1, np.e])
+    with pm.Model():
+        b = pm.Flat("b")
+        pm.Normal("y", pm.math.switch(dose > 0, b * pm.math.log(dose), 0), observed=[5.0, 5, 5])
+        pm.Poisson("n", dose * pm.math.exp(b), observed=[0, 2, 4])
+        target = Target(ub.from_pymc())
+    assert -target.host.evaluate(np.ones(1))[1] == pytest.approx(4 + 6 - np.e * (1 + np.e))
+
+
+@pytest.mark.parametrize("mode", [0.0, 3.0])
+def test_an_angle_has_one_turn_wherever_its_mode_is(pm, mode):
+    with pm.Model():
+        pm.Deterministic("near", pm.math.cos(pm.VonMises("theta", mode, 4) - mode))
+        posterior = ub.from_pymc(var_names=["near"])
+    result = ub.estimate(posterior, inline=True, quantiles=[])
+    mean, square = special.iv(1, 4) / special.iv(0, 4), (1 + special.iv(2, 4) / special.iv(0, 4)) / 2
+    assert_right(result, {"near": (mean, np.sqrt(square - mean**2))})
+    started = Target(posterior, {"theta": -2.0})
+    assert started.host.derived(started.start) == pytest.approx(np.cos(2 + mode))
+
+
+def test_a_run_of_an_angle_on_the_whole_line_goes_on_there(pm, tmp_path):
+    with pm.Model():
+        pm.VonMises("theta", 1, 60.0)
+        posterior = ub.from_pymc()
+    options = {"inline": True, "quantiles": [], "replicates": 2}
+    first = ub.estimate(posterior.workflow.earlier, tmp_path, **options)
+    assert (
+        ub.estimate(posterior, tmp_path, **options).to_dict()["quantities"] == first.to_dict()["quantities"]
+    )
+
+
+def test_float32_is_not_chosen_where_it_fails_a_sum_to_zero(pm):
+    group = np.resize(np.arange(7), 20_000)
+    with pm.Model():
+        pm.Normal("y", pm.ZeroSumNormal("a", shape=7)[group], 10, observed=np.resize(Y, 20_000))
+        target = Target(ub.from_pymc())
+    geometry = Geometry("diagonal", np.zeros(6), Diagonal(np.full(6, 0.2)))
+    with open_pool(Where(inline=True), Resources(), print) as pool:
+        pool.share("target", target)
+        assert (
+            choose_dtype(Context.open(PilotWorkers(pool, 1), target, geometry), "auto")[0].dtype == "float64"
+        )
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_erfcx_has_no_gap_before_its_series(dtype):
+    x = np.array([-3, 0, 7.9, 8.1, 9.3, 24.9, 26.58, 1e4], dtype)
+    with jax.enable_x64(dtype == "float64"):
+        found, slope = jax.vmap(jax.value_and_grad(operations.erfcx))(x)
+    exact = special.erfcx(wide := x.astype(float))
+    np.testing.assert_allclose(found, exact, rtol=200 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(slope, 2 * wide * exact - 2 / np.sqrt(np.pi), rtol=1e-2)
 
 
 def test_a_bambi_model_reports_the_intercept_that_bambi_does():

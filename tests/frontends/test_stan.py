@@ -24,6 +24,7 @@ from ububu_dist.job.options import Estimator, Job, Resources
 from ububu_dist.models.host import HostTarget
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
+from ububu_dist.models.workflow import Wanted
 from ububu_dist.multilevel.layout import flat_names, unflatten
 from ububu_dist.planning import resources_for
 from ububu_dist.report.voice import Voice
@@ -207,6 +208,50 @@ def test_only_the_generated_quantities_that_are_asked_for_are_run(build):
         build(unpacking, generated=["u"])
     with pytest.raises(ub.InputError, match='Did you mean "total"'):
         build(program, generated=["totl"])
+
+
+def test_a_quantity_may_share_a_loop_and_its_local_names_with_random_ones(build):
+    program = f"""{NORMAL}
+        generated quantities {{
+          vector[4] steady = rep_vector(0, 4), noisy;
+          real hit = 0;
+          for (n in 1:4) {{ real m = normal_rng(0, 1); noisy[n] = m; if (m > 0) hit = a; }}
+          for (n in 1:4) {{
+            real m = n * a;
+            if (n == 1) noisy[n] = normal_rng(m, 1); else if (n == 4) break; else steady[n] = m;
+            while (1) {{ if (bernoulli_rng(0.5)) break; }}
+          }}
+        }}"""
+    target = Target(build(program, generated=["steady"]))
+    assert list(found := outputs(target, np.array([2.0]))) == ["a", "steady"]
+    assert found["steady"].tolist() == [0, 4, 6, 0]
+    with pytest.raises(ub.InputError, match="normal_rng"):
+        build(program, generated=["hit"])
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"), [("norm2(v)", "unsupported function norm2"), ("v[3]", "index 3 out of bounds")]
+)
+def test_a_quantity_that_stanli_cannot_run_is_named_and_costs_no_other(build, value, cause):
+    program = f"""parameters {{ vector[2] v; }} transformed parameters {{ real twice = 2 * v[1]; }}
+        generated quantities {{ real sound = v[2];
+        real bad = {value}; }}"""
+    with pytest.raises(ub.InputError, match=f'line 3: stanli cannot compute "bad": {cause}'):
+        build(program, generated=["sound", "bad"])
+    target = Target(build(program, generated=["sound"]))
+    assert [block.name for block in target.layout] == ["v", "twice", "sound"]
+    groups, (notice,) = target.workflow.groups({"v": np.array([[1.0, 5]])}, Wanted(), 0)
+    assert (list(groups.posterior), '"bad"' in notice.message) == (["sound"], True)
+
+
+@pytest.mark.parametrize("variate", ["a", "y"])
+def test_a_whole_arrays_truncation_keeps_its_normaliser(build, variate):
+    program = f"""data {{ array[2] real y; }} parameters {{ real m; vector[2] a; }}
+        model {{ {variate} ~ normal(m, 1) T[m - exp(m) - 2, ]; }}"""
+    host = Target(build(program, {"y": [0.5, 0.7]})).host
+    found = [-host.evaluate(np.array([m, 0.5, 0.7]))[0] for m in (-2, 1)]
+    exact = [stats.truncnorm(-np.exp(m) - 2, np.inf, m).logpdf([0.5, 0.7]).sum() for m in (-2, 1)]
+    assert np.diff(found) == pytest.approx(np.diff(exact))
 
 
 def test_a_transformed_parameter_that_is_left_unset_is_left_out(build):

@@ -46,6 +46,27 @@ def test_data_may_come_from_pandas_numpy_or_r(program, changes):
     assert Target(model).host.evaluate(np.zeros(1))[1] == pytest.approx(-15 / 0.5**2)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "N <- 2\nK <- 2\nX <- structure(c(1, 4, 2, 5, 3, 6), .Dim = c(2, 3))\ng <- 1:2\none <- 10\n"
+        "none <- structure(double(0), .Dim = c(0, 2))\nw <- c(0.5, .5)\ncap <- Inf\n",
+        """# from R 4\r\n"N" <-\r\n2L; `K` = 2\r\nX <-\r\nstructure(c(1L, 4L, 2L,\r\n 5L, 3L, +6e0),
+        dim = 2:3,
+        dimnames = list(NULL, c("a", "b)", "c")))
+        g <- structure(1:2, levels = c("x", "y"), class = "factor")
+        one <- c(first = 10) # a comment
+        w <- c(0.5, 5e-1)\ncap <- Inf\nunused <- list(a = NA, b = -Inf)""",
+    ],
+)
+def test_an_r_dump_gives_the_same_model(program, text):
+    program.with_name("d.data.R").write_text(text, encoding="utf-8-sig", newline="")
+    assert ub.from_stan(program, program.with_name("d.data.R")).hashes == ub.from_stan(program, DATA).hashes
+    program.with_name("d.data.R").write_text(text.replace("0.5,", "NA,"))
+    with pytest.raises(ub.InputError, match=r'"w" holds .NA. at \[1\]'):
+        ub.from_stan(program, program.with_name("d.data.R"))
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_files_from_windows_give_the_same_model(program, encoding):
     clean = ub.from_stan(program, DATA).hashes
@@ -78,12 +99,19 @@ def test_data_that_does_not_fit_names_its_declaration(program, changes, message,
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("N <- 2\n", "line 1, column 1: not valid JSON"),
+        ("N: 2\n", "line 1, column 1: not valid JSON"),
+        ("N <- 2\nX <- c(1, 2\nK <- 3", "line 3: not an R dump"),
+        ("N <- 1:4e8", "less than"),
+        ("X <- structure(1:5, .Dim = c(2, 3))", "5 values do not fill"),
+        ("N <- 2\nN <- 3", "twice"),
+        pytest.param('{"N": ' + "[" * 10**5 + "]" * 10**5 + "}", "nested too deeply", id="deep JSON"),
+        pytest.param("N <- " + "c(" * 10**5, "nested too deeply", id="deep R"),
+        pytest.param('{"N": ' + "9" * 5000 + "}", "not an int", id="long integer"),
         ('{"N": 1, "N": 2}', "twice"),
         ("[1]", "not a JSON object"),
     ],
 )
-def test_a_data_file_must_be_one_json_object(program, text, message):
+def test_a_data_file_must_be_one_json_object_or_an_r_dump(program, text, message):
     program.with_name("d.json").write_text(text)
     with pytest.raises(ub.InputError, match=message):
         ub.from_stan(program, program.with_name("d.json"))
@@ -103,6 +131,23 @@ def test_a_data_file_must_be_one_json_object(program, text, message):
         ("parameters { real y[2]; }", r"array\[2\] real y"),
         ("parameters { complex z; }", "bridgestan.compile_model"),
         ("model { }", "no parameters"),
+        (
+            "transformed data { int n = 20000; }\nparameters { matrix[n, n] m; }",
+            'line 2: with "m".*400,000,000',
+        ),
+        (
+            "transformed data { vector[3] x; \nvector[2] z = x; } parameters { real a; }",
+            'line 2: "z" has size 2.* 3',
+        ),
+        (
+            "transformed data { matrix[2, 3] x; } parameters { real a; }\nmodel { matrix[2, 3] z;\nz = x'; }",
+            'line 3: "z" has size 2.* 3',
+        ),
+        (
+            "parameters { real a; } model { if (a > 0) target += determinant([[a]]); }",
+            "stanli cannot run this program, though Stan may",
+        ),
+        ("parameters { vector[2] a; } model { a[3] ~ normal(0, 1); }", "out of bounds.*Correct the program"),
         ('transformed data { reject("no good"); }', "no good"),
         ('parameters { real a; } model { reject("never ", a); }', "never"),
     ],

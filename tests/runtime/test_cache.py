@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +16,16 @@ def normal(seed):
         return -len(y) * x[1] - jnp.sum((y - x[0]) ** 2) * jnp.exp(-2 * x[1]) / 2
 
     return ub.Model(logdensity, np.zeros(2), np.random.default_rng(seed).normal(seed, 2, 400))
+
+
+def test_an_entry_from_a_failed_write_does_not_stop_the_cache(tmp_path):
+    (folder := tmp_path / "worker-1").mkdir()
+    (folder / "half-cache").write_bytes(b"x")
+    script = "import jax, ububu_dist.runtime.cache as cache; cache.use_cache('worker'); jax.jit(abs)(1.0)"
+    subprocess.run(
+        [sys.executable, "-c", script], env=os.environ | {"UBUBU_CACHE": str(tmp_path)}, check=True
+    )
+    assert len(list(folder.glob("*-cache"))) == len(list(folder.glob("*-atime"))) == 1
 
 
 def test_new_data_of_the_same_shape_compiles_nothing_and_the_callers_settings_return(tmp_path, monkeypatch):

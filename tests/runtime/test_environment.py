@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from ububu_dist.runtime.environment import fit_gpu_memory, worker_environment
+from ububu_dist.runtime.environment import configure_worker, fit_gpu_memory, worker_environment
 
 SHOW = """
 import jax, os
@@ -15,7 +15,15 @@ print(jax.config.jax_platforms, os.environ.get("JAX_PLATFORMS"), jax.config.jax_
 
 
 def test_workers_that_share_a_gpu_fit_in_it_together():
-    assert 0.5 < 4 * float(worker_environment(0.25)["XLA_PYTHON_CLIENT_MEM_FRACTION"]) < 1
+    assert 0.5 < 4 * float(worker_environment(0.25)["XLA_CLIENT_MEM_FRACTION"]) < 1
+
+
+def test_a_worker_holds_only_the_name_for_its_memory_that_jaxlib_wants(monkeypatch):
+    from jaxlib.xla_client import generate_pjrt_gpu_plugin_options
+
+    monkeypatch.setattr(os, "environ", {"XLA_PYTHON_CLIENT_MEM_FRACTION": "0.3", "UBUBU_CACHE": "off"})
+    configure_worker(worker_environment(0.5))
+    assert generate_pjrt_gpu_plugin_options()["memory_fraction"] == 0.45
 
 
 @pytest.mark.parametrize("cached", [True, False])
@@ -39,4 +47,4 @@ def test_a_worker_asks_only_for_the_gpu_memory_that_is_free(tmp_path, monkeypatc
     for name, value in worker_environment(1).items():
         monkeypatch.setenv(name, value)
     assert fit_gpu_memory("0") == pytest.approx(fraction / 0.9)
-    assert float(os.environ["XLA_PYTHON_CLIENT_MEM_FRACTION"]) == fraction
+    assert float(os.environ["XLA_CLIENT_MEM_FRACTION"]) == fraction

@@ -106,7 +106,7 @@ def _slow(found: Examination, share: float) -> Iterator[Notice]:
             yield Notice(
                 "slow-device",
                 f"It multiplies at {found.rate / sheet.rate:.0%} of the {sheet.name.upper()}'s rate. Look "
-                "with nvidia-smi for other processes, a power cap or a MIG slice.",
+                "with nvidia-smi for other processes or a power cap.",
             )
         if found.device.memory < _LEAST_MEMORY * share * sheet.memory:
             yield Notice(

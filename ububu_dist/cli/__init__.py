@@ -26,6 +26,7 @@ COMMANDS = (
     "plan",
     "compare",
     "sample",
+    "evidence",
     "submit",
     "doctor",
 )

@@ -15,6 +15,16 @@ def command(
     ],
     draws: Annotated[int, Option(metavar="D", help="From each chain.")] = 1000,
     chains: Annotated[int, Option(metavar="C")] = 4,
+    log_likelihood: Annotated[
+        bool, Option("--log-likelihood", help="Add the group that az.loo needs.")
+    ] = False,
+    predictive: Annotated[bool, Option("--predictive", help="Add posterior predictive draws.")] = False,
+    log_likelihood_name: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Likewise, of this variable.")
+    ] = None,
+    predictive_name: Annotated[
+        list[str] | None, Option(metavar="NAME", help="Likewise, of this variable.")
+    ] = None,
     overrides: Overrides = None,
     workers: Workers = None,
     gpus_per_worker: Gpus = None,
@@ -24,7 +34,7 @@ def command(
 ) -> None:
     """Write ordinary MCMC draws to DIR/posterior.nc, for ArviZ."""
     from ububu_dist.job.file import load_job
-    from ububu_dist.markov.container import ORDINARY, require_arviz, to_container, to_netcdf
+    from ububu_dist.markov.container import ORDINARY, require_arviz, to_netcdf
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
     if out.lower().endswith(".nc"):
@@ -35,15 +45,20 @@ def command(
 
     from ububu_dist.cli.output import print_json
     from ububu_dist.cli.working import working
+    from ububu_dist.markov.completion import wanted_groups
     from ububu_dist.markov.driver import sample_job
     from ububu_dist.runtime.launch import Where
     from ububu_dist.store.folder import Folder
     from ububu_dist.text import printable
 
+    wanted = wanted_groups(
+        log_likelihood=log_likelihood_name or log_likelihood, predictive=predictive_name or predictive
+    )
     with working(inline) as voice:
-        target, drawn = sample_job(loaded, None, out, Where(inline, address), voice, draws, chains)
+        where = Where(inline, address)
+        container, drawn = sample_job(loaded, None, out, where, voice, draws, chains, wanted, for_file=True)
     folder = Folder(out)
-    folder.write(_FILE, to_netcdf(to_container(target, drawn, for_file=True)))
+    folder.write(_FILE, to_netcdf(container))
     path, divergences = f"{folder.location.rstrip('/')}/{_FILE}", int(drawn.statistics["diverging"].sum())
     if as_json:
         sizes = {"file": path, "chains": chains, "draws": draws, "divergences": divergences}

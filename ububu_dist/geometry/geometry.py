@@ -9,7 +9,7 @@ import numpy as np
 
 from ububu_dist.errors import InputError
 from ububu_dist.geometry.transported import Transported, priors_seen
-from ububu_dist.job.options import Preconditioner
+from ububu_dist.job.options import MAX_DENSE_DIMENSION, Preconditioner
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.target import Target
@@ -35,6 +35,14 @@ class OnHost(NamedTuple):
     def variances(self) -> np.ndarray:
         with on_host():
             return np.asarray(self.whitening.variances())
+
+    def log_determinant(self, dimension: int) -> float:
+        if own := getattr(self.whitening, "log_determinant", None):
+            return float(own())
+        if dimension > MAX_DENSE_DIMENSION:
+            raise InputError("The evidence needs the whitening's log |det A|. Add a method log_determinant.")
+        with on_host():
+            return float(np.linalg.slogdet(jax.vmap(self.whitening.apply)(np.eye(dimension)))[1])
 
     def _by_row(self, function: Callable[[Any], Any], rows: np.ndarray) -> np.ndarray:
         if type(self.whitening) in (Diagonal, Dense, LowRank):  # they take rows, and need no JAX
@@ -66,6 +74,11 @@ class Geometry(NamedTuple):
         """The target as a function of w."""
         transport = self.transport or self.tails
         return target if transport is None else Transported(target, transport)
+
+    def log_volume(self) -> float:
+        """The part of log |det ∂x/∂z| that the potential in z leaves out, since it is constant."""
+        frame = np.ones(1) if self.transport is None else np.abs(self.transport.scalars.frame.diagonal())
+        return OnHost(self.whitening).log_determinant(len(self.centre)) + float(np.log(frame).sum())
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         leaves = {

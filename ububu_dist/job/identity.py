@@ -14,6 +14,7 @@ _DIFFERENCES = {
     "density": "the model's log density has changed",
     "density near the start": "the model's log density has changed",
     "observables": "the model's observables have changed",
+    "inputs": "the model's data or constants have changed",
 }
 
 
@@ -49,16 +50,14 @@ def changed_files(stored: Identity, current: Identity, common_only: bool) -> lis
 
 def changed_model(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
     """How the models with these fingerprints differ, if they do."""
-    for key, message in _DIFFERENCES.items():
-        if key not in stored or key not in current:
-            continue
+    for key in (key for key in current if key in stored):
         if isinstance(current[key], str):
             same = stored[key] == current[key]
         else:
             before, now = (np.array(found[key], np.float64) for found in (stored, current))
             same = np.allclose(before, now, rtol=1e-11, atol=1e-11, equal_nan=True)
         if not same:
-            return message
+            return _DIFFERENCES[key.partition(":")[0]]
     return None
 
 

@@ -33,6 +33,7 @@ class Design(NamedTuple):
     predict: np.ndarray | None = None  # test rows, treated as the matrix is
     offset: np.ndarray | None = None  # added to each row's predictor
     notes: tuple[str, ...] = ()
+    response_name: str = "y"
 
 
 def table_options(spec: TableSpec) -> TableOptions:
@@ -75,7 +76,9 @@ def read_design(spec: DesignSpec) -> Design:
         notes += tuple(f"{spec.data}: {note}" for note in found)
     if spec.exposure and spec.link_in_use == "softplus":
         notes += (_NOT_PROPORTIONAL,)
-    return Design(prepared(features), response, columns, table.classes, predict, offset, notes)
+    return Design(
+        prepared(features), response, columns, table.classes, predict, offset, notes, spec.response or "label"
+    )
 
 
 def _standardising_note(

@@ -10,6 +10,14 @@ from jax import Array
 from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError
 from ububu_dist.kinds.design import Design
+from ububu_dist.kinds.workflow import (
+    COLUMN,
+    RowsWorkflow,
+    design_data,
+    log_normal_constant,
+    normal,
+    predictors,
+)
 from ububu_dist.models.model import Model
 
 _WIDTH = 10.0  # a default prior's sd, over that of a coefficient which alone would explain the whole response
@@ -52,6 +60,14 @@ def linear_model(design: Design, prior_variance: float | None, sigma_scale: floa
         log_likelihood=log_likelihood,
         labels={"beta": (design.columns,)},
         notes=(*design.notes, *_prior_notes(design, summary, prior_variance)),
+        coords={COLUMN: design.columns},
+        workflow=RowsWorkflow(
+            design.response_name,
+            design.response,
+            design_data(design),
+            lambda draws: normal(predictors(design, draws["beta"]), np.exp(draws["log_sigma"])[:, None]),
+            log_normal_constant(np.append(variances * np.ones(columns), np.ones(count))) - np.log(scale),
+        ),
     )
 
 

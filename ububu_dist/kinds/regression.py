@@ -12,6 +12,15 @@ from jax import Array, lax
 from ububu_dist.devices import current_device
 from ububu_dist.kinds.design import Design
 from ububu_dist.kinds.links import LINKS, Link, curvature
+from ububu_dist.kinds.workflow import (
+    COLUMN,
+    LAWS,
+    RowsWorkflow,
+    design_data,
+    log_factorials,
+    log_normal_constant,
+    predictors,
+)
 from ububu_dist.models.model import Model
 
 _BLOCK_ROWS = (256, 2048)  # fewer make slow products, and more push their own results out of the cache
@@ -59,7 +68,16 @@ def regression_model(link_name: str, design: Design, prior_variance: float) -> M
         well_behaved=True,
         keep_parameters=True,
         labels=labels,
+        coords={COLUMN: design.columns},
         notes=design.notes,
+        workflow=RowsWorkflow(
+            design.response_name,
+            response.astype(int),
+            design_data(design),
+            lambda draws: LAWS[link_name](predictors(design, draws["beta"])),
+            log_normal_constant(np.full([len(axis) for axis in axes], prior_variance))
+            - (0 if by_class else log_factorials(response)),
+        ),
     )
 
 

@@ -10,7 +10,9 @@ from jax import Array
 from ububu_dist.data.matches import Matches
 from ububu_dist.errors import InputError
 from ububu_dist.kinds.links import LINKS, curvature
+from ububu_dist.kinds.workflow import LAWS, ROW, RowsWorkflow, log_factorials, log_normal_constant
 from ububu_dist.models.model import Model
+from ububu_dist.models.workflow import Variable
 from ububu_dist.whitening.banded import BlockTridiagonal
 
 _MAX_WHITENING_BYTES = 4e9
@@ -46,6 +48,8 @@ def soccer_model(matches: Matches, walk_variance: float, prior_variance: float) 
             for strength in params.values()
         )
 
+    # The eigenvalues of one walk's prior precision.
+    precisions = 1 / prior_variance + (2 - 2 * np.cos(np.pi * np.arange(weeks) / weeks)) / walk_variance
     axes: Sequence[Sequence[str]] = (matches.teams, [str(week) for week in range(weeks)])
     return Model(
         init={"attack": np.zeros((teams, weeks)), "defence": np.zeros((teams, weeks))},
@@ -57,11 +61,18 @@ def soccer_model(matches: Matches, walk_variance: float, prior_variance: float) 
         whitening=lambda params, rows: _whitening(params, rows, walk_variance, prior_variance),
         well_behaved=True,
         labels={"attack": axes, "defence": axes},
+        workflow=RowsWorkflow(
+            "goals",
+            scores.goals.astype(int),
+            {name: Variable(getattr(scores, name), [ROW]) for name in ("attacker", "defender", "week")},
+            lambda draws: LAWS["softplus"](_predictor(draws, scores)),
+            2 * teams * log_normal_constant(1 / precisions) - log_factorials(scores.goals),
+        ),
     )
 
 
 def _predictor(params: dict[str, Any], rows: Scores) -> Any:
-    return params["attack"][rows.attacker, rows.week] + params["defence"][rows.defender, rows.week]
+    return params["attack"][..., rows.attacker, rows.week] + params["defence"][..., rows.defender, rows.week]
 
 
 def _whitening(

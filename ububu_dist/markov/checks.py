@@ -7,6 +7,7 @@ import numpy as np
 
 from ububu_dist.multilevel.layout import Layout, name_some
 from ububu_dist.multilevel.records import Notice
+from ububu_dist.store.directory import RunDirectory
 
 DIVERGENCES = "divergences"
 _R_HAT, _ESS_PER_CHAIN = 1.01, 100  # the usual limits (Vehtari and others, 2021)
@@ -14,6 +15,12 @@ _R_HAT, _ESS_PER_CHAIN = 1.01, 100  # the usual limits (Vehtari and others, 2021
 _R_HAT_NOISE, _LEAST_SHARE = 8.0, 0.2  # over the number of draws; and of that number
 _FEWEST_DRAWS = 20
 _CHECKED_PER_ARRAY = 250  # evenly spaced. ArviZ takes several milliseconds for each.
+
+
+def about_the_posterior(directory: RunDirectory) -> tuple[Notice, ...]:
+    """The set-up's notices that hold for any sampler."""
+    codes = ("not-mixing", "funnel", "gradient-mismatch", "unchecked-gradient")
+    return tuple(notice for notice in directory.setup.notices if notice.code in codes)
 
 
 def check_draws(layout: Layout, values: np.ndarray, diverging: np.ndarray) -> Iterator[Notice]:

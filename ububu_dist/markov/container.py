@@ -2,20 +2,22 @@
 
 import tempfile
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas
 
 from ububu_dist import __version__
 from ububu_dist.errors import InputError, install_remedy
-from ububu_dist.multilevel.layout import Block, Layout, unflatten
+from ububu_dist.markov.completion import VARYING
+from ububu_dist.models.workflow import Group, Groups, Variable
+from ububu_dist.multilevel.layout import Layout, unflatten
 
 if TYPE_CHECKING:
     from ububu_dist.markov.draws import Drawn
-    from ububu_dist.models.model import Model
     from ububu_dist.models.target import Target
 
 ORDINARY = "Ordinary MCMC draws, by Metropolised randomised HMC. Averages over them are not unbiased."
@@ -38,43 +40,79 @@ def check_names(layout: Layout) -> None:
             )
 
 
-def to_container(target: "Target", drawn: "Drawn", for_file: bool = False) -> Any:
+def to_container(target: "Target", drawn: "Drawn", groups: Groups, for_file: bool = False) -> Any:
     """A file, like a `DataTree`, takes a slash for a path. There a name's slashes become dots."""
     import arviz
     import xarray
 
-    is_tree = int(arviz.__version__.partition(".")[0]) > 0
-    coords: dict[str, Any] = dict(zip(_AXES, map(np.arange, drawn.values.shape), strict=False))
+    is_tree, model, size = int(arviz.__version__.partition(".")[0]) > 0, target.model, drawn.values.shape[:2]
     attrs = {"inference_library": "ububu-dist", "inference_library_version": __version__, "method": ORDINARY}
     attrs["warnings"] = "\n".join(map(str, drawn.notices))
-    statistics = xarray.Dataset(
-        {name: (_AXES, each) for name, each in drawn.statistics.items()}, coords, attrs
-    )
     events = unflatten(target.layout, np.append(np.zeros(target.reported_parameters, bool), target.events))
-    variables = {}
-    for block, values in zip(target.layout, unflatten(target.layout, drawn.values).values(), strict=True):
-        name = block.name.replace("/", ".") if is_tree or for_file else block.name
-        coords |= (axes := _axes(target.model, block, name, for_file))
-        variables[name] = (*_AXES, *axes), values.astype(bool) if events[block.name].any() else values
-    groups: dict[str, Any] = {
-        "posterior": xarray.Dataset(variables, coords, attrs),
-        "sample_stats": statistics,
+    own = {
+        name: Variable(values.astype(bool) if events[name].any() else values, model.dims.get(name, ()))
+        for name, values in unflatten(target.layout, drawn.values).items()
     }
-    return xarray.DataTree.from_dict(groups) if is_tree else arviz.InferenceData(**groups)
+    found = groups._asdict() | {
+        group: {
+            name: each._replace(values=each.values.reshape(*size, *each.values.shape[1:]))
+            for name, each in getattr(groups, group).items()
+        }
+        for group in VARYING
+    }
+    found = {
+        "posterior": own | found.pop("posterior"),
+        "sample_stats": {name: Variable(each) for name, each in drawn.statistics.items()},
+        **found,
+    }
+    labels = {block.name: block.labels for block in target.layout if block.labels}
+    naming = _Naming(model.coords, labels, is_tree or for_file, for_file)
+    datasets: dict[str, Any] = {
+        group: xarray.Dataset(*naming.of(variables, () if group.endswith("_data") else _AXES), attrs)
+        for group, variables in found.items()
+        if variables
+    }
+    return xarray.DataTree.from_dict(datasets) if is_tree else arviz.InferenceData(**datasets)
 
 
-def _axes(model: "Model", block: Block, name: str, for_file: bool) -> dict[str, Any]:
-    """Each axis's name and coordinates. Those that the model leaves out are ArviZ's usual ones."""
-    given = iter(model.dims.get(block.name, ()))
-    axes: dict[str, Any] = {}
-    for number, length in enumerate(block.shape):
-        axis, labels = next(given, None), list(block.labels[number]) if block.labels else np.arange(length)
-        if axis is None or axis in (*axes, *_AXES) or "/" in axis:
-            axis = f"{name}_dim_{number}"
-        index = pandas.Index(list(model.coords.get(axis, ())), tupleize_cols=False)
-        storable = index.dtype.kind in "iufM" or not for_file
-        axes[axis] = index.to_numpy() if len(index) == length and storable else labels
-    return axes
+class _Naming(NamedTuple):
+    coords: Mapping[str, Sequence[Any]]
+    labels: Mapping[str, Sequence[Sequence[str]]]
+    as_paths: bool
+    for_file: bool
+
+    def of(self, group: Group, first: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """A dataset's variables and coordinates. An axis that cannot have the model's name has ArviZ's."""
+        lengths: dict[str | None, int] = {}
+        for each in group.values():
+            for axis, length in zip(each.dims, each.values.shape[len(first) :], strict=False):
+                if axis not in lengths or length == len(self.coords.get(axis or "", ())):
+                    lengths[axis] = length
+        variables, coords = {}, dict[str, Any]()
+        for given, (values, dims, alias) in group.items():
+            name = (given.replace("/", ".") if self.as_paths else given) + "_" * (given in first)
+            coords |= dict(zip(first, map(np.arange, values.shape), strict=False))
+            axes = list(first)
+            for number, length in enumerate(values.shape[len(first) :]):
+                axis = dims[number] if number < len(dims) else None
+                if axis is None or axis in (*axes, *_AXES, *group) or "/" in axis or lengths[axis] != length:
+                    axis = f"{name}_dim_{number}"
+                usual = list(self.labels[given][number]) if given in self.labels else range(length)
+                coords[axis] = self._index(axis, usual)
+                axes.append(axis)
+            variables[name] = axes, values
+            if alias not in (None, given):
+                coords[alias] = axes, values
+        return variables, coords
+
+    def _index(self, axis: str, usual: Sequence[Any]) -> Any:
+        """A file's times have no zone, so there they are in UTC."""
+        index = pandas.Index(list(self.coords.get(axis, ())), tupleize_cols=False)
+        if len(index) != len(usual):
+            return np.asarray(usual)
+        if getattr(index, "tz", None):
+            return index.tz_convert(None) if self.for_file else index
+        return (index.astype(str) if self.for_file and index.dtype.kind not in "iufM" else index).to_numpy()
 
 
 def to_netcdf(container: Any) -> bytes:

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from ububu_dist.kernels.rhmc import Chains, Dynamics, Point, Sums, run_rhmc
+from ububu_dist.markov.readings import Reading
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.programs import Operands, Programs
-from ububu_dist.tuning import probes
 
 _CHUNK_STEPS = 256  # bounds how long a float32 sum grows, and how long an interrupt waits
 
@@ -23,7 +23,7 @@ class Legs(NamedTuple):
 
     sums: Sums  # over each leg, in float64
     potential: np.ndarray  # where each ends
-    outputs: np.ndarray  # likewise; none where they are summed
+    read: np.ndarray  # likewise
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,8 @@ class Segment:
     step_size: float
     mean_length: float
     summed: bool  # whether the outputs are summed over every transition
-    drawn_at_once: int  # if they are computed at the legs' ends, for this many positions at a time; or 0
+    reading: Reading | None  # at the legs' ends
+    width: int  # positions that are read at once
 
     def __call__(self, engine: Engine) -> tuple[np.ndarray, np.ndarray, Legs]:
         return engine.within_memory(lambda: self._run(engine))
@@ -62,12 +63,17 @@ class Segment:
                 state = (np.asarray(field) for field in (chains.current.potential, chains.current.position))
                 legs.append((Sums._make(total), *state))
         sums, potential, positions = jax.tree.map(lambda *parts: np.stack(parts, axis=1), *legs)
-        outputs = np.zeros((*potential.shape, 0))
-        if self.drawn_at_once:
-            rows = np.concatenate(positions)
-            outputs = probes.outputs(engine, rows, dtype=dtype.name, width=self.drawn_at_once)[0]
-        found = Legs(sums, potential, outputs.reshape(*potential.shape, outputs.shape[-1]))
+        read = np.zeros((potential.size, 0))
+        if self.reading is not None:
+            noise = functools.partial(self._normals, positions.shape[1:])
+            read = self.reading(engine, np.concatenate(positions), noise, dtype=dtype.name, width=self.width)
+        found = Legs(sums, potential, read.reshape(*potential.shape, read.shape[-1]))
         return positions[:, -1], np.asarray(chains.current.velocity), found
+
+    def _normals(self, shape: tuple[int, ...]) -> np.ndarray:
+        """Each chain's go by its own key, and by where the segment starts."""
+        streams = (np.random.default_rng([*key.tolist(), self.starts.start]) for key in self.keys)
+        return np.concatenate([stream.standard_normal(shape) for stream in streams])
 
 
 @functools.lru_cache(maxsize=1)

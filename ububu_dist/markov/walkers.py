@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.kernels.noise import start_normals
 from ububu_dist.kernels.rhmc import Sums
+from ububu_dist.markov.readings import Reading
 from ububu_dist.markov.segment import Legs, Segment
 from ububu_dist.models.target import Target
 from ububu_dist.planning import crew_for
@@ -19,6 +20,8 @@ from ububu_dist.streams import Stream, chain_keys
 from ububu_dist.tuning import probes
 
 MOST_PIECES = 4  # whatever the pool, so that the chains do not depend on it
+_PIECE_SECONDS = 2e-4  # of a step. Narrower batches would spend most of their time on the loop itself.
+_ROUND_VALUES, _ROUND_DRAWS = 1 << 24, 250  # what workers return at once, and so how long a lost one costs
 _ROUND_TRANSITIONS = 5  # per chain
 _LEAST_ROUND = 300  # transitions over all chains, which measure the acceptance to about 0.02
 _FEWEST_ROUNDS, _MOST_ROUNDS = 8, 40
@@ -37,11 +40,14 @@ class Walkers:
         pool: Pool,
         seed: int,
         chains: int,
-        pieces: int,
-        summed: bool,
+        pieces: int | None = None,
+        summed: bool = False,
+        dtype: str | None = None,
     ) -> None:
         """On cores, the chains run in about this many `pieces`. `summed` is as for a `Segment`."""
         geometry, plan = Geometry.from_arrays(directory.geometry_arrays(), target), directory.plan
+        pieces = pieces or min(math.ceil(chains * plan.sizing.step_seconds / _PIECE_SECONDS), MOST_PIECES)
+        dtype = dtype or plan.settings.dtype
         pool.share("target", target)
         share_run(pool, geometry, directory.calibration.readout)
         self._pool, self._summed, self.chains = pool, summed, chains
@@ -53,13 +59,15 @@ class Walkers:
         position, velocity = start_normals(spare, target.dimension)
         starts = geometry.starts_of(spare)
         position = position / math.sqrt(most) if starts is None else starts
-        self.rounding = self._rounding(plan.settings.dtype, position[:_ROUNDING_POINTS])
-        self.dtype = plan.settings.dtype if self.rounding < _ENERGY_ERROR else "float64"
+        self.rounding = self._rounding(dtype, position[:_ROUNDING_POINTS])
+        self.dtype = dtype if self.rounding < _ENERGY_ERROR else "float64"
         self._state = [
             each.astype(self.dtype) for each in (self._inside(position[:chains]), velocity[:chains])
         ]
         self._duration = 1 / math.sqrt(least)
         self.step_size = target.dimension**-0.25 / math.sqrt(most)
+        self._bounded = plan.settings.rebound or plan.settings.metropolised
+        self._widest = chains * (target.dimension + max(target.dimension, target.outputs))
         self._tuned = plan.settings.metropolised  # at a wall or a jump, no acceptance rate could tune them
         if self._tuned:
             self.step_size = plan.settings.step_size / 2
@@ -83,21 +91,39 @@ class Walkers:
             self.step_size *= factor ** (0.7 if done < _FEWEST_ROUNDS or rate < 0.3 else 0.35)
         self.advance(max(2 * transitions * self.mean_length, burn_in))
 
-    def advance(self, steps: float, draws: int = 0) -> Legs:
-        """One leg of this many steps; or several, with the outputs at the end of each."""
-        starts = range(self.clock, self.clock + max(draws, 1) * math.ceil(steps), math.ceil(steps))
+    def take(self, steps: float, draws: int, reading: Reading) -> Legs:
+        """So many legs of this many steps, with a reading at the end of each."""
+        each = int(np.clip(_ROUND_VALUES // self._widest, 1, _ROUND_DRAWS))
+        return joined(
+            [self.advance(steps, min(each, draws - done), reading) for done in range(0, draws, each)]
+        )
+
+    def diverged(self, sums: Sums) -> np.ndarray:
+        """Where the support is bounded, a trajectory that leaves it is only rejected."""
+        return np.asarray(sums.diverged if self._bounded else sums.diverged + sums.lost)
+
+    def advance(self, steps: float, legs: int = 1, reading: Reading | None = None) -> Legs:
+        starts = range(self.clock, self.clock + legs * math.ceil(steps), math.ceil(steps))
         (position, velocity), tuning = self._state, (self.step_size, self.mean_length)
-        recording = self._summed, self._batch if draws else 0
         cuts = [slice(at, at + self._width) for at in range(0, self.chains, self._width)]
         pieces = self._pool.map(
             [
-                Segment(self._keys[cut], position[cut], velocity[cut], starts, *tuning, *recording)
+                Segment(
+                    self._keys[cut],
+                    position[cut],
+                    velocity[cut],
+                    starts,
+                    *tuning,
+                    self._summed,
+                    reading,
+                    self._batch,
+                )
                 for cut in cuts
             ]
         )
-        *self._state, legs = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+        *self._state, found = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
         self.clock = starts.stop
-        return legs
+        return found
 
     def _evaluate(self, points: np.ndarray, dtype: str) -> tuple[np.ndarray, np.ndarray]:
         return self._pool.map([partial(probes.evaluate, points=points, dtype=dtype, width=self._width)])[0]
@@ -117,6 +143,10 @@ class Walkers:
                 break
             points = np.where(inside[:, None], points, points / 2)
         return points
+
+
+def joined(rounds: list[Legs]) -> Legs:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *rounds)
 
 
 def acceptance(sums: Sums) -> float:

@@ -28,6 +28,7 @@ from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.tracing import CALLBACKS, NATIVE, OPAQUE, Trace, pruned
 from ububu_dist.models.trees import flatten, layout_of, split_arrays
 from ububu_dist.models.user_code import blaming_user, call
+from ububu_dist.models.workflow import Workflow
 from ububu_dist.multilevel.layout import Layout, unflatten
 
 Arrays = Sequence[Any]
@@ -69,9 +70,10 @@ class FlatModel:
         observable_data, observable_arrays = split_arrays(model.observable_data)
         self.arrays: tuple[Any, ...] = (*data_arrays, *observable_arrays)
         self._data_arrays = len(data_arrays)
+        self.workflow = model.workflow
         # Everything that may refer to the user's code, which `__getstate__` pickles by value.
         self._code = (
-            dataclasses.replace(model, init=None, data=None, observable_data=None),
+            dataclasses.replace(model, init=None, data=None, observable_data=None, workflow=Workflow()),
             jax.tree.structure(model.init),
             data,
             None if model.observable_data is None else observable_data,
@@ -124,6 +126,11 @@ class FlatModel:
     def row_counts(self) -> set[int]:
         """The lengths of the data's arrays. svrg needs there to be only one."""
         return {len(array) for array in self.arrays[: self._data_arrays] if array.ndim}
+
+    @property
+    def scalars(self) -> list[Any]:
+        """The data's leaves that are no arrays."""
+        return [leaf for skeleton in self._code[2:] if skeleton for leaf in skeleton.constants]
 
     def params(self, x: Any) -> Any:
         pieces = unflatten(self.parameters, x)
@@ -234,7 +241,7 @@ class FlatModel:
             return call(self.model.observables, self.params(x), data)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_code": pickle_by_value(self._code), "guarded": {}}
+        return {**vars(self), "_code": pickle_by_value(self._code), "guarded": {}, "workflow": Workflow()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         try:

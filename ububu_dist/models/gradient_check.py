@@ -1,18 +1,16 @@
 """Gradients against the density. A wrong one samples another posterior, with no other sign."""
 
-from contextlib import suppress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import checkify
 
 from ububu_dist.errors import InputError
 from ububu_dist.models.fingerprint import probe_offsets
 from ububu_dist.models.flat import FlatModel
 from ububu_dist.models.host import HostTarget
-from ububu_dist.models.placement import on_host
+from ububu_dist.models.indices import check_indices
 from ububu_dist.multilevel.records import Notice
 
 _STEPS = (1e-3, 1e-5, 1e-7, 1e-9, 1e-2, 1e-1)  # the likeliest to agree first
@@ -50,8 +48,7 @@ def check_gradient(host: HostTarget, points: np.ndarray, scale: np.ndarray) -> l
         agrees = _agrees(host, point, scale * probe_offsets(target.dimension, number + 2))
         confirmed |= bool(agrees)
         if agrees is False:
-            if not target.opaque:  # solvers index past the end on purpose
-                _check_indices(host, point)
+            check_indices(host, point[None])  # JAX drops such an entry from the gradient
             if by_hand:
                 raise InputError(
                     "The hand-written gradient disagrees with finite differences of the log density. It must "
@@ -79,19 +76,6 @@ def _agrees(host: HostTarget, point: np.ndarray, direction: np.ndarray) -> bool 
     # Where the density is rounded, as in float32, quotients scatter or vanish. Only steady ones are evidence.
     seen = np.array([quotients[step] for step in sorted(_STEPS) if 0 < abs(quotients[step]) < np.inf])
     return False if (10 * np.abs(np.diff(seen)) < np.abs(seen[1:] - slope)).any() else None
-
-
-def _check_indices(host: HostTarget, point: np.ndarray) -> None:
-    """JAX clamps an index that is out of range, but drops that element from the gradient."""
-    checked = checkify.checkify(host.target.potential, errors=checkify.index_checks)
-    fault = None
-    with on_host(), suppress(Exception):  # checkify lacks rules for some operations; this only names a cause
-        fault = jax.jit(checked)(point, host.arrays)[0].get()
-    if fault:
-        raise InputError(
-            f"The model indexes past the end of an array ({fault.strip().rstrip('.')}), so its gradient does "
-            "not match its density. Indices start at 0: check the group codes and the number of groups."
-        )
 
 
 def check_split(host: HostTarget, points: np.ndarray, scale: np.ndarray) -> None:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
+from ububu_dist.models.workflow import Workflow
+
 Function = Callable[..., Any]
 HOW_TO_WRAP = (
     "Make one with ub.from_numpyro, ub.from_pymc, ub.from_stan or ub.Model(logdensity=f, init=params)."
@@ -41,6 +43,7 @@ class Model:
         hash_data: False if `data` was computed, and so may differ in its last digits between machines. The
             model is then known again by its density alone.
         bounding: How to bound a parameter in the model's own language, for error messages.
+        workflow: A front end's knowledge of the data and the constants, for `sample` and `evidence`.
     """
 
     logdensity: Function | None = None
@@ -66,3 +69,4 @@ class Model:
     hashes: Mapping[str, str] = field(default_factory=dict)
     hash_data: bool = True
     bounding: str = "write it as edge + exp(u), or by a logit between two edges, and add the Jacobian"
+    workflow: Workflow = field(default_factory=Workflow)

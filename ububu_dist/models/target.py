@@ -8,6 +8,7 @@ from ububu_dist.models.fingerprint import fingerprint
 from ububu_dist.models.flat import FlatModel
 from ububu_dist.models.gradient_check import check_gradient, near_start
 from ububu_dist.models.host import HostTarget
+from ububu_dist.models.indices import check_indices
 from ububu_dist.models.model import Model
 from ububu_dist.models.option_checks import check_options
 from ububu_dist.models.starts import find_start
@@ -19,7 +20,9 @@ class Target(FlatModel):
         super().__init__(model)
         self.host = HostTarget(self)
         self.start = find_start(self.host, start or {})
-        check_gradient(self.host, *near_start(self))
+        points, scale = near_start(self)
+        check_indices(self.host, points)
+        check_gradient(self.host, points, scale)
 
     def check(self, estimator: Estimator) -> None:
         """Refuse options that this model cannot serve."""

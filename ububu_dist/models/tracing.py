@@ -12,7 +12,7 @@ NATIVE = "ububu_native"
 CALLBACKS = frozenset({"pure_callback", "io_callback"})
 OPAQUE = CALLBACKS | {NATIVE, "while"}  # no count shows their cost, and they may fail or never end
 
-# Given an equation and the names of the functions that it lies within: what to call in its place, or None.
+# Given an equation and the names of the functions and loops around it: what to call in its place, or None.
 Rule = Callable[[Any, tuple[str, ...]], Callable[..., Any] | None]
 
 
@@ -97,7 +97,7 @@ def _rewritten(value: Any, rule: Rule, within: tuple[str, ...]) -> Any:
 
 
 def _rewritten_equation(equation: Any, rule: Rule, within: tuple[str, ...]) -> Any:
-    inside = (*within, str(equation.params.get("name")))
+    inside = (*within, str(equation.params.get("name", equation.primitive.name)))
     params = {key: _rewritten(value, rule, inside) for key, value in equation.params.items()}
     equation = equation.replace(params=params)
     if (substitute := rule(equation, within)) is None:

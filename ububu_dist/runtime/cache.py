@@ -26,6 +26,7 @@ def use_cache(role: str) -> dict[str, Any]:
         # The cache holds machine code, so another user's is not to be trusted.
         if folder.stat().st_uid != os.getuid() or not os.access(folder, os.W_OK):
             return {}
+        _drop_unfinished(folder)
     except (OSError, RuntimeError):  # no home, or a read-only one
         return {}
     return _replace(
@@ -35,6 +36,14 @@ def use_cache(role: str) -> dict[str, Any]:
             "jax_persistent_cache_min_compile_time_secs": 0.0,
         }
     )
+
+
+def _drop_unfinished(folder: Path) -> None:
+    """A failed write leaves an entry with no record of its age, and JAX then stores nothing more."""
+    names = set(os.listdir(folder))
+    for name in names:
+        if name.endswith("-cache") and f"{name.removesuffix('-cache')}-atime" not in names:
+            Path(folder, name).unlink(missing_ok=True)
 
 
 @contextmanager

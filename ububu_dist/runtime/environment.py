@@ -8,7 +8,7 @@ from ububu_dist.devices import GPU_MEMORY_SHARE
 from ububu_dist.errors import InputError
 from ububu_dist.runtime.cache import use_cache
 
-_MEMORY_FRACTION = "XLA_PYTHON_CLIENT_MEM_FRACTION"
+_MEMORY_FRACTION, _FORMER_NAME = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
 _ASK_MEMORY = ("nvidia-smi", "--query-gpu=memory.free,memory.total", "--format=csv,noheader,nounits", "-i")
 _ASK_SECONDS = 30  # a sound GPU answers within a few
 
@@ -38,6 +38,8 @@ def configure_worker(environment: Mapping[str, str | None]) -> None:
             os.environ.pop(key, None)
         else:
             os.environ[key] = value
+    if _MEMORY_FRACTION in environment:
+        os.environ.pop(_FORMER_NAME, None)  # with both, jaxlib refuses to start CUDA
     use_cache("worker")
 
 

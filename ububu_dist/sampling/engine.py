@@ -18,6 +18,7 @@ from ububu_dist.models.placement import to_device
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.multilevel.sizing import Sizing
+from ububu_dist.sampling.comparing import Reference
 from ububu_dist.sampling.gpu_cost import gpu_cost
 from ububu_dist.sampling.programs import Operands, Programs, Variant
 from ububu_dist.sampling.shapes import gpu_sizing
@@ -33,6 +34,7 @@ class Engine:
     geometry: Geometry
     readout: Readout
     programs: Programs
+    reference: Reference
 
     def __init__(self, device: Device | None = None) -> None:
         """With a `device`, kernels take the shape that suits it, whatever they then run on."""
@@ -57,6 +59,7 @@ class Engine:
             self.model = self.target = value
         else:
             self.geometry, self.target = value, value.view(self.model)
+            self.reference = Reference(self.target, self.model, value)
         # A transport is data, so all views of one kind share their compiled code.
         if type(self.target) not in self._programs:
             self._programs[type(self.target)] = Programs(self.target, self.device)

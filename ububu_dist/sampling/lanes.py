@@ -14,6 +14,8 @@ from jax import lax
 from ububu_dist.job.options import LadderSettings
 from ububu_dist.kernels.ladder import Climb, Program, Rungs
 from ububu_dist.kernels.loops import Loop
+from ububu_dist.kernels.schedule import Action, Events
+from ububu_dist.models.host import in_rows
 from ububu_dist.sampling import ledger, occupancy
 from ububu_dist.sampling.engine import Engine
 from ububu_dist.sampling.ledger import Form, Ledger
@@ -38,18 +40,58 @@ class Lanes:
         self._marked: list[Any] = []
 
     def step(self, program: Program, loops: Sequence[Loop | None]) -> None:
+        for loop in set(loops):
+            self._compare(program, loop)
+        climb = self._climb(self._rungs, program, loops)
+        self._rungs = climb.rungs
+        self._ledger = self._engine.in_float64(ledger.with_climb, self._ledger, climb)
+
+    def _climb(self, rungs: Rungs, program: Program, loops: Sequence[Loop | None]) -> Climb:
         engine, form = self._engine, self._form
         # Only the loop that takes any event has a use for the program's first, idle one.
         done = int(loops[0] is not None)
-        climb = Climb(
-            self._rungs, *engine.in_float64(ledger.blank, self._ledger.occupation, form=form, done=done)
-        )
+        climb = Climb(rungs, *engine.in_float64(ledger.blank, self._ledger.occupation, form=form, done=done))
         with engine.observing(form.dtype, self._variant.traced) as (operands, derived_centre):
             for loop in loops:
                 climb = engine.programs.ladder(
                     self._variant, loop, operands, derived_centre, program, self._keys, climb
                 )
-        self._rungs, self._ledger = climb.rungs, engine.in_float64(ledger.with_climb, self._ledger, climb)
+        return climb
+
+    def _compare(self, program: Program, loop: Loop | None) -> None:
+        """Once for each compiled form of the ladder that kicks. A Metropolis test needs no true gradient."""
+        engine, form = self._engine, self._form
+        if self._variant.metropolised or (loop is not None and Action.KICK not in loop.cycle):
+            return
+        with engine.observing(form.dtype, self._variant.traced) as (operands, _):
+            leaves, structure = jax.tree.flatten((operands, self._rungs))
+        compiled = self._variant, loop, form.dtype, structure, *(leaf.shape for leaf in leaves)
+        if compiled not in engine.programs.compared:
+            gradients = partial(self._gradients, program, loop)
+            if not engine.reference.confirms(gradients):
+                engine.programs.unfuse()
+                engine.reference.require(gradients, form.dtype)
+            engine.programs.compared.add(compiled)
+
+    def _gradients(self, program: Program, loop: Loop | None, points: np.ndarray) -> np.ndarray:
+        """From the ladder itself: chains at rest take kicks that add up to one unit, with no flow between."""
+        form, kicks = self._form, loop.trips if loop else 1
+        events = np.zeros(program.events.shape, np.uint32)
+        Events(*events).action[1:] = Action.KICK
+        still = program._replace(
+            events=events,  # type: ignore[arg-type]
+            length=np.int32(2),  # type: ignore[arg-type]
+            step_sizes=np.full(form.capacity, 1 / kicks, form.dtype),  # type: ignore[arg-type]
+            kick_limit=np.array(np.inf, form.dtype),  # type: ignore[arg-type]
+        )
+
+        def kicked(rows: np.ndarray) -> list[np.ndarray]:
+            position = np.tile(rows.astype(form.dtype), (form.capacity, 1, 1))
+            moved: Any = self._engine.upload({"position": position, "velocity": np.zeros_like(position)})
+            climb = self._climb(self._rungs._replace(**moved), self._engine.upload(still), [loop])
+            return [-np.asarray(climb.rungs.velocity)[0]]
+
+        return in_rows(kicked, points, form.width)[0]
 
     def mark(self) -> None:
         """Have thinned outputs computed where the chains now stand, by the next `observe` at the latest."""

@@ -108,13 +108,21 @@ class Programs:
         efforts = _Efforts.of(target, device)
         self.jit = efforts.run.jit
         self.ladder = self.jit(self._ladder, static_argnums=(0, 1))
+        self.compared: set[Any] = set()  # the ladder's compiled forms whose gradient is the host's
         self.observe = self.jit(self._observe, static_argnums=0)
         self.evaluate = efforts.gradients.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
         self.bends = efforts.gradients.jit(jax.vmap(self._bend_and_slopes, (None, 0)))
         self.outputs = efforts.outputs.jit(jax.vmap(self._outputs, (None, 0)))
+        self.located = efforts.outputs.jit(jax.vmap(self._located, (None, 0)))
         self.output_slopes = efforts.outputs.jit(jax.vmap(self._output_slope, (None, None, 0)))
         self.jacobian_rows = efforts.outputs.jit(jax.vmap(self._jacobian_row, (None, 0)))
         self.jacobian_columns = efforts.outputs.jit(jax.vmap(self._jacobian_column, (None, 0)))
+
+    def unfuse(self) -> None:
+        """Compile every ladder again, without fusion."""
+        self.jit, self.compared = Effort.UNFUSED.jit, set()
+        self.ladder = self.jit(self._ladder, static_argnums=(0, 1))
+        self.observe = self.jit(self._observe, static_argnums=0)
 
     def potential(self, operands: Operands, positions: Array) -> Array:
         """A run wants it once for each chain, which would not repay a program of its own."""
@@ -220,6 +228,10 @@ class Programs:
         return jnp.concatenate(
             [x[: self.target.reported_parameters], self.target.derived(x, operands.arrays)]
         )
+
+    def _located(self, operands: Operands, z: Array) -> Array:
+        w = operands.locate(z)
+        return self.target.forward(w, operands.arrays)[0] if isinstance(self.target, Transported) else w
 
     def _bend(self, operands: Operands, first: Array, second: Array) -> Array:
         def curvature(x: Array) -> Array:

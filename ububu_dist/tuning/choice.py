@@ -14,6 +14,7 @@ from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.maps import LOW_RANK, TRANSPORT, Map, later_maps
 from ububu_dist.geometry.refusals import Improper
 from ububu_dist.job.options import Estimator, Settings
+from ububu_dist.models.fingerprint import at_draws
 from ububu_dist.models.gradient_check import check_gradient, check_split
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.plan import check_size
@@ -45,6 +46,7 @@ class Tuned(NamedTuple):
     geometry: Geometry
     calibration: Calibration
     steepest_level_decay: float  # the greatest φ_N that the pilot's checks allow a run
+    recognised: np.ndarray  # the model at some draws, by which to know it again
 
     @property
     def skewed(self) -> bool:
@@ -57,6 +59,8 @@ def choose(
     """A dearer option is tried if it can save more than it costs, or the best so far is not to be trusted."""
     if model.solves:
         model.host.time_at(findings.fit.x[0])
+    if estimator.gradients == "svrg":
+        check_split(model.host, findings.fit.x[:_GRADIENT_CHECKS], spread(findings.fit.x))
     kinds = classify_outputs(model, findings.fit.x)
     pilot = Pilot(PilotWorkers(pool, seed), model, estimator, findings, kinds)
     cause = findings.roughness.fault or (_ASKED if estimator.fallback == "always" else None)
@@ -145,11 +149,9 @@ def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
 
 
 def _frozen(best: Candidate, fitting: float) -> Tuned:
-    workers, model, estimator, findings, _ = best.pilot
+    workers, model, _, findings, _ = best.pilot
     where = best.fit.x[:_GRADIENT_CHECKS], spread(best.fit.x)
     unconfirmed = check_gradient(model.host, *where)  # it passed near the start, which may lie far from here
-    if estimator.gradients == "svrg":
-        check_split(model.host, *where)
 
     doubts = (*findings.notices, *best.doubts)
     hopeless = bool(findings.tails.heavy.all() or findings.notices)
@@ -167,7 +169,8 @@ def _frozen(best: Candidate, fitting: float) -> Tuned:
         bias_bound=bias * sd if bias else None,
         witness=best.witness and np.array(best.witness),
     )
+    recognised = at_draws(model.host, best.fit.x)
     model.host.release()
     spent = float(workers.gradient_evaluations + model.host.gradient_evaluations)
     calibration = Calibration(readout, (*notices, *doubts, *unconfirmed), spent)
-    return Tuned(settings, sizing, context.geometry, calibration, steepest)
+    return Tuned(settings, sizing, context.geometry, calibration, steepest, recognised)

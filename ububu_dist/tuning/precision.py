@@ -55,7 +55,9 @@ def _sample(context: Context, points: np.ndarray) -> tuple[np.ndarray, np.ndarra
     outputs = np.zeros((len(points), context.target.outputs))
     if derived := context.target.derived_outputs:
         outputs[:, -derived:] = context.outputs(points)[:, -derived:]
-    return context.evaluate(points)[1], outputs
+    potential, gradient = context.evaluate(points)
+    # Rounding may fail a model's own checks, such as that of a sum to zero, and leave the gradient finite.
+    return np.where(np.isfinite(potential)[:, None], gradient, np.nan), outputs
 
 
 def _root_mean_square(errors: np.ndarray) -> np.ndarray:

@@ -38,6 +38,13 @@ def outputs(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tu
     return (found.astype(np.float64),)
 
 
+def located(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray]:
+    """The model's own parameters, x."""
+    with engine.computing(dtype) as operands:
+        found = engine.in_pieces(lambda z: engine.programs.located(operands, z), points.astype(dtype), width)
+    return (found.astype(np.float64),)
+
+
 def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
     """‖J_i‖² of the derived outputs, exactly; zero for an output with no derivative at the centre."""
     dimension, derived = engine.target.dimension, engine.target.derived_outputs

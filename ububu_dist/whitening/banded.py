@@ -62,3 +62,6 @@ class BlockTridiagonal(NamedTuple):
             covariance = own + gain @ covariance @ gain.T
             variances[time] = covariance.diagonal()
         return variances.T.ravel()
+
+    def log_determinant(self) -> float:
+        return np.log(self.inverse_factors.diagonal(axis1=1, axis2=2)).sum()

@@ -36,6 +36,9 @@ class Diagonal(NamedTuple):
     def variances(self) -> Any:
         return np.asarray(self.scale, np.float64) ** 2
 
+    def log_determinant(self) -> float:
+        return np.log(self.scale).sum()
+
 
 class Dense(NamedTuple):
     matrix: Any
@@ -48,6 +51,9 @@ class Dense(NamedTuple):
 
     def variances(self) -> Any:
         return np.einsum("ij,ij->i", self.matrix, self.matrix, dtype=np.float64)
+
+    def log_determinant(self) -> float:
+        return np.linalg.slogdet(self.matrix)[1]
 
 
 class LowRank(NamedTuple):
@@ -65,6 +71,9 @@ class LowRank(NamedTuple):
 
     def variances(self) -> Any:
         return self.scale**2 * (1 + self.basis**2 @ (self.stretch**2 - 1))
+
+    def log_determinant(self) -> float:
+        return np.log(self.scale).sum() + np.log(self.stretch).sum()
 
     @property
     def dual(self) -> "LowRank":
@@ -98,3 +107,6 @@ class Corner(NamedTuple):
 
     def variances(self) -> Any:
         return np.concatenate([Dense(self.matrix).variances(), Diagonal(self.scale).variances()])
+
+    def log_determinant(self) -> float:
+        return Dense(self.matrix).log_determinant() + Diagonal(self.scale).log_determinant()

@@ -11,6 +11,7 @@ import numpy as np
 from ububu_dist.errors import InputError, ModelCodeError, install_remedy
 from ububu_dist.frontends.numpyro.priors import site_priors
 from ububu_dist.frontends.numpyro.sites import Sites, draw_sites, read_sites, without_unused
+from ububu_dist.frontends.numpyro.workflow import NumpyroWorkflow
 from ububu_dist.models.model import Model
 from ububu_dist.models.placement import on_host, to_device
 from ububu_dist.models.trees import Skeleton, is_pandas, split_arrays
@@ -45,7 +46,7 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
         # Only shapes are wanted, and running the model for real would compile each of its operations.
         jax.eval_shape(lambda: found.append(read_sites(model, *skeleton.fill(arrays))))
         sites = without_unused(found[0], model, *skeleton.fill(arrays))
-    init = sites.zeros()
+    init, given = sites.zeros(), arrays
 
     def arguments(data: Any) -> tuple[Any, Any]:
         return skeleton.fill(arrays if data is None else data)
@@ -88,6 +89,7 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
         start_from=start_from,
         labels=labels,
         bounding=_BOUNDING,
+        workflow=NumpyroWorkflow(model, skeleton, given, data is not None, sites),
     )
 
 

@@ -62,7 +62,7 @@ def read_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
     plain = all(
         isinstance(getattr(one, "base_transform", one), IdentityTransform) for one in transforms.values()
     )
-    masked = tuple(name for name, site in latent.items() if _mask(site["fn"]) is not None)
+    masked = tuple(name for name, site in latent.items() if mask_of(site["fn"]) is not None)
     return Sites(
         {name: transforms[name].inverse_shape(np.shape(site["value"])) for name, site in latent.items()},
         bool(deterministic) or not plain,
@@ -79,7 +79,7 @@ def without_unused(sites: Sites, model: Callable[..., Any], args: Any, kwargs: A
     def masks() -> dict[str, Any]:
         trace = _feasible_trace(model, args, kwargs)
         priors = {name: trace[name]["fn"] for name in sites.masked}
-        return {name: jnp.broadcast_to(_mask(prior), prior.batch_shape) for name, prior in priors.items()}
+        return {name: jnp.broadcast_to(mask_of(prior), prior.batch_shape) for name, prior in priors.items()}
 
     used = {name: np.array(mask, bool) for name, mask in masks().items()} if sites.masked else {}
     if doubtful := [name for name in used if name not in sites.imputed and not used[name].all()]:
@@ -127,7 +127,7 @@ def _is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def _mask(prior: Any) -> Any:
+def mask_of(prior: Any) -> Any:
     """Where the prior counts, or None if that is everywhere."""
     import numpyro.distributions as dist
 

@@ -9,19 +9,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from ububu_dist.compiling import Effort
 from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError, install_remedy
+from ububu_dist.frontends.pymc.angles import in_one_turn
 from ububu_dist.frontends.pymc.bambi import BARE_NOTE, is_bambi, is_from_bambi, read_bambi
 from ububu_dist.frontends.pymc.coords import labels_for, read_coords
 from ububu_dist.frontends.pymc.graph import Graph, load_back_end
 from ububu_dist.frontends.pymc.priors import read_prior
-from ububu_dist.frontends.pymc.refusals import check_variables, is_random, unconvertible
+from ububu_dist.frontends.pymc.refusals import check_indexing, check_variables, is_random, unconvertible
 from ububu_dist.frontends.pymc.starts import Starts, initial_point
+from ububu_dist.frontends.pymc.workflow import PymcWorkflow
 from ububu_dist.job.faults import suggest
+from ububu_dist.models.fingerprint import probe_offsets
 from ububu_dist.models.model import Function, Model
 from ububu_dist.models.placement import on_host
 
 _BOUNDING = "for example, use pm.Truncated(name, prior, lower=y.max())"
+_NUDGE = 0.1  # off the initial point, which may be a special one
 
 Params = Mapping[str, Any]
 
@@ -35,8 +40,9 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
     if find_spec("pymc") is None:
         raise InputError(f"from_pymc needs PyMC. {install_remedy('pymc')}")
     load_back_end()
-    model, reported, notes = _read(model, [var_names] if isinstance(var_names, str) else var_names)
+    model, variables, reported, notes = _read(model, [var_names] if isinstance(var_names, str) else var_names)
     init = initial_point(model)
+    check_indexing(model, reported, init)
     plain = (
         not any(model.rvs_to_transforms[each] for each in model.free_RVs)
         and list(reported.values()) == model.value_vars
@@ -46,7 +52,8 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         try:
             graph = Graph(model, [model.logp()])
             density = _function(graph, init, arrays)
-            gradient = _own_gradient(model, init, arrays) if graph.chooses else None
+            failing = graph.chooses or _loses_gradient(density, init, arrays)
+            gradient = _own_gradient(model, init, arrays) if failing else None
             outputs = _function(Graph(model, list(reported.values())), init, arrays)
             names = list(reported)
             logdensity = jax.jit(lambda params, data: density(params, data)[0])
@@ -60,7 +67,7 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         priors = _priors(model, init, arrays)
     coords = read_coords(model)
     dims = {name: model.named_vars_to_dims[name] for name in names if name in model.named_vars_to_dims}
-    return Model(
+    posterior = Model(
         logdensity,
         init,
         arrays,
@@ -74,11 +81,15 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         notes=notes,
         hash_data=False,
         bounding=_BOUNDING,
+        workflow=PymcWorkflow(model, variables),
     )
+    transforms = {each.name: model.rvs_to_transforms[each] for each in model.free_RVs}
+    angles = [name for name, transform in transforms.items() if transform and transform.name == "circular"]
+    return in_one_turn(posterior, angles) if angles else posterior
 
 
-def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, dict[str, Any], list[str]]:
-    """The PyMC model, the graph of each quantity in terms of its value variables, and notes."""
+def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Any], dict[str, Any], list[str]]:
+    """The PyMC model; each quantity, and its graph in terms of the value variables; and notes."""
     import pymc
 
     model, corrected, usual = read_bambi(given) if is_bambi(given) else (given, {}, None)
@@ -96,7 +107,8 @@ def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, dict[str, Any]
     notes = [BARE_NOTE] if usual is None and is_from_bambi(model) else []
     if random:
         notes.append(f"Left out {listed(random)}: a quantity that draws random numbers cannot be estimated.")
-    return model, {name: graph for name, graph in graphs.items() if name not in random}, notes
+    kept = {name: graph for name, graph in graphs.items() if name not in random}
+    return model, [known[name] for name in kept], kept, notes
 
 
 def _function(graph: Graph, init: Params, arrays: list[np.ndarray]) -> Callable[[Params, Any], list[Any]]:
@@ -116,6 +128,17 @@ def _place_among(arrays: list[np.ndarray], array: np.ndarray) -> int:
             return place
     arrays.append(array)
     return len(arrays) - 1
+
+
+def _loses_gradient(density: Callable[[Params, Any], list[Any]], init: Params, arrays: Any) -> bool:
+    """Whether JAX's gradient is NaN where the density is finite, as when a switch on data hides a log(0)."""
+    point = OrderedDict(
+        (name, x + _NUDGE * probe_offsets(x.size, 0).reshape(x.shape)) for name, x in init.items()
+    )
+    with suppress(Exception):  # what JAX cannot run is explained later
+        value, slopes = Effort.LEAST.jit(jax.value_and_grad(lambda *at: density(*at)[0]))(point, arrays)
+        return bool(np.isfinite(value) and not all(np.isfinite(each).all() for each in slopes.values()))
+    return False
 
 
 def _own_gradient(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | None:

@@ -14,6 +14,7 @@ from jax.scipy import special
 _NUDGE = 2e-3  # of a shape parameter, in its own sds. Differences then give about nine digits in float64.
 _DIFFERENCE = ((1, 2 / 3), (-1, -2 / 3), (2, -1 / 12), (-2, 1 / 12))  # of fourth order: places and weights
 _TERMS, _TERMS_PER_SD = 128, 4  # so that the terms that are summed reach at least 8 sds either way
+_SERIES_FROM, _SERIES_TERMS = {4: 8.0, 8: 25.0}, 8  # by the bytes of a float. It is exact to rounding there.
 
 
 def register_operations() -> None:
@@ -22,7 +23,7 @@ def register_operations() -> None:
     from pytensor.scalar import math
 
     forms = {
-        math.Erfcx: special.erfcx,  # truncated, censored and skew normals
+        math.Erfcx: erfcx,  # truncated, censored and skew normals
         math.Erfcinv: lambda x: -special.ndtri(x / 2) / 2**0.5,
         math.BetaInc: betainc,  # hurdles, and the distribution functions of Student's t and counts
         math.Ive: ive,  # periodic Gaussian processes
@@ -34,6 +35,17 @@ def register_operations() -> None:
 
 def _as_reals(*arguments: Any) -> list[Array]:
     return [each.astype(jnp.result_type(float)) for each in jnp.broadcast_arrays(*arguments)]
+
+
+def erfcx(x: Any) -> Array:
+    """JAX's own is 0 where erfc has underflowed and its asymptotic series has not yet taken over."""
+    (x,) = _as_reals(x)
+    switch = _SERIES_FROM[x.dtype.itemsize]
+    far = jnp.maximum(x, switch)
+    series = reduce(
+        lambda rest, n: 1 - (n - 0.5) / far**2 * rest, range(_SERIES_TERMS, 0, -1), jnp.ones_like(x)
+    )
+    return jnp.where(x > switch, series / far / np.pi**0.5, special.erfcx(jnp.where(x > switch, switch, x)))
 
 
 def betainc(a: Any, b: Any, x: Any) -> Array:

@@ -1,5 +1,6 @@
 """PyMC models that cannot run here, each with the variable that is the cause."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.pymc.graph import Graph
+from ububu_dist.models.indices import FROM_ZERO
 from ububu_dist.models.user_code import is_users
 
 
@@ -31,6 +33,35 @@ def check_variables(model: Any) -> None:
             f'The density of "{name}" is random, as with pm.Minibatch or pm.Simulator, which would bias the '
             "result. Give it the whole data, and a likelihood."
         )
+
+
+def check_indexing(model: Any, outputs: Mapping[str, Any], init: Mapping[str, Any]) -> None:
+    """PyMC raises on an index out of range. JAX would read the last entry in its place, or drop the write."""
+    import pytensor
+    from pytensor.graph.traversal import ancestors
+
+    for name, graph in (*_terms(model), *outputs.items()):
+        indexed = [each for each in ancestors([graph]) if each.owner and "Subtensor" in str(each.owner.op)]
+        if not indexed:
+            continue
+        try:
+            with (
+                pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"),
+                np.errstate(all="ignore"),
+                warnings.catch_warnings(action="ignore"),
+            ):
+                options = {"mode": pytensor.compile.mode.Mode("py", None), "on_unused_input": "ignore"}
+                function = pytensor.function(model.value_vars, indexed, **options)
+                function(
+                    *(x.astype(each.dtype) for x, each in zip(init.values(), model.value_vars, strict=True))
+                )
+        except IndexError as error:
+            raise InputError(
+                f'"{name}" indexes past the end of an array: {str(error).splitlines()[0]}. {FROM_ZERO}'
+                + _place(model[name])
+            ) from None
+        except Exception:  # an operation with only a JAX form, which is checked there
+            continue
 
 
 def is_random(variable: Any) -> bool:

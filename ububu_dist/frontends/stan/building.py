@@ -1,8 +1,11 @@
 """From a Stan program and its data to a `Library`, or to an error that names the place and the remedy."""
 
 import hashlib
+import json
 import re
+import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,52 +14,105 @@ from ububu_dist.data.source import read_bytes
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.data import Data
 from ububu_dist.frontends.stan.declarations import Declaration, declarations
-from ububu_dist.frontends.stan.generated import keeping, left_out
+from ububu_dist.frontends.stan.generated import BLOCK, keeping
 from ububu_dist.frontends.stan.library import Library, Recipe, plainly
 from ububu_dist.frontends.stan.priors import Pair, fixed_priors
+from ububu_dist.frontends.stan.sizes import check_assignments, check_limit, evaluated
 from ububu_dist.frontends.stan.source import Source
+from ububu_dist.frontends.stan.truncation import truncating
 from ububu_dist.frontends.stan.variables import places_by_name
 
 _STANC = re.compile(
     r"(?P<kind>\w+ error) in '[^']*', line (?P<line>\d+), column (?P<column>\d+).*?-{20,}\n\n(?P<cause>.*)",
     re.DOTALL,
 )
-_SIZING = "{functions} data {{{data}}} generated quantities {{int ububu_size = {size};}}"
 _SOLVER = re.compile(r"\b(ode_|dae|integrate_|algebra_solver|solve_|laplace_)\w*\s*\(|\bwhile\b")
-_UNSUPPORTED = re.compile(
-    r"(?i)unsupported|not supported|malformed|not implemented|parameter read dimensions"
+# stanli's own gaps are put in too many ways to list, so this lists the faults that Stan would stop at too.
+_OWN_STAGE = re.compile(r"(?i)^stanli|unsupported|not supported|not implemented")
+_PROGRAMS_FAULT = re.compile(
+    r"(?i)out of (bounds|range)|mismatch|do not match|must (be|have)(?! known)|negative|reject"
 )
+_GAVE_UP = re.compile(r"failed at every probe point \((.*)\), so")
 _BY_BRIDGESTAN = "Compile it with bridgestan.compile_model, and give the .so file as the program."
 
 
 class Program(NamedTuple):
     library: Library
+    source: Source | None  # None if it was compiled
+    data: Data
     source_hash: str
     parameters: Mapping[str, Declaration]  # empty without the source
     priors: Mapping[str, Pair]  # likewise
     solves: bool
-    left_out: list[str]  # of the generated quantities
-    with_nan: list[str]  # of the data
+    generated: list[str]  # all of them, whichever the library computes
 
 
 def build_source(path: str, data: Data, generated: Sequence[str]) -> Program:
     _check_syntax(source := Source(path))
     text, declared = keeping(source, generated), declarations(source, "data")
     data = _fitted(source, data.declared(declared), declared)
-    try:
-        library = Library(Recipe(text, data.as_json()))
-    except RuntimeError as error:
-        raise _refusal(source, plainly(error)) from None
+    check_limit(source, data)
+    library = _built(source, text, data)
+    check_assignments(source, data)
+    if generated and not generates(library):
+        for cause in _failures(source, data, generated).values():
+            raise InputError(f"{cause} Or take it out of generated.")
     parameters = declarations(source, "parameters")
     return Program(
         library,
+        source,
+        data,
         hashlib.sha256(source.text.encode()).hexdigest(),
         parameters,
         fixed_priors(source, parameters),
         bool(_SOLVER.search(source.code)),
-        left_out(source, generated),
-        data.with_nan(),
+        list(declarations(source, BLOCK)),
     )
+
+
+def generates(library: Library) -> bool:
+    """False where stanli has given up on the transformed parameters and the generated quantities."""
+    return library.model.param_num(include_gq=True) > library.model.param_num()
+
+
+def generating(program: Program) -> tuple[Library, dict[str, str]]:
+    """A library for all the generated quantities that can be run; and why each other one cannot."""
+    source, data, names = program.source, program.data, program.generated
+    if source is None or not names:
+        return program.library, {}
+    with suppress(InputError):
+        if generates(library := _built(source, keeping(source, names, random=True), data)):
+            return library, {}
+    failed = _failures(source, data, names)
+    sound = [name for name in names if name not in failed]
+    return _built(source, keeping(source, sound, random=True), data), failed
+
+
+def _failures(source: Source, data: Data, names: Sequence[str]) -> dict[str, str]:
+    """Each quantity is tried alone. Only stanli's own interface gives the cause, in a warning."""
+    import stanli
+
+    found, declared = {}, declarations(source, BLOCK)
+    for name in names:
+        with warnings.catch_warnings(record=True, action="always") as said:
+            try:
+                stanli.Model(stan_code=keeping(source, [name], random=True), data=json.loads(data.as_json()))
+                causes = [cause for each in said for cause in _GAVE_UP.findall(str(each.message))]
+            except RuntimeError as error:
+                causes = [str(error)]
+        for cause in causes[:1]:
+            remedy = "Correct it." if _PROGRAMS_FAULT.search(cause) else "Compute it from the draws instead."
+            found[name] = (
+                f'{declared[name].line.place}: stanli cannot compute "{name}": {plainly(cause)} {remedy}'
+            )
+    return found
+
+
+def _built(source: Source, text: str, data: Data) -> Library:
+    try:
+        return truncating(source, Library(Recipe(text, data.as_json())))
+    except RuntimeError as error:
+        raise _refusal(source, error) from None
 
 
 def build_compiled(path: str, data: Data, generated: Sequence[str]) -> Program:
@@ -72,15 +128,8 @@ def build_compiled(path: str, data: Data, generated: Sequence[str]) -> Program:
     except RuntimeError as error:
         raise InputError(f"{data.name} does not fit {path}: {plainly(error)} Correct the data.") from None
     names = library.model.param_names(include_gq=True)[library.model.param_num() :]
-    return Program(
-        library,
-        hashlib.sha256(compiled).hexdigest(),
-        {},
-        {},
-        True,
-        list(places_by_name(names)),
-        data.with_nan(),
-    )
+    generated = list(places_by_name(names))
+    return Program(library, None, data, hashlib.sha256(compiled).hexdigest(), {}, {}, True, generated)
 
 
 def _check_syntax(source: Source) -> None:
@@ -90,7 +139,7 @@ def _check_syntax(source: Source) -> None:
         stanli.stan_to_mir(source.text)
     except RuntimeError as error:
         if not (found := _STANC.search(str(error))):
-            raise _refusal(source, plainly(error)) from None
+            raise _refusal(source, error) from None
         line, cause = source.lines[min(int(found["line"]), len(source.lines)) - 1], found["cause"].strip()
         remedy = "Fix that line."
         if "cannot be integers" in cause:
@@ -101,9 +150,16 @@ def _check_syntax(source: Source) -> None:
         ) from None
 
 
-def _refusal(source: Source, cause: str) -> InputError:
-    if _UNSUPPORTED.search(cause):
-        return InputError(f"{source.path}: stanli cannot run this program: {cause[:200]} {_BY_BRIDGESTAN}")
+def _refusal(source: Source, error: Exception) -> InputError:
+    cause = plainly(error)
+    if "bad_alloc" in cause:
+        return InputError(
+            f"{source.path} does not fit in memory with this data. Check the sizes of its arrays."
+        )
+    if _OWN_STAGE.search(str(error)) and not _PROGRAMS_FAULT.search(cause):
+        return InputError(
+            f"{source.path}: stanli cannot run this program, though Stan may: {cause[:200]} {_BY_BRIDGESTAN}"
+        )
     return InputError(
         f"{source.path} cannot be built with this data: {cause} Correct the program or the data."
     )
@@ -123,40 +179,26 @@ def _fitted(source: Source, data: Data, declared: Mapping[str, Declaration]) -> 
             raise data.misfit(declaration, "is missing", "Add it.")
     data = data._replace(values=values)
     try:
-        Library(Recipe(_blocks(source, "functions", "data"), data.as_json()))
+        Library(Recipe(source.blocks("functions", "data"), data.as_json()))
     except RuntimeError as error:
         cause = plainly(error)
         for name in (word for word in re.findall(r"\w+", cause) if word in declared):
             raise data.misfit(declared[name], f"is not as declared: {cause[:-1]}", "Correct it.") from None
-        raise _refusal(source, cause) from None
+        raise _refusal(source, error) from None
     return data
 
 
 def _shape(
     source: Source, data: Data, declared: Mapping[str, Declaration], declaration: Declaration
 ) -> tuple[int, ...]:
-    """Stan itself works out any size that is more than a number or a name, from the variables before it."""
-    sizes = []
-    for size in declaration.sizes:
-        if size.isdigit() or size in data.values:
-            sizes.append(int(data.values.get(size, size)))
-            continue
-        earlier = {
-            name: data.values[name] for name, each in declared.items() if each.start < declaration.start
-        }
-        block = source.text[source.block("data").start : declaration.start]
-        program = _SIZING.format(functions=_blocks(source, "functions"), data=block, size=size)
-        try:
-            model = Library(Recipe(program, data._replace(values=earlier).as_json())).model
-            sizes.append(int(model.param_constrain(np.zeros(0), include_gq=True, rng=model.new_rng(0))[0]))
-        except RuntimeError as error:
-            raise data.misfit(
-                declaration, f"has no known size: {plainly(error)[:-1]}", "Correct it."
-            ) from None
+    earlier = {name: data.values[name] for name, each in declared.items() if each.start < declaration.start}
+    blocks = (
+        f"{source.blocks('functions')} data {{{source.text[source.block('data').start : declaration.start]}}}"
+    )
+    try:
+        sizes = evaluated(blocks, data._replace(values=earlier), declaration.sizes)
+    except RuntimeError as error:
+        raise data.misfit(declaration, f"has no known size: {plainly(error)[:-1]}", "Correct it.") from None
     if min(sizes, default=0) < 0:
         raise data.misfit(declaration, f"would have the shape {tuple(sizes)}", "Correct its sizes.")
     return tuple(sizes)
-
-
-def _blocks(source: Source, *names: str) -> str:
-    return "\n".join(f"{name} {{{source.text[source.block(name)]}}}" for name in names)

@@ -15,9 +15,11 @@ from ububu_dist.data.source import read_bytes
 from ububu_dist.data.text import decode
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.declarations import Declaration
+from ububu_dist.frontends.stan.rdump import is_rdump, read_rdump
 
 _NOT_FINITE = re.compile(r"(?i)[-+]?(nan|inf|infinity)")
 _LARGEST_INT = 2**31 - 1
+_TOO_DEEP = "its brackets are nested too deeply. Give each variable as an array of its declared shape."
 
 
 class Data(NamedTuple):
@@ -29,7 +31,9 @@ class Data(NamedTuple):
         if isinstance(given, str | os.PathLike):
             return cls(name := os.path.expanduser(given), _parsed(name))
         if given is not None and not hasattr(given, "items"):
-            raise InputError(f"data is a {type(given).__name__}. Give a dict, or the path of a JSON file.")
+            raise InputError(
+                f"data is a {type(given).__name__}. Give a dict, or the path of a JSON or R dump file."
+            )
         return cls("data", {} if given is None else dict(given.items()))
 
     def declared(self, declarations: Mapping[str, Declaration]) -> "Data":
@@ -61,6 +65,8 @@ class Data(NamedTuple):
         try:
             # BridgeStan itself takes a bare NaN, and stanli only one in quotes.
             return re.sub(r"(?<=[\[ :,])(NaN|-?Infinity)(?=[\],}])", r'"\1"', dump_stan_json(self.values))
+        except RecursionError:
+            raise InputError(f"{self.name}: {_TOO_DEEP}") from None
         except (TypeError, ValueError) as error:
             raise InputError(f"{self.name}: {error}. Give only numbers and arrays of them.") from None
 
@@ -71,7 +77,9 @@ class Data(NamedTuple):
         try:
             array = np.asarray(value)
         except ValueError:
-            raise self.misfit(declaration, "has rows of different lengths", "Pad them.") from None
+            raise self.misfit(
+                declaration, "has rows of different lengths, or too many axes", "Correct it."
+            ) from None
         if array.dtype.kind in "mM":
             raise self.misfit(declaration, "holds dates or durations", "Give numbers, such as days.")
         if array.dtype.kind not in "biuf":
@@ -101,6 +109,10 @@ def _cell(index: Sequence[int], value: Any) -> str:
     return f"holds {value} at [{', '.join(str(at + 1) for at in index)}]" if len(index) else f"is {value}"
 
 
+def _integer(digits: str) -> int | float:
+    return int(digits) if abs(number := float(digits)) <= _LARGEST_INT else number
+
+
 def _parsed(name: str) -> dict[str, Any]:
     def once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         for key, count in Counter(key for key, _ in pairs).items():
@@ -108,8 +120,13 @@ def _parsed(name: str) -> dict[str, Any]:
                 raise InputError(f'{name}: "{key}" is given twice. Keep one.')
         return dict(pairs)
 
+    text = decode(read_bytes(name), name)
     try:
-        values = json.loads(decode(read_bytes(name), name), object_pairs_hook=once_each)
+        if is_rdump(text):
+            return once_each(read_rdump(text, name))
+        values = json.loads(text, object_pairs_hook=once_each, parse_int=_integer)
+    except RecursionError:
+        raise InputError(f"{name}: {_TOO_DEEP}") from None
     except json.JSONDecodeError as error:
         raise InputError(
             f"{name}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}). Write "

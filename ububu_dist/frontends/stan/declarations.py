@@ -1,10 +1,11 @@
 """The variables that a block of a Stan program declares, with their sizes as Stan expressions."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from ububu_dist.frontends.stan.source import Line, Source, closing
+from ububu_dist.frontends.stan.statements import statements
 
 _SQUARE = ("cov_matrix", "corr_matrix", "cholesky_factor_cov", "cholesky_factor_corr")
 _TYPE = re.compile(
@@ -17,7 +18,7 @@ class Declaration(NamedTuple):
     name: str
     kind: str  # such as int, simplex or matrix
     sizes: tuple[str, ...]
-    bounded: bool  # or given an offset or a multiplier
+    bounds: Mapping[str, str]  # any of lower, upper, offset and multiplier
     line: Line
     start: int  # of its statement, in the source
 
@@ -29,30 +30,32 @@ class Declaration(NamedTuple):
 
 def declarations(source: Source, block: str) -> dict[str, Declaration]:
     return {
-        name: Declaration(name, kind, sizes, bounded, source.line_at(span.start), span.start)
-        for span in source.statements(block)
-        for name, kind, sizes, bounded in declared(source.code[span])
+        name: Declaration(name, kind, sizes, bounds, source.line_at(each.span.start), each.span.start)
+        for each in statements(source, block)
+        if not each.outer
+        for name, kind, sizes, bounds in declared(each.code)
     }
 
 
-def declared(code: str) -> Iterator[tuple[str, str, tuple[str, ...], bool]]:
+def declared(code: str) -> Iterator[tuple[str, str, tuple[str, ...], Mapping[str, str]]]:
     """The first fields of a `Declaration`, for each variable that one statement declares."""
     outer, at = _sizes(code, found.end()) if (found := _ARRAY.match(code)) else ((), 0)
     if not (found := _TYPE.match(code, at)):
         return
     kind, at = found[1], found.end()
-    bounded = code[at] == "<"
+    bounds = {}
     if code[at] == "(":
         at = closing(code, at)
-    elif bounded:
+    elif code[at] == "<":
         while code[at] != ">":
             at = closing(code, at) if code[at] in "([{" else at + 1
-        at += 1
+        pairs = (part.partition("=") for part in split(code[found.end() + 1 : at]))
+        bounds, at = {key.strip(): value.strip() for key, _, value in pairs}, at + 1
     inner, at = _sizes(code, at)
     inner *= 2 if kind in _SQUARE and len(inner) == 1 else 1
-    for part in _split(code[at:]):
+    for part in split(code[at:]):
         if name := re.match(r"\s*([A-Za-z]\w*)\s*($|[=;])", part):
-            yield name[1], kind, outer + inner, bounded
+            yield name[1], kind, outer + inner, bounds
 
 
 def _sizes(code: str, at: int) -> tuple[tuple[str, ...], int]:
@@ -60,10 +63,10 @@ def _sizes(code: str, at: int) -> tuple[tuple[str, ...], int]:
         return (), at
     first = code.index("[", at)
     end = closing(code, first)
-    return tuple(_split(code[first + 1 : end - 1])), end
+    return tuple(split(code[first + 1 : end - 1])), end
 
 
-def _split(code: str) -> Iterator[str]:
+def split(code: str) -> Iterator[str]:
     """At the commas that no bracket encloses."""
     start = at = 0
     while at < len(code):

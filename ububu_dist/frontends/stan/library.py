@@ -137,6 +137,6 @@ def _address(array: np.ndarray) -> ctypes.c_void_p:
 def plainly(message: object) -> str:
     """Without the names of stanli's own stages."""
     text = str(message).strip()
-    for stage in ("stanli MIR check: ", "stanli compile: ", "stanli prepare_data: "):
+    for stage in ("stanli MIR check: ", "stanli compile: ", "stanli prepare_data: ", "stanli write_array: "):
         text = text.replace(stage, "")
     return text.rstrip(".") + "."

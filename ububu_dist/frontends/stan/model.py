@@ -1,5 +1,6 @@
 """Stan programs as `Model`s."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -13,12 +14,15 @@ from jax import Array
 
 from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError, install_remedy
-from ububu_dist.frontends.stan.building import Program, build_compiled, build_source
+from ububu_dist.frontends.stan.building import Program, build_compiled, build_source, generates
 from ububu_dist.frontends.stan.data import Data, digest
+from ububu_dist.frontends.stan.declarations import declarations
+from ububu_dist.frontends.stan.generated import SENTINEL
 from ububu_dist.frontends.stan.library import Constrained, Density, Generated
 from ububu_dist.frontends.stan.source import is_compiled
 from ububu_dist.frontends.stan.starts import probe_points, start_from
 from ububu_dist.frontends.stan.variables import Places, pick, places_by_name, unconstrained_places
+from ububu_dist.frontends.stan.workflow import StanWorkflow
 from ububu_dist.models.model import Model
 from ububu_dist.models.native import Routine, Shortcut, call_native
 
@@ -29,7 +33,7 @@ _BOUNDING = "declare it with that bound, as in real<lower=max(y)>, in place of a
 def from_stan(
     program_path: str | os.PathLike[str], data: Any = None, *, generated: Sequence[str] = ()
 ) -> Model:
-    """The posterior of a .stan file, or of a library from BridgeStan. `data` is a dict or a JSON file.
+    """The posterior of a .stan file, or of a library from BridgeStan. `data` is a dict or a file.
 
     Parameters and transformed parameters are reported on their constrained scale, indexed from 0. So are the
     generated quantities that `generated` names, which must use no random numbers.
@@ -44,7 +48,8 @@ def from_stan(
     outputs = (Generated if generated else Constrained)(library, len(names), program.solves)
     reported = places_by_name(names)
     unset = [name for name in _never_finite(outputs, stan.param_unc_num(), reported) if name not in generated]
-    for name in (*program.left_out, *unset):
+    left_out = [name for name in program.generated if name not in generated]
+    for name in (*left_out, *unset, SENTINEL):
         reported.pop(name, None)
     order = np.argsort(np.concatenate([at.ravel() for at in free.values()]))
     directions = [
@@ -77,9 +82,10 @@ def from_stan(
         observables=observables,
         priors=(lambda params: priors) if priors else None,
         start_from=partial(start_from, library, free),
-        notes=list(_notes(path, program, unset)),
+        notes=list(_notes(path, program, left_out, unset)),
         hashes={"program": program.source_hash, "data": digest(library.recipe.data)},
         bounding=_BOUNDING,
+        workflow=StanWorkflow(program, free, sum(_log_radial_mass(free[name].shape) for name in directions)),
     )
 
 
@@ -94,12 +100,15 @@ def _checked(program_path: Any) -> str:
     return path
 
 
-def _notes(path: str, program: Program, unset: list[str]) -> Iterator[str]:
-    if program.with_nan:
-        yield f"{path}: the data has NaN in {listed(program.with_nan)}. Stan does not leave such values out."
-    if generated := program.left_out:
-        how = "" if is_compiled(path) else " To report any that are not random, list them in `generated`."
-        yield f"{path}: left out the generated quantities {listed(generated)}.{how}"
+def _notes(path: str, program: Program, left_out: list[str], unset: list[str]) -> Iterator[str]:
+    if with_nan := program.data.with_nan():
+        yield f"{path}: the data has NaN in {listed(with_nan)}. Stan does not leave such values out."
+    if left_out:
+        how = "" if is_compiled(path) else " To estimate any that are not random, list them in `generated`."
+        yield f"{path}: only plain draws have the generated quantities {listed(left_out)}.{how}"
+    if program.source and not generates(program.library):
+        for name in declarations(program.source, "transformed parameters"):
+            yield f'{path}: left out "{name}", which stanli cannot report. Compute it from plain draws.'
     if unset:
         yield f"{path}: left out {listed(unset)}, of which Stan leaves some entries NaN or infinite."
 
@@ -107,6 +116,12 @@ def _notes(path: str, program: Program, unset: list[str]) -> Iterator[str]:
 def _outwards(vectors: Array) -> Array:
     """A unit vector is x/|x|, so the law of |x| is free to choose. Stan's own leaves a funnel at zero."""
     return _RADIAL_POWER / 2 * jnp.sum(jnp.log(jnp.sum(vectors**2, axis=-1)))
+
+
+def _log_radial_mass(shape: tuple[int, ...]) -> float:
+    """Of that law of |x|, for each unit of the sphere's area."""
+    half = (shape[-1] + _RADIAL_POWER) / 2
+    return math.prod(shape[:-1]) * (math.lgamma(half) + (half - 1) * math.log(2))
 
 
 def _with_gradient(density: Routine) -> Callable[[Array], Array]:

@@ -28,7 +28,7 @@ def fixed_priors(source: Source, parameters: Mapping[str, Declaration]) -> dict[
     return {
         name: pair
         for name, declaration in parameters.items()
-        if declaration.kind in _UNCONSTRAINED and not declaration.bounded and len(stated[name]) == 1
+        if declaration.kind in _UNCONSTRAINED and not declaration.bounds and len(stated[name]) == 1
         for pair in stated[name]
         if pair is not None
     }

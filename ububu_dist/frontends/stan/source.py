@@ -1,5 +1,6 @@
-"""A Stan program's text: its includes, its blocks and statements, and the place of each line."""
+"""A Stan program's text: its includes, its blocks, and the place of each line."""
 
+import copy
 import os
 import re
 from collections.abc import Iterator
@@ -13,8 +14,6 @@ _COMPILED = (".so", ".dylib")
 _NOT_CODE = re.compile(r'//[^\n]*|/\*.*?\*/|"[^"\n]*"', re.DOTALL)
 _INCLUDE = re.compile(r'#include\s*(?:"([^"\n]*)"|<([^>\n]*)>|([^\s]+?)(?=\s|//|/\*|$))')
 _BLOCK = re.compile(r"\s*([a-z\s]+?)\s*\{")
-_BEFORE_A_BODY = re.compile(r"(^|\)|\belse)\s*$")  # other braces hold an array
-_ELSE = re.compile(r"\s*else\b")
 _OPENING, _CLOSING = "([{", ")]}"
 
 
@@ -37,6 +36,12 @@ class Source:
         self.text = "\n".join(line.text for line in self.lines)
         self.code = _code(self.text)
 
+    def reading(self, text: str) -> "Source":
+        """An edited form, to be parsed. Its lines are still the original's."""
+        other = copy.copy(self)
+        other.text, other.code = text, _code(text)
+        return other
+
     def line_at(self, offset: int) -> Line:
         return self.lines[self.text.count("\n", 0, offset)]
 
@@ -49,20 +54,9 @@ class Source:
                 return slice(found.end(), at - 1)
         return slice(at, at)
 
-    def statements(self, block: str) -> Iterator[slice]:
-        """The outermost ones, so a loop or an if with its else counts as one."""
-        span = self.block(block)
-        start = at = span.start
-        while at < span.stop:
-            character = self.code[at]
-            if at == start and character.isspace():
-                start = at = at + 1
-                continue
-            ends = character == ";" or (character == "{" and _BEFORE_A_BODY.search(self.code[start:at]))
-            at = closing(self.code, at) if character in _OPENING else at + 1
-            if ends and not _ELSE.match(self.code, at):
-                yield slice(start, at)
-                start = at
+    def blocks(self, *names: str) -> str:
+        """A program of just these."""
+        return "\n".join(f"{name} {{{self.text[self.block(name)]}}}" for name in names)
 
 
 def is_compiled(path: str) -> bool:

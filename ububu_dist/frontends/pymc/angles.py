@@ -1,0 +1,89 @@
+"""Angles. PyMC's circular transform repeats their density all along the line, which then has infinite mass.
+
+Each is confined to one turn by a logit, with the turn's ends opposite its mode.
+"""
+
+import copy
+from collections import OrderedDict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from scipy.optimize import minimize
+
+from ububu_dist.compiling import Effort
+from ububu_dist.models.fingerprint import probe_offsets
+from ububu_dist.models.model import Function, Model
+from ububu_dist.models.placement import on_host
+
+_SEARCH_STEPS = 100
+_NUDGE = 0.1  # off the start, which may be opposite the mode, where the slope is zero too
+_GRID = np.pi / 2  # a turn's middle is rounded to this, so that every machine finds the same
+
+Params = Mapping[str, Any]
+
+
+def in_one_turn(model: Model, angles: Sequence[str]) -> Model:
+    assert model.logdensity is not None and model.start_from is not None
+    periodic, slopes, starts = model.logdensity, model.gradient, model.start_from
+    mode = _near_mode(model)
+    middles = {name: _GRID * np.round(np.asarray(mode[name]) / _GRID) for name in angles}
+
+    def turned(params: Params) -> Params:
+        own = {name: middle + np.pi * jnp.tanh(params[name] / 2) for name, middle in middles.items()}
+        return OrderedDict((name, jnp.asarray(own.get(name, x), x.dtype)) for name, x in params.items())
+
+    def log_jacobian(params: Params) -> Any:
+        sides = (jax.nn.log_sigmoid(params[name]) + jax.nn.log_sigmoid(-params[name]) for name in middles)
+        return sum(jnp.sum(each + float(np.log(2 * np.pi))) for each in sides)
+
+    def gradient(params: Params, data: Any) -> Any:
+        assert slopes is not None
+        (at, jacobian), pull_back = jax.vjp(lambda given: (turned(given), log_jacobian(given)), params)
+        return pull_back((OrderedDict(zip(at, slopes(at, data), strict=True)), jnp.ones_like(jacobian)))[0]
+
+    def start_from(given: Params, key: Any) -> Params:
+        point = starts(given, key)
+        for name, middle in middles.items():
+            point[name] = 2 * jnp.arctanh(((point[name] - middle) / np.pi + 1) % 2 - 1)
+        return point
+
+    def after_turning(function: Function | None) -> Function | None:
+        return function and (lambda params, data: function(turned(params), data))
+
+    workflow: Any = copy.copy(model.workflow)
+    workflow.earlier, workflow.turned = model, turned
+    return replace(
+        model,
+        logdensity=lambda params, data: periodic(turned(params), data) + log_jacobian(params),
+        init=OrderedDict((name, x * (name not in middles)) for name, x in model.init.items()),
+        observables=after_turning(model.observables),
+        gradient=slopes and gradient,
+        priors=after_turning(model.priors),
+        start_from=start_from,
+        workflow=workflow,
+    )
+
+
+def _near_mode(model: Model) -> Params:
+    """A hierarchy has none, but its angles settle long before its scales run away."""
+    with on_host():
+        start, unravel = ravel_pytree(model.init)
+
+        @Effort.LEAST.jit
+        def evaluate(x: Any, data: Any) -> Any:
+            value, slopes = jax.value_and_grad(model.logdensity)(unravel(x), data)  # type: ignore[arg-type]
+            return -value, -ravel_pytree(model.gradient(unravel(x), data) if model.gradient else slopes)[0]
+
+        found = minimize(
+            lambda x: jax.device_get(evaluate(x, model.data)),
+            start + _NUDGE * probe_offsets(len(start), 0),
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxiter": _SEARCH_STEPS},
+        )
+        return unravel(found.x)

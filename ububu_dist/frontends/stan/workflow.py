@@ -1,0 +1,163 @@
+"""A Stan program's generated quantities on plain draws, its data in ArviZ's groups, and its constants."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from ububu_dist.data.table import listed
+from ububu_dist.errors import InputError
+from ububu_dist.frontends.stan.building import Program, generating
+from ububu_dist.frontends.stan.constants import log_constant
+from ububu_dist.frontends.stan.declarations import declarations
+from ububu_dist.frontends.stan.densities import densities
+from ububu_dist.frontends.stan.generated import BLOCK
+from ububu_dist.frontends.stan.library import Library, plainly
+from ububu_dist.frontends.stan.sizes import transformed_data
+from ububu_dist.frontends.stan.variables import Places, places_by_name
+from ububu_dist.job.faults import suggest
+from ububu_dist.models.workflow import (
+    Constant,
+    Groups,
+    Names,
+    Variable,
+    Wanted,
+    Workflow,
+    unnormalised,
+)
+from ububu_dist.multilevel.records import Notice
+
+_USUAL = {"log_likelihood": "log_lik", "predictive": "y_rep"}
+_FAILED = "generated-quantities"
+
+
+@dataclass(eq=False)
+class StanWorkflow(Workflow):
+    program: Program
+    free: Places
+    log_radial_mass: float  # of the lengths of any unit vectors, which are no part of the model
+
+    def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
+        likely, predicted = (self._named(*pair) for pair in wanted._asdict().items())
+        for name, cause in self._generating[1].items():
+            if name in (*likely, *predicted):
+                raise InputError(cause)
+        values, notices = self._generated(self._points(draws), seed)
+        data, observed = self._data
+        pairs: dict[str, str] = {}
+        for name in (name for name in predicted if name in values):
+            pairs[name] = _partner(
+                name,
+                values[name].shape[1:],
+                {key: data[key] for key in data if key not in pairs.values()},
+                observed,
+            )
+        # ArviZ's plots look for a prediction of each observed variable, under that variable's name.
+        observed = [name for name in pairs.values() if name in data] or observed
+
+        def likelihood(name: str) -> Variable:
+            own = [key for key in observed if data[key].shape == values[name].shape[1:]]
+            return Variable(
+                values[name], [f"{key}_dim_{axis}" for key in own[:1] for axis in range(data[key].ndim)]
+            )
+
+        groups = Groups(
+            {name: Variable(data[name]) for name in observed},
+            {name: Variable(each) for name, each in data.items() if name not in observed},
+            {name: likelihood(name) for name in likely if name in values},
+            {partner: Variable(values[name], alias=name) for name, partner in pairs.items()},
+            {name: Variable(each) for name, each in values.items() if name not in (*likely, *predicted)},
+        )
+        return groups, notices
+
+    def log_constant(self, draws: Any) -> Constant:
+        program, points = self.program, self._points(draws)
+        if program.source is not None:
+            found = log_constant(program.source, program.library, self.free, points)
+        else:
+            stan, remedy = (
+                program.library.model,
+                "A compiled model's priors cannot be read: check their bounds.",
+            )
+            gap = stan.log_density(points[0], propto=False) - stan.log_density(points[0])
+            found = Constant(gap, [unnormalised("any parameter", remedy)], [])
+        return found._replace(value=found.value - self.log_radial_mass)
+
+    def _points(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        points = np.zeros((len(jax.tree.leaves(draws)[0]), self.program.library.model.param_unc_num()))
+        for name, places in self.free.items():
+            points[:, places] = draws[name]
+        return points
+
+    def _named(self, option: str, names: Names) -> tuple[str, ...]:
+        names = (_USUAL[option],) * names if isinstance(names, bool) else names
+        for name in (name for name in names if name not in self.program.generated):
+            known = self.program.generated
+            raise InputError(
+                f'{option} needs a generated quantity "{name}", and the program has none. Add it, or name '
+                f"another. {suggest(name, known) if known else ''}".strip()
+            )
+        return names
+
+    @cached_property
+    def _generating(self) -> tuple[Library, dict[str, str]]:
+        return generating(self.program)
+
+    def _generated(self, points: np.ndarray, seed: int) -> tuple[dict[str, np.ndarray], list[Notice]]:
+        """Where Stan stops, as at a `reject`, a draw's are all NaN, as in its own output."""
+        library, failed = self._generating
+        notices = [Notice(_FAILED, f"{cause} It is left out.") for cause in failed.values()]
+        if not (names := [name for name in self.program.generated if name not in failed]):
+            return {}, notices
+        stan, faults = library.model, []
+        places, generator = places_by_name(stan.param_names(include_gq=True)), stan.new_rng(seed % 2**31)
+        rows = np.empty((len(points), stan.param_num(include_gq=True)))
+        for point, row in zip(points, rows, strict=True):
+            try:
+                stan.param_constrain(point, include_gq=True, out=row, rng=generator)
+            except RuntimeError as error:
+                row[:] = np.nan
+                faults.append(plainly(error))
+        if faults:
+            message = f"Stan could not compute {listed(names)} at some draws, where they are NaN: {faults[0]}"
+            notices.append(Notice(_FAILED, f"{message} Guard that statement."))
+        declared = declarations(self.program.source, BLOCK) if self.program.source and not faults else {}
+        whole = [name for name, each in declared.items() if each.kind == "int"]
+        return {
+            name: rows[:, at].astype(int if name in whole else float, copy=False)
+            for name, at in places.items()
+            if re.split("[.:]", name)[0] in names
+        }, notices
+
+    @cached_property
+    def _data(self) -> tuple[dict[str, np.ndarray], list[str]]:
+        """And the names of those that have a density, which may be transformed data."""
+        source, given = self.program.source, self.program.data
+        data = {name: np.asarray(each) for name, each in given.values.items() if _is_numeric(each)}
+        if source is None:
+            return data, []
+        subjects = [each.subject[0] for each in densities(source, "transformed parameters", "model")]
+        names = list(dict.fromkeys(filter(None, subjects)))
+        data |= transformed_data(source, given, names)
+        return data, [name for name in names if name in data]
+
+
+def _is_numeric(value: Any) -> bool:
+    with suppress(ValueError):  # a tuple's parts may differ in shape
+        return np.asarray(value).dtype.kind in "if"
+    return False
+
+
+def _partner(name: str, shape: tuple[int, ...], data: Mapping[str, np.ndarray], observed: list[str]) -> str:
+    """The data that a quantity such as `y_rep` predicts; or its own name, if that is not clear."""
+    alike = [key for key, each in data.items() if each.shape == shape]
+    named = [key for key in alike if re.fullmatch(rf"(?i){key}_?(rep|pred|new|sim|ppc|tilde)\w*", name)]
+    seen = [key for key in alike if key in observed]
+    return next(
+        (found[0] for found in ([key for key in named if key in seen], named, seen) if len(found) == 1), name
+    )
