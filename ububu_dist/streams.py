@@ -18,6 +18,7 @@ class Stream(IntEnum):
     RHMC = 4
     WARMUP = 5
     MAPS = 6
+    FIELD = 7
 
 
 def chain_keys(seed: int, stream: Stream, replicate: ArrayLike, term: int, index: ArrayLike) -> np.ndarray:

@@ -25,16 +25,18 @@ class Draws(NamedTuple):
     divergences: int
 
 
-def stan(program: Path, data: Data) -> Callable[[int], Draws]:
+def stan(program: Path, data: Data, chains: int = CHAINS, warm_up: int = DRAWS) -> Callable[[int], Draws]:
     import stanli
 
     model = stanli.Model(stan_file=program, data=data)
 
     def sample(draws: int) -> Draws:
-        fit = model.sample(chains=CHAINS, samples=draws, parallel_chains=CORES, save_warmup=True, refresh=0)
+        fit = model.sample(
+            chains=chains, warmup=warm_up, samples=draws, parallel_chains=CORES, save_warmup=True, refresh=0
+        )
         steps, divergent = (fit[name] for name in ("n_leapfrog__", "divergent__"))
-        steps, divergent = steps.reshape(CHAINS, -1), divergent.reshape(CHAINS, -1)
-        arrays = {name: fit[name].reshape(CHAINS, -1, *fit[name].shape[1:]) for name in fit.variables}
+        steps, divergent = steps.reshape(chains, -1), divergent.reshape(chains, -1)
+        arrays = {name: fit[name].reshape(chains, -1, *fit[name].shape[1:]) for name in fit.variables}
         return Draws(
             {name: array[:, -draws:] for name, array in arrays.items()},
             (steps[:, :-draws].sum(), steps[:, -draws:].sum()),
@@ -44,7 +46,9 @@ def stan(program: Path, data: Data) -> Callable[[int], Draws]:
     return sample
 
 
-def nutpie(program: Path, data: Data) -> Callable[[int], Draws]:
+def nutpie(
+    program: Path, data: Data, chains: int = CHAINS, warm_up: int | None = None, low_rank: bool = False
+) -> Callable[[int], Draws]:
     """On stanli's gradients, through the BridgeStan interface that both speak. So it needs no C++ build."""
     import nutpie
     import stanli
@@ -56,7 +60,16 @@ def nutpie(program: Path, data: Data) -> Callable[[int], Draws]:
     model = model.with_data(**json.loads(built.data))
 
     def sample(draws: int) -> Draws:
-        trace = nutpie.sample(model, draws=draws, chains=CHAINS, cores=CORES, seed=1, progress_bar=False)
+        trace = nutpie.sample(
+            model,
+            draws=draws,
+            tune=warm_up,
+            chains=chains,
+            low_rank_modified_mass_matrix=low_rank,
+            cores=CORES,
+            seed=1,
+            progress_bar=False,
+        )
         return Draws(
             {name: array.to_numpy() for name, array in trace.posterior.items()},
             (int(trace.warmup_sample_stats.n_steps.sum()), int(trace.sample_stats.n_steps.sum())),

@@ -11,6 +11,7 @@ from tests.support import SIZING, keys_for
 from ububu_dist.devices import CPU, GPUS
 from ububu_dist.kernels.schedule import Schedule
 from ububu_dist.sampling.batch import Batch
+from ububu_dist.sampling.lanes import Lanes
 
 A100 = GPUS["a100"]
 
@@ -36,6 +37,7 @@ def lowered(engine, settings, rungs, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(Batch, "_check_finite", lambda *_, **__: None)
+        patch.setattr(Lanes, "_compare", lambda *_: None)
         patch.setattr(engine.programs, "ladder", export)
         patch.setattr(engine, "in_float64", only_shapes)
         keys = keys_for(engine.sizing(SIZING, settings).batch)

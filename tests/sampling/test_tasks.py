@@ -178,8 +178,9 @@ def test_counted_gradients_are_the_rows_that_the_model_was_given():
     )
     geometry = Geometry("diagonal", np.zeros(1), Diagonal(np.array([17**-0.5])))
     engine = engine_for(model, geometry, readout_for(geometry.centre))
-    touched.clear()
-    done = run(engine, settings_for("svrg", chains=1, replicates=2, max_level=1), sizing=Sizing(1, 1e-7))
+    for _ in range(2):  # the first also compares each compiled ladder with the host
+        touched.clear()
+        done = run(engine, settings_for("svrg", chains=1, replicates=2, max_level=1), sizing=Sizing(1, 1e-7))
     support_checks = 2 * 2 * 2  # the density and its gradient, once per tail and rung, which no step uses
     assert sum(done.reduction().gradient_evaluations.values()) == sum(touched) / 16 - support_checks > 0
 

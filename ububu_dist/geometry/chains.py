@@ -17,6 +17,7 @@ _EXACT = 1e-3  # nats
 _FEWEST_TRAJECTORIES = 12
 _KEPT, _KEPT_VALUES = (16, 256), 1 << 22  # a segment's draws per chain, and its coordinates in all
 _RETREATS = 60  # halvings, after which an offset is lost in rounding
+_QUARTER_TURN = np.pi / 2
 _MAD_TO_SD = 1.4826
 
 
@@ -56,8 +57,12 @@ def advance(
     gradients: int,
     random: np.random.Generator,
     shared: bool = False,
+    gaussian: bool = False,
 ) -> Segment:
-    """So many gradients a chain, in trajectories up to this long. Steps adapt, as one if `shared`."""
+    """So many gradients a chain, in trajectories up to this long. Steps adapt, as one if `shared`.
+
+    If z is nearly `gaussian`, that part of the motion is exact, and the step suits any dimension.
+    """
     chains = len(z)
     longest = int(np.clip(duration / np.median(step_size), 2, 2 * gradients / _FEWEST_TRAJECTORIES))
     count = 2 * gradients // (longest + 1)
@@ -66,7 +71,9 @@ def advance(
     for number in range(count):
         here = here._replace(velocity=random.standard_normal(z.shape))
         steps, leaps = step_size * step_factor(*random.random((3, chains))), 1 + int(random.integers(longest))
-        there, lost = _trajectory(evaluate, here, steps[:, None], leaps)
+        there, lost = _trajectory(
+            _split_step if gaussian else leapfrog, evaluate, here, steps[:, None], leaps
+        )
         error, acceptance = metropolis(Chains(here, there), np)
         acceptance, time = acceptance * ~lost, time + leaps * steps.mean()
         exact, accepted = exact + np.sum((np.abs(error) < _EXACT) & ~lost), accepted + acceptance.sum()
@@ -76,6 +83,7 @@ def advance(
             (acceptance.mean() - _ACCEPTANCE) * 2 / (number + 3) if shared else acceptance - _OWN_ACCEPTANCE
         )
         step_size, diverged = step_size * np.exp(change), diverged + lost.sum()
+        step_size = np.minimum(step_size, _QUARTER_TURN) if gaussian else step_size
         if (count - 1 - number) % every == 0:
             draws.append((here.position, here.potential, here.gradient))
     z, potential, gradient = (np.stack(field, axis=1) for field in zip(*draws, strict=True))
@@ -83,14 +91,23 @@ def advance(
     return Segment(z, potential, gradient, step_size, diverged, time / len(draws), longest, accepted, exact)
 
 
+def _split_step(evaluate: Evaluate, step_size: np.ndarray, point: Point) -> Point:
+    """A rotation, between kicks by the gradient less a Gaussian's (Shahbaba and others, 2014)."""
+    cos, sin = np.cos(step_size), np.sin(step_size)
+    velocity = point.velocity - step_size / 2 * (point.gradient - point.position)
+    position, velocity = cos * point.position + sin * velocity, cos * velocity - sin * point.position
+    potential, gradient = evaluate(position)
+    return Point(position, velocity - step_size / 2 * (gradient - position), potential, gradient)
+
+
 def _trajectory(
-    evaluate: Evaluate, start: Point, step_size: np.ndarray, steps: int
+    step: Callable[..., Point], evaluate: Evaluate, start: Point, step_size: np.ndarray, steps: int
 ) -> tuple[Point, np.ndarray]:
     """Its end, and which chains diverged. Those wait at their start, since far out a solver may stall."""
     ceiling = start.potential + (start.velocity**2).sum(axis=1) / 2 + DIVERGENCE
     point, lost = start, np.zeros(len(ceiling), bool)
     for _ in range(steps):
-        point = leapfrog(evaluate, step_size, point)
+        point = step(evaluate, step_size, point)
         if not (sound := point.potential + 0 * point.gradient.sum(axis=1) < ceiling).all():
             lost |= ~sound
             point, step_size = select(lost, start, point, np), step_size * ~lost[:, None]

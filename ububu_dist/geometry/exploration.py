@@ -11,7 +11,15 @@ from ububu_dist.geometry.chains import spread, usable
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import OnHost
 from ububu_dist.geometry.hidden import hidden_from_affine
-from ububu_dist.geometry.maps import LAPLACE, TRANSPORT, at_mode, from_warm_up, highest_typical, skips_warm_up
+from ububu_dist.geometry.maps import (
+    LAPLACE,
+    TRANSPORT,
+    as_field,
+    at_mode,
+    from_warm_up,
+    highest_typical,
+    skips_warm_up,
+)
 from ububu_dist.geometry.modes import OtherMode, find_other_mode
 from ububu_dist.geometry.roughness import Roughness, inspect
 from ububu_dist.geometry.tails import TailIndex, measure_tails
@@ -41,18 +49,19 @@ class Findings(NamedTuple):
 def explore(target: Target, estimator: Estimator, seed: int, show: Show | None = None) -> Findings:
     random = np.random.default_rng([int(Stream.WARMUP), seed])
     with np.errstate(all="ignore"), propriety.explaining(target):
-        fit, other = _in_greatest_mode(target, estimator, random, show)
+        fit, other = _in_greatest_mode(target, estimator, seed, random, show)
         if fit.doubts:
             propriety.check_flat(target, fit.x)
         roughness = _inspected(target, fit)
         tails = measure_tails(target, fit)
-        if fit.z is not None and not fit.doubts:
+        warmed_up = fit.z is not None and fit.geometry.field is None
+        if warmed_up and not fit.doubts:
             fit = fit._replace(hidden=hidden_from_affine(target, fit.x, random))
         if estimator.precondition == "dense" and fit.z is not None:
             fit = _needing_a_mode(target, lambda: LAPLACE.fit(target, fit, random))
         elif estimator.precondition == "transport":
             fit = TRANSPORT.fit(target, fit, random)
-        elif tails.long and estimator.precondition == "auto" and fit.z is not None and not target.solves:
+        elif tails.long and estimator.precondition == "auto" and warmed_up and not target.solves:
             fit = _drawn_in(target, tails.long, random)
     if other is not None and other.matters:
         return Findings(fit, roughness, tails, (other.notice(target),))
@@ -60,13 +69,17 @@ def explore(target: Target, estimator: Estimator, seed: int, show: Show | None =
 
 
 def _in_greatest_mode(
-    target: Target, estimator: Estimator, random: np.random.Generator, show: Show | None
+    target: Target, estimator: Estimator, seed: int, random: np.random.Generator, show: Show | None
 ) -> tuple[Fit, OtherMode | None]:
     starts, left = None, np.zeros((0, target.dimension))
     for moves in range(_MOVES + 1):
+        start = target.start if starts is None else starts[0]
         if skips_warm_up(target, estimator):
-            start = target.start if starts is None else starts[0]
             fit = _needing_a_mode(target, lambda at=start: at_mode(target, estimator, at, random))  # type: ignore[misc]
+        elif field := as_field(target, estimator, start, seed):
+            fit = field
+            if show:
+                show(fit.x)
         else:
             if starts is None:
                 jitter = random.uniform(-JITTER, JITTER, (ROWS, target.dimension))
@@ -76,7 +89,7 @@ def _in_greatest_mode(
             left = np.vstack([left, warmup.replaced])
         if target.model.well_behaved:
             return fit, None
-        other = find_other_mode(target, fit.x, fit.geometry.whitening, left, random)
+        other = find_other_mode(target, fit.x, fit.whitening, left, random)
         if other is None or other.log_mass < _GREATER or moves == _MOVES:
             break
         starts, left = np.resize(other.draws[::-1], (ROWS, target.dimension)), fit.x[:1]
@@ -96,7 +109,7 @@ def _needing_a_mode(target: Target, fit: Callable[[], Fit]) -> Fit:
 def _inspected(target: Target, fit: Fit) -> Roughness:
     if fit.doubts and spread(fit.x).max() > _RUNAWAY:
         return Roughness()  # seen from chains that have run away, any slope is a wall
-    whitening = OnHost(fit.geometry.whitening)
+    whitening = OnHost(fit.whitening)
 
     def along(axis: int) -> np.ndarray:
         """One sd of a parameter, with the others following it."""

@@ -8,6 +8,7 @@ from ububu_dist.geometry.chains import effective_size
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.multilevel.witness import MOST_STARTS
+from ububu_dist.whitening.basic import Diagonal, Whitening
 
 _DRAWS = (32, 1024)
 _DRAWN_VALUES, _STORED_VALUES = 1 << 22, 1 << 17  # coordinates in all: of the draws, and of a run's starts
@@ -29,6 +30,11 @@ class Fit(NamedTuple):
     @property
     def settled(self) -> bool:
         return all(notice.code != "not-mixing" for notice in self.doubts)
+
+    @property
+    def whitening(self) -> Whitening:
+        """Of a first fit, as a linear map of the model's own parameters."""
+        return self.geometry.whitening if self.geometry.field is None else Diagonal(self.x.std(axis=0))
 
     @classmethod
     def of(

@@ -14,6 +14,7 @@ from ububu_dist.models.placement import on_host
 from ububu_dist.models.shipping import pickle_by_value
 from ububu_dist.models.target import Target
 from ububu_dist.models.user_code import blaming_user, call
+from ububu_dist.transport.field import Field
 from ububu_dist.transport.layers import Transport
 from ububu_dist.transport.tails import Tails
 from ububu_dist.whitening.basic import Corner, Dense, Diagonal, LowRank, Whitening
@@ -65,6 +66,7 @@ class Geometry(NamedTuple):
     priors_seen: np.ndarray | None = None  # what the transport read from the model
     tails: Tails | None = None  # a T that needs no fitting, in place of a transport
     starts: np.ndarray | None = None  # rows of z. Without any, chains start at the centre.
+    field: Field | None = None  # likewise in place of a transport: the sparse map
 
     def starts_of(self, keys: np.ndarray) -> np.ndarray | None:
         """A chain's start goes by its key alone, so every level starts from the same law."""
@@ -72,13 +74,13 @@ class Geometry(NamedTuple):
 
     def view(self, target: Target) -> Target:
         """The target as a function of w."""
-        transport = self.transport or self.tails
+        transport = self.transport or self.tails or self.field
         return target if transport is None else Transported(target, transport)
 
     def log_volume(self) -> float:
         """The part of log |det ∂x/∂z| that the potential in z leaves out, since it is constant."""
-        frame = np.ones(1) if self.transport is None else np.abs(self.transport.scalars.frame.diagonal())
-        return OnHost(self.whitening).log_determinant(len(self.centre)) + float(np.log(frame).sum())
+        own = self.transport or self.field
+        return OnHost(self.whitening).log_determinant(len(self.centre)) + (own.log_volume if own else 0)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         leaves = {
@@ -90,7 +92,8 @@ class Geometry(NamedTuple):
             arrays |= self.transport.to_arrays() | {"priors_seen": np.asarray(self.priors_seen)}
         if self.starts is not None:
             arrays["starts"] = self.starts
-        return arrays | (self.tails.to_arrays() if self.tails else {})
+        own = self.tails or self.field
+        return arrays | (own.to_arrays() if own else {})
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray], target: Target) -> "Geometry":
@@ -114,8 +117,8 @@ class Geometry(NamedTuple):
                 "The model's priors are not those that this run was set up with. Restore them, or choose a "
                 "new directory."
             )
-        tails, starts = Tails.from_arrays(arrays), arrays.get("starts")
-        return cls(kind, arrays["centre"], whitening, (least, most), transport, seen, tails, starts)
+        tails, starts, field = Tails.from_arrays(arrays), arrays.get("starts"), Field.from_arrays(arrays)
+        return cls(kind, arrays["centre"], whitening, (least, most), transport, seen, tails, starts, field)
 
     def __reduce__(self) -> tuple:
         leaves, shell = jax.tree.flatten(self.whitening)

@@ -1,12 +1,14 @@
 """The maps that a run may use. Each is fitted from the draws of the one before, and says what that costs."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.chains import advance, effective_size, usable, whitened, widest
+from ububu_dist.geometry.field_fit import fit_field
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.geometry.laplace import laplace_geometry
@@ -17,6 +19,7 @@ from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Precondition
 from ububu_dist.models.host import ROWS
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.diagnostics import not_mixing_notice
+from ububu_dist.streams import Stream
 from ububu_dist.whitening.basic import Dense, LowRank
 
 WARMUP_GRADIENTS = 30_000  # about what one takes
@@ -24,6 +27,7 @@ _NEWTON_HESSIANS = 10
 _SEGMENT = 800  # gradients a chain
 _GAUSSIAN_DRAWS = 161  # enough for the paths along which a density's roughness is inspected
 _SHRINKINGS = 40
+_LARGE = 1000  # parameters: ten times the metric's rank
 
 
 class Map(NamedTuple):
@@ -36,8 +40,20 @@ def skips_warm_up(target: Target, estimator: Estimator) -> bool:
     model = target.model
     known = model.well_behaved or model.hessian is not None or model.whitening is not None
     return estimator.method.laplace_base or (
-        known and estimator.precondition not in ("low-rank", "transport")
+        known and estimator.precondition not in ("low-rank", "transport", "sparse")
     )
+
+
+def as_field(target: Target, estimator: Estimator, start: np.ndarray, seed: int) -> Fit | None:
+    """The sparse map, if it serves. On a large model the warm-up would take longer, and often not settle."""
+    random = np.random.default_rng([int(Stream.FIELD), seed])
+    if estimator.precondition == "sparse":
+        return fit_field(target, start, random)
+    if estimator.precondition != "auto" or target.dimension < _LARGE or target.solves:
+        return None
+    with suppress(NumericalError):
+        return fit if (fit := fit_field(target, start, random)).settled else None
+    return None
 
 
 def later_maps(target: Target, estimator: Estimator, first: Fit) -> list[Map]:
@@ -45,7 +61,7 @@ def later_maps(target: Target, estimator: Estimator, first: Fit) -> list[Map]:
     chosen = estimator.precondition != "auto" or estimator.step_size is not None
     if chosen or estimator.method.laplace_base or target.model.whitening is not None:
         return []
-    if skips_warm_up(target, estimator):
+    if skips_warm_up(target, estimator) or first.geometry.field is not None:
         return [LOW_RANK, TRANSPORT]
     # The Hessian adds only the directions that the metric leaves out: slight ones, unless it is full.
     gains = target.dimension > MOST_RANK and (first.saturated or estimator.target_ess or estimator.minutes)

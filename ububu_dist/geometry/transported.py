@@ -11,6 +11,7 @@ from ububu_dist.compiling import Effort
 from ububu_dist.models.flat import Arrays
 from ububu_dist.models.host import HostTarget
 from ububu_dist.models.target import Target
+from ububu_dist.transport.field import Field
 from ububu_dist.transport.layers import Transport
 from ububu_dist.transport.tails import Tails
 
@@ -29,7 +30,7 @@ class Transported(Target):
     The transport travels as the first of the `arrays`, so compiled code serves any of the same shape.
     """
 
-    def __init__(self, original: Target, transport: Transport | Tails) -> None:
+    def __init__(self, original: Target, transport: Transport | Tails | Field) -> None:
         vars(self).update(vars(original))
         self.original = original
         self.arrays = (transport, *original.arrays)
@@ -37,6 +38,7 @@ class Transported(Target):
         self.reports_parameters, self.derived_outputs = False, original.outputs
         self.events = np.concatenate([np.zeros(original.reported_parameters, bool), original.events])
         self.guarded, self.host = {}, HostTarget(self, shortcuts=False)
+        self.host.share_code(original.compiled.setdefault(type(transport), {}))
 
     def forward(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
         return arrays[0].forward(w, partial(self.original.priors, arrays=arrays[1:]))

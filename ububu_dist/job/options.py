@@ -33,7 +33,7 @@ _PROBABILITY_DIGITS = 7  # as many as float32 has
 Gradients = Literal["exact", "svrg", "approx"]
 Precision = Literal["float32", "float64"]
 Preconditioner = Literal[
-    "none", "diagonal", "dense", "structured", "transport", "low-rank"
+    "none", "diagonal", "dense", "structured", "transport", "low-rank", "sparse"
 ]  # stored by place
 
 
@@ -121,7 +121,9 @@ class Estimator(Section):
             raise ValueError('anchor_every applies only to gradients = "approx" or "svrg". Remove it.')
         if self.method.laplace_base and self.precondition == "none":
             raise ValueError(f'{self.gradients} gradients need a whitening. Remove precondition = "none".')
-        if self.method.laplace_base and (self.precondition in ("transport", "low-rank") or self.kick_limit):
+        if self.method.laplace_base and (
+            self.precondition in ("transport", "low-rank", "sparse") or self.kick_limit
+        ):
             key = "kick_limit" if self.kick_limit else f'precondition = "{self.precondition}"'
             raise ValueError(f'{key} applies only to gradients = "exact". Remove one of them.')
         if self.method.laplace_base and self.rebound:

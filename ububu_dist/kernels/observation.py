@@ -34,7 +34,7 @@ class Fitted(NamedTuple):
     bowls: Bowls | None = None
     polynomials: Polynomials | None = None
     skews: Skews | None = None  # only alone
-    secants: Curves | None = None  # straight, and in w, for outputs that have no derivative
+    secants: Curves | None = None  # straight, for outputs that have no derivative. `slope` applies them.
 
     @classmethod
     def of(cls, readout: Any) -> "Fitted":
@@ -68,15 +68,13 @@ class Observer(NamedTuple):
         return Sight(groups, None if self.grid is None else jnp.concatenate(values))
 
     def _controls(self, position: Array, offset: Array, gradient: Array) -> list[Any]:
-        (curves, bowls, polynomials, skews, secants), pull = self.fitted, self.whitening.apply(gradient)
+        (curves, bowls, polynomials, skews, _), pull = self.fitted, self.whitening.apply(gradient)
         if skews is not None:
             gradient = skews.straighten(gradient, self.bend(offset, pull))
             pull = self.whitening.apply(gradient)
         pairs = [(pull, offset * pull)] if self.parameters else []
         if self.derived is not None:
-            if secants is not None:
-                pair = secants.controls(offset, pull)
-            elif curves is None:
+            if curves is None:
                 pair = (slope := self.slope(pull)), self.slope(offset) * slope
             else:
                 pair = curves.controls(position, gradient)

@@ -80,6 +80,7 @@ class FlatModel:
         )
         self.opaque, self._mixed, self.callbacks = False, False, CallbackLog()
         self.guarded: dict[Any, Callable[..., Array]] = {}
+        self.compiled: dict[type, dict[str, Any]] = {}  # for its views, by the kind of their map
         with on_host():
             self._examine(to_device(self.arrays, np.float64))
 
@@ -241,7 +242,13 @@ class FlatModel:
             return call(self.model.observables, self.params(x), data)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_code": pickle_by_value(self._code), "guarded": {}, "workflow": Workflow()}
+        return {
+            **vars(self),
+            "_code": pickle_by_value(self._code),
+            "guarded": {},
+            "compiled": {},
+            "workflow": Workflow(),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         try:

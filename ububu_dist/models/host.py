@@ -48,12 +48,17 @@ class HostTarget:
         """The model's `shortcuts` hold only in its own coordinates."""
         self.target = target
         self.gradient_evaluations = 0
+        self._programs: dict[str, Any] = {}
         self._typical: np.ndarray | None = None
         own = shortcuts and target.model.gradient is None
         self._density_shortcut, self._output_shortcut = (
             getattr(function, "shortcut", None) if own else None
             for function in (target.model.logdensity, target.model.observables)
         )
+
+    def share_code(self, programs: dict[str, Any]) -> None:
+        """With other hosts whose targets differ only in their arrays."""
+        self._programs = programs
 
     def effort(self, calls: float, each: float = 0.0) -> Effort:
         """For a program that takes so many gradients in all, and `each` seconds with each."""
@@ -84,9 +89,13 @@ class HostTarget:
     def _derived(self) -> Callable[..., Any]:
         return self.output_effort(_ALONE * _FEW_CALLS).jit(self.target.derived)
 
-    @cached_property
+    @property
     def _evaluate_rows(self) -> Callable[..., Any]:
-        return self.effort(_ROW_CALLS).jit(self.by_rows(self.target.potential_and_gradient))
+        if "rows" not in self._programs:
+            self._programs["rows"] = self.effort(_ROW_CALLS).jit(
+                self.by_rows(self.target.potential_and_gradient)
+            )
+        return self._programs["rows"]
 
     @cached_property
     def _derived_rows(self) -> Callable[..., Any]:
@@ -94,6 +103,8 @@ class HostTarget:
 
     def lanes(self, most: int) -> int:
         """How many points to compute side by side."""
+        if self._counted.shared >= most * self._counted.footprint:  # they should read those matrices together
+            return most
         fitting = _CACHE_ELEMENTS // max(self._counted.footprint, 3 * self.target.dimension)
         return 1 << (int(np.clip(fitting, 1, most)).bit_length() - 1)
 
@@ -194,6 +205,12 @@ class HostTarget:
             timings.append((in_callbacks + in_jax / _BATCH_GAIN) / 2)  # as if in float32
         timed = min(timings)
         return 4.0 ** round(math.log(timed, 4)) if timed > _COUNT_MARGIN * counted.seconds else 0.0
+
+    def evaluate_many(self, x: np.ndarray) -> list[np.ndarray]:
+        """As `evaluate_rows`, by whichever program is compiled already."""
+        if "rows" in self._programs:
+            return self.evaluate_rows(x)
+        return [np.array(part) for part in zip(*map(self.evaluate, x), strict=True)]
 
     def release(self) -> None:
         """Drop this process's second copy of the data."""

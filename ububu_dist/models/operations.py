@@ -56,6 +56,8 @@ def _count(jaxpr: Any, per_chain: set[Any]) -> Operations:
         per_chain.update(equation.outvars)
         size = max((math.prod(variable.aval.shape) for variable in equation.outvars), default=0)
         inner = list(jax.extend.core.jaxprs_in_params(equation.params))
+        if equation.primitive.name == "scatter-add" and varying[0]:  # in place
+            size = min(size, math.prod(equation.invars[2].aval.shape))
         for body in inner:
             trips = equation.params.get("length", _WHILE_TRIPS if equation.primitive.name == "while" else 1)
             total = total.plus(_count_body(body, varying, equation), trips)
@@ -70,6 +72,8 @@ def _count_own(equation: Any, varying: list[bool], size: int, has_body: bool) ->
     if not _UNFUSED.match(name):
         return own
     sizes = np.array([math.prod(variable.aval.shape) for variable in equation.invars], float)
+    if name in ("gather", "scatter-add"):
+        sizes[0] = min(sizes[0], size)
     own = own._replace(moved=2 * (size + sizes @ varying), kernels=2)
     if name != "dot_general":
         return own

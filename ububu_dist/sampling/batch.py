@@ -57,7 +57,7 @@ class Batch:
         start = engine.geometry.starts_of(keys) if start is None else start
         sizing = engine.sizing(sizing, settings)
         size = max(engine.target.dimension, engine.target.outputs)
-        transported = engine.geometry.transport is not None
+        transported = bool(engine.geometry.transport or engine.geometry.field)
         self.capacity, width = compiled_shape(schedule, sizing, len(keys), size, transported)
         self._point_width = sizing.point_width
         self.width = width = engine.use_width(width)

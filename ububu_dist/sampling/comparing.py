@@ -45,7 +45,7 @@ class Reference:
         """These are not counted, since their number goes with the workers'."""
         host = self._target.host
         spent = host.gradient_evaluations
-        found = self._in_z(host.evaluate)
+        found = self._in_z(host.evaluate_many)
         host.gradient_evaluations = spent
         host.release()
         return found
@@ -54,14 +54,17 @@ class Reference:
         gradient = Effort.UNFUSED.jit(self._target.potential_and_gradient)
         with on_host(), jax.enable_x64(dtype == "float64"):
             arrays = to_device(self._target.arrays, dtype)
-            return self._in_z(lambda w: gradient(w.astype(dtype), arrays))
+            return self._in_z(
+                lambda rows: zip(*(gradient(w.astype(dtype), arrays) for w in rows), strict=True)
+            )
 
     def _in_z(self, evaluate: Callable[[np.ndarray], Any]) -> np.ndarray:
         """NaN outside the support."""
-        pairs = map(evaluate, self._geometry.centre + self._whitening.apply(self._points))
+        values, gradients = map(
+            np.array, evaluate(self._geometry.centre + self._whitening.apply(self._points))
+        )
         with np.errstate(all="ignore"):
-            rows = [np.asarray(gradient, np.float64) + 0 * float(value) for value, gradient in pairs]
-            return self._whitening.transpose(np.array(rows))
+            return self._whitening.transpose(gradients.astype(np.float64) + 0 * values[:, None])
 
     def confirms(self, compiled: Gradients) -> bool:
         return self._error(compiled(self._points), self._usual) <= _TOLERANCE

@@ -15,6 +15,7 @@ from ububu_dist.sampling.programs import Operands
 
 _COORDINATE = 6e-9  # seconds for its noise and its flows, on one core in float32
 _TRANSPORT = 2e-6  # a chain's share of launching its hundreds of small operations, however small the model
+_SWEPT = 1e-8  # per entry of a sparse factor, whose gathers and sums go far slower than they count
 _CURVES = 2e-8  # per output
 _TERM, _WEIGHT = 2e-9, 5e-9  # per term of the polynomials, and per weight of a bowl
 _GRID = 2.5e-8  # per output
@@ -33,6 +34,7 @@ class Cost(NamedTuple):
     outputs: int = 1
     native: bool = False
     native_seconds: float = 0.0  # of `seconds`, as far as they were timed
+    swept: bool = False  # through a sparse map
 
     @property
     def batch_seconds(self) -> float:
@@ -72,12 +74,15 @@ def step_cost(model: Target, geometry: Geometry) -> Cost:
     derived = count_operations(target.derived, target.origin, target.arrays)
     transported = geometry.transport is not None
     seconds = step.seconds + model.host.uncounted_seconds + _COORDINATE * target.dimension + 1e-7
+    if geometry.field is not None:
+        seconds += _SWEPT * geometry.field.sweep.later.size
     cost = Cost(
         seconds + transported * _TRANSPORT + model.native * _NATIVE_VALUE * target.dimension,
         max(step.footprint, target.dimension),
         sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
         outputs=target.outputs,
         native=model.native,
+        swept=geometry.field is not None,
         native_seconds=model.native * model.host.uncounted_seconds,
     )
     outputs = derived.seconds + model.host.uncounted_output_seconds + _SUMS * target.derived_outputs

@@ -18,6 +18,7 @@ from ububu_dist.kernels.loops import Loop
 from ububu_dist.kernels.observation import Fitted, Observation, Observer
 from ububu_dist.kernels.schedule import Action
 from ububu_dist.models.target import Target
+from ububu_dist.transport.field import Field
 from ububu_dist.whitening.basic import Whitening
 from ububu_dist.whitening.layouts import for_kernels
 
@@ -139,7 +140,7 @@ class Programs:
             self.target.reports_parameters,
             (lambda x: target.derived(x, arrays)) if target.derived_outputs else None,
             derived_centre,
-            lambda offset: target.derived_slope(operands.centre, offset, arrays),
+            partial(self._slope, operands),
             partial(self._bend, operands),
             operands.fitted,
             operands.grid,
@@ -259,4 +260,21 @@ class Programs:
         direction = operands.whitening.apply(
             jax.nn.one_hot(coordinate, self.target.dimension, dtype=operands.centre.dtype)
         )
-        return self.target.derived_slope(operands.centre, direction, operands.arrays) ** 2
+        return self._slope(operands, direction) ** 2
+
+    def _slope(self, operands: Operands, offset: Array) -> Array:
+        """Of the derived outputs at the centre. Secants are in w, except through a sparse map."""
+        target, secants = self.target, operands.fitted.secants
+        if not (isinstance(target, Transported) and isinstance(field := operands.arrays[0], Field)):
+            return (
+                secants.project(offset)
+                if secants
+                else target.derived_slope(operands.centre, offset, operands.arrays)
+            )
+        (centre, offset), model = field.linearised(offset), target.original
+        if secants:
+            return secants.project(offset)
+        derived = (
+            model.derived_slope(centre, offset, operands.arrays[1:]) if model.derived_outputs else offset[:0]
+        )
+        return jnp.concatenate([offset[: model.reported_parameters], derived])

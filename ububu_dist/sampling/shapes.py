@@ -17,6 +17,7 @@ _GPU_LIVE_ARRAYS = 48  # with the float64 sums of a pair, and a second batch tha
 _THINNED_SUMS = 1 << 20  # chains × outputs, which the host sums; larger arrays are slow to allocate
 _FLOORS_PER_STEP = 16  # a GPU's step this long spends about 5% of its time on what width does not change
 _MOST_GPU_CHAINS = 1 << 14  # more would make the host's work on their keys count
+_COSTLY_SWEEP = 0.01  # seconds a step, from which the pilot takes its fewest chains, four
 COMPILE_SECONDS = 2.0
 _TRANSPORT_COMPILES = 3  # times as long
 _NARROW = 8  # the few deep tails share one shape, this many times narrower than the rest
@@ -35,6 +36,8 @@ def sizing(cost: Cost, dtype: str) -> Sizing:
     # Width beyond what hides the loop's own overhead only adds padding to the few deep chains.
     ample = int(np.clip(_AMPLE_STEP * cost.batch_seconds / seconds, *_WIDTHS))
     wanted = min(wanted, ample if cost.native else max(2 * ample, _PRODUCT_WIDTH))
+    if cost.swept:  # a gather then moves a whole line of the cache, and a wider batch only pads the pilot
+        wanted = _WIDTHS[0] // (1 + (seconds > _COSTLY_SWEEP))
     if cost.thinned_seconds:
         wanted = min(wanted, _THINNED_SUMS // cost.outputs)
     return Sizing(
@@ -66,10 +69,11 @@ def compiled_shape(
     capacity, width = sizing.shape(schedule.rungs, chains)
     if sizing.floor_seconds:
         return capacity, width
+    slowness = _TRANSPORT_COMPILES if transported else 1
     for rungs in _COMMON_RUNGS:
-        if rungs * dimension * _IDLE_RUNG_SECONDS < max(_IDLE_SHARE * sizing.step_seconds, 1e-7):
+        if rungs * dimension * _IDLE_RUNG_SECONDS < max(slowness * _IDLE_SHARE * sizing.step_seconds, 1e-7):
             capacity = max(capacity, rungs)
     lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * sizing.step_seconds
-    compiling = COMPILE_SECONDS * (_TRANSPORT_COMPILES if transported else 1)
+    compiling = COMPILE_SECONDS * slowness
     wider = (each for each in (sizing.batch, sizing.batch // _NARROW) if each >= width)
     return capacity, next((each for each in wider if (each - width) * lane_seconds < compiling), width)

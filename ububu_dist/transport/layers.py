@@ -30,8 +30,12 @@ class Transport(NamedTuple):
             self.places
         ]
 
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(np.abs(self.scalars.frame.diagonal())).sum())
+
     def forward(self, w: Array, priors: Priors) -> tuple[Array, Array]:
-        """x, and log |det ∂x/∂w| up to a constant."""
+        """x, and log |det ∂x/∂w| less `log_volume`."""
         _, x, log_det = self._sweep(w[: len(self.scalars.origin)], lambda own, _: w[own], priors)
         return x, log_det
 

@@ -35,6 +35,7 @@ Runner = Callable[[Callable[[Target], Any]], Any]  # calls a function of the mod
 # All of these are counted seconds of one core.
 _MOST_SET_UPS = 3  # a costly model's default run may take this many times its set-up
 _PILOT_SECONDS = 2.0  # of compiling a ladder and trying it
+_FIELD_SECONDS = 12.0  # of all that is compiled through a sparse map
 _PAYBACK = 1.3  # a change is expected to save about three quarters of the sampling
 _GRADIENT_CHECKS = 4
 _ASKED = 'The job says fallback = "always". Remove that for an unbiased answer.'
@@ -85,11 +86,12 @@ def choose(
             stake = min(stake, max(MOST_SECONDS, _MOST_SET_UPS * _set_up_seconds(best)))
         return stake > _PAYBACK * (seconds + _PILOT_SECONDS)
 
-    best, fitting = candidate(findings.fit, finer=sized), 0.0
+    best, fitting = candidate(findings.fit, finer=sized), _FIELD_SECONDS * bool(findings.fit.geometry.field)
     if not sized and best.trusted and pays(2 * _set_up_seconds(best, pilot_only=True)):
         best = _better(best, best.refined())
     for number, option in enumerate(later_maps(model, estimator, findings.fit)):
-        if best.trusted and not pays(option.seconds(model)):
+        # No other map follows a field's scales, or has the rank for it, so they serve only where that fails.
+        if best.trusted and (best.fit.geometry.field is not None or not pays(option.seconds(model))):
             continue
         fitting += option.seconds(model)
         try:
@@ -136,7 +138,7 @@ def _set_up_seconds(candidate: Candidate, pilot_only: bool = False) -> float:
 
 
 def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
-    """`fitting` is the seconds of later maps. If the run is `hopeless`, more chains would mend nothing."""
+    """`fitting` is the seconds of dearer maps. If the run is `hopeless`, more chains would mend nothing."""
     estimator, forecast = candidate.pilot.estimator, candidate.forecast
     if estimator.minutes is not None:  # `duration.py` sizes it, once the workers have been timed
         return forecast.sized(*[60 * estimator.minutes] * 2)

@@ -101,7 +101,8 @@ class Context(NamedTuple):
         return self.at_points(probes.evaluate, points)
 
     def outputs(self, points: np.ndarray) -> np.ndarray:
-        if self.dtype == "float64" and self.geometry.kind != "transport" and not self.workers.device.is_gpu:
+        affine = self.geometry.kind not in ("transport", "sparse")
+        if self.dtype == "float64" and affine and not self.workers.device.is_gpu:
             return self.target.host.outputs(self.locate(points))  # where they are compiled already
         return self.at_points(probes.outputs, points)[0]
 

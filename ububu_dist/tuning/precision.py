@@ -7,6 +7,7 @@ from ububu_dist.tuning.context import Context
 
 _POINTS = 8
 _WORTH_CHECKING_SECONDS = 5e-6  # a cheaper step saves less in float32 than the check costs to compile
+_WORTH_SWEEPING_SECONDS = 1e-3  # likewise, through a sparse map
 _ACCEPTED_ERROR = 1e-4  # in posterior sds: what an ESS of 10^8 would begin to see
 
 
@@ -14,10 +15,10 @@ def choose_dtype(context: Context, wanted: str) -> tuple[Context, np.ndarray]:
     """A context in the dtype chosen, and each output's measured rounding error, in posterior sds."""
     none = np.zeros(context.target.outputs)
     # In a funnel's neck a group differs from its mean only in the last digits, and no few points show that.
-    risky = (
-        context.geometry.transport is not None or context.target.opaque
-    )  # so, too, with a solver's tolerance
-    not_worth_it = context.cost.seconds < _WORTH_CHECKING_SECONDS or risky or context.roughness.kinked
+    # So, too, with a solver's tolerance.
+    risky = context.geometry.transport or context.target.opaque
+    least = _WORTH_SWEEPING_SECONDS if context.cost.swept else _WORTH_CHECKING_SECONDS
+    not_worth_it = context.cost.seconds < least or risky or context.roughness.kinked
     if wanted == "float64" or (wanted == "auto" and not_worth_it):
         return context, none
     points = context.normals(_POINTS) / 2 / np.sqrt(context.geometry.curvatures[0])

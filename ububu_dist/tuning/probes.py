@@ -9,7 +9,9 @@ import numpy as np
 
 from ububu_dist.job.options import GRID_POINTS, LadderSettings
 from ububu_dist.kernels.ladder import Mishaps
+from ububu_dist.kernels.observation import Fitted
 from ububu_dist.kernels.schedule import Schedule
+from ububu_dist.models.placement import to_device
 from ububu_dist.models.user_code import blaming_user
 from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling.batch import Batch
@@ -49,7 +51,9 @@ def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
     """‖J_i‖² of the derived outputs, exactly; zero for an output with no derivative at the centre."""
     dimension, derived = engine.target.dimension, engine.target.derived_outputs
     with engine.computing(dtype) as operands:
-        if derived < dimension and not engine.target.opaque:  # a solver's loop may have no reverse mode
+        operands = operands._replace(fitted=to_device(Fitted.of(engine.readout), dtype))
+        # A solver's loop may have no reverse mode, and a sparse map has a slope of its own.
+        if derived < dimension and not engine.target.opaque and not engine.geometry.field:
             norms = engine.in_pieces(
                 lambda i: engine.programs.jacobian_rows(operands, i), np.arange(derived), width
             )

@@ -88,6 +88,7 @@ def _affordable(
     sizing, batch_seconds = context.thinned(ladder.thinning).sizing, context.cost.batch_seconds
     steps = seconds / (sizing.step_seconds + batch_seconds / sizing.batch)
     fewest = np.clip(batch_seconds / sizing.step_seconds, _CHAINS[0], _CHAINS[1])  # fewer would save little
+    fewest = max(fewest, sizing.batch * context.cost.swept)
     units = min(time / ladder.step_size, ladder.samples / _BLOCK[0])
     for length in _BLOCK[::-1]:
         block = ladder.thinning * _THINNED_PER_BLOCK if ladder.thinning else math.ceil(length * units)

@@ -23,6 +23,7 @@ from ububu_dist.frontends.stan.source import is_compiled
 from ububu_dist.frontends.stan.starts import probe_points, start_from
 from ububu_dist.frontends.stan.variables import Places, pick, places_by_name, unconstrained_places
 from ububu_dist.frontends.stan.workflow import StanWorkflow
+from ububu_dist.frontends.stan.zero_sums import LONG, in_entries
 from ububu_dist.models.model import Model
 from ububu_dist.models.native import Routine, Shortcut, call_native
 
@@ -76,7 +77,7 @@ def from_stan(
     vars(observables)["shortcut"] = Shortcut(outputs, np.argsort(ours), positions(outputs.size, reported))
     if not directions:
         vars(logdensity)["shortcut"] = Shortcut(density, np.argsort(ours), np.append(0, 1 + ours))
-    return Model(
+    model = Model(
         logdensity=logdensity,
         init=pick(np.zeros(len(order)), free),
         observables=observables,
@@ -87,6 +88,9 @@ def from_stan(
         bounding=_BOUNDING,
         workflow=StanWorkflow(program, free, sum(_log_radial_mass(free[name].shape) for name in directions)),
     )
+    zero_sums = [name for name, each in program.parameters.items() if each.kind == "sum_to_zero_vector"]
+    long = [name for name in zero_sums if name in free and free[name].ndim == 1 and free[name].size >= LONG]
+    return in_entries(model, long) if long else model
 
 
 def _checked(program_path: Any) -> str:

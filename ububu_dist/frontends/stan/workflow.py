@@ -1,7 +1,7 @@
 """A Stan program's generated quantities on plain draws, its data in ArviZ's groups, and its constants."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -41,6 +41,8 @@ class StanWorkflow(Workflow):
     program: Program
     free: Places
     log_radial_mass: float  # of the lengths of any unit vectors, which are no part of the model
+    earlier: Any = None
+    to_stan: Callable[[Any], Any] = dict  # from the model's parameters to Stan's own unconstrained ones
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         likely, predicted = (self._named(*pair) for pair in wanted._asdict().items())
@@ -90,8 +92,8 @@ class StanWorkflow(Workflow):
 
     def _points(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         points = np.zeros((len(jax.tree.leaves(draws)[0]), self.program.library.model.param_unc_num()))
-        for name, places in self.free.items():
-            points[:, places] = draws[name]
+        for name, values in self.to_stan(draws).items():
+            points[:, self.free[name]] = values
         return points
 
     def _named(self, option: str, names: Names) -> tuple[str, ...]:

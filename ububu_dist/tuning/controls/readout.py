@@ -10,7 +10,9 @@ from ububu_dist.tuning.controls.cubic import fit_cubic
 from ububu_dist.tuning.controls.nonlinear import fit_nonlinear
 from ububu_dist.tuning.controls.polynomials import fit_polynomials
 from ububu_dist.tuning.controls.quadratic import with_quadratic
-from ububu_dist.tuning.controls.secants import fit_secants
+from ububu_dist.tuning.controls.secants import along_scales, fit_secants
+
+_NORM_SECONDS = 10.0, 100.0  # for the plain control variates of a large field: by default, and in a long run
 
 
 def with_finer(context: Context, estimator: Estimator, draws: np.ndarray | None) -> Context | None:
@@ -20,6 +22,8 @@ def with_finer(context: Context, estimator: Estimator, draws: np.ndarray | None)
     rough = context.roughness.kinked or context.roughness.walled or context.target.solves
     thinned = context.cost.thinned_seconds or estimator.thinning
     if not estimator.control_variates or estimator.gradients != "exact" or rough or thinned:
+        return None
+    if context.geometry.field is not None:  # it has too many parameters for them
         return None
     before = context
     # In float32, rounding would soon undo what they gain.
@@ -41,6 +45,11 @@ def with_linear(context: Context, control_variates: bool, constant: np.ndarray, 
     return context._replace(readout=readout._replace(constant=constant * 1.0 if constant.any() else None))
 
 
+def _norm_seconds(context: Context) -> float:
+    """Through a sparse map, exact norms take a sweep for each coordinate, and a step takes about five."""
+    return context.target.dimension * context.sizing.step_seconds / 5
+
+
 def _linear(context: Context, control_variates: bool, finer: bool) -> Readout:
     target = context.target
     derived = context.outputs(np.zeros((1, target.dimension)))[0, target.reported_parameters :]
@@ -55,6 +64,8 @@ def _linear(context: Context, control_variates: bool, finer: bool) -> Readout:
     if context.geometry.transport is not None and not context.cost.thinned_seconds:
         curves = fit_nonlinear(context, context.geometry.transport.scalars, centre, finer)
         norms[curves.leading.any(axis=0) | curves.weights.any(axis=0)] = 1
+    elif (field := context.geometry.field) and _norm_seconds(context) > _NORM_SECONDS[finer]:
+        curves, norms = along_scales(context, len(field.splines.origin))
     elif target.native and not target.reports_parameters:
         secants, norms = fit_secants(context)
         return Readout.plain(centre, norms)._replace(secants=secants._asdict())

@@ -1,0 +1,54 @@
+"""A field's scales from standard normals, and the functions of them that a sparse map follows."""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+_CROSSED = 7.0  # sds, about which a product of two scales levels off. Within 4 it is as fitted.
+
+
+class Splines(NamedTuple):
+    """The scales are origin + frame a. The methods take one vector, of JAX or of NumPy."""
+
+    origin: Any
+    frame: Any
+    stretch: Any  # [3, scales]: a's slope in z, and how far it outruns that on the left and on the right
+    ends: Any  # [2, scales]: of the design, beyond which each spline goes straight on
+    axis: Any  # of each inner knot
+    knots: Any
+
+    def stretched(self, z: Any, numpy: Any = jnp) -> tuple[Any, Any]:
+        """a, and log |det ∂a/∂z|."""
+        terms, slopes = stretching(z, numpy)
+        return (self.stretch * terms).sum(axis=0), numpy.log((self.stretch * slopes).sum(axis=0)).sum()
+
+    def features(self, a: Any, numpy: Any = jnp) -> Any:
+        """1, a cubic spline's basis along each axis, and the products of pairs. The others are 0 at a = 0."""
+        inside = numpy.clip(a, *self.ends)
+        beyond, past = (
+            a - inside,
+            numpy.maximum(numpy.sign(self.knots + 1e-9) * (inside[self.axis] - self.knots), 0),
+        )
+        near = a * (1 + (a / _CROSSED) ** 8) ** (-1 / 8)
+        first, second = np.reshape(list(combinations(range(len(a)), 2)), (-1, 2)).astype(int).T
+        return numpy.concatenate(
+            [
+                numpy.ones(1, a.dtype),
+                a,
+                inside * (inside + 2 * beyond),
+                inside**2 * (inside + 3 * beyond),
+                past**2 * (past + 3 * numpy.sign(self.knots + 1e-9) * beyond[self.axis]),
+                near[first] * near[second],
+            ]
+        )
+
+
+def stretching(z: Any, numpy: Any = jnp) -> tuple[Any, Any]:
+    """Three rising functions, and their slopes. Growing as z² makes an exponential tail a Gaussian one."""
+    left, right = numpy.logaddexp(0, -z), numpy.logaddexp(0, z)
+    terms = [z, float(np.log(2)) ** 2 - left**2, right**2 - float(np.log(2)) ** 2]
+    return numpy.stack(terms), numpy.stack(
+        [1 + 0 * z, 2 * left * numpy.exp(-right), 2 * right * numpy.exp(-left)]
+    )
