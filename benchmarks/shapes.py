@@ -5,9 +5,12 @@ Neither a kernel's shape nor its time depends on the values.
 
 import numpy as np
 
+from benchmarks.field_models import series
 from ububu_dist.data.matches import Matches
 from ububu_dist.devices import Device
+from ububu_dist.geometry.following import follow
 from ububu_dist.geometry.geometry import Geometry, model_whitening
+from ububu_dist.geometry.marginal import Laplace
 from ububu_dist.job.options import DEFAULT_QUANTILES, METHODS, Settings
 from ububu_dist.kinds.design import Design
 from ububu_dist.kinds.regression import regression_model
@@ -15,7 +18,8 @@ from ububu_dist.kinds.soccer import soccer_model
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Readout
 from ububu_dist.sampling.engine import Engine
-from ububu_dist.whitening.basic import Dense
+from ububu_dist.sparse.structure import find_structure
+from ububu_dist.whitening.basic import Dense, Diagonal
 
 DESIGNS = {"digits": (1797, 65), "mnist": (60_000, 785)}
 CLASSES = 10
@@ -42,6 +46,18 @@ def engine_of(name: str, device: Device) -> Engine:
         names = [list(map(str, range(count))) for count in (columns, CLASSES)]
         target = Target(regression_model("softmax", Design(design, labels, *names), 0.1))
         geometry = Geometry("dense", target.origin, Dense(np.eye(target.dimension, dtype=np.float32) / 10))
+    return _engine(target, geometry, device)
+
+
+def field_engine(device: Device) -> Engine:
+    """Of a short series, through its sparse map."""
+    target, random = Target(series(300)), np.random.default_rng(0)
+    laplace = Laplace(target.host, find_structure(target.host, random.normal(size=302) / 10, random))
+    field, _ = follow(laplace, *laplace.peak(laplace.given(target.start)))
+    return _engine(target, Geometry("sparse", target.origin, Diagonal(np.ones(302)), field=field), device)
+
+
+def _engine(target: Target, geometry: Geometry, device: Device) -> Engine:
     engine = Engine(device)
     for key, value in {
         "target": target,

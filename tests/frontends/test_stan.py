@@ -157,6 +157,17 @@ def test_starting_values_are_on_the_constrained_scale(build):
     assert outputs(target, target.start)["b"] == pytest.approx(5)
 
 
+def test_a_long_sum_to_zero_vector_is_nearly_its_own_coordinates_and_keeps_its_density(build):
+    model = build("parameters { sum_to_zero_vector[101] z; } model { z ~ normal(1, 2); }")
+    own, z = np.random.default_rng(0).normal(size=(2, 100))
+    own, z = own - own.mean(), np.append(z, -z.sum())
+    target = Target(model, {"z": z})
+    np.testing.assert_allclose(target.host.derived(own), [*own, 0], atol=1e-12)
+    np.testing.assert_allclose(target.host.derived(target.start), z)
+    assert target.start @ target.start == pytest.approx(z @ z)
+    assert Target(model.workflow.earlier).host.derived(own)[0] != pytest.approx(own[0])
+
+
 def test_a_unit_vector_has_a_mode_and_the_same_law_of_its_direction_at_any_length(build):
     target = Target(
         build("parameters { array[2] unit_vector[3] u; } model { target += 100 * (u[1, 1] + u[2, 3]); }")

@@ -6,7 +6,7 @@ from functools import cache, partial
 import jax
 import pytest
 
-from benchmarks.shapes import CLASSES, DESIGNS, WEEKS, engine_of, settings_of
+from benchmarks.shapes import CLASSES, DESIGNS, WEEKS, engine_of, field_engine, settings_of
 from tests.support import SIZING, keys_for
 from ububu_dist.devices import CPU, GPUS
 from ububu_dist.kernels.schedule import Schedule
@@ -95,6 +95,13 @@ def test_so_is_that_of_any_other_kind_of_gradient(engines, gradients, control_va
         for loop, text in lowered(engines("digits", A100), settings, rungs, monkeypatch).items():
             assert count(text, "case") == count(text, "if") == 0
             assert set(trip_counts(text)) <= {loop.trips, rungs - 1}  # the second chooses a minibatch
+
+
+def test_a_sparse_map_adds_only_loops_of_fixed_length(monkeypatch):
+    engine = field_engine(A100)
+    for loop, text in lowered(engine, settings_of(), 1, monkeypatch).items():
+        assert count(text, "case") == count(text, "if") == 0
+        assert set(trip_counts(text)) - {loop.trips} == {len(engine.geometry.field.sweep.later)}
 
 
 def test_these_checks_would_refuse_the_cpus_kernels(engines, monkeypatch):

@@ -1,3 +1,4 @@
+import runpy
 from pathlib import Path
 
 import jax
@@ -96,6 +97,12 @@ def test_soccer_follows_the_paper_and_its_whitening_inverts_the_hessian():
     assert target.host.evaluate(x)[0] - target.host.evaluate(0 * x)[0] == pytest.approx(
         reference(x) - reference(0 * x)
     )
+    # In NumPyro, as the job with an unknown variance has it, the density is the same, constants and all.
+    plain = Target(
+        ub.from_numpyro(runpy.run_path(str(JOBS / "models" / "soccer.py"))["soccer"], matches, 0.01)
+    )
+    whole = target.workflow.log_constant(None).value - target.host.evaluate(x)[0]
+    assert -plain.host.evaluate(x)[0] == pytest.approx(whole)
     with on_host():
         root = np.asarray(jax.vmap(model_whitening(target, x).apply)(np.eye(24)))
     np.testing.assert_allclose(root @ target.host.curvature(x, np.eye(24)) @ root.T, np.eye(24), atol=1e-9)

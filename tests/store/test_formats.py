@@ -20,7 +20,7 @@ def test_a_stored_partial_run_opens_with_its_counts_of_tamed_kicks():
     assert coarse["kicks"] > coarse["tamed"] > fine["tamed"]
 
 
-@pytest.mark.parametrize("name", ["transport", *maps.RUNS, "format3", "format3-fallback"])
+@pytest.mark.parametrize("name", ["transport", *maps.RUNS, "format3", "format3-fallback", "format3-sparse"])
 def test_it_resumes_and_its_stored_tasks_come_out_the_same_when_computed_again(name, tmp_path):
     fixture, build = FIXTURE, hierarchy.build
     if name in maps.RUNS:

@@ -45,7 +45,7 @@ def fit_field(target: Target, start: np.ndarray, random: np.random.Generator) ->
         field, hidden = follow(laplace, here, frame)
         view, count = Transported(target, field), len(frame)
         segment = _chains(view, count, random)
-        shift = np.median(segment.z[..., :count], axis=(0, 1))
+        shift = np.median(np.concatenate(segment.z)[:, :count], axis=0)
         if np.abs(shift).max(initial=0) < _SHIFTED:
             break
         # Where each group has few data, Laplace's marginal is itself off.

@@ -42,7 +42,7 @@ def follow(laplace: Laplace, centre: Conditional, frame: np.ndarray) -> tuple[Fi
 
     def listed(a: np.ndarray, found: Conditional) -> _Point:
         own = found.factor.coefficients
-        last = (own.dense - usual.dense)[:, max(size - _FOLLOWED // size, 0) :].T.copy()
+        last = (own.dense - usual.dense)[:, max(size - _FOLLOWED // max(size, 1), 0) :].T.copy()
         return _Point(
             a, found.potential - centre.potential, [found.x[structure.latent], *own._replace(dense=last)]
         )
@@ -149,7 +149,7 @@ def _in_pieces(elimination: Elimination, weights: np.ndarray) -> Sweep:
     def laid_out(values: np.ndarray) -> np.ndarray:
         padded = np.zeros((int(np.sum(counts + padding)), *values.shape[1:]), values.dtype)
         padded[places] = values
-        return padded.reshape(-1, length, *values.shape[1:])
+        return padded.reshape(len(padded) // length, length, *values.shape[1:])
 
     earlier, later = (laid_out(each.astype(np.int32)) for each in (elimination.earlier, elimination.later))
     return Sweep(earlier, later, laid_out(weights))

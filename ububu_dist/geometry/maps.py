@@ -51,7 +51,7 @@ def as_field(target: Target, estimator: Estimator, start: np.ndarray, seed: int)
         return fit_field(target, start, random)
     if estimator.precondition != "auto" or target.dimension < _LARGE or target.solves:
         return None
-    with suppress(NumericalError):
+    with suppress(NumericalError, np.linalg.LinAlgError):
         return fit if (fit := fit_field(target, start, random)).settled else None
     return None
 

@@ -96,7 +96,11 @@ class Factor:
         lower = sparse.csr_array(lu.L)
         joins = lower[place[cut:]][:, place[:cut]]
         rest = matrix[cut:, cut:].toarray() - (joins * pivots @ joins.T).toarray()
-        weights = -lower[place[elimination.later], place[elimination.earlier]] if cut else np.zeros(0)
+        weights = (
+            -lower[place[elimination.later], place[elimination.earlier]]
+            if elimination.later.size
+            else np.zeros(0)
+        )
         return pivots, weights, rest
 
     def _solve_field(self, columns: np.ndarray) -> np.ndarray:
