@@ -41,7 +41,14 @@ def on_a_worker(groups: int) -> list[Any]:
 
     threading.Thread(target=watch, daemon=True).start()
     with tempfile.TemporaryDirectory() as out:
-        result = ub.estimate(normal_hierarchy.in_numpyro(*data), out, workers=1, replicates=4, quantiles=[])
+        result = ub.estimate(
+            normal_hierarchy.in_numpyro(*data),
+            out,
+            workers=1,
+            replicates=4,
+            precondition="transport",
+            quantiles=[],
+        )
         done.set()
         plan, records = result.plan, RunDirectory.open(out).results().records()
     # Level 0 alone, whose ladder the pilot has compiled already.

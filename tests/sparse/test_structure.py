@@ -17,6 +17,7 @@ from ububu_dist.sparse import elimination
 from ububu_dist.sparse.factor import Factor
 from ububu_dist.sparse.pattern import colours, find_pattern
 from ububu_dist.sparse.structure import find_structure
+from ububu_dist.sparse.variances import variances
 
 SIDE = 14
 RANDOM = np.random.default_rng(0)
@@ -100,6 +101,7 @@ def test_the_map_whitens_the_field_at_any_scales_and_its_determinant_and_slopes_
         (x, log_det), jacobian, at_centre = jax.device_get((forward(w), slopes(w), slopes(0 * w)))
         np.testing.assert_allclose(jax.jit(own.linearised)(w)[1], at_centre @ w, atol=1e-10)
     assert log_det + field.log_volume == pytest.approx(np.linalg.slogdet(jacobian)[1])
+    np.testing.assert_allclose(variances(field, np.abs(w)), at_centre**2 @ w**2, rtol=1e-9)
     whitening = jacobian[structure.latent, 2:]
     np.testing.assert_allclose(whitening.T @ hessian(x) @ whitening, np.eye(size - 2), atol=0.03)
 

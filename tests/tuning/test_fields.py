@@ -58,8 +58,8 @@ def test_a_long_stan_series_takes_the_sparse_map_by_itself_and_the_stored_map_gi
     assert_within(4, found.log_evidence, exact(y)[2], found.mcse)
 
 
-@pytest.mark.parametrize("plain", [True, pytest.param(False, marks=pytest.mark.long)])
-def test_a_short_numpyro_series_takes_it_on_request_with_either_control_variates(plain, monkeypatch):
+@pytest.mark.parametrize("plain", [True, False])
+def test_a_short_series_takes_it_on_request_with_the_slopes_of_a_small_field_or_a_large(plain, monkeypatch):
     import numpyro
     import numpyro.distributions as dist
 

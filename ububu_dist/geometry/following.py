@@ -85,6 +85,7 @@ def follow(laplace: Laplace, centre: Conditional, frame: np.ndarray) -> tuple[Fi
         np.reshape([each.ones[structure.field] for each in structure.sums], (-1, len(structure.field))),
         np.ascontiguousarray(usual.dense.T),
         _in_pieces(structure.elimination, own.weights.T),
+        structure.elimination.ends.astype(np.int32),
     )
     return field, max((_beyond(frame, *side[-2:]) for both in sides for side in both), default=0.0)
 

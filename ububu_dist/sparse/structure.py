@@ -79,7 +79,7 @@ def find_structure(host: HostTarget, x: np.ndarray, random: np.random.Generator)
     if few == len(arrays):
         return None
     border, field = np.concatenate([np.zeros(0, int), *arrays[:few]]), np.sort(np.concatenate(arrays[few:]))
-    sums = list(_find_sums(host, x, arrays[few:], random))
+    sums = list(_find_sums(host, x, arrays[few:]))
     if len(sums) > _MOST_SUMS:
         return None
     summed, spread = _spreads(host, x, sums, field)
@@ -129,12 +129,10 @@ def _units(places: np.ndarray, size: int) -> np.ndarray:
     return (np.arange(size) == places[:, None]).astype(float)
 
 
-def _find_sums(
-    host: HostTarget, x: np.ndarray, arrays: list[np.ndarray], random: np.random.Generator
-) -> Iterator[Sum]:
+def _find_sums(host: HostTarget, x: np.ndarray, arrays: list[np.ndarray]) -> Iterator[Sum]:
     """The arrays whose own block of the Hessian is dense. The pattern then shows if a sum explains it."""
     for members in arrays:
-        sampled = random.choice(members, min(_SAMPLED, len(members)), replace=False)
+        sampled = members[np.arange(1, 2 * _SAMPLED, 2) * len(members) // (2 * _SAMPLED)]  # seldom neighbours
         products, noise = _products(host, x, _units(sampled, len(x)))
         if len(members) > _SMALL and np.median((np.abs(products) > noise)[:, members].mean(axis=1)) > 1 / 2:
             yield Sum(np.isin(np.arange(len(x)), members).astype(float), sampled)

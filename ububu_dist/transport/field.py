@@ -35,6 +35,7 @@ class Field(NamedTuple):
     summed: Any  # [sums, field]
     dense: Any  # the field's dense rest from its innovations, at the origin; transposed
     sweep: Sweep
+    rounds: Any  # where each ends in the field
 
     @property
     def log_volume(self) -> float:

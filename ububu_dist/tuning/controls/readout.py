@@ -10,9 +10,9 @@ from ububu_dist.tuning.controls.cubic import fit_cubic
 from ububu_dist.tuning.controls.nonlinear import fit_nonlinear
 from ububu_dist.tuning.controls.polynomials import fit_polynomials
 from ububu_dist.tuning.controls.quadratic import with_quadratic
-from ububu_dist.tuning.controls.secants import along_scales, fit_secants
+from ububu_dist.tuning.controls.secants import fit_secants, of_large_field
 
-_NORM_SECONDS = 10.0, 100.0  # for the plain control variates of a large field: by default, and in a long run
+_NORM_SECONDS = 10.0, 100.0  # for every output's slope through a sparse map: by default, and in a long run
 
 
 def with_finer(context: Context, estimator: Estimator, draws: np.ndarray | None) -> Context | None:
@@ -65,7 +65,8 @@ def _linear(context: Context, control_variates: bool, finer: bool) -> Readout:
         curves = fit_nonlinear(context, context.geometry.transport.scalars, centre, finer)
         norms[curves.leading.any(axis=0) | curves.weights.any(axis=0)] = 1
     elif (field := context.geometry.field) and _norm_seconds(context) > _NORM_SECONDS[finer]:
-        curves, norms = along_scales(context, len(field.splines.origin))
+        secants, norms = of_large_field(context, field)
+        return Readout.plain(centre, norms)._replace(secants=secants._asdict())
     elif target.native and not target.reports_parameters:
         secants, norms = fit_secants(context)
         return Readout.plain(centre, norms)._replace(secants=secants._asdict())

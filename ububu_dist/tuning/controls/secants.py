@@ -8,22 +8,56 @@ import numpy as np
 from ububu_dist.geometry.geometry import OnHost
 from ububu_dist.geometry.transported import Transported
 from ububu_dist.kernels.curves import Curves
+from ububu_dist.sparse.variances import variances
+from ububu_dist.transport.field import Field
 from ububu_dist.tuning import probes
 from ububu_dist.tuning.context import Context
 from ububu_dist.tuning.controls.nonlinear import largest
+from ububu_dist.whitening.basic import Diagonal
 
 _MOST_DENSE = 1 << 14  # slopes. With more, gathering each output's few is quicker than a product.
 _PICKS = 8
 _ROWS = 256  # at once
+_NUDGE = 1e-3  # in sds
 _DRAWS = 15  # that give each parameter's sd, roughly
 
 
-def along_scales(context: Context, count: int) -> tuple[Curves, np.ndarray]:
-    """Slopes in z along a sparse map's scales, and their squared norms. They serve any size of field."""
-    steps = np.eye(max(count, 1), context.target.dimension)
-    ahead, behind = np.split(context.outputs(np.vstack([steps, -steps])), 2)
-    slopes = np.nan_to_num((ahead - behind) / 2, posinf=0, neginf=0)
-    return Curves.straight(slopes, slopes[:0].astype(int), slopes[:0]), (slopes**2).sum(axis=0)
+def of_large_field(context: Context, field: Field) -> tuple[Curves, np.ndarray]:
+    """Each output's slope in one parameter, and its ‖J A‖², at a cost that grows only as the field does.
+
+    The parameter is the one entry of the field that the output follows or, failing that, the one other.
+    """
+    whitening, count = context.geometry.whitening, len(field.splines.origin)
+    assert isinstance(context.target, Transported) and isinstance(whitening, Diagonal)
+    spread, centre = (
+        variances(field, whitening.scale),
+        np.append(field.splines.origin, field.mode[0])[field.places],
+    )
+    members = field.order[count : count + field.summed.shape[1]]
+    picks, slopes = np.zeros(context.target.outputs, int), np.zeros(context.target.outputs)
+    for moved, summed in ((np.setdiff1d(field.order, members), field.summed[:0]), (members, field.summed)):
+        moves = np.zeros((3, len(centre)))
+        own = context.normals(3)[:, moved] * _NUDGE * np.sqrt(spread[moved])
+        for ones in summed:  # a constraint would spread a change in the sum over all the entries
+            own -= np.outer(own @ ones / ones.sum(), ones)
+        moves[:, moved] = own
+        ahead, behind = (context.target.original.host.outputs(centre + way * moves) for way in (1, -1))
+        if moved.size:
+            matched, found = _matched(own, (ahead - behind) / 2)
+            picks, slopes = np.where(found, moved[matched], picks), np.where(found, found, slopes)
+    return Curves.straight(slopes[None][:0], picks[None], slopes[None]), slopes**2 * spread[picks]
+
+
+@np.errstate(all="ignore")
+def _matched(moves: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each column of changes, the column of moves that it is a multiple of; and that multiple, or 0."""
+    order = np.argsort(ratios := moves[1] / moves[0])
+    matched = order[np.searchsorted((ratios[order][1:] + ratios[order][:-1]) / 2, changes[1] / changes[0])]
+    slopes = (changes * moves[:, matched]).sum(axis=0) / (moves[:, matched] ** 2).sum(axis=0)
+    alone = np.linalg.norm(changes - slopes * moves[:, matched], axis=0) < _NUDGE * np.linalg.norm(
+        changes, axis=0
+    )
+    return matched, np.where(alone, slopes, 0)
 
 
 def fit_secants(context: Context) -> tuple[Curves, np.ndarray]:
