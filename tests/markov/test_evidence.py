@@ -146,6 +146,8 @@ def test_stans_constants_are_restored_and_a_bounded_prior_is_normalised(tmp_path
     [
         ("real a;", "k ~ poisson_log(a);", "improper-prior"),
         ("vector[3] a;", "a[2:3] ~ normal(a[1:2], 1);", "improper-prior"),
+        ("vector<lower=[0, 1]', upper=[3, 3]'>[2] a;", "", "unnormalised-prior"),
+        ("vector<lower=0, upper=3>[2] a;", "a[1] ~ uniform(0, 3);", "unnormalised-prior"),
         ("real a;", "target += -a * a;", "unnormalised-prior"),
         ("ordered[2] a;", "a ~ normal(0, 1);", "unnormalised-prior"),
         ("real m; vector<lower=0>[2] a;", "m ~ normal(0, 1); a ~ normal(m, 1);", "unnormalised-prior"),

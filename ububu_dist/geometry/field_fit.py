@@ -30,6 +30,11 @@ _ARRIVING, _SEGMENTS = (
 )  # gradients a chain. A longer segment follows one that has not settled.
 _FIRST_STEP = 0.5
 _SETTLED = 40  # the ESS of the scales, and of the usual coordinate
+_GRADIENTS, _COMPILE_SECONDS = 5000, 12.0  # about what a fit takes; and all that is compiled through it
+
+
+def field_seconds(target: Target) -> float:
+    return _COMPILE_SECONDS + _GRADIENTS * target.host.row_seconds
 
 
 @np.errstate(all="ignore")

@@ -8,7 +8,7 @@ import numpy as np
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.chains import advance, effective_size, usable, whitened, widest
-from ububu_dist.geometry.field_fit import fit_field
+from ububu_dist.geometry.field_fit import field_seconds, fit_field
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.geometry.laplace import laplace_geometry
@@ -27,7 +27,10 @@ _NEWTON_HESSIANS = 10
 _SEGMENT = 800  # gradients a chain
 _GAUSSIAN_DRAWS = 161  # enough for the paths along which a density's roughness is inspected
 _SHRINKINGS = 40
-_LARGE = 1000  # parameters: ten times the metric's rank
+_FIELD, _LARGE = (
+    2 * MOST_RANK,
+    10 * MOST_RANK,
+)  # parameters from which the sparse map is an option; and the first
 
 
 class Map(NamedTuple):
@@ -65,7 +68,8 @@ def later_maps(target: Target, estimator: Estimator, first: Fit) -> list[Map]:
         return [LOW_RANK, TRANSPORT]
     # The Hessian adds only the directions that the metric leaves out: slight ones, unless it is full.
     gains = target.dimension > MOST_RANK and (first.saturated or estimator.target_ess or estimator.minutes)
-    return [LAPLACE, TRANSPORT] if gains and target.dimension <= AUTO_DENSE_DIMENSION else [TRANSPORT]
+    dense, sparse = gains and target.dimension <= AUTO_DENSE_DIMENSION, _FIELD <= target.dimension < _LARGE
+    return [*[LAPLACE] * bool(dense), *[SPARSE] * (sparse and not target.solves), TRANSPORT]
 
 
 def from_warm_up(warmup: Warmup, random: np.random.Generator, kind: Preconditioner = "low-rank") -> Fit:
@@ -141,4 +145,5 @@ def _laplace(target: Target, before: Fit, random: np.random.Generator) -> Fit:
 
 LOW_RANK = Map(lambda target: WARMUP_GRADIENTS * target.host.row_seconds, _low_rank)
 LAPLACE = Map(lambda target: _NEWTON_HESSIANS * target.host.hessian_seconds, _laplace)
+SPARSE = Map(field_seconds, lambda target, before, random: fit_field(target, before.x.mean(axis=0), random))
 TRANSPORT = Map(transport_seconds, fit_transport)

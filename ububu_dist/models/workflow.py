@@ -3,12 +3,12 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError
 from ububu_dist.job.faults import suggest
 from ububu_dist.multilevel.records import Notice
 
 Names = bool | tuple[str, ...]  # True for the front end's usual ones
-IMPROPER, UNNORMALISED = "improper-prior", "unnormalised-prior"
 
 
 class Variable(NamedTuple):
@@ -76,16 +76,16 @@ def chosen(option: str, names: Names, observed: Collection[str]) -> list[str]:
     return list(observed) * names if isinstance(names, bool) else list(names)
 
 
-def improper(names: str) -> Notice:
-    return Notice(
-        IMPROPER,
-        f"There is no proper prior for {names}, so the evidence holds an arbitrary constant. That cancels "
-        "only against a model with the same prior. Give each a proper one.",
+def prior_notices(flat: Sequence[str], doubtful: Sequence[str], remedy: str) -> list[Notice]:
+    """For the parameters with no proper prior, and those whose prior may lack a constant."""
+    improper = Notice(
+        "improper-prior",
+        f"There is no proper prior for {listed(flat)}, so the evidence holds an arbitrary constant. That "
+        "cancels only against a model with the same prior. Give each a proper one.",
     )
-
-
-def unnormalised(names: str, remedy: str) -> Notice:
-    return Notice(
-        UNNORMALISED,
-        f"The prior of {names} may not integrate to 1, and the evidence is then off by that factor. {remedy}",
+    unnormalised = Notice(
+        "unnormalised-prior",
+        f"The prior of {listed(doubtful)} may not integrate to 1, and the evidence is then off by that "
+        f"factor. {remedy}",
     )
+    return [notice for notice, names in ((improper, flat), (unnormalised, doubtful)) if names]

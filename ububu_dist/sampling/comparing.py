@@ -21,6 +21,7 @@ from ububu_dist.models.target import Target
 _POINTS, _SECONDS = (2, 64), 0.1  # a costly model takes fewer. One such fault showed at a point in 16.
 _TOLERANCE = 1e-3  # of the gradient's usual size
 _ROUNDINGS = 10.0  # times the host's own error in the ladder's precision
+_NUDGE = 1 + 1e-14  # which changes only how a gradient is rounded
 
 Gradients = Callable[[np.ndarray], np.ndarray]  # of U in z, a row for each point
 
@@ -50,12 +51,12 @@ class Reference:
         host.release()
         return found
 
-    def _unfused(self, dtype: str) -> np.ndarray:
+    def _unfused(self, dtype: str, stretch: float = 1.0) -> np.ndarray:
         gradient = Effort.UNFUSED.jit(self._target.potential_and_gradient)
         with on_host(), jax.enable_x64(dtype == "float64"):
             arrays = to_device(self._target.arrays, dtype)
             return self._in_z(
-                lambda rows: zip(*(gradient(w.astype(dtype), arrays) for w in rows), strict=True)
+                lambda rows: zip(*(gradient((stretch * w).astype(dtype), arrays) for w in rows), strict=True)
             )
 
     def _in_z(self, evaluate: Callable[[np.ndarray], Any]) -> np.ndarray:
@@ -70,9 +71,9 @@ class Reference:
         return self._error(compiled(self._points), self._usual) <= _TOLERANCE
 
     def require(self, compiled: Gradients, dtype: str) -> None:
-        """Of a ladder without fusion. The host's own program may have been at fault, or float32."""
+        """Of a ladder without fusion. The host's own program may have been at fault, or rounding."""
         exact = self._unfused("float64")
-        rounding = self._error(self._unfused(dtype), exact)
+        rounding = self._error(self._unfused(dtype, _NUDGE), exact)
         if (error := self._error(compiled(self._points), exact)) > _TOLERANCE + _ROUNDINGS * rounding:
             raise NumericalError(
                 f"The gradient that the chains would follow differs from the host's by {error:.2g} of its "

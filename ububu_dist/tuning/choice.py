@@ -11,7 +11,7 @@ from ububu_dist.geometry.chains import spread
 from ububu_dist.geometry.exploration import Findings
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.maps import LOW_RANK, TRANSPORT, Map, later_maps
+from ububu_dist.geometry.maps import LOW_RANK, SPARSE, TRANSPORT, Map, later_maps
 from ububu_dist.geometry.refusals import Improper
 from ububu_dist.job.options import Estimator, Settings
 from ububu_dist.models.fingerprint import at_draws
@@ -35,7 +35,6 @@ Runner = Callable[[Callable[[Target], Any]], Any]  # calls a function of the mod
 # All of these are counted seconds of one core.
 _MOST_SET_UPS = 3  # a costly model's default run may take this many times its set-up
 _PILOT_SECONDS = 2.0  # of compiling a ladder and trying it
-_FIELD_SECONDS = 12.0  # of all that is compiled through a sparse map
 _PAYBACK = 1.3  # a change is expected to save about three quarters of the sampling
 _GRADIENT_CHECKS = 4
 _ASKED = 'The job says fallback = "always". Remove that for an unbiased answer.'
@@ -86,16 +85,17 @@ def choose(
             stake = min(stake, max(MOST_SECONDS, _MOST_SET_UPS * _set_up_seconds(best)))
         return stake > _PAYBACK * (seconds + _PILOT_SECONDS)
 
-    best, fitting = candidate(findings.fit, finer=sized), _FIELD_SECONDS * bool(findings.fit.geometry.field)
+    large_field = findings.fit.geometry.field is not None
+    best, fitting = candidate(findings.fit, finer=sized), large_field * SPARSE.seconds(model)
     if not sized and best.trusted and pays(2 * _set_up_seconds(best, pilot_only=True)):
         best = _better(best, best.refined())
     for number, option in enumerate(later_maps(model, estimator, findings.fit)):
-        # No other map follows a field's scales, or has the rank for it, so they serve only where that fails.
-        if best.trusted and (best.fit.geometry.field is not None or not pays(option.seconds(model))):
+        # No other map has the rank for a large field, so they serve only where that fails.
+        if best.trusted and (large_field or not pays(option.seconds(model))):
             continue
-        fitting += option.seconds(model)
         try:
             fit = fitted(option, best.fit, number)
+            fitting += option.seconds(model)
             best = _better(best, candidate(fit, finer=sized or estimator.target_ess is not None))
         except NumericalError as error:
             # The mode search is no judge, since a funnel can look flat to it.

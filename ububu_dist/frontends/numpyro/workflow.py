@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.compiling import Effort
-from ububu_dist.data.table import listed
 from ububu_dist.frontends.numpyro.sites import Sites, mask_of
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.trees import Skeleton, is_pandas
@@ -25,16 +24,11 @@ from ububu_dist.models.workflow import (
     Wanted,
     Workflow,
     chosen,
-    improper,
-    unnormalised,
+    prior_notices,
 )
 from ububu_dist.multilevel.records import Notice
 
 _AT_ONCE = 64  # draws
-
-
-def _among(values: Any, mask: np.ndarray, axis: int) -> np.ndarray:
-    return values[:, mask] if axis else values[mask]
 
 
 @dataclass(eq=False)
@@ -55,59 +49,48 @@ class NumpyroWorkflow(Workflow):
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         observed, counted = self._observed
-        terms = [name for name in counted if name in observed or wanted.log_likelihood is not True] or list(
-            counted
-        )
+        terms = observed if observed and wanted.log_likelihood is True else counted
         likely = chosen("log_likelihood", wanted.log_likelihood, terms)
         predicted = chosen("predictive", wanted.predictive, observed)
-        found: Any = {}, {}
+
+        def of_draws(args: Any, kwargs: Any, *each: Any) -> Any:
+            return jax.lax.map(
+                partial(self._of_draw, likely, predicted, args, kwargs), each, batch_size=_AT_ONCE
+            )
+
+        def variables(values: Mapping[str, np.ndarray], *draw: slice) -> Group:
+            """Without the entries that a mask leaves out."""
+            places: Any = {name: ... if mask.all() else (*draw, mask) for name, mask in counted.items()}
+            return {name: Variable(each[places[name]]) for name, each in values.items()}
+
+        likelihood, predictive = {}, {}
         if likely or predicted:
             with on_host(), blaming_user("The NumPyro model"):
                 keys = jax.random.split(jax.random.key(seed), len(jax.tree.leaves(draws)[0]))
-                one = partial(self._of_draw, likely, predicted)
-                found = jax.device_get(
-                    self._call(
-                        lambda *given: jax.lax.map(partial(one, *given[:2]), given[2:], batch_size=_AT_ONCE),
-                        draws,
-                        keys,
-                    )
-                )
-
-        def variables(values: Mapping[str, np.ndarray], axes: int) -> Group:
-            """Without the entries that a mask leaves out."""
-            return {
-                name: Variable(each if counted[name].all() else _among(each, counted[name], axes))
-                for name, each in values.items()
-            }
-
-        return Groups(
-            variables(observed, 0), self._constants(observed), *(variables(each, 1) for each in found), {}
-        ), []  # type: ignore[call-arg]
+                found = jax.device_get(self._call(of_draws, draws, keys))
+            likelihood, predictive = (variables(each, slice(None)) for each in found)
+        return Groups(variables(observed), self._constants(observed), likelihood, predictive, {}), []
 
     def log_constant(self, draws: Any) -> Constant:
         import numpyro.distributions as dist
 
-        flat, partial_ = [], []
+        flat, doubtful = [], []
+        wrappers = dist.ExpandedDistribution, dist.MaskedDistribution, dist.Independent
 
         def read(args: Any, kwargs: Any) -> None:
-            for name, site in self._trace(args, kwargs, self.sites.zeros()).items():
-                if name in self.sites.shapes and name not in self.sites.imputed:
-                    prior = site["fn"]
-                    while isinstance(
-                        prior, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent
-                    ):
-                        prior = prior.base_dist
-                    flat.extend([name] * isinstance(prior, dist.ImproperUniform))
-                    partial_.extend([name] * (name in self.sites.masked or site["scale"] is not None))
+            trace = self._trace(args, kwargs, self.sites.zeros())
+            for name in (name for name in self.sites.shapes if name not in self.sites.imputed):
+                prior = trace[name]["fn"]
+                while isinstance(prior, wrappers):
+                    prior = prior.base_dist
+                if isinstance(prior, dist.ImproperUniform):
+                    flat.append(name)
+                elif name in self.sites.masked or trace[name]["scale"] is not None:
+                    doubtful.append(name)
 
         with on_host():
             jax.eval_shape(lambda: read(*self.skeleton.fill(self.arrays)))
-        remedy = "Take any mask or scale off it."
-        partial_ = [name for name in partial_ if name not in flat]
-        return Constant(
-            0.0,
-            [improper(listed(flat))] * bool(flat) + [unnormalised(listed(partial_), remedy)] * bool(partial_),
-        )
+        return Constant(0.0, prior_notices(flat, doubtful, "Take any mask or scale off it."))
 
     def _call(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function(args, kwargs, *more)`, compiled."""

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ububu_dist.data.table import listed
 from ububu_dist.frontends.pymc.graph import Graph
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.user_code import blaming_user
@@ -20,8 +19,7 @@ from ububu_dist.models.workflow import (
     Wanted,
     Workflow,
     chosen,
-    improper,
-    unnormalised,
+    prior_notices,
 )
 from ububu_dist.multilevel.records import Notice
 
@@ -32,7 +30,6 @@ _WRONG_CONSTANT = ("icar", "car", "lkjcorr", "lkjcholeskycov")  # in PyMC 5.28 a
 class PymcWorkflow(Workflow):
     def __init__(self, model: Any, reported: Sequence[Any]) -> None:
         """The model may change later, so all that it holds is noted now."""
-        from pymc.backends.arviz import find_constants, find_observations
         from pytensor.compile import SharedVariable
         from pytensor.graph.traversal import graph_inputs
         from pytensor.tensor.variable import TensorConstant
@@ -45,10 +42,6 @@ class PymcWorkflow(Workflow):
         tensors = [each for each in inputs if hasattr(each.type, "dtype")]
         self._shared = {each: each.get_value() for each in tensors if isinstance(each, SharedVariable)}
         self._constants = [each.data for each in tensors if isinstance(each, TensorConstant)]
-        self._data = [
-            {name: Variable(np.array(value), self._dims(name)) for name, value in find(model).items()}
-            for find in (find_observations, find_constants)
-        ]
 
     def inputs(self) -> Mapping[str, Sequence[Any]]:
         import pymc
@@ -57,22 +50,27 @@ class PymcWorkflow(Workflow):
         return {f"PyMC {pymc.__version__}": [*self._shared.values(), *self._constants]}
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
+        from pymc.backends.arviz import find_constants, find_observations
+
         likely, predicted = (chosen(*pair, self._observed) for pair in wanted._asdict().items())
         with self._as_read(), blaming_user("The PyMC model"):
             values = self._free_values(draws) if any(wanted) else []
             likelihood = self._likelihood(values, likely) if likely else {}
             predictive = self._predictions(values, predicted, seed) if predicted else {}
-        observed, constant = self._data
+            observed, constant = (
+                {
+                    name: Variable(np.array(value), self._dims(name))
+                    for name, value in find(self._model).items()
+                }
+                for find in (find_observations, find_constants)
+            )
         return Groups(observed, constant, likelihood, predictive, {}), []
 
     def log_constant(self, draws: Any) -> Constant:
         flat = [each.name for each in self._free if any(name in _FLAT for name in _families(each))]
         partial = [each.name for each in self._free if each.name not in flat and self._lacks_constant(each)]
         remedy = "PyMC's LKJ and CAR densities do not. For a bound, use pm.Truncated and no transform."
-        notices = [improper(listed(flat))] * bool(flat) + [unnormalised(listed(partial), remedy)] * bool(
-            partial
-        )
-        return Constant(0.0, notices)
+        return Constant(0.0, prior_notices(flat, partial, remedy))
 
     def _lacks_constant(self, variable: Any) -> bool:
         """A transform of the user's own, such as an ordering, may keep only part of the prior."""

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.declarations import Declaration, declarations, declared
 from ububu_dist.frontends.stan.densities import CALL, Density, densities
@@ -22,7 +21,7 @@ from ububu_dist.frontends.stan.source import Source
 from ububu_dist.frontends.stan.statements import WORD, Statement, edited, statements
 from ububu_dist.frontends.stan.truncation import with_long_arguments
 from ububu_dist.frontends.stan.variables import Places, places_by_name
-from ububu_dist.models.workflow import Constant, improper, unnormalised
+from ububu_dist.models.workflow import Constant, prior_notices
 
 _VARYING = ("transformed parameters", "model")
 _SAME = 1e-4  # nats, between one draw's constant and another's
@@ -37,6 +36,7 @@ _OWN_LAWS = {  # whose support is just that of the type
 _POSITIVE = re.compile(
     "lognormal|(scaled_)?(inv_)?chi_square|exponential|(inv_)?gamma|weibull|frechet|rayleigh|loglogistic"
 )
+_COMPACT = re.compile("corr|unit_vector")  # types on which a flat prior is proper, with a constant of its own
 _HALVED = re.compile(r"\blog\s*\(\s*(2(\.0*)?|0?\.50*)\s*\)|\blog2\s*\(\s*\)")
 _BY_HAND = (
     "Write each prior as one density of the parameter as declared, with T[lower, upper] for its bounds."
@@ -92,11 +92,9 @@ def log_constant(source: Source, library: Library, free: Places, points: np.ndar
             notes.append(
                 f'The prior of "{name}" is normalised over its bounds, which adds {found - bare:.4g} nats.'
             )
-    flat += _partly_flat(source, library, stated, free, points[0])
-    notices = [improper(listed(flat))] * bool(flat) + [unnormalised(listed(doubtful), _BY_HAND)] * bool(
-        doubtful
-    )
-    return Constant(total, notices, notes)
+    for name in _partly_flat(source, library, stated, free, points[0]):
+        (doubtful if _is_boxed(declarations(source, "parameters")[name]) else flat).append(name)
+    return Constant(total, prior_notices(flat, doubtful, _BY_HAND), notes)
 
 
 def _rewritten(source: Source, library: Library, added: list[tuple[slice, str]]) -> Any:
@@ -125,53 +123,51 @@ def _read_priors(source: Source, stated: list[Density], places: Places) -> _Prio
     found, end = _Priors([], [], {}), source.block("model").stop
     for name, declaration in parameters.items():
         own = [each for each in stated if each.subject[0] == name]
+        cut = [each for each in own if _is_cut(source, each, declaration)]
         if not own and name not in indirect and (uniform := _uniform(declaration, places[name].shape)):
-            found.mended[name] = [(slice(end, end), f"target += {uniform};")]
-        elif not own:
-            (
-                found.doubtful
-                if name in indirect or "corr" in declaration.kind or declaration.kind == "unit_vector"
-                else found.flat
-            ).append(name)
-        elif declaration.kind not in _PLAIN:
-            found.doubtful.extend(
-                [name]
-                * (not all(re.fullmatch(_OWN_LAWS.get(declaration.kind, ""), each.law) for each in own))
-            )
-        elif sum(each.subject[1] and not each.statement.outer for each in own) > 1:
+            found.mended[name] = [(slice(end, end), uniform)]
+        elif not own and name not in indirect and not _COMPACT.search(declaration.kind):
+            found.flat.append(name)
+        elif not _is_one_law(own, declaration):
             found.doubtful.append(name)
-        elif (cut := [each for each in own if _is_cut(source, each, declaration)]) and not any(
-            map(_HALVED.search, terms)
-        ):
-            # Any other term without a parameter may be this very constant.
-            if all(map(behind, by_hand)) and all(each.statement.code in terms or each.tilde for each in cut):
-                found.mended[name] = [(each.statement.span, _truncation(each, declaration)) for each in cut]
-            else:
-                found.doubtful.append(name)
+        elif not cut or any(map(_HALVED.search, terms)):
+            continue
+        # Any other term without a parameter may be this very constant.
+        elif all(map(behind, by_hand)) and all(each.statement.code in terms or each.tilde for each in cut):
+            found.mended[name] = [(each.statement.span, _truncation(each, declaration)) for each in cut]
+        else:
+            found.doubtful.append(name)
     return found
 
 
+def _is_one_law(own: list[Density], declaration: Declaration) -> bool:
+    """Whether these statements give each entry one density, on the space that its type has."""
+    if declaration.kind not in _PLAIN:
+        return bool(own) and all(re.fullmatch(_OWN_LAWS.get(declaration.kind, ""), each.law) for each in own)
+    return bool(own) and sum(each.subject[1] and not each.statement.outer for each in own) <= 1
+
+
+def _is_boxed(declaration: Declaration) -> bool:
+    return declaration.kind in _PLAIN and {"lower", "upper"} <= declaration.bounds.keys()
+
+
 def _origins(parameters: Mapping[str, Declaration], every: list[Statement]) -> dict[str, set[str]]:
-    """For each variable, the parameters that it is computed from, other than by a density."""
+    """For each variable, the parameters that it is computed from. A sum of densities has only a blank."""
     origins = {name: {name} for name in parameters}
     for each in every * 2:  # twice, for what a loop carries round
-        read = (
-            set()
-            if CALL.search(each.code)
-            else {name for word in WORD.findall(each.code) for name in origins.get(word, ())}
-        )
+        read = {name for word in WORD.findall(each.code) for name in origins.get(word, ())}
         for name in set_by(each.code) - {"target", "lower", "upper"}:
-            origins[name] = origins.get(name, set()) | read | ({""} if CALL.search(each.code) else set())
+            origins[name] = origins.get(name, set()) | ({""} if CALL.search(each.code) else read)
     return origins
 
 
 def _uniform(declaration: Declaration, shape: tuple[int, ...]) -> str | None:
-    """The log density of a flat prior, where that is proper."""
+    """Statements that add a flat prior's log density, where that is proper. They want one number a bound."""
     if declaration.kind == "simplex":
-        return repr(math.prod(shape[:-1]) * math.lgamma(shape[-1]))
-    bounds = declaration.bounds
-    if declaration.kind in _PLAIN and {"lower", "upper"} <= bounds.keys():
-        return f"-{math.prod(shape)} * log(({bounds['upper']}) - ({bounds['lower']}) + 0.0)"
+        return f"target += {math.prod(shape[:-1]) * math.lgamma(shape[-1])!r};"
+    if _is_boxed(declaration):
+        width = "({upper}) - ({lower})".format_map(declaration.bounds)
+        return f"real ububu_width = {width}; target += -{math.prod(shape)} * log(ububu_width);"
     return None
 
 
@@ -208,10 +204,7 @@ def _partly_flat(
     names = [
         name
         for name, each in declarations(source, "parameters").items()
-        if name in free
-        and name not in wholly
-        and each.kind in _PLAIN
-        and not {"lower", "upper"} <= each.bounds.keys()
+        if name in free and name not in wholly and each.kind in _PLAIN
     ]
     parts = [each for each in stated if each.subject[0] in names and not any(declared(each.statement.code))]
     if not parts:

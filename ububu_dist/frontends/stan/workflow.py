@@ -28,7 +28,7 @@ from ububu_dist.models.workflow import (
     Variable,
     Wanted,
     Workflow,
-    unnormalised,
+    prior_notices,
 )
 from ububu_dist.multilevel.records import Notice
 
@@ -87,7 +87,7 @@ class StanWorkflow(Workflow):
                 "A compiled model's priors cannot be read: check their bounds.",
             )
             gap = stan.log_density(points[0], propto=False) - stan.log_density(points[0])
-            found = Constant(gap, [unnormalised("any parameter", remedy)], [])
+            found = Constant(gap, prior_notices([], list(self.free), remedy))
         return found._replace(value=found.value - self.log_radial_mass)
 
     def _points(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
