@@ -26,6 +26,7 @@ from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.multilevel.reducer import estimates
 from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.sampling import programs
+from ububu_dist.sampling.lanes import Lanes
 from ububu_dist.sampling.tasks import task_work
 from ububu_dist.streams import Stream, chain_keys
 from ububu_dist.whitening.basic import Dense, Diagonal
@@ -83,6 +84,7 @@ def test_running_out_of_memory_splits_the_batch_and_changes_no_chain(monkeypatch
     work = task_work(plan, plan.tasks[0])
     expected = work(logistic_engine())
     widths = limit_memory(monkeypatch, 20)
+    monkeypatch.setattr(Lanes, "_compare", lambda *_: None)  # which would call each new ladder too
     for _ in range(2):
         found = work(logistic_engine())
         np.testing.assert_allclose(found.moments, expected.moments, rtol=0, atol=1e-12)

@@ -1,5 +1,6 @@
 """Fitting the sparse map. It needs no draws, so for a large model it stands in for the warm-up."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -24,10 +25,8 @@ from ububu_dist.whitening.basic import Diagonal
 _NUDGE = 0.1  # off the start, where a product of parameters may hide an entry of the Hessian
 _BIASED = 3.0  # sds, by which a parameter's mode may miss its marginal's before it must count as a scale
 _SHIFTED, _FITS = 1.5, 3  # sds, by which the scales' draws may miss the design's centre; and tries at that
-_ARRIVING, _SEGMENTS = (
-    20,
-    (80, 160, 320),
-)  # gradients a chain. A longer segment follows one that has not settled.
+_ARRIVING, _SEGMENT = 20, 80  # gradients a chain. One twice as long follows a segment that has not settled,
+_LONGEST, _PATIENCE = (320, 2560), 2.0  # within these lengths, while it takes no more seconds than this
 _FIRST_STEP = 0.5
 _SETTLED = 40  # the ESS of the scales, and of the usual coordinate
 _GRADIENTS, _COMPILE_SECONDS = 5000, 12.0  # about what a fit takes; and all that is compiled through it
@@ -38,12 +37,16 @@ def field_seconds(target: Target) -> float:
 
 
 @np.errstate(all="ignore")
-def fit_field(target: Target, start: np.ndarray, random: np.random.Generator) -> Fit:
+def fit_field(
+    target: Target, start: np.ndarray, random: np.random.Generator, needed: Callable[[Structure], bool] = bool
+) -> Fit:
     (near,) = usable(target.host, start, _NUDGE * random.uniform(-1, 1, (1, len(start))))
     if (structure := find_structure(target.host, near, random)) is None:
         raise NumericalError(
             "The Hessian is not sparse, or its factor would be too large. Leave precondition at its default."
         )
+    if not needed(structure):
+        raise NumericalError("A simpler map serves this field.")
     laplace, here = _with_scales(target, structure, near)
     for _ in range(_FITS):
         here, frame = laplace.peak(here)
@@ -90,7 +93,8 @@ def _chains(view: Transported, scales: int, random: np.random.Generator) -> Segm
     z = usable(view.host, view.start, random.standard_normal((ROWS, view.dimension)))
     go_on: Any = partial(advance, view.host.evaluate_rows, duration=np.pi, random=random, gaussian=True)  # type: ignore[arg-type]
     segment = go_on(z, np.full(ROWS, _FIRST_STEP), gradients=_ARRIVING)
-    for length in _SEGMENTS:
+    longest = np.clip(_PATIENCE / (ROWS * view.host.row_seconds), *_LONGEST)
+    for length in (_SEGMENT << doubling for doubling in range(int(np.log2(longest / _SEGMENT)) + 1)):
         segment = go_on(
             segment.z[:, -1], np.full(ROWS, np.median(segment.step_size)), gradients=length, shared=True
         )

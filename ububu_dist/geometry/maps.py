@@ -8,7 +8,7 @@ import numpy as np
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.chains import advance, effective_size, usable, whitened, widest
-from ububu_dist.geometry.field_fit import field_seconds, fit_field
+from ububu_dist.geometry.field_fit import fit_field
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.geometry.laplace import laplace_geometry
@@ -19,6 +19,7 @@ from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Precondition
 from ububu_dist.models.host import ROWS
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.diagnostics import not_mixing_notice
+from ububu_dist.sparse.structure import Structure
 from ububu_dist.streams import Stream
 from ububu_dist.whitening.basic import Dense, LowRank
 
@@ -27,10 +28,8 @@ _NEWTON_HESSIANS = 10
 _SEGMENT = 800  # gradients a chain
 _GAUSSIAN_DRAWS = 161  # enough for the paths along which a density's roughness is inspected
 _SHRINKINGS = 40
-_FIELD, _LARGE = (
-    2 * MOST_RANK,
-    10 * MOST_RANK,
-)  # parameters from which the sparse map is an option; and the first
+# Parameters, from which the metric's rank is too low: for a series or a map, and for independent groups.
+_LINKED, _LARGE = 2 * MOST_RANK, 10 * MOST_RANK
 
 
 class Map(NamedTuple):
@@ -52,10 +51,14 @@ def as_field(target: Target, estimator: Estimator, start: np.ndarray, seed: int)
     random = np.random.default_rng([int(Stream.FIELD), seed])
     if estimator.precondition == "sparse":
         return fit_field(target, start, random)
-    if estimator.precondition != "auto" or target.dimension < _LARGE or target.solves:
+    if estimator.precondition != "auto" or target.dimension < _LINKED or target.solves:
         return None
+
+    def needed(found: Structure) -> bool:
+        return found.linked or (target.dimension >= _LARGE and len(found.scales) + len(found.doubtful) > 0)
+
     with suppress(NumericalError, np.linalg.LinAlgError):
-        return fit if (fit := fit_field(target, start, random)).settled else None
+        return fit if (fit := fit_field(target, start, random, needed)).settled else None
     return None
 
 
@@ -68,8 +71,7 @@ def later_maps(target: Target, estimator: Estimator, first: Fit) -> list[Map]:
         return [LOW_RANK, TRANSPORT]
     # The Hessian adds only the directions that the metric leaves out: slight ones, unless it is full.
     gains = target.dimension > MOST_RANK and (first.saturated or estimator.target_ess or estimator.minutes)
-    dense, sparse = gains and target.dimension <= AUTO_DENSE_DIMENSION, _FIELD <= target.dimension < _LARGE
-    return [*[LAPLACE] * bool(dense), *[SPARSE] * (sparse and not target.solves), TRANSPORT]
+    return [LAPLACE, TRANSPORT] if gains and target.dimension <= AUTO_DENSE_DIMENSION else [TRANSPORT]
 
 
 def from_warm_up(warmup: Warmup, random: np.random.Generator, kind: Preconditioner = "low-rank") -> Fit:
@@ -145,5 +147,4 @@ def _laplace(target: Target, before: Fit, random: np.random.Generator) -> Fit:
 
 LOW_RANK = Map(lambda target: WARMUP_GRADIENTS * target.host.row_seconds, _low_rank)
 LAPLACE = Map(lambda target: _NEWTON_HESSIANS * target.host.hessian_seconds, _laplace)
-SPARSE = Map(field_seconds, lambda target, before, random: fit_field(target, before.x.mean(axis=0), random))
 TRANSPORT = Map(transport_seconds, fit_transport)

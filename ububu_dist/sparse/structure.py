@@ -22,6 +22,7 @@ _SMALL, _MOST_BORDER = 32, 64  # the size of an array that may hold scales; and 
 _SAMPLED = 5  # columns of each larger array
 _SPARSE, _MOST_USUAL = 1 / 8, 256  # of a typical column's entries: their share, and their number
 _MOST_SUMS, _MOST_COLOURS = 4, 512
+_LINKS = 1.9  # entries for each member, on and above the diagonal. A series has 2, and pairs 1.5.
 _MOST_SCALES = 8  # the design that follows them grows as the square
 _NUDGE, _SCALING = 0.1, 0.25  # a scale changes the curvature by this share, or more, for each unit
 
@@ -50,6 +51,11 @@ class Structure(NamedTuple):
     @property
     def latent(self) -> np.ndarray:
         return np.concatenate([self.field, self.border])
+
+    @property
+    def linked(self) -> bool:
+        """Whether the field's members depend on each other, as in a series, and not only in small groups."""
+        return len(self.read[0]) > _LINKS * len(self.field)
 
     def with_scales(self, more: np.ndarray) -> "Structure":
         return self._replace(border=np.setdiff1d(self.border, more), scales=np.union1d(self.scales, more))

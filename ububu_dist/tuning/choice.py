@@ -9,9 +9,10 @@ import numpy as np
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.chains import spread
 from ububu_dist.geometry.exploration import Findings
+from ububu_dist.geometry.field_fit import field_seconds
 from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.maps import LOW_RANK, SPARSE, TRANSPORT, Map, later_maps
+from ububu_dist.geometry.maps import LOW_RANK, TRANSPORT, Map, later_maps
 from ububu_dist.geometry.refusals import Improper
 from ububu_dist.job.options import Estimator, Settings
 from ububu_dist.models.fingerprint import at_draws
@@ -86,16 +87,16 @@ def choose(
         return stake > _PAYBACK * (seconds + _PILOT_SECONDS)
 
     large_field = findings.fit.geometry.field is not None
-    best, fitting = candidate(findings.fit, finer=sized), large_field * SPARSE.seconds(model)
+    best, fitting = candidate(findings.fit, finer=sized), large_field * field_seconds(model)
     if not sized and best.trusted and pays(2 * _set_up_seconds(best, pilot_only=True)):
         best = _better(best, best.refined())
     for number, option in enumerate(later_maps(model, estimator, findings.fit)):
         # No other map has the rank for a large field, so they serve only where that fails.
         if best.trusted and (large_field or not pays(option.seconds(model))):
             continue
+        fitting += option.seconds(model)
         try:
             fit = fitted(option, best.fit, number)
-            fitting += option.seconds(model)
             best = _better(best, candidate(fit, finer=sized or estimator.target_ess is not None))
         except NumericalError as error:
             # The mode search is no judge, since a funnel can look flat to it.
