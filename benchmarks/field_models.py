@@ -31,6 +31,11 @@ def data(name: str, tracts: Path) -> dict[str, Any]:
     }
 
 
+def arrays(file: Path) -> dict[str, Any]:
+    given = json.loads(file.read_text())
+    return {key: np.array(value) if isinstance(value, list) else value for key, value in given.items()}
+
+
 def model(name: str, given: dict[str, Any]) -> Any:
     import jax.numpy as jnp
     import numpyro.distributions as d

@@ -1,105 +1,61 @@
-"""The wait for an ESS of 1,000 on large latent fields, beside Stan and nutpie, and as they grow.
+"""The wait for an ESS of 1,000 on large latent fields in NumPyro, beside Stan and nutpie, and as they grow.
 
-    python -m benchmarks.fields --tracts traffic_accident_nyc.json
-    python -m benchmarks.fields --names 1000 10000 100000 --samplers ububu
+    python -m benchmarks.fields traffic_accident_nyc.json
+    python -m benchmarks.fields 1000 10000 100000
 
-A number names a simulated series of that length. Each cell is a new process, with a cold cache.
-A peer runs one short chain on each of two cores, and its sampling time is scaled to the ESS that is wanted.
+A number names a simulated series of that length. The cells are those of `benchmarks.wait`, on all cores, and
+the peers' runs are brief.
 """
 
-import argparse
 import json
 import os
 import resource
-import subprocess
 import sys
-import time
+import tempfile
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from benchmarks import field_models
+from benchmarks.wait import cells, examples, summary
 
-_ESS, _WARM_UP, _DRAWS = 1000, 300, 200
-_CHECKED = 100  # evenly spaced entries of each array, which flatters a peer
-
-
-def ours(name: str, tracts: Path, began: float) -> dict[str, Any]:
-    import ububu_dist as ub
-
-    model = (
-        field_models.series(int(name))
-        if name.isdigit()
-        else field_models.model(name, field_models.data(name, tracts))
-    )
-    result = ub.estimate(model, inline=True)
-    seconds, document, ess = time.time() - began, result.to_dict(), result.estimates.worst_ess
-    return {
-        "seconds": seconds,
-        "to an ESS of 1,000": seconds + document["seconds"]["sampling"] * max(_ESS / ess - 1, 0),
-        "ess": ess,
-        "gradients per ess": sum(term["gradient_evaluations"] for term in document["terms"]) / ess,
-        "warnings": [notice.code for notice in result.warnings],
-    }
+_ESS, _LIMIT = 1000, 900
 
 
-def peer(sampler: str, name: str, tracts: Path, began: float) -> dict[str, Any]:
-    from benchmarks.suite import peer as peers
+def ours(given: str, began: str) -> cells.Cell:
+    from benchmarks.wait.ours import measure
 
-    options = {"chains": 2, "warm_up": _WARM_UP} | ({"low_rank": True} if sampler == "nutpie" else {})
-    sample = getattr(peers, sampler)(
-        peers.PROGRAMS / f"{name}.stan", field_models.data(name, tracts), **options
-    )
-    started, draws, ended = time.time(), sample(_DRAWS), time.time()
-    import arviz
-
-    def worst(array: np.ndarray) -> float:
-        columns = np.moveaxis(array.reshape(*array.shape[:2], -1), 2, 0)
-        spaced = columns[:: -(-len(columns) // _CHECKED)]
-        return min(float(arviz.ess(each, method=method)) for each in spaced for method in ("mean", "sd"))
-
-    ess, sampling = (
-        min(map(worst, draws.arrays.values())),
-        (ended - started) * draws.steps[1] / sum(draws.steps),
-    )
-    return {
-        "seconds": ended - began,
-        "to an ESS of 1,000, extrapolated": ended - began + sampling * (_ESS / ess - 1),
-        "ess": ess,
-        "gradients per ess": draws.steps[1] / ess,
-    }
+    if given.isdigit():
+        model = field_models.series(int(given))
+    else:
+        model = field_models.model(Path(given).stem, field_models.arrays(Path(given)))
+    cell = measure(model, None, float(began), None)
+    return cell | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tracts", type=Path, default=Path("traffic_accident_nyc.json"))
-    parser.add_argument("--names", nargs="+", default=field_models.NAMES)
-    parser.add_argument("--samplers", nargs="+", default=["ububu", "stan", "nutpie"])
-    parser.add_argument("--limit", type=float, default=3600, help="seconds, after which a peer is stopped")
-    parser.add_argument("--began", type=float, help=argparse.SUPPRESS)
-    given = parser.parse_args()
-    if given.began:
-        (name,), (sampler,) = given.names, given.samplers
-        where = name, given.tracts, given.began
-        found = ours(*where) if sampler == "ububu" else peer(sampler, *where)
-        print(json.dumps(found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
+def show(name: str, sampler: str, cell: cells.Cell, against: cells.Cell) -> None:
+    line = {key: value for key, value in cell.items() if key != "summary"}
+    line["to an ESS of 1,000"] = cells.seconds_to(cell, _ESS)
+    if "summary" in cell and "summary" in against:
+        line["errors from ours"] = summary.distance(cell["summary"], against["summary"])
+    print(name, sampler, json.dumps(line), flush=True)
+
+
+def main(given: list[str]) -> None:
+    cores = sorted(os.sched_getaffinity(0))
+    if given[0].isdigit():
+        for length in given:
+            show(length, "ours", cells.in_process(__spec__.name, ("cell", length), cores, _LIMIT), {})
         return
-    for name in given.names:
-        for sampler in given.samplers:
-            cell = ["--tracts", given.tracts, "--names", name, "--samplers", sampler, "--began", time.time()]
-            command = [sys.executable, "-m", "benchmarks.fields", *map(str, cell)]
-            try:
-                found = subprocess.check_output(
-                    command,
-                    env=os.environ | {"UBUBU_CACHE": "off"},
-                    text=True,
-                    timeout=None if sampler == "ububu" else given.limit,
-                )
-            except subprocess.TimeoutExpired:
-                found = f"stopped after {given.limit:.0f} s"
-            print(name, sampler, found.splitlines()[-1], flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in given[1:] or field_models.NAMES:
+            program = examples.write(name, field_models.data(name, Path(given[0])), Path(folder))
+            own = cells.in_process(__spec__.name, ("cell", program.with_suffix(".json")), cores, _LIMIT)
+            show(name, "ours", own, {})
+            for peer in cells.PEERS:
+                show(name, peer, cells.run(peer, program, cores, _LIMIT, brief=True), own)
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:2] == ["cell"]:
+        print(json.dumps(ours(*sys.argv[2:])))
+    else:
+        main(sys.argv[1:] or sys.exit(__doc__))
