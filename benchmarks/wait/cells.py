@@ -58,7 +58,9 @@ def main(sampler: str, program: str, began: str, *flags: str) -> Cell:
         return peers.measure(sampler, Path(program), float(began), "brief" in flags)
     from benchmarks.wait import ours
 
-    return ours.measure_program(Path(program), float(began), None if sampler == "default" else TARGETS[sampler])
+    return ours.measure_program(
+        Path(program), float(began), None if sampler == "default" else TARGETS[sampler]
+    )
 
 
 if __name__ == "__main__":

@@ -8,7 +8,9 @@ import ububu_dist as ub
 from benchmarks.wait import summary
 
 
-def measure(model: ub.Model, names: set[str] | None, began: float, target_ess: float | None) -> dict[str, Any]:
+def measure(
+    model: ub.Model, names: set[str] | None, began: float, target_ess: float | None
+) -> dict[str, Any]:
     """`began` is when the process was started. `names` are the arrays to judge, or None for all."""
     result = ub.estimate(model, seed=1, inline=True, target_ess=target_ess)
     seconds, fields = time.time() - began, (result.mean, result.mcse, result.sd, result.sd_mcse)

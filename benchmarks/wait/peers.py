@@ -34,7 +34,12 @@ def stan(program: Path, data: dict[str, Any], lengths: Lengths, cores: int) -> D
     model, (chains, warm_up, draws) = stanli.Model(stan_file=program, data=data), lengths
     began = time.time()
     fit = model.sample(
-        chains=chains, warmup=warm_up or 1000, samples=draws, parallel_chains=cores, save_warmup=True, refresh=0
+        chains=chains,
+        warmup=warm_up or 1000,
+        samples=draws,
+        parallel_chains=cores,
+        save_warmup=True,
+        refresh=0,
     )
     ended = time.time()
     steps, divergent = (fit[name].reshape(chains, -1) for name in ("n_leapfrog__", "divergent__"))

@@ -48,10 +48,12 @@ def test_draws_have_the_models_law_names_and_labels_and_a_stored_set_up_serves_a
 
 
 def test_chains_start_inside_a_support_and_leaving_it_is_no_divergence():
-    found = ub.sample(ub.Model(lambda x: 2 * jnp.log(x) - x, 1.0), 200, 32, inline=True)
+    # Where a density falls to zero at its edge it is stiff, and a true divergence may occur.
+    half_normal = ub.Model(lambda x: jnp.where(x > 0, -(x**2) / 2, jnp.nan), 1.0)
+    found = ub.sample(half_normal, 200, 32, inline=True)
     x = found.posterior["x"].values
     assert (x.min() > 0, found.posterior.attrs["warnings"]) == (True, "")
-    assert_within(4, x.mean(), 3, x.mean(axis=1).std() / np.sqrt(32))
+    assert_within(4, x.mean(), np.sqrt(2 / np.pi), x.mean(axis=1).std() / np.sqrt(32))
 
 
 def test_the_command_writes_a_file_that_arviz_reads_and_divergences_are_retried_then_reported(
