@@ -12,7 +12,7 @@ def measure(
     model: ub.Model, names: set[str] | None, began: float, target_ess: float | None
 ) -> dict[str, Any]:
     """`began` is when the process was started. `names` are the arrays to judge, or None for all."""
-    result = ub.estimate(model, seed=1, inline=True, target_ess=target_ess)
+    result = ub.estimate(model, seed=1, target_ess=target_ess)
     seconds, fields = time.time() - began, (result.mean, result.mcse, result.sd, result.sd_mcse)
     found = {
         quantity: [float(field[name][index]) for field in fields]

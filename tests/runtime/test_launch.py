@@ -10,6 +10,11 @@ from ububu_dist.runtime.launch import Where
 from ububu_dist.store.directory import RunDirectory
 
 
+@pytest.fixture(autouse=True)
+def two_cores(monkeypatch):
+    monkeypatch.setattr("ububu_dist.runtime.launch._cores", lambda: 2)
+
+
 @pytest.mark.parametrize(
     ("where", "resources", "gpu", "seconds", "here"),
     [
@@ -26,6 +31,15 @@ def test_only_brief_work_that_asks_for_nothing_stays_here(monkeypatch, where, re
     monkeypatch.setattr("shutil.which", lambda _: gpu)
     monkeypatch.delitem(sys.modules, "ray", raising=False)
     assert where.stays_here(resources, seconds) == here
+
+
+def test_one_core_starts_ray_only_on_request(monkeypatch):
+    monkeypatch.setattr("ububu_dist.runtime.launch._cores", lambda: 1)
+    monkeypatch.delitem(sys.modules, "ray", raising=False)
+    assert [Where().stays_here(Resources(workers=n, gpus_per_worker=0), 100) for n in (None, 1)] == [
+        True,
+        False,
+    ]
 
 
 def test_a_run_gives_the_same_result_here_and_when_it_moves_to_ray(tmp_path, monkeypatch):

@@ -5,7 +5,6 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import lsq_linear
 
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.marginal import Conditional, Laplace
@@ -94,6 +93,8 @@ def _splines(
     origin: np.ndarray, frame: np.ndarray, sides: list[tuple[list[_Point], list[_Point]]]
 ) -> Splines:
     """Each axis is stretched so that the marginal's signed root is about z. Inner points become knots."""
+    from scipy.optimize import lsq_linear  # which takes 0.2 s, and few models are fields
+
     stretch, ends, axes, knots = (
         np.zeros((3, len(frame))),
         np.zeros((2, len(frame))),

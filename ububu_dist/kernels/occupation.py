@@ -28,8 +28,8 @@ def occupy(so_far: Occupation, rung: Any, grid: Any, now: Array, counts: Any, jo
     rate = 1 / jnp.maximum(jnp.abs(now - before), jnp.finfo(now.dtype).tiny)
     share = (jnp.maximum(before, now)[..., None, :] - grid) * rate[..., None, :]
     share = jnp.minimum(jnp.maximum(share, 0), weight[..., None, :])
-    # As one indexed addition, XLA passes over the array once, and copies no slice of it.
-    above = so_far.above.at[rung].add(share, mode="promise_in_bounds")
+    # An indexed addition would be a scatter, which takes three times as long with XLA's older emitters.
+    above = lax.dynamic_update_index_in_dim(so_far.above, so_far.above[rung] + share, rung, 0)
     return Occupation(
         above, lax.dynamic_update_index_in_dim(so_far.last, jnp.where(counts, now, last), rung, 0)
     )

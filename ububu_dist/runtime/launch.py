@@ -29,7 +29,7 @@ class Where(NamedTuple):
         has_session = "ray" in sys.modules and sys.modules["ray"].is_initialized()
         gpus = shutil.which("nvidia-smi") if resources.gpus_per_worker is None else resources.gpus_per_worker
         asked_for_ray = self.cluster or has_session or resources.workers or gpus
-        return self.inline or (not asked_for_ray and seconds < _RAY_START_SECONDS)
+        return self.inline or (not asked_for_ray and (seconds < _RAY_START_SECONDS or _cores() == 1))
 
     def check(self) -> None:
         if self.inline and self.address:
@@ -39,6 +39,10 @@ class Where(NamedTuple):
                 f"{self.cluster} is not a cluster's own address. Use `ububu submit` with the http:// one, "
                 "or, on a node of the cluster, give HOST:6379 or auto."
             )
+
+
+def _cores() -> int | None:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 @contextmanager

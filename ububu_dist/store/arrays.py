@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pyarrow as pa
 
+from ububu_dist.store.columns import table_of
 from ububu_dist.store.sealed import encode
 
 _SCHEMA = pa.schema(
@@ -34,4 +35,4 @@ def _pieces(arrays: Mapping[str, np.ndarray]) -> Iterator[pa.Table]:
         raw = array.tobytes()
         for start in range(0, max(len(raw), 1), _PIECE_BYTES):
             row = (name, array.dtype.str, json.dumps(array.shape), raw[start : start + _PIECE_BYTES])
-            yield pa.table([[cell] for cell in row], schema=_SCHEMA)
+            yield table_of([[cell] for cell in row], _SCHEMA)

@@ -7,6 +7,7 @@ from ububu_dist.job.options import Settings
 from ububu_dist.multilevel.levels import TAIL, terms
 from ububu_dist.multilevel.plan import Plan, Task
 from ububu_dist.multilevel.sizing import Sizing
+from ububu_dist.store.columns import numbers, picked, table_of
 from ububu_dist.store.sealed import encode
 
 _NUMBERS = ("task", "rungs", "start", "stop", "levels_drawn")
@@ -15,13 +16,13 @@ _SCHEMA = pa.schema([("term", pa.string()), *((name, pa.int64()) for name in _NU
 
 def encode_plan(plan: Plan) -> pa.Buffer:
     pieces = [_rows(plan, task) for task in plan.tasks]
-    names = pa.array([task.term.name for task in plan.tasks])
     rows = np.concatenate(pieces, axis=1)
-    return encode([pa.table([names.take(rows[0]), *rows], schema=_SCHEMA)], _SCHEMA)
+    names = picked([task.term.name for task in plan.tasks], pa.string(), rows[0])
+    return encode([table_of([names, *rows], _SCHEMA)], _SCHEMA)
 
 
 def decode_plan(table: pa.Table, settings: Settings, seed: int, sizing: Sizing) -> Plan:
-    number, rungs, start, stop, drawn = (table[name].to_numpy() for name in _NUMBERS)
+    number, rungs, start, stop, drawn = (numbers(table, name) for name in _NUMBERS)
     by_name = {term.name: term for term in terms(settings)}
     tails = np.zeros(settings.replicates, np.int64)
     edges = np.searchsorted(number, np.arange(number[-1] + 2)).tolist()

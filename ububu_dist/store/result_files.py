@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from ububu_dist.multilevel.moments import FIELDS
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.records import TaskResult
+from ububu_dist.store.columns import numbers, picked, table_of
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.sealed import encode
 
@@ -118,7 +119,7 @@ def _table(plan: Plan, group: list[Finished]) -> pa.Table:
         for result, record in group
     ]
     columns = [
-        pa.array(values, kind).take(owner)
+        picked(values, kind, owner)
         for values, kind in zip(zip(*per_task, strict=True), _PER_TASK.values(), strict=True)
     ]
     columns += [
@@ -129,7 +130,7 @@ def _table(plan: Plan, group: list[Finished]) -> pa.Table:
     for field in range(len(FIELDS)):
         columns.append(np.concatenate([result.moments[:, field] for result in results]).ravel())
     columns.append(pa.chunked_array([part for item in group for part in _encode_shares(item)], pa.binary()))
-    return pa.table(columns, schema=_SCHEMA)
+    return table_of(columns, _SCHEMA)
 
 
 def _encode_shares(item: Finished) -> Iterator[pa.Array]:
@@ -155,7 +156,7 @@ def _read_group(folder: Folder, name: str, number: int, columns: list[str]) -> p
 
 def _results(table: pa.Table, group: list[tuple[int, int]], outputs: int) -> list[TaskResult]:
     gradients, replicates, sizes, *fields = (
-        table[name].to_numpy().reshape(-1, outputs) for name in _RESULT_COLUMNS
+        numbers(table, name).reshape(-1, outputs) for name in _RESULT_COLUMNS
     )
     moments = np.stack(fields, axis=1)
     results, start = [], 0

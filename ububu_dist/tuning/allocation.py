@@ -24,7 +24,7 @@ from ububu_dist.tuning.variances import Variances
 
 DEFAULT_REPLICATES, FEWEST_REPLICATES = 16, 8
 FEWEST_CHAINS = 4
-LEAST_SECONDS, MOST_SECONDS = 2.0, 30.0  # of a default run's sampling, unless its set-up was long
+LEAST_SECONDS, MOST_SECONDS = 0.5, 30.0  # of a default run's sampling, unless its set-up was long
 # On the ESS that is wanted, since both its forecast and its estimate are noisy. Far from a Gaussian, rare
 # excursions make much of the worst variance, and the margin doubles for a trial of only so many blocks.
 _MARGIN, _FEW_BLOCKS = 1.5, 32

@@ -35,6 +35,9 @@ Runner = Callable[[Callable[[Target], Any]], Any]  # calls a function of the mod
 
 # All of these are counted seconds of one core.
 _MOST_SET_UPS = 3  # a costly model's default run may take this many times its set-up
+_LEAST_SHARE = (
+    1 / 8
+)  # of its set-up, that a default run samples for: more precision, at a wait that few notice
 _PILOT_SECONDS = 2.0  # of compiling a ladder and trying it
 _PAYBACK = 1.3  # a change is expected to save about three quarters of the sampling
 _GRADIENT_CHECKS = 4
@@ -146,7 +149,7 @@ def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
     if estimator.target_ess is not None:
         return forecast.sized()
     set_up = _set_up_seconds(candidate)
-    least = LEAST_SECONDS if hopeless else max(LEAST_SECONDS, set_up, fitting / 2)
+    least = LEAST_SECONDS if hopeless else max(LEAST_SECONDS, _LEAST_SHARE * (set_up + fitting))
     most = least if hopeless else max(MOST_SECONDS - fitting, _MOST_SET_UPS * set_up, least)
     return forecast.sized(least, most)
 

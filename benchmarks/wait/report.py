@@ -1,0 +1,119 @@
+"""The table, the headline figures and the plot of `benchmarks.wait`.
+
+python -m benchmarks.wait.report rows.jsonl [wait.png]
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.markdown import print_table
+from benchmarks.wait import summary
+from benchmarks.wait.cells import PEERS, TARGETS, Cell, seconds_to
+
+Row = dict[str, Cell]  # by sampler
+
+_WRONG = 4.5  # errors. Among 400 right means and sds, the largest passes it in 1 row of 370.
+_SOUND_ESS = 100  # below which a peer's own errors cannot be relied on
+_GRACE, _SLOW = 4.0, 10.0  # seconds: over Stan's time; and of a peer that people wait for
+_HEADS = ("Program", "To 1,000: ours", "Stan", "nutpie", "To 10⁶: ours", "Stan", "nutpie")
+
+
+def read(file: Path) -> dict[str, Row]:
+    return {name: row for text in file.read_text().splitlines() for name, row in json.loads(text).items()}
+
+
+def loss(row: Row, run: str) -> str | None:
+    """Why our run does not count. It is wrong if it is far from every peer, and one of them is sound."""
+    ours, peers = row[run], [row[peer] for peer in PEERS if "summary" in row[peer]]
+    if "failed" in ours:
+        return ours["failed"]
+    if ours["warnings"]:
+        return "warned"
+    sound = any(peer["ess"] >= _SOUND_ESS and not peer["warnings"] for peer in peers)
+    if sound and min(summary.distance(ours["summary"], peer["summary"]) for peer in peers) > _WRONG:
+        return "wrong"
+    return "short" if ours["ess"] < TARGETS[run] else None
+
+
+def ours_seconds(row: Row, run: str) -> float:
+    return np.inf if loss(row, run) else row[run]["seconds"]
+
+
+def peer_seconds(row: Row, run: str) -> float:
+    """The better peer's."""
+    return min(seconds_to(row[peer], TARGETS[run]) for peer in PEERS)
+
+
+def line(name: str, row: Row) -> list[str]:
+    def figure(seconds: float) -> str:
+        return f"{seconds:.1f}" if seconds < 10 else f"{float(f'{seconds:.3g}'):,.0f}"
+
+    def peer(cell: Cell, ess: float) -> str:
+        return cell.get("failed") or figure(seconds_to(cell, ess)) + "†" * (cell["ess"] < ess)
+
+    texts = [name]
+    for run, ess in TARGETS.items():
+        texts += [loss(row, run) or figure(row[run]["seconds"]), *(peer(row[each], ess) for each in PEERS)]
+    return texts
+
+
+def headlines(rows: dict[str, Row]) -> None:
+    for run, ess in TARGETS.items():
+        gains = {
+            name: 0.0 if loss(row, run) else peer_seconds(row, run) / row[run]["seconds"]
+            for name, row in rows.items()
+        }
+        counted = {name: gain for name, gain in gains.items() if gain}
+        worst = min(counted, key=counted.__getitem__, default=None)
+        print(
+            f"To {ess:,.0f}, the better peer's time over ours: median {np.median([*gains.values()]):.3g}; "
+            f"we win {sum(gain > 1 for gain in gains.values())} of {len(rows)}; "
+            f"{len(rows) - len(counted)} do not count; the worst that does is {worst}, {gains.get(worst, 0):.3g}."
+        )
+    near = [
+        ours_seconds(row, "default") <= seconds_to(row["stan"], TARGETS["default"]) + _GRACE
+        for row in rows.values()
+    ]
+    slow = [row for row in rows.values() if peer_seconds(row, "default") > _SLOW]
+    won = sum(ours_seconds(row, "default") < peer_seconds(row, "default") for row in slow)
+    print(f"Within {_GRACE:g} s of Stan: {sum(near)} of {len(rows)}.")
+    print(f"Where the better peer needs over {_SLOW:g} s, we win {won} of {len(slow)}.")
+
+
+def plot(rows: dict[str, Row], file: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, 4.4), layout="constrained")
+    for axes, (run, ess) in zip(figure.subplots(1, 2), TARGETS.items(), strict=True):
+        theirs, ours = (
+            np.array([f(row, run) for row in rows.values()]) for f in (peer_seconds, ours_seconds)
+        )
+        lost = np.isinf(ours)
+        top = 3 * ours[~lost].max()
+        axes.loglog(theirs[~lost], ours[~lost], "o", alpha=0.7, label="right and unwarned")
+        axes.loglog(
+            theirs[lost], np.full(lost.sum(), top), "x", color="firebrick", label="a loss, at any time"
+        )
+        axes.axline((1, 1), (10, 10), color="grey", linewidth=1, label="a tie; below it we are sooner")
+        axes.set(
+            title=f"Seconds to an ESS of {ess:,.0f}",
+            xlabel="The better of Stan and nutpie",
+            ylabel="ububu-dist",
+        )
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    figure.savefig(file, dpi=100)
+
+
+def main(file: str, picture: str | None = None) -> None:
+    rows = dict(sorted(read(Path(file)).items()))
+    print_table(_HEADS, [line(name, row) for name, row in rows.items()])
+    headlines(rows)
+    if picture:
+        plot(rows, picture)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:] or sys.exit(__doc__))
