@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
 
-.PHONY: run test test-quick test-faults test-long lint install install-dev
+.PHONY: run test test-quick test-faults test-long lint docs install install-dev
 
 run: install
 	$(BIN)/ububu run jobs/digits.toml --out runs/digits --address local
@@ -29,6 +29,9 @@ lint: install-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install-dev
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/site
 
 install: $(VENV)/installed
 install-dev: $(VENV)/installed-dev

@@ -20,6 +20,7 @@ _FIXED = {
     "burn_in_per_level": 4,
     "level_fraction": 0.125,
     "quantiles": [],
+    "control_variates": "false",  # or the pilot would fit dearer ones at some sizes and not at others
 }
 
 

@@ -1,17 +1,24 @@
+import re
 import shutil
 import signal
+import subprocess
+import sys
 import tempfile
+from pathlib import Path
+from typing import get_type_hints
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from pydantic import TypeAdapter
 from scipy.special import digamma
 
 import ububu_dist as ub
 from benchmarks.faults import flip_bit, write_job
 from benchmarks.harness import records, result_files
 from ububu_dist import pipeline
+from ububu_dist.job.options import Estimator, Resources
 from ububu_dist.store.outcome import load_document
 
 SMALL = {"inline": True, "chains": 32, "replicates": 4, "samples": 40, "dtype": "float64"}
@@ -165,3 +172,28 @@ def test_a_limit_that_moves_within_the_posterior_is_a_different_job(tmp_path):
     assert ub.estimate(model(108), tmp_path, inline=True, quantiles=[]).status == "complete"
     with pytest.raises(ub.InputError, match="changed within its posterior"):
         ub.estimate(model(120), tmp_path, inline=True, quantiles=[])
+
+
+def test_the_typed_options_are_the_jobs_keys_and_take_its_values():
+    sections = (Estimator, Resources)
+    fields = {key: field for section in sections for key, field in section.model_fields.items()}
+    hints = get_type_hints(ub.Options)
+    assert set(hints) == {*fields, "seed", "start"}
+    for key, field in fields.items():
+        assert TypeAdapter(hints[key]).validate_python(field.default, strict=True) == field.default
+    for key in ("gradients", "precondition", "dtype"):
+        assert hints[key] == fields[key].annotation | None
+
+
+def test_mypy_finds_a_misspelt_option_a_wrong_value_and_a_missing_name(tmp_path):
+    calls = ['estimate(model, seed=1, dtype="float32", quantiles=[0.1])', "estimate(model, target_es=1)"]
+    calls += ['sample(model, dtype="float16")', 'evidence(model, workers="two")', "estimat(model)"]
+    script = "import ububu_dist as ub\nmodel = ub.Model()\n" + "".join(f"ub.{call}\n" for call in calls)
+    flags = ["--config-file=", f"--cache-dir={tmp_path}", "--follow-imports=silent", "--no-site-packages"]
+    said = subprocess.run(
+        [sys.executable, "-m", "mypy", *flags, "--command", script],
+        cwd=Path(__file__).parents[1],
+        capture_output=True,
+        text=True,
+    )
+    assert re.findall(r"<string>:(\d+): error", said.stdout) == ["4", "5", "6", "7"], said

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -23,31 +25,62 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(page, language):
-    return re.findall(
-        rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
-    )
+def blocks(page, language, section=None):
+    text = page.read_text(encoding="utf-8")
+    if section:
+        text = text.split(f"\n## {section}\n")[1].split("\n## ")[0]
+    found = re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    assert found
+    return found
 
 
-def run_examples(page, capsys):
+def run_examples(page, capsys, section=None):
     """The last one's names."""
-    for block in blocks(ROOT / page, "python"):
+    for block in blocks(ROOT / page, "python", section):
         exec(block, names := {"__name__": "__main__"})
         assert capsys.readouterr().out
     return names
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/your-model.md"])
-def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize(
+    ("page", "section"),
+    [("README.md", None), ("docs/models.md", "NumPyro"), ("docs/models.md", "A log density")],
+)
+def test_python_examples_run(page, section, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    run_examples(page, capsys)
+    run_examples(page, capsys, section)
 
 
-@pytest.mark.parametrize(("page", "name"), [("stan.md", "relative_risk"), ("pymc.md", "1|region[north]")])
-def test_the_front_ends_examples_build_their_models(page, name, monkeypatch, capsys):
+def test_the_tutorial_runs_unwarned_and_what_it_says_is_so(tmp_path):
+    shutil.copy(ROOT / "docs" / "flights.csv", tmp_path)
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    claims = """
+assert result.unbiased and precise.unbiased and more.unbiased
+assert not (first.warnings or second.warnings or draws.posterior.attrs["warnings"])
+assert np.mean(worst <= gain.min()) < 0.01 and second.log_evidence > first.log_evidence + 5
+assert more.mcse["tau"] < precise.mcse["tau"] and more.estimates.worst_ess > 100_000
+theta = draws.posterior["theta"].values
+assert np.all(abs(theta.mean(axis=(0, 1)) - result.mean["theta"]) < 4 * az.mcse(draws)["theta"].values)
+"""
+    notebook.cells.append(nbformat.v4.new_code_cell(claims))
+    nbclient.execute(notebook, cwd=tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    assert sum("image/png" in output.get("data", ()) for output in outputs) == 2
+    assert not any("\x1b" in output.get("text", "") for output in outputs)
+
+
+def test_the_reference_has_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r":: ububu_dist\.(\w+)", page)) == sorted(ub.__all__)
+
+
+@pytest.mark.parametrize(
+    ("section", "name"), [("Stan", "relative_risk"), ("PyMC and Bambi", "1|region[north]")]
+)
+def test_the_front_ends_examples_build_their_models(section, name, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     monkeypatch.setattr(ub, "estimate", lambda model, **_: flat_names(Target(model).layout))
-    for block in blocks(ROOT / "docs" / page, "python"):
+    for block in blocks(ROOT / "docs" / "models.md", "python", section):
         exec(block, {})
     assert name in capsys.readouterr().out
 
@@ -67,8 +100,8 @@ def test_draws_of_centred_eight_schools_agree_with_its_estimates_and_feed_a_plot
     tmp_path, monkeypatch, capsys
 ):
     monkeypatch.chdir(tmp_path)
-    run_examples("docs/hierarchies.md", capsys)
-    names, result = run_examples("docs/draws.md", capsys), ub.load("runs/schools")
+    run_examples("docs/hard-posteriors.md", capsys)
+    names, result = run_examples("docs/results.md", capsys, "Plain draws"), ub.load("runs/schools")
     az, idata = names["az"], names["idata"]
     assert idata.posterior.attrs["warnings"] == ""
     for name, draws in ((name, each.to_numpy()) for name, each in idata.posterior.data_vars.items()):
@@ -92,10 +125,12 @@ def test_the_readme_goes_from_a_table_to_a_report(tmp_path):
     assert "beta[age]" in (tmp_path / "runs" / "visits" / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", ["job-file.md", "your-model.md", "stan.md"])
-def test_job_examples_load(page, tmp_path):
+@pytest.mark.parametrize(
+    ("page", "section"), [("job-file.md", None), ("models.md", "In a job file"), ("models.md", "Stan")]
+)
+def test_job_examples_load(page, section, tmp_path):
     shutil.copytree(ROOT / "jobs", tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("mnist"))
-    (job,) = blocks(ROOT / "docs" / page, "toml")
+    (job,) = blocks(ROOT / "docs" / page, "toml", section)
     (tmp_path / "example.toml").write_text(job)
     assert load_job(tmp_path / "example.toml").model.kind in job
 

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ububu_dist.frontends.numpyro.model import from_numpyro
     from ububu_dist.frontends.pymc.model import from_pymc
     from ububu_dist.frontends.stan.model import from_stan
+    from ububu_dist.job.keywords import Options
     from ububu_dist.markov.driver import evidence, sample
     from ububu_dist.markov.evidence_record import Evidence
     from ububu_dist.models.model import Model
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "Model",
     "NumericalError",
+    "Options",
     "Result",
     "UbubuError",
     "compare",
@@ -45,6 +47,7 @@ _HOMES = {
     "sample": "markov.driver",
     "evidence": "markov.driver",
     "Evidence": "markov.evidence_record",
+    "Options": "job.keywords",
     "Model": "models.model",
     "from_numpyro": "frontends.numpyro.model",
     "from_pymc": "frontends.pymc.model",
@@ -53,11 +56,15 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_platform()
     return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+
+
+if not TYPE_CHECKING:  # or a misspelt name would pass as Any
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

@@ -1,12 +1,13 @@
-"""The Python interface. Calls print warnings to stderr, and show progress only on a terminal."""
+"""The Python interface. Calls print warnings to stderr, and show progress only to someone watching."""
 
 import os
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Unpack
 
 from ububu_dist.errors import InputError
 from ububu_dist.job.file import job_from_options, load_job, with_resources
 from ububu_dist.job.inputs import input_files
+from ububu_dist.job.keywords import Options
 from ububu_dist.job.options import Job
 from ububu_dist.multilevel.result import Result
 from ububu_dist.pipeline import Request, execute, requesting
@@ -28,16 +29,24 @@ def estimate(
     model: "Model",
     out: Location | None = None,
     *,
-    seed: int | None = None,
-    start: Mapping[str, Any] | None = None,
     inline: bool = False,
     address: str | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
-    """Estimate a model's posterior means and sds. `options` are the `[estimator]` and `[resources]` keys.
+    """Estimate a model's posterior means, sds and quantiles, without bias and with their Monte Carlo errors.
 
-    With `out`, the run is stored there; the same call resumes it, and one with more `replicates` extends it.
-    `start` has starting values by name, on the constrained scale.
+    Args:
+        model: From `from_numpyro`, `from_pymc`, `from_stan` or `Model`.
+        out: A folder or URI to store the run in. The same call then resumes it, and one with more
+            `replicates` extends it. Without it, nothing is kept.
+        inline: Work in this process, without Ray. By default only brief runs do.
+        address: Of a running Ray cluster, as HOST:PORT; or "local" for a private one.
+        options: Any of `Options`. By default the run aims for a worst ESS of 1,000; `target_ess` or
+            `minutes` asks for more. `start` has starting values by name, on the constrained scale.
+
+    Raises:
+        InputError: The model, an option or `out` cannot be used.
+        NumericalError: The posterior is improper, or the chains are not sound.
     """
     from ububu_dist.models.model import HOW_TO_WRAP, Model
 
@@ -46,7 +55,7 @@ def estimate(
             f"estimate takes a ub.Model, not a {type(model).__name__}. {HOW_TO_WRAP} Run a job file with "
             "ub.run."
         )
-    return _start(job_from_options(seed=seed, start=start, **options), model, out, Where(inline, address))
+    return _start(job_from_options(**options), model, out, Where(inline, address))
 
 
 def run(
@@ -56,9 +65,12 @@ def run(
     overrides: Sequence[str] = (),
     inline: bool = False,
     address: str | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Result:
-    """Run a job file. `options` (as for `estimate`) and `overrides` (as for `--set`) replace its keys."""
+    """Run a TOML job file, as `estimate` runs a model.
+
+    `options` replace the file's keys. So do `overrides`, such as `["model.prior_variance=1"]`.
+    """
     return _start(load_job(job, overrides, **options), None, out, Where(inline, address))
 
 
@@ -72,7 +84,10 @@ def resume(
     inline: bool = False,
     address: str | None = None,
 ) -> Result:
-    """Finish a stored run, or extend it to `replicates`. A run begun by `estimate` needs its `model`."""
+    """Finish a stored run, or extend it to `replicates`. No work is discarded, and the workers may differ.
+
+    A run stores no code, so one begun by `estimate` needs its `model`.
+    """
     job = with_resources(stored_job(out, model is not None), workers=workers, gpus_per_worker=gpus_per_worker)
     return _warn(execute(Request(job, model, Folder(out), Where(inline, address), Voice(), replicates)))
 

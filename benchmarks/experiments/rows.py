@@ -53,6 +53,7 @@ ROWS = (
     *_gaussians(),
     *_logistics(),
     Row("soccer-defaults", "soccer-defaults", None, None, {}, (0.328,)),
+    Row("soccer-tuned", "soccer-defaults", None, None, {"estimator.gradients": "approx"}, (0.328,)),
     Row("soccer-exact", "soccer-exact", 8, 4, {}, (116.7,)),
     Row("soccer-approx", "soccer-approx", 8, 4, {}, (0.328,)),
     Row("mnist-defaults", "mnist-defaults", None, None, {}, (0.192,)),

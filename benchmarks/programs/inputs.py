@@ -1,6 +1,5 @@
-"""Each program's data: public, or else simulated."""
+"""Simulated data for the example programs."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +8,6 @@ import numpy as np
 FOLDER = Path(__file__).parent
 
 Data = dict[str, Any]
-
-
-def public(file: Path) -> tuple[Data, Data]:
-    """From a file with posteriordb's `data`, and the right means and sds by quantity."""
-    stored = json.loads(file.read_text())
-    data = stored["data"]
-    if "county_idx" in data:
-        data |= {"N": len(data["county_idx"]), "J": max(data["county_idx"]), "county": data["county_idx"]}
-    if "ts" in data:
-        data["N"] = len(data["ts"])
-    return data, stored.get("reference") or stored["quantities"]
 
 
 def simulated(name: str) -> Data:

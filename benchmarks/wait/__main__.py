@@ -3,7 +3,7 @@
     python -m benchmarks.wait FOLDER rows.jsonl
     python -m benchmarks.wait.report rows.jsonl
 
-Each NAME.stan has its data in NAME.json. A row is appended as it ends, and the same command goes on from there.
+Each NAME.stan has its data in NAME.json. A row is appended as it ends, and the same command resumes.
 """
 
 import argparse

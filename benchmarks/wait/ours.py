@@ -1,31 +1,54 @@
 """One run of ours, as a user's script would make it."""
 
+import math
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import ububu_dist as ub
 from benchmarks.wait import summary
+from ububu_dist.job.options import DEFAULT_ESS
+
+_MARGIN = 1.3  # on the replicates that a run is extended to, since its ESS is noisy
+_MISSED = "target-ess-missed"
 
 
-def measure(
-    model: ub.Model, names: set[str] | None, began: float, target_ess: float | None
-) -> dict[str, Any]:
-    """`began` is when the process was started. `names` are the arrays to judge, or None for all."""
-    result = ub.estimate(model, seed=1, target_ess=target_ess)
-    seconds, fields = time.time() - began, (result.mean, result.mcse, result.sd, result.sd_mcse)
-    found = {
+def judged(result: ub.Result, names: set[str] | None) -> summary.Summary:
+    fields = result.mean, result.mcse, result.sd, result.sd_mcse
+    return {
         quantity: [float(field[name][index]) for field in fields]
         for name, array in result.mean.items()
         if names is None or name in names
         for quantity, index in summary.entries(name, array.shape).items()
     }
+
+
+def measure(
+    model: ub.Model, names: set[str] | None, began: float, target_ess: float | None
+) -> dict[str, Any]:
+    """`began` is when the process was started. `names` are the arrays to judge, or None for all.
+
+    A run that falls short of its ESS, with no other warning, is extended until it is there.
+    """
+    wanted, extensions = target_ess or DEFAULT_ESS, 0
+    with tempfile.TemporaryDirectory() as out:
+        result = ub.estimate(model, out, seed=1, target_ess=target_ess)
+        while True:
+            seconds, codes = time.time() - began, [notice.code for notice in result.warnings]
+            ess = summary.worst_ess(found := judged(result, names))
+            short = result.estimates.worst_ess if codes == [_MISSED] else ess
+            if set(codes) - {_MISSED} or not 0 < short < wanted:
+                break
+            replicates = math.ceil(result.settings["replicates"] * _MARGIN * wanted / short)
+            result, extensions = ub.resume(out, replicates, model=model), extensions + 1
     return {
         "seconds": seconds,
         "sampling": result.seconds.sampling,
         "gradients": sum(term["gradient_evaluations"] for term in result.terms()),
-        "ess": summary.worst_ess(found),
-        "warnings": [notice.code for notice in result.warnings],
+        "ess": ess,
+        "extensions": extensions,
+        "warnings": codes,
         "map": result.settings["precondition"],
         "summary": found,
     }

@@ -67,11 +67,11 @@ def headlines(rows: dict[str, Row]) -> None:
             for name, row in rows.items()
         }
         counted = {name: gain for name, gain in gains.items() if gain}
-        worst = min(counted, key=counted.__getitem__, default=None)
+        worst = min(((round(gain, 3), name) for name, gain in counted.items()), default=None)
         print(
             f"To {ess:,.0f}, the better peer's time over ours: median {np.median([*gains.values()]):.3g}; "
             f"we win {sum(gain > 1 for gain in gains.values())} of {len(rows)}; "
-            f"{len(rows) - len(counted)} do not count; the worst that does is {worst}, {gains.get(worst, 0):.3g}."
+            f"{len(rows) - len(counted)} are lost at any time; the worst of the rest is {worst}."
         )
     near = [
         ours_seconds(row, "default") <= seconds_to(row["stan"], TARGETS["default"]) + _GRACE
@@ -109,7 +109,7 @@ def plot(rows: dict[str, Row], file: str) -> None:
 
 def main(file: str, picture: str | None = None) -> None:
     rows = dict(sorted(read(Path(file)).items()))
-    print_table(_HEADS, [line(name, row) for name, row in rows.items()])
+    print_table("Seconds", _HEADS, [line(name, row) for name, row in rows.items()])
     headlines(rows)
     if picture:
         plot(rows, picture)

@@ -28,11 +28,15 @@ def test_only_a_terminal_is_shown_the_warm_ups_table(monkeypatch, terminal):
         assert_table(screen.file.getvalue())
 
 
-def test_a_notebook_is_shown_it_until_there_is_a_result(monkeypatch):
+def test_a_notebook_is_shown_it_until_there_is_a_result(monkeypatch, capsys):
+    monkeypatch.setenv("FORCE_COLOR", "1")  # as its kernel does
+    monkeypatch.setenv("TERM", "xterm-color")
     shown = []
     display = SimpleNamespace(Pretty=str, display=lambda *_, **__: SimpleNamespace(update=shown.append))
     monkeypatch.setitem(sys.modules, "IPython.display", display)
     monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
     ub.estimate(MODEL, **BRIEF)
-    assert_table(shown[0])
-    assert shown[-1] == ""
+    assert_table(next(text for text in shown if HEADING in text))
+    assert any(text.startswith("Sampling") for text in shown)
+    assert (shown[0], shown[-1]) == ("Finding the posterior", "")
+    assert "\x1b" not in capsys.readouterr().err

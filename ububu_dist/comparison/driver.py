@@ -3,12 +3,13 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
 from ububu_dist.comparison.efficiency import Units
 from ububu_dist.comparison.record import Comparison, Side
 from ububu_dist.comparison.text import PrintedComparison
 from ububu_dist.errors import InputError
+from ububu_dist.job.keywords import Options
 from ububu_dist.job.options import Job
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.pipeline import Request, build_target, execute, job_and_model, requesting
@@ -36,7 +37,7 @@ def compare(
     overrides: Sequence[str] = (),
     inline: bool = False,
     address: str | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Comparison:
     """Run a job file or a model by UBUBU and by RHMC. The arguments are as for `run`.
 

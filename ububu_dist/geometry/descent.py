@@ -1,8 +1,8 @@
 """Fitting a transport: Adam on the reverse Kullback-Leibler divergence from the posterior.
 
-The gradient follows each sample's path and leaves out the score term, whose mean is zero. Its noise then
-vanishes as the fit becomes perfect, and the samples may come from anywhere: half of them have their
-drivers stretched, so that a funnel's neck and mouth are fitted too.
+The gradient follows each sample's path and leaves out the score term, whose mean is zero (Roeder, Wu and
+Duvenaud, 2017). Its noise then vanishes as the fit becomes perfect, and the samples may come from anywhere:
+half of them have their drivers stretched, so that a funnel's neck and mouth are fitted too.
 """
 
 import functools

@@ -1,8 +1,8 @@
 """What a chain records of the outputs f, with y = f - f(centre).
 
-With control variates it also records J g and (J z)(J g), where J = ∂f/∂z at the centre and g is the kick's
-gradient. Integration by parts gives E g = 0 and E z gᵀ = I, so their means are 0 and ‖J‖². The pilot may fit
-better ones with the same means.
+With control variates (Mira, Solgi and Imparato, 2013) it also records J g and (J z)(J g), where J = ∂f/∂z at
+the centre and g is the kick's gradient. Integration by parts gives E g = 0 and E z gᵀ = I, so their means are
+0 and ‖J‖². The pilot may fit better ones with the same means.
 """
 
 from collections.abc import Callable

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
 from ububu_dist.errors import InputError
+from ububu_dist.job.keywords import Options, SetUpOptions
 from ububu_dist.job.options import Job
 from ububu_dist.markov.completion import complete, try_groups, wanted_groups
 from ububu_dist.markov.container import check_names, require_arviz, to_container, to_netcdf
@@ -40,7 +41,7 @@ def sample(
     overrides: Sequence[str] = (),
     inline: bool = False,
     address: str | None = None,
-    **options: Any,
+    **options: Unpack[SetUpOptions],
 ) -> Any:
     """Equally weighted draws of a model or a job file, `draws` from each chain, in ArviZ's container.
 
@@ -65,7 +66,7 @@ def evidence(
     overrides: Sequence[str] = (),
     inline: bool = False,
     address: str | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Evidence:
     """The log marginal likelihood of a model or a job file, by bridge sampling, with its standard error.
 

@@ -22,8 +22,11 @@ class Model:
         logdensity: The log density, up to a constant. May be left out if both parts below are given.
         init: Where the search for the posterior starts. It also fixes the names and shapes of the parameters.
         data: A pytree of arrays, sent to each worker once. Other leaves, such as sizes, stay constants.
-        observables: Returns a dict of the arrays to estimate. By default, the parameters.
-        gradient: A hand-written gradient of `logdensity`, shaped as `params`.
+            A DataFrame arrives as a dict of its columns.
+        observables: Returns a dict of the arrays to estimate, by default the parameters. Booleans give
+            probabilities.
+        gradient: A hand-written gradient of `logdensity`, shaped as `params`. It is checked, as JAX's own
+            is, against finite differences.
         log_prior: For svrg: takes `params` alone.
         log_likelihood: For svrg: takes `(params, rows)`, where `rows` is `data` cut along its first axis.
         likelihood_gradient: A hand-written gradient of `log_likelihood`.
@@ -35,7 +38,8 @@ class Model:
         well_behaved: The density is known to be smooth and to have one mode, so neither is checked.
         keep_parameters: Report the parameters as well as the observables.
         observable_data: Passed to `observables` in place of `data`, such as test rows.
-        labels: For an output name, the labels along each of its axes.
+        labels: For an output name, the labels along each of its axes: `{"beta": [["age", "dose"]]}` gives
+            `beta[age]`.
         dims: For an output name, the names of its axes in ArviZ's container.
         coords: For such an axis, its coordinates there, in place of its labels.
         notes: What the user should hear about how the model was read.

@@ -52,7 +52,7 @@ class Seconds(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """`mean`, `mcse`, `sd`, `sd_mcse` and `ess` map each name to an array, shaped as the model declares."""
+    """A run's estimates. Most map each quantity's name to an array, shaped as the model declares."""
 
     layout: Layout
     plan: Plan
@@ -118,10 +118,12 @@ class Result:
 
     @cached_property
     def names(self) -> list[str]:
+        """One for each scalar, such as `beta[0]`, in the order of the tables."""
         return flat_names(self.layout)
 
     @cached_property
     def warnings(self) -> tuple[Notice, ...]:
+        """Each has a `code`, and a `message` with the cause and a remedy."""
         settings, layout, readout = self.plan.settings, self.layout, self.calibration.readout
         run = self.reduction, self.estimates
         notices = (
@@ -139,22 +141,27 @@ class Result:
 
     @property
     def mean(self) -> dict[str, np.ndarray]:
+        """The posterior mean."""
         return unflatten(self.layout, self.estimates.mean)
 
     @property
     def mcse(self) -> dict[str, np.ndarray]:
+        """The Monte Carlo standard error of that mean."""
         return unflatten(self.layout, self.estimates.mcse)
 
     @property
     def sd(self) -> dict[str, np.ndarray]:
+        """The posterior standard deviation."""
         return unflatten(self.layout, self.estimates.sd)
 
     @property
     def sd_mcse(self) -> dict[str, np.ndarray]:
+        """The Monte Carlo standard error of that sd."""
         return unflatten(self.layout, self.estimates.sd_mcse)
 
     @property
     def ess(self) -> dict[str, np.ndarray]:
+        """The mean's effective sample size, sd²/mcse²."""
         return unflatten(self.layout, self.estimates.ess)
 
     def quantile(self, p: float) -> dict[str, np.ndarray]:
@@ -167,11 +174,12 @@ class Result:
 
     @property
     def settings(self) -> dict[str, Any]:
+        """Every `[estimator]` key, as the run used it."""
         return self.plan.settings.model_dump(mode="json")
 
     @property
     def method(self) -> Literal["ububu", "rhmc"]:
-        """The second where coupled chains could not be trusted, and Metropolised ones gave the answer."""
+        """UBUBU, or RHMC where coupled chains could not be trusted, and Metropolised ones gave the answer."""
         return "rhmc" if self.plan.settings.metropolised else "ububu"
 
     @property
@@ -181,18 +189,19 @@ class Result:
 
     @property
     def r_hat(self) -> dict[str, np.ndarray] | None:
-        """Of Metropolised chains."""
+        """R-hat, if Metropolised chains gave the answer."""
         return (
             unflatten(self.layout, r_hat(self.reduction, self.estimates)) if self.method == "rhmc" else None
         )
 
     @property
     def divergences(self) -> int | None:
-        """Likewise."""
+        """The trajectories that diverged, if Metropolised chains gave the answer."""
         return self.reduction.divergences if self.method == "rhmc" else None
 
     @property
     def gradient_evaluations(self) -> float:
+        """In full-data equivalents, with the set-up's."""
         return self.calibration.gradient_evaluations + sum(self.reduction.gradient_evaluations.values())
 
     def interval(self, confidence: float = 0.95, of: Estimand = "mean") -> dict[str, np.ndarray]:

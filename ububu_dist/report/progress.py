@@ -30,7 +30,7 @@ class Progress:
         self, voice: Voice, plan: Plan, readout: Readout, layout: Layout, stored: Iterable[TaskResult]
     ) -> None:
         self._voice, self._plan = voice, plan
-        self._reducer = LiveReducer(plan, readout) if voice.animated or voice.logs else None
+        self._reducer = LiveReducer(plan, readout) if voice.watched or voice.logs else None
         self._live = Live(console=voice.console, auto_refresh=False, transient=True)
         self._layout = layout
         self._total = sum(map(plan.steps, plan.tasks))
@@ -65,7 +65,7 @@ class Progress:
     def refresh(self, workers: int) -> None:
         now = time.monotonic()
         self._origin = self._origin or (now, self._steps)
-        interval = _TERMINAL_SECONDS if self._voice.animated else _LOG_SECONDS
+        interval = _TERMINAL_SECONDS if self._voice.watched else _LOG_SECONDS
         if self._reducer is None or now - self._shown_at < interval:
             return
         self._shown_at = now
@@ -79,7 +79,7 @@ class Progress:
             parts.append(f"{duration((now - self._origin[0]) * (self._total - self._steps) / gained)} left")
         if np.isfinite(found.worst_ess):
             parts.append(f"worst ESS so far {count(found.worst_ess)}")
-        if not self._voice.animated:
+        if not self._voice.watched:
             self._voice.warn(", ".join(parts))
             return
         lines = [", ".join(parts)]
@@ -90,6 +90,9 @@ class Progress:
                 rows.append((self._name(output), mean, error, figure(found.sd[at]), count(found.ess[at])))
             lines.append(columns(rows))
         lines += variance_lines((term.name for term in self._plan.terms), found.variance_share)
+        if not self._voice.animated:
+            self._voice.show("\n".join(lines))
+            return
         bar = ProgressBar(total=self._total, completed=self._steps, width=60)
         self._live.update(Group(bar, Text("\n" + "\n".join(lines))), refresh=True)
 

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from rich.console import Console
@@ -14,15 +14,16 @@ from ububu_dist.text import printable
 
 
 class Voice:
-    """Warnings always; progress on a terminal, and with `logs` as plain lines elsewhere too."""
+    """Warnings always; progress on a terminal or in a notebook, and with `logs` as plain lines elsewhere."""
 
     def __init__(self, logs: bool = False) -> None:
         self.console = Console(stderr=True, force_jupyter=False)
-        self.animated = self.console.is_interactive
-        self.logs = logs and not self.animated
         self._in_notebook = Console().is_jupyter
-        self._stage: tuple[str, Status] | None = None
-        self._shown = ""
+        # A notebook's kernel passes for a terminal, but cannot move the cursor: every frame would stay.
+        self.animated = self.console.is_interactive and not self._in_notebook
+        self.logs = logs and not self.watched
+        self._stage, self._shown = "", ""
+        self._status: Status | None = None
         self._cell: Any = None
 
     @property
@@ -31,15 +32,14 @@ class Voice:
 
     def show(self, text: str) -> None:
         """Text that stays below each stage's name, or in a notebook's cell, until other text replaces it."""
-        if self._in_notebook and (text or self._cell):
+        self._shown, whole = text, f"{self._stage}\n\n{text}".strip()
+        if self._in_notebook and (whole or self._cell):
             from IPython.display import Pretty, display
 
             self._cell = self._cell or display(Pretty(""), display_id=True)
-            self._cell.update(Pretty(text))
-        self._shown = text
-        if self._stage is not None:
-            name, status = self._stage
-            status.update(Text(f"{name}\n\n{text}".rstrip()))
+            self._cell.update(Pretty(whole))
+        if self._status is not None:
+            self._status.update(Text(whole))
 
     def warn(self, message: str) -> None:
         with suppress(OSError):  # a closed pipe or a full log must not end the run
@@ -51,15 +51,13 @@ class Voice:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        if self.animated:
-            with self.console.status(name, refresh_per_second=4) as status:
-                self._stage = name, status
-                self.show(self._shown)
-                try:
-                    yield
-                finally:
-                    self._stage = None
-            return
         if self.logs:
             self.warn(f"{name}...")
-        yield
+        with self.console.status(name, refresh_per_second=4) if self.animated else nullcontext() as status:
+            self._stage, self._status = name, status
+            self.show(self._shown)
+            try:
+                yield
+            finally:
+                self._stage, self._status = "", None
+                self.show(self._shown)
