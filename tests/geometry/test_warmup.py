@@ -8,9 +8,10 @@ from scipy.special import digamma, polygamma
 
 import ububu_dist as ub
 from tests.support import assert_within, standard_error
-from ububu_dist.geometry.chains import advance, effective_size
+from ububu_dist.geometry.chains import Segment, advance, effective_size
 from ububu_dist.geometry.exploration import explore
 from ububu_dist.geometry.metric import fit_metric
+from ububu_dist.geometry.warmup import _survivors
 from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
 
@@ -67,3 +68,13 @@ def test_starts_where_the_gradient_is_astronomical_hold_up_no_other_chain():
         fit = explore(Target(model), Estimator(), seed).fit
         assert fit.doubts == ()
         np.testing.assert_allclose([fit.x.mean(axis=0), fit.x.std(axis=0)], [[0.2] * 2, [0.1] * 2], atol=0.02)
+
+
+def test_chains_that_are_held_still_are_not_replaced_by_one_that_moves_far_out():
+    random = np.random.default_rng(0)
+    draws, gradient = np.zeros((3, 20, 2)), np.ones((3, 20, 2))
+    potential = np.array([np.ones(20), 2 * np.ones(20), 1e10 - np.arange(20)])
+    segment = Segment(draws, potential, gradient, np.ones(3), 0, 1, 2, 0, 0)
+    assert 2 not in _survivors(segment, draws, 200, random)
+    potential[2] = 1 + random.random(20)
+    assert set(_survivors(segment, draws, 200, random)) == {2}

@@ -45,7 +45,7 @@ def test_polynomials_are_not_stretched_over_a_funnels_mouth():
         return -((log_variance / 1.4) ** 2 + group**2 * jnp.exp(-log_variance) + log_variance) / 2
 
     repeater = Repeater(ub.Model(logdensity, np.zeros(2)), precondition="low-rank", **SMALL)
-    assert [repeater.tune(seed).calibration.readout.polynomials for seed in range(3)] == [None] * 3
+    assert [repeater.tune(seed).calibration.readout.polynomials for seed in range(5)] == [None] * 5
 
 
 def test_an_output_that_is_even_but_no_bowl_keeps_the_plain_control_variates():

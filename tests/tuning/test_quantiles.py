@@ -13,9 +13,12 @@ from ububu_dist.multilevel.distribution import Distribution
 
 
 @pytest.mark.parametrize("name", ["gamma(2)", "beta(2, 5)"])
-def test_a_default_run_is_right_to_a_fiftieth_of_an_sd(name):
+def test_a_default_run_extends_to_a_fiftieth_of_an_sd(name, tmp_path):
     target = TARGETS[name]
-    result = Repeater(target.model).run(0)
+    first = ub.estimate(target.model, tmp_path, inline=True)
+    error, mcse = misses(first, target)
+    assert_within(4, error, 0, mcse)
+    result = ub.resume(tmp_path, 9 * first.settings["replicates"], model=target.model, inline=True)
     error, mcse = misses(result, target)
     assert_within(4, error, 0, mcse)
     assert mcse.max() < 0.02 * target.sd

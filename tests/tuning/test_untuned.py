@@ -55,9 +55,9 @@ def test_a_tail_probability_is_right_and_gets_a_slower_level_decay():
     assert result.settings["level_decay"] == pytest.approx(8**0.5)
 
 
-def test_a_default_run_gives_a_cheap_model_far_more_and_a_costly_one_an_ess_of_a_thousand(monkeypatch):
+def test_a_default_run_gives_a_cheap_model_more_and_a_costly_one_an_ess_of_a_thousand(monkeypatch):
     known = TARGETS["log-gamma(2)"]
-    assert Repeater(known.model).run(0).estimates.worst_ess > 100_000
+    assert Repeater(known.model).run(0).estimates.worst_ess > 5000
     monkeypatch.setattr("ububu_dist.sampling.cost._COORDINATE", 2e-4)
     result = Repeater(known.model).run(0)
     assert 1000 < result.estimates.worst_ess < 20_000

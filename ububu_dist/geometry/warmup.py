@@ -11,6 +11,7 @@ import numpy as np
 from ububu_dist.geometry.chains import Segment, advance, effective_size, whitened, widest
 from ububu_dist.geometry.metric import diagonal, fit_metric
 from ububu_dist.geometry.refusals import check_bounded
+from ububu_dist.kernels.rhmc import DIVERGENCE
 from ububu_dist.models.host import ROWS
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import LowRank
@@ -101,6 +102,8 @@ def apart(draws: np.ndarray, home: np.ndarray) -> np.ndarray:
 def _survivors(segment: Segment, draws: np.ndarray, length: int, random: np.random.Generator) -> np.ndarray:
     """For each chain, itself or the one that replaces it, if it is stuck or astray. They keep to one mode."""
     stuck = (np.diff(segment.potential) != 0).mean(axis=1) < 0.1
+    # A chain that still moves, but is far out, is no substitute for those that a poor metric holds still.
+    stuck &= not (stuck | (segment.late.log_mass < segment.late.log_mass.max() - DIVERGENCE)).all()
     log_mass, late = np.where(stuck, -np.inf, segment.late.log_mass), draws[:, draws.shape[1] // 2 :]
     slight = log_mass < log_mass.max() - _NEGLIGIBLE * (1 + np.sqrt(draws.shape[2] / 2))
     astray = stuck | slight | (apart(late, late[log_mass.argmax()]) & (length > _PATIENCE))

@@ -20,7 +20,7 @@ from ububu_dist.tuning.witness import witness_of
 from ububu_dist.tuning.workers import PilotWorkers
 
 _DIVERGED = 0.01  # of the warm-up's trajectories. With more, some region is too narrow for this map.
-_USUAL_ESS = 1e5  # that a cheap model's default run reaches
+_USUAL_ESS = 1e5  # that a cheap model's default run may reach, or be extended to
 
 
 class Pilot(NamedTuple):

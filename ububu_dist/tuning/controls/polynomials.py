@@ -21,6 +21,7 @@ _DRAWS_PER_TERM, _FEWEST_DRAWS, _HELD_OUT = 10, 2048, 1 / 4
 _ROWS = 32  # at once, so that NumPy's temporary arrays stay in the cache
 _SECONDS = 0.5  # of the model's steps, as counted
 _LEAST_EFFECTIVE = 0.1  # of the draws. With fewer, the posterior lies where they do not.
+_FEWEST_BEYOND = 3  # draws of the fit. A single stray one pins nothing down.
 _GAIN = 2.0  # in the worst output's variance. Less would not pay for the longer step.
 _KEPT, _MOST_KEPT = 1 / 20, 15.0  # of the plain variance, and of the fit's own: 1/64 of the skewness
 _AMPLE = 2e-3  # of the variance, left in the worst output: some 200 effective samples a gradient
@@ -53,7 +54,7 @@ def fit_polynomials(context: Context, draws: np.ndarray | None) -> Polynomials |
         if (sample := _sample(context, curves, _draws(basis.powers.shape[1]))) is None:
             break
         # Beyond the draws that they were fitted to, they outgrow the outputs, in excursions too rare to see.
-        if draws is not None and (draws**2).sum(axis=1).max() > (sample.z**2).sum(axis=1).max():
+        if draws is not None and len(sample.z) * _share_beyond(context, draws) < _FEWEST_BEYOND:
             break
         blocks = (slice(first, first + _ROWS) for first in range(0, len(sample.z), _ROWS))
         terms = np.concatenate([basis.terms(sample.z[rows], sample.gradient[rows]) for rows in blocks])
@@ -71,6 +72,12 @@ def fit_polynomials(context: Context, draws: np.ndarray | None) -> Polynomials |
         if left < _AMPLE:
             break
     return best
+
+
+def _share_beyond(context: Context, draws: np.ndarray) -> float:
+    """Of a fit's draws, on average, that lie further out than any of the posterior's."""
+    z = stretched_draws(context, 16 * _FEWEST_DRAWS, context.target.dimension)[0]
+    return float(np.mean((z**2).sum(axis=1) > (draws**2).sum(axis=1).max()))
 
 
 def _tempered(fit: _Fit, plain: _Fit) -> _Fit:
