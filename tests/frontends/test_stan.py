@@ -13,6 +13,7 @@ from scipy import stats
 import ububu_dist as ub
 from benchmarks.programs.inputs import FOLDER, simulated
 from tests.quadrature import assert_right, grid_moments
+from tests.support import engine_for, keys_for, ladder_averages, readout_for, settings_for
 from tests.synthetic import make_run
 from ububu_dist.catalog import build_model
 from ububu_dist.frontends.stan import library
@@ -130,6 +131,22 @@ def test_a_step_calls_stan_once_for_each_chain_that_is_no_padding(build, monkeyp
         value, _ = jax.jit(jax.vmap(target.potential_and_gradient, (0, None)))(points, ())
         np.testing.assert_allclose(value, points[:, 0] ** 2 / 2)
     assert rows == [3]
+
+
+def test_the_burn_in_computes_no_outputs_and_the_averages_are_those_of_the_same_model_in_jax(
+    build, monkeypatch
+):
+    def averages(model):
+        engine = engine_for(model, Geometry("dense", np.zeros(1), Dense(np.eye(1))), readout_for(np.zeros(1)))
+        calls.clear()
+        settings = settings_for(burn_in=30, samples=5, control_variates=True)
+        return ladder_averages(engine, settings, 0, 2, keys_for(2))[:, :, :2]
+
+    calls, call = [], library.Constrained.__call__
+    monkeypatch.setattr(library.Constrained, "__call__", lambda self, x: calls.append(x) or call(self, x))
+    in_jax = averages(ub.Model(lambda x: -jax.numpy.sum(x**2) / 2, np.zeros(1)))
+    np.testing.assert_allclose(averages(build(NORMAL)), in_jax, rtol=1e-9)
+    assert len(calls) == 5 + 2 * 5
 
 
 def test_a_run_is_sized_by_the_programs_own_cost_and_takes_no_gpu(build, monkeypatch):

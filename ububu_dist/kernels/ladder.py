@@ -1,6 +1,7 @@
 """The ladder: coupled levels driven by one Brownian path, for any depth and any kind of gradient."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -70,6 +71,8 @@ class Parts(NamedTuple):
     tamed: bool
     rebound: bool
     actions: Sequence[Action]  # those that the schedule can ask for; only these are compiled
+    # Whether a branch leaves the outputs out of the burn-in. It would repeat any work shared with the kick.
+    lazy_outputs: bool = False
 
 
 def run_ladder(parts: Parts, loop: Loop | None, program: Program, keys: Array, climb: Climb) -> Climb:
@@ -168,10 +171,11 @@ def _act(
     step_size, none = program.step_sizes[event.rung], Mishaps(*[jnp.zeros(len(rung.position), bool)] * 3)
 
     def settle(moved: Rungs, gradient: Array, seen: Array, mishaps: Mishaps = none) -> Acted:
-        if parts.control_variates or parts.observer.grid is not None:
-            used = gradient if parts.control_variates else None
-            return moved, jax.vmap(parts.observer.observe)(seen, used), mishaps
-        return moved, _nothing_seen(parts, moved.position), mishaps
+        look = partial(jax.vmap(parts.observer.observe), seen, gradient if parts.control_variates else None)
+        skip = partial(_nothing_seen, parts, seen)
+        if not parts.control_variates and parts.observer.grid is None:
+            return moved, skip(), mishaps
+        return moved, lax.cond(event.traced > 0, look, skip) if parts.lazy_outputs else look(), mishaps
 
     def kicked(rung: Rungs, gradient: Array, anchor: Anchor) -> Acted:
         seen, (tamed, outside, diverged) = rung.position, none

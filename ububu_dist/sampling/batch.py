@@ -58,7 +58,9 @@ class Batch:
         sizing = engine.sizing(sizing, settings)
         size = max(engine.target.dimension, engine.target.outputs)
         transported = bool(engine.geometry.transport or engine.geometry.field)
-        self.capacity, width = compiled_shape(schedule, sizing, len(keys), size, transported)
+        self.capacity, width = compiled_shape(
+            schedule, sizing, len(keys), size, transported, engine.target.native
+        )
         self._point_width = sizing.point_width
         self.width = width = engine.use_width(width)
         self.chunk = int(np.clip(_CHUNK_SECONDS / sizing.seconds(width), _FEWEST_TICKS, _MOST_TICKS))

@@ -157,9 +157,9 @@ class Programs:
             actions += [Action.OBSERVE]
         estimator = self._estimator(variant, operands, rungs)
         evaluate = partial(self.potential_and_gradient, operands)
-        return Parts(
-            estimator, evaluate, observer, variant.control_variates, variant.tamed, variant.rebound, actions
-        )
+        flags = variant.control_variates, variant.tamed, variant.rebound
+        lazy = self.target.native and not isinstance(self.target, Transported)
+        return Parts(estimator, evaluate, observer, *flags, actions, lazy_outputs=lazy)
 
     def _estimator(self, variant: Variant, operands: Operands, rungs: int) -> Gradient:
         if variant.minibatch is None:

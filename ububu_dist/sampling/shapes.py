@@ -24,6 +24,7 @@ _NARROW = 8  # the few deep tails share one shape, this many times narrower than
 _COMMON_RUNGS = (4, 8)  # that shallower ladders are padded to, where idle rungs cost little,
 _IDLE_SHARE = 0.06  # which is this much of a step
 _IDLE_RUNG_SECONDS = 1e-9  # per coordinate
+_NATIVE_LANE_SECONDS = 1e-7  # likewise, of a spare chain, which native code is not called for
 
 
 def sizing(cost: Cost, dtype: str) -> Sizing:
@@ -63,7 +64,7 @@ def _power_below(count: int) -> int:
 
 
 def compiled_shape(
-    schedule: Schedule, sizing: Sizing, chains: int, dimension: int, transported: bool = False
+    schedule: Schedule, sizing: Sizing, chains: int, dimension: int, transported: bool, native: bool
 ) -> tuple[int, int]:
     """The rungs and chains to compile for. Spare ones waste work, so pad only where that beats compiling."""
     capacity, width = sizing.shape(schedule.rungs, chains)
@@ -73,7 +74,10 @@ def compiled_shape(
     for rungs in _COMMON_RUNGS:
         if rungs * dimension * _IDLE_RUNG_SECONDS < max(slowness * _IDLE_SHARE * sizing.step_seconds, 1e-7):
             capacity = max(capacity, rungs)
-    lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * sizing.step_seconds
+    spare_seconds = sizing.step_seconds
+    if native and not transported:
+        spare_seconds = min(spare_seconds, dimension * _NATIVE_LANE_SECONDS)
+    lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * spare_seconds
     compiling = COMPILE_SECONDS * slowness
     wider = (each for each in (sizing.batch, sizing.batch // _NARROW) if each >= width)
     return capacity, next((each for each in wider if (each - width) * lane_seconds < compiling), width)
