@@ -33,7 +33,7 @@ def log_marginal(rows):
 
 def check_and_compare(idata):
     """Gives the elpd."""
-    getattr(az, "plot_ppc_dist", getattr(az, "plot_ppc", None))(idata)
+    getattr(az, "plot_ppc_dist", getattr(az, "plot_ppc", None))(idata.isel(draw=slice(25)))
     matplotlib.pyplot.close("all")
     assert len(az.compare({"one": idata, "other": idata.copy()})) == 2
     found = az.loo(idata)
@@ -42,9 +42,10 @@ def check_and_compare(idata):
 
 @pytest.mark.parametrize("front_end", FRONT_ENDS)
 def test_elpd_is_the_exact_leave_one_out_value_and_predictions_have_their_law(front_end):
-    idata = ub.sample(KNOWN.model(front_end), **BOTH)
+    # One row has a Pareto k near 0.7, so even 4,000 independent draws leave the elpd with an sd of 0.08.
+    idata = ub.sample(KNOWN.model(front_end), draws=8000, **BOTH)
     exact = sum(KNOWN.log_evidence - log_marginal(np.delete(np.arange(30), row)) for row in range(30))
-    assert check_and_compare(idata) == pytest.approx(exact, abs=0.2)  # its sd over seeds is 0.05
+    assert check_and_compare(idata) == pytest.approx(exact, abs=0.2)
     np.testing.assert_array_equal(idata.observed_data["y"], Y)
     if front_end != "pymc":  # where x is no pm.Data
         assert list(idata.constant_data.data_vars) == ["x"]
