@@ -1,23 +1,16 @@
-"""Quantiles: whether their error bars are honest, how their levels converge, and what they cost.
+"""Quantiles: whether their error bars are honest, and how their levels converge.
 
-python -m benchmarks.quantiles coverage levels time size
+python -m benchmarks.quantiles coverage levels
 """
 
 import argparse
-import json
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pyarrow.parquet as pq
 from scipy import stats
 
 import ububu_dist as ub
@@ -31,8 +24,6 @@ from ububu_dist.sampling.pool import share_run
 from ububu_dist.streams import Stream, chain_keys
 
 PROBABILITIES = (0.025, 0.3, 0.5, 0.975)
-_DIGITS = Path(__file__).parents[1] / "jobs" / "digits.toml"
-_TURNS = 3
 _LEVELS, _LEVEL_CHAINS = 6, 4096
 
 
@@ -124,61 +115,8 @@ def levels(_: argparse.Namespace) -> None:
     print_table("A long step", header, [list(map(str, row)) for row in rows])
 
 
-def _run(job: Path, *settings: str) -> tuple[float, dict, int, int]:
-    """A whole process's seconds, its JSON, the bytes of its results, and those of the shares among them."""
-    with tempfile.TemporaryDirectory() as out:
-        options = [part for setting in settings for part in ("--set", f"estimator.{setting}")]
-        command = [
-            sys.executable,
-            "-m",
-            "ububu_dist",
-            "run",
-            job,
-            "--out",
-            out,
-            "--inline",
-            "--json",
-            *options,
-        ]
-        began = time.perf_counter()
-        document = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-        seconds, files = time.perf_counter() - began, list(Path(out, "results").iterdir())
-        groups = (group for file in files for group in pq.read_metadata(file).to_dict()["row_groups"])
-        columns = (column for group in groups for column in group["columns"])
-        shares = sum(each["total_compressed_size"] for each in columns if each["path_in_schema"] == "shares")
-        return seconds, document, sum(file.stat().st_size for file in files), shares
-
-
-def timing(_: argparse.Namespace) -> None:
-    """In turns, since the speed drifts. Without quantiles the pilot takes finer control variates."""
-    turns = [[_run(_DIGITS, *settings) for settings in ([], ["quantiles=[]"])] for _ in range(_TURNS)]
-    rows = [
-        [
-            name,
-            ", ".join(f"{seconds:.1f}" for seconds, *_ in runs),
-            f"{min(row['ess'] for row in runs[0][1]['quantities']):,.0f}",
-            f"{runs[0][2] / 1e6:.1f}",
-        ]
-        for name, runs in zip(("On", "Off"), zip(*turns, strict=True), strict=True)
-    ]
-    ratio = np.median([on[0] / off[0] for on, off in turns])
-    print_table(f"Digits: {ratio:.2f} times as long", ["Quantiles", "Seconds", "Worst ESS", "MB"], rows)
-
-
-def size(_: argparse.Namespace) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        job, rows = Path(folder, "job.toml"), []
-        job.write_text('[model]\nkind = "gaussian"\ndimension = 10\n')
-        for chains, replicates in ((50, 20_000), (1000, 1000), (10_000, 100)):
-            _, _, *stored = _run(job, f"chains={chains}", f"replicates={replicates}", "samples=10")
-            rows.append([f"{chains:,}", f"{replicates:,}", *(f"{each / 1e6:.2f}" for each in stored)])
-    print_table(
-        "10⁶ chains of a Gaussian with d = 10, K = 10", ["N", "R", "MB of results", "Of which shares"], rows
-    )
-
-
 def main() -> None:
-    parts = {"coverage": coverage, "levels": levels, "time": timing, "size": size}
+    parts = {"coverage": coverage, "levels": levels}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="+", choices=list(parts))
     parser.add_argument("--seeds", type=int, default=200)

@@ -1,6 +1,6 @@
 """A cell is one sampler on one program, in a new process with a cold cache.
 
-python -m benchmarks.wait.cells SAMPLER PROGRAM BEGAN [brief]
+python -m benchmarks.wait.cells SAMPLER PROGRAM LIMIT BEGAN [brief]
 """
 
 import json
@@ -38,7 +38,7 @@ def in_process(module: str, given: Sequence[Any], cores: Sequence[int], limit: f
 
 def run(sampler: str, program: Path, cores: Sequence[int], limit: float, brief: bool = False) -> Cell:
     """A peer that is stopped at the limit gets a brief run instead."""
-    cell = in_process(__spec__.name, (sampler, program), cores, limit, *["brief"] * brief)
+    cell = in_process(__spec__.name, (sampler, program, limit), cores, limit, *["brief"] * brief)
     if cell.get("failed") == "unfinished" and sampler in PEERS and not brief:
         return run(sampler, program, cores, limit, brief=True)
     return cell
@@ -51,16 +51,15 @@ def seconds_to(cell: Cell, ess: float) -> float:
     return cell["seconds"] + cell["sampling"] * max(ess / max(cell["ess"], 1) - 1, 0)
 
 
-def main(sampler: str, program: str, began: str, *flags: str) -> Cell:
+def main(sampler: str, program: str, limit: str, began: str, *flags: str) -> Cell:
     if sampler in PEERS:
         from benchmarks.wait import peers
 
         return peers.measure(sampler, Path(program), float(began), "brief" in flags)
     from benchmarks.wait import ours
 
-    return ours.measure_program(
-        Path(program), float(began), None if sampler == "default" else TARGETS[sampler]
-    )
+    target_ess = None if sampler == "default" else TARGETS[sampler]
+    return ours.measure_program(Path(program), float(began), target_ess, float(limit))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,11 @@
 """One run of ours, as a user's script would make it."""
 
+import json
 import math
+import os
+import shutil
 import tempfile
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -9,9 +13,14 @@ from typing import Any
 import ububu_dist as ub
 from benchmarks.wait import summary
 from ububu_dist.job.options import DEFAULT_ESS
+from ububu_dist.multilevel.plan import replicate_steps
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.store.folder import Folder
+from ububu_dist.store.manifest import read_manifest
 
 _MARGIN = 1.3  # on the replicates that a run is extended to, since its ESS is noisy
 _MISSED = "target-ess-missed"
+_HOPELESS = 2  # times the limit, since a counted step may take half as long
 
 
 def judged(result: ub.Result, names: set[str] | None) -> summary.Summary:
@@ -24,8 +33,20 @@ def judged(result: ub.Result, names: set[str] | None) -> summary.Summary:
     }
 
 
+def leave_if_hopeless(out: str, limit: float) -> None:
+    """End the cell as unfinished once its plan shows that it would be."""
+    while not ((manifest := read_manifest(Folder(out))) and manifest.setup):
+        time.sleep(2)
+    plan = RunDirectory.open(out).plan
+    planned = plan.settings.replicates * replicate_steps(plan.settings) * plan.sizing.step_seconds
+    if planned > _HOPELESS * limit * len(os.sched_getaffinity(0)):
+        print(json.dumps({"failed": "unfinished", "seconds": limit, "planned": planned}), flush=True)
+        shutil.rmtree(out, ignore_errors=True)
+        os._exit(0)
+
+
 def measure(
-    model: ub.Model, names: set[str] | None, began: float, target_ess: float | None
+    model: ub.Model, names: set[str] | None, began: float, target_ess: float | None, limit: float = math.inf
 ) -> dict[str, Any]:
     """`began` is when the process was started. `names` are the arrays to judge, or None for all.
 
@@ -33,6 +54,7 @@ def measure(
     """
     wanted, extensions = target_ess or DEFAULT_ESS, 0
     with tempfile.TemporaryDirectory() as out:
+        threading.Thread(target=leave_if_hopeless, args=(out, limit), daemon=True).start()
         result = ub.estimate(model, out, seed=1, target_ess=target_ess)
         while True:
             seconds, codes = time.time() - began, [notice.code for notice in result.warnings]
@@ -54,6 +76,6 @@ def measure(
     }
 
 
-def measure_program(program: Path, began: float, target_ess: float | None) -> dict[str, Any]:
+def measure_program(program: Path, began: float, target_ess: float | None, limit: float) -> dict[str, Any]:
     model = ub.from_stan(program, program.with_suffix(".json"))
-    return measure(model, summary.declared(program), began, target_ess)
+    return measure(model, summary.declared(program), began, target_ess, limit)
