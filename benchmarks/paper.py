@@ -36,7 +36,6 @@ def main() -> None:
     parser.add_argument("rows", nargs="*", type=select, metavar="ROW[=NxR]")
     parser.add_argument("--data", type=Path, default=ROOT / "jobs" / "data")
     parser.add_argument("--runs", type=Path, default=ROOT / "runs" / "paper")
-    parser.add_argument("--plot", type=Path, default=ROOT / "docs" / "dimension.png")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="for each row run")
     parser.add_argument("--workers", type=int)
     parser.add_argument("--inline", action="store_true")
@@ -51,7 +50,7 @@ def main() -> None:
     files = [(row, options.runs / f"{row.name}.json") for row in ROWS]
     finished = [(row, json.loads(file.read_text())) for row, file in files if file.exists()]
     print_tables(finished)
-    plot_dimension(finished, options.plot)
+    plot_dimension(finished, options.runs / "dimension.png")
     if failed:
         sys.exit(f"These rows failed: {', '.join(failed)}")
 
