@@ -12,7 +12,7 @@ _BRIEF_SECONDS, _LONG_SECONDS = 0.25, 10.0
 
 
 class Effort(Enum):
-    """XLA's options. Beside `FULL`, `SOME` compiles in half the time, and `LEAST` in an eighth."""
+    """XLA's options. Beside `FULL`, `SOME` compiles in a third of the time, and `LEAST` in an eighth."""
 
     # Unoptimised code runs 2 to 4 times as slowly. So little is not worth splitting among threads.
     LEAST = (
@@ -21,7 +21,12 @@ class Effort(Enum):
         ("xla_cpu_parallel_codegen_split_count", 1),
     )
     # The older emitters are slower only at float64's elementary functions.
-    SOME = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_prefer_vector_width", 512))
+    SOME = (
+        ("xla_cpu_use_fusion_emitters", False),
+        ("xla_backend_optimization_level", 1),
+        ("xla_cpu_parallel_codegen_split_count", 1),
+        ("xla_cpu_prefer_vector_width", 512),
+    )
     # XLA keeps to 256-bit vectors unless told; where wider ones exist, noise is a third cheaper.
     FULL = (("xla_cpu_prefer_vector_width", 512),)
     GPU = ()

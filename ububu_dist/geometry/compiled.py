@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ububu_dist.geometry.transported import transport_effort
+from ububu_dist.geometry.transported import carried, transport_effort
 from ububu_dist.models.flat import Arrays
 from ububu_dist.models.host import in_rows
 from ububu_dist.models.placement import on_host
@@ -70,8 +70,7 @@ class Compiled:
         return _in_rows(lambda rows: self._priors(rows, self.arrays), x)
 
     def forward(self, z: Array, candidate: Candidate, arrays: Arrays) -> tuple[Array, Array]:
-        priors = functools.partial(self.target.priors, arrays=arrays)
-        return candidate.transport.forward(candidate.whitening.apply(z), priors)
+        return carried(self.target, candidate.transport, candidate.whitening.apply(z), arrays)
 
     def inverse(self, x: Array, candidate: Candidate, arrays: Arrays) -> tuple[Array, Array]:
         w, log_det = candidate.transport.inverse(x, functools.partial(self.target.priors, arrays=arrays))

@@ -15,6 +15,8 @@ from ububu_dist.transport.field import Field
 from ububu_dist.transport.layers import Transport
 from ububu_dist.transport.tails import Tails
 
+AnyTransport = Transport | Tails | Field
+
 TRANSPORT_SECONDS = 4e-8  # of a transport and its pull-back, as operations are counted
 _SLOW_COMPILING = 8  # times as long as a gradient alone, which so many more calls must repay
 
@@ -24,13 +26,22 @@ def transport_effort(target: Target, calls: float) -> Effort:
     return target.host.effort(calls / _SLOW_COMPILING, TRANSPORT_SECONDS * target.dimension)
 
 
+def carried(target: Target, transport: AnyTransport, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+    """T(w) and its log-determinant. It is slow to trace, so all the programs that hold it share one trace."""
+
+    def forward(transport: AnyTransport, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+        return transport.forward(w, partial(target.priors, arrays=arrays))
+
+    return target.guarded.setdefault(carried, jax.jit(forward, inline=True))(transport, w, tuple(arrays))
+
+
 class Transported(Target):
     """The potential U(T(w)) - log |det ∂T/∂w| on w. Its outputs are the model's own, all derived from w.
 
     The transport travels as the first of the `arrays`, so compiled code serves any of the same shape.
     """
 
-    def __init__(self, original: Target, transport: Transport | Tails | Field) -> None:
+    def __init__(self, original: Target, transport: AnyTransport) -> None:
         vars(self).update(vars(original))
         self.original = original
         self.arrays = (transport, *original.arrays)
@@ -41,7 +52,7 @@ class Transported(Target):
         self.host.share_code(original.compiled.setdefault(type(transport), {}))
 
     def forward(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
-        return arrays[0].forward(w, partial(self.original.priors, arrays=arrays[1:]))
+        return carried(self.original, arrays[0], w, arrays[1:])
 
     def potential(self, w: Array, arrays: Arrays) -> Array:
         x, log_det = self.forward(w, arrays)

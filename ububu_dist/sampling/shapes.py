@@ -22,7 +22,7 @@ COMPILE_SECONDS = 2.0
 _TRANSPORT_COMPILES = 3  # times as long
 _NARROW = 8  # the few deep tails share one shape, this many times narrower than the rest
 _COMMON_RUNGS = (4, 8)  # that shallower ladders are padded to, where idle rungs cost little,
-_IDLE_SHARE = 0.06  # which is this much of a step
+_IDLE_SHARE = 0.15  # which is this much of a step
 _IDLE_RUNG_SECONDS = 1e-9  # per coordinate
 _NATIVE_LANE_SECONDS = 1e-7  # likewise, of a spare chain, which native code is not called for
 

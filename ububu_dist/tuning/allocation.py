@@ -135,6 +135,8 @@ def run_seconds(forecast: Prospect, estimator: Estimator) -> float:
         return forecast.needed_seconds()
     if estimator.minutes is not None:
         return 60 * estimator.minutes
+    if not estimator.sets_size:
+        return float(np.clip(forecast.needed_seconds(), LEAST_SECONDS, MOST_SECONDS))
     return forecast.seconds(forecast.sized(LEAST_SECONDS, MOST_SECONDS))
 
 
