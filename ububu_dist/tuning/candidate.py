@@ -72,10 +72,15 @@ class Candidate(ABC):
 
     @property
     def trusted(self) -> bool:
-        diverged = self.fit.diverged > _DIVERGED and not self.pilot.findings.roughness.walled
-        # What a neck hides becomes a floor on the errors, which must be well below those that are wanted.
-        floored = self.fit.hidden**2 * max(self.pilot.estimator.target_ess or 0, _USUAL_ESS) > 1
-        return not (diverged or floored or self.doubts)
+        return not (self.diverged or self.floored(_USUAL_ESS) or self.doubts)
+
+    @property
+    def diverged(self) -> bool:
+        return self.fit.diverged > _DIVERGED and not self.pilot.findings.roughness.walled
+
+    def floored(self, ess: float) -> bool:
+        """What a neck hides becomes a floor on the errors. Whether it shows at this ESS, or the job's."""
+        return self.fit.hidden**2 * max(self.pilot.estimator.target_ess or 0, ess) > 1
 
     @property
     def fault(self) -> str | None:

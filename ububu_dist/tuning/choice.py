@@ -14,7 +14,7 @@ from ububu_dist.geometry.fit import Fit
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.maps import LOW_RANK, TRANSPORT, Map, later_maps
 from ububu_dist.geometry.refusals import Improper
-from ububu_dist.job.options import Estimator, Settings
+from ububu_dist.job.options import DEFAULT_ESS, Estimator, Settings
 from ububu_dist.models.fingerprint import at_draws
 from ububu_dist.models.gradient_check import check_gradient, check_split
 from ububu_dist.models.target import Target
@@ -122,16 +122,21 @@ def _better(first: Candidate, second: Candidate) -> Candidate:
     return min(first, second, key=_score)
 
 
-def _flaws(candidate: Candidate) -> tuple[int, float]:
-    return len(candidate.fit.doubts), 0 if candidate.trusted else candidate.fit.hidden
+def _flaws(candidate: Candidate) -> tuple[int, float, bool]:
+    """Worst first. A floor that the wanted errors would not show is no reason to take a slower map."""
+    return (
+        len(candidate.fit.doubts),
+        candidate.floored(DEFAULT_ESS) * candidate.fit.hidden,
+        candidate.diverged,
+    )
 
 
 def _score(candidate: Candidate) -> tuple[float, ...]:
     """Between two with faults, it is the better map for Metropolised chains."""
-    doubts, hidden = _flaws(candidate)
+    doubts, hidden, diverged = _flaws(candidate)
     if candidate.fault:
         return 1, doubts, hidden, candidate.fit.mixing_time
-    return 0, len(candidate.doubts), hidden, candidate.forecast.needed_seconds()
+    return 0, len(candidate.doubts), hidden, diverged, candidate.forecast.needed_seconds()
 
 
 def _set_up_seconds(candidate: Candidate, pilot_only: bool = False) -> float:
