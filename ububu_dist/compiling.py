@@ -8,11 +8,11 @@ from typing import Any
 import jax
 
 # Counted seconds of running, below which the next effort up does not repay its compilation.
-_BRIEF_SECONDS, _LONG_SECONDS = 0.25, 10.0
+_BRIEF_SECONDS, _LONG_SECONDS = 0.25, 3.0
 
 
 class Effort(Enum):
-    """XLA's options. Beside `FULL`, `SOME` compiles in a third of the time, and `LEAST` in an eighth."""
+    """XLA's options. Beside `FULL`, `SOME` compiles in half the time, and `LEAST` in an eighth."""
 
     # Unoptimised code runs 2 to 4 times as slowly. So little is not worth splitting among threads.
     LEAST = (
@@ -20,7 +20,7 @@ class Effort(Enum):
         ("xla_backend_optimization_level", 0),
         ("xla_cpu_parallel_codegen_split_count", 1),
     )
-    # The older emitters are slower only at float64's elementary functions.
+    # The older emitters keep up in the sampler, but take 3 to 7 times as long over a likelihood's many rows.
     SOME = (
         ("xla_cpu_use_fusion_emitters", False),
         ("xla_backend_optimization_level", 1),

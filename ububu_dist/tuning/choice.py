@@ -85,8 +85,8 @@ def choose(
     def pays(seconds: float) -> bool:
         """Where the job sets the run's length, a better choice makes more of it."""
         stake = run_seconds(best.forecast, estimator) if sized else best.forecast.needed_seconds()
-        if not estimator.sets_size:  # a default run that falls short is extended, but not without end
-            stake = min(stake, _MOST_SET_UPS * max(MOST_SECONDS, _set_up_seconds(best)))
+        if not estimator.sets_size:
+            stake = min(stake, max(MOST_SECONDS, _MOST_SET_UPS * _set_up_seconds(best)))
         return stake > _PAYBACK * (seconds + _PILOT_SECONDS)
 
     large_field = findings.fit.geometry.field is not None
