@@ -79,7 +79,7 @@ class FlatModel:
             None if model.observable_data is None else observable_data,
         )
         self.opaque, self._mixed, self.callbacks = False, False, CallbackLog()
-        self.guarded: dict[Any, Callable[..., Array]] = {}
+        self.guarded: dict[Any, Callable[..., Any]] = {}  # jitted functions, so that each is traced once
         self.compiled: dict[type, dict[str, Any]] = {}  # for its views, by the kind of their map
         with on_host():
             self._examine(to_device(self.arrays, np.float64))
