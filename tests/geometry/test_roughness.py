@@ -68,10 +68,10 @@ def test_so_it_is_with_inexact_gradients():
 
 def test_the_remedy_for_a_change_point_gives_the_right_answer():
     def log_density(size, day):
-        squares = ((READINGS - size * expit((DAYS - day) / 0.4)) ** 2).sum(axis=1, keepdims=True)
+        squares = ((READINGS - size * expit(DAYS - day)) ** 2).sum(axis=1, keepdims=True)
         return stats.norm.logpdf(size, 1.5, 0.3) + stats.norm.logpdf(day, 9, 2) - squares / 2
 
-    result = ub.estimate(shift_at(lambda lag: jax.nn.sigmoid(lag / 0.4)), inline=True, chains=16)
+    result = ub.estimate(shift_at(jax.nn.sigmoid), inline=True, chains=16)
     assert_right(result, grid_moments(log_density, size=(-0.5, 3.5, 100), day=(-5, 23, 600)))
 
 

@@ -212,7 +212,8 @@ def _jump(panel: Panel, scale: np.ndarray) -> str:
         f"The log density has a jump in {names}, of {abs(panel.gap):.2g} at one place. Coupled chains "
         "follow the gradient, which shows no jump. For them, replace a comparison (where, >) with a "
         "steep sigmoid, about a tenth of a posterior sd wide, and floor or a table look-up with "
-        f"interpolation (jnp.interp); or sum a change point out.{solver}"
+        "interpolation (jnp.interp). A change point among the data needs a sigmoid as wide as their "
+        f"spacing, or to be summed out.{solver}"
     )
 
 
