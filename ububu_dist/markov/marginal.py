@@ -15,6 +15,7 @@ from ububu_dist.markov.readings import Ratios, Slopes
 from ububu_dist.markov.segment import Legs
 from ububu_dist.markov.walkers import Walkers, joined
 from ububu_dist.models.target import Target
+from ububu_dist.models.widening import in_float64
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.report.voice import Voice
 from ububu_dist.sampling.pool import Pool
@@ -41,7 +42,7 @@ def log_marginal(
     """`wanted` is the standard error to stop at."""
     log_volume = Geometry.from_arrays(directory.geometry_arrays(), target).log_volume()
     with voice.stage("Tuning RHMC"):
-        walkers = Walkers(directory, target, pool, seed, _REPLICATES, dtype="float64")
+        walkers = Walkers(directory, in_float64(target), pool, seed, _REPLICATES, dtype="float64")
         walkers.tune(_ACCEPTANCE)
         for _ in range(_HALVINGS):
             if (
@@ -74,9 +75,8 @@ def log_marginal(
             found, done = bridge(*np.moveaxis(legs.read, 2, 0)), legs.read.shape[1]
             more = min(_more_draws(found, done, wanted), affordable - done)
     notices = (*about_the_posterior(directory), *_doubts(walkers, legs, found, wanted), *constant.notices)
-    return Evidence(
-        found.log_constant + log_volume + constant.value, found.mcse, notices, legs.potential.size
-    )
+    value, mcse = found.log_constant + log_volume + constant.value, math.hypot(found.mcse, constant.error)
+    return Evidence(value, mcse, notices, legs.potential.size)
 
 
 def _more_draws(found: Bridge, done: int, wanted: float) -> int:

@@ -1,6 +1,6 @@
 """What a front end knows beyond the density: its data, its likelihood term by term, and its constants."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ububu_dist.data.table import listed
@@ -43,6 +43,7 @@ class Constant(NamedTuple):
     value: float
     notices: Sequence[Notice] = ()
     notes: Sequence[str] = ()
+    error: float = 0.0  # the standard error of `value`, if part of it was found by sampling
 
 
 class Workflow:
@@ -76,16 +77,36 @@ def chosen(option: str, names: Names, observed: Collection[str]) -> list[str]:
     return list(observed) * names if isinstance(names, bool) else list(names)
 
 
-def prior_notices(flat: Sequence[str], doubtful: Sequence[str], remedy: str) -> list[Notice]:
-    """For the parameters with no proper prior, and those whose prior may lack a constant."""
-    improper = Notice(
-        "improper-prior",
-        f"There is no proper prior for {listed(flat)}, so the evidence holds an arbitrary constant. That "
-        "cancels only against a model with the same prior. Give each a proper one.",
-    )
-    unnormalised = Notice(
-        "unnormalised-prior",
-        f"The prior of {listed(doubtful)} may not integrate to 1, and the evidence is then off by that "
-        f"factor. {remedy}",
-    )
-    return [notice for notice, names in ((improper, flat), (unnormalised, doubtful)) if names]
+def partial_likelihood(cause: str, remedy: str) -> Notice:
+    """The warning that the pointwise log likelihoods do not add up to the model's whole likelihood."""
+    return Notice("partial-likelihood", f"{cause} Leave-one-out then scores only what it is given. {remedy}")
+
+
+def left_out(
+    kind: str, free: Sequence[str], weighted: Sequence[str], likely: Sequence[str], predicted: Sequence[str]
+) -> Iterator[Notice]:
+    """Warnings of what the density has, and the pointwise log likelihoods or the predictions lack.
+
+    Args:
+        kind: The front end's word for a term that is no variable's density.
+        free: The names of the model's terms of that kind.
+        weighted: The observed variables, among `likely`, whose terms the density multiplies by weights.
+        likely: The names in the pointwise log likelihood.
+        predicted: The names in the predictions.
+    """
+    if likely and (lacking := [name for name in free if name not in likely]):
+        remedy = "If that holds observations, such as censored ones, name it in log_likelihood too."
+        yield partial_likelihood(f"log_likelihood leaves out the {kind} {listed(lacking)}.", remedy)
+    if weighted:
+        cause = (
+            f"The density weights the terms of {listed(weighted)}, and log_likelihood has them unweighted."
+        )
+        yield partial_likelihood(
+            cause, "Leaving out a row there leaves out one of the copies that it stands for."
+        )
+    if predicted and free:
+        yield Notice(
+            "partial-prediction",
+            f"The predictions ignore the {kind} {listed(free)}, except through the posterior. If that "
+            "censors or truncates the data, they do not have the data's law. Write it as a distribution.",
+        )

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.errors import InputError
+from ububu_dist.frontends.numpyro.distributions import mask_of
 from ububu_dist.models.fingerprint import probe_offsets
 from ububu_dist.models.starts import fitted
 
@@ -125,18 +126,6 @@ def draw_sites(
 
 def _is_latent(site: dict[str, Any]) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
-
-
-def mask_of(prior: Any) -> Any:
-    """Where the prior counts, or None if that is everywhere."""
-    import numpyro.distributions as dist
-
-    found = None
-    while isinstance(prior, dist.ExpandedDistribution | dist.MaskedDistribution):
-        if isinstance(prior, dist.MaskedDistribution):
-            found = prior._mask if found is None else found & prior._mask
-        prior = prior.base_dist
-    return found
 
 
 def _feasible_trace(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, Any]:

@@ -1,34 +1,45 @@
-"""A NumPyro model's data, pointwise likelihood and predictions."""
+"""A NumPyro model's data, pointwise likelihood, predictions and priors."""
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.compiling import Effort
-from ububu_dist.frontends.numpyro.sites import Sites, mask_of
+from ububu_dist.data.table import listed
+from ububu_dist.frontends.numpyro.distributions import (
+    entry_mask,
+    is_flat,
+    is_normalised,
+    is_real,
+    mask_of,
+    parts_of,
+)
+from ububu_dist.frontends.numpyro.sites import Sites
+from ububu_dist.frontends.site_groups import SitePriors
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.trees import Skeleton, is_pandas
 from ububu_dist.models.user_code import blaming_user
-from ububu_dist.models.workflow import (
-    Constant,
-    Group,
-    Groups,
-    Variable,
-    Wanted,
-    Workflow,
-    chosen,
-    prior_notices,
-)
+from ububu_dist.models.widening import widened
+from ububu_dist.models.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
 from ububu_dist.multilevel.records import Notice
 
 _AT_ONCE = 64  # draws
+
+
+class _Observed(NamedTuple):
+    """An observed site or a factor."""
+
+    value: Any  # None for a factor
+    counted: Any  # for each term of the likelihood, whether no mask leaves it out
+    seen: Any  # likewise for each entry of the value, of which a term may hold several
+    weighted: Any  # whether a scale multiplies any of its terms
 
 
 @dataclass(eq=False)
@@ -48,8 +59,9 @@ class NumpyroWorkflow(Workflow):
         return {"arguments": own if self.traced else [*own, *self.arrays]}
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
-        observed, counted = self._observed
-        terms = observed if observed and wanted.log_likelihood is True else counted
+        sites = self._observed
+        observed = {name: each.value for name, each in sites.items() if each.value is not None}
+        terms = observed if observed and wanted.log_likelihood is True else sites
         likely = chosen("log_likelihood", wanted.log_likelihood, terms)
         predicted = chosen("predictive", wanted.predictive, observed)
 
@@ -58,39 +70,68 @@ class NumpyroWorkflow(Workflow):
                 partial(self._of_draw, likely, predicted, args, kwargs), each, batch_size=_AT_ONCE
             )
 
-        def variables(values: Mapping[str, np.ndarray], *draw: slice) -> Group:
-            """Without the entries that a mask leaves out."""
-            places: Any = {name: ... if mask.all() else (*draw, mask) for name, mask in counted.items()}
-            return {name: Variable(each[places[name]]) for name, each in values.items()}
+        def counted(name: str, values: np.ndarray, *draw: slice) -> Variable:
+            """Without the terms that a mask leaves out."""
+            return Variable(values if (mask := sites[name].counted).all() else values[(*draw, mask)])
+
+        def seen(name: str, values: np.ndarray, *draw: slice) -> Variable:
+            """Likewise, and with NaN for the entries that a mask leaves out of a term."""
+            own = sites[name]
+            return counted(
+                name, values if own.seen[own.counted].all() else np.where(own.seen, values, np.nan), *draw
+            )
 
         likelihood, predictive = {}, {}
         if likely or predicted:
             with on_host(), blaming_user("The NumPyro model"):
                 keys = jax.random.split(jax.random.key(seed), len(jax.tree.leaves(draws)[0]))
-                found = jax.device_get(self._call(of_draws, draws, keys))
-            likelihood, predictive = (variables(each, slice(None)) for each in found)
-        return Groups(variables(observed), self._constants(observed), likelihood, predictive, {}), []
+                likelihood, predictive = jax.device_get(self._call(of_draws, draws, keys))
+        groups = Groups(
+            {name: seen(name, each) for name, each in observed.items()},
+            self._constants(observed),
+            {name: counted(name, each, slice(None)) for name, each in likelihood.items()},
+            {name: seen(name, each, slice(None)) for name, each in predictive.items()},
+            {},
+        )
+        factors, weighted = (
+            [name for name in sites if name not in observed],
+            [n for n in likely if sites[n].weighted],
+        )
+        return groups, list(left_out("factor", factors, weighted, likely, predicted))
 
     def log_constant(self, draws: Any) -> Constant:
-        import numpyro.distributions as dist
+        from numpyro import handlers
+        from numpyro.infer.util import _unconstrain_reparam
 
-        flat, doubtful = [], []
-        wrappers = dist.ExpandedDistribution, dist.MaskedDistribution, dist.Independent
+        def trace(params: Any) -> dict[str, Any]:
+            """As NumPyro's own potential traces it, with a further site for each Jacobian."""
+            fixed = partial(_unconstrain_reparam, self.sites.whole(params))
+            arguments = jax.tree.map(jnp.asarray, self.arrays) if self.traced else self.arrays
+            args, kwargs = self.skeleton.fill(arguments)
+            return handlers.trace(handlers.substitute(self.model, substitute_fn=fixed)).get_trace(
+                *args, **kwargs
+            )
 
-        def read(args: Any, kwargs: Any) -> None:
-            trace = self._trace(args, kwargs, self.sites.zeros())
-            for name in (name for name in self.sites.shapes if name not in self.sites.imputed):
-                prior = trace[name]["fn"]
-                while isinstance(prior, wrappers):
-                    prior = prior.base_dist
-                if isinstance(prior, dist.ImproperUniform):
-                    flat.append(name)
-                elif name in self.sites.masked or trace[name]["scale"] is not None:
-                    doubtful.append(name)
+        def log_densities(params: Any) -> dict[str, Any]:
+            sites = trace(params)
+            return {name: sum(map(_log_density, _with_jacobian(sites, name))) for name in params}
+
+        kinds: list[list[str]] = []
+
+        def read(params: Any) -> None:
+            own = {name: site for name, site in trace(params).items() if name in params}
+            normalised = [
+                name for name, site in own.items() if is_normalised(site["fn"]) and site["scale"] is None
+            ]
+            kinds.append([*normalised, *self.sites.imputed])
+            kinds.append([name for name, site in own.items() if not is_real(site["fn"])])
+            kinds.append([name for name, site in own.items() if is_flat(site["fn"])])
 
         with on_host():
-            jax.eval_shape(lambda: read(*self.skeleton.fill(self.arrays)))
-        return Constant(0.0, prior_notices(flat, doubtful, "Take any mask or scale off it."))
+            jax.eval_shape(read, self.sites.zeros())
+        factors = [name for name, each in self._observed.items() if each.value is None]
+        free_terms = [f"the factor {listed(factors)}"] if factors else []
+        return SitePriors(log_densities, *kinds, free_terms, list(draws) if factors else []).constant(draws)
 
     def _call(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function(args, kwargs, *more)`, compiled."""
@@ -104,50 +145,59 @@ class NumpyroWorkflow(Workflow):
 
         return constrain_fn(self.model, args, kwargs, self.sites.whole(jax.tree.map(jnp.asarray, params)))
 
-    def _trace(self, args: Any, kwargs: Any, params: Any) -> dict[str, Any]:
+    @cached_property
+    def _observed(self) -> dict[str, _Observed]:
+        import numpyro.distributions as dist
         from numpyro import handlers
 
-        fixed = handlers.substitute(self.model, self._latent(args, kwargs, params))
-        return handlers.trace(fixed).get_trace(*args, **kwargs)
-
-    @cached_property
-    def _observed(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """The observed sites' values; and for those and any factors, which terms count."""
-        import numpyro.distributions as dist
+        def described(site: dict[str, Any]) -> _Observed:
+            law, mask = site["fn"], mask_of(site["fn"])
+            terms = law.log_prob(site["value"]).shape
+            is_factor, entries = law.event_shape == dist.Unit(0.0).event_shape, terms + law.event_shape
+            return _Observed(
+                None if is_factor else jnp.broadcast_to(site["value"], entries),
+                jnp.broadcast_to(True if mask is None else mask, terms),
+                jnp.broadcast_to(entry_mask(law), entries),
+                site["scale"] is not None and jnp.any(site["scale"] != 1),
+            )
 
         def read(args: Any, kwargs: Any) -> Any:
-            values, counted = {}, {}
-            for name, site in self._trace(args, kwargs, self.sites.zeros()).items():
-                if site["type"] == "sample" and site["is_observed"]:
-                    law, mask = site["fn"], mask_of(site["fn"])
-                    shape = law.log_prob(site["value"]).shape
-                    counted[name] = jnp.broadcast_to(True if mask is None else mask, shape)
-                    if law.event_shape != dist.Unit(0.0).event_shape:
-                        values[name] = jnp.broadcast_to(site["value"], shape + law.event_shape)
-            return values, counted
+            fixed = handlers.substitute(self.model, self._latent(args, kwargs, self.sites.zeros()))
+            trace = handlers.trace(fixed).get_trace(*args, **kwargs)
+            return {name: described(site) for name, site in trace.items() if site.get("is_observed")}
 
         with on_host(), blaming_user("The NumPyro model"):
             return jax.device_get(self._call(read))
 
     def _of_draw(self, likely: list[str], predicted: list[str], args: Any, kwargs: Any, draw: Any) -> Any:
+        import numpyro
         from numpyro import handlers
         from numpyro.infer import log_likelihood
-        from numpyro.primitives import Messenger
 
-        class Unobserved(Messenger):
-            """A site takes its data's shape, which its distribution may only broadcast to."""
+        def replicate(site: dict[str, Any]) -> Any:
+            """A draw in place of a site's data. Of all handlers, only `substitute` reaches inside `scan`."""
+            if site["type"] != "sample" or site["name"] not in predicted:
+                return None
+            # A site takes its data's shape, which its distribution may only broadcast to.
+            site["fn"] = site["fn"].expand(site["fn"].log_prob(site["value"]).shape)
+            for part in parts_of(site["fn"]):
+                if getattr(part, "total_count_max", 0) is None:  # a multinomial must know it when compiled
+                    part.total_count_max = int(self._observed[site["name"]].value.sum(axis=-1).max())
+            return site["fn"].sample(numpyro.prng_key())
 
-            def process_message(self, site: dict[str, Any]) -> None:
-                if site["type"] == "sample" and site["name"] in predicted and site["value"] is not None:
-                    site["fn"] = site["fn"].expand(site["fn"].log_prob(site["value"]).shape)
-                    site["value"], site["is_observed"] = None, False
+        def pointwise(params: Any) -> dict[str, Any]:
+            terms = log_likelihood(
+                self.model, self._latent(args, kwargs, params), *args, batch_ndims=0, **kwargs
+            )
+            return {name: terms[name] for name in likely}
 
         params, key = draw
-        latent = self._latent(args, kwargs, params)
-        terms = log_likelihood(self.model, latent, *args, batch_ndims=0, **kwargs) if likely else {}
-        again = handlers.seed(handlers.substitute(Unobserved(self.model), latent), key)
+        fixed = handlers.substitute(self.model, self._latent(args, kwargs, params))
+        again = handlers.seed(handlers.substitute(fixed, substitute_fn=replicate), key)
         trace = handlers.trace(again).get_trace(*args, **kwargs) if predicted else {}
-        return {name: terms[name] for name in likely}, {name: trace[name]["value"] for name in predicted}
+        return widened(pointwise, params) if likely else {}, {
+            name: trace[name]["value"] for name in predicted
+        }
 
     def _constants(self, observed: Mapping[str, np.ndarray]) -> Group:
         """The model's numeric arguments, but for the observations themselves."""
@@ -166,3 +216,11 @@ class NumpyroWorkflow(Workflow):
             if not any(np.array_equal(value, each, equal_nan=True) for each in observed.values()):
                 found[jax.tree_util.keystr(path, simple=True, separator=".")] = Variable(value)
         return found
+
+
+def _with_jacobian(trace: Mapping[str, Any], name: str) -> Iterator[dict[str, Any]]:
+    return (trace[own] for own in (name, f"_{name}_log_det") if own in trace)
+
+
+def _log_density(site: dict[str, Any]) -> Any:
+    return jnp.sum(site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"]))

@@ -1,30 +1,29 @@
-"""A PyMC model's data, pointwise likelihood and predictions, by PyMC's own functions."""
+"""A PyMC model's data, pointwise likelihood, predictions and priors."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ububu_dist.compiling import Effort
+from ububu_dist.data.table import listed
 from ububu_dist.frontends.pymc.graph import Graph
+from ububu_dist.frontends.pymc.likelihood import is_scaled, log_likelihood, pointwise
+from ububu_dist.frontends.site_groups import SitePriors
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.user_code import blaming_user
-from ububu_dist.models.workflow import (
-    Constant,
-    Group,
-    Groups,
-    Variable,
-    Wanted,
-    Workflow,
-    chosen,
-    prior_notices,
-)
+from ububu_dist.models.widening import widened
+from ububu_dist.models.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
 from ububu_dist.multilevel.records import Notice
 
+_AT_ONCE = 64  # draws
 _FLAT = ("flat", "halfflat")
-_WRONG_CONSTANT = ("icar", "car", "lkjcorr", "lkjcholeskycov")  # in PyMC 5.28 and 6.3
+# Families whose density may not integrate to 1. The first four lack a constant, in PyMC 5.28 and 6.3.
+_DOUBTFUL = ("icar", "car", "lkjcorr", "lkjcholeskycov", "custom", "censored", "hurdle", *_FLAT)
 
 
 class PymcWorkflow(Workflow):
@@ -36,6 +35,7 @@ class PymcWorkflow(Workflow):
 
         self._model, self._free = model, list(model.free_RVs)
         self._observed = [each.name for each in model.observed_RVs]
+        self._potentials = [each.name for each in model.potentials]
         self.turned: Callable[[Any], Any] = lambda params: params
         values = [model.rvs_to_values[each] for each in model.observed_RVs]
         inputs = list(graph_inputs([*model.basic_RVs, *values, *model.potentials, *reported]))
@@ -52,11 +52,13 @@ class PymcWorkflow(Workflow):
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         from pymc.backends.arviz import find_constants, find_observations
 
-        likely, predicted = (chosen(*pair, self._observed) for pair in wanted._asdict().items())
+        usual = self._observed and wanted.log_likelihood is True
+        terms = self._observed if usual else self._observed + self._potentials
+        likely = chosen("log_likelihood", wanted.log_likelihood, terms)
+        predicted = chosen("predictive", wanted.predictive, self._observed)
         with self._as_read(), blaming_user("The PyMC model"):
-            values = self._free_values(draws) if any(wanted) else []
-            likelihood = self._likelihood(values, likely) if likely else {}
-            predictive = self._predictions(values, predicted, seed) if predicted else {}
+            likelihood = {name: self._likelihood(draws, name) for name in likely}
+            predictive = self._predictions(draws, predicted, seed) if predicted else {}
             observed, constant = (
                 {
                     name: Variable(np.array(value), self._dims(name))
@@ -64,58 +66,67 @@ class PymcWorkflow(Workflow):
                 }
                 for find in (find_observations, find_constants)
             )
-        return Groups(observed, constant, likelihood, predictive, {}), []
+        weighted = [name for name in likely if name in self._observed and is_scaled(self._model[name])]
+        notices = left_out("Potential", self._potentials, weighted, likely, predicted)
+        return Groups(observed, constant, likelihood, predictive, {}), list(notices)
 
     def log_constant(self, draws: Any) -> Constant:
-        flat = [each.name for each in self._free if any(name in _FLAT for name in _families(each))]
-        partial = [each.name for each in self._free if each.name not in flat and self._lacks_constant(each)]
-        remedy = "PyMC's LKJ and CAR densities do not. For a bound, use pm.Truncated and no transform."
-        return Constant(0.0, prior_notices(flat, partial, remedy))
+        from pytensor.graph.traversal import ancestors
 
-    def _lacks_constant(self, variable: Any) -> bool:
-        """A transform of the user's own, such as an ordering, may keep only part of the prior."""
+        model, names = self._model, [each.name for each in self._free]
+        with self._as_read():
+            priors = self._function([model.logp([each]) for each in self._free])
+
+        def log_densities(params: Any) -> dict[str, Any]:
+            slopes = jax.jvp(self.turned, (params,), (jax.tree.map(jnp.ones_like, params),))[1]
+            return {
+                name: each + jnp.log(slopes[name]).sum()
+                for name, each in zip(names, priors(params), strict=True)
+            }
+
+        read = set(ancestors([model[name] for name in self._potentials], self._free))
+        return SitePriors(
+            log_densities,
+            [each.name for each in self._free if self._is_normalised(each)],
+            [each.name for each in self._free if model.rvs_to_transforms[each] is not None],
+            [each.name for each in self._free if next(_families(each)) in _FLAT],
+            [f"the Potential {listed(self._potentials)}"] if self._potentials else [],
+            [each.name for each in self._free if each in read],
+        ).constant(draws)
+
+    def _is_normalised(self, variable: Any) -> bool:
+        """Whether it has one of PyMC's own densities, and no transform that may keep only part of that."""
         from pymc.distributions.transforms import _default_transform
+        from pytensor.graph.basic import equal_computations
 
-        own, usual = self._model.rvs_to_transforms[variable], _default_transform(variable.owner.op, variable)
-        changed = own is not None and (usual is None or own.name != usual.name)
-        return changed or any(name in _WRONG_CONSTANT for name in _families(variable))
-
-    def _free_values(self, draws: Any) -> list[np.ndarray]:
-        """Of every free variable, whichever the run reports."""
-        model = self._model
-        graph = Graph(model, model.replace_rvs_by_values(self._free))
-        spare = [jnp.zeros(())] * (len(model.value_vars) - len(self._free))  # for variables added since
-        with on_host():
-            return jax.device_get(
-                jax.jit(jax.vmap(lambda at: graph([*self.turned(at).values(), *spare])))(draws)
+        value, inputs = self._model.rvs_to_values[variable], variable.owner.inputs
+        own, usual = (
+            value if each is None else each.backward(value, *inputs)
+            for each in (
+                self._model.rvs_to_transforms[variable],
+                _default_transform(variable.owner.op, variable),
             )
-
-    def _likelihood(self, values: list[np.ndarray], names: list[str]) -> Group:
-        import arviz
-        import pymc
-        import xarray
-
-        posterior = xarray.Dataset(
-            {
-                free.name: (["chain", "draw", *(f"{free.name} {n}" for n in range(free.ndim))], each[None])
-                for free, each in zip(self._free, values, strict=True)
-            },
-            {"chain": [0], "draw": np.arange(len(values[0]))},
         )
-        is_tree = int(arviz.__version__.partition(".")[0]) > 0
-        given = (
-            xarray.DataTree.from_dict({"posterior": posterior})
-            if is_tree
-            else arviz.InferenceData(posterior=posterior)
-        )
-        options = {"model": self._model, "progressbar": False, "extend_inferencedata": False}
-        found = pymc.compute_log_likelihood(given, var_names=names, **options)
-        return {name: Variable(found[name].to_numpy()[0], self._dims(name)) for name in names}
+        is_pymcs = type(variable.owner.op).__module__.startswith(("pymc.", "pytensor.", "abc"))
+        doubtful = any(name.startswith(_DOUBTFUL) for name in _families(variable))
+        return is_pymcs and not doubtful and equal_computations([own], [usual])
 
-    def _predictions(self, values: list[np.ndarray], names: list[str], seed: int) -> Group:
+    def _function(self, graphs: Sequence[Any]) -> Callable[[Any], list[Any]]:
+        """From the parameters to the values of graphs, which are in terms of the value variables."""
+        graph, spare = Graph(self._model, graphs), len(self._model.value_vars) - len(self._free)
+        # The spare values are for variables that the model has gained since.
+        return lambda params: graph([*self.turned(params).values(), *[jnp.zeros(())] * spare])
+
+    def _likelihood(self, draws: Any, name: str) -> Variable:
+        function = self._function(pointwise(self._model, name))
+        values = _at_draws(lambda params: log_likelihood(*function(params)), draws)
+        return Variable(values, self._dims(name))
+
+    def _predictions(self, draws: Any, names: list[str], seed: int) -> Group:
         """`pm.sample_posterior_predictive` would draw from the prior wherever it thought data changed."""
         from pymc.pytensorf import compile as compile_graph
 
+        values = _at_draws(self._function(self._model.replace_rvs_by_values(self._free)), draws)
         outputs = [self._model[name] for name in names]
         draw = compile_graph(
             self._free, outputs, random_seed=seed, on_unused_input="ignore", allow_input_downcast=True
@@ -139,6 +150,12 @@ class PymcWorkflow(Workflow):
         finally:
             for each, value in now.items():
                 each.set_value(value)
+
+
+def _at_draws(function: Callable[[Any], Any], draws: Any) -> Any:
+    with on_host():
+        at_each = Effort.SOME.jit(partial(jax.lax.map, partial(widened, function), batch_size=_AT_ONCE))
+        return jax.device_get(at_each(draws))
 
 
 def _families(variable: Any) -> Iterator[str]:

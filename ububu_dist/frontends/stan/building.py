@@ -13,20 +13,20 @@ import numpy as np
 from ububu_dist.data.source import read_bytes
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.data import Data
-from ububu_dist.frontends.stan.declarations import Declaration, declarations
-from ububu_dist.frontends.stan.generated import BLOCK, keeping
+from ububu_dist.frontends.stan.declarations import Blocks, Declaration
+from ububu_dist.frontends.stan.generated import keeping
 from ububu_dist.frontends.stan.library import Library, Recipe, plainly
-from ububu_dist.frontends.stan.priors import Pair, fixed_priors
+from ububu_dist.frontends.stan.repairs import built, with_supplied_functions
 from ububu_dist.frontends.stan.sizes import check_assignments, check_limit, evaluated
 from ububu_dist.frontends.stan.source import Source
-from ububu_dist.frontends.stan.truncation import truncating
+from ububu_dist.frontends.stan.tree import Node, compiled, deep_recursion, encoded, is_plain, walk
 from ububu_dist.frontends.stan.variables import places_by_name
 
 _STANC = re.compile(
     r"(?P<kind>\w+ error) in '[^']*', line (?P<line>\d+), column (?P<column>\d+).*?-{20,}\n\n(?P<cause>.*)",
     re.DOTALL,
 )
-_SOLVER = re.compile(r"\b(ode_|dae|integrate_|algebra_solver|solve_|laplace_)\w*\s*\(|\bwhile\b")
+_SOLVERS = ("ode_", "dae", "integrate_", "algebra_solver", "solve_", "laplace_")  # their names begin so
 # stanli's own gaps are put in too many ways to list, so this lists the faults that Stan would stop at too.
 _OWN_STAGE = re.compile(r"(?i)^stanli|unsupported|not supported|not implemented")
 _PROGRAMS_FAULT = re.compile(
@@ -38,36 +38,33 @@ _BY_BRIDGESTAN = "Compile it with bridgestan.compile_model, and give the .so fil
 
 class Program(NamedTuple):
     library: Library
-    source: Source | None  # None if it was compiled
+    blocks: Blocks | None  # None if it was compiled
     data: Data
     source_hash: str
-    parameters: Mapping[str, Declaration]  # empty without the source
-    priors: Mapping[str, Pair]  # likewise
     solves: bool
     generated: list[str]  # all of them, whichever the library computes
 
+    @property
+    def parameters(self) -> Mapping[str, Declaration]:
+        return self.blocks.parameters if self.blocks else {}
 
+
+@deep_recursion()
 def build_source(path: str, data: Data, generated: Sequence[str]) -> Program:
-    _check_syntax(source := Source(path))
-    text, declared = keeping(source, generated), declarations(source, "data")
-    data = _fitted(source, data.declared(declared), declared)
-    check_limit(source, data)
-    library = _built(source, text, data)
-    check_assignments(source, data)
+    blocks = Blocks(source := Source(path), _compiled(source))
+    tree, data = keeping(blocks, generated), _fitted(blocks, data.declared(blocks.data))
+    check_limit(blocks, data)
+    library = _built(source, tree, data)
+    check_assignments(blocks, data)
     if generated and not generates(library):
-        for cause in _failures(source, data, generated).values():
+        for cause in _failures(blocks, data, generated).values():
             raise InputError(f"{cause} Or take it out of generated.")
-    parameters = declarations(source, "parameters")
-    return Program(
-        library,
-        source,
-        data,
-        hashlib.sha256(source.text.encode()).hexdigest(),
-        parameters,
-        fixed_priors(source, parameters),
-        bool(_SOLVER.search(source.code)),
-        list(declarations(source, BLOCK)),
+    solves = any(
+        node.kind == "While" or (node.kind == "Call" and node.name.startswith(_SOLVERS))
+        for node in walk(blocks.tree)
     )
+    source_hash = hashlib.sha256(source.text.encode()).hexdigest()
+    return Program(library, blocks, data, source_hash, solves, list(blocks.generated))
 
 
 def generates(library: Library) -> bool:
@@ -77,26 +74,28 @@ def generates(library: Library) -> bool:
 
 def generating(program: Program) -> tuple[Library, dict[str, str]]:
     """A library for all the generated quantities that can be run; and why each other one cannot."""
-    source, data, names = program.source, program.data, program.generated
-    if source is None or not names:
+    blocks, data, names = program.blocks, program.data, program.generated
+    if blocks is None or not names:
         return program.library, {}
     with suppress(InputError):
-        if generates(library := _built(source, keeping(source, names, random=True), data)):
+        if generates(library := _built(blocks.source, keeping(blocks, names, random=True), data)):
             return library, {}
-    failed = _failures(source, data, names)
+    failed = _failures(blocks, data, names)
     sound = [name for name in names if name not in failed]
-    return _built(source, keeping(source, sound, random=True), data), failed
+    return _built(blocks.source, keeping(blocks, sound, random=True), data), failed
 
 
-def _failures(source: Source, data: Data, names: Sequence[str]) -> dict[str, str]:
+def _failures(blocks: Blocks, data: Data, names: Sequence[str]) -> dict[str, str]:
     """Each quantity is tried alone. Only stanli's own interface gives the cause, in a warning."""
     import stanli
 
-    found, declared = {}, declarations(source, BLOCK)
+    found, declared = {}, blocks.generated
     for name in names:
         with warnings.catch_warnings(record=True, action="always") as said:
             try:
-                stanli.Model(stan_code=keeping(source, [name], random=True), data=json.loads(data.as_json()))
+                stanli.Model(
+                    mir=encoded(keeping(blocks, [name], random=True)), data=json.loads(data.as_json())
+                )
                 causes = [cause for each in said for cause in _GAVE_UP.findall(str(each.message))]
             except RuntimeError as error:
                 causes = [str(error)]
@@ -108,9 +107,9 @@ def _failures(source: Source, data: Data, names: Sequence[str]) -> dict[str, str
     return found
 
 
-def _built(source: Source, text: str, data: Data) -> Library:
+def _built(source: Source, tree: Node, data: Data) -> Library:
     try:
-        return truncating(source, Library(Recipe(text, data.as_json())))
+        return built(tree, data.as_json())
     except RuntimeError as error:
         raise _refusal(source, error) from None
 
@@ -119,7 +118,7 @@ def build_compiled(path: str, data: Data, generated: Sequence[str]) -> Program:
     if generated:
         raise InputError("generated needs the program's source. Give the .stan file, or leave it out.")
     try:
-        library = Library(Recipe(compiled := read_bytes(path), data.as_json()))
+        library = Library(Recipe(binary := read_bytes(path), data.with_integers().as_json()))
     except (OSError, AttributeError) as error:
         cause = str(error).rpartition(".so: ")[2]
         raise InputError(
@@ -129,14 +128,12 @@ def build_compiled(path: str, data: Data, generated: Sequence[str]) -> Program:
         raise InputError(f"{data.name} does not fit {path}: {plainly(error)} Correct the data.") from None
     names = library.model.param_names(include_gq=True)[library.model.param_num() :]
     generated = list(places_by_name(names))
-    return Program(library, None, data, hashlib.sha256(compiled).hexdigest(), {}, {}, True, generated)
+    return Program(library, None, data, hashlib.sha256(binary).hexdigest(), True, generated)
 
 
-def _check_syntax(source: Source) -> None:
-    import stanli
-
+def _compiled(source: Source) -> Node:
     try:
-        stanli.stan_to_mir(source.text)
+        return with_supplied_functions(compiled(source.text))
     except RuntimeError as error:
         if not (found := _STANC.search(str(error))):
             raise _refusal(source, error) from None
@@ -165,12 +162,12 @@ def _refusal(source: Source, error: Exception) -> InputError:
     )
 
 
-def _fitted(source: Source, data: Data, declared: Mapping[str, Declaration]) -> Data:
+def _fitted(blocks: Blocks, data: Data) -> Data:
     """stanli checks only how many numbers an array has, and would read a transposed matrix as garbage."""
-    values = dict(data.values)
+    values, declared = dict(data.values), blocks.data
     for name, declaration in declared.items():
-        if declaration.is_plain:
-            shape = _shape(source, data._replace(values=values), declared, declaration)
+        if is_plain(declaration.size):
+            shape = _shape(blocks, data._replace(values=values), declaration)
             if name not in values and 0 in shape:
                 values[name] = np.zeros(shape, int)
             if name in values:
@@ -179,24 +176,20 @@ def _fitted(source: Source, data: Data, declared: Mapping[str, Declaration]) -> 
             raise data.misfit(declaration, "is missing", "Add it.")
     data = data._replace(values=values)
     try:
-        Library(Recipe(source.blocks("functions", "data"), data.as_json()))
+        Library.of(blocks.reading(len(declared)), data.as_json())
     except RuntimeError as error:
         cause = plainly(error)
         for name in (word for word in re.findall(r"\w+", cause) if word in declared):
             raise data.misfit(declared[name], f"is not as declared: {cause[:-1]}", "Correct it.") from None
-        raise _refusal(source, error) from None
+        raise _refusal(blocks.source, error) from None
     return data
 
 
-def _shape(
-    source: Source, data: Data, declared: Mapping[str, Declaration], declaration: Declaration
-) -> tuple[int, ...]:
-    earlier = {name: data.values[name] for name, each in declared.items() if each.start < declaration.start}
-    blocks = (
-        f"{source.blocks('functions')} data {{{source.text[source.block('data').start : declaration.start]}}}"
-    )
+def _shape(blocks: Blocks, data: Data, declaration: Declaration) -> tuple[int, ...]:
+    names = list(blocks.data)[: list(blocks.data).index(declaration.name)]
+    earlier = data._replace(values={name: data.values[name] for name in names})
     try:
-        sizes = evaluated(blocks, data._replace(values=earlier), declaration.sizes)
+        sizes = evaluated(blocks.reading(len(names)), earlier, declaration.size.dims)
     except RuntimeError as error:
         raise data.misfit(declaration, f"has no known size: {plainly(error)[:-1]}", "Correct it.") from None
     if min(sizes, default=0) < 0:

@@ -7,6 +7,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from ububu_dist.data.text import decode
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.declarations import Declaration
 from ububu_dist.frontends.stan.rdump import is_rdump, read_rdump
+from ububu_dist.frontends.stan.tree import is_plain
 
 _NOT_FINITE = re.compile(r"(?i)[-+]?(nan|inf|infinity)")
 _LARGEST_INT = 2**31 - 1
@@ -55,6 +57,20 @@ class Data(NamedTuple):
             f'{self.name}: "{declaration.name}" {cause}. {remedy}\n  {line.place}\n    {line.text.strip()}'
         )
 
+    def with_integers(self) -> "Data":
+        """With arrays of whole numbers as integers, which Stan takes for reals too, though not the reverse."""
+
+        def whole(value: Any) -> Any:
+            with suppress(TypeError, ValueError):  # a tuple, or text
+                array = np.asarray(value)
+                if array.dtype.kind == "f" and np.all(
+                    (np.abs(array) <= _LARGEST_INT) & (array == np.round(array))
+                ):
+                    return array.astype(np.int64)
+            return value
+
+        return self._replace(values={name: whole(value) for name, value in self.values.items()})
+
     def with_nan(self) -> list[str]:
         arrays = {name: each for name, each in self.values.items() if isinstance(each, np.ndarray)}
         return [name for name, each in arrays.items() if each.dtype.kind == "f" and np.isnan(each).any()]
@@ -72,7 +88,7 @@ class Data(NamedTuple):
 
     def _array(self, declaration: Declaration) -> Any:
         value = self.values[declaration.name]
-        if not declaration.is_plain:
+        if not is_plain(declaration.size):
             return value
         try:
             array = np.asarray(value)

@@ -1,77 +1,118 @@
-"""The variables that a block of a Stan program declares, with their sizes as Stan expressions."""
+"""The variables that each block of a Stan program declares, and the parts of its tree that belong to each."""
 
-import re
-from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import NamedTuple
 
-from ububu_dist.frontends.stan.source import Line, Source, closing
-from ububu_dist.frontends.stan.statements import statements
+from ububu_dist.frontends.stan.source import Line, Source
+from ububu_dist.frontends.stan.tree import Node, variables, walk
 
-_SQUARE = ("cov_matrix", "corr_matrix", "cholesky_factor_cov", "cholesky_factor_corr")
-_TYPE = re.compile(
-    r"\s*(int|real|complex|tuple|simplex|\w*ordered|\w*vector|\w*matrix|cholesky_factor_\w+)\b(?=[\s<\[(])\s*"
+# A declaration's constraint, by its code in the tree: the bounds that it has, or the name of its type.
+_BOUNDS = (
+    (),
+    ("lower",),
+    ("upper",),
+    ("lower", "upper"),
+    ("offset",),
+    ("multiplier",),
+    ("offset", "multiplier"),
 )
-_ARRAY = re.compile(r"array\s*(?=\[)")
+_TYPES = (
+    "simplex",
+    "ordered",
+    "positive_ordered",
+    "cholesky_factor_corr",
+    "unit_vector",
+    "sum_to_zero_vector",
+    "corr_matrix",
+    "cov_matrix",
+    "cholesky_factor_cov",
+    "unsupported",
+)
 
 
 class Declaration(NamedTuple):
     name: str
-    kind: str  # such as int, simplex or matrix
-    sizes: tuple[str, ...]
-    bounds: Mapping[str, str]  # any of lower, upper, offset and multiplier
+    size: Node  # its type, with an expression for each axis in `dims`
+    constraint: Node | None  # a parameter's
     line: Line
-    start: int  # of its statement, in the source
 
     @property
-    def is_plain(self) -> bool:
-        """An array of real or whole numbers, with just those sizes."""
-        return not self.kind.startswith(("complex", "tuple"))
+    def kind(self) -> str:
+        """The type of its entries, such as int, matrix or simplex."""
+        if self.is_structured and self.constraint:
+            return _TYPES[self.constraint.code - len(_BOUNDS)]
+        return (self.size.element or self.size.base)[1:].lower()
+
+    @property
+    def is_structured(self) -> bool:
+        """Whether its constraint ties its entries together, as a simplex's does."""
+        return self.constraint is not None and is_structured(self.constraint)
+
+    @property
+    def bounds(self) -> dict[str, Node]:
+        """Any of lower, upper, offset and multiplier."""
+        if self.constraint is None or self.is_structured:
+            return {}
+        return dict(zip(_BOUNDS[self.constraint.code], self.constraint.args, strict=True))
 
 
-def declarations(source: Source, block: str) -> dict[str, Declaration]:
-    return {
-        name: Declaration(name, kind, sizes, bounds, source.line_at(each.span.start), each.span.start)
-        for each in statements(source, block)
-        if not each.outer
-        for name, kind, sizes, bounds in declared(each.code)
-    }
+def is_structured(constraint: Node) -> bool:
+    return constraint.code >= len(_BOUNDS)
 
 
-def declared(code: str) -> Iterator[tuple[str, str, tuple[str, ...], Mapping[str, str]]]:
-    """The first fields of a `Declaration`, for each variable that one statement declares."""
-    outer, at = _sizes(code, found.end()) if (found := _ARRAY.match(code)) else ((), 0)
-    if not (found := _TYPE.match(code, at)):
-        return
-    kind, at = found[1], found.end()
-    bounds = {}
-    if code[at] == "(":
-        at = closing(code, at)
-    elif code[at] == "<":
-        while code[at] != ">":
-            at = closing(code, at) if code[at] in "([{" else at + 1
-        pairs = (part.partition("=") for part in split(code[found.end() + 1 : at]))
-        bounds, at = {key.strip(): value.strip() for key, _, value in pairs}, at + 1
-    inner, at = _sizes(code, at)
-    inner *= 2 if kind in _SQUARE and len(inner) == 1 else 1
-    for part in split(code[at:]):
-        if name := re.match(r"\s*([A-Za-z]\w*)\s*($|[=;])", part):
-            yield name[1], kind, outer + inner, bounds
+class Blocks:
+    """A program's tree, with the variables of each block by name."""
+
+    def __init__(self, source: Source, tree: Node) -> None:
+        self.source, self.tree = source, tree
+        # The outputs are computed in three parts. Before the second and the third, an `if` may return.
+        ends = (at for at, each in enumerate(tree.outputs) if _may_return(each))
+        self.transformed_start, self.generated_start = next(ends) + 1, next(ends) + 1
+
+    @cached_property
+    def data(self) -> dict[str, Declaration]:
+        return {each.name: self._declaration(each, "data") for each in self.tree.data}
+
+    @cached_property
+    def parameters(self) -> dict[str, Declaration]:
+        return self._outputs("parameters", [each for each in self.tree.density if is_parameter(each)])
+
+    @cached_property
+    def transformed(self) -> dict[str, Declaration]:
+        own = [each for each in self.tree.outputs[: self.generated_start] if not is_parameter(each)]
+        return self._outputs("transformed parameters", own)
+
+    @cached_property
+    def generated(self) -> dict[str, Declaration]:
+        return self._outputs("generated quantities", self.tree.outputs[self.generated_start :])
+
+    def reading(self, count: int) -> Node:
+        """The program that only reads and checks the first `count` variables of the data."""
+        names = [each.name for each in self.tree.data[:count]]
+        mentions = (
+            at
+            for at, statement in enumerate(self.tree.prepare, 1)
+            for node in walk(statement)
+            if (node.kind in ("Decl", "Assign") and node.name in names)
+            or (node.name == "FnCheck" and node.variable in names)
+        )
+        prepare = self.tree.prepare[: max(mentions, default=0)]
+        parts = {"density": [], "outputs": [], "output_names": [], "inits": []}
+        return self.tree.but(data=self.tree.data[:count], prepare=prepare, **parts)
+
+    def _outputs(self, block: str, statements: list[Node]) -> dict[str, Declaration]:
+        own = (each for each in statements if each.kind == "Decl" and each.name in self.tree.output_names)
+        return {each.name: self._declaration(each, block) for each in own}
+
+    def _declaration(self, node: Node, block: str) -> Declaration:
+        line = next(iter(self.source.lines_with(node.name, block)), self.source.lines[0])
+        return Declaration(node.name, node.size, getattr(node, "constraint", None), line)
 
 
-def _sizes(code: str, at: int) -> tuple[tuple[str, ...], int]:
-    if not code[at:].lstrip().startswith("["):
-        return (), at
-    first = code.index("[", at)
-    end = closing(code, first)
-    return tuple(split(code[first + 1 : end - 1])), end
+def is_parameter(statement: Node) -> bool:
+    """Whether a statement declares a parameter."""
+    return statement.kind == "Decl" and statement.constraint is not None
 
 
-def split(code: str) -> Iterator[str]:
-    """At the commas that no bracket encloses."""
-    start = at = 0
-    while at < len(code):
-        if code[at] == ",":
-            yield code[start:at].strip()
-            start = at + 1
-        at = closing(code, at) if code[at] in "([{" else at + 1
-    yield code[start:].strip()
+def _may_return(statement: Node) -> bool:
+    return statement.kind == "If" and "emit_generated_quantities__" in variables(statement.condition)

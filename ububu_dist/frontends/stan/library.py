@@ -1,4 +1,4 @@
-"""A Stan model behind BridgeStan's C functions. It travels as source and data, and is built on arrival."""
+"""A Stan model behind BridgeStan's C functions. It travels as its tree and data, and is built on arrival."""
 
 import ctypes
 import hashlib
@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ububu_dist.errors import ModelCodeError
+from ububu_dist.frontends.stan.tree import EMPTY, Node, encoded
 
 _SEED = 1  # of any random numbers in transformed data, so that every worker builds the same model
 _LOCK = threading.Lock()  # a library that was built without threads has one autodiff stack
 
 
 class Recipe(NamedTuple):
-    program: str | bytes  # Stan's source, or a library that BridgeStan compiled
+    program: str | bytes  # an encoded tree, or a library that BridgeStan compiled
     data: str  # JSON
 
 
@@ -34,8 +35,8 @@ class Library:
             import stanli
 
             # A model prints as it is built, so the library is silenced first.
-            _silence(stanli.bridgestan_model(stan_code="model {}", **options).lib_path)
-            self.model = stanli.bridgestan_model(stan_code=recipe.program, data=recipe.data, **options)
+            _silence(stanli.bridgestan_model(mir=encoded(EMPTY), **options).lib_path)
+            self.model = stanli.bridgestan_model(mir=recipe.program, data=recipe.data, **options)
         else:
             with tempfile.TemporaryDirectory(prefix="ububu-") as folder:
                 (path := Path(folder, f"{hashlib.sha256(recipe.program).hexdigest()}.so")).write_bytes(
@@ -45,6 +46,15 @@ class Library:
                 self.model = bridgestan.StanModel(path, recipe.data, **options)
         # These calls keep the interpreter's lock, since taking it back can cost far more than they do.
         self.functions = ctypes.PyDLL(self.model.lib_path, handle=self.model.stanlib._handle)
+
+    @classmethod
+    def of(cls, tree: Node, data: str) -> "Library":
+        """Build a program's tree with its data, as JSON. Raises RuntimeError with stanli's message."""
+        return cls(Recipe(encoded(tree), data))
+
+    def log_densities(self, points: np.ndarray) -> np.ndarray:
+        """The log density at each row of `points`. It is NaN where Stan stops, as at a `reject`."""
+        return Density(self, 1 + points.shape[1], False)(points)[0][:, 0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Library, (self.recipe,)

@@ -1,6 +1,5 @@
 """Stan programs as `Model`s."""
 
-import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
@@ -16,9 +15,10 @@ from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.frontends.stan.building import Program, build_compiled, build_source, generates
 from ububu_dist.frontends.stan.data import Data, digest
-from ububu_dist.frontends.stan.declarations import declarations
 from ububu_dist.frontends.stan.generated import SENTINEL
 from ububu_dist.frontends.stan.library import Constrained, Density, Generated
+from ububu_dist.frontends.stan.priors import fixed_priors
+from ububu_dist.frontends.stan.prior_groups import log_radial_mass
 from ububu_dist.frontends.stan.source import is_compiled
 from ububu_dist.frontends.stan.starts import probe_points, start_from
 from ububu_dist.frontends.stan.variables import Places, pick, places_by_name, unconstrained_places
@@ -56,7 +56,10 @@ def from_stan(
     directions = [
         name for name, each in program.parameters.items() if each.kind == "unit_vector" and name in free
     ]
-    priors = {name: pair for name, pair in program.priors.items() if name in free}
+    stated = fixed_priors(program.blocks) if program.blocks else {}
+    priors = {name: pair for name, pair in stated.items() if name in free}
+
+    radial_mass = sum(log_radial_mass(free[name].shape, _RADIAL_POWER) for name in directions)
 
     def flat(params: Mapping[str, Array]) -> Array:
         vector = jnp.concatenate([jnp.ravel(value) for value in params.values()])
@@ -86,7 +89,7 @@ def from_stan(
         notes=list(_notes(path, program, left_out, unset)),
         hashes={"program": program.source_hash, "data": digest(library.recipe.data)},
         bounding=_BOUNDING,
-        workflow=StanWorkflow(program, free, sum(_log_radial_mass(free[name].shape) for name in directions)),
+        workflow=StanWorkflow(program, free, radial_mass),
     )
     zero_sums = [name for name, each in program.parameters.items() if each.kind == "sum_to_zero_vector"]
     long = [name for name in zero_sums if name in free and free[name].ndim == 1 and free[name].size >= LONG]
@@ -110,8 +113,8 @@ def _notes(path: str, program: Program, left_out: list[str], unset: list[str]) -
     if left_out:
         how = "" if is_compiled(path) else " To estimate any that are not random, list them in `generated`."
         yield f"{path}: only plain draws have the generated quantities {listed(left_out)}.{how}"
-    if program.source and not generates(program.library):
-        for name in declarations(program.source, "transformed parameters"):
+    if program.blocks and not generates(program.library):
+        for name in program.blocks.transformed:
             yield f'{path}: left out "{name}", which stanli cannot report. Compute it from plain draws.'
     if unset:
         yield f"{path}: left out {listed(unset)}, of which Stan leaves some entries NaN or infinite."
@@ -120,12 +123,6 @@ def _notes(path: str, program: Program, left_out: list[str], unset: list[str]) -
 def _outwards(vectors: Array) -> Array:
     """A unit vector is x/|x|, so the law of |x| is free to choose. Stan's own leaves a funnel at zero."""
     return _RADIAL_POWER / 2 * jnp.sum(jnp.log(jnp.sum(vectors**2, axis=-1)))
-
-
-def _log_radial_mass(shape: tuple[int, ...]) -> float:
-    """Of that law of |x|, for each unit of the sphere's area."""
-    half = (shape[-1] + _RADIAL_POWER) / 2
-    return math.prod(shape[:-1]) * (math.lgamma(half) + (half - 1) * math.log(2))
 
 
 def _with_gradient(density: Routine) -> Callable[[Array], Array]:

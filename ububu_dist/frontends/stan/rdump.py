@@ -3,7 +3,6 @@
 CmdStanPy's reader lacks ranges, empty arrays and the `dim =` of R 4, so it cannot serve.
 """
 
-import math
 import re
 from typing import Any
 
@@ -15,9 +14,10 @@ _NAME = r"""[A-Za-z.][\w.]*|"(?:[^"\\]|\\.)*"|'[^']*'|`[^`]*`"""
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _BLANK = r"(?:\s|#[^\n]*)*+"
 _BEGINS = re.compile(rf"{_BLANK}(?:{_NAME}){_BLANK}(?:<-|=)")
-_TOKEN = re.compile(rf"{_BLANK}(?:(?P<number>{_NUMBER})L?|(?P<name>{_NAME})|(?P<mark><-|\S|\Z))")
-_NUMBERS = re.compile(rf"(?:\s*-?{_NUMBER}L?\s*,)*+\s*-?{_NUMBER}L?\s*(?=\))")
-_WORDS = {"TRUE": 1, "T": 1, "FALSE": 0, "F": 0, "Inf": math.inf, "Infinity": math.inf, "NaN": math.nan}
+_TOKEN = re.compile(rf"{_BLANK}(?:(?P<number>{_NUMBER})[Ll]?|(?P<name>{_NAME})|(?P<mark><-|\S|\Z))")
+_NUMBERS = re.compile(rf"(?:\s*-?{_NUMBER}[Ll]?\s*,)*+\s*-?{_NUMBER}[Ll]?\s*(?=\))")
+_WORDS = {"TRUE": 1, "T": 1, "FALSE": 0, "F": 0}
+_NOT_FINITE = ("inf", "infinity", "nan")  # Stan reads them in any case
 _EMPTY = ("integer", "double", "numeric", "logical")
 _MOST_MADE = 10**8  # entries that a few characters, as in 1:n, may stand for
 
@@ -63,16 +63,16 @@ class _Parser:
         self._takes("+")
         number, name = self._token["number"], self._token["name"]
         self._expect(number or name, "a value")
-        if number:
-            return sign * float(number)
+        if number or (name.lower() in _NOT_FINITE and self._token["mark"] != "="):
+            return sign * float(number or name)
         if self._token["mark"] == "(":
             return self._call(name)
-        return sign * _WORDS[name] if name in _WORDS else name
+        return sign * _WORDS[name] if name in _WORDS else "-" * (sign < 0) + name
 
     def _call(self, function: str) -> Any:
         given: list[tuple[str | None, Any]] = []
         if plain := function == "c" and _NUMBERS.match(self._text, self._token.end()):  # the bulk of a file
-            given.append((None, np.array(plain[0].replace("L", "").split(","), float)))
+            given.append((None, np.array(plain[0].upper().replace("L", "").split(","), float)))
         self._move_to((plain or self._token).end())
         while not self._takes(")"):
             if given:

@@ -2,81 +2,95 @@
 
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import numpy as np
 
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.data import Data
-from ububu_dist.frontends.stan.declarations import declarations, declared, split
-from ububu_dist.frontends.stan.library import Library, Recipe
-from ububu_dist.frontends.stan.source import Source
-from ububu_dist.frontends.stan.statements import WORD, edited, statements
+from ububu_dist.frontends.stan.declarations import Blocks
+from ububu_dist.frontends.stan.generated import reporting
+from ububu_dist.frontends.stan.library import Library
+from ububu_dist.frontends.stan.tree import (
+    EMPTY,
+    Node,
+    block,
+    call,
+    do,
+    edited,
+    expression,
+    is_plain,
+    literal,
+    variable,
+)
 from ububu_dist.frontends.stan.variables import places_by_name
 from ububu_dist.job.options import MAX_OUTPUTS
-from ububu_dist.models.fingerprint import probe_offsets
 
-_BLOCKS = ("functions", "transformed data", "transformed parameters", "model", "generated quantities")
-_DATA_BLOCKS = ("functions", "data", "transformed data")
-_AXES = {"int": 0, "real": 0, "vector": 1, "row_vector": 1, "matrix": 2}
-_WHOLE = re.compile(r"([A-Za-z]\w*)\s*=(?!=)")
-_MISFIT = re.compile(r"ububu_size (\w+) at (\d+): (\d+) for (\d+)")
+_MISFIT = re.compile(r"ububu_size (\w+): (\d+) for (\d+)")  # the message of our own `reject`
 
 
-def evaluated(blocks: str, data: Data, sizes: Sequence[str]) -> list[int]:
-    """Stan itself works out any size that is more than a number or a name, after these blocks."""
-    if all(size.isdigit() or size in data.values for size in sizes):
-        return [int(data.values.get(size, size)) for size in sizes]
-    found = _computed(blocks, data, [f"int ububu_{number} = {size};" for number, size in enumerate(sizes)])
+def evaluated(tree: Node, data: Data, sizes: Sequence[Node]) -> list[int]:
+    """The value of each size. Stan itself works out any that is more than a number or a name of the data."""
+    if all(size.kind == "Int" or (size.kind == "Var" and size.name in data.values) for size in sizes):
+        return [size.value if size.kind == "Int" else int(data.values[size.name]) for size in sizes]
+    found = _computed(reporting(_on_data(tree), {f"size{at}": size for at, size in enumerate(sizes)}), data)
     if len(found) < len(sizes):
         raise RuntimeError("stanli cannot compute it")
     return [int(each) for each in found.values()]
 
 
-def transformed_data(source: Source, data: Data, names: Collection[str]) -> dict[str, np.ndarray]:
+def transformed_data(tree: Node, data: Data, names: Collection[str]) -> dict[str, np.ndarray]:
     """The values of those among these names that the block of that name declares."""
-    own = [
-        each
-        for name, each in declarations(source, "transformed data").items()
-        if name in names and each.kind in _AXES
-    ]
-    lines = []
-    for each in own:
-        outer = len(each.sizes) - _AXES[each.kind]
-        array, inner = (
-            f"[{', '.join(sizes)}]" * bool(sizes) for sizes in (each.sizes[:outer], each.sizes[outer:])
-        )
-        lines.append(f"{'array' * bool(array)}{array} {each.kind}{inner} ububu_{each.name} = {each.name};")
+    declared = [each for each in tree.prepare if each.kind == "Decl" and is_plain(each.size)]
+    own = {each.name: each for each in declared if each.name in names and each.name not in data.values}
+    writes = list(map(_written, own.values()))
     with suppress(RuntimeError):
-        found = _computed(source.blocks(*_DATA_BLOCKS), data, lines) if own else {}
+        found = _computed(_on_data(tree).but(outputs=writes, output_names=list(own)), data) if own else {}
         return {
-            each.name: found[each.name].astype(int if each.kind == "int" else float)
-            for each in own
-            if each.name in found
+            name: each.astype(int if variable(own[name]).leaf == 1 else float) for name, each in found.items()
         }
     return {}
 
 
-def _computed(blocks: str, data: Data, lines: Sequence[str]) -> dict[str, np.ndarray]:
-    model = Library(Recipe(f"{blocks} generated quantities {{{''.join(lines)}}}", data.as_json())).model
-    values = model.param_constrain(np.zeros(0), include_gq=True, rng=model.new_rng(0))
-    places = places_by_name(model.param_names(include_gq=True))
-    return {name.removeprefix("ububu_"): values[at] for name, at in places.items()}
-
-
-def check_limit(source: Source, data: Data) -> None:
-    """Before stanli allocates them."""
-    own = [
-        *declarations(source, "parameters").values(),
-        *declarations(source, "transformed parameters").values(),
+def _written(declaration: Node) -> Node:
+    """The statement that reports a variable's entries, with the first index running fastest as in Stan."""
+    counters = [
+        expression("Var", "UInt", name=f"index{axis}__") for axis in range(len(declaration.size.dims))
     ]
+    whole = variable(declaration)
+    entry = expression(
+        "Indexed", "UInt" if whole.leaf == 1 else "UReal", args=[whole, *map(_index, counters)]
+    )
+    statement = do("FnWriteParam", entry if counters else whole)
+    for counter, size in zip(counters, declaration.size.dims, strict=True):
+        statement = Node(kind="For", name=counter.name, first=literal(1), last=size, body=[statement], raw="")
+    return statement
+
+
+def _index(position: Node) -> Node:
+    return call("IndexSingle", "UInt", position).but(type="", leaf=0)
+
+
+def _on_data(tree: Node) -> Node:
+    return EMPTY.but(data=tree.data, prepare=tree.prepare, functions=tree.functions)
+
+
+def _computed(tree: Node, data: Data) -> dict[str, np.ndarray]:
+    model = Library.of(tree, data.as_json()).model
+    values = model.param_constrain(np.zeros(0), include_tp=True, include_gq=True, rng=model.new_rng(0))
+    names = model.param_names(include_tp=True, include_gq=True)
+    return {name: values[at] for name, at in places_by_name(names).items()}
+
+
+def check_limit(blocks: Blocks, data: Data) -> None:
+    """Refuse too many parameters, before stanli allocates them."""
+    own = [*blocks.parameters.values(), *blocks.transformed.values()]
     try:
-        blocks = source.blocks(*_DATA_BLOCKS)
-        sizes = iter(evaluated(blocks, data, [size for each in own for size in each.sizes]))
+        sizes = iter(evaluated(blocks.tree, data, [size for each in own for size in each.size.dims]))
     except RuntimeError:
         return  # building the whole program gives the cause
-    counts = [math.prod(next(sizes) for _ in each.sizes) for each in own]
+    counts = [math.prod(next(sizes) for _ in each.size.dims) for each in own]
     if sum(counts) > MAX_OUTPUTS:
         largest = own[counts.index(max(counts))]
         raise InputError(
@@ -85,54 +99,41 @@ def check_limit(source: Source, data: Data) -> None:
         )
 
 
-def check_assignments(source: Source, data: Data) -> None:
-    """Stan stops where a value does not have its variable's size. stanli keeps it, if it holds only data."""
-    if not (edits := list(_checks(source))):
-        return
-    text, end = source.text, source.block("transformed data").stop
-    if all(span.stop <= end for span, _ in edits) and not source.code[source.block("functions")].strip():
-        text = text[: end + 1]
+def check_assignments(blocks: Blocks, data: Data) -> None:
+    """Stan stops where a value does not have its variable's size. In transformed data, stanli does not."""
+    declared, checked = dict[str, Node](), list[str]()
+
+    def checking(node: Node) -> Node | None:
+        if node.kind == "Decl":
+            declared[node.name] = node
+        if node.kind != "Assign" or node.indices or (own := declared.get(node.name)) is None:
+            return None
+        if not is_plain(own.size) or not own.size.dims or node.name in blocks.data:
+            return node
+        checked.append(node.name)
+        return block(*(_check(own, node.value, axis) for axis in range(len(own.size.dims))), node)
+
+    tree = _on_data(blocks.tree.but(prepare=edited(blocks.tree.prepare, checking)))
     try:
-        model = Library(Recipe(edited(text, edits), data.as_json())).model
-        if size := model.param_unc_num():
-            model.log_density(point := probe_offsets(size, 0))
-            model.param_constrain(point, include_tp=True, include_gq=True, rng=model.new_rng(0))
+        if checked:
+            Library.of(tree, data.as_json())
     except RuntimeError as error:
         if found := _MISFIT.search(str(error)):  # any other fault is found with the program as it stands
-            line = source.line_at(int(found[2]))
+            lines = blocks.source.lines_with(found[1], "", then=r"\s*=(?!=)")
+            places = " or ".join(line.place for line in lines) or blocks.source.path
             raise InputError(
-                f'{line.place}: "{found[1]}" has size {found[4]}, and gets a value of size {found[3]}. '
-                f"Make them agree.\n    {line.text.strip()}"
+                f'{places}: "{found[1]}" has size {found[3]}, and gets a value of size {found[2]}. '
+                "Make them agree." + "".join(f"\n    {line.text.strip()}" for line in lines)
             ) from None
 
 
-def _checks(source: Source) -> Iterator[tuple[slice, str]]:
-    varying = {*declarations(source, "parameters"), *declarations(source, "transformed parameters")}
-    ranks: dict[str, int] = {}
-    for block in _BLOCKS:
-        for each in statements(source, block):
-            new = {name: sizes for name, kind, sizes, _ in declared(each.code) if kind != "tuple"}
-            ranks |= {name: len(sizes) for name, sizes in new.items()}
-            values = {
-                name: next(split(each.code[found.end() : -1]))
-                for name in (new or [whole[1] for whole in [_WHOLE.match(each.code)] if whole])
-                if ranks.get(name) and (found := re.search(rf"\b{name}\s*=(?!=)", each.code))
-            }
-            checks = "".join(
-                _check(name, value, new.get(name), ranks[name], each.span.start)
-                for name, value in values.items()
-                if not (block in _BLOCKS[2:4] and varying & set(WORD.findall(value)))  # stanli checks these
-            )
-            if checks:
-                text = source.text[each.span]
-                yield each.span, text + checks if new else f"{{{checks}{text}}}"
-
-
-def _check(name: str, value: str, sizes: Sequence[str] | None, rank: int, at: int) -> str:
-    """Stan lets an empty variable take any size."""
-    sizes = sizes or [f"dims({name})[{axis + 1}]" for axis in range(rank)]
-    return "".join(
-        f"if (({size}) != 0 && dims({value})[{axis}] != ({size})) "
-        f'reject("ububu_size {name} at {at}: ", dims({value})[{axis}], " for ", {size});'
-        for axis, size in enumerate(sizes, 1)
+def _check(declaration: Node, value: Node, axis: int) -> Node:
+    """A statement that rejects a value of another size along an axis. Stan lets an empty variable take any."""
+    index = _index(literal(axis + 1))
+    own, given = (
+        expression("Indexed", "UInt", args=[call("dims", "UInt", each).but(type="UArray", depth=1), index])
+        for each in (variable(declaration), value)
     )
+    differs = [call("NEquals__", "UInt", own, other) for other in (literal(0), given)]
+    reject = do("FnReject", literal(f"ububu_size {declaration.name}: "), given, literal(" for "), own)
+    return Node(kind="If", condition=expression("And", "UInt", args=differs), body=[block(reject)], raw="")

@@ -1,6 +1,5 @@
-"""A Stan program's text: its includes, its blocks, and the place of each line."""
+"""A Stan program's text: its includes, and the lines that messages point to. `tree.py` has its meaning."""
 
-import copy
 import os
 import re
 from collections.abc import Iterator
@@ -13,8 +12,6 @@ from ububu_dist.errors import InputError
 _COMPILED = (".so", ".dylib")
 _NOT_CODE = re.compile(r'//[^\n]*|/\*.*?\*/|"[^"\n]*"', re.DOTALL)
 _INCLUDE = re.compile(r'#include\s*(?:"([^"\n]*)"|<([^>\n]*)>|([^\s]+?)(?=\s|//|/\*|$))')
-_BLOCK = re.compile(r"\s*([a-z\s]+?)\s*\{")
-_OPENING, _CLOSING = "([{", ")]}"
 
 
 class Line(NamedTuple):
@@ -36,27 +33,14 @@ class Source:
         self.text = "\n".join(line.text for line in self.lines)
         self.code = _code(self.text)
 
-    def reading(self, text: str) -> "Source":
-        """An edited form, to be parsed. Its lines are still the original's."""
-        other = copy.copy(self)
-        other.text, other.code = text, _code(text)
-        return other
+    def lines_with(self, name: str, block: str, then: str = "") -> list[Line]:
+        """The lines that have a name, from the start of a block on. `then` is a pattern that must follow.
 
-    def line_at(self, offset: int) -> Line:
-        return self.lines[self.text.count("\n", 0, offset)]
-
-    def block(self, name: str) -> slice:
-        """What lies between its braces; empty if there is no such block. The syntax must be sound."""
-        at = 0
-        while found := _BLOCK.match(self.code, at):
-            at = closing(self.code, found.end() - 1)
-            if found[1].split() == name.split():
-                return slice(found.end(), at - 1)
-        return slice(at, at)
-
-    def blocks(self, *names: str) -> str:
-        """A program of just these."""
-        return "\n".join(f"{name} {{{self.text[self.block(name)]}}}" for name in names)
+        The compiler's tree has no line numbers. A name's first line is the one that declares it.
+        """
+        start = re.search(r"(^|})\s*" + r"\s+".join(block.split()) + r"\s*{", self.code)
+        found = re.compile(rf"\b{name}\b{then}").finditer(self.code, start.end() if start else 0)
+        return [self.lines[self.code.count("\n", 0, each.start())] for each in found]
 
 
 def is_compiled(path: str) -> bool:
@@ -67,22 +51,8 @@ def included_files(path: str) -> list[str]:
     return [] if is_compiled(path) else sorted({line.file for line in Source(path).lines} - {path})
 
 
-def closing(code: str, at: int) -> int:
-    """Just past the bracket that closes the one at `at`."""
-    depth = 0
-    for end in range(at, len(code)):
-        depth += (code[end] in _OPENING) - (code[end] in _CLOSING)
-        if depth == 0:
-            return end + 1
-    return len(code)
-
-
-def blanked(text: str) -> str:
-    return re.sub(r"[^\n]", " ", text)
-
-
 def _code(text: str) -> str:
-    return _NOT_CODE.sub(lambda found: blanked(found[0]), text)
+    return _NOT_CODE.sub(lambda found: re.sub(r"[^\n]", " ", found[0]), text)
 
 
 def _expanded(path: str, within: tuple[str, ...]) -> Iterator[Line]:

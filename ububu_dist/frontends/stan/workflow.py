@@ -13,27 +13,21 @@ import numpy as np
 from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.building import Program, generating
-from ububu_dist.frontends.stan.constants import log_constant
-from ububu_dist.frontends.stan.declarations import declarations
-from ububu_dist.frontends.stan.densities import densities
-from ububu_dist.frontends.stan.generated import BLOCK
 from ububu_dist.frontends.stan.library import Library, plainly
+from ububu_dist.frontends.stan.parts import Parts
+from ububu_dist.frontends.stan.prior_groups import prior_of
 from ububu_dist.frontends.stan.sizes import transformed_data
+from ububu_dist.frontends.stan.terms import is_density, subject
+from ububu_dist.frontends.stan.tree import deep_recursion, walk
 from ububu_dist.frontends.stan.variables import Places, places_by_name
 from ububu_dist.job.faults import suggest
-from ububu_dist.models.workflow import (
-    Constant,
-    Groups,
-    Names,
-    Variable,
-    Wanted,
-    Workflow,
-    prior_notices,
-)
+from ububu_dist.models.prior_mass import normalising, unmeasured_notice
+from ububu_dist.models.workflow import Constant, Groups, Names, Variable, Wanted, Workflow, partial_likelihood
 from ububu_dist.multilevel.records import Notice
 
 _USUAL = {"log_likelihood": "log_lik", "predictive": "y_rep"}
 _FAILED = "generated-quantities"
+_COMPARED_DRAWS, _SAME = 16, 1e-4  # nats, between one draw's constant and another's
 
 
 @dataclass(eq=False)
@@ -44,12 +38,15 @@ class StanWorkflow(Workflow):
     earlier: Any = None
     to_stan: Callable[[Any], Any] = dict  # from the model's parameters to Stan's own unconstrained ones
 
+    @deep_recursion()
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         likely, predicted = (self._named(*pair) for pair in wanted._asdict().items())
         for name, cause in self._generating[1].items():
             if name in (*likely, *predicted):
                 raise InputError(cause)
-        values, notices = self._generated(self._points(draws), seed)
+        values, notices = self._generated(points := self._points(draws), seed, [*likely, *predicted])
+        if likely and len(points) > 1 and self.program.blocks:
+            notices += self._left_out(points, {name: values[name] for name in likely if name in values})
         data, observed = self._data
         pairs: dict[str, str] = {}
         for name in (name for name in predicted if name in values):
@@ -77,18 +74,46 @@ class StanWorkflow(Workflow):
         )
         return groups, notices
 
+    @deep_recursion()
     def log_constant(self, draws: Any) -> Constant:
-        program, points = self.program, self._points(draws)
-        if program.source is not None:
-            found = log_constant(program.source, program.library, self.free, points)
-        else:
-            stan, remedy = (
-                program.library.model,
-                "A compiled model's priors cannot be read: check their bounds.",
-            )
+        stan, points = self.program.library.model, self._points(draws)
+        if self.program.blocks is None:
             gap = stan.log_density(points[0], propto=False) - stan.log_density(points[0])
-            found = Constant(gap, prior_notices([], list(self.free), remedy))
-        return found._replace(value=found.value - self.log_radial_mass)
+            cause = "A compiled model's priors cannot be read: check their bounds."
+            return Constant(gap, [unmeasured_notice(list(self.free), cause)])
+        gaps = self._parts.whole().log_densities(points) - self.program.library.log_densities(points)
+        if not np.ptp(gaps) < _SAME:
+            raise InputError(
+                f"{self.program.blocks.source.path}: the constants that ~ and _lupdf drop depend on the "
+                "parameters here, as in the branches of an if, so Stan samples another posterior. Use "
+                "target += with _lpdf or _lpmf."
+            )
+        found = normalising(prior_of(self._parts, points), points)
+        return found._replace(value=found.value + float(np.median(gaps)) - self.log_radial_mass)
+
+    @cached_property
+    def _parts(self) -> Parts:
+        return Parts(self.program, self.free)
+
+    def _left_out(self, points: np.ndarray, pointwise: Mapping[str, np.ndarray]) -> list[Notice]:
+        """A warning, unless the pointwise terms add up to the program's likelihood, but for a constant."""
+        total = sum(each.reshape(len(points), -1).sum(axis=1) for each in pointwise.values())
+        usable = np.flatnonzero(np.isfinite(total + np.zeros(len(points))))
+        rows = usable[:: max(len(usable) // _COMPARED_DRAWS, 1)]
+        spreads = []
+        for roles in (["likelihood", "unknown"], ["likelihood"]) if len(rows) else ():
+            part = self._parts.of([term for term in self._parts.terms.every if term.role in roles])
+            spreads.append(np.ptp(part.log_densities(points[rows]) - np.asarray(total)[rows]))
+        if not spreads or min(spreads) < _SAME:
+            return []
+        return [
+            partial_likelihood(
+                f"The sum of {listed(list(pointwise))} is not the likelihood in the model block. Their "
+                f"difference varies by {spreads[0]:.2g} nats between draws, so it leaves out, weights or "
+                "changes some terms.",
+                "Compute it from the same densities, with any truncation.",
+            )
+        ]
 
     def _points(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         points = np.zeros((len(jax.tree.leaves(draws)[0]), self.program.library.model.param_unc_num()))
@@ -98,8 +123,8 @@ class StanWorkflow(Workflow):
 
     def _named(self, option: str, names: Names) -> tuple[str, ...]:
         names = (_USUAL[option],) * names if isinstance(names, bool) else names
-        for name in (name for name in names if name not in self.program.generated):
-            known = self.program.generated
+        known = [*self.program.generated, *self._transformed]
+        for name in (name for name in names if name not in known):
             raise InputError(
                 f'{option} needs a generated quantity "{name}", and the program has none. Add it, or name '
                 f"another. {suggest(name, known) if known else ''}".strip()
@@ -107,28 +132,41 @@ class StanWorkflow(Workflow):
         return names
 
     @cached_property
+    def _transformed(self) -> list[str]:
+        """The names of the transformed parameters."""
+        stan = self.program.library.model
+        return list(places_by_name(stan.param_names(include_tp=True)[stan.param_num() :]))
+
+    @cached_property
     def _generating(self) -> tuple[Library, dict[str, str]]:
         return generating(self.program)
 
-    def _generated(self, points: np.ndarray, seed: int) -> tuple[dict[str, np.ndarray], list[Notice]]:
-        """Where Stan stops, as at a `reject`, a draw's are all NaN, as in its own output."""
+    def _generated(
+        self, points: np.ndarray, seed: int, asked: list[str]
+    ) -> tuple[dict[str, np.ndarray], list[Notice]]:
+        """The generated quantities, and any transformed parameters that were `asked` for.
+
+        Where Stan stops, as at a `reject`, a draw's are all NaN, as in its own output.
+        """
         library, failed = self._generating
         notices = [Notice(_FAILED, f"{cause} It is left out.") for cause in failed.values()]
-        if not (names := [name for name in self.program.generated if name not in failed]):
+        transformed = [name for name in asked if name in self._transformed]
+        if not (names := [name for name in self.program.generated if name not in failed] + transformed):
             return {}, notices
         stan, faults = library.model, []
-        places, generator = places_by_name(stan.param_names(include_gq=True)), stan.new_rng(seed % 2**31)
-        rows = np.empty((len(points), stan.param_num(include_gq=True)))
+        parts = {"include_tp": bool(transformed), "include_gq": True}
+        places, generator = places_by_name(stan.param_names(**parts)), stan.new_rng(seed % 2**31)
+        rows = np.empty((len(points), stan.param_num(**parts)))
         for point, row in zip(points, rows, strict=True):
             try:
-                stan.param_constrain(point, include_gq=True, out=row, rng=generator)
+                stan.param_constrain(point, **parts, out=row, rng=generator)
             except RuntimeError as error:
                 row[:] = np.nan
                 faults.append(plainly(error))
         if faults:
             message = f"Stan could not compute {listed(names)} at some draws, where they are NaN: {faults[0]}"
             notices.append(Notice(_FAILED, f"{message} Guard that statement."))
-        declared = declarations(self.program.source, BLOCK) if self.program.source and not faults else {}
+        declared = self.program.blocks.generated if self.program.blocks and not faults else {}
         whole = [name for name, each in declared.items() if each.kind == "int"]
         return {
             name: rows[:, at].astype(int if name in whole else float, copy=False)
@@ -139,13 +177,13 @@ class StanWorkflow(Workflow):
     @cached_property
     def _data(self) -> tuple[dict[str, np.ndarray], list[str]]:
         """And the names of those that have a density, which may be transformed data."""
-        source, given = self.program.source, self.program.data
+        blocks, given = self.program.blocks, self.program.data
         data = {name: np.asarray(each) for name, each in given.values.items() if _is_numeric(each)}
-        if source is None:
+        if blocks is None:
             return data, []
-        subjects = [each.subject[0] for each in densities(source, "transformed parameters", "model")]
+        subjects = [subject(each.args[0]) for each in walk(self._parts.terms.statements) if is_density(each)]
         names = list(dict.fromkeys(filter(None, subjects)))
-        data |= transformed_data(source, given, names)
+        data |= transformed_data(blocks.tree, given, names)
         return data, [name for name in names if name in data]
 
 

@@ -1,0 +1,73 @@
+"""The prior of a model that gives each parameter its own density, as NumPyro's and PyMC's do."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from ububu_dist.compiling import Effort
+from ububu_dist.models.integral import Integrand, LogMass
+from ububu_dist.models.placement import on_host
+from ububu_dist.models.prior_mass import Prior, PriorGroup, normalising
+from ububu_dist.models.widening import widened
+from ububu_dist.models.workflow import Constant
+
+_AT_ONCE = 64  # points
+
+
+class SitePriors(NamedTuple):
+    log_densities: Callable[[Any], Mapping[str, Any]]  # from the parameters to each one's, with its Jacobian
+    normalised: Collection[str]  # those that have one of the library's own densities, unchanged
+    constrained: Collection[str]
+    flat: Collection[str]
+    free_terms: Sequence[str]  # as in `Prior`
+    in_free_terms: Sequence[str]
+
+    def constant(self, draws: Mapping[str, np.ndarray]) -> Constant:
+        """What the evidence needs for these priors, given some draws of the parameters."""
+        points = np.hstack([each.reshape(len(each), -1) for each in jax.tree.leaves(draws)])
+        with on_host():
+            unravel = ravel_pytree(jax.tree.map(lambda each: each[0], draws))[1]
+            places = jax.device_get(unravel(np.arange(points.shape[1], dtype=float)))
+        names = [name for name in draws if places[name].size]
+
+        def at_point(x: Any) -> Any:
+            found = widened(self.log_densities, unravel(x))
+            return jnp.stack([found[name] for name in names])
+
+        compiled = Effort.SOME.jit(jax.vmap(at_point))
+
+        def at_rows(rows: np.ndarray) -> np.ndarray:
+            """[rows, parameters]. Every batch has one shape, so that one program is compiled."""
+            padded = np.resize(rows, (-(-len(rows) // _AT_ONCE), _AT_ONCE, rows.shape[1]))
+            with on_host():
+                return np.concatenate([compiled(batch) for batch in padded])[: len(rows)]
+
+        def given(name: str, x: np.ndarray) -> Integrand:
+            def log_density(values: np.ndarray) -> np.ndarray:
+                rows = np.tile(x, (len(values), 1))
+                rows[:, places[name].ravel().astype(int)] = values
+                return at_rows(rows)[:, names.index(name)]
+
+            return log_density
+
+        def defined(rows: np.ndarray) -> np.ndarray:
+            found, normalised = at_rows(rows), np.isin(names, list(self.normalised))
+            return np.where(normalised, np.isfinite(found), ~np.isnan(found)).all(axis=1)
+
+        groups = [
+            PriorGroup(
+                [name],
+                places[name].ravel().astype(int),
+                partial(given, name),
+                LogMass(0.0) if name in self.normalised else None,
+                name in self.constrained,
+                flat=name in self.flat,
+            )
+            for name in names
+        ]
+        return normalising(Prior(groups, defined, self.in_free_terms, self.free_terms), points)
