@@ -217,7 +217,7 @@ class _Driver:
     @contextmanager
     def prepared(self) -> Iterator[Prepared]:
         with self._stack:
-            with self._explaining_failure():
+            with self._explaining_failure(resumable=False):
                 self._set_up()
                 if self._workers is not None:
                     self._save_state()
@@ -338,16 +338,21 @@ class _Driver:
         self._logbook.save(self._workers.notices if self._workers else (), failure)
 
     @contextmanager
-    def _explaining_failure(self) -> Iterator[None]:
-        hint = resume_hint(self._directory) if self._request.kept else None
+    def _explaining_failure(self, resumable: bool = True) -> Iterator[None]:
+        """`resumable` is false for work other than the estimate, which `resume` would not go on with."""
+        hint = resume_hint(self._directory) if self._request.kept and resumable else None
         try:
             with self._interrupts.prevailing():
                 yield
         except KeyboardInterrupt as interrupt:
             with suppress(StorageError):
                 self._save_state()
+            stopped = "Stopped, with finished work stored."
+            if self._directory.manifest.setup is None:
+                stopped = "Stopped during the set-up, which stores nothing until it ends."
+            if self._request.kept:
+                self._voice.warn(f"{stopped} Go on with: {hint or 'the same command'}")
             if hint:
-                self._voice.warn(f"Stopped, with finished work stored. Go on with: {hint}")
                 interrupt.add_note(f"Go on with: {hint}")  # a script's traceback buries the line above
             raise
         except UbubuError as error:
@@ -356,5 +361,5 @@ class _Driver:
                 with suppress(StorageError):
                     self._save_state(str(error))
             elif hint and error.exit_code == 1:
-                error.add_note(f"Then go on with: {hint}")
+                error.add_note(f"{'' if in_setup else 'Stored results are safe. '}Then go on with: {hint}")
             raise

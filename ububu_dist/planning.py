@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ububu_dist.devices import Device, shaped_for
+from ububu_dist.errors import UbubuError
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Resources, Settings
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.sizing import Crew, Sizing
@@ -46,6 +47,18 @@ def resources_for(target: "Target", resources: Resources, voice: Voice) -> Resou
 
 
 def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
+    """Find the posterior and run the pilot. Raises NumericalError if the density allows neither."""
+    from ububu_dist.geometry.refusals import broke_down
+
+    try:
+        return _tune(job, target, pool, voice)
+    except (ArithmeticError, ValueError) as error:  # as from a NaN, or a singular matrix
+        if isinstance(error, UbubuError):
+            raise
+        raise broke_down(error) from error
+
+
+def _tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
     from ububu_dist.geometry.exploration import explore
     from ububu_dist.tuning.choice import choose
 

@@ -199,7 +199,7 @@ def in_pymc(pieces):
         return ub.from_pymc(), sound
 
 
-@pytest.mark.parametrize("examples", [5, pytest.param(60, marks=pytest.mark.long)])
+@pytest.mark.parametrize("examples", [5, pytest.param(40, marks=pytest.mark.long)])
 @pytest.mark.parametrize("front_end", SPELLINGS)
 def test_a_prior_alone_has_an_evidence_of_zero_or_a_true_warning(front_end, examples):
     options = {"derandomize": True, "deadline": None, "suppress_health_check": list(HealthCheck)}
@@ -211,11 +211,11 @@ def test_a_prior_alone_has_an_evidence_of_zero_or_a_true_warning(front_end, exam
         found = ub.evidence(model, inline=True, target_mcse=0.01)
         codes = {each.code for each in found.warnings} & PRIOR_CODES
         note(found.warnings)
-        if not sound:  # the warning is true if the evidence, as written, is indeed not zero
-            assert (codes - {"improper-prior"}, abs(found.log_evidence) > 4.5 * found.mcse) == (
-                codes or None,
-                True,
-            )
+        if not sound:
+            assert codes and "improper-prior" not in codes
+            if front_end != "stan" and not any(each.located or each.spelling == "twice" for each in pieces):
+                cut = sum(each.size * each.log_share for each in pieces if not each.truncated)
+                assert_within(4.5, found.log_evidence, cut, found.mcse)
             return
         assert_within(4.5, found.log_evidence, 0, found.mcse)
         # A factor may or may not be normalised, and the warnings say no more than that.

@@ -48,7 +48,7 @@ def command(
     from ububu_dist.markov.completion import wanted_groups
     from ububu_dist.markov.driver import sample_job
     from ububu_dist.runtime.launch import Where
-    from ububu_dist.store.folder import Folder
+    from ububu_dist.store.folder import Folder, StorageError
     from ububu_dist.text import printable
 
     wanted = wanted_groups(
@@ -58,7 +58,12 @@ def command(
         where = Where(inline, address)
         container, drawn = sample_job(loaded, None, out, where, voice, draws, chains, wanted, for_file=True)
     folder = Folder(out)
-    folder.write(_FILE, to_netcdf(container))
+    try:
+        folder.write(_FILE, to_netcdf(container))
+    except (StorageError, OSError) as error:
+        raise StorageError(
+            f"{str(error).rstrip('.')}. The draws were not kept. Give the same command again, which reuses the set-up."
+        ) from None
     path, divergences = f"{folder.location.rstrip('/')}/{_FILE}", int(drawn.statistics["diverging"].sum())
     if as_json:
         sizes = {"file": path, "chains": chains, "draws": draws, "divergences": divergences}

@@ -21,13 +21,13 @@ from ububu_dist.geometry.maps import (
     skips_warm_up,
 )
 from ububu_dist.geometry.modes import OtherMode, find_other_mode
+from ububu_dist.geometry.refusals import check_moved
 from ububu_dist.geometry.roughness import Roughness, inspect
 from ububu_dist.geometry.tails import TailIndex, measure_tails
 from ububu_dist.geometry.transported import Transported
-from ububu_dist.geometry.warmup import Show, warm_up
+from ububu_dist.geometry.warmup import Show, first_points, warm_up
 from ububu_dist.job.options import Estimator
 from ububu_dist.models.host import ROWS
-from ububu_dist.models.starts import JITTER
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.streams import Stream
@@ -81,12 +81,13 @@ def _in_greatest_mode(
             if show:
                 show(fit.x)
         else:
-            if starts is None:
-                jitter = random.uniform(-JITTER, JITTER, (ROWS, target.dimension))
-                starts = usable(target.host, target.start, jitter)
+            starts = first_points(target, random) if starts is None else starts
             warmup, wanted = warm_up(target, starts, random, show), estimator.precondition
-            fit = from_warm_up(warmup, random, wanted if wanted in ("none", "diagonal") else "low-rank")
+            fit = from_warm_up(
+                target, warmup, random, wanted if wanted in ("none", "diagonal") else "low-rank"
+            )
             left = np.vstack([left, warmup.replaced])
+        check_moved(target, fit.x)
         if target.model.well_behaved:
             return fit, None
         other = find_other_mode(target, fit.x, fit.whitening, left, random)
@@ -126,7 +127,7 @@ def _drawn_in(target: Target, tails: Tails, random: np.random.Generator) -> Fit:
     """The warm-up again, where long tails are short enough for chains to cross."""
     view = Transported(target, tails)
     starts = usable(view.host, tails.centre, tails.scale * random.standard_normal((ROWS, target.dimension)))
-    fit = from_warm_up(warm_up(view, starts, random), random)
+    fit = from_warm_up(view, warm_up(view, starts, random), random)
     target.host.gradient_evaluations += view.host.gradient_evaluations
     geometry = fit.geometry._replace(kind="transport", tails=tails)
     x, chains = (tails.forward(each, numpy=np)[0] for each in (fit.x, fit.chains))

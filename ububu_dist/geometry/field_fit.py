@@ -10,7 +10,7 @@ import numpy as np
 from ububu_dist.compiling import Effort
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.chains import Segment, advance, effective_size, usable, widest
-from ububu_dist.geometry.fit import Fit
+from ububu_dist.geometry.fit import Fit, unsettled_notice
 from ububu_dist.geometry.following import follow
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.marginal import Conditional, Laplace
@@ -18,7 +18,6 @@ from ububu_dist.geometry.transported import Transported
 from ububu_dist.models.host import ROWS, in_rows
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.sparse.structure import Structure, find_structure
 from ububu_dist.whitening.basic import Diagonal
 
@@ -63,11 +62,11 @@ def fit_field(
     scale = np.nan_to_num(np.sqrt(w.std(axis=(0, 1)) / gradient.std(axis=(0, 1))), nan=1).clip(1e-3, 1e3)
     centre = (w - scale**2 * gradient).mean(axis=(0, 1))
     z = (w - centre) / scale
-    doubts = () if _settled(segment, count) else (not_mixing_notice(),)
     geometry = Geometry("sparse", centre, Diagonal(scale), (widest(z, random) ** -2, 1.0), field=field)
     with on_host():
         located = Effort.LEAST.jit(jax.vmap(lambda at, arrays: view.forward(at, arrays)[:1], (0, None)))
         (x,) = in_rows(lambda rows: located(rows, view.host.arrays), np.concatenate(w))
+    doubts = () if _settled(segment, count) else (unsettled_notice(target, x.reshape(w.shape)),)
     fit = Fit.of(geometry, x.reshape(w.shape), z, segment.spacing, doubts, random)
     return fit._replace(diverged=segment.diverged, hidden=hidden)
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from ububu_dist.geometry.chains import effective_size
 from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.multilevel.witness import MOST_STARTS
 from ububu_dist.whitening.basic import Diagonal, Whitening
@@ -54,3 +56,10 @@ class Fit(NamedTuple):
         return cls(
             geometry._replace(starts=starts), x[rows], z[rows], doubts, chains=chains, mixing_time=time
         )
+
+
+def unsettled_notice(target: Target, chains: np.ndarray | None) -> Notice:
+    """The warning for chains of x, [chains, draws, dimension], that names the parameters of least ESS."""
+    with np.errstate(all="ignore"):
+        slowness = np.ones(target.dimension) if chains is None else 1 / effective_size(chains)
+    return not_mixing_notice(target.parameters, slowness)

@@ -9,7 +9,7 @@ import numpy as np
 from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.chains import advance, effective_size, usable, whitened, widest
 from ububu_dist.geometry.field_fit import fit_field
-from ububu_dist.geometry.fit import Fit
+from ububu_dist.geometry.fit import Fit, unsettled_notice
 from ububu_dist.geometry.geometry import Geometry, OnHost
 from ububu_dist.geometry.laplace import laplace_geometry
 from ububu_dist.geometry.metric import MOST_RANK, diagonal, fit_metric
@@ -18,7 +18,6 @@ from ububu_dist.geometry.warmup import SETTLED_ESS, Warmup, warm_up
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Preconditioner
 from ububu_dist.models.host import ROWS
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.sparse.structure import Structure
 from ububu_dist.streams import Stream
 from ububu_dist.whitening.basic import Dense, LowRank
@@ -74,7 +73,9 @@ def later_maps(target: Target, estimator: Estimator, first: Fit) -> list[Map]:
     return [LAPLACE, TRANSPORT] if gains and target.dimension <= AUTO_DENSE_DIMENSION else [TRANSPORT]
 
 
-def from_warm_up(warmup: Warmup, random: np.random.Generator, kind: Preconditioner = "low-rank") -> Fit:
+def from_warm_up(
+    target: Target, warmup: Warmup, random: np.random.Generator, kind: Preconditioner = "low-rank"
+) -> Fit:
     """In its metric or, as "diagonal" or "none", in less of it."""
     x, gradient, metric = warmup.x, warmup.gradient, warmup.metric
     # The gradient's mean is zero, so subtracting it cancels most of the noise in the draws' mean.
@@ -85,7 +86,7 @@ def from_warm_up(warmup: Warmup, random: np.random.Generator, kind: Precondition
         stiffest = widest(metric.transpose(gradient), random) ** 2
     z = metric.dual.transpose(x - centre)
     geometry = Geometry(kind, centre, metric.compact(), (widest(z, random) ** -2, stiffest))
-    doubts = () if warmup.settled else (not_mixing_notice(),)
+    doubts = () if warmup.settled else (unsettled_notice(target, x),)
     return Fit.of(geometry, x, z, warmup.spacing, doubts, random)._replace(
         diverged=warmup.diverged, saturated=len(metric.stretch) == MOST_RANK
     )
@@ -113,7 +114,7 @@ def highest_typical(target: Target, mode: np.ndarray) -> float:
 
 def _low_rank(target: Target, before: Fit, random: np.random.Generator) -> Fit:
     starts = usable(target.host, target.start, before.x[:ROWS] - target.start)
-    return from_warm_up(warm_up(target, starts, random), random)
+    return from_warm_up(target, warm_up(target, starts, random), random)
 
 
 @np.errstate(all="ignore")
@@ -140,8 +141,9 @@ def _laplace(target: Target, before: Fit, random: np.random.Generator) -> Fit:
     shift = (segment.z - segment.gradient).mean(axis=(0, 1))
     centre, z = centre + whitening.apply(shift), segment.z - shift
     geometry = Geometry("dense", centre, whitening, (widest(segment.z, random) ** -2, 1.0))
-    doubts = () if effective_size(segment.z).min() >= SETTLED_ESS else (not_mixing_notice(),)
-    fit = Fit.of(geometry, centre + whitening.apply(z), z, segment.spacing, doubts, random)
+    x = centre + whitening.apply(z)
+    doubts = () if effective_size(segment.z).min() >= SETTLED_ESS else (unsettled_notice(target, x),)
+    fit = Fit.of(geometry, x, z, segment.spacing, doubts, random)
     return fit._replace(diverged=segment.diverged, hidden=before.hidden)
 
 

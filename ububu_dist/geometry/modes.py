@@ -26,6 +26,7 @@ _BARRIER = 2.0  # nats. With less between them, a far chain is in a tail and not
 _NUDGE = 0.1  # of the way to another mode, over which the curvature is still that of this one
 _NEGLIGIBLE = 1e-4  # another mode's share of any variance
 _FARTHEST = 100.0  # in sds; beyond that, distance adds nothing to a mode's importance
+_ALIKE = 3.0  # in sds
 _COPY_GAP = 0.01  # in sds, which allows for where each descent stopped
 
 
@@ -33,6 +34,7 @@ class OtherMode(NamedTuple):
     draws: np.ndarray
     log_mass: float  # over that of the mode in hand
     distances: np.ndarray  # for each parameter, in that one's sds
+    swapped: bool = False  # whether two parameters have changed places, as a mixture's components may
 
     @property
     def influence(self) -> float:
@@ -45,11 +47,14 @@ class OtherMode(NamedTuple):
 
     def notice(self, target: Target) -> Notice:
         names = name_some(target.parameters, np.flatnonzero(self.distances >= self.distances.max() / 2))
+        remedy = "Tighten the priors to rule one out."
+        if self.swapped:
+            remedy = "Those parameters have changed places there, as a mixture's components do. Order them."
         return Notice(
             "not-mixing",
             f"The posterior has another mode, {self.distances.max():.0f} sds away in {names}, with about "
             f"{np.exp(self.log_mass):.1g} times the mass of the one sampled. The estimates and their errors "
-            "leave it out. Order any mixture components, or tighten the priors to rule one out.",
+            f"leave it out. {remedy}",
         )
 
 
@@ -73,7 +78,7 @@ def find_other_mode(
         visited = x[:, None] + np.array([OnHost(whitening).apply(z) for z in late.z])
         log_mass = late.log_mass - np.median(late.log_mass[:_HOME])
         others = {
-            at: OtherMode(visited[at], log_mass[at], np.abs(visited[at].mean(axis=0) - centre) / sd)
+            at: _other_mode(visited[at], log_mass[at], centre, sd)
             for at in np.flatnonzero(apart(visited, draws) | _apart_obliquely(target, visited, draws))
             if at >= _HOME and _barrier(target, centre, visited[at].mean(axis=0)) > _BARRIER
         }
@@ -84,6 +89,15 @@ def find_other_mode(
         x, step_size = visited[going, -1], late.step_size[going]
     rivals = (mode for mode in others.values() if mode.matters and not _is_a_copy(target, draws, mode))
     return max(rivals, key=lambda mode: mode.log_mass, default=None)
+
+
+def _other_mode(draws: np.ndarray, log_mass: float, centre: np.ndarray, sd: np.ndarray) -> OtherMode:
+    there = draws.mean(axis=0)
+    distances = np.abs(there - centre) / sd
+    farthest = distances.argmax()
+    # Some parameter that has moved used to be where the farthest one now is.
+    partners = (np.abs(there[farthest] - centre) < _ALIKE * sd) & (distances > _ALIKE)
+    return OtherMode(draws, log_mass, distances, bool(partners.any()))
 
 
 def _dispersed(

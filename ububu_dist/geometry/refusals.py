@@ -6,6 +6,7 @@ from ububu_dist.errors import NumericalError
 from ububu_dist.geometry.curvature import hessian_diagonal
 from ububu_dist.models.target import Target
 from ububu_dist.multilevel.layout import name_some
+from ububu_dist.text import last_line
 
 _FARTHEST = 1e30
 
@@ -36,6 +37,24 @@ def stuck() -> NumericalError:
     return NumericalError(
         "Chains from dispersed starts could not settle: the log density is too rough, or not finite almost "
         "everywhere. Give starting values by name, with start, and bound each prior where its support ends."
+    )
+
+
+def check_moved(target: Target, x: np.ndarray) -> None:
+    """`x` has a row for each draw. Nothing can be learnt of a parameter that all draws agree on exactly."""
+    if (frozen := ~(np.ptp(x, axis=0) > 0)).any():
+        raise NumericalError(
+            f"The chains could not move in {_involved(target, frozen * 1.0)}: the posterior is narrower there "
+            "than float64 can resolve. A scale may have collapsed to zero, as it does when the model fits the "
+            "data exactly. Give each scale a prior that avoids zero, and standardise very large numbers."
+        )
+
+
+def broke_down(error: Exception) -> NumericalError:
+    return NumericalError(
+        f"The set-up's arithmetic broke down on this density ({type(error).__name__}: {last_line(error)}). "
+        "The posterior is probably improper, or has scales beyond the range of float64. Give every parameter "
+        "a proper prior, and standardise very large or small numbers."
     )
 
 

@@ -44,6 +44,10 @@ class TailIndex(NamedTuple):
     def heavy(self) -> np.ndarray:
         return self.outputs < _MOMENTS_NEEDED
 
+    def light_in(self, bounded: np.ndarray) -> "TailIndex":
+        """A bounded output has every moment, however it grows before it meets its bound."""
+        return self._replace(outputs=np.where(bounded, np.inf, self.outputs))
+
     def notices(self, layout: Layout, quantiles: bool, drawn_in: bool) -> tuple[Notice, ...]:
         if not self.heavy.any():
             return ()

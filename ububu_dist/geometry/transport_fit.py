@@ -12,7 +12,7 @@ from ububu_dist.geometry.compiled import WIDTH, Candidate, Compiled, computing
 from ububu_dist.geometry.conditioning import conditioned
 from ububu_dist.geometry.descent import descend
 from ububu_dist.geometry.first_guess import first_guess
-from ububu_dist.geometry.fit import Fit
+from ububu_dist.geometry.fit import Fit, unsettled_notice
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.hidden import profiles
 from ububu_dist.geometry.reach import check_reach
@@ -20,7 +20,6 @@ from ububu_dist.geometry.refusals import check_bounded
 from ububu_dist.geometry.roles import Roles, assign_roles
 from ububu_dist.geometry.transported import priors_seen
 from ububu_dist.models.target import Target
-from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.whitening.basic import Dense
 
 _GRADIENTS = 100_000  # about what a fit takes
@@ -72,7 +71,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         settled &= draws.ess >= _MIXED * WIDTH
         if neckless and not (settled or before.doubts):
             propriety.check_ridges(target)
-        doubts = (*(() if settled else [not_mixing_notice()]), *check_reach(compiled, roles, fitted, random))
+        doubts = tuple(check_reach(compiled, roles, fitted, random))
         ends = np.zeros((len(roles.funnels) + 1, target.dimension))
         for end, (axis, way) in zip(ends, roles.funnels, strict=False):
             end[axis] = way * _REACHED
@@ -92,6 +91,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         priors_seen(target, fitted.transport),
     )
     x, z = (each.reshape(_KEPT, WIDTH, -1).swapaxes(0, 1) for each in draws[:2])
+    doubts = doubts if settled else (unsettled_notice(target, x), *doubts)
     return Fit.of(geometry, x, z, draws.spacing, doubts, random)._replace(hidden=max(hidden, default=0.0))
 
 

@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.geometry.chains import Segment, advance, effective_size, whitened, widest
+from ububu_dist.geometry.chains import Segment, advance, effective_size, usable, whitened, widest
 from ububu_dist.geometry.metric import diagonal, fit_metric
 from ububu_dist.geometry.refusals import check_bounded
 from ububu_dist.kernels.rhmc import DIVERGENCE
 from ububu_dist.models.host import ROWS
+from ububu_dist.models.starts import JITTER
 from ububu_dist.models.target import Target
 from ububu_dist.whitening.basic import LowRank
 
 Show = Callable[[np.ndarray], None]  # takes the rows of x that have been drawn so far
 
+_STEEP = 256.0  # the factor by which an eighth power falls at half the distance
 _FIRST_STEP = 0.1  # in the metric's units
 _LONGEST_STEP = 2.0  # where leapfrog becomes unstable on a Gaussian
 _FIRST_ROUND, _GROWTH = 40, 1.3  # gradients a chain, and the factor from one round to the next
@@ -43,6 +45,23 @@ class Warmup(NamedTuple):
     diverged: float  # the share of the last round's trajectories
     spacing: float  # of the last round's draws, in time
     replaced: np.ndarray  # rows of x: where chains stood when they were last given up
+
+
+@np.errstate(all="ignore")
+def first_points(target: Target, random: np.random.Generator) -> np.ndarray:
+    """A start for each chain, within `JITTER` of the model's own.
+
+    An unscaled predictor inside an exponential can put such a point so high that no step size suits it. So a
+    point moves halfway back for as long as that lowers its potential far more than any polynomial would.
+    """
+    jitter = random.uniform(-JITTER, JITTER, (ROWS, target.dimension))
+    points, level = usable(target.host, target.start, jitter), target.host.evaluate(target.start)[0]
+    while True:
+        halfway = (points + target.start) / 2
+        here, there = (target.host.evaluate_rows(each)[0] - level for each in (points, halfway))
+        if not (steep := here > _STEEP * np.maximum(there, DIVERGENCE)).any():
+            return points
+        points = np.where(steep[:, None], halfway, points)
 
 
 @np.errstate(all="ignore")

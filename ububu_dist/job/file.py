@@ -1,6 +1,7 @@
 """From a TOML file, `--set` overrides or keyword arguments to a validated job."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping, Sequence
 from typing import Any, get_args
@@ -10,6 +11,11 @@ from ububu_dist.errors import InputError
 from ububu_dist.job.faults import SPECS, section_fields, suggest, validate
 from ububu_dist.job.inputs import resolve_paths
 from ububu_dist.job.options import MAX_JOB_FILE_BYTES, RUN_SIZES, Estimator, Job, Resources
+
+_QUOTED_OR_ODD_SPACE = re.compile(
+    r"""(?P<kept>\#[^\n]*|'{3}.*?'{3,5}|"{3}(?:\\.|[^\\])*?"{3,5}|'[^'\n]*'|"(?:\\.|[^"\\\n])*")|[^\S\x00-\x7f]|\u200b""",
+    re.DOTALL,
+)
 
 
 def load_job(path: str | os.PathLike[str], overrides: Sequence[str] = (), **options: Any) -> Job:
@@ -43,7 +49,7 @@ def _read(name: str) -> dict[str, Any]:
     if len(raw) > MAX_JOB_FILE_BYTES:
         raise InputError(f"{name}: this is too large for a job file. Give the TOML file, not the data.")
     try:
-        return tomllib.loads(decode(raw, name).replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(_with_plain_spaces(decode(raw, name).replace("\r\n", "\n").replace("\r", "\n")))
     except (ValueError, RecursionError) as error:
         if isinstance(error, InputError):
             raise
@@ -51,6 +57,11 @@ def _read(name: str) -> dict[str, Any]:
             f"{name}: not valid TOML: {error}. Write each key as `key = value`, with text in quotes, true "
             "and false in lower case, and Windows paths in single quotes."
         ) from error
+
+
+def _with_plain_spaces(text: str) -> str:
+    """Text that was copied from a page often has no-break spaces. Within quotes they stay."""
+    return _QUOTED_OR_ODD_SPACE.sub(lambda found: found["kept"] or " ", text)
 
 
 def _parse_override(override: str, document: dict[str, Any]) -> tuple[list[str], Any]:

@@ -11,9 +11,11 @@ import numpy as np
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.job.faults import suggest
 from ububu_dist.models.advice import support_remedy
+from ububu_dist.models.flat import FlatModel
 from ububu_dist.models.host import HostTarget
 from ububu_dist.models.trees import flatten
 from ububu_dist.models.user_code import blaming_user, call
+from ububu_dist.models.workflow import Wanted
 from ububu_dist.multilevel.layout import name_some, unflatten
 
 JITTER = 2.0  # on the unconstrained scale, as in Stan
@@ -129,13 +131,25 @@ def _refusal(host: HostTarget, x: np.ndarray, given: bool) -> Exception:
     else:
         tried, remedy = ", nor at any other point tried", "Give starting values by name, with start."
     remedy = f"{remedy} {support_remedy(host.target)}"
-    for array in host.target.arrays:
-        if (missing := np.argwhere(np.isnan(array))).size:
+    for name, array in _named_data(host.target, x):
+        if array.dtype.kind == "f" and (missing := np.argwhere(np.isnan(array))).size:
             remedy = (
-                f"An array of shape {array.shape} in the data is NaN at {missing[0].tolist()}: remove or "
-                "fill such rows. Otherwise, give a start inside the support."
+                f"{name} is NaN at {missing[0].tolist()}: remove or fill such rows. Otherwise, give a start "
+                "inside the support."
             )
+            break
     if not np.isfinite(value):
         return NumericalError(f"The log density is not finite at the start{tried}: it is {-value}. {remedy}")
     names = name_some(host.target.parameters, np.flatnonzero(~np.isfinite(gradient)))
     return NumericalError(f"The gradient is not finite at the start{tried}, in {names}. {remedy}")
+
+
+def _named_data(target: FlatModel, x: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """Each array of the data, with words for it: first those that have a name."""
+    groups = target.workflow.groups(target.params(x[None]), Wanted(), 0)[0]
+    named = {name: each.values for name, each in (groups.constant_data | groups.observed_data).items()}
+    if isinstance(data := target.data(target.arrays), Mapping):
+        leaves = jax.tree.flatten_with_path(data)[0]
+        named |= {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+    yield from ((f'The data "{name}"', np.asarray(each)) for name, each in named.items())
+    yield from ((f"An array of shape {each.shape} in the data", each) for each in target.arrays)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import stdtrit
 
-from ububu_dist.job.options import Settings
+from ububu_dist.job.options import DEFAULT_ESS, Settings
 from ububu_dist.multilevel.layout import Layout, name_some
 from ububu_dist.multilevel.levels import TAIL
 from ububu_dist.multilevel.moments import Moments
@@ -17,6 +17,7 @@ from ububu_dist.multilevel.resuming import resume_command
 
 FALSE_ALARM = 1e-3  # the chance that a check fires on a sound run
 _AMPLE_ESS = 1e8
+LOW_ESS = 400  # below this, errors are themselves too uncertain to rely on (Vehtari and others, 2021)
 _FEWEST = 4  # chains, among which one can stand out
 # Of a squared error: one chain then triples the error. Skewed outputs often have one that makes half, and the
 # error bar includes it.
@@ -36,33 +37,43 @@ def diagnose(
     reduction: Reduction,
     found: Estimates,
     out: str | None,
+    default_size: bool = False,
 ) -> Iterator[Notice]:
+    """The warnings of a run in `out`. `default_size` says that its job did not set its size."""
+    wanted = DEFAULT_ESS if default_size else settings.target_ess
     if settings.max_level is not None:
         yield Notice(
             "capped",
             f"Levels stop at max_level = {settings.max_level}, so some bias remains. Remove it for none.",
         )
     if reduction.replicates < settings.replicates:
-        yield Notice(
-            "partial",
-            f"This estimate uses the first {reduction.replicates} of {settings.replicates} replicates. "
-            f"Finish with: {resume_command(out)}",
+        state = (
+            f"This estimate uses the first {reduction.replicates} of {settings.replicates} replicates. Finish"
         )
+        if not any(reduction.gradient_evaluations.values()):
+            state = (
+                "Only the set-up is stored. For plain draws or the evidence, give that command again, and it "
+                "reuses the set-up. For the estimate, go on"
+            )
+        yield Notice("partial", f"{state} with: {resume_command(out)}")
     if reduction.replicates < 2:
         return
     yield from _level_decay(settings, readout, reduction)
     yield from _wild_chains(layout, readout, reduction, found)
-    yield from _degenerate(settings, layout, readout, found)
+    yield from _degenerate(settings, layout, readout, found, wanted)
     if reduction.replicates == settings.replicates:
-        yield from _missed_target(settings, found, out)
+        yield from _too_few(settings, layout, found, out, wanted)
 
 
-def not_mixing_notice() -> Notice:
+def not_mixing_notice(parameters: Layout, slowness: np.ndarray) -> Notice:
+    """`slowness` is greater for the parameters in which the chains differ most."""
+    order = np.argsort(-np.nan_to_num(slowness, nan=np.inf), kind="stable")
+    slowest = order[~(slowness[order] < slowness[order[0]] / 2)]
     return Notice(
         "not-mixing",
-        "Chains from dispersed starts did not meet: the posterior has several modes or heavy tails, or mixes "
-        "slowly. The estimates and their errors may be wrong. Order any mixture components, tighten the "
-        "priors, or check with another sampler.",
+        f"Chains from dispersed starts did not meet in {name_some(parameters, slowest)}. The "
+        "posterior has several modes or heavy tails there, or mixes slowly, so the estimates and their errors "
+        "may be wrong. Tighten those priors, reparameterise, or check with another sampler.",
     )
 
 
@@ -106,7 +117,7 @@ def _wild_chains(
 ) -> Iterator[Notice]:
     terms = reduction.moments
     total = np.sum([term.squared_error for term in terms.values()], axis=0)
-    matters = ~found.rounded & (found.sd > readout.floor)
+    matters = ~found.rounded & (found.sd > readout.floor) & ~readout.near_bound
     for name, term in terms.items():
         moves = np.array([[_SLIGHT * (name == TAIL)], [_SLIGHT_IN_SD]])
         slight = np.maximum(moves * term.size, 1) * np.stack([found.sd, 2 * found.sd**2])
@@ -141,7 +152,9 @@ def _has_outlier(term: Moments, total: np.ndarray, slight: np.ndarray) -> np.nda
     )
 
 
-def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Estimates) -> Iterator[Notice]:
+def _degenerate(
+    settings: Settings, layout: Layout, readout: Readout, found: Estimates, wanted: float | None
+) -> Iterator[Notice]:
     if (unknown := np.flatnonzero(np.isnan(found.sd))).size:
         yield Notice(
             "negative-variance",
@@ -162,7 +175,8 @@ def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Est
     by_dtype = found.rounded.copy()
     if readout.bias_bound is not None:
         by_dtype &= readout.rounding > readout.bias_bound
-    if (rounded := np.flatnonzero(by_dtype & (found.ess <= max(harmless, _AMPLE_ESS)))).size:
+    # Nor a floor that leaves the ESS that was wanted, where the job says what that is.
+    if (rounded := np.flatnonzero(by_dtype & (found.ess <= (wanted or max(harmless, _AMPLE_ESS))))).size:
         remedy = 'Set dtype = "float64" for more digits.' if settings.dtype == "float32" else ""
         yield Notice(
             "rounding",
@@ -171,12 +185,25 @@ def _degenerate(settings: Settings, layout: Layout, readout: Readout, found: Est
         )
 
 
-def _missed_target(settings: Settings, found: Estimates, out: str | None) -> Iterator[Notice]:
+def _too_few(
+    settings: Settings, layout: Layout, found: Estimates, out: str | None, wanted: float | None
+) -> Iterator[Notice]:
     worst = found.worst_ess
-    if settings.target_ess is not None and worst < settings.target_ess:
-        needed = math.ceil(1.1 * settings.replicates * settings.target_ess / max(worst, 1))
+    if wanted is None or not worst < (settings.target_ess or LOW_ESS):
+        return
+    extension = resume_command(out, math.ceil(1.1 * settings.replicates * wanted / max(worst, 1)))
+    if settings.target_ess is not None:
         yield Notice(
             "target-ess-missed",
-            f"The worst ESS of a mean or an sd is {worst:,.0f}, short of {settings.target_ess:,.0f}. "
-            f"To reach it: {resume_command(out, needed)}",
+            f"The worst ESS of a mean or an sd is {worst:,.0f}, short of {wanted:,.0f}. To reach it: {extension}",
         )
+        return
+    low = np.argsort(found.least_ess, kind="stable")[: np.count_nonzero(found.least_ess < LOW_ESS)]
+    remedy = f"To reach it, extend the run: {extension}" if out else f"To reach it, set target_ess={wanted}."
+    if found.rounded[low[0]]:
+        remedy = "More chains would not help, since the errors allow for a region that chains do not reach."
+    yield Notice(
+        "low-ess",
+        f"The ESS of the mean or the sd of {name_some(layout, low)} is as low as {worst:,.0f}, so their errors "
+        f"are themselves uncertain. A default run aims at {wanted:,}. {remedy}",
+    )

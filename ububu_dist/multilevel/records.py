@@ -56,6 +56,7 @@ class Readout(NamedTuple):
     skews: dict[str, np.ndarray] | None = None  # of `Skews`,
     secants: dict[str, np.ndarray] | None = None  # and of straight `Curves` in w
     witness: np.ndarray | None = None  # the fields of a `Witness`
+    bounds: np.ndarray | None = None  # [2, outputs], of those that nearly always lie close to one; else NaN
 
     @classmethod
     def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
@@ -92,12 +93,16 @@ class Readout(NamedTuple):
     @property
     def bare(self) -> "Readout":
         """Only what turns a chain's sums into its values."""
-        dropped: dict[str, Any] = dict.fromkeys(("grid", "witness", *_FITTED))
+        dropped: dict[str, Any] = dict.fromkeys(("grid", "witness", "bounds", *_FITTED))
         return self._replace(**dropped)
 
     @property
     def constants(self) -> np.ndarray:
         return np.zeros(len(self.centre), bool) if self.constant is None else self.constant > 0
+
+    @property
+    def near_bound(self) -> np.ndarray:
+        return np.zeros(len(self.centre), bool) if self.bounds is None else np.isfinite(self.bounds[0])
 
     def correction(self, controls: Any, numpy: Any = np) -> Any:
         """What to subtract from y and y², given J g and (J z)(J g) - ‖J‖² as [..., 2, outputs]."""

@@ -14,6 +14,7 @@ from ububu_dist.multilevel.records import TaskResult
 
 _NOISE = 1e-29  # a constant computed in float64 has a relative variance below this
 _ROUNDED_CONSTANT = 1e-5  # and one computed in float32 a relative sd below this
+_FEW_LARGE_VALUES = 50  # an ESS of an sd, which is then known to only a tenth
 
 
 class Estimates(NamedTuple):
@@ -29,13 +30,37 @@ class Estimates(NamedTuple):
     sd_ess: np.ndarray
     rounded: np.ndarray  # True where the error is the readout's floor
     variance_share: np.ndarray  # per term, averaged over the outputs
+    near_bound: np.ndarray | bool = False  # for the outputs that `within` has allowed for
+
+    @property
+    def least_ess(self) -> np.ndarray:
+        """Of each output's mean and sd. NaN for one near a bound, whose tiny sd is no scale for its errors."""
+        return np.where(self.near_bound, np.nan, np.fmin(self.ess, self.sd_ess))
 
     @property
     def worst_ess(self) -> float:
-        """The least over all outputs and both moments."""
-        known = np.concatenate([self.ess, self.sd_ess])
-        known = known[np.isfinite(known)]
+        """The least of those."""
+        known = self.least_ess[np.isfinite(self.least_ess)]
         return float(known.min()) if known.size else np.nan
+
+    @np.errstate(all="ignore")
+    def within(self, bounds: np.ndarray) -> "Estimates":
+        """Allow for outputs that nearly always lie close to one of their `bounds`, which are NaN for the rest.
+
+        Rare large values make such an output's moments. Where the run has met too few to estimate its sd,
+        its errors become those of the widest law with its mean and bounds (Bhatia and Davis, 2000).
+        """
+        lower, upper = bounds
+        gap = np.maximum(np.minimum(self.mean - lower, upper - self.mean), 0) + self.mcse
+        widest = np.where(self.sd_ess < _FEW_LARGE_VALUES, np.sqrt(gap * (upper - lower)), np.nan)
+        mcse, sd_mcse = (
+            np.fmax(self.mcse, self.mcse * widest / self.sd),
+            np.fmax(self.sd_mcse, widest - self.sd),
+        )
+        ess, sd_ess = (self.sd / mcse) ** 2, (self.sd / sd_mcse) ** 2 / 2
+        changed = {"mcse": mcse, "sd_mcse": sd_mcse, "ess": ess, "sd_ess": sd_ess}
+        own = {name: np.where(np.isnan(widest), getattr(self, name), each) for name, each in changed.items()}
+        return self._replace(**own, near_bound=np.isfinite(lower))
 
     def without_noise(self, constants: np.ndarray) -> "Estimates":
         """A known constant that varied by rounding alone gets no spread, and so no ESS."""

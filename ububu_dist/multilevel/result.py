@@ -36,6 +36,7 @@ _HARMLESS = {
     "partial",
     "failed",
     "target-ess-missed",
+    "low-ess",
     "rounding",
     "quantile-unknown",
     "damaged-file",
@@ -64,6 +65,7 @@ class Result:
     out: str | None = None  # the run directory
     notices: tuple[Notice, ...] = ()  # from the run itself, such as a failure's cause
     link: str | None = None  # of a built-in regression
+    default_size: bool = False  # whether the job left the run's size to the pilot
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -71,7 +73,8 @@ class Result:
         readout = self.calibration.readout
         found = estimates(self.reduction.moments.values(), readout.centre, readout.floor)
         bias = wall_bias(self.plan.settings, self.reduction.strays)
-        return allowing_for(bias, found.without_noise(readout.constants))
+        found = allowing_for(bias, found.without_noise(readout.constants))
+        return found if readout.bounds is None else found.within(readout.bounds)
 
     @property
     def has_quantiles(self) -> bool:
@@ -133,7 +136,7 @@ class Result:
             *check_taming(settings, *run),
             *(check_chains(layout, *run) if settings.metropolised else ()),
             *check_witness(settings, layout, readout, *run),
-            *diagnose(settings, layout, readout, *run, self.out),
+            *diagnose(settings, layout, readout, *run, self.out, self.default_size),
             *check_tail_reach(self.plan, layout, *run),
             *check_reach(layout, self.listed if self.reduction.replicates > 1 else {}),
         )
@@ -290,7 +293,7 @@ class Result:
         """All quantities if they fit; otherwise the `worst` of least ESS, then the first of every array."""
         if len(self.names) <= most:
             return list(range(len(self.names)))
-        least = np.argsort(np.fmin(self.estimates.ess, self.estimates.sd_ess), kind="stable")[:worst]
+        least = np.argsort(self.estimates.least_ess, kind="stable")[:worst]
         rank = np.concatenate([np.arange(block.size) for block in self.layout])
         rank[self.estimates.sd == 0] = len(rank)
         rank[least] = len(rank) + 1

@@ -123,7 +123,7 @@ class Folder:
         remedy = "Check the path, its permissions and any credentials"
         if error.errno in _NO_ROOM:
             cause, remedy = f"the disk is full ({cause})", "Free some space or move the directory"
-        return StorageError(f"Cannot {action} {self.path(name)}: {cause}. {remedy}; stored results are safe.")
+        return StorageError(f"Cannot {action} {self.path(name)}: {cause}. {remedy}.")
 
     def _put(self, path: str, content: bytes | pa.Buffer) -> None:
         if not self.is_local:

@@ -40,6 +40,7 @@ def summarise(directory: RunDirectory, results: Results) -> Result:
         out=directory.folder.location,
         notices=notices,
         link=directory.manifest.job.link,
+        default_size=not directory.manifest.job.estimator.sets_size,
     )
 
 
@@ -53,7 +54,10 @@ def load_document(location: Location) -> dict[str, Any]:
     if directory.manifest.setup is not None:
         return load_result(location).to_dict()
     state, estimator = read_state(directory.folder) or State(), directory.manifest.job.estimator
-    waiting = f"The set-up has not finished. If no driver is running, go on with: {resume_hint(directory)}"
+    waiting = (
+        "The set-up has not finished. If no driver is running, give the command that began it again. For an "
+        f"estimate, that is the same as: {resume_hint(directory)}"
+    )
     notices = _notices(state) if state.failure else (*state.notices, Notice("setup", waiting))
     return {
         "format": JSON_FORMAT,

@@ -96,7 +96,7 @@ class Candidate(ABC):
         """Chains that did not settle have no say, and nor have any on outputs with too few moments."""
         if self.fit.chains is None or not self.fit.settled:
             return None
-        ignored = self.pilot.kinds.constant | self.pilot.findings.tails.heavy
+        ignored = self.pilot.kinds.constant | self.pilot.kinds.near_bound | self.pilot.findings.tails.heavy
         return witness_of(self.pilot.model, self.fit.chains, ignored)
 
     def refined(self) -> "Candidate":

@@ -66,6 +66,7 @@ def choose(
     if estimator.gradients == "svrg":
         check_split(model.host, findings.fit.x[:_GRADIENT_CHECKS], spread(findings.fit.x))
     kinds = classify_outputs(model, findings.fit.x)
+    findings = findings._replace(tails=findings.tails.light_in(kinds.near_bound))
     pilot = Pilot(PilotWorkers(pool, seed), model, estimator, findings, kinds)
     cause = findings.roughness.fault or (_ASKED if estimator.fallback == "always" else None)
     # Such a run tends to be extended, so it takes the finer control variates however brief it is.
@@ -160,7 +161,7 @@ def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
 
 
 def _frozen(best: Candidate, fitting: float) -> Tuned:
-    workers, model, _, findings, _ = best.pilot
+    workers, model, _, findings, kinds = best.pilot
     where = best.fit.x[:_GRADIENT_CHECKS], spread(best.fit.x)
     unconfirmed = check_gradient(model.host, *where)  # it passed near the start, which may lie far from here
 
@@ -178,6 +179,7 @@ def _frozen(best: Candidate, fitting: float) -> Tuned:
         grid=readout.grid and readout.grid._replace(floor=floor),
         rounding=rounding_floor(context.dtype, readout.centre, sd, rounding),
         bias_bound=bias * sd if bias else None,
+        bounds=kinds.bounds if kinds.near_bound.any() else None,
         witness=best.witness and np.array(best.witness),
     )
     recognised = at_draws(model.host, best.fit.x)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ububu_dist.geometry.fit import unsettled_notice
 from ububu_dist.job.options import Estimator, LadderSettings, Settings
-from ububu_dist.multilevel.diagnostics import not_mixing_notice
 from ububu_dist.multilevel.layout import name_some
 from ububu_dist.multilevel.records import Notice
 from ububu_dist.sampling.batch import BlowUp
@@ -25,7 +25,7 @@ from ububu_dist.tuning.trial import choose_step, too_slow_to_try
 from ububu_dist.tuning.variances import Variances
 
 _GRID_DRAWS = 256  # for the trial's grids, which only measure the quantiles' variance
-_RESHAPE = "Order any mixture components, tighten vague priors, or reparameterise."
+_RESHAPE = "Tighten vague priors, rule out all but one mode, or reparameterise."
 
 
 class _Probed(NamedTuple):
@@ -59,7 +59,7 @@ class Coupled(Candidate):
         (context, estimator, rounding, contraction), (_, model, _, findings, kinds) = self.probed, self.pilot
 
         def forecast(ladder: LadderSettings, variances: Variances) -> Forecast:
-            variances = variances.without(findings.tails.heavy, model.layout)._replace(
+            variances = variances.without(findings.tails.heavy, kinds.near_bound, model.layout)._replace(
                 rounding=rounding.max()
             )
             decay = variance_decay(context, ladder, variances, kinds.stepped)
@@ -99,7 +99,9 @@ class Coupled(Candidate):
 
     @property
     def doubts(self) -> tuple[Notice, ...]:
-        return self.fit.doubts or (() if self.probed.contraction.met else (not_mixing_notice(),))
+        if self.fit.doubts or self.probed.contraction.met:
+            return self.fit.doubts
+        return (unsettled_notice(self.pilot.model, self.fit.chains),)
 
     def refined(self) -> "Coupled":
         if (context := with_finer(self.probed.context, self.probed.estimator, self.fit.z)) is None:

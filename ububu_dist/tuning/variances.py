@@ -44,10 +44,13 @@ class Variances(NamedTuple):
         of_quantiles = None if self.of_quantiles is None else self.of_quantiles * factors
         return self._replace(relative=self.relative * factors, of_quantiles=of_quantiles)
 
-    def without(self, heavy: np.ndarray, layout: Layout) -> "Variances":
-        """Arrays with a heavy-tailed output can never be accurate, so the run is tuned for the others."""
+    def without(self, heavy: np.ndarray, near_bound: np.ndarray, layout: Layout) -> "Variances":
+        """Tune the run for the other outputs, since no run makes these accurate beside their own sd.
+
+        They are the outputs near a bound, and the whole of each array that has a heavy-tailed one.
+        """
         arrays = unflatten(layout, heavy).values()
-        ignored = np.concatenate([np.full(array.size, array.any()) for array in arrays])
+        ignored = near_bound | np.concatenate([np.full(array.size, array.any()) for array in arrays])
         return self if ignored.all() else self._replace(relative=np.where(ignored, 0, self.relative))
 
 

@@ -57,6 +57,8 @@ def _code(text: str) -> str:
 
 def _expanded(path: str, within: tuple[str, ...]) -> Iterator[Line]:
     text = re.sub(r"\r\n?", "\n", decode(read_bytes(path), path))
+    for space in re.finditer(r"[^\S\x00-\x7f]", _code(text)):  # such as a no-break space, copied from a page
+        text = f"{text[: space.start()]} {text[space.end() :]}"
     for number, (line, code) in enumerate(zip(text.split("\n"), _code(text).split("\n"), strict=True), 1):
         at = 0
         for directive in re.finditer("#include", code):

@@ -1,0 +1,62 @@
+"""NumPyro's NUTS with vectorised chains, on the density that our own chains use."""
+
+import time
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import NUTS
+
+from ububu_dist.models.placement import to_device
+from ububu_dist.models.target import Target
+from ububu_dist.multilevel.layout import flat_names
+
+_FEWEST_DRAWS = 10  # of a chain, for an ESS
+
+
+class Draws(NamedTuple):
+    values: np.ndarray  # [chains, draws, quantities]
+    seconds: float  # of drawing them, without the warm-up or the compilation
+
+    @property
+    def worst_ess(self) -> float:
+        """Of the quantities' means. NaN if the time ran out before there were enough draws."""
+        if self.values.shape[1] < _FEWEST_DRAWS:
+            return np.nan
+        ess = effective_sample_size(self.values)  # negative where draws are so antithetic that it overshoots
+        return float(np.where(ess > 0, ess, np.inf).min())
+
+
+def nuts(
+    target: Target, names: list[str], chains: int, warm_up: int, draws: int, seconds: float, dtype: str
+) -> Draws:
+    """Up to `draws` of the named quantities from each chain, for as long as these seconds allow in all."""
+    columns = np.array([flat_names(target.layout).index(name) for name in names])
+    with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
+        arrays = to_device(target.arrays, dtype)
+        kernel = NUTS(potential_fn=lambda x: target.potential(x, arrays))
+        starts = target.start + np.random.default_rng(0).uniform(-0.1, 0.1, (chains, target.dimension))
+        keys = jax.random.split(jax.random.PRNGKey(0), chains)
+        state = jax.jit(lambda at: kernel.init(keys, warm_up, at, (), {}))(starts.astype(dtype))
+
+        def outputs(x: jax.Array) -> jax.Array:
+            return jax.numpy.concatenate([x[: target.reported_parameters], target.derived(x, arrays)])[
+                columns
+            ]
+
+        @jax.jit
+        def step(before: NamedTuple) -> tuple[NamedTuple, jax.Array]:
+            after = kernel.sample(before, (), {})
+            return after, jax.vmap(outputs)(after.z)
+
+        kept, deadline, began = [], np.inf, np.nan
+        for done in range(warm_up + draws):
+            state, values = step(state)
+            values = np.asarray(values, np.float64)  # waits for the device
+            now = time.perf_counter()
+            deadline = min(deadline, now + seconds)
+            kept, began = ([*kept, values], began) if done >= warm_up else ([], now)
+            if now > deadline:
+                break
+    return Draws(np.reshape(kept, (-1, chains, len(names))).swapaxes(0, 1), now - began)

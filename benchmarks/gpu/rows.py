@@ -1,0 +1,114 @@
+"""One row of the benchmark, in this process. It prints a JSON object: the row's `text`, and if it is `sound`.
+
+python -m benchmarks.gpu.rows ROW ARGUMENTS_AS_JSON
+"""
+
+import json
+import sys
+import tempfile
+from typing import Any
+
+import jax
+import numpy as np
+
+import ububu_dist as ub
+from benchmarks.gpu.problems import PROBLEMS
+from ububu_dist.checkup.verdict import check_up
+from ububu_dist.devices import Device, shaped_for
+from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.job.file import job_from_options
+from ububu_dist.job.options import Resources
+from ububu_dist.models.operations import count_operations
+from ububu_dist.models.target import Target
+from ububu_dist.pipeline import prepared, requesting
+from ububu_dist.planning import crew_for
+from ububu_dist.report.checkup_text import render_checkup
+from ububu_dist.report.voice import Voice
+from ububu_dist.runtime.costs import Kind, time_on_many
+from ububu_dist.runtime.launch import Where
+from ububu_dist.sampling.pool import share_run
+
+MOST_ERRORS = 4.5  # from a known value
+_TIMED_BATCHES = 1 << 10  # more than a timing gets through
+_NUTS_CHAINS = {"cpu": 4, "gpu": 256}
+_NUTS_WARM_UP, _NUTS_SECONDS = {True: 30, False: 150}, {True: 3.0, False: 30.0}  # by whether it is quick
+
+Row = dict[str, Any]
+
+
+def doctor() -> Row:
+    document = check_up(Where(inline=True), Resources(), Voice())
+    return {"text": render_checkup(document), "sound": document["sound"]}
+
+
+def ours(name: str, quick: bool) -> Row:
+    """A run against the known values; then its level-0 chains, timed once they are compiled."""
+    problem = PROBLEMS[name](quick)
+    options = {"seed": 1, "target_ess": None if quick else problem.target_ess}
+    with tempfile.TemporaryDirectory() as out:
+        result = ub.estimate(problem.model, out, inline=True, **options)
+        with (
+            requesting(
+                job_from_options(**options), problem.model, out, Where(inline=True), Voice()
+            ) as request,
+            prepared(request, lambda _: None) as (directory, target, pool),
+        ):
+            plan, readout, device = directory.plan, directory.calibration.readout, pool.device()
+            geometry = Geometry.from_arrays(directory.geometry_arrays(), target)
+            pool.share("target", target)
+            share_run(pool, geometry, readout)
+            sizing = crew_for(
+                target, geometry, plan.settings, plan.sizing, device, 1, bool(readout.skews)
+            ).sizing
+            kind = Kind(0, 1, _TIMED_BATCHES * sizing.batch)
+            seconds = time_on_many(plan, kind, pool, 1, 0.3 if quick else 3.0)
+            rate = kind.chains * plan.settings.steps(0, 1) / seconds
+            limit = roofline(target, device, plan.settings.dtype, sizing.batch)
+    distance, codes = problem.distance(result), [notice.code for notice in result.warnings]
+    ess = min(result.estimates.ess[result.names.index(each)] for each in problem.known)
+    text = (
+        f"{distance:.1f} errors from the known values; {result.settings['precondition']} map in "
+        f"{result.settings['dtype']}; warnings: {', '.join(codes) or 'none'}\n"
+        f"{rate:.3g} gradients/s in batches of {sizing.batch:,}: {rate * sizing.best_seconds:.2g} of the forecast, "
+        f"{rate / limit:.2g} of the roofline\n"
+        f"ESS {ess:.3g} in {result.seconds.sampling:.1f} s of sampling and compiling, after "
+        f"{result.seconds.setup:.1f} s of set-up"
+    )
+    sound = bool(distance < MOST_ERRORS and result.unbiased)
+    return {
+        "text": text,
+        "sound": sound,
+        "pace": ess / result.seconds.sampling,
+        "dtype": result.settings["dtype"],
+    }
+
+
+def roofline(target: Target, device: Device, dtype: str, batch: int) -> float:
+    """The most gradients a second that the device's data sheet allows, by its arithmetic or its memory."""
+    with shaped_for(device):
+        counted = count_operations(target.gradient, target.origin, target.arrays)
+    rate = device.rate if dtype == "float32" else device.double_rate
+    # A gradient at least reads its point and writes itself, and a batch reads the data once.
+    elements = 2 * target.dimension + sum(map(np.size, target.arrays)) / batch
+    return 1 / max(2 * counted.multiply_adds / rate, elements * np.dtype(dtype).itemsize / device.bandwidth)
+
+
+def peer(name: str, quick: bool, pace: float, dtype: str) -> Row:
+    """NUTS's ESS a second on the same quantities, in the same dtype, beside our own `pace`."""
+    from benchmarks.gpu.nuts import nuts
+
+    problem, chains = PROBLEMS[name](quick), _NUTS_CHAINS[jax.default_backend()]
+    limits = _NUTS_WARM_UP[quick], 10**5, _NUTS_SECONDS[quick]
+    draws = nuts(Target(problem.model), list(problem.known), chains, *limits, dtype)
+    text = f"ours {pace:.3g} ESS/s; NUTS with {chains} chains "
+    if np.isnan(draws.worst_ess):
+        return {"text": f"{text}had too few draws after {_NUTS_SECONDS[quick]:.0f} s", "sound": True}
+    theirs = draws.worst_ess / draws.seconds
+    return {"text": f"{text}{theirs:.3g} ESS/s, after its warm-up; ratio {pace / theirs:.3g}", "sound": True}
+
+
+if __name__ == "__main__":
+    row = {"doctor": doctor, "ours": ours, "peer": peer}[sys.argv[1]](**json.loads(sys.argv[2]))
+    if "ray" in sys.modules:
+        sys.exit("Ray was imported, though this benchmark must run without it.")
+    print(json.dumps(row))
