@@ -71,3 +71,9 @@ def test_bad_keyword_options_are_refused():
         job_from_options(worker=2)
     with pytest.raises(InputError, match="Keep one"):
         job_from_options(replicates=4, target_ess=1e4)
+
+
+def test_a_no_break_space_is_a_space_except_within_quotes(job):
+    text = GAUSSIAN + "[start]  # it's here\n'a\u00a0b' = 1.0\n"
+    assert load_job(job(text.replace(" ", "\u00a0"))) == load_job(job(text))
+    assert list(load_job(job(text)).start) == ["a\u00a0b"]

@@ -64,7 +64,7 @@ def field(quick: bool) -> Problem:
     from benchmarks.field_models import series
 
     model = series(length := 250 if quick else 2000)
-    # Given the scales, the data are Gaussian, and independent along the eigenvectors of the walk's covariance.
+    # Given the scales, the data are independent normals along the eigenvectors of the walk's covariance.
     times = np.arange(1, length + 1)
     spectrum, vectors = np.linalg.eigh(np.minimum.outer(times, times))
     y = vectors.T @ model.data[0]

@@ -69,8 +69,8 @@ def ours(name: str, quick: bool) -> Row:
     text = (
         f"{distance:.1f} errors from the known values; {result.settings['precondition']} map in "
         f"{result.settings['dtype']}; warnings: {', '.join(codes) or 'none'}\n"
-        f"{rate:.3g} gradients/s in batches of {sizing.batch:,}: {rate * sizing.best_seconds:.2g} of the forecast, "
-        f"{rate / limit:.2g} of the roofline\n"
+        f"{rate:.3g} gradients/s in batches of {sizing.batch:,}: "
+        f"{rate * sizing.best_seconds:.2g} of the forecast, {rate / limit:.2g} of the roofline\n"
         f"ESS {ess:.3g} in {result.seconds.sampling:.1f} s of sampling and compiling, after "
         f"{result.seconds.setup:.1f} s of set-up"
     )

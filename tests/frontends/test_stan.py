@@ -16,7 +16,8 @@ from tests.quadrature import assert_right, grid_moments
 from tests.support import engine_for, keys_for, ladder_averages, readout_for, settings_for
 from tests.synthetic import make_run
 from ububu_dist.catalog import build_model
-from ububu_dist.frontends.stan import library
+from ububu_dist.frontends.stan import library, tree
+from ububu_dist.frontends.stan.source import Source
 from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.geometry.laplace import laplace_geometry
 from ububu_dist.job.file import load_job
@@ -282,6 +283,71 @@ def test_a_whole_arrays_truncation_keeps_its_normaliser(build, variate):
     assert np.diff(found) == pytest.approx(np.diff(exact))
 
 
+@pytest.mark.parametrize(
+    ("statement", "law", "observed"),
+    [
+        ("a ~ std_normal() T[-m, ];", stats.norm, False),
+        ("{a[1], a[2]} ~ std_normal() T[-m, 9];", stats.norm, False),
+        ("y ~ std_normal() T[-m, ];", stats.norm, True),
+        ("a ~ own(2) T[-m, ];", stats.logistic(0, 2), False),
+        ("cut_lp(a, -m);", stats.norm, False),
+        ("if (m < 9) a ~ logistic(0, 2) T[-m, ];", stats.logistic(0, 2), False),
+    ],
+)
+def test_a_truncation_keeps_its_normaliser_however_it_is_written(build, statement, law, observed):
+    program = f"""functions {{
+          real own_lpdf(vector x, real s) {{ return logistic_lpdf(x | 0, s); }}
+          real own_lccdf(real x, real s) {{ return logistic_lccdf(x | 0, s); }}
+          real own_lcdf(real x, real s) {{ return logistic_lcdf(x | 0, s); }}
+          void cut_lp(vector x, real edge) {{ x ~ std_normal() T[edge, ]; }} }}
+        data {{ array[2] real y; }} parameters {{ real m; vector[2] a; }} model {{ {statement} }}"""
+    host = Target(build(program, {"y": [0.5, 0.7]})).host
+    point = [0.9, 0.8] if observed else [0.5, 0.7]
+    found = [-host.evaluate(np.array([m, *point]))[0] for m in (-0.2, 1)]
+    assert np.diff(found) == pytest.approx(np.diff(-2 * law.logsf([0.2, -1])))
+
+
+def test_a_reject_in_the_generated_quantities_is_run(build):
+    program = NORMAL + 'generated quantities { real b = 2 * a; if (a > 1) reject("too large"); }'
+    groups, (notice,) = build(program).workflow.groups({"a": np.array([0.5, 2])}, Wanted(), 0)
+    np.testing.assert_array_equal(groups.posterior["b"].values, [1, np.nan])
+    assert "too large" in notice.message
+    with pytest.raises(ub.UbubuError, match="too large"):
+        ub.estimate(build(program, generated=["b"]), inline=True)
+
+
+def test_hidden_markov_models_have_the_likelihood_and_the_states_that_enumeration_gives(build):
+    program = """data { matrix[2, 3] base; matrix[2, 2] move; } parameters { real a; }
+        model { target += hmm_marginal(a * base, move, [0.3, 0.7]'); }
+        generated quantities { matrix[2, 3] state = hmm_hidden_state_prob(a * base, move, [0.3, 0.7]');
+          array[3] int path = hmm_latent_rng(a * base, move, [0.3, 0.7]'); }"""
+    base, move = np.array([[-1, -3, -0.5], [-2, -1, -1.5]]), np.array([[0.9, 0.1], [0.4, 0.6]])
+    paths = np.array(list(np.ndindex(2, 2, 2)))
+    chance = np.array([0.3, 0.7])[paths[:, 0]] * move[paths[:, :-1], paths[:, 1:]].prod(axis=1)
+    chance *= np.exp(base[paths, np.arange(3)].sum(axis=1))
+    target = Target(build(program, {"base": base, "move": move}, generated=["state"]))
+    assert -target.host.evaluate(np.ones(1))[0] == pytest.approx(np.log(chance.sum()))
+    chance /= chance.sum()
+    np.testing.assert_allclose(outputs(target, np.ones(1))["state"][1], chance @ paths)
+    drawn = target.workflow.groups({"a": np.ones(4000)}, Wanted(), 0)[0].posterior["path"].values
+    assert stats.chisquare(np.bincount((drawn - 1) @ [4, 2, 1], minlength=8), 4000 * chance).pvalue > 1e-4
+
+
+def test_a_sum_of_hundreds_of_terms_and_a_matrix_of_rows_are_read(build):
+    terms = " + ".join(f"{n} * a" for n in range(400))
+    program = f"""parameters {{ real a; }} model {{ row_vector[2] r = [a, a]; matrix[2, 2] m = [r, 2 * r];
+        target += {terms} + sum(m); }}"""
+    assert -Target(build(program)).host.evaluate(np.ones(1))[0] == sum(range(400)) + 6
+
+
+def test_a_tree_is_written_back_as_the_compiler_wrote_it():
+    import stanli
+
+    for path in FOLDER.glob("*.stan"):
+        text = Source(str(path)).text
+        assert tree.encoded(tree.compiled(text)) == stanli.stan_to_mir(text)
+
+
 def test_a_transformed_parameter_that_is_left_unset_is_left_out(build):
     model = build(
         "parameters { real a; } transformed parameters { vector[2] v; v[1] = a; real far = log(a - 50); }"
@@ -360,6 +426,15 @@ def test_any_library_with_bridgestans_interface_serves(tmp_path):
     assert (value, *gradient) == pytest.approx([2 - 4 * np.log(2), 2 - 4])
     assert outputs(target, np.log([2.0])) == pytest.approx({"rate": 2, "pair:1": 4})
     assert '"draw"' in model.notes[0]
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_a_compiled_model_gets_an_r_dumps_whole_numbers_as_integers(tmp_path):
+    compiled, source = tmp_path / "model.so", Path(__file__).with_name("bridge.c")
+    subprocess.run(["cc", "-shared", "-fPIC", source, "-o", compiled, "-lm"], check=True)
+    (tmp_path / "d.R").write_text("shape <- 4\nk <- c(1L, 2L)\nx <- c(1, 2.5)")
+    sent = ub.from_stan(compiled, tmp_path / "d.R").workflow.program.library.recipe.data
+    assert sent.replace(" ", "") == '{"shape":4,"k":[1,2],"x":[1.0,2.5]}'
 
 
 def test_the_set_ups_direct_calls_agree_with_those_through_jax(build):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import ububu_dist as ub
+from ububu_dist.frontends.stan.rdump import read_rdump
 from ububu_dist.models.target import Target
 
 PROGRAM = """\
@@ -65,6 +66,19 @@ def test_an_r_dump_gives_the_same_model(program, text):
     program.with_name("d.data.R").write_text(text.replace("0.5,", "NA,"))
     with pytest.raises(ub.InputError, match=r'"w" holds .NA. at \[1\]'):
         ub.from_stan(program, program.with_name("d.data.R"))
+
+
+def test_an_r_dump_has_infinities_and_integers_in_any_case():
+    text = "a <- c(-inf, -infinity, -INF, +Inf, nan)\nb <- 2l\nc <- c(1l, -3L)\nd <- -Infinity"
+    found = dict(read_rdump(text, "d.R"))
+    np.testing.assert_array_equal(found["a"], [-np.inf] * 3 + [np.inf, np.nan])
+    assert (found["b"], found["c"].tolist(), found["d"]) == (2, [1, -3], -np.inf)
+
+
+def test_a_no_break_space_in_a_program_is_a_space(program):
+    clean = ub.from_stan(program, DATA).hashes
+    program.write_text(PROGRAM.replace("real a", "real\u00a0a"), encoding="utf-8")
+    assert ub.from_stan(program, DATA).hashes == clean
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -140,8 +154,12 @@ def test_a_data_file_must_be_one_json_object_or_an_r_dump(program, text, message
             'line 2: "z" has size 2.* 3',
         ),
         (
-            "transformed data { matrix[2, 3] x; } parameters { real a; }\nmodel { matrix[2, 3] z;\nz = x'; }",
+            "transformed data { matrix[2, 3] x;\nmatrix[2, 3] z;\nz = x'; } parameters { real a; }",
             'line 3: "z" has size 2.* 3',
+        ),
+        (
+            "parameters { vector[3] a; } model { vector[2] z = 2 * a; z ~ normal(0, 1); }",
+            "mismatch for z",
         ),
         (
             "parameters { real a; } model { if (a > 0) target += determinant([[a]]); }",

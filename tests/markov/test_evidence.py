@@ -3,7 +3,7 @@ import json
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import ububu_dist as ub
 from benchmarks.known_evidence import rates, schools, shares
@@ -15,6 +15,8 @@ from ububu_dist.markov.bridge import bridge
 from ububu_dist.markov.proposal import fit_proposal
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.target import Target
+from ububu_dist.models.widening import in_float64
+from ububu_dist.models.workflow import Wanted
 from ububu_dist.whitening.banded import BlockTridiagonal
 from ububu_dist.whitening.basic import Corner, Dense, Diagonal, LowRank
 
@@ -94,84 +96,38 @@ def test_a_geometrys_volume_completes_its_jacobian(whitening):
     )
 
 
-def joint(tmp_path, parameters, model):
-    """The whole log density at a point, less its Jacobian; the parameters there; and any warnings."""
-    data = "data { array[2] int k; }"
-    (tmp_path / "m.stan").write_text(f"{data} parameters {{ {parameters} }} model {{ {model} }}")
-    target = Target(ub.from_stan(tmp_path / "m.stan", {"k": [2, 5]}))
-    (tmp_path / "m.stan").write_text(f"parameters {{ {parameters} }}")
-    x = np.linspace(-0.4, 0.5, 4 * target.dimension).reshape(4, -1)
-    constant = target.workflow.log_constant(target.params(x))
-    value = Target(ub.from_stan(tmp_path / "m.stan")).host.evaluate(x[0])[0] - target.host.evaluate(x[0])[0]
-    return value + constant.value, target.host.derived(x[0]), [notice.code for notice in constant.notices]
-
-
-@pytest.mark.parametrize(
-    ("parameters", "model", "exact"),
-    [
-        (
-            "real<lower=0> s;",
-            "s ~ gamma(3, 2); k ~ poisson(s) T[1, ];",
-            lambda s: (
-                stats.gamma(3, 0, 0.5).logpdf(s)
-                + stats.poisson(s).logpmf([2, 5]) @ [0.5, 0.5] * 2
-                - 2 * np.log1p(-np.exp(-s))
-            ),
-        ),
-        ("vector<lower=0>[2] s;", "s ~ normal(0, 3);", stats.halfnorm(0, 3).logpdf),
-        ("vector<lower=0>[2] s;", "s ~ normal(0, 3) T[0, ];", stats.halfnorm(0, 3).logpdf),
-        ("real<lower=0> s;", "target += cauchy_lupdf(s | 0, 3);", stats.halfcauchy(0, 3).logpdf),
-        ("real<lower=0> s;", "s ~ cauchy(0, 3); target += log(2);", stats.halfcauchy(0, 3).logpdf),
-        (
-            "real<lower=0> s;",
-            "target += normal_lpdf(s | 0, 3) - normal_lccdf(0 | 0, 3);",
-            stats.halfnorm(0, 3).logpdf,
-        ),
-        (
-            "array[2] real<lower=1, upper=4> s;",
-            "for (n in 1:2) s[n] ~ normal(2, 1);",
-            stats.truncnorm(-1, 2, 2).logpdf,
-        ),
-        ("vector<lower=1, upper=4>[2] s;", "", stats.uniform(1, 3).logpdf),
-        ("simplex[3] s;", "", stats.dirichlet([1, 1, 1]).logpdf),
-    ],
-)
-def test_stans_constants_are_restored_and_a_bounded_prior_is_normalised(tmp_path, parameters, model, exact):
-    value, at, codes = joint(tmp_path, parameters, model)
-    assert (value, codes) == (pytest.approx(np.sum(exact(at))), [])
-
-
-@pytest.mark.parametrize(
-    ("parameters", "model", "code"),
-    [
-        ("real a;", "k ~ poisson_log(a);", "improper-prior"),
-        ("vector[3] a;", "a[2:3] ~ normal(a[1:2], 1);", "improper-prior"),
-        ("vector<lower=[0, 1]', upper=[3, 3]'>[2] a;", "", "unnormalised-prior"),
-        ("vector<lower=0, upper=3>[2] a;", "a[1] ~ uniform(0, 3);", "unnormalised-prior"),
-        ("real a;", "target += -a * a;", "unnormalised-prior"),
-        ("ordered[2] a;", "a ~ normal(0, 1);", "unnormalised-prior"),
-        ("real m; vector<lower=0>[2] a;", "m ~ normal(0, 1); a ~ normal(m, 1);", "unnormalised-prior"),
-    ],
-)
-def test_a_stan_prior_that_may_not_integrate_to_one_is_warned_of(tmp_path, parameters, model, code):
-    assert joint(tmp_path, parameters, model)[2] == [code]
-
-
-def test_constants_that_differ_between_branches_are_refused(tmp_path):
-    with pytest.raises(ub.InputError, match="depend on the parameters"):
-        joint(tmp_path, "real a;", "if (a > 0) a ~ normal(0, 1); else a ~ normal(0, 2);")
-
-
-def test_other_front_ends_warn_of_their_priors_too():
+@pytest.mark.parametrize("counts", ["argument", "closure", "in scan"])
+def test_counts_in_32_bits_cost_the_evidence_and_the_likelihood_no_digits(counts):
     import numpyro
-    import pymc as pm
+    from numpyro.contrib.control_flow import scan
 
-    with pm.Model():
-        pm.HalfFlat("flat")
-        pm.LKJCholeskyCov("factor", n=2, eta=2, sd_dist=pm.Exponential.dist(1))
-        pm.Normal("sound")
-        improper, unnormalised = ub.from_pymc().workflow.log_constant(None).notices
-    assert ('for "flat",' in improper.message, 'of "factor" may' in unnormalised.message) == (True, True)
-    prior = numpyro.distributions.ImproperUniform(numpyro.distributions.constraints.real, (), ()).expand([2])
-    (notice,) = ub.from_numpyro(lambda: numpyro.sample("a", prior)).workflow.log_constant(None).notices
-    assert notice.code == "improper-prior"
+    n = RANDOM.integers(2_000_000, 9_000_000, 12, dtype=np.int32)
+    k, held = RANDOM.binomial(n, 0.3).astype(np.int32), jax.numpy.array(n)
+
+    def model(n, k):
+        p = numpyro.sample("p", numpyro.distributions.Beta(2, 2))
+
+        def observe(_, row):
+            return None, numpyro.sample("k", numpyro.distributions.Binomial(row[0], p), obs=row[1])
+
+        rows = held if counts == "closure" else n, k
+        scan(observe, None, rows) if counts == "in scan" else observe(None, rows)
+
+    posterior, exact = ub.from_numpyro(model, n, k), stats.binom.logpmf(k, n, 0.3)
+    groups, _ = posterior.workflow.groups({"p": special.logit([0.3])}, Wanted(True), 0)
+    np.testing.assert_allclose(groups.log_likelihood["k"].values[0], exact, atol=1e-6)
+    with on_host():
+        target = in_float64(Target(posterior))
+        found = -target.potential(special.logit([0.3]), target.arrays)
+    assert found == pytest.approx(exact.sum() + stats.beta(2, 2).logpdf(0.3) + np.log(0.21), abs=1e-6)
+
+
+def test_a_plain_densitys_evidence_is_computed_in_float64_too():
+    k = np.array([4_000_001, 4_001_377], np.int32)
+
+    def logdensity(x, k):
+        return x + (k * x - jax.numpy.exp(x) - jax.scipy.special.gammaln(k + 1)).sum()
+
+    found = ub.evidence(ub.Model(logdensity, 15.0, k, well_behaved=True), inline=True)
+    exact = special.gammaln(k.sum() + 1.0) - (k.sum() + 1) * np.log(2) - special.gammaln(k + 1.0).sum()
+    assert_within(4, found.log_evidence, exact, found.mcse)

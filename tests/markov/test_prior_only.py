@@ -105,11 +105,11 @@ def in_stan(pieces):
         if piece.truncated == "cdf":
             above, below = f"{law}_lccdf({piece.lower} | {given})", f"{law}_lcdf({piece.upper} | {given})"
             both = f"log_diff_exp({below}, {law}_lcdf({piece.lower} | {given}))"
-            model.append(
-                f"target += -{piece.size} * {both if piece.lower and piece.upper else above if piece.lower else below};"
-            )
+            share = both if piece.lower and piece.upper else above if piece.lower else below
+            model.append(f"target += -{piece.size} * {share};")
         sound &= piece.spelling != "twice" and not (piece.located and piece.is_cut and not piece.truncated)
-    text = f"""functions {{ {" ".join(functions)} }} data {{ int wide; }} parameters {{ {" ".join(parameters)} }}
+    text = f"""functions {{ {" ".join(functions)} }} data {{ int wide; }}
+        parameters {{ {" ".join(parameters)} }}
         model {{ real lprior = 0; {" ".join(model)} target += lprior; }}"""
     note(text)
     with tempfile.TemporaryDirectory() as folder:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -104,6 +106,22 @@ def test_a_missed_target_says_how_many_replicates_reach_it():
     assert notices(plan_for(target_ess=0.99 * ess), values) == {}
     message = notices(plan_for(target_ess=2 * ess), values, out="runs/a")["target-ess-missed"]
     assert message.endswith("ububu resume runs/a --replicates 18")
+
+
+def test_a_default_run_warns_of_a_low_ess_and_not_of_digits_that_nobody_asked_for():
+    plan = plan_for(dtype="float32")
+    values = chain_values(plan)
+    ample = replace(result_for(plan, values), default_size=True)
+    noisy = {name: chains * 2 for name, chains in values.items()}
+    while result_for(plan, noisy).estimates.worst_ess >= 400:
+        noisy = {name: chains * 2 for name, chains in noisy.items()}
+    low = replace(result_for(plan, noisy, out="runs/a"), default_size=True)
+    needed = np.ceil(1.1 * plan.settings.replicates * 1000 / low.estimates.worst_ess)
+    assert dict(low.warnings)["low-ess"].endswith(f"ububu resume runs/a --replicates {needed:.0f}")
+    assert (ample.warnings, low.unbiased, notices(plan, noisy)) == ((), True, {})
+    quiet = {name: chains * [[1e-6], [1]] for name, chains in values.items()}
+    rounded = result_for(plan, quiet, rounding=3e-4)
+    assert ("rounding" in dict(rounded.warnings), replace(rounded, default_size=True).warnings) == (True, ())
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")

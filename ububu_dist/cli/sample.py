@@ -62,7 +62,8 @@ def command(
         folder.write(_FILE, to_netcdf(container))
     except (StorageError, OSError) as error:
         raise StorageError(
-            f"{str(error).rstrip('.')}. The draws were not kept. Give the same command again, which reuses the set-up."
+            f"{str(error).rstrip('.')}. The draws were not kept. Give the same command again, which "
+            "reuses the set-up."
         ) from None
     path, divergences = f"{folder.location.rstrip('/')}/{_FILE}", int(drawn.statistics["diverging"].sum())
     if as_json:

@@ -32,7 +32,7 @@ class SitePriors(NamedTuple):
         points = np.hstack([each.reshape(len(each), -1) for each in jax.tree.leaves(draws)])
         with on_host():
             unravel = ravel_pytree(jax.tree.map(lambda each: each[0], draws))[1]
-            places = jax.device_get(unravel(np.arange(points.shape[1], dtype=float)))
+            places = jax.device_get(unravel(jnp.arange(points.shape[1], dtype=float)))
         names = [name for name in draws if places[name].size]
 
         def at_point(x: Any) -> Any:

@@ -62,7 +62,7 @@ def explore(target: Target, estimator: Estimator, seed: int, show: Show | None =
         elif estimator.precondition == "transport":
             fit = TRANSPORT.fit(target, fit, random)
         elif tails.long and estimator.precondition == "auto" and warmed_up and not target.solves:
-            fit = _drawn_in(target, tails.long, random)
+            fit = _drawn_in(target, tails.long, random)._replace(hidden=fit.hidden)
     if other is not None and other.matters:
         return Findings(fit, roughness, tails, (other.notice(target),))
     return Findings(fit, roughness, tails, other_mode=other.influence if other else 0)

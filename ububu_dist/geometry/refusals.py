@@ -44,9 +44,9 @@ def check_moved(target: Target, x: np.ndarray) -> None:
     """`x` has a row for each draw. Nothing can be learnt of a parameter that all draws agree on exactly."""
     if (frozen := ~(np.ptp(x, axis=0) > 0)).any():
         raise NumericalError(
-            f"The chains could not move in {_involved(target, frozen * 1.0)}: the posterior is narrower there "
-            "than float64 can resolve. A scale may have collapsed to zero, as it does when the model fits the "
-            "data exactly. Give each scale a prior that avoids zero, and standardise very large numbers."
+            f"The chains could not move in {_involved(target, frozen * 1.0)}: the posterior is narrower "
+            "there than float64 can resolve. A scale may have collapsed to zero, as it does when the model "
+            "fits the data exactly. Give each scale a prior that avoids zero, and standardise large numbers."
         )
 
 

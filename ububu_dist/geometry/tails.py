@@ -33,11 +33,15 @@ _SEARCH = 30, 4  # the most Hessians to find a ridge, and for each step along it
 _OUTLYING = 7.0  # spreads. Of 500 draws, a tail with no fourth moment nearly always has one beyond it.
 _DRAWS, _MOST_VALUES = (32, 512), 1 << 21  # and draws × outputs
 _WEIGHT = 0.5  # of a tail that is drawn in, which then begins about 2 sds out
+# An exponential tail is drawn in too, if its log density falls by less than _GENTLE in each sd and some draw
+# lies _VISITED sds along it. A log scale has such a tail where the data favour a positive scale, and yet
+# cannot rule out zero. A chain that wanders there takes so long to return that it makes most of an error.
+_GENTLE, _VISITED = 0.75, 4.5
 
 
 class TailIndex(NamedTuple):
     outputs: np.ndarray  # for each, the ν in P(|f| > t) ~ t^-ν. Infinite where the tail is light.
-    long: Tails | None = None  # draws in the parameters whose own density falls only as a power
+    long: Tails | None = None  # draws in the parameters whose own density falls slowly
     curved: bool = False  # whether there is such a tail along a ridge too, where that map does not reach
 
     @property
@@ -86,7 +90,9 @@ def measure_tails(target: Target, fit: Fit) -> TailIndex:
 
     weights = np.zeros((2, target.dimension))
     for ray in _straight_rays(target, centre, width):
-        weights[int(ray.way > 0), ray.axis] = _WEIGHT * is_long(ray)
+        gentle = -np.diff(ray.log_mass)[0] < _GENTLE * np.ptp(_STRAIGHT)
+        visited = np.max(ray.way * (fit.x[:, ray.axis] - centre[ray.axis])) > _VISITED * width[ray.axis]
+        weights[int(ray.way > 0), ray.axis] = _WEIGHT * (is_long(ray) or (gentle and visited))
     distances = (
         np.abs(values - np.median(values, axis=0))[:, index >= _MOMENTS_NEEDED] / sd[index >= _MOMENTS_NEEDED]
     )

@@ -101,7 +101,8 @@ def normalising(prior: Prior, points: np.ndarray) -> Constant:
 def unmeasured_notice(names: Sequence[str], cause: str) -> Notice:
     return Notice(
         _UNNORMALISED,
-        f"The prior of {listed(names)} may not integrate to 1, and the evidence is then off by that factor. {cause}",
+        f"The prior of {listed(names)} may not integrate to 1, and the evidence is then off by that "
+        f"factor. {cause}",
     )
 
 
@@ -140,7 +141,7 @@ def _measured(group: PriorGroup, points: np.ndarray) -> LogMass | None:
 
 
 def _cancelled(off: dict[int, LogMass | None], constants: list[float]) -> float:
-    """Remove from `off` the groups that the model's own constants normalise. Returns the other constants' sum."""
+    """Remove from `off` the groups that constants normalise. Returns the sum of the other constants."""
     measured = {at: mass for at, mass in off.items() if mass is not None and math.isfinite(mass.value)}
 
     def cancels(constant: float, groups: list[int]) -> bool:
@@ -160,7 +161,7 @@ def _cancelled(off: dict[int, LogMass | None], constants: list[float]) -> float:
 
 def _undefined(prior: Prior, x: np.ndarray) -> Iterator[Notice]:
     """A warning if a parameter's prior allows values at which another's cannot be evaluated."""
-    names = []
+    names: list[str] = []
     for group in prior.groups:
         moves = _MOVES[np.abs(_MOVES) <= _FARTHEST_CONSTRAINED] if group.constrained else _MOVES
         axes = group.coordinates[:: -(-len(group.coordinates) // _MOVED)]

@@ -71,9 +71,9 @@ def not_mixing_notice(parameters: Layout, slowness: np.ndarray) -> Notice:
     slowest = order[~(slowness[order] < slowness[order[0]] / 2)]
     return Notice(
         "not-mixing",
-        f"Chains from dispersed starts did not meet in {name_some(parameters, slowest)}. The "
-        "posterior has several modes or heavy tails there, or mixes slowly, so the estimates and their errors "
-        "may be wrong. Tighten those priors, reparameterise, or check with another sampler.",
+        f"Chains from dispersed starts did not meet in {name_some(parameters, slowest)}. The posterior has "
+        "several modes or heavy tails there, or mixes slowly, so the estimates and their errors may be "
+        "wrong. Tighten those priors, reparameterise, or check with another sampler.",
     )
 
 
@@ -195,7 +195,8 @@ def _too_few(
     if settings.target_ess is not None:
         yield Notice(
             "target-ess-missed",
-            f"The worst ESS of a mean or an sd is {worst:,.0f}, short of {wanted:,.0f}. To reach it: {extension}",
+            f"The worst ESS of a mean or an sd is {worst:,.0f}, short of {wanted:,.0f}. "
+            f"To reach it: {extension}",
         )
         return
     low = np.argsort(found.least_ess, kind="stable")[: np.count_nonzero(found.least_ess < LOW_ESS)]
@@ -204,6 +205,6 @@ def _too_few(
         remedy = "More chains would not help, since the errors allow for a region that chains do not reach."
     yield Notice(
         "low-ess",
-        f"The ESS of the mean or the sd of {name_some(layout, low)} is as low as {worst:,.0f}, so their errors "
-        f"are themselves uncertain. A default run aims at {wanted:,}. {remedy}",
+        f"The ESS of the mean or the sd of {name_some(layout, low)} is as low as {worst:,.0f}, so "
+        f"their errors are themselves uncertain. A default run aims at {wanted:,}. {remedy}",
     )

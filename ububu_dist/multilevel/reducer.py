@@ -34,7 +34,7 @@ class Estimates(NamedTuple):
 
     @property
     def least_ess(self) -> np.ndarray:
-        """Of each output's mean and sd. NaN for one near a bound, whose tiny sd is no scale for its errors."""
+        """Of each output's mean and sd. NaN for one near a bound, whose sd is too small to matter."""
         return np.where(self.near_bound, np.nan, np.fmin(self.ess, self.sd_ess))
 
     @property
@@ -45,7 +45,7 @@ class Estimates(NamedTuple):
 
     @np.errstate(all="ignore")
     def within(self, bounds: np.ndarray) -> "Estimates":
-        """Allow for outputs that nearly always lie close to one of their `bounds`, which are NaN for the rest.
+        """Allow for outputs that nearly always lie close to one of their `bounds`. Others' are NaN.
 
         Rare large values make such an output's moments. Where the run has met too few to estimate its sd,
         its errors become those of the widest law with its mean and bounds (Bhatia and Davis, 2000).

@@ -273,11 +273,12 @@ class Batch:
         while len(self._unread) > leaving:
             finite = np.all(jax.device_get(self._unread.popleft()), axis=0)[: self.schedule.rungs]
             if not finite.all():
-                step_size = self.settings.step_size
+                step_size, failure = self.settings.step_size, self.engine.model.callbacks.latest
                 raise BlowUp(
                     f"A chain at level {self.schedule.level + int(finite.argmin())} became non-finite, or an "
                     f"observable did, with step_size = {step_size:.3g}. Start a new run with a smaller step, "
                     f"such as step_size = {step_size / 2:.3g}."
+                    + (f"\nOr mend this: {failure}" if failure else "")
                 )
 
 

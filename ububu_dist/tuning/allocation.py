@@ -120,9 +120,12 @@ class Forecast(NamedTuple):
         """The factor by which the worst mean, sd or quantile would miss its ESS, with the margin."""
         wanted = self.estimator.target_ess or DEFAULT_ESS
         # A trial that missed the excursions also looks nearer to Gaussian. Among many outputs, some met them.
-        excursions = min(self.variances.pooled[0] / _NON_GAUSSIAN, 1) * _FEW_BLOCKS / self.variances.blocks
+        non_gaussian = min(self.variances.pooled[0] / _NON_GAUSSIAN, 1)
+        excursions = non_gaussian * _FEW_BLOCKS / self.variances.blocks
         margin = _MARGIN * (1 + excursions * (1 + len(self.variances.weights) ** -0.5))
-        moments = margin * wanted * _worst_variance(settings, self.variances.relative, self.decay.moments)
+        # In a short run one excursion can make most of an error, so such a run needs further draws besides.
+        aim = margin * wanted + non_gaussian * min(wanted, DEFAULT_ESS)
+        moments = aim * _worst_variance(settings, self.variances.relative, self.decay.moments)
         if self.variances.of_quantiles is None:
             return moments
         quantiles = _worst_variance(settings, self.variances.of_quantiles, self.decay.quantiles)

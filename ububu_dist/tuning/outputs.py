@@ -10,8 +10,8 @@ from ububu_dist.models.target import Target
 _DRAWS, _NUDGE = 32, 1e-4
 _DISTANCES = (5.0, 20.0, 100.0, 1000.0)  # in sds
 _ROUNDING = 1e-12
-# An output is near a bound if it usually lies within this share of its range from the bound, and the log of that
-# distance has an sd above _SKEWED. Its rare large values then make its sd, as for a tiny probability.
+# An output is near a bound if it usually lies within the share _NEAR of its range from the bound, and the log
+# of that distance has an sd above _SKEWED. Rare large values then make its sd, as for a tiny probability.
 _NEAR, _SKEWED, _SKEWED_DRAWS = 0.01, 1.0, 128
 
 

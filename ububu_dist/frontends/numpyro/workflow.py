@@ -131,7 +131,10 @@ class NumpyroWorkflow(Workflow):
             jax.eval_shape(read, self.sites.zeros())
         factors = [name for name, each in self._observed.items() if each.value is None]
         free_terms = [f"the factor {listed(factors)}"] if factors else []
-        return SitePriors(log_densities, *kinds, free_terms, list(draws) if factors else []).constant(draws)
+        normalised, constrained, flat = kinds
+        return SitePriors(
+            log_densities, normalised, constrained, flat, free_terms, list(draws) if factors else []
+        ).constant(draws)
 
     def _call(self, function: Callable[..., Any], *more: Any) -> Any:
         """`function(args, kwargs, *more)`, compiled."""

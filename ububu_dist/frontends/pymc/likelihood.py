@@ -22,8 +22,8 @@ def pointwise(model: Any, name: str) -> list[Any]:
     family = str(getattr(whole.owner.op, "name", "") or type(whole.owner.op).__name__).lower()
     if family not in ("multivariate_normal", "multivariate_studentt"):
         raise InputError(
-            f'"{name}" has rows with missing entries, and the likelihood of the rest of such a row is known only '
-            "for MvNormal and MvStudentT. Leave it out of log_likelihood, or leave out those rows."
+            f'"{name}" has rows with missing entries, and the likelihood of the rest of such a row is '
+            "known only for MvNormal and MvStudentT. Leave it out of log_likelihood, or leave out those rows."
         )
     observed = model.rvs_to_values[variable]
     return model.replace_rvs_by_values([observed, missing, *whole.owner.op.dist_params(whole.owner)])

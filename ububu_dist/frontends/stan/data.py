@@ -58,7 +58,7 @@ class Data(NamedTuple):
         )
 
     def with_integers(self) -> "Data":
-        """With arrays of whole numbers as integers, which Stan takes for reals too, though not the reverse."""
+        """With whole numbers as integers. Stan takes an integer for a real, but not a real for an integer."""
 
         def whole(value: Any) -> Any:
             with suppress(TypeError, ValueError):  # a tuple, or text

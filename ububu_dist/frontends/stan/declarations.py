@@ -4,7 +4,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ububu_dist.frontends.stan.source import Line, Source
-from ububu_dist.frontends.stan.tree import Node, variables, walk
+from ububu_dist.frontends.stan.tree import EMPTY, Node, variables, walk
 
 # A declaration's constraint, by its code in the tree: the bounds that it has, or the name of its type.
 _BOUNDS = (
@@ -97,8 +97,7 @@ class Blocks:
             or (node.name == "FnCheck" and node.variable in names)
         )
         prepare = self.tree.prepare[: max(mentions, default=0)]
-        parts = {"density": [], "outputs": [], "output_names": [], "inits": []}
-        return self.tree.but(data=self.tree.data[:count], prepare=prepare, **parts)
+        return EMPTY.but(data=self.tree.data[:count], prepare=prepare, functions=self.tree.functions)
 
     def _outputs(self, block: str, statements: list[Node]) -> dict[str, Declaration]:
         own = (each for each in statements if each.kind == "Decl" and each.name in self.tree.output_names)

@@ -17,8 +17,8 @@ from ububu_dist.frontends.stan.building import Program, build_compiled, build_so
 from ububu_dist.frontends.stan.data import Data, digest
 from ububu_dist.frontends.stan.generated import SENTINEL
 from ububu_dist.frontends.stan.library import Constrained, Density, Generated
-from ububu_dist.frontends.stan.priors import fixed_priors
 from ububu_dist.frontends.stan.prior_groups import log_radial_mass
+from ububu_dist.frontends.stan.priors import fixed_priors
 from ububu_dist.frontends.stan.source import is_compiled
 from ububu_dist.frontends.stan.starts import probe_points, start_from
 from ububu_dist.frontends.stan.variables import Places, pick, places_by_name, unconstrained_places

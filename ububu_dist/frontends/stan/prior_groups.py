@@ -26,7 +26,7 @@ from ububu_dist.models.prior_mass import Prior, PriorGroup
 
 # Stan's own densities that integrate to 1 over just the values that a declaration allows: by its numeric
 # lower and upper bounds, or by its type. The integral of any other is measured.
-_SUPPORTS = {
+_SUPPORTS: dict[object, str] = {
     (None, None): "std_normal normal student_t cauchy logistic double_exponential gumbel skew_normal "
     "exp_mod_normal skew_double_exponential multi_normal multi_normal_prec multi_normal_cholesky "
     "multi_student_t multi_student_t_cholesky multi_gp multi_gp_cholesky matrix_normal_prec",
@@ -176,7 +176,8 @@ def _is_acyclic(parts: Parts, names: list[str], terms: list[Term], points: np.nd
     """Whether the entries have an order in which each one's density reads only earlier ones, as in a walk.
 
     The variates read a copy of the parameters. Moving some entries of the original then changes the slopes
-    along just the entries whose densities read those. Repeated, that runs out of entries unless there is a cycle.
+    along just the entries whose densities read those. Repeating that with the changed entries leaves none,
+    unless there is a cycle.
     """
     if not any(parts.terms.parameters_in(term.value.args[1:]) & set(names) for term in terms):
         return True

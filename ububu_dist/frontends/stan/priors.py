@@ -15,7 +15,7 @@ Pair = tuple[float, float]
 
 def fixed_priors(blocks: Blocks) -> dict[str, Pair]:
     """The location and scale of each unconstrained parameter on which all its densities agree."""
-    stated, implied = defaultdict(set), defaultdict(set)
+    stated, implied = (defaultdict[str | None, set](set) for _ in range(2))
     for density in filter(is_density, walk(blocks.tree.density)):
         numbers, last = tuple(map(number, density.args[1:])) or (0.0, 1.0), density.args[0]
         is_fixed = density.name in ("normal_lpdf", "std_normal_lpdf") and None not in numbers

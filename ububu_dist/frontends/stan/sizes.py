@@ -128,7 +128,7 @@ def check_assignments(blocks: Blocks, data: Data) -> None:
 
 
 def _check(declaration: Node, value: Node, axis: int) -> Node:
-    """A statement that rejects a value of another size along an axis. Stan lets an empty variable take any."""
+    """A statement that rejects a value of another size along an axis. An empty variable takes any size."""
     index = _index(literal(axis + 1))
     own, given = (
         expression("Indexed", "UInt", args=[call("dims", "UInt", each).but(type="UArray", depth=1), index])

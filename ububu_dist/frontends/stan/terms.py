@@ -80,7 +80,7 @@ class Terms:
             edit: Gives the value to add in place of a term's own, and any statements to run before that.
             guards: Whether to keep each `reject`, and the checks of the transformed parameters.
         """
-        values, before = {id(term.value): _NOTHING for term in self.every}, defaultdict(list)
+        values, before = {id(term.value): _NOTHING for term in self.every}, defaultdict[int, list[Node]](list)
         for term in terms:
             values[id(term.value)], first = edit(term) if edit else (term.value, [])
             before[id(term.step.node)] += first
@@ -138,7 +138,7 @@ class Terms:
     def _add(self, step: Step) -> None:
         node = step.node
         if any(each.name.endswith("_lp") and each.kind in ("Call", "Do") for each in walk(node)):
-            # The compiler inlines these functions wherever it can, and then their terms are read as any others.
+            # The compiler nearly always puts the body of such a function in place of the call.
             reads = self.parameters_in(node)
             self.every.append(Term(node.but(), step, "unknown", reads, reads, "other"))
         elif _adds(node, self._sums):

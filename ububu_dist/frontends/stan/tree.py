@@ -72,7 +72,7 @@ EMPTY = Node(kind="Program", **{name: [] for name, _ in _LAYOUT["Program"]})
 def deep_recursion() -> Iterator[None]:
     """Let Python recurse as deep as a tree may be: a sum of n terms has n levels."""
     limit = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(limit, 20_000))
+    sys.setrecursionlimit(max(limit, 10_000))
     try:
         yield
     finally:
