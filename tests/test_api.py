@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 from typing import get_type_hints
 
 import jax
@@ -197,3 +198,50 @@ def test_mypy_finds_a_misspelt_option_a_wrong_value_and_a_missing_name(tmp_path)
         text=True,
     )
     assert re.findall(r"<string>:(\d+): error", said.stdout) == ["4", "5", "6", "7"], said
+
+
+def test_a_model_that_would_exhaust_the_memory_is_refused_before_its_set_up(monkeypatch):
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=5e7))
+    monkeypatch.setattr("ububu_dist.pipeline.tune", None)
+    with pytest.raises(ub.InputError, match="10,000 parameters needs about"):
+        ub.estimate(ub.Model(lambda x: -x @ x, np.zeros(10_000)), inline=True)
+
+
+@pytest.mark.parametrize("call", [ub.estimate, ub.sample])
+def test_an_interrupted_set_up_says_that_it_kept_nothing(call, monkeypatch, tmp_path, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ububu_dist.pipeline.tune", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        call(ub.Model(lambda x: -x @ x, np.zeros(2)), out=tmp_path / "run", inline=True)
+    said = capsys.readouterr().err
+    assert ("stores nothing" in said, "finished work" in said) == (True, False)
+    assert ("ub.resume" in said) == (call is ub.estimate)
+
+
+def test_a_directory_that_holds_only_the_set_up_of_plain_draws_says_so(tmp_path):
+    ub.sample(
+        ub.Model(lambda x: -x @ x, np.zeros(2), well_behaved=True), 20, out=tmp_path / "run", inline=True
+    )
+    assert (
+        "For plain draws or the evidence, give that command"
+        in dict(ub.load(tmp_path / "run").warnings)["partial"]
+    )
+
+
+def test_a_nan_in_the_data_is_refused_by_its_name():
+    import numpyro
+
+    def model(x, dose):
+        numpyro.sample(
+            "y",
+            numpyro.distributions.Normal(numpyro.sample("b", numpyro.distributions.Normal()) * dose),
+            obs=x,
+        )
+
+    data = {"x": np.ones(3), "dose": np.array([1, np.nan, 2])}
+    plain = ub.Model(lambda b, data: -((data["x"] - b * data["dose"]) ** 2).sum(), 0.0, data)
+    for each in (plain, ub.from_numpyro(model, **data)):
+        with pytest.raises(ub.NumericalError, match=r'"dose" is NaN at \[1\]'):
+            ub.estimate(each, inline=True)

@@ -21,7 +21,7 @@ from ububu_dist.multilevel.plan import check_extension, replicate_steps
 from ububu_dist.multilevel.quantiles import without_quantiles
 from ububu_dist.multilevel.result import Result
 from ububu_dist.multilevel.sizing import Crew, Sizing
-from ububu_dist.planning import crew_for, draw_plan, is_large, resources_for, too_small, tune
+from ububu_dist.planning import check_memory, crew_for, draw_plan, is_large, resources_for, too_small, tune
 from ububu_dist.report.progress import Progress
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.cache import borrowing_cache
@@ -245,6 +245,7 @@ class _Driver:
             return
         for name in damaged:
             self._voice.warn(f"{name} is damaged, and so is its spare. Repeating the set-up to recompute it.")
+        check_memory(self._target, bool(self._request.where.cluster))
         lengthy = job.estimator.minutes is not None or is_large(self._target, job.estimator)
         pool = self._pool(math.inf if lengthy else 0)
         tuned = tune(job, self._target, pool, self._voice)

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import psutil
+
 from ububu_dist.devices import Device, shaped_for
-from ububu_dist.errors import UbubuError
+from ububu_dist.errors import InputError, UbubuError
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Resources, Settings
 from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.sizing import Crew, Sizing
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 
 _LARGE_SECONDS = 30.0  # on a core. A shorter search is over before a GPU's worker has started.
 _STRUCTURED_GRADIENTS = 200  # roughly what a search costs where the model has its own whitening
+# The least that a set-up holds, measured on a Gaussian: with the pilot here, and with it on a cluster.
+_BYTES_PER_PARAMETER = {False: 5500, True: 1800}
 _TIMED_WORKERS = 8  # enough to show how workers on one machine slow each other
 _TIMING_SHARE, _TIMING_SECONDS = 1 / 40, 3.0  # of the run for each timing, and the most
 _TIMED_BATCHES = 1 << 14  # more than any timing gets through
@@ -44,6 +48,16 @@ def resources_for(target: "Target", resources: Resources, voice: Voice) -> Resou
     if resources.gpus_per_worker:
         voice.warn("This model runs on cores alone, so its workers take no GPU.")
     return resources.model_copy(update={"gpus_per_worker": 0})
+
+
+def check_memory(target: "Target", on_cluster: bool) -> None:
+    """Refuse, before any work, a model whose set-up would not fit in this machine's memory."""
+    needed, total = target.dimension * _BYTES_PER_PARAMETER[on_cluster], psutil.virtual_memory().total
+    if needed > total:
+        raise InputError(
+            f"The set-up of {target.dimension:,} parameters needs about {needed / 1e9:,.0f} GB, and this "
+            f"machine has {total / 1e9:,.0f} GB. Use a machine with more memory, or a smaller model."
+        )
 
 
 def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":

@@ -12,7 +12,15 @@ from ububu_dist.multilevel.plan import Plan
 from ububu_dist.multilevel.result import JSON_FORMAT
 from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.pipeline import build_target
-from ububu_dist.planning import crew_for, draw_plan, modelled_costs, resources_for, too_small, tune
+from ububu_dist.planning import (
+    check_memory,
+    crew_for,
+    draw_plan,
+    modelled_costs,
+    resources_for,
+    too_small,
+    tune,
+)
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.costs import Costs, Kind, measure
 from ububu_dist.runtime.forecast import WORKER_COUNTS, better_level_decay, result_bytes, simulate
@@ -35,6 +43,7 @@ def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None
         probing = probing.model_copy(update={"workers": None, "gpus_per_worker": None if gpu else 0})
     with Interrupts():
         target = build_target(job, None, voice)
+        check_memory(target, bool(where.cluster))
         if gpu and target.native:
             raise InputError(
                 "This model runs on cores alone, so it has no plan for a GPU. Leave out --device."

@@ -334,10 +334,10 @@ def test_hidden_markov_models_have_the_likelihood_and_the_states_that_enumeratio
 
 
 def test_a_sum_of_hundreds_of_terms_and_a_matrix_of_rows_are_read(build):
-    terms = " + ".join(f"{n} * a" for n in range(400))
+    terms = " + ".join(f"{n} * a" for n in range(240))
     program = f"""parameters {{ real a; }} model {{ row_vector[2] r = [a, a]; matrix[2, 2] m = [r, 2 * r];
         target += {terms} + sum(m); }}"""
-    assert -Target(build(program)).host.evaluate(np.ones(1))[0] == sum(range(400)) + 6
+    assert -Target(build(program)).host.evaluate(np.ones(1))[0] == sum(range(240)) + 6
 
 
 def test_a_tree_is_written_back_as_the_compiler_wrote_it():

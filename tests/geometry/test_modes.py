@@ -2,6 +2,7 @@
 
 import re
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -12,6 +13,7 @@ from scipy import stats
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
 from ububu_dist.geometry.exploration import explore
+from ububu_dist.geometry.fit import unsettled_notice
 from ububu_dist.geometry.laplace import laplace_geometry
 from ububu_dist.job.options import Estimator
 from ububu_dist.models.target import Target
@@ -84,3 +86,17 @@ def test_a_mode_that_lies_askew_and_stands_out_in_no_one_parameter_is_found():
     model = ub.Model(lambda x: jnp.logaddexp(-x @ x / 2, -(x - shift) @ (x - shift) / 2 - 1), np.zeros(16))
     (notice,) = explore(Target(model), Estimator(), 0).notices
     assert "another mode" in notice.message
+
+
+@pytest.mark.parametrize(("other", "swapped"), [([5.0, -5, 0], True), ([-5.0, 25, 0], False)])
+def test_ordering_is_advised_only_where_parameters_have_changed_places(other, swapped):
+    modes = np.array([[-5.0, 5, 0], other])
+    target = Target(ub.Model(lambda x: jax.nn.logsumexp(-((x - modes) ** 2).sum(axis=1) / 2), np.zeros(3)))
+    (notice,) = explore(target, Estimator(), 0).notices
+    assert ("x[1]" in notice.message, "mixture" in notice.message) == (True, swapped)
+
+
+def test_chains_that_do_not_meet_are_said_not_to_in_the_parameters_where_they_differ():
+    chains = np.random.default_rng(0).normal(size=(8, 100, 3)) + np.outer(np.arange(8), [0, 5, 0])[:, None]
+    message = unsettled_notice(Target(ub.Model(lambda x: -x @ x, np.zeros(3))), chains).message
+    assert ("meet in x[1]." in message, "mixture" in message) == (True, False)

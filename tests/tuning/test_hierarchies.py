@@ -11,6 +11,9 @@ import ububu_dist as ub
 from benchmarks import normal_hierarchy
 from benchmarks.coverage import HIERARCHIES, Repeater, covered
 from tests.support import assert_within
+from ububu_dist.geometry.exploration import explore
+from ububu_dist.job.options import Estimator
+from ububu_dist.models.target import Target
 
 
 def assert_exact(result, truth, most_gradients):
@@ -102,3 +105,13 @@ def test_kicks_that_stay_tamed_are_warned_about():
     model = ub.Model(lambda x: 2 * x - jnp.exp(x), 0.0)
     result = ub.estimate(model, inline=True, chains=16, step_size=0.5, kick_limit=0.3)
     assert "taming" in {notice.code for notice in result.warnings}
+
+
+def test_the_slow_tail_of_a_scale_that_may_be_zero_is_drawn_in():
+    def logdensity(x):  # the data favour a scale of 1, and leave zero a little of the mass
+        return x + jnp.logaddexp(-((jnp.exp(x) - 1) ** 2) / 0.08, -2.5 - jnp.exp(2 * x))
+
+    tails = explore(Target(ub.Model(logdensity, 0.0)), Estimator(), 0).fit.geometry.tails
+    assert (tails.left > 0, tails.right > 0) == (True, False)
+    plain = ub.Model(lambda x: x - jnp.exp(x), 0.0)  # an exponential tail that is no slower than the bulk
+    assert explore(Target(plain), Estimator(), 0).fit.geometry.tails is None

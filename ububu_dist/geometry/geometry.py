@@ -48,8 +48,8 @@ class OnHost(NamedTuple):
     def _by_row(self, function: Callable[[Any], Any], rows: np.ndarray) -> np.ndarray:
         if type(self.whitening) in (Diagonal, Dense, LowRank):  # they take rows, and need no JAX
             return function(rows)
-        with on_host():
-            return np.asarray(function(rows)) if rows.ndim == 1 else np.array([function(row) for row in rows])
+        with on_host():  # as one loop, since a whitening's own loops are compiled again at each call
+            return np.array(function(rows) if rows.ndim == 1 else jax.lax.map(function, rows))
 
 
 class Geometry(NamedTuple):

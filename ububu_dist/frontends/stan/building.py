@@ -28,7 +28,7 @@ _STANC = re.compile(
 )
 _SOLVERS = ("ode_", "dae", "integrate_", "algebra_solver", "solve_", "laplace_")  # their names begin so
 # stanli's own gaps are put in too many ways to list, so this lists the faults that Stan would stop at too.
-_OWN_STAGE = re.compile(r"(?i)^stanli|unsupported|not supported|not implemented")
+_OWN_STAGE = re.compile(r"(?i)^stanli|portable mir|unsupported|not supported|not implemented")
 _PROGRAMS_FAULT = re.compile(
     r"(?i)out of (bounds|range)|mismatch|do not match|must (be|have)(?! known)|negative|reject"
 )
