@@ -2,7 +2,9 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pyarrow
 import pytest
+from pyarrow import parquet
 
 import ububu_dist as ub
 from tests.fixtures import hierarchy, maps, write
@@ -42,6 +44,8 @@ def test_it_resumes_and_its_stored_tasks_come_out_the_same_when_computed_again(n
 def test_an_earlier_releases_set_up_that_is_lost_with_its_spare_is_said_to_be_beyond_recomputing(tmp_path):
     out = shutil.copytree(FIXTURE.with_name("format2-maps") / "dense-polynomials", tmp_path / "run")
     for copy in out.glob("*/plan-*"):
+        if pyarrow.__version__ not in parquet.read_metadata(copy).created_by:
+            pytest.skip("another version of pyarrow writes the same plan in other bytes")
         copy.unlink()
     assert ub.resume(out, model=maps.log_gammas(2), inline=True).status == "complete"
     for copy in out.glob("*/geometry-*"):

@@ -128,15 +128,15 @@ class Result:
     def warnings(self) -> tuple[Notice, ...]:
         """Each has a `code`, and a `message` with the cause and a remedy."""
         settings, layout, readout = self.plan.settings, self.layout, self.calibration.readout
-        run = self.reduction, self.estimates
+        run, walls = (self.reduction, self.estimates), tuple(check_walls(settings, self.reduction.strays))
         notices = (
             *self.notices,
             *self.calibration.notices,
-            *check_walls(settings, self.reduction.strays),
+            *walls,  # which explains a low ESS itself
             *check_taming(settings, *run),
             *(check_chains(layout, *run) if settings.metropolised else ()),
             *check_witness(settings, layout, readout, *run),
-            *diagnose(settings, layout, readout, *run, self.out, self.default_size),
+            *diagnose(settings, layout, readout, *run, self.out, self.default_size and not walls),
             *check_tail_reach(self.plan, layout, *run),
             *check_reach(layout, self.listed if self.reduction.replicates > 1 else {}),
         )

@@ -15,7 +15,8 @@ def variances(field: Field, scale: np.ndarray) -> np.ndarray:
     splines, count, size = field.splines, len(field.splines.origin), field.summed.shape[1]
     own, border = np.split(np.exp(field.log_sd[0]) * scale[count:], [size])
     real = field.sweep.earlier < field.sweep.later  # the rest is padding
-    earlier, later = field.sweep.earlier[real].astype(int), field.sweep.later[real].astype(int)
+    # Before SciPy 1.17, its triangular solver takes only 32-bit indices.
+    earlier, later = field.sweep.earlier[real].astype(np.int32), field.sweep.later[real].astype(np.int32)
     weights = sparse.csr_array((field.sweep.weights[real, 0], (earlier, later)), (size, size))
     cut = size - len(field.dense)
     rest = (field.dense.T * own[cut:] ** 2) @ field.dense
