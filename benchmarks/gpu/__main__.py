@@ -3,7 +3,8 @@
     python -m benchmarks.gpu [--quick]
 
 It needs no Ray, no network and no other data. Each row runs in a process of its own, so that one which fails
-or hangs costs no other. The exit code is 0 if every row was sound. --quick runs small sizes, for a CPU.
+or hangs costs no other. The exit code is 0 if every row was sound. --quick is for a CPU: it runs small
+sizes, and NUTS on one of them.
 """
 
 import argparse
@@ -34,7 +35,7 @@ def main() -> int:
     run("doctor", "doctor")
     # The checks of correctness come first, in case the time runs out.
     found = {name: run(name, "ours", name=name, quick=quick) for name in NAMES}
-    for name, row in found.items():
+    for name, row in list(found.items())[: 1 if quick else None]:
         if "pace" in row:
             run(f"{name} beside NUTS", "peer", name=name, quick=quick, pace=row["pace"], dtype=row["dtype"])
     failed = sum(not row["sound"] for row in rows)
