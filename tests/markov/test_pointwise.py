@@ -152,3 +152,35 @@ def test_stans_log_lik_is_compared_with_its_model_block(tmp_path, block, likelih
     groups, said = groups_of(ub.from_stan(tmp_path / "m.stan", {"y": Y}), {"a": [0.5, 1, 2]}, True)
     np.testing.assert_allclose(groups.log_likelihood["log_lik"].values[0], stats.norm(0.5).logpdf(Y))
     assert list(said) == ["partial-likelihood"] * partial
+
+
+def test_stans_log_lik_may_be_empty_and_is_warned_of_if_it_is_partly_set(tmp_path):
+    (
+        tmp_path / "m.stan"
+    ).write_text("""data { int N; vector[N] y; } parameters { real a; } model { y ~ normal(a, 1); }
+        generated quantities { vector[N] log_lik; for (n in 2:N) log_lik[n] = normal_lpdf(y[n] | a, 1); }""")
+    for rows, codes in ((0, []), (3, ["partial-likelihood"])):
+        model = ub.from_stan(tmp_path / "m.stan", {"N": rows, "y": Y[:rows]})
+        assert list(groups_of(model, {"a": [0.5, 1, 2]}, True)[1]) == codes
+
+
+def test_a_pymc_model_with_an_empty_variable_is_predicted():
+    import pymc as pm
+
+    with pm.Model():
+        pm.Normal("y", pm.Normal("a") + pm.Normal("b", shape=0).sum(), 1e-6, observed=Y)
+        groups, _ = groups_of(ub.from_pymc(), {"a": [4.0], "b": np.zeros((1, 0))}, True, True)
+    np.testing.assert_allclose(groups.posterior_predictive["y"].values, [[4, 4, 4]], atol=1e-4)
+
+
+def test_an_observation_that_is_computed_from_a_latent_site_is_no_datum():
+    def model(y):
+        numpyro.sample("y", dist.Normal(), obs=jnp.asarray(y).at[1].set(numpyro.sample("gap", dist.Normal())))
+
+    posterior = ub.from_numpyro(model, Y)
+    np.testing.assert_array_equal(
+        groups_of(posterior, {"gap": [1.0]})[0].observed_data["y"].values, [1, np.nan, 30]
+    )
+    assert [each.code for each in posterior.workflow.log_constant({"gap": Y / 30}).notices] == [
+        "unchecked-term"
+    ]

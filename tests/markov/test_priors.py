@@ -12,6 +12,7 @@ from ububu_dist.models.target import Target
 
 FUNCTIONS = """functions {
   real own_lpdf(real x, real s) { return -0.5 * square(x / s) - log(s) - 0.5 * log(2 * pi()); }
+  real both_lpmf(array[] int k, int first, int last, real a) { return std_normal_lpdf(a) - sum(k) * a; }
   void half_lp(real x) { x ~ normal(0, 3); }
   real part_lpmf(array[] int k, int first, int last, real rate) { return poisson_lupmf(k | rate); } }"""
 HALF = stats.halfnorm(0, 3).logpdf
@@ -75,6 +76,18 @@ def joint(tmp_path, parameters, model, transformed=""):
         ),
         ("real<lower=0> s;", "s ~ own(three);", HALF),
         ("real<lower=0> s;", "half_lp(s);", HALF),
+        ("real<lower=0> s;", "target += normal_lpdf(s | 0, three) - normal_lccdf(0 | 0, three);", HALF),
+        ("real<lower=0> s;", "s ~ normal(0, 3); if (three > 0) target += -normal_lccdf(0 | 0, 3);", HALF),
+        (
+            "real<lower=0> s;",
+            "s ~ normal(0, 3); target += poisson_lpmf(k | s) - normal_lccdf(0 | 0, 3);",
+            lambda s: HALF(s) + stats.poisson(s).logpmf([2, 5]).sum(),
+        ),
+        (
+            "real m, z;",
+            "m ~ std_normal(); z ~ normal(m, 1); target += 2 * normal_lccdf(three | m, 1);",
+            lambda x: stats.norm([0, x[0]]).logpdf(x).sum() + 2 * stats.norm(x[0]).logsf(3),
+        ),
         ("real<lower=0> s;", "if (three > 5) s ~ exponential(1); else s ~ normal(0, 3);", HALF),
         ("real<lower=0> s;", "s ~ weibull(2, 3);", stats.weibull_min(2, 0, 3).logpdf),
         ("real s;", "target += -0.5 * s^2 - 0.5 * log(2 * pi());", stats.norm.logpdf),
@@ -127,7 +140,9 @@ def test_brmss_running_sum_of_priors_is_read_term_by_term(tmp_path):
         ("real<lower=0> a;", "target += -log(a); k ~ poisson(a);", "improper-prior"),
         ("real a;", 'a ~ normal(0, 1); if (a < -2) reject("low");', "unnormalised-prior"),
         ("real s, a;", "s ~ normal(1, 1); a ~ normal(0, s + 1);", "unnormalised-prior"),
-        ("real a;", "a ~ normal(0, 1); target += 3;", "unchecked-term"),
+        ("real a;", "a ~ normal(0, 1); target += 3; k ~ poisson_log(a);", "unchecked-term"),
+        ("vector[2] a;", "a ~ normal(0, 1); 0 ~ normal(sum(a), 0.5);", "unchecked-term"),
+        ("real a;", "a ~ normal(0, 1); target += reduce_sum(both_lpmf, k, 1, a);", "unchecked-term"),
         ("real a;", "a ~ normal(0, 1); target += -square(three - a);", "unchecked-term"),
         ("vector<lower=0, upper=3>[2] a;", "a[1] ~ uniform(0, 3);", "unnormalised-prior"),
         ("real a;", "target += -a * a;", "unnormalised-prior"),
@@ -144,6 +159,11 @@ def test_a_stan_prior_that_may_not_integrate_to_one_is_warned_of(tmp_path, param
     [
         ("vector[4] b;", "b ~ normal(0, 1); sum(b) ~ normal(0, 0.1);", stats.norm(0, 4.01**0.5).logpdf(0)),
         ("real a, b;", "a ~ normal(b / 2, 1); b ~ normal(a / 3, 1);", np.log(6 / 5)),
+        (
+            "real a, b;",
+            "a ~ double_exponential(b / 2 + 2, 1); b ~ double_exponential(a / 2 + 2, 1);",
+            np.log(4 / 3),
+        ),
         ("real a;", "a ~ normal([0, 1]', 1);", stats.norm(0, 2**0.5).logpdf(1)),
         ("real a;", "real lp = normal_lpdf(a | 0, 1); target += lp; target += lp;", -np.log(4 * np.pi) / 2),
     ],

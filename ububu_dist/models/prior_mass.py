@@ -43,7 +43,7 @@ class Prior(NamedTuple):
     in_free_terms: Sequence[str] = ()  # the parameters that those terms may read
     free_terms: Sequence[str] = ()  # in words, the terms that may be prior or likelihood, such as a Potential
     constants: Sequence[float] = ()  # terms that read no parameter, and may be there to normalise a prior
-    observed: bool = True  # whether the model has a likelihood, to which a constant might belong
+    of_data: bool = False  # whether those read data, as the Jacobian of a transformed response does
 
 
 def normalising(prior: Prior, points: np.ndarray) -> Constant:
@@ -84,7 +84,7 @@ def normalising(prior: Prior, points: np.ndarray) -> Constant:
             )
             notices.append(Notice(_UNNORMALISED, message))
     free_terms = list(prior.free_terms)
-    if abs(spare) > _SAME and (notes or not prior.observed):
+    if abs(spare) > _SAME and (notes or not prior.of_data):
         free_terms.append(f"a constant of {spare:.3g}")
     notices += [_improper_notice(improper)] if improper else []
     cause = "Its integral could not be measured. Give each parameter one density of a named family."

@@ -73,7 +73,7 @@ def place_grid(values: np.ndarray, stretches: np.ndarray, further: np.ndarray, r
 
 def _reach(draws: int) -> float:
     """The probit of the last of so many."""
-    return float(ndtri(draws / (draws + 1)))
+    return float(ndtri(max(draws, 2) / (max(draws, 2) + 1)))
 
 
 def _evened(points: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from ububu_dist.frontends.numpyro.distributions import (
 )
 from ububu_dist.frontends.numpyro.sites import Sites
 from ububu_dist.frontends.site_groups import SitePriors
+from ububu_dist.models.fingerprint import probe_offsets
 from ububu_dist.models.placement import on_host
 from ububu_dist.models.trees import Skeleton, is_pandas
 from ububu_dist.models.user_code import blaming_user
@@ -40,6 +41,7 @@ class _Observed(NamedTuple):
     counted: Any  # for each term of the likelihood, whether no mask leaves it out
     seen: Any  # likewise for each entry of the value, of which a term may hold several
     weighted: Any  # whether a scale multiplies any of its terms
+    latent: Any  # for each entry, whether it is computed from a latent site, and so is no datum
 
 
 @dataclass(eq=False)
@@ -60,7 +62,11 @@ class NumpyroWorkflow(Workflow):
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         sites = self._observed
-        observed = {name: each.value for name, each in sites.items() if each.value is not None}
+        observed = {
+            name: np.where(each.latent, np.nan, each.value) if each.latent.any() else each.value
+            for name, each in sites.items()
+            if each.value is not None
+        }
         terms = observed if observed and wanted.log_likelihood is True else sites
         likely = chosen("log_likelihood", wanted.log_likelihood, terms)
         predicted = chosen("predictive", wanted.predictive, observed)
@@ -129,8 +135,8 @@ class NumpyroWorkflow(Workflow):
 
         with on_host():
             jax.eval_shape(read, self.sites.zeros())
-        factors = [name for name, each in self._observed.items() if each.value is None]
-        free_terms = [f"the factor {listed(factors)}"] if factors else []
+        factors = [name for name, each in self._observed.items() if each.value is None or each.latent.any()]
+        free_terms = [f"the site {listed(factors)}"] if factors else []
         normalised, constrained, flat = kinds
         return SitePriors(
             log_densities, normalised, constrained, flat, free_terms, list(draws) if factors else []
@@ -153,7 +159,7 @@ class NumpyroWorkflow(Workflow):
         import numpyro.distributions as dist
         from numpyro import handlers
 
-        def described(site: dict[str, Any]) -> _Observed:
+        def described(site: dict[str, Any], elsewhere: Any) -> _Observed:
             law, mask = site["fn"], mask_of(site["fn"])
             terms = law.log_prob(site["value"]).shape
             is_factor, entries = law.event_shape == dist.Unit(0.0).event_shape, terms + law.event_shape
@@ -162,12 +168,19 @@ class NumpyroWorkflow(Workflow):
                 jnp.broadcast_to(True if mask is None else mask, terms),
                 jnp.broadcast_to(entry_mask(law), entries),
                 site["scale"] is not None and jnp.any(site["scale"] != 1),
+                jnp.broadcast_to(jnp.abs(1.0 * elsewhere - site["value"]) > 0, entries),
             )
 
         def read(args: Any, kwargs: Any) -> Any:
-            fixed = handlers.substitute(self.model, self._latent(args, kwargs, self.sites.zeros()))
-            trace = handlers.trace(fixed).get_trace(*args, **kwargs)
-            return {name: described(site) for name, site in trace.items() if site.get("is_observed")}
+            zeros = self.sites.zeros()
+            moved = {name: probe_offsets(each.size, 0).reshape(each.shape) for name, each in zeros.items()}
+            fixed = (handlers.substitute(self.model, self._latent(args, kwargs, at)) for at in (zeros, moved))
+            here, there = (handlers.trace(each).get_trace(*args, **kwargs) for each in fixed)
+            return {
+                name: described(site, there[name]["value"])
+                for name, site in here.items()
+                if site.get("is_observed")
+            }
 
         with on_host(), blaming_user("The NumPyro model"):
             return jax.device_get(self._call(read))

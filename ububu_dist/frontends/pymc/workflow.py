@@ -20,7 +20,6 @@ from ububu_dist.models.widening import widened
 from ububu_dist.models.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
 from ububu_dist.multilevel.records import Notice
 
-_AT_ONCE = 64  # draws
 _FLAT = ("flat", "halfflat")
 # Families whose density may not integrate to 1. The first four lack a constant, in PyMC 5.28 and 6.3.
 _DOUBTFUL = ("icar", "car", "lkjcorr", "lkjcholeskycov", "custom", "censored", "hurdle", *_FLAT)
@@ -154,8 +153,7 @@ class PymcWorkflow(Workflow):
 
 def _at_draws(function: Callable[[Any], Any], draws: Any) -> Any:
     with on_host():
-        at_each = Effort.SOME.jit(partial(jax.lax.map, partial(widened, function), batch_size=_AT_ONCE))
-        return jax.device_get(at_each(draws))
+        return jax.device_get(Effort.SOME.jit(jax.vmap(partial(widened, function)))(draws))
 
 
 def _families(variable: Any) -> Iterator[str]:

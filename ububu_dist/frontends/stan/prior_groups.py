@@ -58,7 +58,7 @@ def prior_of(parts: Parts, points: np.ndarray) -> Prior:
         ["a term of the model block that is not a density of data alone or of parameters alone"]
         * bool(unknown),
         constants,
-        observed=any(term.role in ("likelihood", "unknown") for term in every),
+        any(term.role == "constant" and parts.terms.reads_data(term) for term in every),
     )
 
 
@@ -186,7 +186,10 @@ def _is_acyclic(parts: Parts, names: list[str], terms: list[Term], points: np.nd
         return node.but(name=node.name + COPY) if node.kind == "Var" and node.name in names else None
 
     def of_the_copy(term: Term) -> tuple[Node, list[Node]]:
-        return term.value.but(args=[edited(term.value.args[0], copy), *term.value.args[1:]]), []
+        density = term.value.but(args=[edited(term.value.args[0], copy), *term.value.args[1:]])
+        if "double_exponential" in density.name:  # its slope would not show a small move of its location
+            density = density.but(name="normal_lpdf", args=density.args[:3])
+        return density, []
 
     part: Part = parts.of(terms, edit=of_the_copy, copied=names)
     slopes = Density(part.library, 1 + len(here := part.point(points[0])), False)

@@ -12,7 +12,7 @@ from ububu_dist.frontends.stan.declarations import Blocks, is_parameter
 from ububu_dist.frontends.stan.flow import Step, needed_for, sliced, steps, with_unique_names
 from ububu_dist.frontends.stan.generated import REJECTS
 from ububu_dist.frontends.stan.repairs import is_truncation
-from ububu_dist.frontends.stan.tree import Node, block, edited, is_scalar, literal, walk
+from ububu_dist.frontends.stan.tree import Node, block, edited, is_scalar, literal, variables, walk
 
 _SUMS = ("Plus__", "Minus__", "PMinus__", "PPlus__")
 _SIZES = ("FnLength", "size", "rows", "cols", "num_elements", "dims")
@@ -56,7 +56,7 @@ class Terms:
 
     def __init__(self, blocks: Blocks, tree: Node) -> None:
         self._parameters, self.statements = frozenset(blocks.parameters), with_unique_names(tree.density)
-        self.steps = list(steps(self.statements))
+        self.steps, self._functions = list(steps(self.statements)), tree.functions
         self._origins = defaultdict(set, {each.name: {_DATA} for each in tree.prepare if each.kind == "Decl"})
         self._origins |= {name: {name} for name in self._parameters}
         size = -1
@@ -71,6 +71,9 @@ class Terms:
 
     def parameters_in(self, tree: Any) -> frozenset[str]:
         return self._parameters & self._sources(tree)
+
+    def reads_data(self, term: Term) -> bool:
+        return _DATA in self._sources(term.value)
 
     def adding(self, terms: Iterable[Term], edit: Edit | None = None, guards: bool = False) -> list[Node]:
         """The density's statements, cut down to the parameters and what these terms need.
@@ -154,33 +157,64 @@ class Terms:
         reads = self._parameters & sources
         if (density := self._normalised_by(value, step)) is not None:
             return density._replace(value=value, step=step, reads=reads, form="normaliser")
-        if is_density(value) or (_variate(value) is not None and sources & {_DATA, _INDEX}):
+        if is_density(value) or (reads and _variate(value) is not None and sources & {_DATA, _INDEX}):
             variate = self._sources(_variate(value))
             owners = self._parameters & variate
-            role: Role = "likelihood" if not owners else "unknown" if _DATA in variate else "prior"
+            # A residual may be either. So may a number as written, as in 0 ~ normal(sum(b), 0.1).
+            either = (owners and _DATA in variate) or (value.name.endswith("_lpdf") and not variate)
+            role: Role = (
+                "unknown" if either or self._sums_a_prior(value) else "prior" if owners else "likelihood"
+            )
             form: Any = "density" if is_density(value) and not control & self._parameters else "other"
             return Term(value, step, role, owners, reads, form)
         others = self._sources([each for each in beside if not is_density(each)]) | control
         reads_data, of = bool(others & {_DATA, _INDEX}), self._sources(beside) & {_OF_DATA, _OF_PARAMETERS}
-        if not reads:
-            role = "likelihood" if of == {_OF_DATA} and self.parameters_in(beside) else "constant"
+        if not reads:  # beside a likelihood, it is part of that, unless it looks like a normaliser
+            is_likelihood = of == {_OF_DATA} and self.parameters_in(beside) and not _cumulative_calls(value)
+            role = "likelihood" if is_likelihood else "constant"
         elif sources & {_OF_DATA, _OF_PARAMETERS} == {_OF_DATA} and reads_data:
             role = "likelihood"  # as a mixture is
         else:
             role = "unknown" if reads_data else "prior"
         return Term(value, step, role, reads, reads, "other")
 
+    def _sums_a_prior(self, value: Node) -> bool:
+        """Whether this is a reduce_sum whose function holds a density of a parameter."""
+        name = value.args[0].name.replace("_lup", "_lp") if value.name.startswith("reduce_sum") else None
+        for function in (each for each in self._functions if each.name == name):
+            shared = dict(zip(function.names[3:], value.args[3:], strict=False))
+            read = variables([each.args[0] for each in walk(function) if is_density(each)])
+            if self.parameters_in([shared[each] for each in read & shared.keys()]):
+                return True
+        return False
+
     def _normalised_by(self, value: Node, step: Step) -> Term | None:
-        """The density that this term truncates: by T[,], or by a cumulative function with its arguments."""
+        """The density that this term truncates: by T[,], or by subtracting its cumulative function."""
         earlier = [each for each in reversed(self.every) if is_density(each.value)]
         if any(map(is_truncation, step.outer)):
             return next(iter(earlier), None)
-        calls = [each for each in walk(value) if each.kind == "Call" and each.name.endswith(_CUMULATIVE)]
+        calls = _cumulative_calls(value)
         if not calls or any(map(is_density, walk(value))) or not self.parameters_in(value):
+            return None
+        if not _is_subtracted(calls[0], step.node.value):  # then it is the chance of censored data
             return None
         family, reads = calls[0].name.rpartition("_")[0], self.parameters_in(calls[0].args[1:])
         alike = (each for each in earlier if each.value.name.rpartition("_")[0] == family)
         return next((each for each in alike if self.parameters_in(each.value.args[1:]) == reads), None)
+
+
+def _cumulative_calls(value: Node) -> list[Node]:
+    return [each for each in walk(value) if each.kind == "Call" and each.name.endswith(_CUMULATIVE)]
+
+
+def _is_subtracted(part: Node, value: Node) -> bool:
+    """Whether an expression holds this part of itself with a minus sign."""
+    if value is part:
+        return False
+    at = next(at for at, each in enumerate(value.args) if any(node is part for node in walk(each)))
+    negative = value.name == "PMinus__" or (value.name == "Minus__" and at == 1)
+    negative |= value.name == "Times__" and value.args[1 - at].name == "PMinus__"
+    return negative != _is_subtracted(part, value.args[at])
 
 
 def _variate(node: Node) -> Node | None:

@@ -97,13 +97,16 @@ class StanWorkflow(Workflow):
 
     def _left_out(self, points: np.ndarray, pointwise: Mapping[str, np.ndarray]) -> list[Notice]:
         """A warning, unless the pointwise terms add up to the program's likelihood, but for a constant."""
-        total = sum(each.reshape(len(points), -1).sum(axis=1) for each in pointwise.values())
-        usable = np.flatnonzero(np.isfinite(total + np.zeros(len(points))))
+        terms = np.hstack(
+            [np.zeros((len(points), 0)), *(each.reshape(len(points), -1) for each in pointwise.values())]
+        )
+        # Where Stan stopped, every term is NaN. Otherwise a NaN is a term that the program never set.
+        total, usable = np.nansum(terms, axis=1), np.flatnonzero(~np.isnan(terms).all(axis=1))
         rows = usable[:: max(len(usable) // _COMPARED_DRAWS, 1)]
         spreads = []
         for roles in (["likelihood", "unknown"], ["likelihood"]) if len(rows) else ():
             part = self._parts.of([term for term in self._parts.terms.every if term.role in roles])
-            spreads.append(np.ptp(part.log_densities(points[rows]) - np.asarray(total)[rows]))
+            spreads.append(np.ptp(part.log_densities(points[rows]) - total[rows]))
         if not spreads or min(spreads) < _SAME:
             return []
         return [
