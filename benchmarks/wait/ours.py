@@ -19,7 +19,7 @@ from ububu_dist.store.folder import Folder
 from ububu_dist.store.manifest import read_manifest
 
 _MARGIN = 1.3  # on the replicates that a run is extended to, since its ESS is noisy
-_MISSED = "target-ess-missed"
+_MISSED = {"target-ess-missed", "low-ess"}
 _HOPELESS = 2  # times the limit, since a counted step may take half as long
 
 
@@ -59,8 +59,8 @@ def measure(
         while True:
             seconds, codes = time.time() - began, [notice.code for notice in result.warnings]
             ess = summary.worst_ess(found := judged(result, names))
-            short = result.estimates.worst_ess if codes == [_MISSED] else ess
-            if set(codes) - {_MISSED} or not 0 < short < wanted:
+            short = result.estimates.worst_ess if codes and set(codes) <= _MISSED else ess
+            if set(codes) - _MISSED or not 0 < short < wanted:
                 break
             replicates = math.ceil(result.settings["replicates"] * _MARGIN * wanted / short)
             result, extensions = ub.resume(out, replicates, model=model), extensions + 1
