@@ -22,13 +22,17 @@ def test_a_stored_partial_run_opens_with_its_counts_of_tamed_kicks():
     assert coarse["kicks"] > coarse["tamed"] > fine["tamed"]
 
 
-@pytest.mark.parametrize("name", ["transport", *maps.RUNS, "format3", "format3-fallback", "format3-sparse"])
+STORED = {
+    "format2": hierarchy.build,
+    **{f"format2-maps/{name}": build for name, (build, _) in maps.RUNS.items()},
+    **{f"format3{name}": build for name, (build, _) in write.RUNS.items()},
+    **{f"format3-maps/{name}": build for name, (build, _) in maps.FORMAT_3.items()},
+}
+
+
+@pytest.mark.parametrize("name", STORED)
 def test_it_resumes_and_its_stored_tasks_come_out_the_same_when_computed_again(name, tmp_path):
-    fixture, build = FIXTURE, hierarchy.build
-    if name in maps.RUNS:
-        fixture, build = FIXTURE.with_name("format2-maps") / name, maps.RUNS[name][0]
-    if name.startswith("format3"):
-        fixture, build = FIXTURE.with_name(name), write.RUNS[name.removeprefix("format3")][0]
+    fixture, build = FIXTURE.parent / name, STORED[name]
     out = shutil.copytree(fixture, tmp_path / "run", ignore=shutil.ignore_patterns("results"))
     assert ub.resume(out, model=build(), inline=True).status == "complete"
     again = {result.task: result for result in RunDirectory.open(out).results()}
