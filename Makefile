@@ -14,8 +14,9 @@ test: install-dev
 	$(PYTEST)
 
 # The kernels, the estimator, the store and a few whole runs. None of them starts a cluster.
-QUICK := tests/data tests/kernels tests/multilevel tests/sparse tests/store tests/test_api.py tests/test_architecture.py \
-	tests/test_job_file.py --ignore tests/kernels/test_cuda_lowering.py --ignore tests/store/test_s3.py
+QUICK := tests/data tests/ububu/kernels tests/ububu/multilevel tests/mcmc tests/store tests/transforms/test_structure.py \
+	tests/inference/test_api.py tests/test_architecture.py tests/test_job_file.py \
+	--ignore tests/ububu/kernels/test_cuda_lowering.py --ignore tests/store/test_s3.py -k 'not format3-maps'
 
 test-quick: install-dev
 	$(PYTEST) $(QUICK)

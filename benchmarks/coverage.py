@@ -15,16 +15,16 @@ from scipy.special import digamma, gammaln, polygamma
 import ububu_dist as ub
 from benchmarks import normal_hierarchy
 from benchmarks.markdown import print_table
-from ububu_dist.geometry.exploration import explore
+from ububu_dist.density.traced.target import Target
+from ububu_dist.inference.policy import explore
 from ububu_dist.job.options import Estimator
-from ububu_dist.models.target import Target
-from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.reducer import reduce
-from ububu_dist.multilevel.result import Result, Seconds
 from ububu_dist.runtime.inline import InlinePool
-from ububu_dist.sampling.pool import share_run
-from ububu_dist.sampling.tasks import task_work
-from ububu_dist.tuning.choice import Tuned, choose
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.reducer import reduce
+from ububu_dist.ububu.multilevel.result import Result, Seconds
+from ububu_dist.ububu.pilot.choice import Tuned, choose
+from ububu_dist.ububu.worker.pool import share_run
+from ububu_dist.ububu.worker.tasks import task_work
 
 
 class Known(NamedTuple):

@@ -17,11 +17,11 @@ import ububu_dist as ub
 from benchmarks import normal_hierarchy
 from benchmarks.coverage import Repeater
 from benchmarks.markdown import print_table
-from ububu_dist.kernels.schedule import Schedule
-from ububu_dist.multilevel.distribution import Distribution
-from ububu_dist.sampling.batch import Batch
-from ububu_dist.sampling.pool import share_run
-from ububu_dist.streams import Stream, chain_keys
+from ububu_dist.base.streams import Stream, chain_keys
+from ububu_dist.ububu.kernels.schedule import Schedule
+from ububu_dist.ububu.multilevel.distribution import Distribution
+from ububu_dist.ububu.worker.batch import Batch
+from ububu_dist.ububu.worker.pool import share_run
 
 PROBABILITIES = (0.025, 0.3, 0.5, 0.975)
 _LEVELS, _LEVEL_CHAINS = 6, 4096

@@ -21,12 +21,8 @@ import numpy as np
 
 from benchmarks.harness import ROOT, Command, result_files
 from benchmarks.markdown import print_table
+from ububu_dist.base.layout import Block
 from ububu_dist.job.options import Resources, Settings
-from ububu_dist.multilevel.layout import Block
-from ububu_dist.multilevel.moments import FIELDS
-from ububu_dist.multilevel.plan import Plan, Task
-from ububu_dist.multilevel.records import Readout, TaskResult
-from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.report.progress import Progress
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where, open_pool
@@ -36,6 +32,10 @@ from ububu_dist.runtime.signals import Interrupts
 from ububu_dist.store.checkpoints import Checkpoints
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.results import Results
+from ububu_dist.ububu.multilevel.moments import FIELDS
+from ububu_dist.ububu.multilevel.plan import Plan, Task
+from ububu_dist.ububu.multilevel.records import Readout, TaskResult
+from ububu_dist.ububu.multilevel.sizing import Sizing
 
 _GAUSSIAN = """\
 [model]

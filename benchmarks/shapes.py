@@ -6,20 +6,20 @@ Neither a kernel's shape nor its time depends on the values.
 import numpy as np
 
 from benchmarks.field_models import series
+from ububu_dist.base.devices import Device
 from ububu_dist.data.matches import Matches
-from ububu_dist.devices import Device
-from ububu_dist.geometry.following import follow
-from ububu_dist.geometry.geometry import Geometry, model_whitening
-from ububu_dist.geometry.marginal import Laplace
+from ububu_dist.density.traced.target import Target
+from ububu_dist.frontends.builtin.design import Design
+from ububu_dist.frontends.builtin.regression import regression_model
+from ububu_dist.frontends.builtin.soccer import soccer_model
 from ububu_dist.job.options import DEFAULT_QUANTILES, METHODS, Settings
-from ububu_dist.kinds.design import Design
-from ububu_dist.kinds.regression import regression_model
-from ububu_dist.kinds.soccer import soccer_model
-from ububu_dist.models.target import Target
-from ububu_dist.multilevel.records import Readout
-from ububu_dist.sampling.engine import Engine
-from ububu_dist.sparse.structure import find_structure
-from ububu_dist.whitening.basic import Dense, Diagonal
+from ububu_dist.transforms.geometry import Geometry, model_whitening
+from ububu_dist.transforms.linear.basic import Dense, Diagonal
+from ububu_dist.transforms.sparse.following import follow
+from ububu_dist.transforms.sparse.marginal import Laplace
+from ububu_dist.transforms.sparse.structure import find_structure
+from ububu_dist.ububu.multilevel.records import Readout
+from ububu_dist.ububu.worker.engine import Engine
 
 DESIGNS = {"digits": (1797, 65), "mnist": (60_000, 785)}
 CLASSES = 10

@@ -22,15 +22,15 @@ import stanli
 
 import ububu_dist as ub
 from benchmarks.markdown import print_table
-from ububu_dist.geometry.exploration import explore
+from ububu_dist.density.traced.target import Target
+from ububu_dist.inference.policy import explore
 from ububu_dist.job.options import Estimator
-from ububu_dist.kernels.schedule import Schedule
-from ububu_dist.models.target import Target
 from ububu_dist.runtime.inline import InlinePool
-from ububu_dist.sampling.batch import Batch
-from ububu_dist.sampling.engine import Engine
-from ububu_dist.sampling.pool import share_run
-from ububu_dist.tuning.choice import Tuned, choose
+from ububu_dist.ububu.kernels.schedule import Schedule
+from ububu_dist.ububu.pilot.choice import Tuned, choose
+from ububu_dist.ububu.worker.batch import Batch
+from ububu_dist.ububu.worker.engine import Engine
+from ububu_dist.ububu.worker.pool import share_run
 
 _TURNS, _UNITS = 5, 200
 _PER_PARAMETER, _BESIDES = 0.1, 10.0  # µs: what the aim allows over twice the gradient

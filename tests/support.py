@@ -11,26 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit, ndtr
 
-from ububu_dist.devices import GPUS
-from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.base.devices import GPUS
+from ububu_dist.base.streams import Stream, chain_keys
+from ububu_dist.density.model import Model
+from ububu_dist.density.traced.target import Target
+from ububu_dist.frontends.builtin.gaussian import gaussian_model
 from ububu_dist.job.options import GRID_POINTS, METHODS, Settings
-from ububu_dist.kernels.schedule import Schedule
-from ububu_dist.kinds.gaussian import gaussian_model
-from ububu_dist.models.model import Model
-from ububu_dist.models.target import Target
-from ububu_dist.multilevel.distribution import Distribution
-from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Grid, Readout
-from ububu_dist.multilevel.reducer import estimates, reduce
-from ububu_dist.multilevel.sizing import Sizing
-from ububu_dist.sampling.batch import Batch
-from ububu_dist.sampling.engine import Engine
-from ububu_dist.sampling.tasks import task_work
-from ububu_dist.streams import Stream, chain_keys
-from ububu_dist.transport.groups import Groups
-from ububu_dist.transport.layers import Transport
-from ububu_dist.transport.scalars import Scalars, feature_count
-from ububu_dist.whitening.basic import Dense, Diagonal
+from ububu_dist.transforms.geometry import Geometry
+from ububu_dist.transforms.hierarchical.groups import GroupLayer
+from ububu_dist.transforms.hierarchical.layers import Transport
+from ububu_dist.transforms.hierarchical.scalars import Scalars, feature_count
+from ububu_dist.transforms.linear.basic import Dense, Diagonal
+from ububu_dist.ububu.kernels.schedule import Schedule
+from ububu_dist.ububu.multilevel.distribution import Distribution
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import Grid, Readout
+from ububu_dist.ububu.multilevel.reducer import estimates, reduce
+from ububu_dist.ububu.multilevel.sizing import Sizing
+from ububu_dist.ububu.worker.batch import Batch
+from ububu_dist.ububu.worker.engine import Engine
+from ububu_dist.ububu.worker.tasks import task_work
 
 GRADIENTS = tuple(METHODS)
 SIZING = Sizing(batch=64, step_seconds=1e-7)
@@ -179,7 +179,7 @@ def random_transport(scalars, layers, size=0.3):
     for count, declared in layers:
         shapes = [(features, 2 * (not declared), count), (count,), (count,), (features, 3, count), (2, count)]
         shapes += [(count,), (features,), (len(sizes) + sum(sizes), count), (sizes.count(count), count)]
-        built.append(Groups(noise(count), np.exp(noise(count)), *(noise(*shape) for shape in shapes)))
+        built.append(GroupLayer(noise(count), np.exp(noise(count)), *(noise(*shape) for shape in shapes)))
         sizes.append(count)
     order = random.permutation(scalars + sum(sizes))
     return Transport(order, np.argsort(order), first, tuple(built))

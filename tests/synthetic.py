@@ -3,18 +3,18 @@
 import numpy as np
 from scipy.special import ndtr
 
+from ububu_dist.base.layout import Block
 from ububu_dist.job.identity import Identity
 from ububu_dist.job.options import GRID_POINTS, Job, Settings
 from ububu_dist.job.specs import GaussianSpec
-from ububu_dist.multilevel.layout import Block
-from ububu_dist.multilevel.moments import Moments
-from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Calibration, Grid, Readout, TaskResult
-from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.manifest import Manifest
 from ububu_dist.store.result_files import Finished, TaskRecord
+from ububu_dist.ububu.multilevel.moments import Moments
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import Calibration, Grid, Readout, TaskResult
+from ububu_dist.ububu.multilevel.sizing import Sizing
 
 SETTINGS = Settings(
     gradients="exact", chains=64, replicates=8, samples=50, burn_in=10, burn_in_per_level=10,

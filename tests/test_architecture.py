@@ -43,7 +43,7 @@ def test_no_files_import_in_a_circle():
     for owner, name in file_imports():
         graph.add(owner, name)
     order = list(graph.static_order())
-    assert order.index("ububu_dist.models.host") < order.index("ububu_dist.models.target")
+    assert order.index("ububu_dist.density.traced.host") < order.index("ububu_dist.density.traced.target")
 
 
 def test_only_the_runtime_imports_ray():

@@ -1,6 +1,6 @@
 import pytest
 
-from ububu_dist.devices import CPU, GPUS, recognise
+from ububu_dist.base.devices import CPU, GPUS, recognise
 from ububu_dist.errors import InputError
 
 

@@ -15,7 +15,7 @@ from benchmarks.gpu.problems import PROBLEMS
 from benchmarks.known_evidence import rates
 from tests.fixtures import hierarchy, write
 from tests.support import assert_within
-from ububu_dist.checkup.verdict import check_up
+from ububu_dist.cli.checkup.verdict import check_up
 from ububu_dist.job.options import Resources
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where

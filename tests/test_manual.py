@@ -15,11 +15,11 @@ from scipy import special, stats
 
 import ububu_dist as ub
 from tests.support import assert_within
+from ububu_dist.base.layout import flat_names
+from ububu_dist.density.traced.target import Target
 from ububu_dist.job.file import load_job
 from ububu_dist.job.options import Estimator, Resources
 from ububu_dist.job.specs import LinearSpec, SoccerSpec, StanSpec
-from ububu_dist.models.target import Target
-from ububu_dist.multilevel.layout import flat_names
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ububu_dist as ub
-from ububu_dist.models.target import Target
+from ububu_dist.density.traced.target import Target
 
 ON_WINDOWS = """
 import sys, typer, zoneinfo

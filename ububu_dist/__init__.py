@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 from ububu_dist.errors import InputError, NumericalError, UbubuError, require_platform
 
 if TYPE_CHECKING:
-    from ububu_dist.api import estimate, load, load_draws, resume, run
-    from ububu_dist.comparison.driver import compare
+    from ububu_dist.density.model import Model
     from ububu_dist.frontends.numpyro.model import from_numpyro
     from ububu_dist.frontends.pymc.model import from_pymc
     from ububu_dist.frontends.stan.model import from_stan
+    from ububu_dist.inference.compare.call import compare
+    from ububu_dist.inference.estimate import estimate, load, load_draws, resume, run
+    from ububu_dist.inference.evidence.record import Evidence
+    from ububu_dist.inference.sample.call import evidence, sample
     from ububu_dist.job.keywords import Options
-    from ububu_dist.markov.driver import evidence, sample
-    from ububu_dist.markov.evidence_record import Evidence
-    from ububu_dist.models.model import Model
-    from ububu_dist.multilevel.result import Result
+    from ububu_dist.ububu.multilevel.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
@@ -43,16 +43,16 @@ __all__ = [
 ]
 
 _HOMES = {
-    "compare": "comparison.driver",
-    "sample": "markov.driver",
-    "evidence": "markov.driver",
-    "Evidence": "markov.evidence_record",
+    "compare": "inference.compare.call",
+    "sample": "inference.sample.call",
+    "evidence": "inference.evidence.call",
+    "Evidence": "inference.evidence.record",
     "Options": "job.keywords",
-    "Model": "models.model",
+    "Model": "density.model",
     "from_numpyro": "frontends.numpyro.model",
     "from_pymc": "frontends.pymc.model",
     "from_stan": "frontends.stan.model",
-    "Result": "multilevel.result",
+    "Result": "ububu.multilevel.result",
 }
 
 
@@ -60,7 +60,7 @@ def _load(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     require_platform()
-    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'api')}"), name)
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'inference.estimate')}"), name)
 
 
 if not TYPE_CHECKING:  # or a misspelt name would pass as Any

@@ -16,18 +16,18 @@ import ububu_dist as ub
 from benchmarks.experiments.norm import norm_moments
 from benchmarks.experiments.projection import projected
 from benchmarks.experiments.rows import Row
-from ububu_dist.comparison.driver import open_sampler
-from ububu_dist.comparison.efficiency import Units
+from ububu_dist.base.layout import unflatten
+from ububu_dist.inference.compare.call import open_sampler
+from ububu_dist.inference.compare.efficiency import Units
+from ububu_dist.inference.driver import Request
 from ububu_dist.job.file import with_resources
 from ububu_dist.job.specs import GaussianSpec, ModelSpec
-from ububu_dist.multilevel.layout import unflatten
-from ububu_dist.multilevel.result import Result
-from ububu_dist.pipeline import Request
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.launch import Where
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.manifest import read_manifest
+from ububu_dist.ububu.multilevel.result import Result
 
 _RHMC_COORDINATE_STEPS = 3e9  # the budget of gradients, times the dimension
 _RHMC_MOST_GRADIENTS = 4e6

@@ -6,10 +6,10 @@ difference, and deeper differences fall from there at the method's theoretical r
 
 import numpy as np
 
-from ububu_dist.comparison.efficiency import Efficiency, Units, efficiency
+from ububu_dist.inference.compare.efficiency import Efficiency, Units, efficiency
 from ububu_dist.job.options import Settings
-from ububu_dist.multilevel.levels import tail_level, tail_probabilities, terms
-from ububu_dist.multilevel.result import Result
+from ububu_dist.ububu.multilevel.levels import tail_level, tail_probabilities, terms
+from ububu_dist.ububu.multilevel.result import Result
 
 
 def projected(result: Result, units: Units, chains: int, known_variance: float | None) -> Efficiency:

@@ -8,8 +8,8 @@ import numpy as np
 
 from benchmarks.experiments.rows import Row
 from benchmarks.markdown import print_table
-from ububu_dist.comparison.efficiency import Figure
-from ububu_dist.comparison.text import with_error
+from ububu_dist.inference.compare.efficiency import Figure
+from ububu_dist.inference.compare.text import with_error
 from ububu_dist.report.cells import count, duration
 
 Finished = list[tuple[Row, dict[str, Any]]]

@@ -8,9 +8,9 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import NUTS
 
-from ububu_dist.models.placement import to_device
-from ububu_dist.models.target import Target
-from ububu_dist.multilevel.layout import flat_names
+from ububu_dist.base.layout import flat_names
+from ububu_dist.density.traced.placement import to_device
+from ububu_dist.density.traced.target import Target
 
 _FEWEST_DRAWS = 10  # of a chain, for an ESS
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import ububu_dist as ub
 from benchmarks.experiments.norm import norm_moments
-from ububu_dist.catalog import build_model
+from ububu_dist.frontends.catalog import build_model
 from ububu_dist.job.file import load_job
 from ububu_dist.job.specs import GaussianSpec
 

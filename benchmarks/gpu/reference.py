@@ -10,8 +10,8 @@ from numpyro.diagnostics import effective_sample_size
 
 from benchmarks.gpu.nuts import nuts
 from benchmarks.gpu.problems import DIGITS_REFERENCE, Known, digits_model
-from ububu_dist.models.target import Target
-from ububu_dist.multilevel.layout import flat_names
+from ububu_dist.base.layout import flat_names
+from ububu_dist.density.traced.target import Target
 
 if __name__ == "__main__":
     target = Target(digits_model())

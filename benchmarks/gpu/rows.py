@@ -13,20 +13,20 @@ import numpy as np
 
 import ububu_dist as ub
 from benchmarks.gpu.problems import PROBLEMS
-from ububu_dist.checkup.verdict import check_up
-from ububu_dist.devices import Device, shaped_for
-from ububu_dist.geometry.geometry import Geometry
+from ububu_dist.base.devices import Device, shaped_for
+from ububu_dist.cli.checkup.text import render_checkup
+from ububu_dist.cli.checkup.verdict import check_up
+from ububu_dist.density.traced.operations import count_operations
+from ububu_dist.density.traced.target import Target
+from ububu_dist.inference.driver import prepared, requesting
+from ububu_dist.inference.planning import pool_size_for
 from ububu_dist.job.file import job_from_options
 from ububu_dist.job.options import Resources
-from ububu_dist.models.operations import count_operations
-from ububu_dist.models.target import Target
-from ububu_dist.pipeline import prepared, requesting
-from ububu_dist.planning import crew_for
-from ububu_dist.report.checkup_text import render_checkup
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.costs import Kind, time_on_many
 from ububu_dist.runtime.launch import Where
-from ububu_dist.sampling.pool import share_run
+from ububu_dist.transforms.geometry import Geometry
+from ububu_dist.ububu.worker.pool import share_run
 
 MOST_ERRORS = 4.5  # from a known value
 _TIMED_BATCHES = 1 << 10  # more than a timing gets through
@@ -57,7 +57,7 @@ def ours(name: str, quick: bool) -> Row:
             geometry = Geometry.from_arrays(directory.geometry_arrays(), target)
             pool.share("target", target)
             share_run(pool, geometry, readout)
-            sizing = crew_for(
+            sizing = pool_size_for(
                 target, geometry, plan.settings, plan.sizing, device, 1, bool(readout.skews)
             ).sizing
             kind = Kind(0, 1, _TIMED_BATCHES * sizing.batch)

@@ -13,10 +13,10 @@ from typing import Any
 import ububu_dist as ub
 from benchmarks.wait import summary
 from ububu_dist.job.options import DEFAULT_ESS
-from ububu_dist.multilevel.plan import replicate_steps
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.manifest import read_manifest
+from ububu_dist.ububu.multilevel.plan import replicate_steps
 
 _MARGIN = 1.3  # on the replicates that a run is extended to, since its ESS is noisy
 _MISSED = {"target-ess-missed", "low-ess"}

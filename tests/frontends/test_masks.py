@@ -8,8 +8,8 @@ import pytest
 
 import ububu_dist as ub
 from tests.quadrature import assert_right
-from ububu_dist.models.target import Target
-from ububu_dist.multilevel.layout import flat_names
+from ububu_dist.base.layout import flat_names
+from ububu_dist.density.traced.target import Target
 
 Y = np.array([0.3, np.nan, 1.4, 0.9, np.nan, 1.1])
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import ububu_dist as ub
+from ububu_dist.density.traced.target import Target
 from ububu_dist.errors import InputError
-from ububu_dist.models.target import Target
 
 
 def test_constrained_and_deterministic_sites_match_their_conjugate_posteriors():

@@ -13,18 +13,18 @@ from scipy import integrate, special, stats
 
 import ububu_dist as ub
 from tests.quadrature import assert_right
+from ububu_dist.base.layout import flat_names, unflatten
+from ububu_dist.density.traced.placement import on_host
+from ububu_dist.density.traced.target import Target
 from ububu_dist.frontends.pymc import operations
-from ububu_dist.geometry.geometry import Geometry
 from ububu_dist.job.identity import changed_model
 from ububu_dist.job.options import Resources
-from ububu_dist.models.placement import on_host
-from ububu_dist.models.target import Target
-from ububu_dist.multilevel.layout import flat_names, unflatten
 from ububu_dist.runtime.launch import Where, open_pool
-from ububu_dist.tuning.context import Context
-from ububu_dist.tuning.precision import choose_dtype
-from ububu_dist.tuning.workers import PilotWorkers
-from ububu_dist.whitening.basic import Diagonal
+from ububu_dist.transforms.geometry import Geometry
+from ububu_dist.transforms.linear.basic import Diagonal
+from ububu_dist.ububu.pilot.context import Context
+from ububu_dist.ububu.pilot.precision import choose_dtype
+from ububu_dist.ububu.pilot.workers import PilotWorkers
 
 RANDOM = np.random.default_rng(0)
 X, Y = RANDOM.normal(size=(100, 3)), RANDOM.normal(size=100)
@@ -73,7 +73,7 @@ def test_a_worker_computes_in_both_precisions_and_no_global_setting_changes(pm):
     assert {array.shape for array in target.arrays} == {X.shape, Y.shape}
     script = """if True:
         import os, pickle, sys, jax, numpy as np
-        from ububu_dist.models.placement import to_device
+        from ububu_dist.density.traced.placement import to_device
         target = pickle.load(sys.stdin.buffer)
         wide = target.host.evaluate(np.ones(4))[1]
         narrow = jax.jit(target.gradient)(np.ones(4, "f4"), to_device(target.arrays, np.float32))

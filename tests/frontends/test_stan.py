@@ -15,25 +15,25 @@ from benchmarks.programs.inputs import FOLDER, simulated
 from tests.quadrature import assert_right, grid_moments
 from tests.support import engine_for, keys_for, ladder_averages, readout_for, settings_for
 from tests.synthetic import make_run
-from ububu_dist.catalog import build_model
+from ububu_dist.base.layout import flat_names, unflatten
+from ububu_dist.density.traced.host import HostTarget
+from ububu_dist.density.traced.placement import on_host
+from ububu_dist.density.traced.target import Target
+from ububu_dist.density.workflow import Wanted
+from ububu_dist.frontends.catalog import build_model
 from ububu_dist.frontends.stan import library, tree
 from ububu_dist.frontends.stan.source import Source
-from ububu_dist.geometry.geometry import Geometry
-from ububu_dist.geometry.laplace import laplace_geometry
+from ububu_dist.inference.planning import resources_for
 from ububu_dist.job.file import load_job
 from ububu_dist.job.identity import identify
 from ububu_dist.job.options import Estimator, Job, Resources
-from ububu_dist.models.host import HostTarget
-from ububu_dist.models.placement import on_host
-from ububu_dist.models.target import Target
-from ububu_dist.models.workflow import Wanted
-from ububu_dist.multilevel.layout import flat_names, unflatten
-from ububu_dist.planning import resources_for
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.bundle import stage
-from ububu_dist.sampling.cost import step_cost
 from ububu_dist.store.rerun import require_same
-from ububu_dist.whitening.basic import Dense
+from ububu_dist.transforms.geometry import Geometry
+from ububu_dist.transforms.linear.basic import Dense
+from ububu_dist.transforms.linear.laplace import laplace_geometry
+from ububu_dist.ububu.worker.cost import step_cost
 
 NORMAL = "parameters { real a; } model { a ~ normal(0, 1); }"
 
@@ -401,7 +401,7 @@ def test_a_job_and_a_python_call_tell_changed_data_apart(tmp_path):
 
 
 def test_an_interrupt_that_lands_inside_stan_is_an_interrupt(build, tmp_path, monkeypatch):
-    from ububu_dist.geometry import exploration
+    from ububu_dist.inference import policy as exploration
 
     def interrupted(target, **_):
         monkeypatch.setattr(library.Density, "__call__", lambda *_: signal.raise_signal(signal.SIGINT))

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import ububu_dist as ub
+from ububu_dist.density.traced.target import Target
 from ububu_dist.frontends.stan.rdump import read_rdump
-from ububu_dist.models.target import Target
 
 PROGRAM = """\
 data {

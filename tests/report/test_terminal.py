@@ -5,7 +5,7 @@ import pytest
 
 import ububu_dist as ub
 from tests.synthetic import fill, finished, make_run
-from ububu_dist.multilevel.layout import Block
+from ububu_dist.base.layout import Block
 from ububu_dist.report.cells import figure
 from ububu_dist.report.csv_table import write_csv
 from ububu_dist.report.progress import Progress

@@ -8,7 +8,7 @@ import numpy as np
 from jax import monitoring
 
 import ububu_dist as ub
-from ububu_dist.compiling import Effort, _is_known
+from ububu_dist.base.compiling import Effort, _is_known
 
 
 def normal(seed):

@@ -9,7 +9,7 @@ import pytest
 import ray
 from ray.exceptions import RayActorError
 
-from ububu_dist.devices import CPU
+from ububu_dist.base.devices import CPU
 from ububu_dist.errors import InputError, UbubuError
 from ububu_dist.job.options import Resources
 from ububu_dist.runtime import fleet

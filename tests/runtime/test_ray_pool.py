@@ -10,10 +10,10 @@ import pytest
 import ray
 
 from benchmarks.harness import wait_until
+from ububu_dist.density.model import Model
+from ububu_dist.density.traced.target import Target
 from ububu_dist.errors import NumericalError, UbubuError
 from ububu_dist.job.options import Resources
-from ububu_dist.models.model import Model
-from ububu_dist.models.target import Target
 from ububu_dist.runtime.launch import Where, open_pool
 
 

@@ -6,12 +6,12 @@ import pytest
 
 from tests.synthetic import finished, make_plan, make_run
 from ububu_dist.errors import NumericalError
-from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.runtime.ordering import assign, schedule
 from ububu_dist.runtime.pool import Done, Order, Place
 from ububu_dist.runtime.scheduler import Scheduler
 from ububu_dist.runtime.signals import Interrupts
 from ububu_dist.store.checkpoints import Checkpoints
+from ububu_dist.ububu.multilevel.records import Checkpoint
 
 
 class Scripted:

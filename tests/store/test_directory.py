@@ -12,7 +12,6 @@ from benchmarks.faults import flip_bit
 from tests.synthetic import fill, make_run
 from ububu_dist.job.options import Job
 from ububu_dist.job.specs import PythonSpec
-from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.store.arrays import decode_arrays, encode_arrays
 from ububu_dist.store.checkpoints import Checkpoints
 from ububu_dist.store.directory import RunDirectory
@@ -21,6 +20,7 @@ from ububu_dist.store.outcome import load_document
 from ububu_dist.store.sealed import DamagedError
 from ububu_dist.store.spares import spare_of
 from ububu_dist.store.verify import verify
+from ububu_dist.ububu.multilevel.records import Checkpoint
 
 
 def test_arrays_of_any_shape_and_dtype_come_back_bit_for_bit():

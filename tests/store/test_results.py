@@ -12,7 +12,7 @@ import ububu_dist as ub
 from benchmarks.faults import flip_bit
 from benchmarks.harness import result_files
 from tests.synthetic import chain_values, fill, finished, make_run
-from ububu_dist.multilevel.layout import Block
+from ububu_dist.base.layout import Block
 from ububu_dist.store.folder import Folder, StorageError
 from ububu_dist.store.verify import verify
 

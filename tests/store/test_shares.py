@@ -14,10 +14,10 @@ from scipy.special import ndtri
 import ububu_dist as ub
 from tests.support import assert_within
 from tests.synthetic import chain_shares, fill, make_run
+from ububu_dist.base.layout import Block
 from ububu_dist.cli import main
 from ububu_dist.job.file import job_from_options
 from ububu_dist.job.options import DEFAULT_QUANTILES
-from ububu_dist.multilevel.layout import Block
 from ububu_dist.report.terminal import render
 from ububu_dist.store.verify import verify
 

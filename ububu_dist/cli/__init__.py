@@ -68,7 +68,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         build_app()(arguments, prog_name="ububu")
     except UbubuError as error:
-        from ububu_dist.text import printable
+        from ububu_dist.base.text import printable
 
         print(printable(" ".join([f"Error: {error}", *getattr(error, "__notes__", [])])), file=sys.stderr)
         sys.exit(error.exit_code)

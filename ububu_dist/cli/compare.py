@@ -26,8 +26,8 @@ def command(
 
     from ububu_dist.cli.output import print_json
     from ububu_dist.cli.working import working
-    from ububu_dist.comparison.driver import compare_job
-    from ububu_dist.comparison.text import render_comparison
+    from ububu_dist.inference.compare.call import compare_job
+    from ububu_dist.inference.compare.text import render_comparison
     from ububu_dist.runtime.launch import Where
 
     with working(inline) as voice:

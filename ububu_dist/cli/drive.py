@@ -1,14 +1,14 @@
 """The body of `run` and `resume`."""
 
+from ububu_dist.base.text import printable
 from ububu_dist.cli.output import json_on_failure, print_result
 from ububu_dist.cli.working import working
+from ububu_dist.inference.driver import Request, execute
 from ububu_dist.job.options import Job
-from ububu_dist.multilevel.display import how_to_ask
-from ububu_dist.multilevel.resuming import resume_command
-from ububu_dist.pipeline import Request, execute
 from ububu_dist.runtime.launch import Where
 from ububu_dist.store.folder import Folder
-from ububu_dist.text import printable
+from ububu_dist.ububu.multilevel.display import how_to_ask
+from ububu_dist.ububu.multilevel.resuming import resume_command
 
 
 def drive(

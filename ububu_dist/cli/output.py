@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from ububu_dist.base.text import printable
 from ububu_dist.errors import NumericalError, UbubuError
-from ububu_dist.multilevel.result import Result
 from ububu_dist.report.summary import unplanned_line
 from ububu_dist.report.terminal import render
 from ububu_dist.report.voice import Voice
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.outcome import load_document, load_result
-from ububu_dist.text import printable
+from ububu_dist.ububu.multilevel.result import Result
 
 
 def print_json(document: dict[str, Any]) -> None:

@@ -20,11 +20,11 @@ def command(
     device: Device = None,
 ) -> None:
     """Show a job's counts, cost and memory, and forecast its wall time."""
+    from ububu_dist.base.notices import Notice
     from ububu_dist.cli.output import print_json
     from ububu_dist.cli.working import working
+    from ububu_dist.inference.preview import preview
     from ububu_dist.job.file import load_job
-    from ububu_dist.multilevel.records import Notice
-    from ububu_dist.preview import preview
     from ububu_dist.report.plan_text import render_plan
     from ububu_dist.runtime.launch import Where
 

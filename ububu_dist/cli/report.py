@@ -11,10 +11,10 @@ def command(directory: Directory) -> None:
     if find_spec("matplotlib") is None:
         raise UbubuError(f"The report needs matplotlib. {install_remedy('report')}")
 
+    from ububu_dist.base.text import printable
     from ububu_dist.report.html.page import render_page
     from ububu_dist.store.folder import Folder
     from ububu_dist.store.outcome import read_steadily
-    from ububu_dist.text import printable
 
     page, folder = read_steadily(directory, render_page), Folder(directory)
     folder.write(_FILE, page.encode())

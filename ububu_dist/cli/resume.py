@@ -11,8 +11,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Finish a stored run, or extend it."""
-    from ububu_dist.api import stored_job
     from ububu_dist.cli.drive import drive
+    from ububu_dist.inference.estimate import stored_job
     from ububu_dist.job.file import with_resources
 
     job = with_resources(

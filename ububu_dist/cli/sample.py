@@ -33,8 +33,8 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Write ordinary MCMC draws to DIR/posterior.nc, for ArviZ."""
+    from ububu_dist.inference.sample.container import ORDINARY, require_arviz, to_netcdf
     from ububu_dist.job.file import load_job
-    from ububu_dist.markov.container import ORDINARY, require_arviz, to_netcdf
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
     if out.lower().endswith(".nc"):
@@ -43,13 +43,13 @@ def command(
         )
     require_arviz("h5netcdf", "h5py")
 
+    from ububu_dist.base.text import printable
     from ububu_dist.cli.output import print_json
     from ububu_dist.cli.working import working
-    from ububu_dist.markov.completion import wanted_groups
-    from ububu_dist.markov.driver import sample_job
+    from ububu_dist.inference.sample.call import sample_job
+    from ububu_dist.inference.sample.completion import wanted_groups
     from ububu_dist.runtime.launch import Where
     from ububu_dist.store.folder import Folder, StorageError
-    from ububu_dist.text import printable
 
     wanted = wanted_groups(
         log_likelihood=log_likelihood_name or log_likelihood, predictive=predictive_name or predictive

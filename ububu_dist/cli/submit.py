@@ -19,13 +19,13 @@ def command(
     as_json: Json = False,
 ) -> None:
     """Run a job on a Ray cluster. Submitting it again resumes it."""
+    from ububu_dist.base.text import printable
     from ububu_dist.cli.output import print_json
     from ububu_dist.job.file import job_from_options, load_job
-    from ububu_dist.multilevel.resuming import resume_command
     from ububu_dist.report.voice import Voice
     from ububu_dist.runtime.signals import Interrupts
     from ububu_dist.runtime.submit import Submission
-    from ububu_dist.text import printable
+    from ububu_dist.ububu.multilevel.resuming import resume_command
 
     loaded = load_job(job, overrides or (), workers=workers, gpus_per_worker=gpus_per_worker)
     job_from_options(replicates=replicates)

@@ -8,13 +8,13 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 
+from ububu_dist.density.model import HOW_TO_WRAP, Model
+from ububu_dist.density.traced.placement import on_host
+from ububu_dist.density.traced.shipping import users_modules
+from ububu_dist.density.user_code import blaming_user
 from ububu_dist.errors import InputError
 from ububu_dist.job.inputs import split_entry
 from ububu_dist.job.specs import PythonSpec
-from ububu_dist.models.model import HOW_TO_WRAP, Model
-from ububu_dist.models.placement import on_host
-from ububu_dist.models.shipping import users_modules
-from ububu_dist.models.user_code import blaming_user
 
 _MODULE_NAME = "_ububu_model"
 _imported_by_last_model: set[str] = set()

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ububu_dist.compiling import Effort
-from ububu_dist.models.integral import Integrand, LogMass
-from ububu_dist.models.placement import on_host
-from ububu_dist.models.prior_mass import Prior, PriorGroup, normalising
-from ububu_dist.models.widening import widened
-from ububu_dist.models.workflow import Constant
+from ububu_dist.base.compiling import Effort
+from ububu_dist.density.traced.placement import on_host
+from ububu_dist.density.traced.widening import widened
+from ububu_dist.density.workflow import Constant
+from ububu_dist.frontends.integral import Integrand, LogMass
+from ububu_dist.frontends.prior_mass import Prior, PriorGroup, normalising
 
 _AT_ONCE = 64  # points
 

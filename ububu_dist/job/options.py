@@ -27,6 +27,7 @@ AUTO_QUANTILE_OUTPUTS = 2_000  # with more, a cheap model's grids would take mos
 MAX_QUANTILE_OUTPUTS = 100_000  # a batch then holds about a gigabyte
 QUANTILE_LEVEL_DECAY = 6.0  # the most: their level variances fall by little more at the first levels
 GRID_POINTS = 20  # per output: a third of an sd apart, where interpolating errs by under 0.001 sd
+MOST_STARTS = 256  # draws of the set-up that a run stores, for its chains to start from
 RUN_SIZES = ("replicates", "target_ess", "minutes")  # each of these keys sizes a run
 _PROBABILITY_DIGITS = 7  # as many as float32 has
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from rich.cells import cell_len
 
-from ububu_dist.text import printable
+from ububu_dist.base.text import printable
 
 GAP = "  "
 _NAME_WIDTH = 40

@@ -4,10 +4,10 @@ import csv
 import math
 from typing import TYPE_CHECKING, TextIO
 
-from ububu_dist.text import printable
+from ububu_dist.base.text import printable
 
 if TYPE_CHECKING:
-    from ububu_dist.multilevel.result import Result
+    from ububu_dist.ububu.multilevel.result import Result
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -10,13 +10,13 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.text import Text
 
-from ububu_dist.multilevel.layout import Layout
-from ububu_dist.multilevel.live import LiveReducer
-from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Checkpoint, Readout, TaskResult
+from ububu_dist.base.layout import Layout
 from ububu_dist.report.cells import columns, count, duration, figure, short_name
 from ububu_dist.report.summary import variance_lines
 from ububu_dist.report.voice import Voice
+from ububu_dist.ububu.multilevel.live import LiveReducer
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import Checkpoint, Readout, TaskResult
 
 _TERMINAL_SECONDS = 0.5
 _LOG_SECONDS = 10.0

@@ -7,11 +7,11 @@ from itertools import islice
 
 import numpy as np
 
+from ububu_dist.base.layout import Layout
 from ububu_dist.job.options import DEFAULT_QUANTILES
-from ububu_dist.multilevel.layout import Layout
-from ububu_dist.multilevel.quantiles import percent
 from ububu_dist.report.cells import columns, figure, short_name
 from ububu_dist.report.voice import Voice
+from ububu_dist.ububu.multilevel.quantiles import percent
 
 HEADING = "Provisional: from the warm-up's draws, with no error bars. The result will replace it."
 _ROWS = 12

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ububu_dist.multilevel.quantiles import percent, without_quantiles
-from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import count, duration, figure
+from ububu_dist.ububu.multilevel.quantiles import percent, without_quantiles
+from ububu_dist.ububu.multilevel.result import Result
 
 NO_ESTIMATE = "No replicate is complete, so there is no estimate yet."
 _MEANINGS = {

@@ -4,8 +4,6 @@ from collections.abc import Iterator, Sequence
 
 from rich.cells import cell_len
 
-from ububu_dist.multilevel.quantiles import percent
-from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import GAP, columns, count, figure, short_name
 from ububu_dist.report.summary import (
     NO_ESTIMATE,
@@ -15,6 +13,8 @@ from ububu_dist.report.summary import (
     status_line,
     worst_ess_line,
 )
+from ububu_dist.ububu.multilevel.quantiles import percent
+from ububu_dist.ububu.multilevel.result import Result
 
 _ROWS = 12
 _WIDTH = 100

@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.status import Status
 from rich.text import Text
 
-from ububu_dist.multilevel.records import Notice
-from ububu_dist.text import printable
+from ububu_dist.base.notices import Notice
+from ububu_dist.base.text import printable
 
 
 class Voice:

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 import numpy as np
 
 from ububu_dist.job.options import Settings
-from ububu_dist.multilevel.levels import Term
-from ububu_dist.multilevel.plan import Plan, Task
-from ububu_dist.multilevel.records import Checkpoint
-from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.runtime.ordering import Bundle
 from ububu_dist.runtime.pool import Workers
+from ububu_dist.ububu.multilevel.levels import Term
+from ububu_dist.ububu.multilevel.plan import Plan, Task
+from ububu_dist.ububu.multilevel.records import Checkpoint
+from ububu_dist.ububu.multilevel.sizing import Sizing
 
 if TYPE_CHECKING:
-    from ububu_dist.sampling.engine import Engine
+    from ububu_dist.ububu.worker.engine import Engine
 
 Work = Callable[["Engine"], Any]
 
@@ -139,10 +139,10 @@ def _glance(plan: Plan, kind: Kind) -> Work:
 
 def _example(plan: Plan, kind: Kind, seconds: float) -> Work:
     """Chains that are no part of the run, so that no choice which their timing leads to can bias it."""
-    from ububu_dist.sampling import tasks
+    from ububu_dist.ububu.worker import tasks
 
     task = Task(0, Term("example", kind.level, kind.rungs, kind.chains), kind.rungs, range(kind.chains))
-    part = tasks.Part(task, np.ones((1, kind.rungs)), None)
+    part = tasks.TaskPart(task, np.ones((1, kind.rungs)), None)
     return tasks.Work((part,), plan.settings, plan.seed ^ 1, plan.sizing, seconds)
 
 

@@ -4,7 +4,7 @@ import os
 import subprocess
 from collections.abc import Mapping
 
-from ububu_dist.devices import GPU_MEMORY_SHARE
+from ububu_dist.base.devices import GPU_MEMORY_SHARE
 from ububu_dist.errors import InputError
 from ububu_dist.runtime.cache import use_cache
 

@@ -12,14 +12,14 @@ from typing import Any
 import ray
 from ray.exceptions import RayError
 
+from ububu_dist.base.notices import Notice
+from ububu_dist.base.text import last_line
 from ububu_dist.errors import InputError, UbubuError, install_remedy
 from ububu_dist.job.options import Resources
-from ububu_dist.multilevel.records import Notice
 from ububu_dist.runtime.environment import seconds_setting, worker_environment
 from ububu_dist.runtime.pool import Order
 from ububu_dist.runtime.session import Session
 from ububu_dist.runtime.worker import Greeting, Worker
-from ububu_dist.text import last_line
 
 _SURVEY_SECONDS = 1.0
 _SLOW_START_SECONDS = 30.0

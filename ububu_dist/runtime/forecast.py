@@ -5,13 +5,13 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from ububu_dist.job.options import GRID_POINTS, QUANTILE_LEVEL_DECAY, default_richardson
-from ububu_dist.multilevel.levels import TAIL
-from ububu_dist.multilevel.moments import FIELDS
-from ububu_dist.multilevel.plan import Plan, Task
-from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.runtime.costs import Costs, Kind
 from ububu_dist.runtime.ordering import Bundle, assign, schedule
 from ububu_dist.runtime.pool import Order
+from ububu_dist.ububu.multilevel.levels import TAIL
+from ububu_dist.ububu.multilevel.moments import FIELDS
+from ububu_dist.ububu.multilevel.plan import Plan, Task
+from ububu_dist.ububu.multilevel.sizing import PoolSize
 
 WORKER_COUNTS = tuple(1 << power for power in range(11))
 # The driver's share of each task, from `benchmarks/scale.py rate`.
@@ -21,7 +21,7 @@ _LEVEL_DECAYS = (3.5, 5.66, 7.0, 8.0, 12.0)  # 5.66 = √32 is the cost optimum 
 _CLEARLY_SHORTER = 0.7
 
 
-class Forecast(NamedTuple):
+class WallTime(NamedTuple):
     workers: int
     seconds: float
     efficiency: float  # the share of the workers' time that they compute
@@ -33,8 +33,8 @@ def result_bytes(plan: Plan, task: Task, outputs: int) -> int:
     return 8 * outputs * (len(FIELDS) * len(task.replicates) + shares)
 
 
-def simulate(plan: Plan, costs: Costs, outputs: int, crew: Crew) -> Forecast:
-    bundles, workers = schedule(plan, crew), crew.workers
+def simulate(plan: Plan, costs: Costs, outputs: int, pool_size: PoolSize) -> WallTime:
+    bundles, workers = schedule(plan, pool_size), pool_size.workers
     kinds = [Kind.of(bundle) for bundle in bundles]
     known = {kind: (costs.seconds(kind), *costs.first_use(kind)) for kind in set(kinds)}
     seconds, shapes, first_use = zip(*(known[kind] for kind in kinds), strict=True)
@@ -62,7 +62,7 @@ def simulate(plan: Plan, costs: Costs, outputs: int, crew: Crew) -> Forecast:
         "driver": sum(handling),
         "compilation": max(first_use),
     }
-    return Forecast(workers, now, bounds["work"] / now, max(bounds, key=bounds.__getitem__))
+    return WallTime(workers, now, bounds["work"] / now, max(bounds, key=bounds.__getitem__))
 
 
 def _handling_seconds(plan: Plan, bundle: Bundle, outputs: int) -> float:
@@ -73,7 +73,7 @@ def _handling_seconds(plan: Plan, bundle: Bundle, outputs: int) -> float:
 
 
 def better_level_decay(
-    plan: Plan, costs: Costs, outputs: int, crew: Crew, seconds: float
+    plan: Plan, costs: Costs, outputs: int, pool_size: PoolSize, seconds: float
 ) -> dict[str, Any] | None:
     """The least φ_N that would clearly shorten a run of these `seconds`, for this seed's draws."""
     settings = plan.settings
@@ -84,7 +84,9 @@ def better_level_decay(
             break
         richardson = min(settings.richardson, default_richardson(settings.method, decay))
         changed = settings.changed(level_decay=decay, richardson=richardson)
-        shorter = simulate(Plan.draw(changed, plan.seed, plan.sizing, crew), costs, outputs, crew).seconds
+        shorter = simulate(
+            Plan.draw(changed, plan.seed, plan.sizing, pool_size), costs, outputs, pool_size
+        ).seconds
         if shorter < _CLEARLY_SHORTER * seconds:
-            return {"level_decay": decay, "workers": crew.workers, "seconds": shorter}
+            return {"level_decay": decay, "workers": pool_size.workers, "seconds": shorter}
     return None

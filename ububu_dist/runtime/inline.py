@@ -7,16 +7,16 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from ububu_dist.devices import Device
+from ububu_dist.base.devices import Device
 from ububu_dist.runtime.pool import Done, Order, Place, T, Workers
 
 if TYPE_CHECKING:
-    from ububu_dist.sampling.engine import Engine
+    from ububu_dist.ububu.worker.engine import Engine
 
 
 class InlinePool(Workers):
     def __init__(self) -> None:
-        from ububu_dist.sampling.engine import Engine
+        from ububu_dist.ububu.worker.engine import Engine
 
         self._engine = Engine()
         platform, description = self._engine.platform, self._engine.description

@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from ububu_dist.multilevel.levels import TAIL, Term
-from ububu_dist.multilevel.plan import Plan, Task
-from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.runtime.pool import Order
+from ububu_dist.ububu.multilevel.levels import TAIL, Term
+from ububu_dist.ububu.multilevel.plan import Plan, Task
+from ububu_dist.ububu.multilevel.sizing import PoolSize
 
 _LONG_SECONDS = 5.0
 _OUTSIZE = 3
@@ -31,10 +31,10 @@ class Bundle(NamedTuple):
         return self.seconds > _LONG_SECONDS
 
 
-def schedule(plan: Plan, crew: Crew | None = None, done: Collection[int] = ()) -> list[Bundle]:
+def schedule(plan: Plan, pool_size: PoolSize | None = None, done: Collection[int] = ()) -> list[Bundle]:
     """Tails, then outsize work, each longest first; then the rest, so that replicates finish in turn."""
     bundles = _bundled(
-        plan, crew or Crew(1, plan.sizing), [task for task in plan.tasks if task.id not in done]
+        plan, pool_size or PoolSize(1, plan.sizing), [task for task in plan.tasks if task.id not in done]
     )
     usual = sum(bundle.seconds for bundle in bundles) / max(len(bundles), 1)
 
@@ -49,9 +49,9 @@ def schedule(plan: Plan, crew: Crew | None = None, done: Collection[int] = ()) -
     return sorted(bundles, key=priority)
 
 
-def _bundled(plan: Plan, crew: Crew, tasks: list[Task]) -> list[Bundle]:
+def _bundled(plan: Plan, pool_size: PoolSize, tasks: list[Task]) -> list[Bundle]:
     """A core's batch is no wider than a task, so only a GPU's tasks are joined."""
-    workers, sizing = crew
+    workers, sizing = pool_size
     longest = sum(map(plan.steps, tasks)) * sizing.best_seconds / (workers * _BUNDLES_EACH)
     groups: list[list[Task]] = []
     unfilled: dict[tuple[Term, int], tuple[list[Task], int]] = {}

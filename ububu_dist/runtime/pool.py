@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-from ububu_dist.devices import Device
-from ububu_dist.multilevel.records import Notice
+from ububu_dist.base.devices import Device
+from ububu_dist.base.notices import Notice
 
 if TYPE_CHECKING:
-    from ububu_dist.sampling.engine import Engine
+    from ububu_dist.ububu.worker.engine import Engine
 
 T = TypeVar("T")
 

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import ray
 from ray.exceptions import RayError, RayTaskError
 
-from ububu_dist.devices import Device
+from ububu_dist.base.devices import Device
+from ububu_dist.base.text import last_line
 from ububu_dist.errors import UbubuError
 from ububu_dist.job.options import Resources
 from ububu_dist.runtime.fleet import Fleet, Member
@@ -19,10 +20,9 @@ from ububu_dist.runtime.ordering import assign
 from ububu_dist.runtime.pool import Done, Order, Place, T, Workers
 from ububu_dist.runtime.session import Session, keeping_sigterm
 from ububu_dist.runtime.worker import DeviceFault, Reply
-from ububu_dist.text import last_line
 
 if TYPE_CHECKING:
-    from ububu_dist.sampling.engine import Engine
+    from ububu_dist.ububu.worker.engine import Engine
 
 _POLL_SECONDS = 0.25
 _MOST_DEATHS = 4

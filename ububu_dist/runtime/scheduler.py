@@ -6,9 +6,6 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Checkpoint, TaskResult
-from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.runtime.environment import seconds_setting
 from ububu_dist.runtime.ordering import schedule
 from ububu_dist.runtime.pool import Done, Order, Workers
@@ -16,6 +13,9 @@ from ububu_dist.runtime.signals import Interrupts
 from ububu_dist.store.checkpoints import Checkpoints
 from ububu_dist.store.result_files import Finished, TaskRecord
 from ububu_dist.store.results import Results
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import Checkpoint, TaskResult
+from ububu_dist.ububu.multilevel.sizing import PoolSize
 
 _CHECKPOINT_SECONDS = 30.0
 _FLUSH_SECONDS = (1.0, 20.0)
@@ -38,12 +38,14 @@ class Scheduler:
         self._unstored_bytes = 0
         self._began, self._stored_at = time.monotonic(), -math.inf
 
-    def run(self, pool: Workers, watcher: Watcher, interrupts: Interrupts, crew: Crew | None = None) -> None:
+    def run(
+        self, pool: Workers, watcher: Watcher, interrupts: Interrupts, pool_size: PoolSize | None = None
+    ) -> None:
         """However this ends, every result that reached the driver is stored."""
         done = self._results.done
         self._checkpoints.discard(done)
         queue: deque[Order] = deque()
-        for bundle in schedule(self._plan, crew, done):
+        for bundle in schedule(self._plan, pool_size, done):
             checkpoints = {task.id: self._checkpoints.load(task.id) for task in bundle.tasks}
             for checkpoint in filter(None, checkpoints.values()):
                 watcher.add(checkpoint)
@@ -64,7 +66,7 @@ class Scheduler:
 
     def _order(self, checkpoints: dict[int, Checkpoint | None], long: bool) -> Order:
         """For the tasks with these ids."""
-        from ububu_dist.sampling.tasks import Work
+        from ububu_dist.ububu.worker.tasks import Work
 
         tasks = [self._plan.tasks[number] for number in checkpoints]
         first, last = tasks[0], tasks[-1]

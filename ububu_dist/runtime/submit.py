@@ -13,11 +13,11 @@ from ray.exceptions import AuthenticationError
 from ray.job_submission import JobStatus, JobSubmissionClient
 
 import ububu_dist
+from ububu_dist.base.text import last_line
 from ububu_dist.errors import InputError, UbubuError
 from ububu_dist.job.options import Job
 from ububu_dist.runtime.bundle import JOB_FILE, LAUNCHER, RESULT_MARK, stage
 from ububu_dist.runtime.session import TOKEN_REMEDY
-from ububu_dist.text import last_line
 
 _POLL_SECONDS = 1.0
 _MOST_FAILED_POLLS = 15

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import ray
 
-from ububu_dist.devices import Device
+from ububu_dist.base.devices import Device
+from ububu_dist.base.text import last_line
 from ububu_dist.errors import UbubuError
 from ububu_dist.runtime.environment import configure_worker, fit_gpu_memory
 from ububu_dist.runtime.pool import Place
-from ububu_dist.text import last_line
 
 if TYPE_CHECKING:
-    from ububu_dist.sampling.engine import Engine
+    from ububu_dist.ububu.worker.engine import Engine
 
 _DEVICE_ERROR = re.compile(
     r"CUDA_ERROR_|CU(BLAS|DNN|SOLVER|SPARSE)_STATUS_|cudaError[A-Z]|CUDA error|\bECC\b"
@@ -49,7 +49,7 @@ class Worker:
         configure_worker(environment)
         self._gpu = ",".join(map(str, ray.get_gpu_ids()))
         self._memory_share = fit_gpu_memory(self._gpu) if self._gpu else 1.0
-        from ububu_dist.sampling.engine import Engine
+        from ububu_dist.ububu.worker.engine import Engine
 
         gc.freeze()  # modules live as long as the process, and scanning them would slow every trace
         self._engine = Engine()

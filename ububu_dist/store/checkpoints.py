@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ububu_dist.multilevel.records import Checkpoint
 from ububu_dist.store.arrays import decode_arrays, encode_arrays
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.sealed import DamagedError, list_sealed, read_sealed, set_aside, write_sealed
+from ububu_dist.ububu.multilevel.records import Checkpoint
 
 CHECKPOINTS = "checkpoints"
 _PROGRESS = "$progress"

@@ -7,11 +7,8 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
+from ububu_dist.base.layout import Layout
 from ububu_dist.errors import InputError
-from ububu_dist.multilevel.layout import Layout
-from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Calibration, Readout
-from ububu_dist.multilevel.sizing import Crew
 from ububu_dist.store.arrays import decode_arrays, encode_arrays
 from ububu_dist.store.checkpoints import CHECKPOINTS
 from ububu_dist.store.folder import Folder
@@ -27,6 +24,9 @@ from ububu_dist.store.sealed import (
     set_aside,
 )
 from ububu_dist.store.spares import SPARE, mend, spare_of, write_both
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import Calibration, Readout
+from ububu_dist.ububu.multilevel.sizing import PoolSize
 
 SETUP = "setup"
 SUBFOLDERS = (SETUP, SPARE, RESULTS, DRAWS, CHECKPOINTS)
@@ -103,7 +103,7 @@ class RunDirectory:
         geometry: Mapping[str, np.ndarray],
         calibration: Calibration,
         plan: Plan,
-        crew: Crew | None = None,
+        pool_size: PoolSize | None = None,
     ) -> None:
         contents = _contents(geometry, calibration, plan)
         setup = Setup(
@@ -113,7 +113,7 @@ class RunDirectory:
             notices=calibration.notices,
             gradient_evaluations=calibration.gradient_evaluations,
             replicates=(plan.settings.replicates,),
-            crews=(crew,),
+            crews=(pool_size,),
             **{role: self._write(role, data) for role, data in contents.items()},
         )
         self.update(setup=setup)
@@ -121,9 +121,9 @@ class RunDirectory:
 
     def repair_setup(self, geometry: Mapping[str, np.ndarray], calibration: Calibration) -> None:
         """Replace damaged files from a repeat of the pilot, which must give the very same bytes."""
-        (first, crew), *extensions = self.setup.cuts
+        (first, pool_size), *extensions = self.setup.cuts
         settings = self.setup.settings.changed(replicates=first)
-        plan = Plan.draw(settings, self.manifest.job.seed, self.setup.sizing, crew)
+        plan = Plan.draw(settings, self.manifest.job.seed, self.setup.sizing, pool_size)
         for extension in extensions:
             plan = plan.extended(*extension)
         contents = _contents(geometry, calibration, plan)
@@ -138,14 +138,14 @@ class RunDirectory:
             set_aside(self.folder, name)
             write_both(self.folder, name, remade[name])
 
-    def extend(self, replicates: int, crew: Crew | None = None) -> None:
+    def extend(self, replicates: int, pool_size: PoolSize | None = None) -> None:
         if replicates == self.plan.settings.replicates:
             return
-        plan = self.plan.extended(replicates, crew)
+        plan = self.plan.extended(replicates, pool_size)
         changes = {
             "settings": plan.settings,
             "replicates": (*self.setup.replicates, replicates),
-            "crews": (*(earlier for _, earlier in self.setup.cuts), crew),
+            "crews": (*(earlier for _, earlier in self.setup.cuts), pool_size),
             "plan": self._write("plan", encode_plan(plan)),
         }
         self.update(setup=self.setup.model_copy(update=changes))

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Draws, TaskResult
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.sealed import encode, read_sealed
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import Draws, TaskResult
 
 _PER_DRAW = {"replicate": pa.int32(), "chain": pa.int32(), "level": pa.int32(), "weight": pa.float64()}
 _SCHEMA = pa.schema(

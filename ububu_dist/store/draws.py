@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ububu_dist.base.layout import flat_names
 from ububu_dist.errors import InputError
-from ububu_dist.multilevel.layout import flat_names
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.hints import resume_hint
 from ububu_dist.store.outcome import Location, read_steadily

@@ -3,10 +3,10 @@
 import re
 from functools import cached_property
 
-from ububu_dist.multilevel.records import Notice
-from ububu_dist.multilevel.result import Result
-from ububu_dist.multilevel.resuming import resume_command
+from ububu_dist.base.notices import Notice
 from ububu_dist.store.directory import RunDirectory
+from ububu_dist.ububu.multilevel.result import Result
+from ububu_dist.ububu.multilevel.resuming import resume_command
 
 
 def resume_hint(directory: RunDirectory, replicates: int | None = None) -> str:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterable
 
-from ububu_dist.multilevel.records import Notice
+from ububu_dist.base.notices import Notice
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.manifest import State, read_state, write_state
 

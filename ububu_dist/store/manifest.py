@@ -6,15 +6,15 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from ububu_dist.base.layout import Layout
+from ububu_dist.base.notices import Notice
 from ububu_dist.errors import InputError
 from ububu_dist.job.identity import Identity
 from ububu_dist.job.options import Job, Settings
-from ububu_dist.multilevel.layout import Layout
-from ububu_dist.multilevel.records import Notice
-from ububu_dist.multilevel.sizing import Crew, Sizing
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.sealed import DamagedError, encode_json, parse_json
 from ububu_dist.store.spares import spare_of, write_both
+from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
 
 FORMAT = 3
 MANIFEST = "run.json"
@@ -37,10 +37,10 @@ class Setup(_Document):
     geometry: str  # this and the next two are file names
     readout: str
     plan: str
-    crews: tuple[Crew | None, ...] = ()  # that those replicates' tasks were cut for; format 1 has none
+    crews: tuple[PoolSize | None, ...] = ()  # that those replicates' tasks were cut for; format 1 has none
 
     @property
-    def cuts(self) -> list[tuple[int, Crew | None]]:
+    def cuts(self) -> list[tuple[int, PoolSize | None]]:
         return list(zip_longest(self.replicates, self.crews))
 
 

@@ -4,14 +4,14 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from ububu_dist.multilevel.records import Notice
-from ububu_dist.multilevel.reducer import reduce
-from ububu_dist.multilevel.result import JSON_FORMAT, Result, Seconds, Status
+from ububu_dist.base.notices import Notice
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.hints import PythonModelResult, resume_hint
 from ububu_dist.store.manifest import MANIFEST, State, read_state
 from ububu_dist.store.results import Results
 from ububu_dist.store.spares import is_sound
+from ububu_dist.ububu.multilevel.reducer import reduce
+from ububu_dist.ububu.multilevel.result import JSON_FORMAT, Result, Seconds, Status
 
 T = TypeVar("T")
 Location = str | os.PathLike[str]

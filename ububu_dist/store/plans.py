@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 
 from ububu_dist.job.options import Settings
-from ububu_dist.multilevel.levels import TAIL, terms
-from ububu_dist.multilevel.plan import Plan, Task
-from ububu_dist.multilevel.sizing import Sizing
 from ububu_dist.store.columns import numbers, picked, table_of
 from ububu_dist.store.sealed import encode
+from ububu_dist.ububu.multilevel.levels import TAIL, terms
+from ububu_dist.ububu.multilevel.plan import Plan, Task
+from ububu_dist.ububu.multilevel.sizing import Sizing
 
 _NUMBERS = ("task", "rungs", "start", "stop", "levels_drawn")
 _SCHEMA = pa.schema([("term", pa.string()), *((name, pa.int64()) for name in _NUMBERS)])

@@ -8,12 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ububu_dist.multilevel.moments import FIELDS
-from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import TaskResult
 from ububu_dist.store.columns import numbers, picked, table_of
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.sealed import encode
+from ububu_dist.ububu.multilevel.moments import FIELDS
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import TaskResult
 
 # Small tasks share a row group. A reader holds one such group per file, which bounds its memory.
 _GROUP_ROWS = 2048

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from ububu_dist.multilevel.plan import Plan
-from ububu_dist.multilevel.records import Draws, TaskResult
 from ububu_dist.store.draw_files import encode_draws, read_draws
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.result_files import (
@@ -16,6 +14,8 @@ from ububu_dist.store.result_files import (
     read_results,
 )
 from ububu_dist.store.sealed import is_intact, list_sealed, set_aside, write_sealed
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import Draws, TaskResult
 
 RESULTS = "results"
 DRAWS = "draws"

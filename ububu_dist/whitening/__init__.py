@@ -1,1 +1,1 @@
-"""Linear maps A with A Aᵀ close to the posterior covariance, behind one interface."""
+"""The released import path of `BlockTridiagonal`."""

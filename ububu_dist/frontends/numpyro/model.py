@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from ububu_dist.density.model import Model
+from ububu_dist.density.traced.placement import on_host, to_device
+from ububu_dist.density.traced.trees import Skeleton, is_pandas, split_arrays
+from ububu_dist.density.user_code import blaming_user
 from ububu_dist.errors import InputError, ModelCodeError, install_remedy
 from ububu_dist.frontends.numpyro.priors import site_priors
 from ububu_dist.frontends.numpyro.sites import Sites, draw_sites, read_sites, without_unused
 from ububu_dist.frontends.numpyro.workflow import NumpyroWorkflow
-from ububu_dist.models.model import Model
-from ububu_dist.models.placement import on_host, to_device
-from ububu_dist.models.trees import Skeleton, is_pandas, split_arrays
-from ububu_dist.models.user_code import blaming_user
 
 _BOUNDING = "for example, use TruncatedDistribution(prior, low=y.max())"
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ububu_dist.density.fingerprint import probe_offsets
+from ububu_dist.density.starts import fitted
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.numpyro.distributions import mask_of
-from ububu_dist.models.fingerprint import probe_offsets
-from ububu_dist.models.starts import fitted
 
 _IMPUTED = "_unobserved"  # obs_mask adds a latent site of this name, as long as the data
 _PROBES = 4

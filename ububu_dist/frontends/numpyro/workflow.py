@@ -11,8 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ububu_dist.compiling import Effort
+from ububu_dist.base.compiling import Effort
+from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
+from ububu_dist.density.fingerprint import probe_offsets
+from ububu_dist.density.traced.placement import on_host
+from ububu_dist.density.traced.trees import Skeleton, is_pandas
+from ububu_dist.density.traced.widening import widened
+from ububu_dist.density.user_code import blaming_user
+from ububu_dist.density.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
 from ububu_dist.frontends.numpyro.distributions import (
     entry_mask,
     is_flat,
@@ -23,18 +30,11 @@ from ububu_dist.frontends.numpyro.distributions import (
 )
 from ububu_dist.frontends.numpyro.sites import Sites
 from ububu_dist.frontends.site_groups import SitePriors
-from ububu_dist.models.fingerprint import probe_offsets
-from ububu_dist.models.placement import on_host
-from ububu_dist.models.trees import Skeleton, is_pandas
-from ububu_dist.models.user_code import blaming_user
-from ububu_dist.models.widening import widened
-from ububu_dist.models.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
-from ububu_dist.multilevel.records import Notice
 
 _AT_ONCE = 64  # draws
 
 
-class _Observed(NamedTuple):
+class _ObservedSite(NamedTuple):
     """An observed site or a factor."""
 
     value: Any  # None for a factor
@@ -155,15 +155,15 @@ class NumpyroWorkflow(Workflow):
         return constrain_fn(self.model, args, kwargs, self.sites.whole(jax.tree.map(jnp.asarray, params)))
 
     @cached_property
-    def _observed(self) -> dict[str, _Observed]:
+    def _observed(self) -> dict[str, _ObservedSite]:
         import numpyro.distributions as dist
         from numpyro import handlers
 
-        def described(site: dict[str, Any], elsewhere: Any) -> _Observed:
+        def described(site: dict[str, Any], elsewhere: Any) -> _ObservedSite:
             law, mask = site["fn"], mask_of(site["fn"])
             terms = law.log_prob(site["value"]).shape
             is_factor, entries = law.event_shape == dist.Unit(0.0).event_shape, terms + law.event_shape
-            return _Observed(
+            return _ObservedSite(
                 None if is_factor else jnp.broadcast_to(site["value"], entries),
                 jnp.broadcast_to(True if mask is None else mask, terms),
                 jnp.broadcast_to(entry_mask(law), entries),

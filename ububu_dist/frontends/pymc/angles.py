@@ -15,10 +15,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy.optimize import minimize
 
-from ububu_dist.compiling import Effort
-from ububu_dist.models.fingerprint import probe_offsets
-from ububu_dist.models.model import Function, Model
-from ububu_dist.models.placement import on_host
+from ububu_dist.base.compiling import Effort
+from ububu_dist.density.fingerprint import probe_offsets
+from ububu_dist.density.model import Function, Model
+from ububu_dist.density.traced.placement import on_host
 
 _SEARCH_STEPS = 100
 _NUDGE = 0.1  # off the start, which may be opposite the mode, where the slope is zero too

@@ -9,8 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ububu_dist.compiling import Effort
+from ububu_dist.base.compiling import Effort
 from ububu_dist.data.table import listed
+from ububu_dist.density.fingerprint import probe_offsets
+from ububu_dist.density.model import Function, Model
+from ububu_dist.density.traced.placement import on_host
 from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.frontends.pymc.angles import in_one_turn
 from ububu_dist.frontends.pymc.bambi import BARE_NOTE, is_bambi, is_from_bambi, read_bambi
@@ -21,9 +24,6 @@ from ububu_dist.frontends.pymc.refusals import check_indexing, check_variables, 
 from ububu_dist.frontends.pymc.starts import Starts, initial_point
 from ububu_dist.frontends.pymc.workflow import PymcWorkflow
 from ububu_dist.job.faults import suggest
-from ububu_dist.models.fingerprint import probe_offsets
-from ububu_dist.models.model import Function, Model
-from ububu_dist.models.placement import on_host
 
 _BOUNDING = "for example, use pm.Truncated(name, prior, lower=y.max())"
 _NUDGE = 0.1  # off the initial point, which may be a special one

@@ -39,7 +39,7 @@ _FAMILIES: dict[tuple[str, str | None], Callable[..., Pair]] = {
 }
 
 
-class Prior(NamedTuple):
+class PriorGraph(NamedTuple):
     family: tuple[str, str | None]
 
     def at(self, value: Array, parameters: Sequence[Array]) -> Pair:
@@ -47,7 +47,7 @@ class Prior(NamedTuple):
         return jnp.broadcast_to(location, value.shape), jnp.broadcast_to(scale, value.shape)
 
 
-def read_prior(model: Any, variable: Any, shape: tuple[int, ...]) -> tuple[Prior, list[Any]] | None:
+def read_prior(model: Any, variable: Any, shape: tuple[int, ...]) -> tuple[PriorGraph, list[Any]] | None:
     """With the graphs of its parameters. None if its family is not known."""
     op, transform = variable.owner.op, model.rvs_to_transforms[variable]
     family = (
@@ -58,4 +58,4 @@ def read_prior(model: Any, variable: Any, shape: tuple[int, ...]) -> tuple[Prior
         family[0] == "multivariate_normal" and shape[-1] > families.MOST_CORRELATED
     ):
         return None
-    return Prior(family), list(op.dist_params(variable.owner))
+    return PriorGraph(family), list(op.dist_params(variable.owner))

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ububu_dist.density.traced.indices import FROM_ZERO
+from ububu_dist.density.user_code import is_users
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.pymc.graph import Graph
-from ububu_dist.models.indices import FROM_ZERO
-from ububu_dist.models.user_code import is_users
 
 
 def check_variables(model: Any) -> None:

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ububu_dist.models.starts import fitted
-from ububu_dist.models.user_code import blaming_user
+from ububu_dist.density.starts import fitted
+from ububu_dist.density.user_code import blaming_user
 
 _JITTER = 1.0  # on the unconstrained scale, as in PyMC
 

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ububu_dist.compiling import Effort
+from ububu_dist.base.compiling import Effort
+from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
+from ububu_dist.density.traced.placement import on_host
+from ububu_dist.density.traced.widening import widened
+from ububu_dist.density.user_code import blaming_user
+from ububu_dist.density.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
 from ububu_dist.frontends.pymc.graph import Graph
 from ububu_dist.frontends.pymc.likelihood import is_scaled, log_likelihood, pointwise
 from ububu_dist.frontends.site_groups import SitePriors
-from ububu_dist.models.placement import on_host
-from ububu_dist.models.user_code import blaming_user
-from ububu_dist.models.widening import widened
-from ububu_dist.models.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
-from ububu_dist.multilevel.records import Notice
 
 _FLAT = ("flat", "halfflat")
 # Families whose density may not integrate to 1. The first four lack a constant, in PyMC 5.28 and 6.3.

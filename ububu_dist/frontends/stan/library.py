@@ -65,7 +65,7 @@ def _silence(path: str) -> None:
     ctypes.CDLL(path).bs_set_print_callback(ctypes.CDLL(None).strnlen, None)
 
 
-class _Routine:
+class _BatchedFunction:
     """One of the C functions, called for each row of a batch with arguments that were made beforehand."""
 
     function: str
@@ -114,7 +114,7 @@ class _Routine:
         return plainly(text)
 
 
-class Density(_Routine):
+class Density(_BatchedFunction):
     """The log density, less its constants and with its Jacobian; then its gradient."""
 
     function = "bs_log_density_gradient"
@@ -123,7 +123,7 @@ class Density(_Routine):
         return True, True, point, _address(results), _address(results[1:])
 
 
-class Constrained(_Routine):
+class Constrained(_BatchedFunction):
     """The parameters, then the transformed parameters."""
 
     function = "bs_param_constrain"

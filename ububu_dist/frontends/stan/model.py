@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array
 
 from ububu_dist.data.table import listed
+from ububu_dist.density.model import Model
+from ububu_dist.density.traced.primitive import Routine, Shortcut, call_native
 from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.frontends.stan.building import Program, build_compiled, build_source, generates
 from ububu_dist.frontends.stan.data import Data, digest
@@ -24,8 +26,6 @@ from ububu_dist.frontends.stan.starts import probe_points, start_from
 from ububu_dist.frontends.stan.variables import Places, pick, places_by_name, unconstrained_places
 from ububu_dist.frontends.stan.workflow import StanWorkflow
 from ububu_dist.frontends.stan.zero_sums import LONG, in_entries
-from ububu_dist.models.model import Model
-from ububu_dist.models.native import Routine, Shortcut, call_native
 
 _RADIAL_POWER = 8  # |x| is then about 3 ± 0.7. More would make a thin shell where the direction is vague.
 _BOUNDING = "declare it with that bound, as in real<lower=max(y)>, in place of any reject"

@@ -16,7 +16,7 @@ from ububu_dist.frontends.stan.declarations import Blocks, is_parameter
 from ububu_dist.frontends.stan.generated import SENTINEL, reporting
 from ububu_dist.frontends.stan.library import Library, plainly
 from ububu_dist.frontends.stan.repairs import with_real_normalisers, with_supplied_functions
-from ububu_dist.frontends.stan.terms import Edit, Term, Terms
+from ububu_dist.frontends.stan.terms import DensityTerm, Edit, Terms
 from ububu_dist.frontends.stan.tree import Node, compiled, edited, literal
 from ububu_dist.frontends.stan.variables import Places, places_by_name, unconstrained_places
 
@@ -60,7 +60,7 @@ class Parts:
 
     def of(
         self,
-        terms: Iterable[Term],
+        terms: Iterable[DensityTerm],
         transformed: Collection[str] = (),
         edit: Edit | None = None,
         guards: bool = False,

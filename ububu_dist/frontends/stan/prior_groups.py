@@ -6,10 +6,12 @@ from functools import cache
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from ububu_dist.frontends.integral import Integrand, LogMass
+from ububu_dist.frontends.prior_mass import Prior, PriorGroup
 from ububu_dist.frontends.stan.declarations import Declaration
 from ububu_dist.frontends.stan.library import Density
 from ububu_dist.frontends.stan.parts import COPY, Part, Parts
-from ububu_dist.frontends.stan.terms import Term
+from ububu_dist.frontends.stan.terms import DensityTerm
 from ububu_dist.frontends.stan.tree import (
     STAN,
     Node,
@@ -21,8 +23,6 @@ from ububu_dist.frontends.stan.tree import (
     number,
     walk,
 )
-from ububu_dist.models.integral import Integrand, LogMass
-from ububu_dist.models.prior_mass import Prior, PriorGroup
 
 # Stan's own densities that integrate to 1 over just the values that a declaration allows: by its numeric
 # lower and upper bounds, or by its type. The integral of any other is measured.
@@ -68,7 +68,7 @@ def log_radial_mass(shape: tuple[int, ...], power: int = 0) -> float:
     return math.prod(shape[:-1]) * (math.lgamma(half) + (half - 1) * math.log(2))
 
 
-def _linked(parts: Parts, priors: list[Term]) -> list[list[str]]:
+def _linked(parts: Parts, priors: list[DensityTerm]) -> list[list[str]]:
     """Parameters are in one group if a term is a density of both, or if each one's prior reads the other."""
     names = list(parts.free)
     given = np.array([[other in _reads(parts, [name], priors) for other in names] for name in names])
@@ -76,7 +76,7 @@ def _linked(parts: Parts, priors: list[Term]) -> list[list[str]]:
     return [[name for name, own in zip(names, labels, strict=True) if own == label] for label in range(count)]
 
 
-def _reads(parts: Parts, names: list[str], priors: list[Term]) -> set[str]:
+def _reads(parts: Parts, names: list[str], priors: list[DensityTerm]) -> set[str]:
     """The parameters that the priors and the bounds of these parameters depend on."""
     bounds = [parts.blocks.parameters[name].constraint for name in names]
     return set(parts.terms.parameters_in(bounds)).union(
@@ -84,7 +84,7 @@ def _reads(parts: Parts, names: list[str], priors: list[Term]) -> set[str]:
     )
 
 
-def _group(parts: Parts, names: list[str], terms: list[Term], points: np.ndarray) -> PriorGroup:
+def _group(parts: Parts, names: list[str], terms: list[DensityTerm], points: np.ndarray) -> PriorGroup:
     declared = [parts.blocks.parameters[name] for name in names]
     coordinates = np.concatenate([parts.free[name].ravel() for name in names])
     radial = sum(
@@ -123,7 +123,9 @@ def _group(parts: Parts, names: list[str], terms: list[Term], points: np.ndarray
     return PriorGroup(names, coordinates, given, known, constrained, conditional, stated_once, flat=not terms)
 
 
-def _counts(parts: Parts, names: list[str], terms: list[Term], x: np.ndarray) -> dict[str, np.ndarray] | None:
+def _counts(
+    parts: Parts, names: list[str], terms: list[DensityTerm], x: np.ndarray
+) -> dict[str, np.ndarray] | None:
     """Whether each entry has a density; or None, unless each density is of entries that no other one has.
 
     This is measured, whatever the loops, branches and indices. With each density replaced by the sum of the
@@ -132,7 +134,7 @@ def _counts(parts: Parts, names: list[str], terms: list[Term], x: np.ndarray) ->
     if not all(term.form == "density" and not _repeats_its_variate(term.value) for term in terms):
         return None
 
-    def sines(term: Term) -> tuple[Node, list[Node]]:
+    def sines(term: DensityTerm) -> tuple[Node, list[Node]]:
         variate = term.value.args[0]
         typed = {field: getattr(variate, field) for field in ("type", "depth", "leaf")}
         # The 1 and the -1 cancel only if the term reaches the target once, and with a plus sign.
@@ -155,7 +157,7 @@ def _repeats_its_variate(density: Node) -> bool:
     return is_multivariate and any(each.depth > variate.depth for each in arguments)
 
 
-def _has_the_support(parts: Parts, term: Term) -> bool:
+def _has_the_support(parts: Parts, term: DensityTerm) -> bool:
     def has(each: Declaration) -> bool:
         ends = [each.bounds.get(side) for side in ("lower", "upper")]
         if term.value.name == "uniform_lpdf":
@@ -172,7 +174,7 @@ def _bare(values: list) -> list[tuple]:
     return [(node.name, getattr(node, "value", None)) for node in walk(values)]
 
 
-def _is_acyclic(parts: Parts, names: list[str], terms: list[Term], points: np.ndarray) -> bool:
+def _is_acyclic(parts: Parts, names: list[str], terms: list[DensityTerm], points: np.ndarray) -> bool:
     """Whether the entries have an order in which each one's density reads only earlier ones, as in a walk.
 
     The variates read a copy of the parameters. Moving some entries of the original then changes the slopes
@@ -185,7 +187,7 @@ def _is_acyclic(parts: Parts, names: list[str], terms: list[Term], points: np.nd
     def copy(node: Node) -> Node | None:
         return node.but(name=node.name + COPY) if node.kind == "Var" and node.name in names else None
 
-    def of_the_copy(term: Term) -> tuple[Node, list[Node]]:
+    def of_the_copy(term: DensityTerm) -> tuple[Node, list[Node]]:
         density = term.value.but(args=[edited(term.value.args[0], copy), *term.value.args[1:]])
         if "double_exponential" in density.name:  # its slope would not show a small move of its location
             density = density.but(name="normal_lpdf", args=density.args[:3])

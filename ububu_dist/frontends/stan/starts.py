@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from ububu_dist.density.fingerprint import probe_offsets
+from ububu_dist.density.starts import JITTER, fitted
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.library import Library, plainly
 from ububu_dist.frontends.stan.variables import Places, pick, places_by_name
-from ububu_dist.models.fingerprint import probe_offsets
-from ububu_dist.models.starts import JITTER, fitted
 
 _REACHES, _AT_EACH = (0.1, 1, 3, 10, 30, 1e3), 8
 

@@ -26,7 +26,7 @@ _NOTHING = literal(0.0)  # in place of a term that is left out
 Role = Literal["prior", "likelihood", "constant", "unknown"]
 
 
-class Term(NamedTuple):
+class DensityTerm(NamedTuple):
     value: Node
     step: Step
     role: Role
@@ -35,7 +35,7 @@ class Term(NamedTuple):
     form: Literal["density", "normaliser", "other"]  # a density is one call, which no parameter switches off
 
 
-Edit = Callable[[Term], tuple[Node, list[Node]]]
+Edit = Callable[[DensityTerm], tuple[Node, list[Node]]]
 
 
 def is_density(node: Node) -> bool:
@@ -65,17 +65,19 @@ class Terms:
                 for name in step.sets:
                     self._origins[name] |= self._sources(step.node) | self._control(step)
         self._sums = self._running_sums()
-        self.every: list[Term] = []
+        self.every: list[DensityTerm] = []
         for step in self.steps:
             self._add(step)
 
     def parameters_in(self, tree: Any) -> frozenset[str]:
         return self._parameters & self._sources(tree)
 
-    def reads_data(self, term: Term) -> bool:
+    def reads_data(self, term: DensityTerm) -> bool:
         return _DATA in self._sources(term.value)
 
-    def adding(self, terms: Iterable[Term], edit: Edit | None = None, guards: bool = False) -> list[Node]:
+    def adding(
+        self, terms: Iterable[DensityTerm], edit: Edit | None = None, guards: bool = False
+    ) -> list[Node]:
         """The density's statements, cut down to the parameters and what these terms need.
 
         Args:
@@ -143,7 +145,7 @@ class Terms:
         if any(each.name.endswith("_lp") and each.kind in ("Call", "Do") for each in walk(node)):
             # The compiler nearly always puts the body of such a function in place of the call.
             reads = self.parameters_in(node)
-            self.every.append(Term(node.but(), step, "unknown", reads, reads, "other"))
+            self.every.append(DensityTerm(node.but(), step, "unknown", reads, reads, "other"))
         elif _adds(node, self._sums):
             values = [
                 each for each in _summands(node.value) if each.kind != "Var" or each.name not in self._sums
@@ -151,7 +153,7 @@ class Terms:
             for value in sorted(values, key=lambda each: not is_density(each)):
                 self.every.append(self._term(value, step, values))
 
-    def _term(self, value: Node, step: Step, beside: list[Node]) -> Term:
+    def _term(self, value: Node, step: Step, beside: list[Node]) -> DensityTerm:
         control = self._control(step)
         sources = self._sources(value) | control
         reads = self._parameters & sources
@@ -166,7 +168,7 @@ class Terms:
                 "unknown" if either or self._sums_a_prior(value) else "prior" if owners else "likelihood"
             )
             form: Any = "density" if is_density(value) and not control & self._parameters else "other"
-            return Term(value, step, role, owners, reads, form)
+            return DensityTerm(value, step, role, owners, reads, form)
         others = self._sources([each for each in beside if not is_density(each)]) | control
         reads_data, of = bool(others & {_DATA, _INDEX}), self._sources(beside) & {_OF_DATA, _OF_PARAMETERS}
         if not reads:  # beside a likelihood, it is part of that, unless it looks like a normaliser
@@ -176,7 +178,7 @@ class Terms:
             role = "likelihood"  # as a mixture is
         else:
             role = "unknown" if reads_data else "prior"
-        return Term(value, step, role, reads, reads, "other")
+        return DensityTerm(value, step, role, reads, reads, "other")
 
     def _sums_a_prior(self, value: Node) -> bool:
         """Whether this is a reduce_sum whose function holds a density of a parameter."""
@@ -188,7 +190,7 @@ class Terms:
                 return True
         return False
 
-    def _normalised_by(self, value: Node, step: Step) -> Term | None:
+    def _normalised_by(self, value: Node, step: Step) -> DensityTerm | None:
         """The density that this term truncates: by T[,], or by subtracting its cumulative function."""
         earlier = [each for each in reversed(self.every) if is_density(each.value)]
         if any(map(is_truncation, step.outer)):

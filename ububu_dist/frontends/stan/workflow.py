@@ -10,8 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
+from ububu_dist.density.workflow import (
+    Constant,
+    Groups,
+    Names,
+    Variable,
+    Wanted,
+    Workflow,
+    partial_likelihood,
+)
 from ububu_dist.errors import InputError
+from ububu_dist.frontends.prior_mass import normalising, unmeasured_notice
 from ububu_dist.frontends.stan.building import Program, generating
 from ububu_dist.frontends.stan.library import Library, plainly
 from ububu_dist.frontends.stan.parts import Parts
@@ -21,9 +32,6 @@ from ububu_dist.frontends.stan.terms import is_density, subject
 from ububu_dist.frontends.stan.tree import deep_recursion, walk
 from ububu_dist.frontends.stan.variables import Places, places_by_name
 from ububu_dist.job.faults import suggest
-from ububu_dist.models.prior_mass import normalising, unmeasured_notice
-from ububu_dist.models.workflow import Constant, Groups, Names, Variable, Wanted, Workflow, partial_likelihood
-from ububu_dist.multilevel.records import Notice
 
 _USUAL = {"log_likelihood": "log_lik", "predictive": "y_rep"}
 _FAILED = "generated-quantities"

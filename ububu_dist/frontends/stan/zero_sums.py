@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ububu_dist.models.model import Model
+from ububu_dist.density.model import Model
 
 LONG = 100  # entries. The warm-up's metric has the rank for any shorter.
 

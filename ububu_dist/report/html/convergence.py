@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.multilevel.moments import Moments
-from ububu_dist.multilevel.records import TaskResult
-from ububu_dist.multilevel.reducer import estimates, pool_prefix
-from ububu_dist.multilevel.result import Result
+from ububu_dist.ububu.multilevel.moments import Moments
+from ububu_dist.ububu.multilevel.records import TaskResult
+from ububu_dist.ububu.multilevel.reducer import estimates, pool_prefix
+from ububu_dist.ububu.multilevel.result import Result
 
 _POINTS = 14
 _MOST_OUTPUTS = 2000

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import short_name
+from ububu_dist.ububu.multilevel.result import Result
 
 _COLUMNS = 4
 _ROW_INCHES = 1.25

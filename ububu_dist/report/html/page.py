@@ -4,8 +4,6 @@ import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from ububu_dist.multilevel.quantiles import percent
-from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import count, figure
 from ububu_dist.report.html import plots
 from ububu_dist.report.html.convergence import convergence
@@ -23,6 +21,8 @@ from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.manifest import Manifest
 from ububu_dist.store.outcome import load_document, summarise
 from ububu_dist.store.results import Results
+from ububu_dist.ububu.multilevel.quantiles import percent
+from ububu_dist.ububu.multilevel.result import Result
 
 _TABLE_ROWS = 200
 _PLOT_ROWS = 24

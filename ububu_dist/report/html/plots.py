@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from ububu_dist.multilevel.levels import TAIL
-from ububu_dist.multilevel.quantiles import percent
-from ububu_dist.multilevel.result import Result
 from ububu_dist.report.cells import short_name
 from ububu_dist.report.html.convergence import Convergence
 from ububu_dist.store.result_files import TaskRecord
+from ububu_dist.ububu.multilevel.levels import TAIL
+from ububu_dist.ububu.multilevel.quantiles import percent
+from ububu_dist.ububu.multilevel.result import Result
 
 _STYLE = {
     "text.parse_math": False,  # users' names may hold $ and \

@@ -1,0 +1,1 @@
+"""Small things that every layer uses: names and shapes, warnings, random streams and devices."""

@@ -1,0 +1,1 @@
+"""A model as JAX functions. Everything in this folder imports JAX."""

@@ -1,0 +1,145 @@
+"""Looking for other modes, by chains from dispersed starts. Each is weighed by the mass about it."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.base.layout import name_some
+from ububu_dist.base.notices import Notice
+from ububu_dist.density.starts import scattered
+from ububu_dist.density.traced.target import Target
+from ububu_dist.mcmc.hmc import advance, usable, whitened
+from ububu_dist.transforms.geometry import OnHost
+from ububu_dist.transforms.linear.basic import Whitening
+from ububu_dist.transforms.linear.mode import descend
+from ububu_dist.transforms.linear.warmup import apart
+
+_SECONDS = 0.5
+_CHAINS = (8, 40)  # the most miss a basin that a fifth of all starts lead to once in 3,000 times
+_HOME = 4  # of those, which start at draws, so that the others' mass is measured against like estimates
+_GRADIENTS = (50, 300)  # a chain, in one segment
+_LEAPS = 8  # the most in a trajectory. Short ones shed energy, and adapt the step, sooner.
+_PATIENCE = 5  # segments, in which a chain that is only slow comes home
+_DISTANCES, _SOLVER_DISTANCES = 2.0 ** np.arange(8, 0, -1), 2.0 ** np.arange(4, 0, -1)  # in posterior sds
+_BARRIER = 2.0  # nats. With less between them, a far chain is in a tail and not in another mode.
+_NUDGE = 0.1  # of the way to another mode, over which the curvature is still that of this one
+_NEGLIGIBLE = 1e-4  # another mode's share of any variance
+_FARTHEST = 100.0  # in sds; beyond that, distance adds nothing to a mode's importance
+_ALIKE = 3.0  # in sds
+_COPY_GAP = 0.01  # in sds, which allows for where each descent stopped
+
+
+class OtherMode(NamedTuple):
+    draws: np.ndarray
+    log_mass: float  # over that of the mode in hand
+    distances: np.ndarray  # for each parameter, in that one's sds
+    swapped: bool = False  # whether two parameters have changed places, as a mixture's components may
+
+    @property
+    def influence(self) -> float:
+        """The greatest share of any variance that it makes."""
+        return float(np.clip(self.distances.max(), 1, _FARTHEST) ** 2 * np.exp(min(self.log_mass, 100)))
+
+    @property
+    def matters(self) -> bool:
+        return self.influence > _NEGLIGIBLE
+
+    def notice(self, target: Target) -> Notice:
+        names = name_some(target.parameters, np.flatnonzero(self.distances >= self.distances.max() / 2))
+        remedy = "Tighten the priors to rule one out."
+        if self.swapped:
+            remedy = "Those parameters have changed places there, as a mixture's components do. Order them."
+        return Notice(
+            "not-mixing",
+            f"The posterior has another mode, {self.distances.max():.0f} sds away in {names}, with about "
+            f"{np.exp(self.log_mass):.1g} times the mass of the one sampled. The estimates and their errors "
+            f"leave it out. {remedy}",
+        )
+
+
+@np.errstate(all="ignore")
+def find_other_mode(
+    target: Target, draws: np.ndarray, whitening: Whitening, suspects: np.ndarray, random: np.random.Generator
+) -> OtherMode | None:
+    """The one of most influence. `suspects` are further rows of x to start from."""
+    host, centre, sd = target.host, draws.mean(axis=0), draws.std(axis=0)
+    affordable = _SECONDS / host.row_seconds
+    chains = int(np.clip(affordable / _GRADIENTS[1] // 8 * 8, *_CHAINS))
+    gradients = int(np.clip(affordable / chains, *_GRADIENTS))
+    x = np.vstack([draws[:_HOME], _dispersed(target, centre, sd, suspects, chains - _HOME, random)])
+    # Each starts with the step that its own slope and distance imply, since another mode has its own width.
+    slopes = np.linalg.norm(whitened(host, x, whitening)(0 * x)[1], axis=1)
+    step_size = np.sqrt(np.linalg.norm((x - centre) / sd, axis=1) / np.maximum(slopes, 1e-6) / 4)
+    for _ in range(_PATIENCE):
+        late = advance(
+            whitened(host, x, whitening), 0 * x, step_size, _LEAPS * np.median(step_size), gradients, random
+        ).late
+        visited = x[:, None] + np.array([OnHost(whitening).apply(z) for z in late.z])
+        log_mass = late.log_mass - np.median(late.log_mass[:_HOME])
+        others = {
+            at: _other_mode(visited[at], log_mass[at], centre, sd)
+            for at in np.flatnonzero(apart(visited, draws) | _apart_obliquely(target, visited, draws))
+            if at >= _HOME and _barrier(target, centre, visited[at].mean(axis=0)) > _BARRIER
+        }
+        found = max(others.values(), key=lambda mode: mode.influence, default=None)
+        if found is None or not found.matters:
+            return found
+        going = [*range(_HOME), *(at for at, mode in others.items() if mode.matters)]
+        x, step_size = visited[going, -1], late.step_size[going]
+    rivals = (mode for mode in others.values() if mode.matters and not _is_a_copy(target, draws, mode))
+    return max(rivals, key=lambda mode: mode.log_mass, default=None)
+
+
+def _other_mode(draws: np.ndarray, log_mass: float, centre: np.ndarray, sd: np.ndarray) -> OtherMode:
+    there = draws.mean(axis=0)
+    distances = np.abs(there - centre) / sd
+    farthest = distances.argmax()
+    # Some parameter that has moved used to be where the farthest one now is.
+    partners = (np.abs(there[farthest] - centre) < _ALIKE * sd) & (distances > _ALIKE)
+    return OtherMode(draws, log_mass, distances, bool(partners.any()))
+
+
+def _dispersed(
+    target: Target,
+    centre: np.ndarray,
+    sd: np.ndarray,
+    given: np.ndarray,
+    count: int,
+    random: np.random.Generator,
+) -> np.ndarray:
+    """In turn: far from the draws, about the start or from the priors, and the given ones."""
+    distances = itertools.cycle(_SOLVER_DISTANCES if target.solves else _DISTANCES)  # far out, one may stall
+    far = (centre + distance * sd * random.standard_normal(len(sd)) for distance in distances)
+    about = scattered(target.host, target.start, random)
+    kinds = zip(far, about, itertools.chain(given, about), strict=False)
+    points = np.array(list(itertools.islice(itertools.chain.from_iterable(kinds), count)))
+    return usable(target.host, centre, points - centre)
+
+
+def _apart_obliquely(target: Target, visited: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """As `apart`, in the combination of parameters that best tells each chain from the draws (Fisher's)."""
+    centre = draws.mean(axis=0)
+    nudges = _NUDGE * (visited.mean(axis=1) - centre)
+    ahead, behind = (target.host.evaluate_rows(centre + way * nudges)[1] for way in (1, -1))
+    lines = (ahead - behind)[..., None]
+    return np.array(
+        [apart((own @ line)[None], draws @ line)[0] for own, line in zip(visited, lines, strict=True)]
+    )
+
+
+def _barrier(target: Target, one: np.ndarray, other: np.ndarray) -> float:
+    """How far U rises above both points, on the straight line between them."""
+    line = np.nan_to_num(target.host.evaluate_rows(np.linspace(one, other, 16))[0], nan=np.inf)
+    return float(line.max() - max(line[0], line[-1]))
+
+
+def _is_a_copy(target: Target, draws: np.ndarray, other: OtherMode) -> bool:
+    """Whether the posterior merely repeats there, outputs and all, as it does along an angle."""
+    if target.reports_parameters:
+        return False
+    host, shift = target.host, descend(target, other.draws[-1]) - descend(target, draws[0])
+    here, there = (
+        np.column_stack([host.outputs(x), host.evaluate_rows(x)[0]]) for x in (draws[:16], draws[:16] + shift)
+    )
+    return bool(np.all(np.abs(here - there) <= _COPY_GAP * here.std(axis=0) + 1e-12 * np.abs(here)))

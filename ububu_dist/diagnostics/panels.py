@@ -1,0 +1,86 @@
+"""Short pieces of a straight path, over which U's change is set against the integral of its slope."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from ububu_dist.density.traced.target import Target
+
+_NODES = np.linspace(0, 1, 5)
+_BOOLE = np.array([7, 32, 12, 32, 7]) / 90
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
+_DOUBT = 0.75  # times width × bend. A kink's error in Boole's rule is at most a quarter of that.
+_ROUNDINGS = 8
+FINEST = 1e-10  # of a path's unit, which is about an sd
+
+
+class Path:
+    """origin + t·direction. Its mass is judged against `level`, a potential typical of the posterior."""
+
+    def __init__(self, target: Target, origin: np.ndarray, direction: np.ndarray, level: float) -> None:
+        self.target, self.origin, self.direction, self.level = target, origin, direction, level
+        self._seen: dict[float, tuple[float, float]] = {}
+
+    def point(self, t: float) -> np.ndarray:
+        return self.origin + t * self.direction
+
+    def at(self, t: float) -> tuple[float, float]:
+        """U and its slope; both NaN outside the support."""
+        if t not in self._seen:
+            value, gradient = self.target.host.evaluate(self.point(t))
+            slope = float(gradient @ self.direction)
+            self._seen[t] = (value, slope) if np.isfinite(value + slope) else (np.nan, np.nan)
+        return self._seen[t]
+
+    def panels(self, length: float, count: int) -> list["Panel"]:
+        return [Panel(self, length * place / count, length / count) for place in range(count)]
+
+
+class Panel:
+    def __init__(self, path: Path, left: float, width: float) -> None:
+        self.path, self.left, self.width = path, left, width
+        self.potentials, self.slopes = np.array([path.at(t) for t in left + width * _NODES]).T
+
+    @property
+    def middle(self) -> np.ndarray:
+        return self.path.point(self.left + self.width / 2)
+
+    @property
+    def walled(self) -> bool:
+        """Whether the support ends within it."""
+        outside = np.isnan(self.potentials)
+        return bool(outside.any() and not outside.all())
+
+    @cached_property
+    def gap(self) -> float:
+        """The part of U's change that the gradient does not show, or 0 if rounding could explain it."""
+        gap = self.potentials[-1] - self.potentials[0] - self.width * (_BOOLE @ self.slopes)
+        single = np.array_equal(self.potentials, self.potentials.astype(np.float32))
+        rounding = _ROUNDINGS * np.finfo(np.float32 if single else float).eps * np.abs(self.potentials).max()
+        return float(gap) if abs(gap) > rounding else 0.0
+
+    @cached_property
+    def bend(self) -> float:
+        """At a kink, one to three times the jump in the slope. Elsewhere it falls 16-fold on halving."""
+        return float(np.nan_to_num(abs(_FOURTH_DIFFERENCE @ self.slopes)))
+
+    @property
+    def doubt(self) -> float:
+        """A gap below this may be the integral's own error."""
+        return _DOUBT * self.width * self.bend
+
+    @property
+    def weight(self) -> float:
+        """Its greatest density, relative to the typical one, up to 1."""
+        least = np.where(np.isnan(self.potentials), np.inf, self.potentials).min()
+        return float(np.exp(min(self.path.level - least, 0)))
+
+    def halvings(self, key: Callable[["Panel"], float]) -> Iterator["Panel"]:
+        """Its half with the greater key, then that half's, and so on."""
+        panel = self
+        while (half := panel.width / 2) > FINEST:
+            panel = max(
+                Panel(self.path, panel.left, half), Panel(self.path, panel.left + half, half), key=key
+            )
+            yield panel

@@ -1,0 +1,230 @@
+"""Jumps, walls and kinks in a density. Chains follow the gradient, which is blind to the first two.
+
+Chords between draws cover the posterior's bulk, and rays along parameters its tails.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.base.layout import name_some
+from ububu_dist.base.notices import Notice
+from ububu_dist.density.advice import support_remedy
+from ububu_dist.density.traced.target import Target
+from ububu_dist.diagnostics.panels import Panel, Path
+
+_SECONDS, _PATHS = 1.0, (8, 160)  # for the chords, and as much for the rays
+_CHORD_PANELS, _RAY_PANELS, _RAY_LENGTH = 2, 4, 8.0  # the length is in sds
+_FARTHEST = np.exp(-(_RAY_LENGTH**2))  # a weight. Met askew, even this far out, a wall or a jump may be near.
+_AIMED, _PLACING = 4, 4  # rays at it, and the halvings that place it on each parallel one
+_FOLLOWED = 6  # panels, for each kind of fault
+_FAINT = 1e-5  # in sds or nats: it would take an ESS of 10^10 to see
+_SHARP = 1e-3  # of an sd. No level that a run reaches could follow a narrower slope.
+_MATTERS = 0.01  # in sds. A smaller effect is added to the errors instead.
+_SOLVER_NOISE = 0.3  # in sds, with a tolerance as loose as anyone uses
+_LEAST_KINK = 0.01  # a jump in the slope per sd
+_PEAK = (2 * np.pi) ** -0.5  # a Gaussian's greatest density, which turns a weight into a shift in sds
+_MOST_NAMED = 8
+_WIDER, _LEAST_WIDTH = 30, 1e-7  # to name parameters: even one with a small part in the crossing must cross
+
+
+class Roughness(NamedTuple):
+    kinked: bool = False
+    walled: bool = False  # the support ends near the posterior
+    error: float = 0.0  # in sds: how far the gradient's posterior may lie from the density's
+    notices: tuple[Notice, ...] = ()
+    fault: str | None = None  # a jump or a wall that matters, which only a Metropolis test can see
+
+
+def affordable_paths(target: Target) -> int:
+    return int(np.clip(_SECONDS / (4 * _RAY_PANELS * target.host.call_seconds), *_PATHS))
+
+
+@np.errstate(all="ignore")
+def inspect(
+    target: Target, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float = np.inf
+) -> Roughness:
+    """`along(i)` moves parameter i by one sd. Draws with a potential above `highest` are not typical."""
+    if target.model.well_behaved:
+        return Roughness()
+    chords, rays = _panels(target, draws, along, highest)
+    every = [panel for path in (*chords, *rays) for panel in path]
+    walls = [_narrowed(panel, _is_edge) for panel in _first(every, lambda panel: panel.walled * panel.weight)]
+    wall = max(walls, key=lambda panel: panel.weight, default=None)
+    error = 0.0 if wall is None else _PEAK * wall.weight
+    if wall is not None and error > _MATTERS:
+        return Roughness(walled=True, fault=_wall(wall, draws.std(axis=0)))
+
+    gaps = [gap for panel in _first(every, _suspicion) if (gap := _follow_gap(panel))]
+    jump = max((panel for panel, sharp in gaps if sharp), key=_effect, default=None)
+    if gaps:
+        totals = [sum(panel.weight * panel.gap for panel in path if _is_gap(panel)) for path in chords]
+        on_rays = [_effect(panel) for panel, _ in gaps if panel.path in [ray[0].path for ray in rays]]
+        error = max(error, float(np.sqrt(np.mean(np.square(totals)) / 2)), *on_rays)
+    walled = any(np.isnan(panel.potentials).any() for panel in every)
+    if jump is not None and error > (_SOLVER_NOISE if target.solves else _MATTERS):
+        return Roughness(walled=walled, fault=_jump(jump, draws.std(axis=0)))
+    kinked = any(map(_has_kink, _first(every, lambda panel: panel.weight * panel.bend)))
+    return Roughness(kinked, walled, error, (_mismatch(target, error),) if error > _MATTERS else ())
+
+
+def _panels(
+    target: Target, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float
+) -> tuple[list[list[Panel]], list[list[Panel]]]:
+    """Of each chord, and of each ray."""
+    count = affordable_paths(target)
+    draws = draws[: count + 1]
+    levels = np.nan_to_num([target.host.evaluate(x)[0] for x in draws], nan=np.inf, posinf=np.inf)
+    typical = np.flatnonzero(np.isfinite(levels) & (levels <= max(highest, levels.min())))
+    ceiling = levels[typical].max(initial=-np.inf)
+    chords = [
+        Path(target, draws[at], draws[at + 1] - draws[at], min(max(levels[at : at + 2]), ceiling))
+        for at in range(len(draws) - 1)
+    ]
+    # Several to a parameter where there are few, from the draws of greatest density, which are not in a tail.
+    axes = np.resize(np.random.default_rng(0).permutation(target.dimension), count // 2)
+    inner = typical[np.argsort(levels[typical])][: max(len(typical) // 8, 1)]
+    rays = [
+        Path(target, draws[at], way * along(axis), levels[at])
+        for axis, at in zip(
+            axes[: 4 * target.dimension] if inner.size else (), np.resize(inner, count), strict=False
+        )
+        for way in (1, -1)
+    ]
+    on_rays = [path.panels(_RAY_LENGTH, _RAY_PANELS) for path in rays]
+    for key in _is_edge, _sure_gap:
+        seen = [panel for ray in on_rays for panel in ray if key(panel) > _FAINT and panel.weight > _FARTHEST]
+        nearest = max(seen, key=lambda panel: panel.weight * min(key(panel), 1), default=None)
+        if nearest and (direction := _towards(nearest, key, draws[typical])) is not None:
+            aimed = (Path(target, draws[at], direction, levels[at]) for at in inner[:_AIMED])
+            on_rays += [path.panels(_RAY_LENGTH, _RAY_PANELS) for path in aimed]
+    return [path.panels(1, _CHORD_PANELS) for path in chords], on_rays
+
+
+def _towards(panel: Panel, key: Callable[[Panel], float], draws: np.ndarray) -> np.ndarray | None:
+    """One sd straight at a wall or a jump, which this ray may have met askew and so far from its mass.
+
+    Parallel rays from the draws show how near each is to it, and the draws are regressed on that.
+    """
+    path, distances = panel.path, np.full(len(draws), np.nan)
+    for row, x in enumerate(draws):
+        parallel = Path(path.target, x, path.direction, path.level)
+        found = max(parallel.panels(2 * (panel.left + panel.width), _RAY_PANELS), key=key)
+        if key(found) > _FAINT:
+            *_, found = islice(found.halvings(key), _PLACING)
+            distances[row] = found.left
+    met = np.isfinite(distances)
+    if not met.any() or not (nearness := np.nanmean(distances) - distances[met]).std():
+        return None
+    return nearness @ draws[met] / (len(nearness) * nearness.std())
+
+
+def _first(panels: list[Panel], key: Callable[[Panel], float]) -> list[Panel]:
+    return sorted((panel for panel in panels if key(panel) > _FAINT), key=key)[-_FOLLOWED:]
+
+
+def _is_edge(panel: Panel) -> float:
+    return panel.walled * (1 + panel.weight)
+
+
+def _narrowed(panel: Panel, key: Callable[[Panel], float]) -> Panel:
+    *_, last = panel.halvings(key)
+    return last
+
+
+def _is_gap(panel: Panel) -> bool:
+    return abs(panel.gap) > panel.doubt
+
+
+def _sure_gap(panel: Panel) -> float:
+    return abs(panel.gap) * _is_gap(panel)
+
+
+def _suspicion(panel: Panel) -> float:
+    return panel.gap and panel.weight * min(abs(panel.gap), 1) * abs(panel.gap) / (
+        abs(panel.gap) + panel.doubt
+    )
+
+
+def _effect(panel: Panel) -> float:
+    """About how far a gap on a ray moves the mean, in sds."""
+    return _PEAK * panel.weight * -np.expm1(-abs(panel.gap))
+
+
+def _follow_gap(panel: Panel) -> tuple[Panel, bool] | None:
+    """Where a gap lies, and whether it is a jump or spread out. None if a closer look explains it."""
+    trail, jump = [panel], None
+    for half in panel.halvings(lambda each: abs(each.gap)):
+        if not half.gap or (not _is_gap(half) and (abs(half.gap) < _FAINT or half.width < _SHARP)):
+            break
+        trail.append(half)
+        if half.width < _SHARP and abs(half.gap) > abs(trail[-3].gap) / 2:  # a spread gap would be a quarter
+            jump = half
+    if jump is not None:
+        return jump, True
+    return (trail[-1], False) if trail[-1].width < _SHARP else None
+
+
+def _has_kink(panel: Panel) -> bool:
+    bends = [panel.bend]
+    for half in panel.halvings(lambda each: each.bend):
+        bends.append(half.bend)
+        if half.weight * half.bend < _LEAST_KINK or half.width < _SHARP:
+            break
+    return half.weight * half.bend >= _LEAST_KINK and half.bend > bends[-3] / 4
+
+
+def _involved(panel: Panel, scale: np.ndarray, shows: Callable[[Panel], bool]) -> str:
+    """The parameters that, moved without the rest, cross what lies in this narrow panel."""
+    path, width = panel.path, max(_WIDER * panel.width, _LEAST_WIDTH)
+
+    moves = np.copysign(np.maximum(np.abs(path.direction), scale), path.direction)
+
+    def search(members: np.ndarray) -> Iterator[int]:
+        direction = np.zeros(len(path.direction))
+        direction[members] = moves[members]
+        if shows(Panel(Path(path.target, panel.middle, direction, path.level), -width / 2, width)):
+            if len(members) == 1:
+                yield members[0]
+            else:
+                for half in np.array_split(members, 2):
+                    yield from search(half)
+
+    found = search(np.arange(len(moves)))
+    named = [axis for axis, _ in zip(found, range(_MOST_NAMED), strict=False)]
+    return name_some(path.target.parameters, named or np.flatnonzero(path.direction), _MOST_NAMED)
+
+
+def _wall(panel: Panel, scale: np.ndarray) -> str:
+    names = _involved(panel, scale, lambda each: each.walled)
+    return (
+        f"The density ends at a wall in {names}, with mass right up to "
+        f"it, and coupled chains cannot see the edge of a support. {support_remedy(panel.path.target)}"
+    )
+
+
+def _jump(panel: Panel, scale: np.ndarray) -> str:
+    names = _involved(panel, scale, lambda each: abs(each.gap) > abs(panel.gap) / 4)
+    solver = " If it comes from a solver, tighten its tolerances." if panel.path.target.solves else ""
+    return (
+        f"The log density has a jump in {names}, of {abs(panel.gap):.2g} at one place. Coupled chains "
+        "follow the gradient, which shows no jump. For them, replace a comparison (where, >) with a "
+        "steep sigmoid, about a tenth of a posterior sd wide, and floor or a table look-up with "
+        "interpolation (jnp.interp). A change point among the data needs a sigmoid as wide as their "
+        f"spacing, or to be summed out.{solver}"
+    )
+
+
+def _mismatch(target: Target, error: float) -> Notice:
+    remedy = (
+        "Tighten the solver's tolerances, and check any custom derivative."
+        if target.solves
+        else "Look for stop_gradient or a custom derivative."
+    )
+    return Notice(
+        "gradient-mismatch",
+        "The gradient does not add up to the changes in the log density, and the chains follow the gradient. "
+        f"The estimates may be off by {error:.1g} posterior sds. {remedy}",
+    )

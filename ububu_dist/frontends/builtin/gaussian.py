@@ -1,0 +1,24 @@
+"""The paper's Gaussian target."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.density.model import Model
+
+
+def gaussian_model(dimension: int, condition_number: float) -> Model:
+    """Independent coordinates, with precisions evenly spaced from 1 to the condition number."""
+    return Model(
+        logdensity=lambda x, precision: -0.5 * jnp.sum(precision * x * x),
+        gradient=lambda x, precision: -precision * x,
+        init=np.zeros(dimension),
+        data=np.linspace(1.0, condition_number, dimension),
+        observables=_norm,
+        well_behaved=True,
+        keep_parameters=True,
+    )
+
+
+def _norm(x: Array) -> dict[str, Array]:
+    return {"norm": jnp.sqrt(x @ x)}

@@ -1,0 +1,95 @@
+"""The built-in models' data, pointwise likelihoods, predictions and constants."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit, gammaln, log_softmax
+
+from ububu_dist.base.notices import Notice
+from ububu_dist.density.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen
+from ububu_dist.frontends.builtin.design import Design
+
+ROW, COLUMN = "row", "column"
+
+
+class Law(NamedTuple):
+    """Of the response, [draws, rows]."""
+
+    log_density: Callable[[np.ndarray], np.ndarray]
+    draw: Callable[[np.random.Generator], np.ndarray]
+
+
+def normal(mean: np.ndarray, sd: np.ndarray) -> Law:
+    return Law(
+        lambda y: -(((y - mean) / sd) ** 2) / 2 - np.log(sd * math.sqrt(2 * math.pi)),
+        lambda random: random.normal(mean, sd),
+    )
+
+
+def poisson(log_rate: np.ndarray) -> Law:
+    return Law(
+        lambda y: y * log_rate - np.exp(log_rate) - gammaln(y + 1),
+        lambda random: random.poisson(np.exp(log_rate)),
+    )
+
+
+def bernoulli(logit: np.ndarray) -> Law:
+    return Law(lambda y: y * logit - np.logaddexp(0, logit), lambda random: random.binomial(1, expit(logit)))
+
+
+def categorical(logits: np.ndarray) -> Law:
+    """Of [draws, classes, rows]."""
+    return Law(
+        lambda y: log_softmax(logits, axis=1)[:, y, np.arange(len(y))],
+        lambda random: (logits + random.gumbel(size=logits.shape)).argmax(axis=1),
+    )
+
+
+LAWS: Mapping[str, Callable[[np.ndarray], Law]] = {
+    "logit": bernoulli,
+    "log": poisson,
+    "softplus": lambda predictor: poisson(np.log(np.maximum(np.logaddexp(0, predictor), 1e-300))),
+    "softmax": categorical,
+}
+
+
+@dataclass(eq=False)
+class RowsWorkflow(Workflow):
+    name: str
+    response: np.ndarray
+    constant_data: Group
+    law: Callable[[Any], Law]  # given the draws
+    constant: float
+
+    def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
+        likely, predicted = (chosen(*pair, [self.name]) for pair in wanted._asdict().items())
+        return Groups(
+            {self.name: Variable(self.response, [ROW])},
+            self.constant_data,
+            {name: Variable(self.law(draws).log_density(self.response), [ROW]) for name in likely},
+            {name: Variable(self.law(draws).draw(np.random.default_rng(seed)), [ROW]) for name in predicted},
+            {},
+        ), []
+
+    def log_constant(self, draws: Any) -> Constant:
+        return Constant(self.constant)
+
+
+def design_data(design: Design) -> Group:
+    offset = {} if design.offset is None else {"offset": Variable(design.offset, [ROW])}
+    return {"design": Variable(design.matrix, [ROW, COLUMN]), **offset}
+
+
+def predictors(design: Design, beta: np.ndarray) -> np.ndarray:
+    return beta @ design.matrix.T + (0 if design.offset is None else design.offset)
+
+
+def log_normal_constant(variances: np.ndarray) -> float:
+    return -float(np.log(2 * math.pi * variances).sum()) / 2
+
+
+def log_factorials(counts: np.ndarray) -> float:
+    return float(gammaln(counts + 1).sum())

@@ -1,0 +1,142 @@
+"""Gradients per effective sample, with bootstrap errors, from a method's independent units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.errors import InputError
+from ububu_dist.store.directory import RunDirectory
+from ububu_dist.ububu.multilevel.moments import Moments, products
+from ububu_dist.ububu.multilevel.records import Readout
+from ububu_dist.ububu.multilevel.reducer import Estimates, estimates
+
+_RESAMPLES = 100
+
+
+class TermSums(NamedTuple):
+    """One term, as sums that any weighting of the units can add. They are taken about `origin`."""
+
+    origin: np.ndarray  # [2, outputs]
+    copies: int  # chains per unit
+    sums: np.ndarray  # [units, 5, outputs]: both statistics, their squares and their product
+
+    def pooled(self, weights: np.ndarray) -> Moments:
+        size = round(self.copies * weights.sum())
+        total = np.tensordot(weights, self.sums, 1)
+        shift = total[:2] / size
+        spread = total[2:] - size * products(shift)
+        return Moments(size, np.concatenate([self.origin + shift, np.maximum(spread[:2], 0), spread[2:]]))
+
+
+class Units(NamedTuple):
+    """Independent repeats of an estimate: UBUBU's replicates, or a Markov chain method's chains."""
+
+    terms: list[TermSums]
+    gradients: np.ndarray  # per unit
+    centre: np.ndarray
+    floor: np.ndarray
+
+    @classmethod
+    def of_chains(cls, averages: np.ndarray, gradients: float, readout: Readout) -> "Units":
+        """From each chain's averages of y and y², [chains, 2, outputs], and one chain's gradients."""
+        origin = averages.mean(axis=0)
+        offsets = averages - origin
+        term = TermSums(origin, 1, np.concatenate([offsets, products(offsets)], axis=1))
+        return cls([term], np.full(len(averages), float(gradients)), readout.centre, readout.floor)
+
+    @classmethod
+    def of_run(cls, directory: RunDirectory) -> "Units":
+        """The complete replicates of a stored run."""
+        plan, results, readout = directory.plan, directory.results(), directory.calibration.readout
+        count = plan.complete_prefix(results.done)
+        if not count:
+            raise InputError(f"{directory.folder.location} has no complete replicate. Resume the run.")
+        terms: dict[str, TermSums] = {}
+        gradients = np.zeros(count)
+        for result in results:
+            term = plan.tasks[result.task].term
+            for replicate, size, values in zip(result.replicates, result.sizes, result.moments, strict=True):
+                if replicate >= count:
+                    continue
+                if term.name not in terms:
+                    empty = np.zeros((count, 5, len(readout.centre)))
+                    terms[term.name] = TermSums(values[:2].copy(), term.copies, empty)
+                origin, _, sums = terms[term.name]
+                offset = values[:2] - origin
+                sums[replicate] += np.concatenate([size * offset, values[2:5] + size * products(offset)])
+                gradients[replicate] += result.gradient_evaluations * size / result.sizes.sum()
+        return cls([terms[term.name] for term in plan.terms], gradients, readout.centre, readout.floor)
+
+    def select(self, outputs: np.ndarray | slice) -> "Units":
+        terms = [
+            TermSums(origin[:, outputs], copies, sums[..., outputs]) for origin, copies, sums in self.terms
+        ]
+        return Units(terms, self.gradients, self.centre[outputs], self.floor[outputs])
+
+    def estimates(self, weights: np.ndarray | None = None) -> Estimates:
+        """`weights` says how many times each unit counts; by default once."""
+        counts = np.ones(len(self.gradients)) if weights is None else weights
+        return estimates((term.pooled(counts) for term in self.terms), self.centre, self.floor)
+
+    def variance(self) -> np.ndarray:
+        """The posterior's, from all units, since a few alone may put it below zero. NaN for a constant."""
+        sd = self.estimates().sd
+        return np.where(sd > 0, sd**2, np.nan)
+
+    def efficiency(self, with_sds: bool = True, known_variance: float | None = None) -> "Efficiency":
+        """Gradients/ESS, over every output's mean and, if asked, its sd."""
+        variance = known_variance or self.variance()
+
+        def cost(weights: np.ndarray) -> np.ndarray:
+            found = self.estimates(weights)
+            per_ess = [found.mcse**2 / variance, 1 / found.sd_ess][: 1 + with_sds]
+            return weights @ self.gradients * np.concatenate(per_ess)
+
+        return efficiency(cost, len(self.gradients))
+
+
+class Figure(NamedTuple):
+    value: float
+    error: float  # the bootstrap's standard error
+
+    def into(self, total: float) -> "Figure":
+        """total/value, such as gradients per second into ESS per second."""
+        if not self.value > 0:
+            return Figure(np.nan, np.nan)
+        return Figure(total / self.value, total * self.error / self.value**2)
+
+
+class Efficiency(NamedTuple):
+    """Three summaries over the outputs. NaN where there are too few units to tell."""
+
+    worst: Figure  # picked on one half of the units and measured on the other, both ways
+    maximum: Figure  # the plain maximum, which noise inflates when outputs are many and units few
+    median: Figure
+
+
+def efficiency(cost: Callable[[np.ndarray], np.ndarray], units: int) -> Efficiency:
+    """Summarise `cost(weights)`, a cost per output when each unit counts that many times.
+
+    The bootstrap resamples within each half, and keeps the two outputs that were picked.
+    """
+    if units < 2:
+        return Efficiency(*[Figure(np.nan, np.nan)] * 3)
+    halves = [(np.arange(units) % 2 == side).astype(float) for side in (0, 1)]
+    picks = [np.nan_to_num(cost(half), nan=-np.inf).argmax() for half in halves]
+
+    def figures(first: np.ndarray, second: np.ndarray) -> list[float]:
+        whole = cost(first + second)
+        whole = whole[np.isfinite(whole)]
+        held_out = (cost(second)[picks[0]] + cost(first)[picks[1]]) / 2
+        return [held_out, *(np.quantile(whole, [1, 0.5]) if whole.size else [np.nan] * 2)]
+
+    random = np.random.default_rng(0)
+    resampled = np.array(
+        [
+            figures(*(random.multinomial(half.sum(), half / half.sum()).astype(float) for half in halves))
+            for _ in range(_RESAMPLES if units >= 4 else 0)
+        ]
+    ).reshape(-1, 3)
+    errors = np.ma.masked_invalid(resampled).std(axis=0).filled(np.nan) if resampled.size else [np.nan] * 3
+    return Efficiency(*(Figure(float(v), float(e)) for v, e in zip(figures(*halves), errors, strict=True)))

@@ -1,0 +1,1 @@
+"""`ub.evidence`: the log marginal likelihood, by bridge sampling."""

@@ -1,0 +1,32 @@
+"""The result of `ub.evidence`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ububu_dist.base.notices import Notice
+from ububu_dist.ububu.multilevel.result import JSON_FORMAT
+
+
+@dataclass(frozen=True, repr=False)
+class Evidence:
+    """A log marginal likelihood, in nats. The difference of two is a log Bayes factor."""
+
+    log_evidence: float
+    mcse: float
+    warnings: tuple[Notice, ...]
+    draws: int  # from the posterior, and as many from the proposal
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format": JSON_FORMAT,
+            "log_evidence": self.log_evidence,
+            "mcse": self.mcse if math.isfinite(self.mcse) else None,
+            "draws": self.draws,
+            "warnings": [notice._asdict() for notice in self.warnings],
+        }
+
+    def __repr__(self) -> str:
+        digits = max(1 - math.floor(math.log10(self.mcse)), 0) if 0 < self.mcse < math.inf else 2
+        warned = f" Warnings: {', '.join(each.code for each in self.warnings)}." if self.warnings else ""
+        return f"Log evidence {self.log_evidence:.{digits}f} ± {self.mcse:.{digits}f}.{warned}"

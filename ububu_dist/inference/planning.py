@@ -1,0 +1,218 @@
+"""From a model and a pool to a plan: the geometry, the pilot, and the run's size and cut."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import psutil
+
+from ububu_dist.base.devices import Device, shaped_for
+from ububu_dist.errors import InputError, UbubuError
+from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Resources, Settings
+from ububu_dist.report.provisional import provisional
+from ububu_dist.report.voice import Voice
+from ububu_dist.runtime.costs import GPU_COMPILE_SECONDS, Kind, Modelled, time_on_many
+from ububu_dist.runtime.ordering import schedule
+from ububu_dist.runtime.pool import Workers
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
+from ububu_dist.ububu.worker.pool import share_run
+
+if TYPE_CHECKING:
+    from ububu_dist.density.traced.target import Target
+    from ububu_dist.transforms.geometry import Geometry
+    from ububu_dist.ububu.pilot.choice import Tuned
+    from ububu_dist.ububu.pilot.duration import Pace
+    from ububu_dist.ububu.worker.engine import Engine
+
+_LARGE_SECONDS = 30.0  # on a core. A shorter search is over before a GPU's worker has started.
+_STRUCTURED_GRADIENTS = 200  # roughly what a search costs where the model has its own whitening
+# The least that a set-up holds, measured on a Gaussian: with the pilot here, and with it on a cluster.
+_BYTES_PER_PARAMETER = {False: 5500, True: 1800}
+_TIMED_WORKERS = 8  # enough to show how workers on one machine slow each other
+_TIMING_SHARE, _TIMING_SECONDS = 1 / 40, 3.0  # of the run for each timing, and the most
+_TIMED_BATCHES = 1 << 14  # more than any timing gets through
+_TIMED_LEVEL = 6  # deep enough that a lone chain is not padded to a batch
+_LAPTOP_CORES = 16  # up to here, idle cores are no waste worth a message
+_CPU_START_SECONDS = 3.0  # about what a core takes to compile its kernels
+_TOO_SMALL = (
+    "This job is too small for {workers:,} {kind}: most of the time goes on starting up or waiting. "
+    "Set estimator.minutes to size the run to the workers."
+)
+
+
+def resources_for(target: "Target", resources: Resources, voice: Voice) -> Resources:
+    """Native code runs on cores, where a GPU would only wait for it."""
+    if not target.native:
+        return resources
+    if resources.gpus_per_worker:
+        voice.warn("This model runs on cores alone, so its workers take no GPU.")
+    return resources.model_copy(update={"gpus_per_worker": 0})
+
+
+def check_memory(target: "Target", on_cluster: bool) -> None:
+    """Refuse, before any work, a model whose set-up would not fit in this machine's memory."""
+    needed, total = target.dimension * _BYTES_PER_PARAMETER[on_cluster], psutil.virtual_memory().total
+    if needed > total:
+        raise InputError(
+            f"The set-up of {target.dimension:,} parameters needs about {needed / 1e9:,.0f} GB, and this "
+            f"machine has {total / 1e9:,.0f} GB. Use a machine with more memory, or a smaller model."
+        )
+
+
+def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
+    """Find the posterior and run the pilot. Raises NumericalError if the density allows neither."""
+    from ububu_dist.transforms.refusals import broke_down
+
+    try:
+        return _tune(job, target, pool, voice)
+    except (ArithmeticError, ValueError) as error:  # as from a NaN, or a singular matrix
+        if isinstance(error, UbubuError):
+            raise
+        raise broke_down(error) from error
+
+
+def _tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
+    from ububu_dist.inference.policy import explore
+    from ububu_dist.ububu.pilot.choice import choose
+
+    # A CPU's worker has one thread and the driver has them all, so only a GPU's is any help.
+    remote = is_large(target, job.estimator) and pool.device().is_gpu
+    exploring = partial(explore, estimator=job.estimator, seed=job.seed)
+    show = provisional(voice, target.layout, target.host.outputs)
+
+    def run(work: Callable[["Target"], Any]) -> Any:
+        if remote:
+            ((found, spent),) = pool.map([partial(_on_worker, work)])
+            target.host.gradient_evaluations += spent
+            if found is not None:
+                return found
+        return work(target)
+
+    with voice.stage("Finding the posterior"):
+        if remote:
+            pool.share("target", target)
+            findings = run(exploring)
+            if show and findings.fit.z is not None:
+                show(findings.fit.x)
+        else:
+            with pool.sharing("target", target):
+                findings = exploring(target, show=show)
+    with voice.stage("Tuning"):
+        return choose(target, findings, job.estimator, job.seed, pool, run)
+
+
+def is_large(target: "Target", estimator: Estimator) -> bool:
+    """Whether finding the posterior would take long on a core."""
+    from ububu_dist.transforms.maps import WARMUP_GRADIENTS, skips_warm_up
+
+    if target.opaque:
+        return False
+    if not skips_warm_up(target, estimator):
+        return WARMUP_GRADIENTS * target.host.row_seconds > _LARGE_SECONDS
+    structured = target.model.whitening is not None
+    gradients = _STRUCTURED_GRADIENTS if structured else 2 * min(target.dimension, AUTO_DENSE_DIMENSION)
+    return gradients * target.host.counted_call_seconds > _LARGE_SECONDS
+
+
+def _on_worker(work: Callable[["Target"], Any], engine: "Engine") -> tuple[Any, int]:
+    """What the work gives, or None if the GPU's memory does not suffice; and the gradients that it took."""
+    from ububu_dist.ububu.worker.engine import exhausted_memory
+
+    host, found = engine.model.host, None
+    before = host.gradient_evaluations
+    host.release()
+    try:
+        with shaped_for(engine.device):
+            found = work(engine.model)
+    except Exception as error:
+        if not exhausted_memory(error):
+            raise
+    finally:
+        host.release()
+    spent, host.gradient_evaluations = host.gradient_evaluations - before, before
+    return found, spent
+
+
+def pool_size_for(
+    target: "Target",
+    geometry: "Geometry",
+    settings: Settings,
+    sizing: Sizing,
+    device: Device,
+    workers: int,
+    skewed: bool = False,
+) -> PoolSize:
+    """`sizing` is the plan's own."""
+    from ububu_dist.ububu.worker.gpu_cost import gpu_cost
+    from ububu_dist.ububu.worker.shapes import gpu_sizing
+
+    if device.is_gpu:
+        sizing = gpu_sizing(gpu_cost(target, geometry, settings, device, skewed), settings.dtype, device)
+    return PoolSize(workers, sizing)
+
+
+def modelled_costs(target: "Target", tuned: "Tuned", settings: Settings, device: Device) -> Modelled:
+    from ububu_dist.ububu.worker.gpu_cost import gpu_cost
+    from ububu_dist.ububu.worker.shapes import gpu_bytes, gpu_sizing
+    from ububu_dist.ububu.worker.tasks import has_closed_form
+
+    cost = gpu_cost(target, tuned.geometry, settings, device, tuned.skewed)
+    sizing = gpu_sizing(cost, settings.dtype, device)
+    peak = gpu_bytes(cost, settings.dtype, sizing.batch)
+    return Modelled(settings, sizing, peak, has_closed_form(settings, tuned.geometry.view(target)))
+
+
+def draw_plan(
+    job: Job, tuned: "Tuned", pool_size: PoolSize, workers: Workers | Modelled, voice: Voice
+) -> Plan:
+    """With `minutes`, the run is sized by timing the workers, or by the model that stands for them."""
+    from ububu_dist.ububu.pilot.duration import explain_miss, fit_minutes
+
+    settings = tuned.settings
+    if job.estimator.minutes is not None:
+        pace = _pace(job.estimator.minutes, job.seed, tuned, pool_size, workers, voice)
+        settings = fit_minutes(settings, job.estimator, tuned.steepest_level_decay, pace, pool_size.workers)
+        if miss := explain_miss(settings, pace, pool_size.workers):
+            voice.warn(miss)
+    return Plan.draw(settings, job.seed, tuned.sizing, pool_size)
+
+
+def _pace(
+    minutes: float, seed: int, tuned: "Tuned", pool_size: PoolSize, workers: Workers | Modelled, voice: Voice
+) -> "Pace":
+    from ububu_dist.ububu.pilot.duration import Pace
+
+    settings = tuned.settings
+    full = pool_size.sizing.batch * (
+        1 if settings.keep_draws else _TIMED_BATCHES
+    )  # draws are held until the end
+    kinds = Kind(0, 1, full), Kind(0, 2, full), Kind(_TIMED_LEVEL, 2, 1)
+    kinds = (kinds[0],) * 3 if settings.metropolised else kinds
+    if isinstance(workers, Modelled):
+        seconds = [workers.seconds(kind) for kind in kinds]
+    else:
+        with voice.stage("Timing the workers"):
+            share_run(workers, tuned.geometry, tuned.calibration.readout)
+            plan, timed = Plan.draw(settings, seed, tuned.sizing), min(pool_size.workers, _TIMED_WORKERS)
+            each = min(60 * minutes * _TIMING_SHARE, _TIMING_SECONDS)
+            seconds = [time_on_many(plan, kind, workers, timed, each) for kind in kinds]
+    steps = [kind.chains * settings.steps(kind.level, kind.rungs) for kind in kinds]
+    level_zero, coupled, alone = (taken / count for taken, count in zip(seconds, steps, strict=True))
+    # A core compiles in a second or two, and the timing has already had it do most of that.
+    return Pace(level_zero, coupled, alone, GPU_COMPILE_SECONDS if pool_size.sizing.floor_seconds else 0)
+
+
+def too_small(plan: Plan, pool_size: PoolSize) -> str | None:
+    """What to say if the whole plan cannot keep these workers busy."""
+    workers, sizing = pool_size
+    if plan.settings.minutes is not None or not (sizing.floor_seconds or workers > _LAPTOP_CORES):
+        return None
+    bundles = schedule(plan, pool_size)
+    each = sum(bundle.seconds for bundle in bundles) / workers
+    if len(bundles) >= workers and each >= (
+        GPU_COMPILE_SECONDS if sizing.floor_seconds else _CPU_START_SECONDS
+    ):
+        return None
+    kind = "GPU worker" if sizing.floor_seconds else "worker"
+    return _TOO_SMALL.format(workers=workers, kind=kind + "s" * (workers > 1))

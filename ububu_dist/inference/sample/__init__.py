@@ -1,0 +1,1 @@
+"""`ub.sample`: ordinary MCMC draws, in ArviZ's container."""

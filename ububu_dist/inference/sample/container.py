@@ -1,0 +1,121 @@
+"""Plain draws in ArviZ's container: `InferenceData` before its version 1, and xarray's `DataTree` since."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas
+
+from ububu_dist import __version__
+from ububu_dist.base.layout import Layout, unflatten
+from ububu_dist.density.workflow import Group, Groups, Variable
+from ububu_dist.errors import InputError, install_remedy
+from ububu_dist.inference.sample.completion import VARYING
+
+if TYPE_CHECKING:
+    from ububu_dist.density.traced.target import Target
+    from ububu_dist.inference.sample.draws import Drawn
+
+ORDINARY = "Ordinary MCMC draws, by Metropolised randomised HMC. Averages over them are not unbiased."
+_AXES = ("chain", "draw")
+
+
+def require_arviz(*more: str) -> None:
+    if not all(map(find_spec, ("arviz", *more))):
+        raise InputError(f"Plain draws need ArviZ. {install_remedy('arviz')}")
+
+
+def check_names(layout: Layout) -> None:
+    for block in layout:
+        if block.name in _AXES:
+            raise InputError(f'ArviZ keeps the name "{block.name}" for an axis. Rename that quantity.')
+    for name, count in Counter(block.name.replace("/", ".") for block in layout).items():
+        if count > 1:
+            raise InputError(
+                f'Two quantities would both be "{name}" in ArviZ, where / is a path. Rename one.'
+            )
+
+
+def to_container(target: "Target", drawn: "Drawn", groups: Groups, for_file: bool = False) -> Any:
+    """A file, like a `DataTree`, takes a slash for a path. There a name's slashes become dots."""
+    import arviz
+    import xarray
+
+    is_tree, model, size = int(arviz.__version__.partition(".")[0]) > 0, target.model, drawn.values.shape[:2]
+    attrs = {"inference_library": "ububu-dist", "inference_library_version": __version__, "method": ORDINARY}
+    attrs["warnings"] = "\n".join(map(str, drawn.notices))
+    events = unflatten(target.layout, np.append(np.zeros(target.reported_parameters, bool), target.events))
+    own = {
+        name: Variable(values.astype(bool) if events[name].any() else values, model.dims.get(name, ()))
+        for name, values in unflatten(target.layout, drawn.values).items()
+    }
+    found = groups._asdict() | {
+        group: {
+            name: each._replace(values=each.values.reshape(*size, *each.values.shape[1:]))
+            for name, each in getattr(groups, group).items()
+        }
+        for group in VARYING
+    }
+    found = {
+        "posterior": own | found.pop("posterior"),
+        "sample_stats": {name: Variable(each) for name, each in drawn.statistics.items()},
+        **found,
+    }
+    labels = {block.name: block.labels for block in target.layout if block.labels}
+    naming = _Naming(model.coords, labels, is_tree or for_file, for_file)
+    datasets: dict[str, Any] = {
+        group: xarray.Dataset(*naming.of(variables, () if group.endswith("_data") else _AXES), attrs)
+        for group, variables in found.items()
+        if variables
+    }
+    return xarray.DataTree.from_dict(datasets) if is_tree else arviz.InferenceData(**datasets)
+
+
+class _Naming(NamedTuple):
+    coords: Mapping[str, Sequence[Any]]
+    labels: Mapping[str, Sequence[Sequence[str]]]
+    as_paths: bool
+    for_file: bool
+
+    def of(self, group: Group, first: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
+        """A dataset's variables and coordinates. An axis that cannot have the model's name has ArviZ's."""
+        lengths: dict[str | None, int] = {}
+        for each in group.values():
+            for axis, length in zip(each.dims, each.values.shape[len(first) :], strict=False):
+                if axis not in lengths or length == len(self.coords.get(axis or "", ())):
+                    lengths[axis] = length
+        variables, coords = {}, dict[str, Any]()
+        for given, (values, dims, alias) in group.items():
+            name = (given.replace("/", ".") if self.as_paths else given) + "_" * (given in first)
+            coords |= dict(zip(first, map(np.arange, values.shape), strict=False))
+            axes = list(first)
+            for number, length in enumerate(values.shape[len(first) :]):
+                axis = dims[number] if number < len(dims) else None
+                if axis is None or axis in (*axes, *_AXES, *group) or "/" in axis or lengths[axis] != length:
+                    axis = f"{name}_dim_{number}"
+                usual = list(self.labels[given][number]) if given in self.labels else range(length)
+                coords[axis] = self._index(axis, usual)
+                axes.append(axis)
+            variables[name] = axes, values
+            if alias not in (None, given):
+                coords[alias] = axes, values
+        return variables, coords
+
+    def _index(self, axis: str, usual: Sequence[Any]) -> Any:
+        """A file's times have no zone, so there they are in UTC."""
+        index = pandas.Index(list(self.coords.get(axis, ())), tupleize_cols=False)
+        if len(index) != len(usual):
+            return np.asarray(usual)
+        if getattr(index, "tz", None):
+            return index.tz_convert(None) if self.for_file else index
+        return (index.astype(str) if self.for_file and index.dtype.kind not in "iufM" else index).to_numpy()
+
+
+def to_netcdf(container: Any) -> bytes:
+    with tempfile.TemporaryDirectory(prefix="ububu-") as folder:
+        container.to_netcdf(str(path := Path(folder, "draws.nc")), engine="h5netcdf")
+        return path.read_bytes()

@@ -1,0 +1,99 @@
+"""The compiled functions that fitting a transport needs, from NumPy to NumPy, a row per point."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.density.traced.flat import Arrays
+from ububu_dist.density.traced.host import in_rows
+from ububu_dist.density.traced.placement import on_host
+from ububu_dist.density.traced.target import Target
+from ububu_dist.transforms.hierarchical.layers import Transport
+from ububu_dist.transforms.linear.basic import Corner
+from ububu_dist.transforms.pullback import carried, transport_effort
+
+WIDTH = 32  # points at once: one shape, so one compilation
+_GRADIENTS, _INVERSES = 50_000, 1000  # roughly what a fit takes
+
+
+class HierarchicalMap(NamedTuple):
+    """x = T(A z)."""
+
+    whitening: Corner
+    transport: Transport
+
+
+class Evaluation(NamedTuple):
+    """At points in some coordinates."""
+
+    potential: np.ndarray
+    gradient: np.ndarray
+    x: np.ndarray
+
+
+class Compiled:
+    """Use them within `computing`, whose float64 a funnel's neck needs: x - μ is there tiny beside μ."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self.lanes, by_rows = target.host.lanes(WIDTH), target.host.by_rows
+        often, seldom = (transport_effort(target, calls) for calls in (_GRADIENTS, _INVERSES))
+        self._pulled_back = often.jit(by_rows(self._at_z))
+        self._priors, self._inverse = (seldom.jit(by_rows(each)) for each in (target.priors, self.inverse))
+
+    @property
+    def arrays(self) -> Arrays:
+        return self.target.host.arrays
+
+    def at_x(self, x: np.ndarray) -> Evaluation:
+        return Evaluation._make([*self.target.host.evaluate_rows(x), x])
+
+    def at_z(self, candidate: HierarchicalMap, z: np.ndarray) -> Evaluation:
+        self.target.host.gradient_evaluations += len(z)
+        return Evaluation(*_in_rows(lambda rows: self._pulled_back(rows, candidate, self.arrays), z))
+
+    def to_z(self, candidate: HierarchicalMap, x: np.ndarray) -> np.ndarray:
+        return _in_rows(lambda rows: self._inverse(rows, candidate, self.arrays), x)[0]
+
+    def log_det(self, candidate: HierarchicalMap, x: np.ndarray) -> np.ndarray:
+        return _in_rows(lambda rows: self._inverse(rows, candidate, self.arrays), x)[1]
+
+    def priors(self, x: np.ndarray) -> list[np.ndarray]:
+        if self.target.model.priors is None:
+            return [np.full(x.shape, np.nan)] * 2
+        return _in_rows(lambda rows: self._priors(rows, self.arrays), x)
+
+    def forward(self, z: Array, candidate: HierarchicalMap, arrays: Arrays) -> tuple[Array, Array]:
+        return carried(self.target, candidate.transport, candidate.whitening.apply(z), arrays)
+
+    def inverse(self, x: Array, candidate: HierarchicalMap, arrays: Arrays) -> tuple[Array, Array]:
+        w, log_det = candidate.transport.inverse(x, functools.partial(self.target.priors, arrays=arrays))
+        matrix, scale = candidate.whitening
+        first = jax.scipy.linalg.solve_triangular(matrix, w[: len(matrix)], lower=True)
+        return jnp.concatenate([first, w[len(matrix) :] / scale]), log_det
+
+    def _at_z(self, z: Array, candidate: HierarchicalMap, arrays: Arrays) -> tuple[Array, Array, Array]:
+        (x, log_det), pull_back = jax.vjp(lambda at: self.forward(at, candidate, arrays), z)
+        potential, gradient = self.target.potential_and_gradient(x, arrays)
+        return potential - log_det, pull_back((gradient, -jnp.ones_like(log_det)))[0], x
+
+
+_in_rows = functools.partial(in_rows, width=WIDTH)
+
+
+@functools.lru_cache(maxsize=1)
+def _compiled(target: Target) -> Compiled:
+    return Compiled(target)
+
+
+@contextmanager
+def computing(target: Target) -> Iterator[Compiled]:
+    # Dispersed starts overflow, and every use of a value allows for that.
+    with on_host(), np.errstate(all="ignore"):
+        yield _compiled(target)

@@ -1,0 +1,135 @@
+"""A transport from draws and their gradients, by least squares. It bends nothing yet."""
+
+import numpy as np
+from scipy.special import logit
+
+from ububu_dist.mcmc.hmc import spread
+from ububu_dist.transforms.hierarchical.compiled import Compiled, HierarchicalMap
+from ububu_dist.transforms.hierarchical.groups import GroupLayer
+from ububu_dist.transforms.hierarchical.layers import Transport
+from ububu_dist.transforms.hierarchical.roles import Layer, Roles
+from ububu_dist.transforms.hierarchical.scalars import Scalars, feature_count
+from ububu_dist.transforms.linear.basic import Corner
+
+MOST_DENSE = 320  # coordinates: such a matrix costs about what the rest of the transport does
+_CORNER = 96  # of a larger model, the coordinates that are still mixed densely
+_MOST_LINKS = 1 << 17  # weights from the earlier layers to one layer
+_FEW_LINKS = 32  # inputs, where all would be too many: enough for an array of fixed effects
+_NUDGE = 0.01  # in sds
+_LEAST_SHARE = 0.02  # of the precision, for the data: at zero the fit could never raise it
+_UNKNOWN_PRIOR_WIDTH = 1.5  # in posterior sds
+_COUPLED = 3.0  # a group's sd given the scalars, over its sd given everything
+_SOFTNESS = (0.1, 0.99)  # at either extreme the fit could hardly move it
+
+
+def first_guess(
+    compiled: Compiled, roles: Roles, draws: np.ndarray, random: np.random.Generator
+) -> HierarchicalMap:
+    """`draws` are [draws, dimension]."""
+    theta = draws[:, roles.scalars]
+    origin = theta.mean(axis=0)
+    covariance = np.atleast_2d(np.cov(theta.T))
+    frame = np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal()))
+    design = np.column_stack([np.ones(len(draws)), np.linalg.solve(frame, (theta - origin).T).T])
+    gradients, priors = compiled.at_x(draws).gradient, compiled.priors(draws)
+    layers: list[GroupLayer] = []
+    for layer in roles.layers:
+        own = layer.members
+        nudges = np.zeros_like(draws)
+        signs = random.choice([-1.0, 1.0], (len(draws), len(own)))
+        nudges[:, own] = _NUDGE * signs / spread(gradients[:, own])
+        curvature = (compiled.at_x(draws + nudges).gradient - gradients)[:, own] / nudges[:, own]
+        prior, u, slopes = layer_prior(layer, draws, priors), draws[:, own], gradients[:, own]
+        # Coupled groups' gradients are mostly noise from each other, so there the draws alone must serve.
+        residuals = u - design @ np.linalg.lstsq(design, u)[0]
+        if np.median(spread(residuals) * spread(slopes)) > _COUPLED:
+            slopes = residuals / residuals.var(axis=0)
+        sizes = [len(earlier.origin) for earlier in layers]
+        layers.append(_groups(layer, design, u, slopes, curvature, prior, sizes))
+    order, dimension = roles.order, draws.shape[1]
+    dense = dimension if dimension <= MOST_DENSE else _CORNER
+    transport = Transport(order, np.argsort(order), Scalars.affine(origin, frame), tuple(layers))
+    return HierarchicalMap(Corner(np.eye(dense), np.ones(dimension - dense)), transport)
+
+
+def layer_prior(layer: Layer, draws: np.ndarray, declared: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Location and scale at each draw."""
+    if layer.declared:
+        return declared[0][:, layer.members], declared[1][:, layer.members]
+    if layer.neck is not None:
+        location, log_scale = layer.neck.prior(draws)
+        return location, np.exp(log_scale)
+    u, ones = draws[:, layer.members], np.ones((len(draws), 1))
+    return ones * u.mean(axis=0), ones * u.std(axis=0) * _UNKNOWN_PRIOR_WIDTH
+
+
+def _groups(
+    layer: Layer,
+    design: np.ndarray,
+    u: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+    prior: tuple[np.ndarray, np.ndarray],
+    earlier: list[int],
+) -> GroupLayer:
+    """Less the prior's part, a gradient is the data's precision times the distance from the data's mean."""
+    (location, scale), size, solve = prior, u.shape[1], np.linalg.pinv(design)
+    origin, typical = u.mean(axis=0), np.median(scale, axis=0)
+    pull = gradient - (u - location) / scale**2
+    of_data = np.maximum(np.abs(curvature - scale**-2.0), 1e-6 * np.abs(curvature) + 1e-300)
+    log_root = solve @ np.log(of_data) / 2
+    log_root[0] = 0
+    growth = np.exp(design @ log_root)
+
+    def regress(distance: np.ndarray, force: np.ndarray, back: np.ndarray) -> tuple[np.ndarray, ...]:
+        """force = precision·distance - design·weights. Gives those two, and the misfit of the gradient."""
+        left_distance, left_force = (values - design @ (solve @ values) for values in (distance, force))
+        precision = (left_distance * left_force).sum(axis=0) / (left_distance**2).sum(axis=0)
+        precision = np.fmax(precision, _LEAST_SHARE / typical**2)
+        misfit = np.abs(back * (left_force - precision * left_distance)).mean(axis=0)
+        return precision, solve @ (precision * distance - force), misfit
+
+    centred = regress(u - origin, pull / growth**2, growth)
+    non_centred = regress(growth * (u - np.median(location, axis=0)), pull / growth, np.ones(1))
+    is_centred = (centred[2] < non_centred[2]) | (np.ptp(scale, axis=0) > 0)
+    precision = np.where(is_centred, centred[0], non_centred[0])
+    unit, root = (precision + typical**-2.0) ** -0.5, np.sqrt(precision)
+    log_root[0] = np.log(root * unit)
+    mean = centred[1] / precision / unit * is_centred
+    mean[0] += (np.median(location, axis=0) - origin) / unit * ~is_centred
+    lean = non_centred[1] / root * ~is_centred
+
+    def by_feature(weights: np.ndarray) -> np.ndarray:
+        return np.pad(weights, ((0, feature_count(design.shape[1] - 1) - len(weights)), (0, 0)))
+
+    fitted = [] if layer.declared else [(location - origin) / unit, np.log(scale / unit)]
+    softness = by_feature(np.zeros((1, 1)))[:, 0]
+    softness[0] = _softness(design, solve, u / unit, root * unit, root)
+    inputs = len(earlier) + (
+        sum(earlier) if sum(earlier) * size <= _MOST_LINKS else min(sum(earlier), _FEW_LINKS)
+    )
+    return GroupLayer(
+        origin=origin,
+        unit=unit,
+        prior=np.reshape(
+            [by_feature(solve @ values) for values in fitted], (len(fitted), len(softness), size)
+        ).swapaxes(0, 1),
+        prior_shift=np.zeros(size),
+        prior_log_factor=np.zeros(size),
+        data=np.stack([by_feature(weights) for weights in (log_root, mean, lean)], axis=1),
+        tilt=np.zeros((2, size)),
+        soft_direction=root / np.sqrt(np.mean(root**2)),
+        softness=softness,
+        link=np.zeros((inputs, size)),
+        aligned=np.zeros((earlier.count(size), size)),
+    )
+
+
+def _softness(
+    design: np.ndarray, solve: np.ndarray, v: np.ndarray, share: np.ndarray, root: np.ndarray
+) -> float:
+    """The logit that gives a shift of the whole layer the variance that the draws show."""
+    soft = share * root / np.linalg.norm(root)
+    along = v @ soft / np.linalg.norm(soft)
+    variance = np.var(along - design @ (solve @ along))
+    return float(logit(np.clip((1 - 1 / variance) / (soft @ soft), *_SOFTNESS)))

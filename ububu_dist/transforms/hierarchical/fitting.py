@@ -1,0 +1,143 @@
+"""Fitting a transport, from draws of the posterior."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ububu_dist.density.traced.target import Target
+from ububu_dist.mcmc.hmc import advance, effective_size, spread, widest
+from ububu_dist.transforms import propriety
+from ububu_dist.transforms.fit import Fit, unsettled_notice
+from ububu_dist.transforms.geometry import Geometry
+from ububu_dist.transforms.hierarchical.compiled import WIDTH, Compiled, HierarchicalMap, computing
+from ububu_dist.transforms.hierarchical.conditioning import conditioned
+from ububu_dist.transforms.hierarchical.descent import descend
+from ububu_dist.transforms.hierarchical.first_guess import first_guess
+from ububu_dist.transforms.hierarchical.funnels import profiles
+from ububu_dist.transforms.hierarchical.reach import check_reach
+from ububu_dist.transforms.hierarchical.roles import Roles, assign_roles
+from ububu_dist.transforms.linear.basic import Dense
+from ububu_dist.transforms.pullback import priors_seen
+from ububu_dist.transforms.refusals import check_bounded
+
+_GRADIENTS = 100_000  # about what a fit takes
+_COMPILE_SECONDS = (0, 300), (6.0, 30.0)  # by the dimension, since larger models have more layers
+_REACHED = 5.0  # in z: about as far as a run's chains go
+_MOST_GUESSES, _MOST_FITS = 8, 3
+_STEP, _SEGMENT, _KEPT = 0.5, 240, 16  # a chain's first step, its gradients, and its draws that are kept
+_MIXED, _MIXING_SECONDS = 3, 2.0  # independent draws from each chain, and the time for a try at that
+# In sds, between two segments. Noise alone gives about 0.2, and entering a neck for the first time about 1.
+_SETTLED_DRIFT, _FITTED_DRIFT = 0.5, 3.0
+
+
+class _TransportDraws(NamedTuple):
+    """Rows of them, the last of which are where the chains stand."""
+
+    x: np.ndarray
+    z: np.ndarray
+    width: float
+    ess: float  # the least of any coordinate
+    spacing: float
+
+
+def transport_seconds(target: Target) -> float:
+    return float(np.interp(target.dimension, *_COMPILE_SECONDS)) + _GRADIENTS * target.host.row_seconds
+
+
+def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> Fit:
+    with computing(target) as compiled, propriety.explaining(target):
+        x = np.resize(before.x, (_KEPT * WIDTH, target.dimension))
+        roles = assign_roles(compiled, x, random)
+        # Only a funnel's neck makes a proper posterior look flat.
+        neckless = not any(layer.declared or layer.neck for layer in roles.layers)
+        if neckless and before.doubts:
+            propriety.check_ridges(target)
+        # A fit that carries the chains far from where they stood began from draws that had not settled.
+        for _ in range(_MOST_FITS):
+            x = _settle(compiled, roles, x, random)
+            fitted = descend(compiled, roles, _guess(compiled, roles, x, random), random)
+            propriety.check_tails_fall(compiled, fitted, x)
+            draws = _go_on(compiled, fitted, x, random)
+            propriety.check_neck(compiled, fitted, draws.x[-WIDTH:])
+            settled, x = _agree(x, draws.x, roles, _FITTED_DRIFT), draws.x
+            if settled:
+                break
+        # Chains that seldom cross between two regions need longer to share them out, or to show that.
+        length = _SEGMENT
+        while draws.ess < _MIXED * WIDTH and length * WIDTH * target.host.row_seconds < _MIXING_SECONDS:
+            draws = _go_on(compiled, fitted, draws.x, random, length := 2 * length)
+        settled &= draws.ess >= _MIXED * WIDTH
+        if neckless and not (settled or before.doubts):
+            propriety.check_ridges(target)
+        doubts = tuple(check_reach(compiled, roles, fitted, random))
+        ends = np.zeros((len(roles.funnels) + 1, target.dimension))
+        for end, (axis, way) in zip(ends, roles.funnels, strict=False):
+            end[axis] = way * _REACHED
+        reached = compiled.at_z(fitted, ends).x
+        hidden = [
+            neck.beyond((neck.way * reached[:, neck.scale]).max() * neck.way)
+            for neck in profiles(compiled, roles, x)
+        ]
+        if before.z is not None and before.settled:
+            hidden.append(_left_out(compiled, fitted, before.x))
+    geometry = Geometry(
+        "transport",
+        np.zeros(target.dimension),
+        fitted.whitening if fitted.whitening.scale.size else Dense(fitted.whitening.matrix),
+        (draws.width**-2, 1.0),
+        fitted.transport,
+        priors_seen(target, fitted.transport),
+    )
+    x, z = (each.reshape(_KEPT, WIDTH, -1).swapaxes(0, 1) for each in draws[:2])
+    doubts = doubts if settled else (unsettled_notice(target, x), *doubts)
+    return Fit.of(geometry, x, z, draws.spacing, doubts, random)._replace(hidden=max(hidden, default=0.0))
+
+
+def _left_out(compiled: Compiled, fitted: HierarchicalMap, x: np.ndarray) -> float:
+    """The greatest share of a variance that these draws hold where the transport's chains would not go.
+
+    Those chains could not vouch for it themselves, since a fit narrows whatever it cannot straighten.
+    """
+    far = np.abs(compiled.to_z(fitted, x)).max(axis=1) > _REACHED + 1
+    squares = (x - x.mean(axis=0)) ** 2
+    return float(np.max(squares[far].sum(axis=0) / squares.sum(axis=0)))
+
+
+def _settle(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Guess a transport and go on in it, in turn, until the scalars stay put."""
+    for _ in range(_MOST_GUESSES):
+        before, x = x, _go_on(compiled, _guess(compiled, roles, x, random), x, random).x
+        if _agree(before, x, roles, _SETTLED_DRIFT):
+            break
+    return x
+
+
+def _guess(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Generator) -> HierarchicalMap:
+    return conditioned(compiled, first_guess(compiled, roles, x, random), x[-2:])
+
+
+def _go_on(
+    compiled: Compiled,
+    candidate: HierarchicalMap,
+    x: np.ndarray,
+    random: np.random.Generator,
+    length: int = _SEGMENT,
+) -> _TransportDraws:
+    """Each chain has its own step, so that one in a funnel's neck holds up no other."""
+    z, at_z = compiled.to_z(candidate, x[-WIDTH:]), partial(compiled.at_z, jax.device_put(candidate))
+    z = np.where(np.isfinite(z).all(axis=1, keepdims=True), z, random.standard_normal(z.shape))
+    late = advance(lambda rows: at_z(rows)[:2], z, np.full(WIDTH, _STEP), np.pi, length, random).late
+    z = np.concatenate(late.z.swapaxes(0, 1)[np.linspace(0, late.z.shape[1] - 1, _KEPT).round().astype(int)])
+    check_bounded(compiled.target, x := at_z(z).x)
+    return _TransportDraws(
+        x, z, widest(late.z, random), effective_size(late.z).min(), late.spacing * late.z.shape[1] / _KEPT
+    )
+
+
+def _agree(before: np.ndarray, after: np.ndarray, roles: Roles, drift: float) -> bool:
+    """Whether the scalars have about the same middle and spread in both."""
+    first, second = before[:, roles.scalars], after[:, roles.scalars]
+    moved = np.abs(np.median(first, axis=0) - np.median(second, axis=0)) / spread(second)
+    return bool(np.all(moved + np.abs(np.log(spread(first) / spread(second))) < drift))

@@ -1,0 +1,88 @@
+"""The whole transport: scalars, then layers of groups, each given all that came before it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.transforms.hierarchical.groups import Conditional, GroupLayer, Prior
+from ububu_dist.transforms.hierarchical.scalars import Bend, Scalars
+
+Priors = Callable[[Array], Prior]  # of every coordinate of x, at x
+_PREFIX = "transport_"
+
+
+class Transport(NamedTuple):
+    """w lists the coordinates layer by layer, and x in the model's order."""
+
+    order: Any  # for each entry of w, its place in x
+    places: Any  # for each entry of x, its place in w
+    scalars: Scalars
+    layers: tuple[GroupLayer, ...]
+
+    @property
+    def units(self) -> np.ndarray:
+        """Roughly each coordinate of x's sd, given those before it."""
+        return np.concatenate([self.scalars.frame.diagonal(), *(layer.unit for layer in self.layers)])[
+            self.places
+        ]
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.log(np.abs(self.scalars.frame.diagonal())).sum())
+
+    def forward(self, w: Array, priors: Priors) -> tuple[Array, Array]:
+        """x, and log |det ∂x/∂w| less `log_volume`."""
+        _, x, log_det = self._sweep(w[: len(self.scalars.origin)], lambda own, _: w[own], priors)
+        return x, log_det
+
+    def inverse(self, x: Array, priors: Priors) -> tuple[Array, Array]:
+        """w, and the same log determinant."""
+        ordered = x[self.order]
+        first = self.scalars.inverse(ordered[: len(self.scalars.origin)])
+        w, _, log_det = self._sweep(first, lambda own, law: law.inverse(ordered[own]), priors)
+        return w, log_det
+
+    def _sweep(
+        self, first: Array, choose: Callable[[slice, Conditional], Array], priors: Priors
+    ) -> tuple[Array, Array, Array]:
+        """w, x and the log determinant, where `choose` gives each layer's part of w."""
+        theta, log_det, features = self.scalars.forward(first)
+        # A prior sees constants in place of its own layer and later ones. So whatever the model's priors
+        # depend on, the map is triangular and its determinant exact.
+        ws, xs = [first], [theta, *(layer.origin for layer in self.layers)]
+        earlier: list[tuple[GroupLayer, Array]] = []
+        stop = len(first)
+        for number, layer in enumerate(self.layers, 1):
+            own = slice(stop, stop := stop + len(layer.origin))
+            prior = None
+            if layer.declared:
+                location, scale = priors(jnp.concatenate(xs)[self.places])
+                prior = location[self.order[own]], scale[self.order[own]]
+            law = layer.given(features, prior, earlier)
+            ws.append(choose(own, law))
+            xs[number], part, residuals = law.forward(ws[-1])
+            log_det += part
+            earlier.append((layer, residuals))
+        return jnp.concatenate(ws), jnp.concatenate(xs)[self.places], log_det
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        leaves = jax.tree.flatten_with_path(self)[0]
+        return {_name(path): np.asarray(leaf) for path, leaf in leaves}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Transport | None":
+        """None if the arrays hold no transport."""
+        if f"{_PREFIX}order" not in arrays:
+            return None
+        layers = sum(name.startswith(f"{_PREFIX}layers") and name.endswith(".origin") for name in arrays)
+        scalars = Scalars(0, 0, Bend._make([0] * len(Bend._fields)), 0, 0, 0)
+        shell = cls(0, 0, scalars, (GroupLayer._make([0] * len(GroupLayer._fields)),) * layers)
+        return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], shell)
+
+
+def _name(path: Any) -> str:
+    return _PREFIX + jax.tree_util.keystr(path, simple=True, separator=".")

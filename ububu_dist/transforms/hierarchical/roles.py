@@ -1,0 +1,150 @@
+"""Which coordinates are the transport's scalars, and how the rest fall into layers of groups."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.base.layout import Layout
+from ububu_dist.mcmc.hmc import spread
+from ububu_dist.transforms.hierarchical.compiled import WIDTH, Compiled
+from ububu_dist.transforms.hierarchical.group_priors import Neck, find_necks
+from ububu_dist.transforms.hierarchical.scalars import MOST_DRIVERS
+
+_SMALL_ARRAY = 6  # an array up to this size is more likely a few hyperparameters than a population
+_FEWEST_GROUPS = 3
+_MOST_SCALARS = 48  # every group has weights on each of them
+_MOST_LAYERS = 6  # compilation grows with their number
+_SHORT_AXIS = 4  # such as intercept and slope, in one array of varying effects
+_NUDGE = 0.1  # in conditional sds
+_TRIMMED = 0.1  # of the draws at each end, where third derivatives are wild
+_STANDS_OUT = 4.0  # times the median of its array
+_LEAST_DRIVE, _LEAST_COUPLING = 0.5, 0.2  # below these, a coordinate does little to the others
+
+
+class Layer(NamedTuple):
+    members: np.ndarray
+    declared: bool  # the model gives their prior
+    neck: Neck | None = None  # or else it was read from the density
+
+
+class Roles(NamedTuple):
+    scalars: np.ndarray  # those that bend the posterior most come first
+    layers: tuple[Layer, ...]
+    unknown: np.ndarray  # marks the coordinates whose prior the model does not give
+    funnels: tuple[tuple[int, float], ...]  # the scalars that stiffen others: each one's place, and the way
+
+    @property
+    def order(self) -> np.ndarray:
+        return np.concatenate([self.scalars, *(layer.members for layer in self.layers)])
+
+
+def assign_roles(compiled: Compiled, draws: np.ndarray, random: np.random.Generator) -> Roles:
+    """`draws` are [draws, dimension], from roughly the posterior."""
+    layout, centre = compiled.target.parameters, np.median(draws, axis=0)
+    width, unit = spread(draws), 1 / spread(compiled.at_x(draws).gradient)
+    unit = np.where(np.isfinite(unit), unit, width)
+    drive, coupling = _influence(compiled, draws[-2 * WIDTH :], width, unit, random)
+    prior, moved = np.swapaxes(compiled.priors(np.stack([centre, draws[-1]])), 0, 1)
+    declared = np.isfinite(prior).all(axis=0) & (prior[1] > 0)
+    latent = declared & (prior[1] != moved[1])
+
+    array = np.repeat(np.arange(len(layout)), [block.size for block in layout])
+    scalar = _small_arrays(array, latent, (prior[0] == 0) & (prior[1] == 1))
+    scalar |= _standing_out(array, np.abs(drive) * ~latent, _LEAST_DRIVE)
+    scalar |= _standing_out(array, coupling * ~declared, _LEAST_COUPLING)
+    ranked = np.argsort(-np.abs(drive), kind="stable")
+    scalar[ranked[scalar[ranked]][_MOST_SCALARS:]] = False
+    scalar[ranked[0]] |= not scalar.any()
+
+    drivers = [(at, np.sign(drive[at])) for at in ranked[scalar[ranked]][:MOST_DRIVERS]]
+    necks, scalar = find_necks(compiled, centre, unit, drivers, scalar, ~declared, random)
+    waiting = ~scalar
+    for neck in necks:
+        waiting[neck.members] = False
+    layers = [Layer(neck.members, False, neck) for neck in necks]
+    depth, declared = _depths(compiled, centre, width, array, waiting, declared, random)
+    for kinds in ((depth, array, _slices(layout), declared), (depth, array, declared), (depth, declared)):
+        labels = np.stack(kinds, axis=1)
+        parts = [
+            np.flatnonzero(waiting & (labels == label).all(axis=1))
+            for label in np.unique(labels[waiting], axis=0)
+        ]
+        if len(layers) + len(parts) <= _MOST_LAYERS:
+            break
+    layers += [Layer(members, bool(declared[members[0]])) for members in parts]
+    # The last layer is exact given all others, so the largest go last.
+    layers.sort(key=lambda layer: (depth[layer.members[0]], len(layer.members)))
+    scalars = ranked[scalar[ranked]]
+    strong = np.flatnonzero(np.abs(drive[scalars[:MOST_DRIVERS]]) > _LEAST_DRIVE)
+    funnels = tuple((int(axis), np.sign(drive[scalars[axis]])) for axis in strong)
+    return Roles(scalars, tuple(layers), ~declared, funnels)
+
+
+def _influence(
+    compiled: Compiled,
+    points: np.ndarray,
+    width: np.ndarray,
+    unit: np.ndarray,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """How much one sd of each coordinate changes the summed curvature; and its coupling to the others."""
+    signs = random.choice([-1.0, 1.0], points.shape)
+    here, ahead, behind = (compiled.at_x(points + way * _NUDGE * unit * signs).gradient for way in (0, 1, -1))
+    third = np.nan_to_num((ahead + behind - 2 * here) / _NUDGE**2 * width)
+    second = np.nan_to_num((ahead - behind) / (2 * _NUDGE) * unit * signs)
+    trimmed = int(_TRIMMED * len(third))
+    return np.sort(third, axis=0)[trimmed : len(third) - trimmed].mean(axis=0), spread(second)
+
+
+def _small_arrays(array: np.ndarray, latent: np.ndarray, standard: np.ndarray) -> np.ndarray:
+    """Those that are no population, centred (with a latent prior scale) or not (standard normal)."""
+    size = np.bincount(array)[array]
+    non_centred = (
+        standard & (size >= _FEWEST_GROUPS) & (size == size.max()) & ~latent.any() & (array.max() > 0)
+    )
+    return (size <= _SMALL_ARRAY) & ~latent & ~non_centred
+
+
+def _standing_out(array: np.ndarray, score: np.ndarray, least: float) -> np.ndarray:
+    """The few that score far above the rest of their array, as hyperparameters in one flat vector do."""
+    typical = np.array(
+        [
+            np.median(score[array == number]) if (array == number).any() else 0
+            for number in range(array.max() + 1)
+        ]
+    )
+    high = np.flatnonzero(score > np.maximum(_STANDS_OUT * typical[array], least))
+    return np.isin(np.arange(len(score)), high[np.argsort(-score[high])[:MOST_DRIVERS]])
+
+
+def _depths(
+    compiled: Compiled,
+    centre: np.ndarray,
+    width: np.ndarray,
+    array: np.ndarray,
+    groups: np.ndarray,
+    declared: np.ndarray,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """How many generations of groups each prior depends on, and the priors that remain of use."""
+    while True:
+        depth, waiting = np.zeros(len(centre), int), groups.copy()
+        for _ in range(_MOST_LAYERS):
+            nudge = width * random.standard_normal(len(centre)) * waiting
+            before, after = np.swapaxes(compiled.priors(np.stack([centre, centre + nudge])), 0, 1)
+            waiting &= declared & (before != after).any(axis=0)
+            depth += waiting
+        if not waiting.any():
+            return depth, declared
+        # A long chain of dependence, such as a random walk, would need a layer for each link.
+        declared = declared & ~np.isin(array, array[waiting])
+
+
+def _slices(layout: Layout) -> np.ndarray:
+    """Each coordinate's position along the short axis of its array, where there is one."""
+    positions = []
+    for block in layout:
+        narrow = len(block.shape) == 2 and min(block.shape) <= _SHORT_AXIS < max(block.shape)
+        along = np.indices(block.shape)[np.argmin(block.shape)] if narrow else np.zeros(block.shape, int)
+        positions.append(along.ravel())
+    return np.concatenate(positions)

@@ -1,0 +1,91 @@
+"""A target as the chains see it through a transport."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.base.compiling import Effort
+from ububu_dist.density.traced.flat import Arrays
+from ububu_dist.density.traced.host import HostTarget
+from ububu_dist.density.traced.target import Target
+from ububu_dist.transforms.hierarchical.layers import Transport
+from ububu_dist.transforms.sparse.field import Field
+from ububu_dist.transforms.tails import Tails
+
+AnyTransport = Transport | Tails | Field
+
+TRANSPORT_SECONDS = 4e-8  # of a transport and its pull-back, as operations are counted
+_SLOW_COMPILING = 8  # times as long as a gradient alone, which so many more calls must repay
+
+
+def transport_effort(target: Target, calls: float) -> Effort:
+    """For a program that takes so many of the target's gradients through a transport."""
+    return target.host.effort(calls / _SLOW_COMPILING, TRANSPORT_SECONDS * target.dimension)
+
+
+def carried(target: Target, transport: AnyTransport, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+    """T(w) and its log-determinant. It is slow to trace, so all the programs that hold it share one trace."""
+
+    def forward(transport: AnyTransport, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+        return transport.forward(w, partial(target.priors, arrays=arrays))
+
+    return target.guarded.setdefault(carried, jax.jit(forward, inline=True))(transport, w, tuple(arrays))
+
+
+class Transported(Target):
+    """The potential U(T(w)) - log |det ∂T/∂w| on w. Its outputs are the model's own, all derived from w.
+
+    The transport travels as the first of the `arrays`, so compiled code serves any of the same shape.
+    """
+
+    def __init__(self, original: Target, transport: AnyTransport) -> None:
+        vars(self).update(vars(original))
+        self.original = original
+        self.arrays = (transport, *original.arrays)
+        self.origin = self.start = np.zeros(original.dimension)
+        self.reports_parameters, self.derived_outputs = False, original.outputs
+        self.events = np.concatenate([np.zeros(original.reported_parameters, bool), original.events])
+        self.guarded, self.host = {}, HostTarget(self, shortcuts=False)
+        self.host.share_code(original.compiled.setdefault(type(transport), {}))
+
+    def forward(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+        return carried(self.original, arrays[0], w, arrays[1:])
+
+    def potential(self, w: Array, arrays: Arrays) -> Array:
+        x, log_det = self.forward(w, arrays)
+        return self.original.potential(x, arrays[1:]) - log_det
+
+    def gradient(self, w: Array, arrays: Arrays) -> Array:
+        (x, log_det), pull_back = jax.vjp(partial(self.forward, arrays=arrays), w)
+        return pull_back((self.original.gradient(x, arrays[1:]), -jnp.ones_like(log_det)))[0]
+
+    def potential_and_gradient(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+        (x, log_det), pull_back = jax.vjp(partial(self.forward, arrays=arrays), w)
+        potential, gradient = self.original.potential_and_gradient(x, arrays[1:])
+        return potential - log_det, pull_back((gradient, -jnp.ones_like(log_det)))[0]
+
+    def derived(self, w: Array, arrays: Arrays) -> Array:
+        x = self.forward(w, arrays)[0]
+        return jnp.concatenate([x[: self.original.reported_parameters], self.original.derived(x, arrays[1:])])
+
+    def differentiable(self, w: Array, arrays: Arrays) -> Array:
+        x, original = self.forward(w, arrays)[0], self.original
+        derived = original.differentiable(x, arrays[1:]) if original.derived_outputs else x[:0]
+        return jnp.concatenate([x[: original.reported_parameters], derived])
+
+
+def priors_seen(target: Target, transport: Transport) -> np.ndarray:
+    """The priors that a transport reads from the model, at one point, by which to know them again."""
+    origin = np.concatenate([transport.scalars.origin, *(layer.origin for layer in transport.layers)])
+    read = np.concatenate(
+        [
+            np.zeros(len(transport.scalars.origin), bool),
+            *(np.full(len(layer.origin), layer.declared) for layer in transport.layers),
+        ]
+    )
+    if not read.any():
+        return np.zeros((2, 0))
+    return target.host.priors(origin[transport.places])[:, transport.order[read]]

@@ -1,0 +1,87 @@
+"""The errors for a posterior that cannot be run, which name the parameters involved."""
+
+import numpy as np
+
+from ububu_dist.base.layout import name_some
+from ububu_dist.base.text import last_line
+from ububu_dist.density.traced.target import Target
+from ububu_dist.errors import NumericalError
+from ububu_dist.transforms.linear.curvature import hessian_diagonal
+
+_FARTHEST = 1e30
+
+
+class Improper(NumericalError):
+    """The density's integral is infinite."""
+
+
+class FlatDirection(Improper):
+    """The density is constant along some direction."""
+
+
+def infinite_mass(target: Target, weights: np.ndarray) -> NumericalError:
+    return Improper(
+        f"The posterior is improper: its density does not fall off along {_involved(target, weights)}. "
+        "Give those parameters proper priors."
+    )
+
+
+def check_bounded(target: Target, x: np.ndarray) -> None:
+    """`x` has draws along its last axis. Chains run away where the density never falls."""
+    far = np.abs(x - target.start).reshape(-1, target.dimension).max(axis=0)
+    if not (far < _FARTHEST).all():
+        raise infinite_mass(target, ~(far < _FARTHEST) * 1.0)
+
+
+def stuck() -> NumericalError:
+    return NumericalError(
+        "Chains from dispersed starts could not settle: the log density is too rough, or not finite almost "
+        "everywhere. Give starting values by name, with start, and bound each prior where its support ends."
+    )
+
+
+def check_moved(target: Target, x: np.ndarray) -> None:
+    """`x` has a row for each draw. Nothing can be learnt of a parameter that all draws agree on exactly."""
+    if (frozen := ~(np.ptp(x, axis=0) > 0)).any():
+        raise NumericalError(
+            f"The chains could not move in {_involved(target, frozen * 1.0)}: the posterior is narrower "
+            "there than float64 can resolve. A scale may have collapsed to zero, as it does when the model "
+            "fits the data exactly. Give each scale a prior that avoids zero, and standardise large numbers."
+        )
+
+
+def broke_down(error: Exception) -> NumericalError:
+    return NumericalError(
+        f"The set-up's arithmetic broke down on this density ({type(error).__name__}: {last_line(error)}). "
+        "The posterior is probably improper, or has scales beyond the range of float64. Give every parameter "
+        "a proper prior, and standardise very large or small numbers."
+    )
+
+
+def no_finite_mode(target: Target, weights: np.ndarray) -> NumericalError:
+    return NumericalError(
+        f"The posterior has no finite mode: the density keeps rising along {_involved(target, weights)}. "
+        "Give those parameters proper priors."
+    )
+
+
+def flat_direction(target: Target, weights: np.ndarray) -> NumericalError:
+    return FlatDirection(
+        f"The posterior has a flat direction, in {_involved(target, weights)}: nothing pins it down. "
+        "Give those parameters proper priors, or remove a redundant one."
+    )
+
+
+def parts_in(target: Target, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    """Each parameter's part in a direction, in units of its own conditional sd."""
+    return np.abs(direction) * conditional_precision(target, x)
+
+
+def conditional_precision(target: Target, x: np.ndarray) -> np.ndarray:
+    diagonal = hessian_diagonal(target, x)
+    return np.sqrt(np.where(diagonal > 1e-200, diagonal, 1))
+
+
+def _involved(target: Target, weights: np.ndarray) -> str:
+    order = np.argsort(-weights, kind="stable")
+    return name_some(target.parameters, np.sort(order[weights[order] >= 0.05 * weights.max()]), most=8)

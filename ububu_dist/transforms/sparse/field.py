@@ -1,0 +1,99 @@
+"""The sparse map: a latent field's Gaussian given its few scales, whose coefficients are splines in those.
+
+Whatever the coefficients are, the map is a bijection and its determinant exact, since each step is triangular
+or of rank one.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.transforms.sparse.splines import Splines
+from ububu_dist.transforms.sparse.sweep import Sweep, permuted, solve
+
+_PREFIX = "field_"
+
+
+class Field(NamedTuple):
+    """w lists the scales, the field in its order of elimination, and the border.
+
+    Each array after `splines` has the features along its first axis, except where it says.
+    """
+
+    places: Any  # for each entry of x, its place in w
+    order: Any  # the reverse
+    splines: Splines
+    mode: Any
+    log_sd: Any
+    border: Any  # [features, border, latent]
+    followed: Any  # [features, last columns, rest]: how those of `dense` change
+    sums: Any  # [features, sums, 2, field]
+    log_shrinking: Any
+    summed: Any  # [sums, field]
+    dense: Any  # the field's dense rest from its innovations, at the origin; transposed
+    sweep: Sweep
+    rounds: Any  # where each ends in the field
+
+    @property
+    def log_volume(self) -> float:
+        return float(np.linalg.slogdet(self.splines.frame)[1] + self.log_sd[0].sum())
+
+    def forward(self, w: Array, _priors: Any = None) -> tuple[Array, Array]:
+        """x, and log |det ∂x/∂w| less `log_volume`."""
+        a, stretching = self.splines.stretched(w[: len(self.splines.origin)])
+        terms = self.splines.features(a)
+        latent = terms @ self.mode + self._spread(terms, w[len(a) :])
+        x = self._permuted(jnp.concatenate([self.splines.origin + self.splines.frame @ a, latent]))
+        return x, stretching + terms[1:] @ self.log_sd[1:].sum(axis=1) + jnp.sum(terms @ self.log_shrinking)
+
+    def linearised(self, w: Array) -> tuple[Array, Array]:
+        """x at w = 0, and its change along w. Only the first feature's arrays are read."""
+        splines, count = self.splines, len(self.splines.origin)
+        a = jax.jvp(splines.stretched, (jnp.zeros_like(w[:count]),), (w[:count],))[1][0]
+        latent = a @ self.mode[1 : 1 + count] + self._spread(jnp.ones(1, w.dtype), w[count:])
+        parts = (splines.origin, self.mode[0]), (splines.frame @ a, latent)
+        centre, change = (self._permuted(jnp.concatenate(each)) for each in parts)
+        return centre, change
+
+    def _spread(self, terms: Array, w: Array) -> Array:
+        """The latent parameters' distance from their mode, given the first so many features."""
+        used, size = slice(len(terms)), self.summed.shape[1]
+        field, border = jnp.split(jnp.exp(terms @ self.log_sd[used]) * w, [size])
+        first, rest = jnp.split(field, [size - len(self.dense)])
+        last = rest[len(rest) - self.followed.shape[1] :]
+        rest = rest @ self.dense + _through(self.followed[used], terms, last)
+        sweep = self.sweep._replace(weights=self.sweep.weights[..., used])
+        field, shrinking = (
+            solve(sweep, terms, jnp.concatenate([first, rest])),
+            jnp.exp(terms @ self.log_shrinking[used]),
+        )
+        for number, (before, after) in enumerate(jnp.tensordot(terms, self.sums[used], 1)):
+            field += (shrinking[number] * after - before) * (self.summed[number] @ field)
+        return jnp.pad(field, (0, len(border))) + _through(self.border[used], terms, border)
+
+    def _permuted(self, vector: Array) -> Array:
+        return permuted(vector, self.places, self.order)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.flatten_with_path(self)[0]}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Field | None":
+        if f"{_PREFIX}places" not in arrays:
+            return None
+        shell = cls._make([0] * len(cls._fields))._replace(
+            splines=Splines._make([0] * len(Splines._fields)), sweep=Sweep(0, 0, 0)
+        )
+        return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], shell)
+
+
+def _name(path: Any) -> str:
+    return _PREFIX + jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _through(matrices: Array, terms: Array, vector: Array) -> Array:
+    """The vector times Σ terms · matrices, as one product that all chains share."""
+    return jnp.outer(terms, vector).ravel() @ matrices.reshape(terms.size * vector.size, matrices.shape[2])

@@ -1,0 +1,196 @@
+"""A model's parameters as a large field with a sparse Hessian, a small dense border, and a few scales."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ububu_dist.density.traced.host import ROWS, HostTarget
+from ububu_dist.transforms.sparse.elimination import Elimination, eliminate
+from ububu_dist.transforms.sparse.factor import Hessian
+from ububu_dist.transforms.sparse.pattern import colours, find_pattern
+
+_STEP, _CENTRAL_STEP = 1e-6, 1e-4  # of the gradient's differences
+_NOISE, _ROUNDING = (
+    1e-6,
+    1e-14,
+)  # of a product's entry: beside the largest in its row, and beside the gradient
+_SMALL, _MOST_BORDER = 32, 64  # the size of an array that may hold scales; and of all such
+_SAMPLED = 5  # columns of each larger array
+_SPARSE, _MOST_USUAL = 1 / 8, 256  # of a typical column's entries: their share, and their number
+_MOST_SUMS, _MOST_COLOURS = 4, 512
+_LINKS = 1.9  # entries for each member, on and above the diagonal. A series has 2, and pairs 1.5.
+_MOST_SCALES = 8  # the design that follows them grows as the square
+_NUDGE, _SCALING = 0.1, 0.25  # a scale changes the curvature by this share, or more, for each unit
+
+
+class Sum(NamedTuple):
+    """An array whose sum enters the density, as under a constraint. That adds b 1ᵀ + 1 bᵀ to the Hessian."""
+
+    ones: np.ndarray  # over all the parameters
+    sampled: np.ndarray  # some of its members, from whose columns b is read
+
+
+class Structure(NamedTuple):
+    """The sets are places among the parameters."""
+
+    field: np.ndarray  # in the order of elimination
+    border: np.ndarray
+    scales: np.ndarray
+    doubtful: (
+        np.ndarray
+    )  # of the border: they move the curvature, as a scale's logarithm or an intercept does
+    sums: list[Sum]
+    elimination: Elimination
+    colour: np.ndarray  # of each of the field's columns
+    read: tuple[np.ndarray, np.ndarray]  # the rows and columns of the entries that their products give
+
+    @property
+    def latent(self) -> np.ndarray:
+        return np.concatenate([self.field, self.border])
+
+    @property
+    def linked(self) -> bool:
+        """Whether the field's members depend on each other, as in a series, and not only in small groups."""
+        return len(self.read[0]) > _LINKS * len(self.field)
+
+    def with_scales(self, more: np.ndarray) -> "Structure":
+        return self._replace(border=np.setdiff1d(self.border, more), scales=np.union1d(self.scales, more))
+
+    def hessian(self, host: HostTarget, x: np.ndarray) -> Hessian:
+        """Of the latent parameters, given the scales."""
+        (rows, columns), field = self.read, self.field
+        vectors = np.zeros((self.colour.max() + 2, len(x)))
+        vectors[1 + self.colour, field] = 1
+        gradients = host.evaluate_rows(x + _STEP * vectors)[1]
+        summed, spread = _spreads(host, x, self.sums, field)
+        products = _without_sums(
+            (gradients[1:] - gradients[0])[:, field] / _STEP, vectors[1:, field], summed, spread
+        )
+        halves = products[self.colour[columns], rows] / (1 + (rows == columns))
+        half = sparse.csr_array((halves, (rows, columns)), (len(field),) * 2)
+        border = _products(host, x, _units(self.border, len(x)))[0][:, self.latent]
+        return Hessian(sparse.csr_array(half + half.T), summed, spread, border)
+
+
+@np.errstate(all="ignore")
+def find_structure(host: HostTarget, x: np.ndarray, random: np.random.Generator) -> Structure | None:
+    """Near x, which should be no special point. None if there is no such field, which few gradients show."""
+    sizes = [block.size for block in host.target.parameters]
+    arrays = sorted(np.split(np.arange(len(x)), np.cumsum(sizes)[:-1]), key=len)
+    few = int(np.sum([len(each) <= _SMALL for each in arrays] & (np.cumsum(sorted(sizes)) <= _MOST_BORDER)))
+    if few == len(arrays):
+        return None
+    border, field = np.concatenate([np.zeros(0, int), *arrays[:few]]), np.sort(np.concatenate(arrays[few:]))
+    sums = list(_find_sums(host, x, arrays[few:]))
+    if len(sums) > _MOST_SUMS:
+        return None
+    summed, spread = _spreads(host, x, sums, field)
+
+    def times(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        whole = np.zeros((len(vectors), len(x)))
+        whole[:, field] = vectors
+        products, noise = (each[:, field] for each in _products(host, x, whole))
+        return _without_sums(products, vectors, summed, spread), noise + _NOISE * _size_of_sums(
+            vectors, summed, spread
+        )
+
+    products, noise = times(_units(random.choice(len(field), ROWS), len(field)))
+    usual = int(np.median((~(np.abs(products) <= noise)).sum(axis=1)))
+    if (
+        usual > min(_SPARSE * len(field), _MOST_USUAL)
+        or (pattern := find_pattern(times, len(field), usual, random)) is None
+    ):
+        return None
+    degree = np.diff(pattern.indptr)
+    fullest = np.argsort(-degree, kind="stable")[: _MOST_BORDER - len(border)]
+    hubs = fullest[degree[fullest] > len(field) / 4]
+    kept = np.setdiff1d(np.arange(len(field)), hubs)
+    if (elimination := eliminate(pattern[kept][:, kept])) is None:
+        return None
+    kept, border = kept[elimination.order], np.append(border, field[hubs])
+    colour, *read = colours(pattern[kept][:, kept])
+    if colour.max() >= _MOST_COLOURS:
+        return None
+    scales, doubtful = _find_scales(host, x, border, random)
+    border = np.setdiff1d(border, scales)
+    return Structure(field[kept], border, scales, doubtful, sums, elimination, colour, (read[0], read[1]))
+
+
+def _products(host: HostTarget, x: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With the Hessian, by central differences; and their noise."""
+    if not len(vectors):
+        return vectors, vectors
+    ahead, behind = np.split(host.evaluate_rows(x + _CENTRAL_STEP * np.vstack([vectors, -vectors]))[1], 2)
+    products = (ahead - behind) / (2 * _CENTRAL_STEP)
+    return products, _NOISE * np.abs(products) + _ROUNDING / _CENTRAL_STEP * (
+        np.abs(ahead) + np.abs(ahead).mean()
+    )
+
+
+def _units(places: np.ndarray, size: int) -> np.ndarray:
+    return (np.arange(size) == places[:, None]).astype(float)
+
+
+def _find_sums(host: HostTarget, x: np.ndarray, arrays: list[np.ndarray]) -> Iterator[Sum]:
+    """The arrays whose own block of the Hessian is dense. The pattern then shows if a sum explains it."""
+    for members in arrays:
+        sampled = members[np.arange(1, 2 * _SAMPLED, 2) * len(members) // (2 * _SAMPLED)]  # seldom neighbours
+        products, noise = _products(host, x, _units(sampled, len(x)))
+        if len(members) > _SMALL and np.median((np.abs(products) > noise)[:, members].mean(axis=1)) > 1 / 2:
+            yield Sum(np.isin(np.arange(len(x)), members).astype(float), sampled)
+
+
+def _spreads(
+    host: HostTarget, x: np.ndarray, sums: list[Sum], field: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each sum's 1 and b, over the field. Medians pass over the few entries that are the sparse part's."""
+    summed, spread = np.reshape([each.ones for each in sums], (-1, len(x))), np.zeros((len(sums), len(x)))
+    for number, (ones, sampled) in enumerate(sums):
+        units = _units(sampled, len(x))
+        columns = _without_sums(_products(host, x, units)[0], units, summed, spread)
+        among = columns[:, sampled]
+        own = [
+            np.median(
+                [
+                    among[j, k] + among[j, m] - among[k, m]
+                    for k, m in combinations(set(range(len(among))) - {j}, 2)
+                ]
+            )
+            / 2
+            for j in range(len(among))
+        ]
+        spread[number] = np.median(columns - np.outer(own, ones), axis=0)
+    return summed[:, field], spread[:, field]
+
+
+def _without_sums(
+    products: np.ndarray, vectors: np.ndarray, summed: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    return products - vectors @ summed.T @ spread - vectors @ spread.T @ summed
+
+
+def _size_of_sums(vectors: np.ndarray, summed: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Of the terms that `_without_sums` takes off, as their errors add up."""
+    return np.sqrt(-_without_sums(0 * vectors, vectors**2, summed, spread**2))
+
+
+def _find_scales(
+    host: HostTarget, x: np.ndarray, border: np.ndarray, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of those that move the others' curvature: any with a constraint; and any that move it one way."""
+    constrained = border[~np.isin(x[border], host.outputs(x[None]))]
+    signs, rates = random.choice([-1.0, 1.0], len(x)), np.zeros(len(x))
+    signs[constrained] = 0
+    for place in border:
+        unit = np.arange(len(x)) == place
+        at = partial(_products, host, vectors=(own := signs * ~unit)[None])
+        ((before,), (noise,)), ((after,), _) = at(x), at(x + _NUDGE * unit)
+        if (moved := (own != 0) & (np.abs(after - before) > 2 * noise)).any():
+            rate = abs(own[moved] @ (after - before)[moved]) / np.abs(before[moved]).sum() / _NUDGE
+            rates[place] = np.nan_to_num(rate) + _SCALING * (place in constrained)
+    found = np.argsort(-rates, kind="stable")[: min(np.sum(rates >= _SCALING), _MOST_SCALES)]
+    return np.intersect1d(found, constrained), np.setdiff1d(found, constrained)

@@ -1,0 +1,76 @@
+"""What chains need before they can record their outputs: f at the centre, and the control variates."""
+
+import numpy as np
+
+from ububu_dist.job.options import Estimator
+from ububu_dist.ububu.controls.cubic_fit import fit_cubic
+from ububu_dist.ububu.controls.nonlinear_fit import fit_nonlinear
+from ububu_dist.ububu.controls.polynomial_fit import fit_polynomials
+from ububu_dist.ububu.controls.quadratic_fit import with_quadratic
+from ububu_dist.ububu.controls.secant_fit import fit_secants, of_large_field
+from ububu_dist.ububu.multilevel.records import Readout
+from ububu_dist.ububu.pilot import probes
+from ububu_dist.ububu.pilot.context import Context
+
+_NORM_SECONDS = 10.0, 100.0  # for every output's slope through a sparse map: by default, and in a long run
+
+
+def with_finer(context: Context, estimator: Estimator, draws: np.ndarray | None) -> Context | None:
+    """With whichever of the polynomial, quadratic and cubic control variates gain enough. None if none do."""
+    # They want a smooth density, its exact gradient, and outputs at every step. With a solver,
+    # they would bring the errors below its own, which nothing here can see.
+    rough = context.roughness.kinked or context.roughness.walled or context.target.solves
+    thinned = context.cost.thinned_seconds or estimator.thinning
+    if not estimator.control_variates or estimator.gradients != "exact" or rough or thinned:
+        return None
+    if context.geometry.field is not None:  # it has too many parameters for them
+        return None
+    before = context
+    # In float32, rounding would soon undo what they gain.
+    if context.dtype == "float64" and (polynomials := fit_polynomials(context, draws)):
+        return context._replace(readout=context.readout._replace(polynomials=polynomials._asdict()))
+    if context.readout.curves or context.target.opaque:
+        return None
+    if context.target.derived_outputs and (context := with_quadratic(context)) is not before:
+        return context
+    # Quantiles would pay for the longer step, and gain nothing by it.
+    if not estimator.quantiles and (skews := fit_cubic(context)):
+        return context._replace(readout=context.readout._replace(skews=skews._asdict()))
+    return None
+
+
+def with_linear(context: Context, control_variates: bool, constant: np.ndarray, finer: bool) -> Context:
+    """It holds for the context's present geometry alone. Through a transport, they are nonlinear."""
+    readout = _linear(context, control_variates, finer)
+    return context._replace(readout=readout._replace(constant=constant * 1.0 if constant.any() else None))
+
+
+def _norm_seconds(context: Context) -> float:
+    """Through a sparse map, exact norms take a sweep for each coordinate, and a step takes about five."""
+    return context.target.dimension * context.sizing.step_seconds / 5
+
+
+def _linear(context: Context, control_variates: bool, finer: bool) -> Readout:
+    target = context.target
+    derived = context.outputs(np.zeros((1, target.dimension)))[0, target.reported_parameters :]
+    centre = np.concatenate(
+        [context.geometry.centre[: target.reported_parameters], np.where(np.isfinite(derived), derived, 0)]
+    )
+    norms = np.zeros(target.outputs)
+    if target.reports_parameters:
+        norms[: target.dimension] = context.variances
+    if not control_variates or not target.derived_outputs:
+        return Readout.plain(centre, norms)
+    if context.geometry.transport is not None and not context.cost.thinned_seconds:
+        curves = fit_nonlinear(context, context.geometry.transport.scalars, centre, finer)
+        norms[curves.leading.any(axis=0) | curves.weights.any(axis=0)] = 1
+    elif (field := context.geometry.field) and _norm_seconds(context) > _NORM_SECONDS[finer]:
+        secants, norms = of_large_field(context, field)
+        return Readout.plain(centre, norms)._replace(secants=secants._asdict())
+    elif target.native and not target.reports_parameters:
+        secants, norms = fit_secants(context)
+        return Readout.plain(centre, norms)._replace(secants=secants._asdict())
+    else:
+        norms[target.reported_parameters :] = context.once(probes.jacobian_norms, width=context.sizing.batch)
+        return Readout.plain(centre, norms)
+    return Readout.plain(centre, norms)._replace(curves=curves._asdict())

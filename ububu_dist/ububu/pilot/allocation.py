@@ -1,0 +1,195 @@
+"""From measured variances to the size of a run. Seconds are counted, so the plan is reproducible."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.job.options import (
+    DEFAULT_ESS,
+    MAX_STEPS,
+    Estimator,
+    LadderSettings,
+    Preconditioner,
+    Settings,
+    default_richardson,
+)
+from ububu_dist.ububu.multilevel.levels import expected_copies, tail_probabilities, terms
+from ububu_dist.ububu.multilevel.sizing import Sizing
+from ububu_dist.ububu.pilot.candidate import Prospect
+from ububu_dist.ububu.pilot.decay import Decay
+from ububu_dist.ububu.pilot.variances import Variances
+from ububu_dist.ububu.worker.cost import Cost
+from ububu_dist.ububu.worker.shapes import COMPILE_SECONDS
+
+DEFAULT_REPLICATES, FEWEST_REPLICATES = 16, 8
+FEWEST_CHAINS = 4
+LEAST_SECONDS, MOST_SECONDS = 0.5, 30.0  # of a default run's sampling, unless its set-up was long
+# On the ESS that is wanted, since both its forecast and its estimate are noisy. Far from a Gaussian, rare
+# excursions make much of the worst variance, and the margin doubles for a trial of only so many blocks.
+_MARGIN, _FEW_BLOCKS = 1.5, 32
+_NON_GAUSSIAN = 0.25  # of an independent draw's variance, that the control variates leave in a step
+_ROOM = 1.5  # over φ_N, in the level variances' fall. With less, rare pairs make most of the error.
+_OVERRUN = 1.2  # of the time allowed, which rounding may take
+_MANY_CHAINS = 64
+_FRACTIONS = 2.0 ** -np.arange(5)  # c_N. Fewer pairs would leave too little to estimate their variance from.
+_DEPTH = 12  # levels, beyond which no term matters
+_SHORTEST = 2  # times the burn-in
+
+
+class Forecast(NamedTuple):
+    """What the trial says of any run with its ladder."""
+
+    settings: Settings  # all but their size
+    estimator: Estimator
+    variances: Variances
+    decay: Decay
+    sizing: Sizing
+    cost: Cost
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the level variances fall by less than theory says, and by too little for the usual φ_N."""
+        method = self.settings.method
+        enough = min(_ROOM * method.level_decay, self.decay.theory / 2)
+        return not method.laplace_base and self.variances.fall < enough
+
+    def needed_seconds(self) -> float:
+        """For the ESS that is wanted, in a run that is large enough to have its best shape."""
+        sized = self._shaped(self.settings, _MANY_CHAINS)
+        if (shortfall := min(self._shortfall(sized), _MANY_CHAINS)) > 2:  # the tails then weigh less
+            sized = self._shaped(self.settings, _MANY_CHAINS << int(math.log2(shortfall)))
+        return self.seconds(sized) * self._shortfall(sized)
+
+    def sized(self, least: float = 0, most: float = math.inf) -> Settings:
+        """With whichever of N, R, K and c_N the job leaves out, for that ESS within these many seconds."""
+        estimator, most = self.estimator, min(most, MAX_STEPS * self.sizing.step_seconds)
+        if estimator.chains and estimator.target_ess is None:
+            settings = self._shaped(self.settings, estimator.chains)
+        else:
+            seconds = min(max(self.needed_seconds(), least), most)
+            while self._shortfall(settings := self._spending(seconds)) > 1 and seconds < most:
+                seconds = min(1.1 * max(seconds, self.seconds(settings)), most)
+        return settings.changed(replicates=estimator.replicates or settings.replicates)
+
+    def seconds(self, settings: Settings) -> float:
+        """On average. A deep tail has few chains, and still pays for a whole batch."""
+        *fixed, tail = terms(settings)
+        deeper = tail_probabilities(settings)[:_DEPTH]
+        groups = [(term.copies, term.level, term.rungs) for term in fixed]
+        groups += [(share, tail.level, rungs) for rungs, share in enumerate([1 - deeper.sum(), *deeper], 2)]
+        total, (width, step_seconds, _) = 0.0, self.sizing
+        spare_seconds = step_seconds * (1 - self.cost.native_seconds / self.cost.seconds)
+        for copies, level, rungs in groups:
+            chains, steps = max(copies, 0) * settings.replicates, settings.steps(level, rungs)
+            batches = max(chains / width, -math.expm1(-chains))
+            # Spare lanes are computed too, except by native code, unless a narrower batch is compiled.
+            spare = min((batches * width - chains) * steps * spare_seconds, batches * COMPILE_SECONDS)
+            total += steps * (chains * step_seconds + batches * self.cost.batch_seconds) + spare
+        return total
+
+    def _spending(self, seconds: float) -> Settings:
+        """Shorter chains spend more on burn-in, and less on waiting for the deep tails."""
+        estimator, settings, options = self.estimator, self.settings, list[Settings]()
+        shortest = max(_SHORTEST * settings.burn_in, settings.thinning or 1, settings.keep_draws)
+        while not options or (estimator.samples is None and settings.samples >= shortest):
+            chains = estimator.chains or FEWEST_CHAINS
+            while estimator.chains is None and self.seconds(self._shaped(settings, 2 * chains)) <= seconds:
+                chains *= 2
+            option = self._shaped(settings, chains)
+            for _ in range(2):  # the time is not quite in proportion
+                replicates = round(option.replicates * seconds / self.seconds(option))
+                option = option.changed(replicates=max(replicates, FEWEST_REPLICATES))
+            options.append(option)
+            settings = settings.changed(samples=settings.samples // 2)
+        fitting = [each for each in options if self.seconds(each) < _OVERRUN * seconds] or options[-1:]
+        # With few replicates the errors are themselves uncertain.
+        return min(fitting, key=lambda each: (-min(each.replicates, DEFAULT_REPLICATES), self._waste(each)))
+
+    def _shaped(self, settings: Settings, chains: int) -> Settings:
+        fractions = (settings.changed(level_fraction=float(each)) for each in _FRACTIONS)
+        return min(
+            (resized(each, self.estimator, chains, DEFAULT_REPLICATES) for each in fractions), key=self._waste
+        )
+
+    def _waste(self, settings: Settings) -> float:
+        """Time × variance. Where control variates leave only rounding, the time alone counts."""
+        return self.seconds(settings) * (self._shortfall(settings) + 1e-15)
+
+    def _shortfall(self, settings: Settings) -> float:
+        """The factor by which the worst mean, sd or quantile would miss its ESS, with the margin."""
+        wanted = self.estimator.target_ess or DEFAULT_ESS
+        # A trial that missed the excursions also looks nearer to Gaussian. Among many outputs, some met them.
+        non_gaussian = min(self.variances.pooled[0] / _NON_GAUSSIAN, 1)
+        excursions = non_gaussian * _FEW_BLOCKS / self.variances.blocks
+        margin = _MARGIN * (1 + excursions * (1 + len(self.variances.weights) ** -0.5))
+        # In a short run one excursion can make most of an error, so such a run needs further draws besides.
+        aim = margin * wanted + non_gaussian * min(wanted, DEFAULT_ESS)
+        moments = aim * _worst_variance(settings, self.variances.relative, self.decay.moments)
+        if self.variances.of_quantiles is None:
+            return moments
+        quantiles = _worst_variance(settings, self.variances.of_quantiles, self.decay.quantiles)
+        return max(moments, min(wanted, DEFAULT_ESS) * quantiles)
+
+
+def run_seconds(forecast: Prospect, estimator: Estimator) -> float:
+    """Roughly, of the run that the job asks for."""
+    if estimator.target_ess is not None:
+        return forecast.needed_seconds()
+    if estimator.minutes is not None:
+        return 60 * estimator.minutes
+    if not estimator.sets_size:
+        return float(np.clip(forecast.needed_seconds(), LEAST_SECONDS, MOST_SECONDS))
+    return forecast.seconds(forecast.sized(LEAST_SECONDS, MOST_SECONDS))
+
+
+def unsized(
+    ladder: LadderSettings, estimator: Estimator, kind: Preconditioner, level_decay: float | None = None
+) -> Settings:
+    level_decay, richardson = level_decay or ladder.method.level_decay, estimator.richardson
+    return Settings(
+        **ladder.model_dump(),
+        **estimator.model_dump(include={"target_ess", "minutes", "max_level", "fallback"}),
+        precondition=kind,
+        chains=FEWEST_CHAINS,
+        replicates=DEFAULT_REPLICATES,
+        level_fraction=1.0,
+        level_decay=level_decay,
+        richardson=default_richardson(ladder.method, level_decay) if richardson is None else richardson,
+    )
+
+
+def resized(settings: Settings, estimator: Estimator, chains: int, replicates: int) -> Settings:
+    # With c_N·N below 1 the tail's deeper levels are too rare for R replicates to see. Over a Laplace
+    # level 0, D_{0,1} is no step's bias, so it must stay out of the tail's extrapolation.
+    least = settings.level_decay if settings.method.laplace_base else 1
+    fraction = estimator.level_fraction or max(settings.level_fraction, least / chains)
+    return settings.changed(chains=chains, replicates=replicates, level_fraction=fraction)
+
+
+def step_factor(settings: LadderSettings, level_decay: float, pooled: np.ndarray, decay: float) -> float:
+    """The factor on h_0 that minimises variance × cost.
+
+    That product goes as (1 + a·h^p)²/h, where the level differences' sd falls as h^p.
+    """
+    copies = level_decay ** -np.arange(float(_DEPTH))
+    costs = np.array([settings.steps(level, 2) for level in range(_DEPTH)]) / settings.steps(0, 1)
+    variance = ((_level_variances(pooled, decay) / copies).sum() + 1e-13) / (pooled[0] + 1e-9)
+    order = math.log2(decay) / 2
+    return (math.sqrt(variance * (costs @ copies)) * (2 * order - 1)) ** (-1 / order)
+
+
+def _level_variances(relative: np.ndarray, decay: float) -> np.ndarray:
+    """The measured D_{0,1} and D_{1,2}, continued at the expected rate. Levels run along the first axis."""
+    deeper = relative[2] * (decay ** -np.arange(_DEPTH - 1.0)).reshape(-1, *[1] * (relative.ndim - 1))
+    return np.concatenate([relative[1:2], deeper])
+
+
+def _worst_variance(settings: Settings, relative: np.ndarray, decay: float) -> float:
+    """1/ESS."""
+    planned = terms(settings)
+    copies = [term.copies for term in planned[1:-1]] + [(1 - settings.richardson) ** 2]
+    copies += [expected_copies(settings, level) for level in range(planned[-1].level + 1, _DEPTH)]
+    first, *deeper = 1 / np.array(copies[:_DEPTH])
+    weights = [1 / settings.chains, first, deeper @ decay ** -np.arange(_DEPTH - 1.0)]
+    return float(np.tensordot(weights, relative, 1).max()) / (settings.replicates * settings.samples)

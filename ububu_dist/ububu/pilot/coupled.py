@@ -1,0 +1,134 @@
+"""The pilot of coupled chains in one map, top to bottom. Its chains are never reused."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.base.layout import name_some
+from ububu_dist.base.notices import Notice
+from ububu_dist.job.options import Estimator, LadderSettings, Settings
+from ububu_dist.transforms.fit import unsettled_notice
+from ububu_dist.ububu.controls.selection import with_finer, with_linear
+from ububu_dist.ububu.pilot import probes
+from ububu_dist.ububu.pilot.allocation import Forecast, unsized
+from ububu_dist.ububu.pilot.candidate import Candidate, Ready
+from ububu_dist.ububu.pilot.context import Context
+from ububu_dist.ububu.pilot.contraction import Contraction, measure_contraction
+from ububu_dist.ububu.pilot.decay import check_decay, choose_quantiles, steepest_level_decay, variance_decay
+from ububu_dist.ububu.pilot.grids import with_grid
+from ububu_dist.ububu.pilot.precision import choose_dtype
+from ububu_dist.ububu.pilot.stability import find_stable
+from ububu_dist.ububu.pilot.trial import choose_step, too_slow_to_try
+from ububu_dist.ububu.pilot.variances import Variances
+from ububu_dist.ububu.worker.batch import BlowUp
+
+_GRID_DRAWS = 256  # for the trial's grids, which only measure the quantiles' variance
+_RESHAPE = "Tighten vague priors, rule out all but one mode, or reparameterise."
+
+
+class _Probed(NamedTuple):
+    context: Context
+    estimator: Estimator  # with its quantiles chosen
+    rounding: np.ndarray
+    contraction: Contraction
+
+
+@dataclass
+class Coupled(Candidate):
+    finer: bool = False  # with the finer control variates too, if they gain enough
+
+    @cached_property
+    def probed(self) -> _Probed:
+        (_, model, estimator, _, kinds), context = self.pilot, self.opened
+        estimator = estimator.model_copy(update={"quantiles": choose_quantiles(context, estimator)})
+        context, rounding = choose_dtype(context.traced(bool(estimator.quantiles)), estimator.dtype)
+        origin = np.zeros((1, model.dimension))
+        context.prepare(probes.evaluate, origin, dtype=context.dtype, width=context.sizing.point_width)
+        context = with_linear(context, estimator.control_variates, kinds.constant, self.finer)
+        context = (self.finer and with_finer(context, estimator, self.fit.z)) or context
+        stable = find_stable(context, estimator, self.fit.z)
+        contraction = measure_contraction(context, estimator, stable).no_quicker_than(self.fit.mixing_time)
+        if estimator.quantiles:
+            context = with_grid(context, stable.draws[:_GRID_DRAWS], stretched=False)
+        return _Probed(context, estimator, rounding, contraction)
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        (context, estimator, rounding, contraction), (_, model, _, findings, kinds) = self.probed, self.pilot
+
+        def forecast(ladder: LadderSettings, variances: Variances) -> Forecast:
+            variances = variances.without(findings.tails.heavy, kinds.near_bound, model.layout)._replace(
+                rounding=rounding.max()
+            )
+            decay = variance_decay(context, ladder, variances, kinds.stepped)
+            settings = unsized(ladder, estimator, context.geometry.kind, decay.level_decay(estimator))
+            sizing = context.thinned(ladder.thinning).sizing
+            return Forecast(settings, estimator, variances, decay, sizing, context.cost)
+
+        return choose_step(context, estimator, contraction, forecast)
+
+    @property
+    def trusted(self) -> bool:
+        if not super().trusted or self.fault:
+            return False
+        return self.probed.contraction.brisk and not self.forecast.stalled
+
+    @cached_property
+    def fault(self) -> str | None:
+        estimator = self.pilot.estimator
+        if estimator.step_size or estimator.method.laplace_base:  # the job has asked for these very chains
+            return None
+        if not self.fit.settled:
+            return f"The warm-up's chains did not agree, so nothing could vouch for coupled ones. {_RESHAPE}"
+        try:
+            if not self.probed.contraction.met:
+                return f"Chains that share their noise do not meet, as between modes. {_RESHAPE}"
+            if too_slow_to_try(self.probed.context, estimator, self.probed.contraction):
+                return "Chains that share their noise meet too slowly for a default run. Set minutes."
+            variances = self.forecast.variances
+        except BlowUp:
+            return f"Chains blow up at every step size that was tried. {_RESHAPE}"
+        if self.forecast.stalled:
+            return f"Level variances do not fall, as between modes or in a funnel. {_RESHAPE}"
+        if self.witness and (disputed := self.witness.disputes(variances.estimates)).size:
+            names = name_some(self.pilot.model.layout, disputed)
+            return f"Coupled chains disagree with the warm-up's on {names}. Look for a jump or a wall."
+        return None
+
+    @property
+    def doubts(self) -> tuple[Notice, ...]:
+        if self.fit.doubts or self.probed.contraction.met:
+            return self.fit.doubts
+        return (unsettled_notice(self.pilot.model, self.fit.chains),)
+
+    def refined(self) -> "Coupled":
+        if (context := with_finer(self.probed.context, self.probed.estimator, self.fit.z)) is None:
+            return self
+        refined = replace(self, finer=True)
+        refined.probed = self.probed._replace(context=context)
+        return refined
+
+    def ready(self, settings: Settings) -> Ready:
+        context, _, rounding, contraction = self.probed
+        context, variances = context.thinned(settings.thinning), self.forecast.variances
+        if variances.draws is not None:
+            draws = variances.draws if self.fit.z is None else np.vstack([variances.draws, self.fit.z])
+            context = with_grid(context, draws)
+        mean, square, shift = variances.coefficients
+        readout = context.readout._replace(
+            mean_coefficient=mean, square_coefficient=square, shift_coefficient=shift
+        )
+        roughness, decaying = context.roughness, (settings, contraction.time, self.forecast.decay)
+        # Only a map that is to be trusted clears the warm-up's doubts.
+        uncleared = () if self.trusted or self.doubts else self.pilot.findings.fit.doubts
+        return Ready(
+            context._replace(readout=readout),
+            context.sizing,
+            variances.estimates.sd,
+            rounding,
+            roughness.error,
+            (*uncleared, *roughness.notices, *check_decay(*decaying)),
+            steepest_level_decay(*decaying),
+        )

@@ -1,0 +1,197 @@
+"""As many ladders as one compiled shape holds. Their state and sums stay on the device.
+
+Methods queue work and return at once. What they give is still on the device, until it is fetched.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from ububu_dist.density.traced.host import in_rows
+from ububu_dist.job.options import LadderSettings
+from ububu_dist.ububu.kernels.ladder import Climb, EventTable, Rungs
+from ububu_dist.ububu.kernels.loops import Loop
+from ububu_dist.ububu.kernels.schedule import Action, Events
+from ububu_dist.ububu.worker import ledger, occupancy
+from ububu_dist.ububu.worker.engine import Engine
+from ububu_dist.ububu.worker.ledger import Form, Ledger
+from ububu_dist.ububu.worker.programs import Variant
+
+_THINNED_AT_ONCE = 128  # positions of one chain, on a CPU, whose cache then holds that chain's sums
+
+
+class Lanes:
+    def __init__(
+        self, engine: Engine, settings: LadderSettings, form: Form, keys: np.ndarray, start: np.ndarray | None
+    ) -> None:
+        """Spare lanes repeat the last chain. On a CPU they keep no sums, since no shape is compiled there."""
+        self._engine, self._variant = engine, Variant.of(settings)
+        self._form = form if engine.device.is_gpu else form._replace(chains=len(keys))
+        self._keys = engine.upload(_padded(keys, form.width))
+        start = None if start is None else _padded(start, form.width)
+        self._rungs: Rungs = engine.in_float64(
+            ledger.started, self._keys, start, form=form._replace(rungs=0), drawn=settings.method.laplace_base
+        )
+        self._ledger: Ledger = engine.in_float64(ledger.opened, form=self._form)
+        self._marked: list[Any] = []
+
+    def step(self, program: EventTable, loops: Sequence[Loop | None]) -> None:
+        for loop in set(loops):
+            self._compare(program, loop)
+        climb = self._climb(self._rungs, program, loops)
+        self._rungs = climb.rungs
+        self._ledger = self._engine.in_float64(ledger.with_climb, self._ledger, climb)
+
+    def _climb(self, rungs: Rungs, program: EventTable, loops: Sequence[Loop | None]) -> Climb:
+        engine, form = self._engine, self._form
+        # Only the loop that takes any event has a use for the program's first, idle one.
+        done = int(loops[0] is not None)
+        climb = Climb(rungs, *engine.in_float64(ledger.blank, self._ledger.occupation, form=form, done=done))
+        with engine.observing(form.dtype, self._variant.traced) as (operands, derived_centre):
+            for loop in loops:
+                climb = engine.programs.ladder(
+                    self._variant, loop, operands, derived_centre, program, self._keys, climb
+                )
+        return climb
+
+    def _compare(self, program: EventTable, loop: Loop | None) -> None:
+        """Once for each compiled form of the ladder that kicks. A Metropolis test needs no true gradient."""
+        engine, form = self._engine, self._form
+        if self._variant.metropolised or (loop is not None and Action.KICK not in loop.cycle):
+            return
+        with engine.observing(form.dtype, self._variant.traced) as (operands, _):
+            leaves, structure = jax.tree.flatten((operands, self._rungs))
+        compiled = self._variant, loop, form.dtype, structure, *(leaf.shape for leaf in leaves)
+        if compiled not in engine.programs.compared:
+            gradients = partial(self._gradients, program, loop)
+            if not engine.reference.confirms(gradients):
+                engine.programs.unfuse()
+                engine.reference.require(gradients, form.dtype)
+            engine.programs.compared.add(compiled)
+
+    def _gradients(self, program: EventTable, loop: Loop | None, points: np.ndarray) -> np.ndarray:
+        """From the ladder itself: chains at rest take kicks that add up to one unit, with no flow between."""
+        form, kicks = self._form, loop.trips if loop else 1
+        events = np.zeros(program.events.shape, np.uint32)
+        Events(*events).action[1:] = Action.KICK
+        still = program._replace(
+            events=events,  # type: ignore[arg-type]
+            length=np.int32(2),  # type: ignore[arg-type]
+            step_sizes=np.full(form.capacity, 1 / kicks, form.dtype),  # type: ignore[arg-type]
+            kick_limit=np.array(np.inf, form.dtype),  # type: ignore[arg-type]
+        )
+
+        def kicked(rows: np.ndarray) -> list[np.ndarray]:
+            position = np.tile(rows.astype(form.dtype), (form.capacity, 1, 1))
+            moved: Any = self._engine.upload({"position": position, "velocity": np.zeros_like(position)})
+            climb = self._climb(self._rungs._replace(**moved), self._engine.upload(still), [loop])
+            return [-np.asarray(climb.rungs.velocity)[0]]
+
+        return in_rows(kicked, points, form.width)[0]
+
+    def mark(self) -> None:
+        """Have thinned outputs computed where the chains now stand, by the next `observe` at the latest."""
+        self._marked.append(self._rungs.position)
+        if len(self._marked) == (1 if self._engine.device.is_gpu else _THINNED_AT_ONCE):
+            self.observe()
+
+    def observe(self) -> None:
+        if not self._marked:
+            return
+        engine, form, count = self._engine, self._form, self._engine.upload(np.int32(len(self._marked)))
+        with engine.observing(form.dtype, self._variant.traced) as (operands, derived_centre):
+            if engine.device.is_gpu:
+                pieces = [[lax.index_in_dim(self._marked[0], rung)] for rung in range(form.rungs)]
+            else:
+                marked = np.array([np.asarray(each)[: form.rungs, : form.chains] for each in self._marked])
+                by_rung = _padded(marked, _THINNED_AT_ONCE).swapaxes(0, 1)
+                pieces = [np.split(rung, form.chains, axis=1) for rung in by_rung]  # type: ignore[misc]
+            found = [
+                [
+                    engine.programs.observe(self._variant, operands, derived_centre, piece, count)
+                    for piece in rung
+                ]
+                for rung in pieces
+            ]
+        self._ledger, self._marked = engine.in_float64(ledger.with_observations, self._ledger, found), []
+
+    def finite(self, with_sums: bool) -> Any:
+        sums, readout = self._ledger.sums if with_sums else None, self._engine.resident_readout
+        return self._engine.in_float64(ledger.finite, self._rungs, sums, readout.jacobian_norm)
+
+    def at_positions(self, program: Callable[[Any, Any], Any], width: int) -> Any:
+        """One of the engine's programs where each rung's chains now stand. A CPU takes `width` at a time."""
+        engine, form, position = self._engine, self._form, self._rungs.position
+        with engine.computing(form.dtype) as operands:
+            if engine.device.is_gpu:
+                return [
+                    program(operands, lax.index_in_dim(position, at, 0, False)) for at in range(form.rungs)
+                ]
+            points = np.concatenate(np.asarray(position)[: form.rungs, : form.chains])
+            return np.split(engine.in_pieces(partial(program, operands), points, width), form.rungs)
+
+    def averages(self, observations: np.ndarray) -> Any:
+        engine, sums = self._engine, self._ledger.sums
+        return engine.in_float64(ledger.averages, sums, observations, engine.resident_readout.jacobian_norm)
+
+    def shares(self, steps: np.ndarray) -> Any:
+        grid = self._engine.resident_grid(self._form.dtype)
+        return self._engine.in_float64(occupancy.averages, self._ledger.occupation, grid, steps)
+
+    def clear(self) -> None:
+        """Begin a new window."""
+        fresh = self._engine.in_float64(ledger.opened, form=self._form)
+        self._ledger = fresh._replace(mishaps=self._ledger.mishaps)
+
+    def share_sums(self, steps: np.ndarray, weights: np.ndarray, owner: np.ndarray, known: int) -> Any:
+        """A row for each `owner` of chains, numbered from 0, and perhaps spare rows after them."""
+        engine, chains = self._engine, self._form.chains
+        members = np.zeros((1 << int(owner[-1]).bit_length(), chains))
+        members[owner, np.arange(len(owner))] = 1
+        laplace = engine.resident_grid("float64"), engine.resident_readout.jacobian_norm
+        found, weights = self.shares(steps), _padded(weights, chains)
+        return engine.in_float64(occupancy.sums, found, weights, members, *laplace, known=known)
+
+    def moments(self, observations: np.ndarray, weights: np.ndarray, run: np.ndarray, known: int) -> Any:
+        """A row for each `run` of chains, numbered from 0, and perhaps spare rows after them."""
+        engine, chains, runs = self._engine, self._form.chains, int(run[-1]) + 1
+        values = engine.in_float64(
+            ledger.values,
+            self._ledger.sums,
+            observations,
+            _padded(weights, chains),
+            engine.resident_readout,
+            known=known,
+        )
+        # Spare lanes make a run of their own. A power of two keeps the compiled shapes few.
+        firsts = _padded(np.searchsorted(run, np.arange(runs)), 1 << runs.bit_length())
+        return engine.in_float64(
+            ledger.moments, values, np.append(run, np.full(chains - len(run), runs)), firsts
+        )
+
+    @property
+    def state(self) -> Rungs:
+        return self._rungs
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._ledger
+
+    def restore(self, state: np.ndarray, saved: Ledger) -> None:
+        """`state` is [field, rungs, chains, dimension]."""
+        form = self._form
+        position, velocity, *anchor = _padded(_padded(state, form.capacity, 1), form.width, 2)
+        sums, occupation = jax.tree.map(
+            lambda array: _padded(array, form.chains, 1), (saved.sums, saved.occupation)
+        )
+        saved = Ledger(sums, _padded(saved.mishaps, form.chains, 2), occupation)
+        self._rungs, self._ledger = self._engine.upload((Rungs(position, velocity, tuple(anchor)), saved))
+
+
+def _padded(array: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
+    """With its last entry repeated."""
+    return array.take(np.minimum(np.arange(length), array.shape[axis] - 1), axis)

@@ -1,0 +1,47 @@
+"""The ledger's part for distribution functions: each chain's share of time above each point of the grid.
+
+As there, each function takes its array library first, and arrays are [rungs, chains, ...].
+"""
+
+from typing import Any
+
+import numpy as np
+from jax.scipy import special as jax_special
+from scipy import special
+
+from ububu_dist.ububu.kernels.occupation import END_WEIGHT, Occupation
+
+
+def opened(numpy: Any, lanes: tuple[int, int], points: int, outputs: int, dtype: str) -> Occupation:
+    return Occupation(numpy.zeros((*lanes, points, outputs)), numpy.full((*lanes, outputs), np.nan, dtype))
+
+
+def resumed(numpy: Any, kept: Occupation, lanes: tuple[int, int]) -> Occupation:
+    """For the start of a program, with spare lanes."""
+    spare = [(0, wanted - size) for wanted, size in zip(lanes, kept.last.shape, strict=False)]
+    last = numpy.pad(kept.last, [*spare, (0, 0)])
+    return Occupation(numpy.zeros((*lanes, *kept.above.shape[2:]), last.dtype), last)
+
+
+def averages(numpy: Any, kept: Occupation, grid: Any, steps: Any) -> Any:
+    """[rungs, chains, points, outputs], given each rung's number of steps."""
+    return (kept.above + END_WEIGHT * (kept.last[..., None, :] > grid)) / steps[:, None, None, None]
+
+
+def laplace_shares(numpy: Any, grid: Any, jacobian_norm: Any) -> Any:
+    """Under the Laplace Gaussian, for outputs that are parameters."""
+    return (special if numpy is np else jax_special).ndtr(-grid / numpy.sqrt(jacobian_norm))
+
+
+def sums(
+    numpy: Any, found: Any, weights: Any, members: Any, grid: Any, jacobian_norm: Any, *, known: int
+) -> Any:
+    """[tasks, 2, points, outputs], from the `averages`. `members` is [tasks, chains], of 1 and 0.
+
+    The first `known` outputs need no chain.
+    """
+    values = numpy.einsum("cr,rcpo->cpo", weights, found)
+    if known:
+        exact = laplace_shares(numpy, grid, jacobian_norm)
+        values = numpy.where(numpy.arange(values.shape[2]) < known, exact, values)
+    return numpy.stack([numpy.einsum("tc,cpo->tpo", members, each) for each in (values, values**2)], axis=1)
