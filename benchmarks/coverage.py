@@ -22,7 +22,7 @@ from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.reducer import reduce
 from ububu_dist.ububu.multilevel.result import Result, Seconds
-from ububu_dist.ububu.pilot.choice import Tuned, choose
+from ububu_dist.ububu.pilot.outcome import Tuned, choose
 from ububu_dist.ububu.worker.pool import share_run
 from ububu_dist.ububu.worker.tasks import task_work
 

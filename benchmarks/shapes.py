@@ -13,8 +13,9 @@ from ububu_dist.frontends.builtin.design import Design
 from ububu_dist.frontends.builtin.regression import regression_model
 from ububu_dist.frontends.builtin.soccer import soccer_model
 from ububu_dist.job.options import DEFAULT_QUANTILES, METHODS, Settings
-from ububu_dist.transforms.geometry import Geometry, model_whitening
+from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.basic import Dense, Diagonal
+from ububu_dist.transforms.linear.structured import model_whitening
 from ububu_dist.transforms.sparse.following import follow
 from ububu_dist.transforms.sparse.marginal import Laplace
 from ububu_dist.transforms.sparse.structure import find_structure
@@ -52,7 +53,7 @@ def engine_of(name: str, device: Device) -> Engine:
 def field_engine(device: Device) -> Engine:
     """Of a short series, through its sparse map."""
     target, random = Target(series(300)), np.random.default_rng(0)
-    laplace = Laplace(target.host, find_structure(target.host, random.normal(size=302) / 10, random))
+    laplace = Laplace(target, find_structure(target, random.normal(size=302) / 10, random))
     field, _ = follow(laplace, *laplace.peak(laplace.given(target.start)))
     return _engine(target, Geometry("sparse", target.origin, Diagonal(np.ones(302)), field=field), device)
 

@@ -27,7 +27,7 @@ from ububu_dist.inference.policy import explore
 from ububu_dist.job.options import Estimator
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.ububu.kernels.schedule import Schedule
-from ububu_dist.ububu.pilot.choice import Tuned, choose
+from ububu_dist.ububu.pilot.outcome import Tuned, choose
 from ububu_dist.ububu.worker.batch import Batch
 from ububu_dist.ububu.worker.engine import Engine
 from ububu_dist.ububu.worker.pool import share_run
@@ -67,7 +67,7 @@ def measure(program: Path) -> list[str]:
     in_stans_order = findings.fit.x[:, vars(model.logdensity)["shortcut"].order]
     gradient = 1e6 * gradient_seconds(program, np.ascontiguousarray(in_stans_order))
     aim = 2 * gradient + _PER_PARAMETER * target.dimension + _BESIDES
-    sizes = (f"{count:,}" for count in (target.dimension, target.outputs))
+    sizes = (f"{count:,}" for count in (target.dimension, target.output_count))
     return [program.stem, *sizes, *(f"{each:.1f}" for each in (gradient, step, aim))]
 
 

@@ -38,7 +38,7 @@ def only_these_platforms(monkeypatch, *usable):
 
 def test_the_set_up_needs_no_cpu_back_end(monkeypatch):
     only_these_platforms(monkeypatch, None)
-    assert Target(ub.Model(lambda x: -x @ x, np.zeros(2))).host.evaluate(np.ones(2))[0] == 2
+    assert Target(ub.Model(lambda x: -x @ x, np.zeros(2))).evaluate(np.ones(2))[0] == 2
 
 
 def test_a_platform_that_cannot_start_is_explained(monkeypatch):

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from ububu_dist.frontends.stan.model import from_stan
     from ububu_dist.inference.compare.call import compare
     from ububu_dist.inference.estimate import estimate, load, load_draws, resume, run
+    from ububu_dist.inference.evidence.call import evidence
     from ububu_dist.inference.evidence.record import Evidence
-    from ububu_dist.inference.sample.call import evidence, sample
+    from ububu_dist.inference.sample.call import sample
     from ububu_dist.job.keywords import Options
     from ububu_dist.ububu.multilevel.result import Result
 

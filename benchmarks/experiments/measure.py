@@ -19,7 +19,7 @@ from benchmarks.experiments.rows import Row
 from ububu_dist.base.layout import unflatten
 from ububu_dist.inference.compare.call import open_sampler
 from ububu_dist.inference.compare.efficiency import Units
-from ububu_dist.inference.driver import Request
+from ububu_dist.inference.opening import Request
 from ububu_dist.job.file import with_resources
 from ububu_dist.job.specs import GaussianSpec, ModelSpec
 from ububu_dist.report.voice import Voice

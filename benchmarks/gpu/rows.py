@@ -18,7 +18,8 @@ from ububu_dist.cli.checkup.text import render_checkup
 from ububu_dist.cli.checkup.verdict import check_up
 from ububu_dist.density.traced.operations import count_operations
 from ububu_dist.density.traced.target import Target
-from ububu_dist.inference.driver import prepared, requesting
+from ububu_dist.inference.driver import prepared
+from ububu_dist.inference.opening import requesting
 from ububu_dist.inference.planning import pool_size_for
 from ububu_dist.job.file import job_from_options
 from ububu_dist.job.options import Resources

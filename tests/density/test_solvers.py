@@ -114,7 +114,7 @@ def test_a_solver_with_no_limit_of_its_own_is_given_one():
     stiff = reaction(
         lambda rate: odeint(lambda y, t, k: k * (jnp.cos(t) - y), 1.0, np.append(0, TIMES), rate)[1:]
     )
-    assert np.isnan(Target(stiff).host.evaluate(np.array([30.0]))[0])
+    assert np.isnan(Target(stiff).evaluate(np.array([30.0]))[0])
 
 
 def test_a_solvers_tolerance_is_mentioned_only_where_it_matters():
@@ -128,8 +128,8 @@ def test_a_solvers_tolerance_is_mentioned_only_where_it_matters():
 
 def test_a_parameter_is_reported_without_the_solver():
     target = Target(reaction(by_odeint(1e-6), report_path=False))
-    assert "while" in target.host.trace(target.potential).operations
-    assert "while" not in target.host.trace(target.derived).operations
+    assert "while" in target.trace(target.potential).operations
+    assert "while" not in target.trace(target.derived).operations
 
 
 def test_a_custom_vjp_needs_no_forward_mode():
@@ -193,5 +193,5 @@ def test_a_slow_callback_is_costed_by_its_time(monkeypatch):
         return closed_form(rate)
 
     monkeypatch.setattr("time.perf_counter", lambda: clock[0])
-    assert Target(reaction(by_callback())).host.gradient_cost.seconds < 1e-4
-    assert 0.007 < Target(reaction(by_callback(slow))).host.gradient_cost.seconds < 0.07
+    assert Target(reaction(by_callback())).gradient_seconds() < 1e-4
+    assert 0.007 < Target(reaction(by_callback(slow))).gradient_seconds() < 0.07

@@ -76,7 +76,7 @@ def decay_moments():
 def test_models_that_are_not_finite_at_zero_are_right(model, moments):
     posterior = ub.from_numpyro(model)
     target = Target(posterior)
-    assert not is_usable(target.host, target.origin)
+    assert not is_usable(target, target.origin)
     assert_right(ub.estimate(posterior, inline=True, chains=16), moments())
 
 
@@ -97,7 +97,7 @@ def constrained(start=0.0, init=0.0):
 
 
 def reported_start(target):
-    return unflatten(target.layout, target.host.derived(target.start))
+    return unflatten(target.layout, target.derived(target.start))
 
 
 def test_starting_values_are_by_name_and_on_the_constrained_scale():

@@ -42,7 +42,7 @@ def test_data_may_mix_arrays_frames_and_constants():
     model = ub.Model(lambda x, data: -jnp.sum((data["table"]["y"] - x) ** data["power"]), 0.0, data)
     target = Target(model)
     assert len(target.arrays) == 1
-    assert target.host.evaluate(np.array([1.0])) == (4.0, -4.0)
+    assert target.evaluate(np.array([1.0])) == (4.0, -4.0)
 
 
 @pytest.mark.parametrize(
@@ -114,13 +114,13 @@ def test_a_model_and_its_neighbours_reach_a_process_that_cannot_import_them(tmp_
     spec = PythonSpec(kind="python", entry="model.py:build", args={"shift": 2.0})
     built = build_model(resolve_paths(spec, str(tmp_path)))
     assert set(built.hashes) == {"entry", "source:helper.py"}
-    script = "import pickle, sys; t = pickle.load(sys.stdin.buffer); print(t.host.evaluate(t.start)[0])"
+    script = "import pickle, sys; t = pickle.load(sys.stdin.buffer); print(t.evaluate(t.start)[0])"
     output = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(Target(built)))
     assert float(output) == 12.0
 
     (tmp_path / "helper.py").write_text("def square(x):\n    return x * x\n")
     edited = Target(build_model(resolve_paths(spec, str(tmp_path))))
-    assert edited.host.evaluate(edited.start)[0] == 4.0
+    assert edited.evaluate(edited.start)[0] == 4.0
 
 
 def test_a_run_changes_no_global_jax_setting():

@@ -34,7 +34,7 @@ def two_modes(log_share, width=0.2, dimension=1):
 
 def test_mass_decides_and_not_height():
     target = two_modes(-20, width=0.002, dimension=6)
-    assert target.host.evaluate(np.zeros(6))[0] < target.host.evaluate(np.full(6, 3.0))[0]
+    assert target.evaluate(np.zeros(6))[0] < target.evaluate(np.full(6, 3.0))[0]
     for gradients in ("exact", "approx"):
         found = explore(target, Estimator(gradients=gradients), 0)
         np.testing.assert_allclose(found.fit.geometry.centre, 3, atol=1e-3)

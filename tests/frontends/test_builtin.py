@@ -15,7 +15,7 @@ from ububu_dist.frontends.builtin.design import Design, read_design
 from ububu_dist.frontends.builtin.regression import regression_model
 from ububu_dist.frontends.builtin.soccer import soccer_model
 from ububu_dist.job.specs import RegressionSpec
-from ububu_dist.transforms.geometry import model_whitening
+from ububu_dist.transforms.linear.structured import model_whitening
 
 JOBS = Path(__file__).parents[2] / "jobs"
 LOG_LIKELIHOODS = {
@@ -42,14 +42,12 @@ def test_regressions_agree_with_scipy_and_with_automatic_derivatives(link, rows)
         predictor = target.params(x)["beta"] @ design.T + (0 if offset is None else offset)
         return np.sum(LOG_LIKELIHOODS[link](predictor, response)) - x @ x
 
-    value, gradient = target.host.evaluate(x)
-    assert target.host.evaluate(0 * x)[0] - value == pytest.approx(reference(x) - reference(0 * x))
-    np.testing.assert_allclose(gradient, target.host.call(jax.jit(jax.grad(target.potential)), x), rtol=1e-9)
+    value, gradient = target.evaluate(x)
+    assert target.evaluate(0 * x)[0] - value == pytest.approx(reference(x) - reference(0 * x))
+    np.testing.assert_allclose(gradient, target.call(jax.jit(jax.grad(target.potential)), x), rtol=1e-9)
     with on_host():
         hessian = target.model.hessian(target.params(x), target.data(target.arrays))
-    np.testing.assert_allclose(
-        hessian, target.host.call(jax.jit(jax.hessian(target.potential)), x), atol=1e-7
-    )
+    np.testing.assert_allclose(hessian, target.call(jax.jit(jax.hessian(target.potential)), x), atol=1e-7)
 
 
 def test_the_multinomial_gradient_survives_logits_that_overflow_exp():
@@ -57,7 +55,7 @@ def test_the_multinomial_gradient_survives_logits_that_overflow_exp():
     target = Target(regression_model("softmax", Design(design, response, ["a"], ["x", "y", "z"]), 1.0))
     x = np.array([2000.0, 2001.0, -500.0])
     expected = x + (special.softmax(np.outer(x, design), axis=0) - np.eye(3)) @ design[:, 0]
-    np.testing.assert_allclose(target.host.evaluate(x)[1], expected, rtol=1e-13)
+    np.testing.assert_allclose(target.evaluate(x)[1], expected, rtol=1e-13)
 
 
 def test_features_are_standardised_then_scaled_and_test_rows_alike(tmp_path):
@@ -94,18 +92,16 @@ def test_soccer_follows_the_paper_and_its_whitening_inverts_the_hessian():
         return prior - stats.poisson.logpmf([scored, conceded], rates).sum()
 
     x = np.random.default_rng(0).standard_normal(24)
-    assert target.host.evaluate(x)[0] - target.host.evaluate(0 * x)[0] == pytest.approx(
-        reference(x) - reference(0 * x)
-    )
+    assert target.evaluate(x)[0] - target.evaluate(0 * x)[0] == pytest.approx(reference(x) - reference(0 * x))
     # In NumPyro, as the job with an unknown variance has it, the density is the same, constants and all.
     plain = Target(
         ub.from_numpyro(runpy.run_path(str(JOBS / "models" / "soccer.py"))["soccer"], matches, 0.01)
     )
-    whole = target.workflow.log_constant(None).value - target.host.evaluate(x)[0]
-    assert -plain.host.evaluate(x)[0] == pytest.approx(whole)
+    whole = target.workflow.log_constant(None).value - target.evaluate(x)[0]
+    assert -plain.evaluate(x)[0] == pytest.approx(whole)
     with on_host():
         root = np.asarray(jax.vmap(model_whitening(target, x).apply)(np.eye(24)))
-    np.testing.assert_allclose(root @ target.host.curvature(x, np.eye(24)) @ root.T, np.eye(24), atol=1e-9)
+    np.testing.assert_allclose(root @ target.curvature(x, np.eye(24)) @ root.T, np.eye(24), atol=1e-9)
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def as_arrays(x, y):
 )
 def test_pandas_arguments_mean_what_they_do_in_numpyro(model, arguments):
     target = pickle.loads(pickle.dumps(Target(ub.from_numpyro(model, *arguments))))
-    assert target.host.evaluate(np.ones(1))[1] == pytest.approx(1 + FRAME.x @ (FRAME.x - FRAME.y))
+    assert target.evaluate(np.ones(1))[1] == pytest.approx(1 + FRAME.x @ (FRAME.x - FRAME.y))
 
 
 def test_a_group_code_past_the_end_is_refused():
@@ -132,6 +132,6 @@ def test_a_narrow_priors_location_and_scale_are_its_own_on_the_unconstrained_sca
         numpyro.sample("y", dist.Normal(), obs=0.0)
 
     target = Target(ub.from_numpyro(model))
-    location, scale = target.host.priors(target.start)
-    np.testing.assert_allclose(target.host.evaluate(location)[1] * scale, 0, atol=1e-2)
-    np.testing.assert_allclose(target.host.evaluate(location + scale)[1] * scale, 1, atol=1e-2)
+    location, scale = target.priors(target.start)
+    np.testing.assert_allclose(target.evaluate(location)[1] * scale, 0, atol=1e-2)
+    np.testing.assert_allclose(target.evaluate(location + scale)[1] * scale, 1, atol=1e-2)

@@ -39,7 +39,7 @@ def pm():
 
 
 def outputs(target, x):
-    return unflatten(target.layout, target.host.derived(x))
+    return unflatten(target.layout, target.derived(x))
 
 
 def test_transforms_deterministics_and_coords_carry_over_to_estimates_and_draws(pm, tmp_path):
@@ -75,7 +75,7 @@ def test_a_worker_computes_in_both_precisions_and_no_global_setting_changes(pm):
         import os, pickle, sys, jax, numpy as np
         from ububu_dist.density.traced.placement import to_device
         target = pickle.load(sys.stdin.buffer)
-        wide = target.host.evaluate(np.ones(4))[1]
+        wide = target.evaluate(np.ones(4))[1]
         narrow = jax.jit(target.gradient)(np.ones(4, "f4"), to_device(target.arrays, np.float32))
         state = jax.config.jax_enable_x64, os.environ.get("XLA_FLAGS"), jax.device_count()
         pickle.dump((wide, np.asarray(narrow), state), sys.stdout.buffer)"""
@@ -103,7 +103,7 @@ def test_priors_are_read_from_the_graph(pm):
         pm.Normal("ordered", 0, s, transform=pm.distributions.transforms.ordered, initval=[0, 1], shape=2)
         target = Target(ub.from_pymc())
     x = np.full(target.dimension, np.log(5))
-    found = unflatten(target.parameters, target.host.priors(x))
+    found = unflatten(target.parameters, target.priors(x))
     expected = {
         "s": [np.log(2), 1],
         "normal": [[15, 15], [5, 5]],
@@ -128,7 +128,7 @@ def test_a_truncated_normal_has_its_gradient_far_from_its_bound_too(pm, mean):
         target = Target(ub.from_pymc())
     slope = 1 - mean - np.exp(stats.norm.logpdf(mean) - stats.norm.logcdf(mean))
     assert target.start == [mean]
-    assert -target.host.evaluate(target.start)[1] == pytest.approx(slope, abs=1e-3)
+    assert -target.evaluate(target.start)[1] == pytest.approx(slope, abs=1e-3)
 
 
 def test_added_special_functions_agree_with_scipy():
@@ -161,14 +161,14 @@ def test_a_hurdle_and_an_interpolated_prior_have_pymcs_density(pm):
     theirs = model.compile_logp(mode="FAST_COMPILE")(
         dict(zip((v.name for v in model.value_vars), x, strict=True))
     )
-    assert -target.host.evaluate(x)[0] == pytest.approx(theirs)
+    assert -target.evaluate(x)[0] == pytest.approx(theirs)
 
 
 def test_a_parameter_check_bounds_the_support_as_in_pymcs_own_sampler(pm):
     with pm.Model():
         pm.Bernoulli("y", pm.Normal("p", 0.5, 1), observed=[1, 1])
         target = Target(ub.from_pymc())
-    assert [np.isfinite(target.host.evaluate(np.array([p]))[0]) for p in (0.9, 1.1)] == [True, False]
+    assert [np.isfinite(target.evaluate(np.array([p]))[0]) for p in (0.9, 1.1)] == [True, False]
 
 
 def test_masks_missing_values_and_chosen_quantities(pm):
@@ -191,7 +191,7 @@ def test_starting_values_are_on_the_constrained_scale(pm):
         pm.Uniform("u", 2, 9, shape=2)
         posterior = ub.from_pymc()
     target = Target(posterior, {"p": [0.2, 0.3, 0.5], "u": 3})
-    np.testing.assert_allclose(target.host.derived(target.start), [0.2, 0.3, 0.5, 3, 3])
+    np.testing.assert_allclose(target.derived(target.start), [0.2, 0.3, 0.5, 3, 3])
     with pytest.raises(ub.InputError, match=r"start\.u is outside"):
         Target(posterior, {"u": 1})
 
@@ -246,7 +246,7 @@ def test_a_switch_on_data_may_hide_a_log_of_zero(pm):
         pm.Normal("y", pm.math.switch(dose > 0, b * pm.math.log(dose), 0), observed=[5.0, 5, 5])
         pm.Poisson("n", dose * pm.math.exp(b), observed=[0, 2, 4])
         target = Target(ub.from_pymc())
-    assert -target.host.evaluate(np.ones(1))[1] == pytest.approx(4 + 6 - np.e * (1 + np.e))
+    assert -target.evaluate(np.ones(1))[1] == pytest.approx(4 + 6 - np.e * (1 + np.e))
 
 
 @pytest.mark.parametrize("mode", [0.0, 3.0])
@@ -258,7 +258,7 @@ def test_an_angle_has_one_turn_wherever_its_mode_is(pm, mode):
     mean, square = special.iv(1, 4) / special.iv(0, 4), (1 + special.iv(2, 4) / special.iv(0, 4)) / 2
     assert_right(result, {"near": (mean, np.sqrt(square - mean**2))})
     started = Target(posterior, {"theta": -2.0})
-    assert started.host.derived(started.start) == pytest.approx(np.cos(2 + mode))
+    assert started.derived(started.start) == pytest.approx(np.cos(2 + mode))
 
 
 def test_a_run_of_an_angle_on_the_whole_line_goes_on_there(pm, tmp_path):

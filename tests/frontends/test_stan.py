@@ -48,7 +48,7 @@ def build(tmp_path):
 
 
 def outputs(target, x):
-    return unflatten(target.layout, target.host.derived(x))
+    return unflatten(target.layout, target.derived(x))
 
 
 def test_a_simplex_and_a_bounded_scale_have_their_conjugate_posterior(build, capfd):
@@ -103,7 +103,7 @@ def test_every_shape_keeps_its_indices_from_zero(build):
         found["m"][1, 0, 2] + 10 * found["v"][2, 0] + 100 * found["w"][0, 1]
     )
     assert flat_names(target.layout)[:2] == ["m[0,0,0]", "m[0,0,1]"]
-    slopes = unflatten(target.parameters, target.host.evaluate(x)[1])
+    slopes = unflatten(target.parameters, target.evaluate(x)[1])
     assert (slopes["m"][1, 0, 2], slopes["w"][0, 1]) == pytest.approx(
         2 * found["corner"] * np.array([1, 100])
     )
@@ -167,7 +167,7 @@ def test_a_run_is_sized_by_the_programs_own_cost_and_takes_no_gpu(build, monkeyp
 def test_starting_values_are_on_the_constrained_scale(build):
     model = build("parameters { real<lower=2> a; simplex[3] p; real b; } model { b ~ normal(a, 1); }")
     target = Target(model, {"a": 7, "p": [0.2, 0.3, 0.5]})
-    np.testing.assert_allclose(target.host.derived(target.start)[:4], [7, 0.2, 0.3, 0.5])
+    np.testing.assert_allclose(target.derived(target.start)[:4], [7, 0.2, 0.3, 0.5])
     with pytest.raises(ub.InputError, match="start"):
         Target(model, {"a": 1})
     tied = build("parameters { real<lower=0> a; real<lower=0, upper=a> b; unit_vector[2] u; }")
@@ -180,10 +180,10 @@ def test_a_long_sum_to_zero_vector_is_nearly_its_own_coordinates_and_keeps_its_d
     own, z = np.random.default_rng(0).normal(size=(2, 100))
     own, z = own - own.mean(), np.append(z, -z.sum())
     target = Target(model, {"z": z})
-    np.testing.assert_allclose(target.host.derived(own), [*own, 0], atol=1e-12)
-    np.testing.assert_allclose(target.host.derived(target.start), z)
+    np.testing.assert_allclose(target.derived(own), [*own, 0], atol=1e-12)
+    np.testing.assert_allclose(target.derived(target.start), z)
     assert target.start @ target.start == pytest.approx(z @ z)
-    assert Target(model.workflow.earlier).host.derived(own)[0] != pytest.approx(own[0])
+    assert Target(model.workflow.earlier).derived(own)[0] != pytest.approx(own[0])
 
 
 def test_a_unit_vector_has_a_mode_and_the_same_law_of_its_direction_at_any_length(build):
@@ -193,7 +193,7 @@ def test_a_unit_vector_has_a_mode_and_the_same_law_of_its_direction_at_any_lengt
     centre = laplace_geometry(target, Estimator(), target.start).centre
     np.testing.assert_allclose(outputs(target, centre)["u"], [[1, 0, 0], [0, 0, 1]], atol=1e-3)
     for length in (0.5, 3):
-        near, far = (target.host.evaluate(length * np.eye(3)[rows].ravel())[0] for rows in ([0, 2], [1, 2]))
+        near, far = (target.evaluate(length * np.eye(3)[rows].ravel())[0] for rows in ([0, 2], [1, 2]))
         assert far - near == pytest.approx(100)
 
 
@@ -277,7 +277,7 @@ def test_a_quantity_that_stanli_cannot_run_is_named_and_costs_no_other(build, va
 def test_a_whole_arrays_truncation_keeps_its_normaliser(build, variate):
     program = f"""data {{ array[2] real y; }} parameters {{ real m; vector[2] a; }}
         model {{ {variate} ~ normal(m, 1) T[m - exp(m) - 2, ]; }}"""
-    host = Target(build(program, {"y": [0.5, 0.7]})).host
+    host = Target(build(program, {"y": [0.5, 0.7]}))
     found = [-host.evaluate(np.array([m, 0.5, 0.7]))[0] for m in (-2, 1)]
     exact = [stats.truncnorm(-np.exp(m) - 2, np.inf, m).logpdf([0.5, 0.7]).sum() for m in (-2, 1)]
     assert np.diff(found) == pytest.approx(np.diff(exact))
@@ -301,7 +301,7 @@ def test_a_truncation_keeps_its_normaliser_however_it_is_written(build, statemen
           real own_lcdf(real x, real s) {{ return logistic_lcdf(x | 0, s); }}
           void cut_lp(vector x, real edge) {{ x ~ std_normal() T[edge, ]; }} }}
         data {{ array[2] real y; }} parameters {{ real m; vector[2] a; }} model {{ {statement} }}"""
-    host = Target(build(program, {"y": [0.5, 0.7]})).host
+    host = Target(build(program, {"y": [0.5, 0.7]}))
     point = [0.9, 0.8] if observed else [0.5, 0.7]
     found = [-host.evaluate(np.array([m, *point]))[0] for m in (-0.2, 1)]
     assert np.diff(found) == pytest.approx(np.diff(-2 * law.logsf([0.2, -1])))
@@ -326,7 +326,7 @@ def test_hidden_markov_models_have_the_likelihood_and_the_states_that_enumeratio
     chance = np.array([0.3, 0.7])[paths[:, 0]] * move[paths[:, :-1], paths[:, 1:]].prod(axis=1)
     chance *= np.exp(base[paths, np.arange(3)].sum(axis=1))
     target = Target(build(program, {"base": base, "move": move}, generated=["state"]))
-    assert -target.host.evaluate(np.ones(1))[0] == pytest.approx(np.log(chance.sum()))
+    assert -target.evaluate(np.ones(1))[0] == pytest.approx(np.log(chance.sum()))
     chance /= chance.sum()
     np.testing.assert_allclose(outputs(target, np.ones(1))["state"][1], chance @ paths)
     drawn = target.workflow.groups({"a": np.ones(4000)}, Wanted(), 0)[0].posterior["path"].values
@@ -337,7 +337,7 @@ def test_a_sum_of_hundreds_of_terms_and_a_matrix_of_rows_are_read(build):
     terms = " + ".join(f"{n} * a" for n in range(240))
     program = f"""parameters {{ real a; }} model {{ row_vector[2] r = [a, a]; matrix[2, 2] m = [r, 2 * r];
         target += {terms} + sum(m); }}"""
-    assert -Target(build(program)).host.evaluate(np.ones(1))[0] == sum(range(240)) + 6
+    assert -Target(build(program)).evaluate(np.ones(1))[0] == sum(range(240)) + 6
 
 
 def test_a_tree_is_written_back_as_the_compiler_wrote_it():
@@ -363,7 +363,7 @@ def test_example_programs_give_what_stanli_itself_does(name):
     target, theirs = Target(ub.from_stan(program, data)), stanli.Model(stan_file=program, data=data)
     found = outputs(target, target.start)
     point = theirs.unconstrain({block.name: found[block.name] for block in target.parameters})
-    assert target.host.evaluate(target.start)[0] == pytest.approx(-theirs.log_prob_grad(point)[0])
+    assert target.evaluate(target.start)[0] == pytest.approx(-theirs.log_prob_grad(point)[0])
 
 
 def test_an_ode_with_an_include_is_hashed_and_shipped(tmp_path):
@@ -405,7 +405,7 @@ def test_an_interrupt_that_lands_inside_stan_is_an_interrupt(build, tmp_path, mo
 
     def interrupted(target, **_):
         monkeypatch.setattr(library.Density, "__call__", lambda *_: signal.raise_signal(signal.SIGINT))
-        target.host.evaluate(target.start)
+        target.evaluate(target.start)
 
     monkeypatch.setattr(exploration, "explore", interrupted)
     with pytest.raises(KeyboardInterrupt):
@@ -422,7 +422,7 @@ def test_any_library_with_bridgestans_interface_serves(tmp_path):
     sent = pickle.dumps(Target(model := ub.from_stan(compiled, {"shape": 4})))
     compiled.unlink()
     target = pickle.loads(sent)
-    value, gradient = target.host.evaluate(np.log([2.0]))
+    value, gradient = target.evaluate(np.log([2.0]))
     assert (value, *gradient) == pytest.approx([2 - 4 * np.log(2), 2 - 4])
     assert outputs(target, np.log([2.0])) == pytest.approx({"rate": 2, "pair:1": 4})
     assert '"draw"' in model.notes[0]
@@ -446,6 +446,6 @@ def test_the_set_ups_direct_calls_agree_with_those_through_jax(build):
         )
     )
     x, through_jax = np.random.default_rng(0).standard_normal((3, 13)), HostTarget(target, shortcuts=False)
-    for found, expected in zip(target.host.evaluate_rows(x), through_jax.evaluate_rows(x), strict=True):
+    for found, expected in zip(target.evaluate_rows(x), through_jax.evaluate_rows(x), strict=True):
         np.testing.assert_allclose(found, expected)
-    np.testing.assert_allclose(target.host.outputs(x), through_jax.outputs(x))
+    np.testing.assert_allclose(target.outputs(x), through_jax.outputs(x))

@@ -44,7 +44,7 @@ def program(tmp_path):
 def test_data_may_come_from_pandas_numpy_or_r(program, changes):
     model = ub.from_stan(program, DATA | changes)
     assert model.hashes == ub.from_stan(program, DATA).hashes
-    assert Target(model).host.evaluate(np.zeros(1))[1] == pytest.approx(-15 / 0.5**2)
+    assert Target(model).evaluate(np.zeros(1))[1] == pytest.approx(-15 / 0.5**2)
 
 
 @pytest.mark.parametrize(

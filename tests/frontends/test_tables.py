@@ -56,7 +56,7 @@ def test_default_priors_leave_least_squares_alone_in_any_units(job, unit):
     target = Target(build_model(load_job(job({"x": x, "y": y}, kind="linear")).model))
     target.check(Estimator(gradients="svrg"))  # the rows and their summary give one density
     fit = stats.linregress(x, y)
-    slopes = target.host.evaluate(np.array([fit.slope, fit.intercept, np.log(unit)]))[1]
+    slopes = target.evaluate(np.array([fit.slope, fit.intercept, np.log(unit)]))[1]
     assert np.abs(slopes[:2] * [fit.stderr, fit.intercept_stderr]).max() < 1e-3
 
 

@@ -160,7 +160,7 @@ def test_a_built_in_regression_has_its_terms_its_predictions_and_its_constant(tm
     prior = stats.norm(0, np.sqrt(2)).logpdf(at["beta"]).sum()
     if "linear" in kind:
         prior += stats.expon(0, 3).logpdf(np.exp(at["log_sigma"])) + at["log_sigma"]
-    assert target.workflow.log_constant(at).value - target.host.evaluate(x)[0] == pytest.approx(
+    assert target.workflow.log_constant(at).value - target.evaluate(x)[0] == pytest.approx(
         prior + law(y).sum()
     )
     drawn = groups.posterior_predictive["out"].values

@@ -41,13 +41,13 @@ def test_a_large_models_mode_or_warm_up_comes_from_the_worker(monkeypatch, preco
     local, target = Target(model), Target(model)
     expected = explore(local, job.estimator, 0).fit.geometry
     monkeypatch.setattr(planning, "_LARGE_SECONDS", 0)
-    monkeypatch.setattr(target.host, "evaluate", None)
-    monkeypatch.setattr(target.host, "evaluate_rows", None)
-    monkeypatch.setattr("ububu_dist.ububu.pilot.choice.choose", lambda _, findings, *__: findings.fit)
+    monkeypatch.setattr(target, "evaluate", None)
+    monkeypatch.setattr(target, "evaluate_rows", None)
+    monkeypatch.setattr("ububu_dist.ububu.pilot.outcome.choose", lambda _, findings, *__: findings.fit)
     found = planning.tune(job, target, Elsewhere(), Voice()).geometry
     np.testing.assert_allclose(found.centre, expected.centre, atol=1e-5)
     np.testing.assert_allclose(found.whitening.variances(), expected.whitening.variances(), rtol=1e-4)
-    assert target.host.gradient_evaluations == pytest.approx(local.host.gradient_evaluations, rel=0.2)
+    assert target.usage.gradients == pytest.approx(local.usage.gradients, rel=0.2)
 
 
 def test_a_plan_for_a_named_gpu_is_sized_by_minutes_and_called_a_model(tmp_path, capsys):

@@ -32,8 +32,8 @@ def joint(tmp_path, parameters, model, transformed=""):
     (tmp_path / "m.stan").write_text(f"parameters {{ {parameters} }}")
     x = np.linspace(-0.4, 0.5, 4 * target.dimension).reshape(4, -1)
     constant = target.workflow.log_constant(target.params(x))
-    value = Target(ub.from_stan(tmp_path / "m.stan")).host.evaluate(x[0])[0] - target.host.evaluate(x[0])[0]
-    return value + constant.value, target.host.derived(x[0]), constant.notices
+    value = Target(ub.from_stan(tmp_path / "m.stan")).evaluate(x[0])[0] - target.evaluate(x[0])[0]
+    return value + constant.value, target.derived(x[0]), constant.notices
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ from scipy import stats
 from scipy.special import digamma, polygamma
 
 from ububu_dist.base.streams import Stream, chain_keys
+from ububu_dist.mcmc.hmc import Chains, Dynamics, Point, run_rhmc, trajectory
 from ububu_dist.ububu.kernels.noise import Moment
-from ububu_dist.ububu.kernels.rhmc import Chains, Dynamics, Point, run_rhmc, trajectory
 
 SHAPE = 2.0
 CHAINS = 2000

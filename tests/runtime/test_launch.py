@@ -49,7 +49,7 @@ def test_a_run_gives_the_same_result_here_and_when_it_moves_to_ray(tmp_path, mon
 
     here, workers = run("here")
     assert workers == {"inline"}
-    monkeypatch.setattr("ububu_dist.runtime.launch._RAY_START_SECONDS", 1e-9)
+    monkeypatch.setattr("ububu_dist.runtime.launch.RAY_START_SECONDS", 1e-9)
     there, workers = run("there")
     assert "inline" not in workers
     assert there.settings == here.settings

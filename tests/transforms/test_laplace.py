@@ -132,8 +132,8 @@ def test_a_cheap_descent_holds_blas_to_one_thread_and_gives_the_callers_threads_
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
     target, seen = Target(ub.Model(lambda x: -jnp.sum((x - 3) ** 2), np.zeros(2))), set()
-    start, evaluate = target.start, target.host.evaluate
-    monkeypatch.setattr(target.host, "evaluate", lambda x: seen.update(threads()) or evaluate(x))
+    start, evaluate = target.start, target.evaluate
+    monkeypatch.setattr(target, "evaluate", lambda x: seen.update(threads()) or evaluate(x))
     with threadpool_limits(2, "blas"):
         np.testing.assert_allclose(descend(target, start), 3)
         assert (min(seen), threads()) == (1, {2})

@@ -80,7 +80,7 @@ def lattice(sums):
 @pytest.mark.parametrize("sums", [False, True])
 def test_the_map_whitens_the_field_at_any_scales_and_its_determinant_and_slopes_are_exact(sums):
     target = lattice(sums)
-    host, size = target.host, target.dimension
+    host, size = target, target.dimension
     structure = find_structure(host, x := 0.1 * RANDOM.normal(size=size), RANDOM)
     assert (structure.scales.tolist(), structure.border.tolist()) == ([size - 2, size - 1], [50])
     assert len(structure.sums) == 2 * sums
@@ -106,7 +106,7 @@ def test_the_map_whitens_the_field_at_any_scales_and_its_determinant_and_slopes_
     np.testing.assert_allclose(whitening.T @ hessian(x) @ whitening, np.eye(size - 2), atol=0.03)
 
     moved = w + 1e-5 * np.array([0, 1, -1])[:, None] * (direction := RANDOM.normal(size=size))
-    potential, gradient = Transported(target, field).host.evaluate_rows(moved)
+    potential, gradient = Transported(target, field).evaluate_rows(moved)
     assert gradient[0] @ direction == pytest.approx((potential[1] - potential[2]) / 2e-5, rel=1e-5)
 
 
@@ -119,7 +119,7 @@ def test_a_diagonal_field_with_no_scales_has_an_affine_map():
 
 def test_a_dense_hessian_is_told_from_a_few_gradients():
     target = Target(model := ub.Model(lambda z: -jnp.sum(jnp.cumsum(z) ** 2) - z @ z, np.zeros(2000)))
-    assert find_structure(target.host, RANDOM.normal(size=2000), RANDOM) is None
-    assert target.host.gradient_evaluations < 100
+    assert find_structure(target, RANDOM.normal(size=2000), RANDOM) is None
+    assert target.usage.gradients < 100
     with pytest.raises(ub.NumericalError, match="not sparse"):
         ub.estimate(model, precondition="sparse", inline=True)

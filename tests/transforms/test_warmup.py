@@ -11,7 +11,9 @@ from tests.support import assert_within, standard_error
 from ububu_dist.density.traced.target import Target
 from ububu_dist.inference.policy import explore
 from ububu_dist.job.options import Estimator
-from ububu_dist.mcmc.hmc import Segment, advance, effective_size
+from ububu_dist.mcmc.adaptation import adapt
+from ububu_dist.mcmc.convergence import effective_size
+from ububu_dist.mcmc.hmc import Draws
 from ububu_dist.transforms.linear.metric import fit_metric
 from ububu_dist.transforms.linear.warmup import _survivors
 
@@ -22,7 +24,7 @@ def test_chains_have_no_step_size_bias_even_against_a_wall():
         potential = np.exp(z[:, 0]) - 2 * z[:, 0] + np.where(z[:, 1] > 0, z[:, 1] ** 2 / 2, np.nan)
         return potential, np.column_stack([np.exp(z[:, 0]) - 2, z[:, 1]])
 
-    segment = advance(
+    segment = adapt(
         evaluate, np.ones((512, 2)), np.ones(512), 2.0, 1000, np.random.default_rng(0), shared=True
     )
     expected = [[digamma(2), np.sqrt(2 / np.pi)], [polygamma(1, 2) + digamma(2) ** 2, 1]]
@@ -74,7 +76,7 @@ def test_chains_that_are_held_still_are_not_replaced_by_one_that_moves_far_out()
     random = np.random.default_rng(0)
     draws, gradient = np.zeros((3, 20, 2)), np.ones((3, 20, 2))
     potential = np.array([np.ones(20), 2 * np.ones(20), 1e10 - np.arange(20)])
-    segment = Segment(draws, potential, gradient, np.ones(3), 0, 1, 2, 0, 0)
+    segment = Draws(draws, potential, gradient, np.ones(3), 0, 1, 2, 0, 0)
     assert 2 not in _survivors(segment, draws, 200, random)
     potential[2] = 1 + random.random(20)
     assert set(_survivors(segment, draws, 200, random)) == {2}

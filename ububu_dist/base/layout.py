@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,12 +32,12 @@ def flat_names(layout: Layout) -> list[str]:
     return [name for block in layout for name in block.names()]
 
 
-def unflatten(layout: Layout, values: np.ndarray) -> dict[str, np.ndarray]:
+def unflatten(layout: Layout, values: Any) -> dict[str, Any]:
     """Split the last axis into the named arrays."""
-    pieces = np.split(values, np.cumsum([block.size for block in layout])[:-1], axis=-1)
+    ends = itertools.accumulate(block.size for block in layout)
     return {
-        block.name: piece.reshape(values.shape[:-1] + block.shape)
-        for block, piece in zip(layout, pieces, strict=True)
+        block.name: values[..., end - block.size : end].reshape(values.shape[:-1] + block.shape)
+        for block, end in zip(layout, ends, strict=True)
     }
 
 

@@ -3,7 +3,8 @@
 from ububu_dist.base.text import printable
 from ububu_dist.cli.output import json_on_failure, print_result
 from ububu_dist.cli.working import working
-from ububu_dist.inference.driver import Request, execute
+from ububu_dist.inference.driver import execute
+from ububu_dist.inference.opening import Request
 from ububu_dist.job.options import Job
 from ububu_dist.runtime.launch import Where
 from ububu_dist.store.folder import Folder

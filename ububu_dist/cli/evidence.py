@@ -25,7 +25,7 @@ def command(
 
     from ububu_dist.cli.output import print_json
     from ububu_dist.cli.working import working
-    from ububu_dist.inference.sample.call import evidence_job
+    from ububu_dist.inference.evidence.call import evidence_job
     from ububu_dist.runtime.launch import Where
 
     with working(inline) as voice:

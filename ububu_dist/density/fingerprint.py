@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ububu_dist.base.streams import Stream, chain_keys
-from ububu_dist.density.traced.host import HostTarget
+from ububu_dist.density.interface import LogDensity
 
 _PROBE_SCALES = (0.0, 0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0)
 _MOST_DRAWS, _DRAWN_VALUES, _DRAWN_SECONDS = 64, 1 << 14, 0.1
@@ -23,25 +23,29 @@ def probe_offsets(size: int, number: int) -> np.ndarray:
     return chain_keys(0, Stream.PILOT_HOST, number, 0, np.arange(size))[:, 0] * 2.0**-31 - 1
 
 
-def fingerprint(host: HostTarget) -> dict[str, Any]:
-    target, digest = host.target, hashlib.sha256()
-    for array in target.arrays if target.model.hash_data else ():
+def fingerprint(density: LogDensity) -> dict[str, Any]:
+    digest = hashlib.sha256()
+    for array in density.arrays if density.model.hash_data else ():
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(np.ascontiguousarray(array).data)
     points = [
-        target.origin + scale * probe_offsets(target.dimension, n) for n, scale in enumerate(_PROBE_SCALES)
+        density.origin + scale * probe_offsets(density.dimension, n) for n, scale in enumerate(_PROBE_SCALES)
     ]
-    weights = 2 + probe_offsets(target.derived_outputs, len(points))
+    weights = 2 + probe_offsets(density.derived_outputs, len(points))
     found: dict[str, Any] = {
         "data": digest.hexdigest(),
-        "layout": hashlib.sha256(json.dumps([target.parameters, target.layout]).encode()).hexdigest(),
-        "density": [repr(host.evaluate(point)[0]) for point in points],
-        "observables": [repr(float(weights @ host.derived(x))) for x in points if weights.size],
+        "layout": hashlib.sha256(json.dumps([density.parameters, density.layout]).encode()).hexdigest(),
+        "density": [repr(density.evaluate(point)[0]) for point in points],
+        "observables": [
+            repr(float(weights @ density.outputs(x[None])[0, density.reported_parameters :]))
+            for x in points
+            if weights.size
+        ],
     }
     if not np.isfinite(np.array(found["density"], float)).any():
-        inside = (target.start + point - target.origin for point in points)
-        found["density near the start"] = [repr(host.evaluate(point)[0]) for point in inside]
-    inputs = {"data": target.scalars, **target.workflow.inputs()}
+        inside = (density.start + point - density.origin for point in points)
+        found["density near the start"] = [repr(density.evaluate(point)[0]) for point in inside]
+    inputs = {"data": density.scalars, **density.workflow.inputs()}
     return found | {f"inputs: {source}": [repr(_summary(values))] for source, values in inputs.items()}
 
 
@@ -56,8 +60,10 @@ def _summary(values: Iterable[Any]) -> float:
     )
 
 
-def at_draws(host: HostTarget, draws: np.ndarray) -> np.ndarray:
+def at_draws(density: LogDensity, draws: np.ndarray) -> np.ndarray:
     """Some of the draws, each followed by U and a sum of its outputs. A limit shows here, if it matters."""
-    count = min(_MOST_DRAWS, _DRAWN_VALUES // draws.shape[1], int(_DRAWN_SECONDS / host.counted_call_seconds))
-    draws, weights = draws[: max(count, 1)], 2 + probe_offsets(host.target.outputs, 0)
-    return np.column_stack([draws, [host.evaluate(x)[0] for x in draws], host.outputs(draws) @ weights])
+    count = min(
+        _MOST_DRAWS, _DRAWN_VALUES // draws.shape[1], int(_DRAWN_SECONDS / density.counted_call_seconds())
+    )
+    draws, weights = draws[: max(count, 1)], 2 + probe_offsets(density.output_count, 0)
+    return np.column_stack([draws, [density.evaluate(x)[0] for x in draws], density.outputs(draws) @ weights])

@@ -15,6 +15,13 @@ from ububu_dist.errors import ModelCodeError, UbubuError, install_remedy
 _EXTRAS = {"numpyro": "numpyro", "pymc": "pymc", "pytensor": "pymc", "bambi": "pymc"}  # by module
 
 
+class CallbackLog:
+    """What one model's callbacks have done in this process."""
+
+    latest: ModelCodeError | None = None  # their last exception, to quote if it turns out to matter
+    seconds = 0.0
+
+
 @cache
 def _library_roots() -> tuple[Path, ...]:
     paths = sysconfig.get_paths()

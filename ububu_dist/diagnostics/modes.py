@@ -7,12 +7,13 @@ import numpy as np
 
 from ububu_dist.base.layout import name_some
 from ububu_dist.base.notices import Notice
-from ububu_dist.density.starts import scattered
-from ububu_dist.density.traced.target import Target
-from ububu_dist.mcmc.hmc import advance, usable, whitened
-from ububu_dist.transforms.geometry import OnHost
+from ububu_dist.density.budget import Budget
+from ububu_dist.density.interface import LogDensity
+from ububu_dist.density.starts import scattered, usable
+from ububu_dist.mcmc.adaptation import adapt
 from ububu_dist.transforms.linear.basic import Whitening
 from ububu_dist.transforms.linear.mode import descend
+from ububu_dist.transforms.linear.on_host import OnHost, whitened
 from ububu_dist.transforms.linear.warmup import apart
 
 _SECONDS = 0.5
@@ -45,8 +46,8 @@ class OtherMode(NamedTuple):
     def matters(self) -> bool:
         return self.influence > _NEGLIGIBLE
 
-    def notice(self, target: Target) -> Notice:
-        names = name_some(target.parameters, np.flatnonzero(self.distances >= self.distances.max() / 2))
+    def notice(self, density: LogDensity) -> Notice:
+        names = name_some(density.parameters, np.flatnonzero(self.distances >= self.distances.max() / 2))
         remedy = "Tighten the priors to rule one out."
         if self.swapped:
             remedy = "Those parameters have changed places there, as a mixture's components do. Order them."
@@ -60,34 +61,42 @@ class OtherMode(NamedTuple):
 
 @np.errstate(all="ignore")
 def find_other_mode(
-    target: Target, draws: np.ndarray, whitening: Whitening, suspects: np.ndarray, random: np.random.Generator
+    density: LogDensity,
+    draws: np.ndarray,
+    whitening: Whitening,
+    suspects: np.ndarray,
+    random: np.random.Generator,
 ) -> OtherMode | None:
     """The one of most influence. `suspects` are further rows of x to start from."""
-    host, centre, sd = target.host, draws.mean(axis=0), draws.std(axis=0)
-    affordable = _SECONDS / host.row_seconds
+    centre, sd, affordable = draws.mean(axis=0), draws.std(axis=0), Budget(density, _SECONDS).left
     chains = int(np.clip(affordable / _GRADIENTS[1] // 8 * 8, *_CHAINS))
     gradients = int(np.clip(affordable / chains, *_GRADIENTS))
-    x = np.vstack([draws[:_HOME], _dispersed(target, centre, sd, suspects, chains - _HOME, random)])
+    x = np.vstack([draws[:_HOME], _dispersed(density, centre, sd, suspects, chains - _HOME, random)])
     # Each starts with the step that its own slope and distance imply, since another mode has its own width.
-    slopes = np.linalg.norm(whitened(host, x, whitening)(0 * x)[1], axis=1)
+    slopes = np.linalg.norm(whitened(density.evaluate_rows, x, whitening)(0 * x)[1], axis=1)
     step_size = np.sqrt(np.linalg.norm((x - centre) / sd, axis=1) / np.maximum(slopes, 1e-6) / 4)
     for _ in range(_PATIENCE):
-        late = advance(
-            whitened(host, x, whitening), 0 * x, step_size, _LEAPS * np.median(step_size), gradients, random
-        ).late
+        late = adapt(
+            whitened(density.evaluate_rows, x, whitening),
+            0 * x,
+            step_size,
+            _LEAPS * np.median(step_size),
+            gradients,
+            random,
+        ).late()
         visited = x[:, None] + np.array([OnHost(whitening).apply(z) for z in late.z])
-        log_mass = late.log_mass - np.median(late.log_mass[:_HOME])
+        log_mass = late.log_mass() - np.median(late.log_mass()[:_HOME])
         others = {
             at: _other_mode(visited[at], log_mass[at], centre, sd)
-            for at in np.flatnonzero(apart(visited, draws) | _apart_obliquely(target, visited, draws))
-            if at >= _HOME and _barrier(target, centre, visited[at].mean(axis=0)) > _BARRIER
+            for at in np.flatnonzero(apart(visited, draws) | _apart_obliquely(density, visited, draws))
+            if at >= _HOME and _barrier(density, centre, visited[at].mean(axis=0)) > _BARRIER
         }
         found = max(others.values(), key=lambda mode: mode.influence, default=None)
         if found is None or not found.matters:
             return found
         going = [*range(_HOME), *(at for at, mode in others.items() if mode.matters)]
-        x, step_size = visited[going, -1], late.step_size[going]
-    rivals = (mode for mode in others.values() if mode.matters and not _is_a_copy(target, draws, mode))
+        x, step_size = visited[going, -1], late.tuning.step_size[going]
+    rivals = (mode for mode in others.values() if mode.matters and not _is_a_copy(density, draws, mode))
     return max(rivals, key=lambda mode: mode.log_mass, default=None)
 
 
@@ -101,7 +110,7 @@ def _other_mode(draws: np.ndarray, log_mass: float, centre: np.ndarray, sd: np.n
 
 
 def _dispersed(
-    target: Target,
+    density: LogDensity,
     centre: np.ndarray,
     sd: np.ndarray,
     given: np.ndarray,
@@ -109,37 +118,38 @@ def _dispersed(
     random: np.random.Generator,
 ) -> np.ndarray:
     """In turn: far from the draws, about the start or from the priors, and the given ones."""
-    distances = itertools.cycle(_SOLVER_DISTANCES if target.solves else _DISTANCES)  # far out, one may stall
+    distances = itertools.cycle(_SOLVER_DISTANCES if density.solves else _DISTANCES)  # far out, one may stall
     far = (centre + distance * sd * random.standard_normal(len(sd)) for distance in distances)
-    about = scattered(target.host, target.start, random)
+    about = scattered(density, density.start, random)
     kinds = zip(far, about, itertools.chain(given, about), strict=False)
     points = np.array(list(itertools.islice(itertools.chain.from_iterable(kinds), count)))
-    return usable(target.host, centre, points - centre)
+    return usable(density.evaluate_rows, centre, points - centre)
 
 
-def _apart_obliquely(target: Target, visited: np.ndarray, draws: np.ndarray) -> np.ndarray:
+def _apart_obliquely(density: LogDensity, visited: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """As `apart`, in the combination of parameters that best tells each chain from the draws (Fisher's)."""
     centre = draws.mean(axis=0)
     nudges = _NUDGE * (visited.mean(axis=1) - centre)
-    ahead, behind = (target.host.evaluate_rows(centre + way * nudges)[1] for way in (1, -1))
+    ahead, behind = (density.evaluate_rows(centre + way * nudges)[1] for way in (1, -1))
     lines = (ahead - behind)[..., None]
     return np.array(
         [apart((own @ line)[None], draws @ line)[0] for own, line in zip(visited, lines, strict=True)]
     )
 
 
-def _barrier(target: Target, one: np.ndarray, other: np.ndarray) -> float:
+def _barrier(density: LogDensity, one: np.ndarray, other: np.ndarray) -> float:
     """How far U rises above both points, on the straight line between them."""
-    line = np.nan_to_num(target.host.evaluate_rows(np.linspace(one, other, 16))[0], nan=np.inf)
+    line = np.nan_to_num(density.evaluate_rows(np.linspace(one, other, 16))[0], nan=np.inf)
     return float(line.max() - max(line[0], line[-1]))
 
 
-def _is_a_copy(target: Target, draws: np.ndarray, other: OtherMode) -> bool:
+def _is_a_copy(density: LogDensity, draws: np.ndarray, other: OtherMode) -> bool:
     """Whether the posterior merely repeats there, outputs and all, as it does along an angle."""
-    if target.reports_parameters:
+    if density.reports_parameters:
         return False
-    host, shift = target.host, descend(target, other.draws[-1]) - descend(target, draws[0])
+    shift = descend(density, other.draws[-1]) - descend(density, draws[0])
     here, there = (
-        np.column_stack([host.outputs(x), host.evaluate_rows(x)[0]]) for x in (draws[:16], draws[:16] + shift)
+        np.column_stack([density.outputs(x), density.evaluate_rows(x)[0]])
+        for x in (draws[:16], draws[:16] + shift)
     )
     return bool(np.all(np.abs(here - there) <= _COPY_GAP * here.std(axis=0) + 1e-12 * np.abs(here)))

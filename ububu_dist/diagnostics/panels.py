@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ububu_dist.density.traced.target import Target
+from ububu_dist.density.interface import LogDensity
 
 _NODES = np.linspace(0, 1, 5)
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
@@ -18,8 +18,8 @@ FINEST = 1e-10  # of a path's unit, which is about an sd
 class Path:
     """origin + t·direction. Its mass is judged against `level`, a potential typical of the posterior."""
 
-    def __init__(self, target: Target, origin: np.ndarray, direction: np.ndarray, level: float) -> None:
-        self.target, self.origin, self.direction, self.level = target, origin, direction, level
+    def __init__(self, density: LogDensity, origin: np.ndarray, direction: np.ndarray, level: float) -> None:
+        self.target, self.origin, self.direction, self.level = density, origin, direction, level
         self._seen: dict[float, tuple[float, float]] = {}
 
     def point(self, t: float) -> np.ndarray:
@@ -28,7 +28,7 @@ class Path:
     def at(self, t: float) -> tuple[float, float]:
         """U and its slope; both NaN outside the support."""
         if t not in self._seen:
-            value, gradient = self.target.host.evaluate(self.point(t))
+            value, gradient = self.target.evaluate(self.point(t))
             slope = float(gradient @ self.direction)
             self._seen[t] = (value, slope) if np.isfinite(value + slope) else (np.nan, np.nan)
         return self._seen[t]

@@ -12,7 +12,7 @@ import numpy as np
 from ububu_dist.base.layout import name_some
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.advice import support_remedy
-from ububu_dist.density.traced.target import Target
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.diagnostics.panels import Panel, Path
 
 _SECONDS, _PATHS = 1.0, (8, 160)  # for the chords, and as much for the rays
@@ -38,18 +38,18 @@ class Roughness(NamedTuple):
     fault: str | None = None  # a jump or a wall that matters, which only a Metropolis test can see
 
 
-def affordable_paths(target: Target) -> int:
-    return int(np.clip(_SECONDS / (4 * _RAY_PANELS * target.host.call_seconds), *_PATHS))
+def affordable_paths(density: LogDensity) -> int:
+    return int(np.clip(_SECONDS / (4 * _RAY_PANELS * density.call_seconds()), *_PATHS))
 
 
 @np.errstate(all="ignore")
 def inspect(
-    target: Target, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float = np.inf
+    density: LogDensity, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float = np.inf
 ) -> Roughness:
     """`along(i)` moves parameter i by one sd. Draws with a potential above `highest` are not typical."""
-    if target.model.well_behaved:
+    if density.model.well_behaved:
         return Roughness()
-    chords, rays = _panels(target, draws, along, highest)
+    chords, rays = _panels(density, draws, along, highest)
     every = [panel for path in (*chords, *rays) for panel in path]
     walls = [_narrowed(panel, _is_edge) for panel in _first(every, lambda panel: panel.walled * panel.weight)]
     wall = max(walls, key=lambda panel: panel.weight, default=None)
@@ -64,32 +64,32 @@ def inspect(
         on_rays = [_effect(panel) for panel, _ in gaps if panel.path in [ray[0].path for ray in rays]]
         error = max(error, float(np.sqrt(np.mean(np.square(totals)) / 2)), *on_rays)
     walled = any(np.isnan(panel.potentials).any() for panel in every)
-    if jump is not None and error > (_SOLVER_NOISE if target.solves else _MATTERS):
+    if jump is not None and error > (_SOLVER_NOISE if density.solves else _MATTERS):
         return Roughness(walled=walled, fault=_jump(jump, draws.std(axis=0)))
     kinked = any(map(_has_kink, _first(every, lambda panel: panel.weight * panel.bend)))
-    return Roughness(kinked, walled, error, (_mismatch(target, error),) if error > _MATTERS else ())
+    return Roughness(kinked, walled, error, (_mismatch(density, error),) if error > _MATTERS else ())
 
 
 def _panels(
-    target: Target, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float
+    density: LogDensity, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float
 ) -> tuple[list[list[Panel]], list[list[Panel]]]:
     """Of each chord, and of each ray."""
-    count = affordable_paths(target)
+    count = affordable_paths(density)
     draws = draws[: count + 1]
-    levels = np.nan_to_num([target.host.evaluate(x)[0] for x in draws], nan=np.inf, posinf=np.inf)
+    levels = np.nan_to_num([density.evaluate(x)[0] for x in draws], nan=np.inf, posinf=np.inf)
     typical = np.flatnonzero(np.isfinite(levels) & (levels <= max(highest, levels.min())))
     ceiling = levels[typical].max(initial=-np.inf)
     chords = [
-        Path(target, draws[at], draws[at + 1] - draws[at], min(max(levels[at : at + 2]), ceiling))
+        Path(density, draws[at], draws[at + 1] - draws[at], min(max(levels[at : at + 2]), ceiling))
         for at in range(len(draws) - 1)
     ]
     # Several to a parameter where there are few, from the draws of greatest density, which are not in a tail.
-    axes = np.resize(np.random.default_rng(0).permutation(target.dimension), count // 2)
+    axes = np.resize(np.random.default_rng(0).permutation(density.dimension), count // 2)
     inner = typical[np.argsort(levels[typical])][: max(len(typical) // 8, 1)]
     rays = [
-        Path(target, draws[at], way * along(axis), levels[at])
+        Path(density, draws[at], way * along(axis), levels[at])
         for axis, at in zip(
-            axes[: 4 * target.dimension] if inner.size else (), np.resize(inner, count), strict=False
+            axes[: 4 * density.dimension] if inner.size else (), np.resize(inner, count), strict=False
         )
         for way in (1, -1)
     ]
@@ -98,7 +98,7 @@ def _panels(
         seen = [panel for ray in on_rays for panel in ray if key(panel) > _FAINT and panel.weight > _FARTHEST]
         nearest = max(seen, key=lambda panel: panel.weight * min(key(panel), 1), default=None)
         if nearest and (direction := _towards(nearest, key, draws[typical])) is not None:
-            aimed = (Path(target, draws[at], direction, levels[at]) for at in inner[:_AIMED])
+            aimed = (Path(density, draws[at], direction, levels[at]) for at in inner[:_AIMED])
             on_rays += [path.panels(_RAY_LENGTH, _RAY_PANELS) for path in aimed]
     return [path.panels(1, _CHORD_PANELS) for path in chords], on_rays
 
@@ -217,10 +217,10 @@ def _jump(panel: Panel, scale: np.ndarray) -> str:
     )
 
 
-def _mismatch(target: Target, error: float) -> Notice:
+def _mismatch(density: LogDensity, error: float) -> Notice:
     remedy = (
         "Tighten the solver's tolerances, and check any custom derivative."
-        if target.solves
+        if density.solves
         else "Look for stop_gradient or a custom derivative."
     )
     return Notice(

@@ -12,9 +12,9 @@ from scipy.special import chdtri
 
 from ububu_dist.base.layout import Layout, name_some
 from ububu_dist.base.notices import FALSE_ALARM, Notice
-from ububu_dist.density.traced.target import Target
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.errors import NumericalError
-from ububu_dist.mcmc.hmc import spread
+from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms.fit import Fit
 from ububu_dist.transforms.linear.basic import Dense
 from ububu_dist.transforms.linear.curvature import dense_hessian, factorise
@@ -77,18 +77,18 @@ class _Ray(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def measure_tails(target: Target, fit: Fit) -> TailIndex:
-    draws = fit.x[: int(np.clip(_MOST_VALUES // target.outputs, *_DRAWS))]
-    centre, width, values = np.median(draws, axis=0), spread(draws), target.host.outputs(draws)
-    sd, index = spread(values), np.full(target.outputs, np.inf)
+def measure_tails(density: LogDensity, fit: Fit) -> TailIndex:
+    draws = fit.x[: int(np.clip(_MOST_VALUES // density.output_count, *_DRAWS))]
+    centre, width, values = np.median(draws, axis=0), spread(draws), density.outputs(draws)
+    sd, index = spread(values), np.full(density.output_count, np.inf)
 
     def is_long(ray: _Ray) -> bool:
         nonlocal index
-        index = np.fmin(index, _index(ray.log_mass, target.host.outputs(ray.points), sd))
+        index = np.fmin(index, _index(ray.log_mass, density.outputs(ray.points), sd))
         return bool(_index(ray.log_mass, ray.points[:, ray.axis], width[ray.axis]) < _MOMENTS_NEEDED)
 
-    weights = np.zeros((2, target.dimension))
-    for ray in _straight_rays(target, centre, width):
+    weights = np.zeros((2, density.dimension))
+    for ray in _straight_rays(density, centre, width):
         gentle = -np.diff(ray.log_mass)[0] < _GENTLE * np.ptp(_STRAIGHT)
         visited = np.max(ray.way * (fit.x[:, ray.axis] - centre[ray.axis])) > _VISITED * width[ray.axis]
         weights[int(ray.way > 0), ray.axis] = _WEIGHT * (is_long(ray) or (gentle and visited))
@@ -99,9 +99,9 @@ def measure_tails(target: Target, fit: Fit) -> TailIndex:
     if fit.z is not None and np.all(index >= _MOMENTS_NEEDED):
         # A tail that lies askew may stand out in no one output.
         squares = np.sum(fit.z**2, axis=1, keepdims=True)
-        usual, limit = chdtri(target.dimension, [0.5, FALSE_ALARM / len(squares)])  # of a Gaussian's
+        usual, limit = chdtri(density.dimension, [0.5, FALSE_ALARM / len(squares)])  # of a Gaussian's
         suspects = _suspects(fit.x, _OUTLYING * squares / np.median(squares) * usual / limit) | suspects
-    ridges = _ridges(target, centre, width, suspects, len(draws))
+    ridges = _ridges(density, centre, width, suspects, len(draws))
     curved = [ray for ray in ridges if is_long(ray)]
     return TailIndex(index, Tails(centre, width, *weights) if weights.any() else None, bool(curved))
 
@@ -116,16 +116,14 @@ def _index(log_mass: np.ndarray, values: np.ndarray, sd: np.ndarray) -> np.ndarr
     )
 
 
-def _straight_rays(target: Target, centre: np.ndarray, width: np.ndarray) -> Iterator[_Ray]:
+def _straight_rays(density: LogDensity, centre: np.ndarray, width: np.ndarray) -> Iterator[_Ray]:
     """Along the widest parameters, wherever the density is still a number."""
-    level = target.host.evaluate(centre)[0]
-    for axis in np.argsort(-width, kind="stable")[
-        : max(int(_RAY_SECONDS / (4 * target.host.row_seconds)), 2)
-    ]:
+    level = density.evaluate(centre)[0]
+    for axis in np.argsort(-width, kind="stable")[: max(int(_RAY_SECONDS / (4 * density.row_seconds())), 2)]:
         for way in (-1, 1):
             step = way * width[axis] * np.eye(1, len(width), axis)[0]
             points = centre + np.outer([0, *_STRAIGHT], step)
-            values, gradients = map(np.array, zip(*map(target.host.evaluate, points[1:]), strict=True))
+            values, gradients = map(np.array, zip(*map(density.evaluate, points[1:]), strict=True))
             log_mass = level - values - np.log(gradients @ step)
             if _could_matter(log_mass[1], width[axis]):
                 yield _Ray(axis, way, points, log_mass)
@@ -147,7 +145,7 @@ def _suspects(draws: np.ndarray, distances: np.ndarray) -> dict[tuple[int, int],
 
 
 def _ridges(
-    target: Target,
+    density: LogDensity,
     centre: np.ndarray,
     width: np.ndarray,
     suspects: dict[tuple[int, int], np.ndarray],
@@ -158,8 +156,8 @@ def _ridges(
     So these hold one parameter, take the others to their mode, and integrate them out by Laplace's method.
     They set out from the outlying draws, since from the centre the modes may lead down a funnel's neck.
     """
-    seconds = _HESSIANS_PER_RIDGE * target.host.hessian_seconds
-    affordable = 0 if target.dimension < 2 or target.model.well_behaved else int(_RIDGE_SECONDS / seconds)
+    seconds = _HESSIANS_PER_RIDGE * density.hessian_seconds()
+    affordable = 0 if density.dimension < 2 or density.model.well_behaved else int(_RIDGE_SECONDS / seconds)
     for (axis, way), x in list(suspects.items())[:affordable]:
         free, first, ridge = np.arange(len(centre)) != axis, abs(x - centre)[axis] / width[axis], list[Any]()
         depths = np.geomspace(first, max(_STRAIGHT[1], 3 * first), _RIDGE_STEPS)
@@ -169,16 +167,16 @@ def _ridges(
             nonlocal hessians
             if (hessians := hessians + 1) > _SEARCH[0] + _SEARCH[1] * len(ridge):
                 raise NumericalError("The ridge is lost.")
-            whitening = factorise(dense_hessian(target, at)[np.ix_(free, free)]).whitening
+            whitening = factorise(dense_hessian(density, at)[np.ix_(free, free)]).whitening
             return Dense(np.eye(len(free))[:, free] @ whitening.matrix)
 
         # Far enough out rounding defeats the search, and in a funnel the others have no mode at all.
         with suppress(NumericalError, np.linalg.LinAlgError):
             for depth in depths:
                 x = np.where(free, x, centre[axis] + way * width[axis] * depth)
-                x, whitening = newton(target, x, whiten, tolerance=0.02)
+                x, whitening = newton(density, x, whiten, tolerance=0.02)
                 assert isinstance(whitening, Dense)
-                ridge.append((x, potential(target, x)[0] - np.linalg.slogdet(whitening.matrix[free])[1]))
+                ridge.append((x, potential(density, x)[0] - np.linalg.slogdet(whitening.matrix[free])[1]))
                 if not _could_matter(ridge[0][1] - ridge[-1][1], width[axis]):
                     ridge = []
                     break

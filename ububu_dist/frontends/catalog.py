@@ -6,12 +6,6 @@ from pathlib import Path
 from ububu_dist.data.matches import read_matches
 from ububu_dist.data.source import digest
 from ububu_dist.density.model import Model
-from ububu_dist.frontends.builtin.design import read_design, table_options
-from ububu_dist.frontends.builtin.gaussian import gaussian_model
-from ububu_dist.frontends.builtin.linear import linear_model
-from ububu_dist.frontends.builtin.regression import regression_model
-from ububu_dist.frontends.builtin.soccer import soccer_model
-from ububu_dist.frontends.python_file import load_model
 from ububu_dist.frontends.stan.model import from_stan
 from ububu_dist.job.inputs import files_by_role, split_entry
 from ububu_dist.job.specs import GaussianSpec, LinearSpec, ModelSpec, PythonSpec, SoccerSpec, StanSpec
@@ -22,6 +16,14 @@ def build_model(spec: ModelSpec) -> Model:
     files = files_by_role(spec)
     if isinstance(spec, StanSpec):
         return from_stan(spec.program, spec.data, generated=spec.generated)
+    # The other kinds are written in JAX, which a Stan program may never need.
+    from ububu_dist.frontends.builtin.design import read_design, table_options
+    from ububu_dist.frontends.builtin.gaussian import gaussian_model
+    from ububu_dist.frontends.builtin.linear import linear_model
+    from ububu_dist.frontends.builtin.regression import regression_model
+    from ububu_dist.frontends.builtin.soccer import soccer_model
+    from ububu_dist.frontends.python_file import load_model
+
     if isinstance(spec, GaussianSpec):
         model = gaussian_model(spec.dimension, spec.condition_number)
     elif isinstance(spec, PythonSpec):

@@ -1,155 +1,216 @@
-"""Independent RHMC chains on a pool's workers, in the coordinates of a stored run."""
+"""HMC chains in a fitted map, for `sample`, `evidence` and `compare`. They run here or on the workers.
+
+The chains are cut into batches by their counted cost alone, and each batch has its own noise. So the draws do
+not depend on the number of workers.
+"""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
-import jax
 import numpy as np
-from scipy.special import ndtri
 
-from ububu_dist.base.streams import Stream, chain_keys
-from ububu_dist.density.traced.target import Target
-from ububu_dist.inference.planning import pool_size_for
-from ububu_dist.inference.readings import Reading
-from ububu_dist.inference.segment import Legs, Segment
-from ububu_dist.store.directory import RunDirectory
+from ububu_dist.base.devices import shaped_for
+from ububu_dist.base.streams import Stream
+from ububu_dist.density.interface import CALL_SECONDS, ROWS, LogDensity
+from ububu_dist.density.starts import usable
+from ububu_dist.mcmc.adaptation import TUNING_GRADIENTS, tune
+from ububu_dist.mcmc.hmc import Draws, Noise, Point, Tuning, Visits, at_rest, run_block, run_hmc
+from ububu_dist.runtime.launch import RAY_START_SECONDS, Pools
 from ububu_dist.transforms.geometry import Geometry
-from ububu_dist.ububu.kernels.noise import start_normals
-from ububu_dist.ububu.kernels.rhmc import Sums
-from ububu_dist.ububu.pilot import probes
-from ububu_dist.ububu.worker.pool import Pool, share_run
 
-MOST_PIECES = 4  # whatever the pool, so that the chains do not depend on it
-_PIECE_SECONDS = 2e-4  # of a step. Narrower batches would spend most of their time on the loop itself.
-_ROUND_VALUES, _ROUND_DRAWS = 1 << 24, 250  # what workers return at once, and so how long a lost one costs
-_ROUND_TRANSITIONS = 5  # per chain
-_LEAST_ROUND = 300  # transitions over all chains, which measure the acceptance to about 0.02
-_FEWEST_ROUNDS, _MOST_ROUNDS = 8, 40
-_NEAR_ENOUGH = 0.035  # to the acceptance aimed at
-_LONGEST = 10_000  # E_L
-_ENERGY_ERROR = 0.03  # rounding of U, in nats, that leaves the acceptance as it is
-_ROUNDING_POINTS = 8
-_RETREATS = 30  # halvings of a start's distance from the centre, until it is inside the support
+if TYPE_CHECKING:
+    from ububu_dist.ububu.worker.engine import Engine
+
+T = TypeVar("T")
+
+MOST_BATCHES = 4  # that the chains are cut into for the sake of the workers
+_BATCH_SECONDS = 4e-4  # of one step. A narrower batch would spend most of its time on the loop itself.
+_WIDEST = 64  # chains in a batch, by default
+_ROUND_VALUES = 1 << 22  # coordinates of the draws that a batch holds at once
+_COMPILE_SECONDS = (6.0, 2.0)  # of whole trajectories: through a map that needs JAX, and otherwise
 
 
-class Walkers:
+class ChainFunctions(Protocol):
+    """What a batch of chains needs of the model, as functions of rows of z."""
+
+    def evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def outputs(self, z: np.ndarray) -> np.ndarray: ...
+
+    def kernel(self, here: Point, step_size: Any, persistence: float, noise: Noise) -> Visits: ...
+
+
+class HostChains:
+    """`ChainFunctions` that call the density from Python at every step, and so compile nothing new."""
+
+    def __init__(self, density: LogDensity, geometry: Geometry) -> None:
+        self._density, (self._evaluate, self.locate) = density, geometry.in_z(density)
+
+    def evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._evaluate(z)
+
+    def outputs(self, z: np.ndarray) -> np.ndarray:
+        return self._density.outputs(self.locate(z))
+
+    def kernel(self, here: Point, step_size: Any, persistence: float, noise: Noise) -> Visits:
+        return run_block(self._evaluate, here, step_size, persistence, noise)
+
+
+# Reduces a batch's draws, which arrive in rounds, to an array with a row for each chain.
+Reading = Callable[[ChainFunctions, Iterator[Draws], np.random.Generator], np.ndarray]
+
+
+class Leg(NamedTuple):
+    """What some transitions of all the chains gave. The first three fields are [chains, transitions]."""
+
+    acceptance: np.ndarray
+    diverged: np.ndarray
+    steps: np.ndarray
+    read: np.ndarray  # by the `Reading`
+
+
+def positions(functions: ChainFunctions, rounds: Iterator[Draws], random: np.random.Generator) -> np.ndarray:
+    """The `Reading` of [chains, draws, 1 + dimension]: the potential, then z."""
+    return np.concatenate([np.dstack([draws.potential, draws.z]) for draws in rounds], axis=1)
+
+
+class Chains:
+    """Call `tune`, then `run` as often as needed. Each run goes on from the last.
+
+    Args:
+        density: The model.
+        geometry: The coordinates.
+        pools: Opens workers, if the work is long enough to repay them.
+        seed: Of the chains' noise.
+        count: The number of chains.
+        width: The chains in a batch. By default it follows the cost of a gradient.
+        compiled: Compile whole trajectories from the start. By default that is done once it would pay.
+    """
+
+    tuning: Tuning
+
     def __init__(
         self,
-        directory: RunDirectory,
-        target: Target,
-        pool: Pool,
+        density: LogDensity,
+        geometry: Geometry,
+        pools: Pools,
         seed: int,
-        chains: int,
-        pieces: int | None = None,
-        summed: bool = False,
-        dtype: str | None = None,
+        count: int,
+        width: int | None = None,
+        compiled: bool = False,
     ) -> None:
-        """On cores, the chains run in about this many `pieces`. `summed` is as for a `Segment`."""
-        geometry, plan = Geometry.from_arrays(directory.geometry_arrays(), target), directory.plan
-        pieces = pieces or min(math.ceil(chains * plan.sizing.step_seconds / _PIECE_SECONDS), MOST_PIECES)
-        dtype = dtype or plan.settings.dtype
-        pool.share("target", target)
-        share_run(pool, geometry, directory.calibration.readout)
-        self._pool, self._summed, self.chains = pool, summed, chains
-        self._batch = pool_size_for(
-            target, geometry, plan.settings, plan.sizing, pool.device(), 1
-        ).sizing.batch
-        self._width = min(self._batch, chains if pool.device().is_gpu else math.ceil(chains / pieces))
-        self._keys = chain_keys(seed, Stream.RHMC, 0, 0, np.arange(chains))
-        least, most = geometry.curvatures
-        spare = chain_keys(seed, Stream.RHMC, 0, 0, np.arange(max(chains, _ROUNDING_POINTS)))
-        position, velocity = start_normals(spare, target.dimension)
-        starts = geometry.starts_of(spare)
-        position = position / math.sqrt(most) if starts is None else starts
-        self.rounding = self._rounding(dtype, position[:_ROUNDING_POINTS])
-        self.dtype = dtype if self.rounding < _ENERGY_ERROR else "float64"
-        self._state = [
-            each.astype(self.dtype) for each in (self._inside(position[:chains]), velocity[:chains])
+        self.density, self.geometry, self.count, self.dtype = density, geometry, count, "float64"
+        self.host, self._pools, self._seed, self._calls = HostChains(density, geometry), pools, seed, 0
+        batches = min(math.ceil(count * density.row_seconds() / _BATCH_SECONDS), MOST_BATCHES)
+        self._width = width or min(math.ceil(count / batches), _WIDEST)
+        # Stan's gradient is cheapest from Python, unless the map needs JAX anyway.
+        self._compilable = not (density.native and geometry.traits.in_numpy)
+        self._compiled, self._overhead = compiled, 0.0
+        self._ends: list[Point | np.ndarray] = np.split(  # type: ignore[assignment]
+            self.starts(count), range(self._width, count, self._width)
+        )
+        self._shared_with: Any = None
+
+    def starts(self, count: int) -> np.ndarray:
+        """Rows of z: the set-up's own draws or, if it has none, draws from a Gaussian."""
+        random, stored = np.random.default_rng(self._next_seed()), self.geometry.starts
+        if stored is not None:
+            return np.resize(random.permutation(stored), (count, self.density.dimension))
+        return random.standard_normal((count, self.density.dimension)) / math.sqrt(
+            self.geometry.curvatures[1]
+        )
+
+    def tune(self, acceptance: float) -> int:
+        """Adapt the step size to this mean acceptance probability. Returns the gradients that it took."""
+        work = partial(_tuned, self.starts(ROWS), self.geometry.curvatures, self._next_seed(), acceptance)
+        ((self.tuning, gradients),) = self.map([work], TUNING_GRADIENTS)
+        return gradients
+
+    def gradients(self, transitions: float) -> float:
+        """About how many gradients all the chains take in this many transitions."""
+        return self.count * transitions * self.tuning.mean_steps
+
+    def run(self, draws: int, every: int = 1, reading: Reading = positions) -> Leg:
+        """Make `draws` × `every` transitions of each chain, and give one state in `every` to the `reading`."""
+        works = [
+            partial(_leg, end, self.tuning, draws, every, self._next_seed(), reading) for end in self._ends
         ]
-        self._duration = 1 / math.sqrt(least)
-        self.step_size = target.dimension**-0.25 / math.sqrt(most)
-        self._bounded = plan.settings.rebound or plan.settings.metropolised
-        self._widest = chains * (target.dimension + max(target.dimension, target.outputs))
-        self._tuned = plan.settings.metropolised  # at a wall or a jump, no acceptance rate could tune them
-        if self._tuned:
-            self.step_size = plan.settings.step_size / 2
-            self._duration = self.step_size * plan.settings.step_gradients
-        self.clock = 0  # each chain's steps so far
+        ends, legs = zip(*self.map(works, self.gradients(draws * every)), strict=True)
+        self._ends = list(ends)
+        return Leg._make(map(np.concatenate, zip(*legs, strict=True)))
 
-    @property
-    def mean_length(self) -> float:
-        """E_L, such that E_L·h = 1/√m."""
-        return min(max(self._duration / self.step_size, 1.0), _LONGEST)
-
-    def tune(self, aim: float, burn_in: float = 0) -> None:
-        """Fit the step to this acceptance. Then burn in with it fixed, for at least that many steps."""
-        transitions = max(_ROUND_TRANSITIONS, _LEAST_ROUND / self.chains)
-        for done in () if self._tuned else range(1, _MOST_ROUNDS + 1):
-            rate = acceptance(self.advance(transitions * self.mean_length).sums)
-            if done >= _FEWEST_ROUNDS and abs(rate - aim) < _NEAR_ENOUGH:
-                break
-            # In high dimension the acceptance is 2Φ(-c·h²). Later rounds are damped, to average out noise.
-            factor = math.sqrt(ndtri(aim / 2) / ndtri(np.clip(rate, 0.01, 0.99) / 2))
-            self.step_size *= factor ** (0.7 if done < _FEWEST_ROUNDS or rate < 0.3 else 0.35)
-        self.advance(max(2 * transitions * self.mean_length, burn_in))
-
-    def take(self, steps: float, draws: int, reading: Reading) -> Legs:
-        """So many legs of this many steps, with a reading at the end of each."""
-        each = int(np.clip(_ROUND_VALUES // self._widest, 1, _ROUND_DRAWS))
-        return joined(
-            [self.advance(steps, min(each, draws - done), reading) for done in range(0, draws, each)]
+    def map(self, works: Sequence[Callable[[ChainFunctions], T]], gradients: float = 0) -> list[T]:
+        """Do some works, which take this many gradients in all, wherever that is quickest."""
+        padding = -self._width % ROWS * self.density.row_seconds()
+        self._overhead += gradients / self._width * (math.ceil(self._width / ROWS) * CALL_SECONDS + padding)
+        self._compiled |= (
+            self._compilable and self._overhead > _COMPILE_SECONDS[self.geometry.traits.in_numpy]
         )
+        seconds = gradients * self.density.row_seconds() * (len(works) > 1)
+        if not self._compiled and (seconds < RAY_START_SECONDS or self._pools.stays_here(seconds)):
+            return [work(self.host) for work in works]
+        pool = self._pools.holding(self.density, seconds)
+        if pool is not self._shared_with:
+            pool.share("geometry", self.geometry)
+            self._shared_with = pool
+        return pool.map([_OnWorker(work, self._compiled, self.dtype, self._width) for work in works])
 
-    def diverged(self, sums: Sums) -> np.ndarray:
-        """Where the support is bounded, a trajectory that leaves it is only rejected."""
-        return np.asarray(sums.diverged if self._bounded else sums.diverged + sums.lost)
-
-    def advance(self, steps: float, legs: int = 1, reading: Reading | None = None) -> Legs:
-        starts = range(self.clock, self.clock + legs * math.ceil(steps), math.ceil(steps))
-        (position, velocity), tuning = self._state, (self.step_size, self.mean_length)
-        cuts = [slice(at, at + self._width) for at in range(0, self.chains, self._width)]
-        pieces = self._pool.map(
-            [
-                Segment(
-                    self._keys[cut],
-                    position[cut],
-                    velocity[cut],
-                    starts,
-                    *tuning,
-                    self._summed,
-                    reading,
-                    self._batch,
-                )
-                for cut in cuts
-            ]
-        )
-        *self._state, found = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
-        self.clock = starts.stop
-        return found
-
-    def _evaluate(self, points: np.ndarray, dtype: str) -> tuple[np.ndarray, np.ndarray]:
-        return self._pool.map([partial(probes.evaluate, points=points, dtype=dtype, width=self._width)])[0]
-
-    def _rounding(self, dtype: str, points: np.ndarray) -> float:
-        """Of U. The Metropolis test needs that to a fraction of a nat, which float32 loses on large data."""
-        if dtype == "float64":
-            return 0.0
-        with np.errstate(invalid="ignore"):
-            return float(np.std(self._evaluate(points, dtype)[0] - self._evaluate(points, "float64")[0]))
-
-    def _inside(self, points: np.ndarray) -> np.ndarray:
-        """A chain that began outside the support would never move."""
-        for _ in range(_RETREATS):
-            potential, gradient = self._evaluate(points, self.dtype)
-            if (inside := np.isfinite(potential) & np.isfinite(gradient).all(axis=1)).all():
-                break
-            points = np.where(inside[:, None], points, points / 2)
-        return points
+    def _next_seed(self) -> list[int]:
+        self._calls += 1
+        return [int(Stream.RHMC), self._seed, self._calls]
 
 
-def joined(rounds: list[Legs]) -> Legs:
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *rounds)
+@dataclass(frozen=True)
+class _OnWorker:
+    work: Callable[[ChainFunctions], Any]
+    compiled: bool
+    dtype: str
+    width: int
+
+    def __call__(self, engine: "Engine") -> Any:
+        from ububu_dist.ububu.worker.hmc import CompiledChains
+
+        if self.compiled:
+            return engine.within_memory(lambda: self.work(CompiledChains(engine, self.dtype, self.width)))
+        with shaped_for(engine.device):
+            return self.work(HostChains(engine.model, engine.geometry))
 
 
-def acceptance(sums: Sums) -> float:
-    return float(sums.acceptance.sum() / sums.transitions.sum())
+def _tuned(
+    z: np.ndarray,
+    curvatures: tuple[float, float],
+    seed: list[int],
+    acceptance: float,
+    functions: ChainFunctions,
+) -> tuple[Tuning, int]:
+    z = usable(functions.evaluate, np.zeros(z.shape[1]), z)
+    return tune(functions.evaluate, z, curvatures, np.random.default_rng(seed), acceptance)
+
+
+def _leg(
+    start: Point | np.ndarray,
+    tuning: Tuning,
+    draws: int,
+    every: int,
+    seed: list[int],
+    reading: Reading,
+    functions: ChainFunctions,
+) -> tuple[Point, Leg]:
+    if isinstance(start, np.ndarray):  # a chain that began outside the support would never move
+        start = at_rest(functions.evaluate, usable(functions.evaluate, np.zeros(start.shape[1]), start))
+    here, records, (random, own) = start, [], np.random.default_rng(seed).spawn(2)
+    most = max(_ROUND_VALUES // here.position.size, 1)
+
+    def rounds() -> Iterator[Draws]:
+        nonlocal here
+        for done in range(0, draws, most):
+            found = run_hmc(functions.kernel, here, tuning, min(most, draws - done) * every, random, every)
+            here, (acceptance, _, _, diverged) = found.end, found.outcomes
+            records.append((acceptance, diverged, np.broadcast_to(found.steps, diverged.shape)))
+            yield found
+
+    read = reading(functions, rounds(), own)
+    return here, Leg._make([*map(np.hstack, zip(*records, strict=True)), read])

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Unpack
 
 from ububu_dist.errors import InputError
-from ububu_dist.inference.driver import Request, execute, requesting
+from ububu_dist.inference.driver import execute
+from ububu_dist.inference.opening import Request, requesting
 from ububu_dist.job.file import job_from_options, load_job, with_resources
 from ububu_dist.job.inputs import input_files
 from ububu_dist.job.keywords import Options

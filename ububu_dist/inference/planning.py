@@ -1,19 +1,24 @@
 """From a model and a pool to a plan: the geometry, the pilot, and the run's size and cut."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import psutil
 
 from ububu_dist.base.devices import Device, shaped_for
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.errors import InputError, UbubuError
+from ububu_dist.inference.policy import Explored, choose_run, explore
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Resources, Settings
 from ububu_dist.report.provisional import provisional
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.costs import GPU_COMPILE_SECONDS, Kind, Modelled, time_on_many
 from ububu_dist.runtime.ordering import schedule
 from ububu_dist.runtime.pool import Workers
+from ububu_dist.transforms.maps import WARMUP_GRADIENTS, skips_warm_up
+from ububu_dist.transforms.refusals import broke_down
 from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
 from ububu_dist.ububu.worker.pool import share_run
@@ -21,8 +26,8 @@ from ububu_dist.ububu.worker.pool import share_run
 if TYPE_CHECKING:
     from ububu_dist.density.traced.target import Target
     from ububu_dist.transforms.geometry import Geometry
-    from ububu_dist.ububu.pilot.choice import Tuned
     from ububu_dist.ububu.pilot.duration import Pace
+    from ububu_dist.ububu.pilot.outcome import Tuned
     from ububu_dist.ububu.worker.engine import Engine
 
 _LARGE_SECONDS = 30.0  # on a core. A shorter search is over before a GPU's worker has started.
@@ -41,7 +46,7 @@ _TOO_SMALL = (
 )
 
 
-def resources_for(target: "Target", resources: Resources, voice: Voice) -> Resources:
+def resources_for(target: LogDensity, resources: Resources, voice: Voice) -> Resources:
     """Native code runs on cores, where a GPU would only wait for it."""
     if not target.native:
         return resources
@@ -50,9 +55,9 @@ def resources_for(target: "Target", resources: Resources, voice: Voice) -> Resou
     return resources.model_copy(update={"gpus_per_worker": 0})
 
 
-def check_memory(target: "Target", on_cluster: bool) -> None:
+def check_memory(target: LogDensity, without_pilot: bool) -> None:
     """Refuse, before any work, a model whose set-up would not fit in this machine's memory."""
-    needed, total = target.dimension * _BYTES_PER_PARAMETER[on_cluster], psutil.virtual_memory().total
+    needed, total = target.dimension * _BYTES_PER_PARAMETER[without_pilot], psutil.virtual_memory().total
     if needed > total:
         raise InputError(
             f"The set-up of {target.dimension:,} parameters needs about {needed / 1e9:,.0f} GB, and this "
@@ -60,68 +65,70 @@ def check_memory(target: "Target", on_cluster: bool) -> None:
         )
 
 
-def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
-    """Find the posterior and run the pilot. Raises NumericalError if the density allows neither."""
-    from ububu_dist.transforms.refusals import broke_down
-
+@contextmanager
+def arithmetic_explained() -> Iterator[None]:
+    """Turn a NaN or a singular matrix in the set-up into an error that says what to do."""
     try:
-        return _tune(job, target, pool, voice)
-    except (ArithmeticError, ValueError) as error:  # as from a NaN, or a singular matrix
+        yield
+    except (ArithmeticError, ValueError) as error:
         if isinstance(error, UbubuError):
             raise
         raise broke_down(error) from error
 
 
-def _tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
-    from ububu_dist.inference.policy import explore
-    from ububu_dist.ububu.pilot.choice import choose
-
+def find_posterior(job: Job, density: LogDensity, pool: Workers | None, voice: Voice) -> Explored:
+    """Run `explore`, on a worker's GPU if the model is large. Any pool receives the model meanwhile."""
     # A CPU's worker has one thread and the driver has them all, so only a GPU's is any help.
-    remote = is_large(target, job.estimator) and pool.device().is_gpu
+    remote = pool is not None and is_large(density, job.estimator) and pool.device().is_gpu
     exploring = partial(explore, estimator=job.estimator, seed=job.seed)
-    show = provisional(voice, target.layout, target.host.outputs)
+    show = provisional(voice, density.layout, density.outputs)
 
-    def run(work: Callable[["Target"], Any]) -> Any:
-        if remote:
+    def run(work: Callable[[LogDensity], Any]) -> Any:
+        if pool and remote:
             ((found, spent),) = pool.map([partial(_on_worker, work)])
-            target.host.gradient_evaluations += spent
+            density.usage.gradients += spent
             if found is not None:
                 return found
-        return work(target)
+        return work(density)
 
     with voice.stage("Finding the posterior"):
-        if remote:
-            pool.share("target", target)
+        if pool and remote:
+            pool.share("target", density)
             findings = run(exploring)
             if show and findings.fit.z is not None:
                 show(findings.fit.x)
         else:
-            with pool.sharing("target", target):
-                findings = exploring(target, show=show)
-    with voice.stage("Tuning"):
-        return choose(target, findings, job.estimator, job.seed, pool, run)
+            with pool.sharing("target", density) if pool else nullcontext():
+                findings = exploring(density, show=show)
+    return Explored(density, findings, job.estimator, job.seed, run, voice.stage)
 
 
-def is_large(target: "Target", estimator: Estimator) -> bool:
+def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
+    """Find the posterior and run the pilot. Raises NumericalError if the density allows neither."""
+    with arithmetic_explained():
+        explored = find_posterior(job, target, pool, voice)
+        with voice.stage("Tuning the coupled chains"):
+            return choose_run(explored, pool)
+
+
+def is_large(target: LogDensity, estimator: Estimator) -> bool:
     """Whether finding the posterior would take long on a core."""
-    from ububu_dist.transforms.maps import WARMUP_GRADIENTS, skips_warm_up
-
     if target.opaque:
         return False
     if not skips_warm_up(target, estimator):
-        return WARMUP_GRADIENTS * target.host.row_seconds > _LARGE_SECONDS
+        return WARMUP_GRADIENTS * target.row_seconds() > _LARGE_SECONDS
     structured = target.model.whitening is not None
     gradients = _STRUCTURED_GRADIENTS if structured else 2 * min(target.dimension, AUTO_DENSE_DIMENSION)
-    return gradients * target.host.counted_call_seconds > _LARGE_SECONDS
+    return gradients * target.counted_call_seconds() > _LARGE_SECONDS
 
 
-def _on_worker(work: Callable[["Target"], Any], engine: "Engine") -> tuple[Any, int]:
+def _on_worker(work: Callable[[LogDensity], Any], engine: "Engine") -> tuple[Any, int]:
     """What the work gives, or None if the GPU's memory does not suffice; and the gradients that it took."""
     from ububu_dist.ububu.worker.engine import exhausted_memory
 
-    host, found = engine.model.host, None
-    before = host.gradient_evaluations
-    host.release()
+    model, found = engine.model, None
+    before = model.usage.gradients
+    model.release()
     try:
         with shaped_for(engine.device):
             found = work(engine.model)
@@ -129,8 +136,8 @@ def _on_worker(work: Callable[["Target"], Any], engine: "Engine") -> tuple[Any, 
         if not exhausted_memory(error):
             raise
     finally:
-        host.release()
-    spent, host.gradient_evaluations = host.gradient_evaluations - before, before
+        model.release()
+    spent, model.usage.gradients = model.usage.gradients - before, before
     return found, spent
 
 

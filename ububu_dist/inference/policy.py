@@ -1,134 +1,208 @@
-"""Finding the posterior: the first map, and all that can be said of the density whatever the map."""
+"""The set-up's policy: what is tried, in what order, and which result is kept. Read it from top to bottom.
+
+1. `explore` finds the posterior in the cheapest map, and runs the checks. Every call begins with it.
+2. For `sample`, `choose_draws` runs HMC in that map, and fits a costlier one only if the chains go badly.
+3. For `estimate`, `choose_run` pilots coupled chains, and fits a costlier map if that would repay its cost.
+
+Seconds here are counted, for one core, so the decisions are the same on every machine and pool.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ububu_dist.base.notices import Notice
 from ububu_dist.base.streams import Stream
-from ububu_dist.density.traced.host import ROWS
-from ububu_dist.density.traced.target import Target
-from ububu_dist.diagnostics.modes import OtherMode, find_other_mode
-from ububu_dist.diagnostics.roughness import Roughness, inspect
-from ububu_dist.diagnostics.tails import TailIndex, measure_tails
+from ububu_dist.density.interface import ROWS, LogDensity
+from ububu_dist.diagnostics import checks
+from ububu_dist.diagnostics.checks import CHECKS, GRADIENT_DRAWS, Finding, Findings
 from ububu_dist.errors import NumericalError
-from ububu_dist.job.options import Estimator
-from ububu_dist.mcmc.hmc import spread, usable
+from ububu_dist.inference.sample.draws import Drawn
+from ububu_dist.job.options import DEFAULT_ESS, Estimator
+from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms import propriety
 from ububu_dist.transforms.fit import Fit
-from ububu_dist.transforms.geometry import OnHost
-from ububu_dist.transforms.hierarchical.funnels import hidden_from_affine
-from ububu_dist.transforms.linear.warmup import Show, first_points, warm_up
-from ububu_dist.transforms.maps import (
-    LAPLACE,
-    TRANSPORT,
-    as_field,
-    at_mode,
-    from_warm_up,
-    highest_typical,
-    skips_warm_up,
-)
-from ububu_dist.transforms.pullback import Transported
-from ububu_dist.transforms.refusals import check_moved
-from ububu_dist.transforms.tails import Tails
+from ububu_dist.transforms.linear.warmup import Show
+from ububu_dist.transforms.maps import LOW_RANK, Map, completed, first_map, later_maps
+from ububu_dist.transforms.refusals import Improper, check_moved
+from ububu_dist.ububu.worker.pool import Pool
 
-_MOVES = 2  # to a mode of greater mass
-_GREATER = 1.0  # nats, which is about the noise in a mode's mass
-_RUNAWAY = 1e4  # a spread, on the unconstrained scale
+if TYPE_CHECKING:
+    from ububu_dist.ububu.pilot.candidate import Candidate
+    from ububu_dist.ububu.pilot.outcome import Tuned
+
+_MOVES = 2  # to a mode of greater mass, at most
+_GREATER = 1.0  # nats by which a mode must be greater. This is about the noise in an estimate of its mass.
+_PILOT_SECONDS = 2.0  # of compiling the coupled chains and trying them
+_PAYBACK = 1.3  # a better map or control variate is expected to save about three quarters of the sampling
+_ASKED = 'The job says fallback = "always". Remove that for an unbiased answer.'
 
 
-class Findings(NamedTuple):
-    fit: Fit
-    roughness: Roughness
-    tails: TailIndex
-    notices: tuple[Notice, ...] = ()  # that no map would clear
-    other_mode: float = 0.0  # how far one that is too slight for a notice may move an estimate, in sds
+def explore(density: LogDensity, estimator: Estimator, seed: int, show: Show | None = None) -> Findings:
+    """Find the posterior's mode of greatest mass, fit a first map there, and run the checks on its draws.
+
+    Args:
+        density: The model.
+        estimator: The job's options, which may ask for a kind of map.
+        seed: The job's.
+        show: Called with the draws so far, from time to time.
+
+    Raises:
+        NumericalError: The posterior is improper, or the chains could not move.
+    """
+    random, starts = np.random.default_rng([int(Stream.WARMUP), seed]), None
+    left = np.zeros((0, density.dimension))  # a draw from the mode that the chains have just left
+    with np.errstate(all="ignore"), propriety.explaining(density):
+        for moves in range(_MOVES + 1):
+            fit = first_map(density, estimator, starts, seed, random, show)
+            check_moved(density, fit.x)
+            suspects = left if fit.abandoned is None else np.vstack([left, fit.abandoned])
+            modes: Finding = checks.modes(density, fit._replace(abandoned=suspects), random)
+            if modes.evidence is None or modes.evidence.log_mass < _GREATER or moves == _MOVES:
+                break
+            starts, left = np.resize(modes.evidence.draws[::-1], (ROWS, density.dimension)), fit.x[:1]
+        findings = Findings.of(fit, [modes, *(check(density, fit, random) for check in CHECKS)])
+        return findings._replace(fit=completed(density, estimator, findings.fit, findings.tails.long, random))
 
 
-def explore(target: Target, estimator: Estimator, seed: int, show: Show | None = None) -> Findings:
-    random = np.random.default_rng([int(Stream.WARMUP), seed])
-    with np.errstate(all="ignore"), propriety.explaining(target):
-        fit, other = _in_greatest_mode(target, estimator, seed, random, show)
-        if fit.doubts:
-            propriety.check_flat(target, fit.x)
-        roughness = _inspected(target, fit)
-        tails = measure_tails(target, fit)
-        warmed_up = fit.z is not None and fit.geometry.field is None
-        if warmed_up and not fit.doubts:
-            fit = fit._replace(hidden=hidden_from_affine(target, fit.x, random))
-        if estimator.precondition == "dense" and fit.z is not None:
-            fit = _needing_a_mode(target, lambda: LAPLACE.fit(target, fit, random))
-        elif estimator.precondition == "transport":
-            fit = TRANSPORT.fit(target, fit, random)
-        elif tails.long and estimator.precondition == "auto" and warmed_up and not target.solves:
-            fit = _drawn_in(target, tails.long, random)._replace(hidden=fit.hidden)
-    if other is not None and other.matters:
-        return Findings(fit, roughness, tails, (other.notice(target),))
-    return Findings(fit, roughness, tails, other_mode=other.influence if other else 0)
+class Explored(NamedTuple):
+    """A model after `explore`, with the means to fit further maps."""
+
+    density: LogDensity
+    findings: Findings
+    estimator: Estimator
+    seed: int
+    run: Callable[[Callable[[LogDensity], Any]], Any] | None = None  # calls a function of the model elsewhere
+    stage: Callable[[str], AbstractContextManager[Any]] = nullcontext  # tells the user what is being done
+
+    def options(self) -> list[Map]:
+        return later_maps(self.density, self.estimator, self.findings.fit)
+
+    def fitted(self, option: Map, before: Fit, number: int = 0) -> Fit:
+        work = partial(_fit, option, before, self.seed, number)
+        with self.stage(option.stage):
+            return self.run(work) if self.run else work(self.density)
 
 
-def _in_greatest_mode(
-    target: Target, estimator: Estimator, seed: int, random: np.random.Generator, show: Show | None
-) -> tuple[Fit, OtherMode | None]:
-    starts, left = None, np.zeros((0, target.dimension))
-    for moves in range(_MOVES + 1):
-        start = target.start if starts is None else starts[0]
-        if skips_warm_up(target, estimator):
-            fit = _needing_a_mode(target, lambda at=start: at_mode(target, estimator, at, random))  # type: ignore[misc]
-        elif field := as_field(target, estimator, start, seed):
-            fit = field
-            if show:
-                show(fit.x)
-        else:
-            starts = first_points(target, random) if starts is None else starts
-            warmup, wanted = warm_up(target, starts, random, show), estimator.precondition
-            fit = from_warm_up(
-                target, warmup, random, wanted if wanted in ("none", "diagonal") else "low-rank"
-            )
-            left = np.vstack([left, warmup.replaced])
-        check_moved(target, fit.x)
-        if target.model.well_behaved:
-            return fit, None
-        other = find_other_mode(target, fit.x, fit.whitening, left, random)
-        if other is None or other.log_mass < _GREATER or moves == _MOVES:
-            break
-        starts, left = np.resize(other.draws[::-1], (ROWS, target.dimension)), fit.x[:1]
-    return fit, other
+def _fit(option: Map, before: Fit, seed: int, number: int, density: LogDensity) -> Fit:
+    return option.fit(density, before, np.random.default_rng([int(Stream.MAPS), seed, number]))
 
 
-def _needing_a_mode(target: Target, fit: Callable[[], Fit]) -> Fit:
-    try:
-        return fit()
-    except NumericalError as refusal:
-        way = "transport" if target.model.whitening is not None else "auto"
-        raise NumericalError(
-            f'{refusal} A hierarchy needs no mode with gradients = "exact" and precondition = "{way}".'
-        ) from None
+def choose_draws(
+    explored: Explored, ess: float, draw: Callable[[Fit, float | None], Drawn | None]
+) -> tuple[Fit, Drawn]:
+    """Take plain draws in the cheapest map in which they pass their checks.
+
+    Args:
+        explored: The model.
+        ess: The most that the draws could be worth.
+        draw: Takes a map, and the seconds that the next map would cost, if there is one. It returns None as
+            soon as it sees that sound draws would take longer than that.
+
+    Returns:
+        The map, and the draws. If no map gives sound draws, they are the least flawed ones.
+    """
+    density, fit = explored.density, explored.findings.fit
+
+    def flaws(fit: Fit) -> tuple[int, float]:
+        return len(fit.doubts), fit.hides(ess) * fit.hidden
+
+    for number, option in enumerate(explored.options()):
+        # Only the set-up can show that chains miss the narrow end of a funnel. Their own draws look sound.
+        adequate = not fit.hides(ess) and fit.settled
+        if adequate and (drawn := draw(fit, None if fit.unrivalled else option.seconds(density))):
+            return fit, drawn
+        try:
+            fit = min(explored.fitted(option, fit, number), fit, key=flaws)
+        except NumericalError as error:
+            if isinstance(error, Improper) and option.judges_propriety and not adequate:
+                raise
+    drawn = draw(fit, None)
+    assert drawn is not None
+    return fit, drawn
 
 
-def _inspected(target: Target, fit: Fit) -> Roughness:
-    if fit.doubts and spread(fit.x).max() > _RUNAWAY:
-        return Roughness()  # seen from chains that have run away, any slope is a wall
-    whitening = OnHost(fit.whitening)
+def choose_run(explored: Explored, pool: Pool) -> "Tuned":
+    """Choose the map, the control variates and the kind of chains for an estimate, and size its run.
 
-    def along(axis: int) -> np.ndarray:
-        """One sd of a parameter, with the others following it."""
-        line = whitening.apply(whitening.transpose(np.eye(1, target.dimension, axis)[0]))
-        return line / line[axis] * spread(fit.x[:, axis])
+    A costlier option is tried if it could save more time than it takes, or if the best so far is not trusted.
 
-    highest = np.inf
-    if fit.z is None:  # some of a Gaussian's draws lie where the posterior has no mass
-        highest = highest_typical(target, fit.geometry.centre)
-    return inspect(target, fit.x, along, highest)
+    Raises:
+        NumericalError: The posterior is improper; or coupled chains fail, and the job forbids the fallback.
+    """
+    from ububu_dist.density.traced.minibatches import check_split
+    from ububu_dist.density.traced.target import to_jax
+    from ububu_dist.ububu.pilot.allocation import MOST_SECONDS, run_seconds
+    from ububu_dist.ububu.pilot.candidate import Pilot
+    from ububu_dist.ububu.pilot.coupled import Coupled
+    from ububu_dist.ububu.pilot.fallback import Fallback
+    from ububu_dist.ububu.pilot.outcome import MOST_SET_UPS, freeze, set_up_seconds
+
+    model, estimator, first = to_jax(explored.density), explored.estimator, explored.findings.fit
+    if model.solves:
+        model.time_at(first.x[0])
+    if estimator.gradients == "svrg":
+        check_split(model, first.x[:GRADIENT_DRAWS], spread(first.x))
+    pilot = Pilot.begin(pool, model, explored.findings, estimator, explored.seed)
+    cause = explored.findings.roughness.fault or (_ASKED if estimator.fallback == "always" else None)
+    # A run whose length the job sets tends to be extended, so it takes the finer control variates anyway.
+    sized = estimator.sets_size and not estimator.target_ess
+
+    def falling_back(fit: Fit, cause: str) -> "Candidate":
+        if not estimator.fallback:
+            raise NumericalError(f"{cause} For an answer by Metropolised chains, set fallback = true.")
+        return Fallback(pilot, explored.fitted(LOW_RANK, fit) if fit.z is None else fit, cause)
+
+    def candidate(fit: Fit, finer: bool) -> "Candidate":
+        return falling_back(fit, cause) if cause else Coupled(pilot, fit, finer)
+
+    def pays(seconds: float) -> bool:
+        """Whether the sampling, as forecast, is long enough to repay an option that takes this long."""
+        stake = run_seconds(best.forecast(), estimator) if sized else best.forecast().needed_seconds()
+        if not estimator.sets_size:
+            stake = min(stake, max(MOST_SECONDS, MOST_SET_UPS * set_up_seconds(best)))
+        return stake > _PAYBACK * (seconds + _PILOT_SECONDS)
+
+    best, fitting = candidate(first, finer=sized), first.seconds
+    if not sized and best.trusted() and pays(2 * set_up_seconds(best, pilot_only=True)):
+        best = _better(best, best.refined())
+    for number, option in enumerate(explored.options()):
+        if best.trusted() and (first.unrivalled or not pays(option.seconds(model))):
+            continue
+        fitting += option.seconds(model)
+        try:
+            fit = explored.fitted(option, best.fit, number)
+            best = _better(best, candidate(fit, finer=sized or estimator.target_ess is not None))
+        except NumericalError as error:
+            if isinstance(error, Improper) and option.judges_propriety and not best.trusted():
+                raise
+    return freeze(falling_back(best.fit, fault) if (fault := best.fault()) else best, fitting)
 
 
-def _drawn_in(target: Target, tails: Tails, random: np.random.Generator) -> Fit:
-    """The warm-up again, where long tails are short enough for chains to cross."""
-    view = Transported(target, tails)
-    starts = usable(view.host, tails.centre, tails.scale * random.standard_normal((ROWS, target.dimension)))
-    fit = from_warm_up(view, warm_up(view, starts, random), random)
-    target.host.gradient_evaluations += view.host.gradient_evaluations
-    geometry = fit.geometry._replace(kind="transport", tails=tails)
-    x, chains = (tails.forward(each, numpy=np)[0] for each in (fit.x, fit.chains))
-    return fit._replace(geometry=geometry, x=x, chains=chains)
+def _better(first: "Candidate", second: "Candidate") -> "Candidate":
+    """A trusted candidate wins; then one with fewer flaws; then the quicker to reach the ESS that is wanted."""
+    if first.trusted() != second.trusted():
+        return first if first.trusted() else second
+    first, second = sorted((first, second), key=_flaws)
+    if not first.trusted() and _flaws(first) < _flaws(second) and not first.fault():
+        return first  # the other need not be piloted
+    return min(first, second, key=_score)
+
+
+def _flaws(candidate: "Candidate") -> tuple[int, float, bool]:
+    """Worst first. A floor that the wanted errors would not show is no reason to take a slower map."""
+    return (
+        len(candidate.fit.doubts),
+        candidate.floored(DEFAULT_ESS) * candidate.fit.hidden,
+        candidate.diverged,
+    )
+
+
+def _score(candidate: "Candidate") -> tuple[float, ...]:
+    """Between two with faults, it is the better map for Metropolised chains."""
+    doubts, hidden, diverged = _flaws(candidate)
+    if candidate.fault():
+        return 1, doubts, hidden, candidate.fit.mixing_time
+    return 0, len(candidate.doubts()), hidden, diverged, candidate.forecast().needed_seconds()

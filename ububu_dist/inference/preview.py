@@ -5,8 +5,10 @@ from functools import partial
 from typing import Any
 
 from ububu_dist.base.devices import named
+from ububu_dist.density.build import checked_density
+from ububu_dist.density.traced.target import to_jax
 from ububu_dist.errors import InputError
-from ububu_dist.inference.driver import build_target
+from ububu_dist.inference.opening import model_of
 from ububu_dist.inference.planning import (
     check_memory,
     draw_plan,
@@ -42,7 +44,7 @@ def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None
         # The job's own resources are for a machine that need not be this one.
         probing = probing.model_copy(update={"workers": None, "gpus_per_worker": None if gpu else 0})
     with Interrupts():
-        target = build_target(job, None, voice)
+        target = to_jax(checked_density(model_of(job, None, voice), job.start, job.estimator))
         check_memory(target, bool(where.cluster))
         if gpu and target.native:
             raise InputError(

@@ -28,6 +28,8 @@ MAX_QUANTILE_OUTPUTS = 100_000  # a batch then holds about a gigabyte
 QUANTILE_LEVEL_DECAY = 6.0  # the most: their level variances fall by little more at the first levels
 GRID_POINTS = 20  # per output: a third of an sd apart, where interpolating errs by under 0.001 sd
 MOST_STARTS = 256  # draws of the set-up that a run stores, for its chains to start from
+DEFAULT_REPLICATES, FEWEST_REPLICATES = 16, 8
+FEWEST_CHAINS = 4
 RUN_SIZES = ("replicates", "target_ess", "minutes")  # each of these keys sizes a run
 _PROBABILITY_DIGITS = 7  # as many as float32 has
 
@@ -270,3 +272,19 @@ def probability(value: Any) -> float:
 def default_richardson(method: Method, level_decay: float) -> float:
     """The method's c_R, lowered if this φ_N would put it out of bounds."""
     return min(method.richardson, 0.99 / math.sqrt(level_decay))
+
+
+def unsized(
+    ladder: LadderSettings, estimator: Estimator, kind: Preconditioner, level_decay: float | None = None
+) -> Settings:
+    level_decay, richardson = level_decay or ladder.method.level_decay, estimator.richardson
+    return Settings(
+        **ladder.model_dump(),
+        **estimator.model_dump(include={"target_ess", "minutes", "max_level", "fallback"}),
+        precondition=kind,
+        chains=FEWEST_CHAINS,
+        replicates=DEFAULT_REPLICATES,
+        level_fraction=1.0,
+        level_decay=level_decay,
+        richardson=default_richardson(ladder.method, level_decay) if richardson is None else richardson,
+    )

@@ -1,1 +1,1 @@
-"""Ordinary Markov chains: Metropolised RHMC in a run's coordinates, and plain draws from it."""
+"""Ordinary MCMC: one Hamiltonian Monte Carlo sampler, its adaptation, R-hat and ESS. None needs JAX."""

@@ -1,98 +1,133 @@
-"""Metropolised Hamiltonian chains in lockstep, driven from NumPy so that only a gradient is compiled."""
+"""Hamiltonian Monte Carlo with a Metropolis test, for a batch of chains that step together.
+
+This is the only HMC in the package. The warm-up, the fallback, `sample`, `evidence` and `compare` all use
+`transition`. It takes NumPy's arrays, or JAX's inside a compiled program. Each trajectory has a random
+number of steps and a random step size, so that no one length resonates with the posterior.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ububu_dist.density.traced.host import HostTarget
-from ububu_dist.transforms.geometry import OnHost
-from ububu_dist.transforms.linear.basic import Whitening
-from ububu_dist.ububu.kernels.rhmc import DIVERGENCE, Chains, Point, leapfrog, metropolis, select, step_factor
+DIVERGENCE = 1000.0  # a trajectory has diverged once its energy has grown by this much, as in Stan
+_SHORT_SHARE = 0.1  # of trajectories, whose far shorter step lets a chain into a stiff region and out again
+_BLOCK, _BLOCK_VALUES = 128, 1 << 17  # the most transitions that are run at once, and coordinates in them
 
-Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # rows of z to U and its gradient
-
-_ACCEPTANCE, _OWN_ACCEPTANCE = 0.8, 0.7  # aimed at by a shared step, and by a chain's own
-_EXACT = 1e-3  # nats
-_FEWEST_TRAJECTORIES = 12
-_KEPT, _KEPT_VALUES = (16, 256), 1 << 22  # a segment's draws per chain, and its coordinates in all
-_RETREATS = 60  # halvings, after which an offset is lost in rounding
-_QUARTER_TURN = np.pi / 2
-_MAD_TO_SD = 1.4826
+Evaluate = Callable[[Any], tuple[Any, Any]]  # [chains, dimension] to the potential U and its gradient
+Adapt = Callable[[np.ndarray, np.ndarray, int], np.ndarray]  # (steps, acceptance, transition) to new steps
 
 
-class Segment(NamedTuple):
-    """Some draws of each chain, as [chains, draws, ...], the last being where it now stands."""
+class Point(NamedTuple):
+    """The state of a batch of chains. Each field has a row for each chain."""
 
-    z: np.ndarray
-    potential: np.ndarray
-    gradient: np.ndarray
-    step_size: np.ndarray  # [chains], as adapted
-    diverged: float  # the share of trajectories
-    spacing: float  # the mean time from one draw to the next
-    longest: int  # the steps that a trajectory could take
-    accepted: float  # the share of trajectories
-    exact: float  # likewise, of those with next to no error in the energy
+    position: Any
+    velocity: Any
+    potential: Any
+    gradient: Any
+
+
+class Outcome(NamedTuple):
+    """How each chain's trajectory went."""
+
+    acceptance: Any  # the probability
+    error: Any  # in the energy, at the end
+    lost: Any  # it was stopped early, because it diverged or because the density was not finite
+    diverged: Any
+
+
+class Tuning(NamedTuple):
+    """The settings of the sampler."""
+
+    step_size: Any  # the longest. One number, or one for each chain.
+    steps: tuple[int, int]  # the fewest and the most in a trajectory
+    persistence: float = 0.0  # the share of the velocity that is kept between trajectories (Horowitz, 1991)
 
     @property
-    def late(self) -> "Segment":
-        """The second half, in which chains from far away may have arrived."""
+    def mean_steps(self) -> float:
+        return sum(self.steps) / 2
+
+    def halved(self) -> "Tuning":
+        """Trajectories of the same duration, in steps half as long. This is the remedy for divergences."""
+        return self._replace(step_size=self.step_size / 2, steps=(2 * self.steps[0], 2 * self.steps[1]))
+
+
+class Noise(NamedTuple):
+    """The random numbers of some transitions, which run along the first axis."""
+
+    velocity: Any
+    step_factor: Any
+    steps: Any
+    uniform: Any  # for the Metropolis test
+    number: Any  # of the transition, from the start of the run
+
+
+class Draws(NamedTuple):
+    """What `run_hmc` returns."""
+
+    z: np.ndarray  # [chains, draws, dimension]
+    potential: np.ndarray  # [chains, draws]
+    gradient: np.ndarray  # as z
+    outcomes: Outcome  # of every transition, [chains, transitions]
+    steps: np.ndarray  # [transitions]
+    spacing: float  # the mean integration time from one draw to the next
+    tuning: Tuning  # with the step sizes as they were adapted
+    end: Point  # to go on from
+
+    def late(self) -> "Draws":
+        """The second half of the draws, by when chains that started far away may have arrived."""
         half = self.z.shape[1] // 2
         return self._replace(
             z=self.z[:, half:], potential=self.potential[:, half:], gradient=self.gradient[:, half:]
         )
 
-    @property
     def log_mass(self) -> np.ndarray:
-        """Of each chain's surroundings, as for a Gaussian, whose sds are the inverses of its gradient's."""
+        """For each chain, the log of the mass near it, if that region were Gaussian. It omits a constant."""
         squares = np.maximum(np.mean(self.gradient**2, axis=1), np.finfo(float).tiny)
         return np.nan_to_num(-self.potential.mean(axis=1) - np.log(squares).sum(axis=1) / 2, nan=-np.inf)
 
 
-def advance(
-    evaluate: Evaluate,
-    z: np.ndarray,
-    step_size: np.ndarray,
-    duration: float,
-    gradients: int,
-    random: np.random.Generator,
-    shared: bool = False,
-    gaussian: bool = False,
-) -> Segment:
-    """So many gradients a chain, in trajectories up to this long. Steps adapt, as one if `shared`.
-
-    If z is nearly `gaussian`, that part of the motion is exact, and the step suits any dimension.
-    """
-    chains = len(z)
-    longest = int(np.clip(duration / np.median(step_size), 2, 2 * gradients / _FEWEST_TRAJECTORIES))
-    count = 2 * gradients // (longest + 1)
-    every = -(-count // int(np.clip(_KEPT_VALUES // z.size, *_KEPT)))
-    here, draws, (diverged, exact, accepted, time) = Point(z, z, *evaluate(z)), [], np.zeros(4)
-    for number in range(count):
-        here = here._replace(velocity=random.standard_normal(z.shape))
-        steps, leaps = step_size * step_factor(*random.random((3, chains))), 1 + int(random.integers(longest))
-        there, lost = _trajectory(
-            _split_step if gaussian else leapfrog, evaluate, here, steps[:, None], leaps
-        )
-        error, acceptance = metropolis(Chains(here, there), np)
-        acceptance, time = acceptance * ~lost, time + leaps * steps.mean()
-        exact, accepted = exact + np.sum((np.abs(error) < _EXACT) & ~lost), accepted + acceptance.sum()
-        here = select(random.random(chains) < acceptance, there, here, np)
-        # A shared step settles, by Robbins and Monro's rule. A chain's own must follow it downhill.
-        change = (
-            (acceptance.mean() - _ACCEPTANCE) * 2 / (number + 3) if shared else acceptance - _OWN_ACCEPTANCE
-        )
-        step_size, diverged = step_size * np.exp(change), diverged + lost.sum()
-        step_size = np.minimum(step_size, _QUARTER_TURN) if gaussian else step_size
-        if (count - 1 - number) % every == 0:
-            draws.append((here.position, here.potential, here.gradient))
-    z, potential, gradient = (np.stack(field, axis=1) for field in zip(*draws, strict=True))
-    diverged, exact, accepted = (each / (count * chains) for each in (diverged, exact, accepted))
-    return Segment(z, potential, gradient, step_size, diverged, time / len(draws), longest, accepted, exact)
+Visits = tuple[Point, Outcome, Any]  # after each of some transitions; the last part is the step sizes
+Kernel = Callable[[Point, Any, float, Noise], Visits]  # `run_block`, with its density given
 
 
-def _split_step(evaluate: Evaluate, step_size: np.ndarray, point: Point) -> Point:
-    """A rotation, between kicks by the gradient less a Gaussian's (Shahbaba and others, 2014)."""
+def _python_while(going: Callable[[Any], Any], step: Callable[[Any], Any], carry: Any) -> Any:
+    while going(carry):
+        carry = step(carry)
+    return carry
+
+
+def _python_scan(step: Callable[[Any, Any], Any], carry: Any, noise: Noise) -> tuple[Any, Visits]:
+    rows = []
+    for each in zip(*noise, strict=True):
+        carry, (point, outcome, step_size) = step(carry, Noise(*each))
+        rows.append((*point, *outcome, step_size))
+    fields = [np.array(field) for field in zip(*rows, strict=True)]
+    return carry, (Point(*fields[:4]), Outcome(*fields[4:8]), fields[8])
+
+
+class Library(NamedTuple):
+    """The array library to compute with. For JAX it is `jax.numpy`, `lax.while_loop` and `lax.scan`."""
+
+    numpy: Any = np
+    while_loop: Callable[..., Any] = _python_while
+    scan: Callable[..., Any] = _python_scan
+
+
+NUMPY = Library()
+
+
+def leapfrog(evaluate: Evaluate, step_size: Any, point: Point) -> Point:
+    half = step_size / 2
+    velocity = point.velocity - half * point.gradient
+    position = point.position + step_size * velocity
+    potential, gradient = evaluate(position)
+    return Point(position, velocity - half * gradient, potential, gradient)
+
+
+def split_step(evaluate: Evaluate, step_size: np.ndarray, point: Point) -> Point:
+    """A step that is exact for a standard Gaussian, in any dimension (Shahbaba and others, 2014)."""
     cos, sin = np.cos(step_size), np.sin(step_size)
     velocity = point.velocity - step_size / 2 * (point.gradient - point.position)
     position, velocity = cos * point.position + sin * velocity, cos * velocity - sin * point.position
@@ -100,65 +135,161 @@ def _split_step(evaluate: Evaluate, step_size: np.ndarray, point: Point) -> Poin
     return Point(position, velocity - step_size / 2 * (gradient - position), potential, gradient)
 
 
-def _trajectory(
-    step: Callable[..., Point], evaluate: Evaluate, start: Point, step_size: np.ndarray, steps: int
-) -> tuple[Point, np.ndarray]:
-    """Its end, and which chains diverged. Those wait at their start, since far out a solver may stall."""
+def step_factor(usual: Any, rare: Any, short: Any) -> Any:
+    """The random factor on one trajectory's step size, from three uniform numbers."""
+    return (1 + usual) / 2 * short ** (2 * (rare < _SHORT_SHARE))
+
+
+def transition(
+    evaluate: Evaluate,
+    start: Point,
+    step_size: Any,
+    steps: Any,
+    uniform: Any,
+    library: Library = NUMPY,
+    integrator: Callable[..., Point] = leapfrog,
+) -> tuple[Point, Outcome]:
+    """Follow one trajectory for each chain, and accept or reject its end.
+
+    Args:
+        evaluate: The density.
+        start: Where the chains stand, with the velocities to set out with.
+        step_size: [chains].
+        steps: The number of steps, which all the chains share.
+        uniform: [chains], for the Metropolis test.
+        library: NumPy or JAX.
+        integrator: Takes one step.
+
+    Returns:
+        The new state, in which a rejected chain's velocity is reversed; and how each trajectory went.
+    """
+    numpy = library.numpy
     ceiling = start.potential + (start.velocity**2).sum(axis=1) / 2 + DIVERGENCE
-    point, lost = start, np.zeros(len(ceiling), bool)
-    for _ in range(steps):
-        point = step(evaluate, step_size, point)
-        if not (sound := point.potential + 0 * point.gradient.sum(axis=1) < ceiling).all():
-            lost |= ~sound
-            point, step_size = select(lost, start, point, np), step_size * ~lost[:, None]
-            if lost.all():
-                break
-    return point, lost
+
+    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        left, point, size, lost, diverged = carry
+        point = integrator(evaluate, size, point)
+        energy = point.potential + (point.velocity**2).sum(axis=1) / 2
+        if numpy is np and (energy < ceiling).all():  # the usual case, in which the rest changes nothing
+            return left - 1, point, size, lost, diverged
+        lost, diverged = lost | ~(energy < ceiling), diverged | (numpy.isfinite(energy) & (energy >= ceiling))
+        # A lost chain waits at its start, because a solver may stall far from the posterior.
+        return (
+            (left - 1) * ~lost.all(),
+            _select(lost, start, point, numpy),
+            size * ~lost[:, None],
+            lost,
+            diverged,
+        )
+
+    none = numpy.zeros(len(ceiling), bool)
+    carry = steps, start, step_size[:, None], none, none
+    _, end, _, lost, diverged = library.while_loop(lambda carry: carry[0] > 0, step, carry)
+    # Differences before sums: each kinetic energy is about dimension/2, and their difference is about 1.
+    kinetic = ((end.velocity - start.velocity) * (end.velocity + start.velocity)).sum(axis=1) / 2
+    error = (end.potential - start.potential) + kinetic
+    acceptance = numpy.where(numpy.isfinite(error) & ~lost, numpy.exp(-numpy.maximum(error, 0)), 0)
+    stayed = Point(start.position, -start.velocity, start.potential, start.gradient)
+    return _select(uniform < acceptance, end, stayed, numpy), Outcome(acceptance, error, lost, diverged)
 
 
-def whitened(host: HostTarget, origin: np.ndarray, whitening: Whitening) -> Evaluate:
-    """At origin + A z. With an origin for each chain, A need never be inverted."""
-    by_rows = OnHost(whitening)
-
-    def evaluate(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        potential, gradient = host.evaluate_rows(origin + by_rows.apply(z))
-        return potential, by_rows.transpose(gradient)
-
-    return evaluate
+def _select(chosen: Any, first: Point, second: Point, numpy: Any) -> Point:
+    """The rows of `first` where `chosen` is true, and the rows of `second` elsewhere."""
+    return Point._make(
+        numpy.where(chosen[:, None] if a.ndim == 2 else chosen, a, b)
+        for a, b in zip(first, second, strict=True)
+    )
 
 
-def usable(host: HostTarget, origin: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """origin + offsets, with each row drawn back towards the origin until the density there is finite."""
-    for _ in range(_RETREATS):
-        potential, gradient = host.evaluate_rows(origin + offsets)
-        if (finite := np.isfinite(potential + (gradient**2).sum(axis=1))).all():
-            break
-        offsets = np.where(finite[:, None], offsets, offsets / 2)
-    return origin + offsets
+def run_block(
+    evaluate: Evaluate,
+    here: Point,
+    step_size: Any,
+    persistence: Any,
+    noise: Noise,
+    library: Library = NUMPY,
+    adapt: Adapt | None = None,
+    integrator: Callable[..., Point] = leapfrog,
+) -> Visits:
+    """Make one transition for each row of `noise`. With JAX as the `library`, this can be compiled."""
+
+    def step(carry: tuple[Point, Any], noise: Noise) -> tuple[tuple[Point, Any], Visits]:
+        (position, velocity, potential, gradient), size = carry
+        here = Point(
+            position,
+            persistence * velocity + (1 - persistence**2) ** 0.5 * noise.velocity,
+            potential,
+            gradient,
+        )
+        here, outcome = transition(
+            evaluate, here, size * noise.step_factor, noise.steps, noise.uniform, library, integrator
+        )
+        size = adapt(size, outcome.acceptance, noise.number) if adapt else size
+        return (here, size), (here, outcome, size)
+
+    return library.scan(step, (here, step_size), noise)[1]
 
 
-def spread(values: np.ndarray) -> np.ndarray:
-    """The sd along the first axis, in a form that a few stray rows do not move."""
-    return _MAD_TO_SD * np.median(np.abs(values - np.median(values, axis=0)), axis=0)
+def block_length(coordinates: int) -> int:
+    """The most transitions that a kernel is given at once, for a batch with this many coordinates in all."""
+    return int(np.clip(_BLOCK_VALUES // coordinates, 1, _BLOCK))
 
 
-def effective_size(draws: np.ndarray) -> np.ndarray:
-    """Of the means of [chains, draws, quantities], by split chains and Geyer's initial monotone sequence."""
-    length = draws.shape[1] // 4 * 2
-    halves = np.concatenate([draws[:, :length], draws[:, -length:]])
-    spectrum = np.fft.rfft(halves - halves.mean(axis=1, keepdims=True), 2 * length, axis=1)
-    covariance = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=0), axis=0)[:length] / length
-    total = covariance[0] + halves.mean(axis=1).var(axis=0, ddof=1)
-    correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / total
-    pairs = np.minimum.accumulate(np.maximum(correlation[::2] + correlation[1::2], 0))
-    return np.nan_to_num(len(halves) * length / np.maximum(2 * pairs.sum(axis=0) - 1, 1))
+def at_rest(evaluate: Evaluate, z: np.ndarray) -> Point:
+    """Chains at the rows of z, with no velocity yet."""
+    return Point(z, np.zeros_like(z), *evaluate(z))
 
 
-def widest(z: np.ndarray, random: np.random.Generator) -> float:
-    """The sd along the widest direction, which is found on half of the chains and measured on the rest."""
-    first, second = (np.concatenate(half - half.mean(axis=1, keepdims=True)) for half in (z[::2], z[1::2]))
-    direction = random.standard_normal(z.shape[2])
-    for _ in range(10):
-        direction = first.T @ (first @ direction)
-        direction /= np.linalg.norm(direction)
-    return float(max(np.nan_to_num((second @ direction).std(), posinf=1), 1))
+def in_numpy(evaluate: Evaluate, **options: Any) -> Kernel:
+    """The kernel that calls `evaluate` from Python at every step. `options` are those of `run_block`."""
+    return partial(run_block, evaluate, **options)
+
+
+@np.errstate(all="ignore")  # a divergent trajectory overflows
+def run_hmc(
+    kernel: Kernel, here: Point, tuning: Tuning, transitions: int, random: np.random.Generator, every: int = 1
+) -> Draws:
+    """Run a batch of chains.
+
+    Args:
+        kernel: From `in_numpy`, or a compiled `run_block`. Both take the same steps.
+        here: Where the chains start.
+        tuning: The step size and the length of trajectories.
+        transitions: How many trajectories each chain follows.
+        random: The source of all the noise.
+        every: One draw is kept in this many transitions, counting back from the last.
+
+    Returns:
+        The draws, and the outcome of every transition.
+    """
+    step_size, length = np.full(len(here.position), tuning.step_size), block_length(here.position.size)
+    blocks, time = [], 0.0
+    for first in range(0, transitions, length):
+        noise = _noise(range(first, min(first + length, transitions)), here.position.shape, tuning, random)
+        points, outcomes, sizes = kernel(here, step_size, tuning.persistence, noise)
+        time += noise.steps @ (np.vstack([step_size, sizes[:-1]]) * noise.step_factor).mean(axis=1)
+        here, step_size = Point._make(field[-1] for field in points), sizes[-1]
+        kept = (transitions - 1 - noise.number) % every == 0
+        blocks.append(
+            (points.position[kept], points.potential[kept], points.gradient[kept], *outcomes, noise.steps)
+        )
+    *fields, steps = map(np.concatenate, zip(*blocks, strict=True))
+    z, potential, gradient, *rest = (np.ascontiguousarray(field.swapaxes(0, 1)) for field in fields)
+    tuning = tuning._replace(step_size=step_size)
+    return Draws(z, potential, gradient, Outcome(*rest), steps, time / z.shape[1], tuning, here)
+
+
+def _noise(numbers: range, shape: tuple[int, ...], tuning: Tuning, random: np.random.Generator) -> Noise:
+    """Drawn one transition after another, so that the length of a block does not change the chains."""
+    fewest, most = tuning.steps
+    rows = [
+        (
+            random.standard_normal(shape),
+            random.random((3, shape[0])),
+            random.integers(fewest, most + 1),
+            random.random(shape[0]),
+        )
+        for _ in numbers
+    ]
+    velocity, coins, steps, uniform = map(np.array, zip(*rows, strict=True))
+    return Noise(velocity, step_factor(*coins.swapaxes(0, 1)), steps, uniform, np.array(numbers))

@@ -1,8 +1,10 @@
 """Warnings and stages, on stderr."""
 
 import sys
+import threading
+import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from rich.console import Console
@@ -11,6 +13,8 @@ from rich.text import Text
 
 from ububu_dist.base.notices import Notice
 from ububu_dist.base.text import printable
+
+_QUIET_SECONDS = 10.0  # after this long, a Python call names its stages even if no terminal is watching
 
 
 class Voice:
@@ -25,6 +29,7 @@ class Voice:
         self._stage, self._shown = "", ""
         self._status: Status | None = None
         self._cell: Any = None
+        self._quiet_until = time.monotonic() + _QUIET_SECONDS
 
     @property
     def watched(self) -> bool:
@@ -51,13 +56,27 @@ class Voice:
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        if self.logs:
-            self.warn(f"{name}...")
-        with self.console.status(name, refresh_per_second=4) if self.animated else nullcontext() as status:
-            self._stage, self._status = name, status
+        """Say what is being done: on a terminal while it lasts, and in a log as one line. Stages may nest."""
+
+        def log() -> None:
+            if self._stage == name:
+                self.warn(f"{name}...")
+
+        outer, self._stage = self._stage, name
+        with ExitStack() as stack:
+            stack.callback(self._return_to, outer)
+            if self.animated and self._status is None:
+                self._status = stack.enter_context(self.console.status(name, refresh_per_second=4))
+                stack.callback(setattr, self, "_status", None)
+            if self.logs:
+                log()
+            elif not self.watched:
+                timer = threading.Timer(self._quiet_until - time.monotonic(), log)
+                timer.start()
+                stack.callback(timer.cancel)
             self.show(self._shown)
-            try:
-                yield
-            finally:
-                self._stage, self._status = "", None
-                self.show(self._shown)
+            yield
+
+    def _return_to(self, stage: str) -> None:
+        self._stage = stage
+        self.show(self._shown)

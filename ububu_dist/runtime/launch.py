@@ -4,8 +4,8 @@ import os
 import shutil
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 from ububu_dist.errors import InputError
 from ububu_dist.job.options import Resources
@@ -13,7 +13,7 @@ from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.runtime.pool import Workers
 from ububu_dist.runtime.private import private_head
 
-_RAY_START_SECONDS = 8.0  # about what a private Ray and its workers take to start, and to compile
+RAY_START_SECONDS = 8.0  # about what a private Ray and its workers take to start, and to compile
 
 
 class Where(NamedTuple):
@@ -29,7 +29,7 @@ class Where(NamedTuple):
         has_session = "ray" in sys.modules and sys.modules["ray"].is_initialized()
         gpus = shutil.which("nvidia-smi") if resources.gpus_per_worker is None else resources.gpus_per_worker
         asked_for_ray = self.cluster or has_session or resources.workers or gpus
-        return self.inline or (not asked_for_ray and (seconds < _RAY_START_SECONDS or _cores() == 1))
+        return self.inline or (not asked_for_ray and (seconds < RAY_START_SECONDS or _cores() == 1))
 
     def check(self) -> None:
         if self.inline and self.address:
@@ -59,3 +59,37 @@ def open_pool(where: Where, resources: Resources, say: Callable[[str], None]) ->
             if not session.is_private:
                 pool.start()  # a wrong address or token shows at once
             yield pool
+
+
+class Pools(ExitStack):
+    """Opens workers when they are first needed, and closes them at the end of a `with` block.
+
+    Attributes:
+        current: The pool that was opened last, if any.
+        has_model: Whether that pool has received the model.
+    """
+
+    def __init__(self, where: Where, resources: Resources, say: Callable[[str], None]) -> None:
+        super().__init__()
+        self._where, self._resources, self._say = where, resources, say
+        self.current: Workers | None = None
+        self._here = self.has_model = False
+
+    def stays_here(self, seconds: float) -> bool:
+        return self._where.stays_here(self._resources, seconds)
+
+    def for_work(self, seconds: float) -> Workers:
+        """A pool for work that would take one core this long. It is this process, if the work is brief."""
+        here = self.stays_here(seconds)
+        if self.current is None or (self._here and not here):
+            opening = open_pool(Where(inline=True) if here else self._where, self._resources, self._say)
+            self.current, self._here, self.has_model = self.enter_context(opening), here, False
+        return self.current
+
+    def holding(self, model: Any, seconds: float) -> Workers:
+        """As `for_work`, once the pool has received the model."""
+        pool = self.for_work(seconds)
+        if not self.has_model:
+            pool.share("target", model)
+            self.has_model = True
+        return pool

@@ -104,6 +104,7 @@ class RunDirectory:
         calibration: Calibration,
         plan: Plan,
         pool_size: PoolSize | None = None,
+        provisional: bool = False,
     ) -> None:
         contents = _contents(geometry, calibration, plan)
         setup = Setup(
@@ -114,6 +115,7 @@ class RunDirectory:
             gradient_evaluations=calibration.gradient_evaluations,
             replicates=(plan.settings.replicates,),
             crews=(pool_size,),
+            provisional=provisional,
             **{role: self._write(role, data) for role, data in contents.items()},
         )
         self.update(setup=setup)

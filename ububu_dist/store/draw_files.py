@@ -8,7 +8,7 @@ import pyarrow as pa
 from ububu_dist.store.folder import Folder
 from ububu_dist.store.sealed import encode, read_sealed
 from ububu_dist.ububu.multilevel.plan import Plan
-from ububu_dist.ububu.multilevel.records import Draws, TaskResult
+from ububu_dist.ububu.multilevel.records import TaskResult, WeightedDraws
 
 _PER_DRAW = {"replicate": pa.int32(), "chain": pa.int32(), "level": pa.int32(), "weight": pa.float64()}
 _SCHEMA = pa.schema(
@@ -21,14 +21,14 @@ def encode_draws(plan: Plan, results: Sequence[TaskResult]) -> pa.Buffer:
     return encode((table for result in results for table in _tables(plan, result)), _SCHEMA)
 
 
-def read_draws(folder: Folder, name: str, outputs: int) -> dict[int, Draws]:
+def read_draws(folder: Folder, name: str, outputs: int) -> dict[int, WeightedDraws]:
     """By task."""
     table = read_sealed(folder, name)
     task, *labels = (table[column].to_numpy()[::outputs] for column in ("task", *_PER_DRAW))
     columns = [*labels, table["value"].to_numpy().reshape(-1, outputs)]
     numbers, starts, counts = np.unique(task, return_index=True, return_counts=True)
     return {
-        int(number): Draws(*(column[start : start + count] for column in columns))
+        int(number): WeightedDraws(*(column[start : start + count] for column in columns))
         for number, start, count in zip(numbers, starts, counts, strict=True)
     }
 

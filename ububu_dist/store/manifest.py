@@ -16,7 +16,7 @@ from ububu_dist.store.sealed import DamagedError, encode_json, parse_json
 from ububu_dist.store.spares import spare_of, write_both
 from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
 
-FORMAT = 3
+FORMAT = 4
 MANIFEST = "run.json"
 STATE = "state.json"
 
@@ -38,6 +38,8 @@ class Setup(_Document):
     readout: str
     plan: str
     crews: tuple[PoolSize | None, ...] = ()  # that those replicates' tasks were cut for; format 1 has none
+    # `sample` stored this set-up without a pilot. Its plan is never run: an estimate replaces it first.
+    provisional: bool = False
 
     @property
     def cuts(self) -> list[tuple[int, PoolSize | None]]:
@@ -51,6 +53,11 @@ class Manifest(_Document):
     identity: Identity
     notes: tuple[str, ...] = ()  # how the data was read
     setup: Setup | None = None
+
+    @property
+    def piloted(self) -> bool:
+        """Whether the run has the plan that it will follow."""
+        return self.setup is not None and not self.setup.provisional
 
 
 class State(_Document):

@@ -15,7 +15,7 @@ from ububu_dist.store.result_files import (
 )
 from ububu_dist.store.sealed import is_intact, list_sealed, set_aside, write_sealed
 from ububu_dist.ububu.multilevel.plan import Plan
-from ububu_dist.ububu.multilevel.records import Draws, TaskResult
+from ububu_dist.ububu.multilevel.records import TaskResult, WeightedDraws
 
 RESULTS = "results"
 DRAWS = "draws"
@@ -49,7 +49,7 @@ class Results:
         """Where and when each finished task ran, in plan order."""
         return sorted(self._records(self._files).values())
 
-    def draws(self) -> Iterator[tuple[int, Draws]]:
+    def draws(self) -> Iterator[tuple[int, WeightedDraws]]:
         """Each task's draws, in plan order."""
         return iter(sorted(self._draws(self._files).items()))
 
@@ -121,8 +121,8 @@ class Results:
         found = (record for name in names for record in read_records(self._folder, name, self._files[name]))
         return {record.task: record for record in found}
 
-    def _draws(self, names: Iterable[str]) -> dict[int, Draws]:
-        found: dict[int, Draws] = {}
+    def _draws(self, names: Iterable[str]) -> dict[int, WeightedDraws]:
+        found: dict[int, WeightedDraws] = {}
         for name in names:
             if draws := self._files[name].draws:
                 found |= read_draws(self._folder, draws, self._outputs)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ububu_dist.base.layout import name_some
 from ububu_dist.base.notices import Notice
-from ububu_dist.density.traced.target import Target
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.job.options import MOST_STARTS
-from ububu_dist.mcmc.hmc import effective_size
+from ububu_dist.mcmc.convergence import effective_size
 from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.basic import Diagonal, Whitening
 
@@ -27,6 +27,9 @@ class Fit(NamedTuple):
     hidden: float = 0.0  # the share of a variance that lies further than chains go, as down a funnel's neck
     saturated: bool = False  # its metric has as many columns as it may
     chains: np.ndarray | None = None  # the Metropolised chains that the draws are from, [chains, draws, x]
+    abandoned: np.ndarray | None = None  # rows of x where chains were given up, which may be in other modes
+    unrivalled: bool = False  # no other map has the rank for this model, so another serves only if this fails
+    seconds: float = 0.0  # counted, of a first map that was costly to fit
     mixing_time: float = 0.0  # in which those forget by a factor of e, as far as their draws can show
 
     @property
@@ -34,9 +37,17 @@ class Fit(NamedTuple):
         return all(notice.code != "not-mixing" for notice in self.doubts)
 
     @property
+    def from_warm_up(self) -> bool:
+        """Whether it is a linear map that was fitted to Metropolised chains."""
+        return self.z is not None and self.geometry.transform is None
+
+    def hides(self, ess: float) -> bool:
+        """Whether the variance that its chains cannot reach is more than the error of an sd at this ESS."""
+        return self.hidden**2 * ess > 1
+
     def whitening(self) -> Whitening:
         """Of a first fit, as a linear map of the model's own parameters."""
-        return self.geometry.whitening if self.geometry.field is None else Diagonal(self.x.std(axis=0))
+        return Diagonal(self.x.std(axis=0)) if self.geometry.transform else self.geometry.whitening
 
     @classmethod
     def of(
@@ -58,13 +69,13 @@ class Fit(NamedTuple):
         )
 
 
-def unsettled_notice(target: Target, chains: np.ndarray | None) -> Notice:
+def unsettled_notice(density: LogDensity, chains: np.ndarray | None) -> Notice:
     """The warning for chains of x, [chains, draws, dimension], that names the parameters of least ESS."""
     with np.errstate(all="ignore"):
-        slowness = np.ones(target.dimension) if chains is None else 1 / effective_size(chains)
+        slowness = np.ones(density.dimension) if chains is None else 1 / effective_size(chains)
     order = np.argsort(-np.nan_to_num(slowness, nan=np.inf), kind="stable")
     slowest = order[~(slowness[order] < slowness[order[0]] / 2)]
-    names = name_some(target.parameters, slowest)
+    names = name_some(density.parameters, slowest)
     return Notice(
         "not-mixing",
         f"Chains from dispersed starts did not meet in {names}. The posterior has "

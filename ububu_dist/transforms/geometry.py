@@ -1,142 +1,154 @@
-"""The coordinates of a run."""
+"""`Geometry`: the coordinates that a run's chains move in. Only a transform that needs JAX imports it."""
 
 import pickle
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast, get_args
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, cast, get_args
 
-import jax
 import numpy as np
 
-from ububu_dist.density.traced.placement import on_host
-from ububu_dist.density.traced.shipping import pickle_by_value
-from ububu_dist.density.traced.target import Target
-from ububu_dist.density.user_code import blaming_user, call
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.errors import InputError
-from ububu_dist.job.options import MAX_DENSE_DIMENSION, Preconditioner
-from ububu_dist.transforms.hierarchical.layers import Transport
-from ububu_dist.transforms.linear.basic import Corner, Dense, Diagonal, LowRank, Whitening
-from ububu_dist.transforms.pullback import Transported, priors_seen
-from ububu_dist.transforms.sparse.field import Field
+from ububu_dist.job.options import Preconditioner
+from ububu_dist.mcmc.hmc import Evaluate
+from ububu_dist.transforms.elementwise import ElementwiseView
+from ububu_dist.transforms.interface import Elementwise, Traits, Transform
+from ububu_dist.transforms.linear.basic import BUILT_IN, Corner, Dense, Diagonal, LowRank, Whitening
+from ububu_dist.transforms.linear.on_host import OnHost, whitened
 from ububu_dist.transforms.tails import Tails
+
+if TYPE_CHECKING:
+    from ububu_dist.density.traced.target import Target
 
 _KINDS = get_args(Preconditioner)
 
 
-class OnHost(NamedTuple):
-    """A whitening in float64 on this process's CPU, from NumPy to NumPy. It takes one vector, or rows."""
-
-    whitening: Whitening
-
-    def apply(self, z: np.ndarray) -> np.ndarray:
-        return self._by_row(self.whitening.apply, z)
-
-    def transpose(self, gradient: np.ndarray) -> np.ndarray:
-        return self._by_row(self.whitening.transpose, gradient)
-
-    def variances(self) -> np.ndarray:
-        with on_host():
-            return np.asarray(self.whitening.variances())
-
-    def log_determinant(self, dimension: int) -> float:
-        if own := getattr(self.whitening, "log_determinant", None):
-            return float(own())
-        if dimension > MAX_DENSE_DIMENSION:
-            raise InputError("The evidence needs the whitening's log |det A|. Add a method log_determinant.")
-        with on_host():
-            return float(np.linalg.slogdet(jax.vmap(self.whitening.apply)(np.eye(dimension)))[1])
-
-    def _by_row(self, function: Callable[[Any], Any], rows: np.ndarray) -> np.ndarray:
-        if type(self.whitening) in (Diagonal, Dense, LowRank):  # they take rows, and need no JAX
-            return function(rows)
-        with on_host():  # as one loop, since a whitening's own loops are compiled again at each call
-            return np.array(function(rows) if rows.ndim == 1 else jax.lax.map(function, rows))
-
-
 class Geometry(NamedTuple):
-    """Chains run in z, where w = centre + A z and x = T(w).
+    """Two maps composed. Chains move in z, where w = centre + A z, and x = T(w) is the model's own vector.
 
-    Without a transport T, w is x.
+    Attributes:
+        kind: Its name, as the option `precondition` has it.
+        centre: [dimension].
+        whitening: The linear map A.
+        curvatures: Of the potential in z, along the widest and along the narrowest direction.
+        transform: T. If there is none, x is w.
+        starts: Rows of z for chains to start from. If there are none, chains start at the centre.
+        priors_seen: The values that T read from the model's priors at one point, to recognise them again.
     """
 
     kind: Preconditioner
     centre: np.ndarray
     whitening: Whitening
-    curvatures: tuple[float, float] = (1.0, 1.0)  # in z, along the widest and the narrowest direction
-    transport: Transport | None = None
-    priors_seen: np.ndarray | None = None  # what the transport read from the model
-    tails: Tails | None = None  # a T that needs no fitting, in place of a transport
-    starts: np.ndarray | None = None  # rows of z. Without any, chains start at the centre.
-    field: Field | None = None  # likewise in place of a transport: the sparse map
+    curvatures: tuple[float, float] = (1.0, 1.0)
+    transform: Transform | None = None
+    starts: np.ndarray | None = None
+    priors_seen: np.ndarray | None = None
+
+    @property
+    def traits(self) -> Traits:
+        return Traits() if self.transform is None else self.transform.traits
 
     def starts_of(self, keys: np.ndarray) -> np.ndarray | None:
-        """A chain's start goes by its key alone, so every level starts from the same law."""
+        """The start of the chain with each key. It depends on the key alone, so all levels start alike."""
         return None if self.starts is None else self.starts[keys[:, 0] % len(self.starts)]
 
-    def view(self, target: Target) -> Target:
-        """The target as a function of w."""
-        transport = self.transport or self.tails or self.field
-        return target if transport is None else Transported(target, transport)
+    def view(self, target: "Target") -> "Target":
+        """Returns the model's JAX functions, as functions of w."""
+        from ububu_dist.transforms.pullback import Transported
+
+        return target if self.transform is None else Transported(target, self.transform)
+
+    def in_z(self, density: LogDensity) -> tuple[Evaluate, Callable[[np.ndarray], np.ndarray]]:
+        """Returns two NumPy functions of rows of z: the potential with its gradient, and x."""
+        view: Any = density
+        if self.transform is not None and self.traits.in_numpy:
+            view = ElementwiseView(density, cast(Elementwise, self.transform))
+        elif self.transform is not None:
+            from ububu_dist.density.traced.target import to_jax
+
+            view = self.view(to_jax(density))
+
+        def locate(z: np.ndarray) -> np.ndarray:
+            w = self.centre + OnHost(self.whitening).apply(z)
+            return w if self.transform is None else view.locate(w)
+
+        return whitened(view.evaluate_rows, self.centre, self.whitening), locate
 
     def log_volume(self) -> float:
-        """The part of log |det ∂x/∂z| that the potential in z leaves out, since it is constant."""
-        own = self.transport or self.field
-        return OnHost(self.whitening).log_determinant(len(self.centre)) + (own.log_volume if own else 0)
+        """The constant part of log |det ∂x/∂z|, which the potential in z leaves out."""
+        own = 0.0 if self.transform is None else self.transform.log_volume
+        return OnHost(self.whitening).log_determinant(len(self.centre)) + own
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        leaves = {
-            f"whitening_{n}": np.asarray(leaf) for n, leaf in enumerate(jax.tree.leaves(self.whitening))
+        """Returns named arrays for the run directory, from which `from_arrays` builds it again."""
+        arrays = {
+            "kind": np.array([_KINDS.index(self.kind)]),
+            "centre": self.centre,
+            "curvatures": np.array(self.curvatures),
+            **{f"whitening_{n}": np.asarray(leaf) for n, leaf in enumerate(_flattened(self.whitening)[0])},
+            **(self.transform.to_arrays() if self.transform else {}),
+            "priors_seen": self.priors_seen,
+            "starts": self.starts,
         }
-        kind = np.array([_KINDS.index(self.kind)])
-        arrays = {"kind": kind, "centre": self.centre, "curvatures": np.array(self.curvatures), **leaves}
-        if self.transport is not None:
-            arrays |= self.transport.to_arrays() | {"priors_seen": np.asarray(self.priors_seen)}
-        if self.starts is not None:
-            arrays["starts"] = self.starts
-        own = self.tails or self.field
-        return arrays | (own.to_arrays() if own else {})
+        return {name: array for name, array in arrays.items() if array is not None}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], target: Target) -> "Geometry":
+    def from_arrays(cls, arrays: dict[str, np.ndarray], density: LogDensity) -> "Geometry":
+        """Raises InputError if the transform was built on other priors than those of `density`."""
         kind = cast(Preconditioner, _KINDS[int(arrays["kind"][0])])
-        # A run directory holds no code, so a structured whitening's class comes from the model.
-        single = (Diagonal, Dense)[arrays["whitening_0"].ndim == 2](0)
-        empty = [single, Corner(0, 0), LowRank(0, 0, 0)][
-            ("whitening_1" in arrays) + ("whitening_2" in arrays)
+        leaves = [
+            arrays[f"whitening_{n}"] for n in range(sum(key.startswith("whitening_") for key in arrays))
         ]
-        shell: Any = jax.tree.structure(
-            model_whitening(target, arrays["centre"]) if kind == "structured" else empty
-        )
-        whitening = shell.unflatten(arrays[f"whitening_{n}"] for n in range(shell.num_leaves))
+        if kind == "structured":  # a run directory holds no code, so the class comes from the model
+            from ububu_dist.transforms.linear.structured import model_whitening
+
+            whitening = _flattened(model_whitening(density, arrays["centre"]))[1](leaves)
+        else:
+            whitening = (Dense if leaves[0].ndim == 2 else Diagonal, Corner, LowRank)[len(leaves) - 1](
+                *leaves
+            )
         least, most = arrays["curvatures"].tolist()
-        transport, seen = Transport.from_arrays(arrays), arrays.get("priors_seen")
+        rest = _transform(arrays, density), arrays.get("starts"), arrays.get("priors_seen")
+        return cls(kind, arrays["centre"], whitening, (least, most), *rest)
+
+    def __reduce__(self) -> tuple:
+        """A user's class of whitening is pickled with its code, since a worker cannot import it."""
+        if type(self.whitening) in BUILT_IN:
+            return Geometry, tuple(self)
+        from ububu_dist.density.traced.shipping import pickle_by_value
+
+        leaves, rebuild = _flattened(self.whitening)
+        return _unpickle, (pickle_by_value(rebuild), leaves, self._asdict() | {"whitening": None})
+
+
+def _flattened(whitening: Any) -> tuple[list[Any], Callable[[list[Any]], Whitening]]:
+    """A whitening's arrays, and a function that builds a whitening of its class from such arrays."""
+    if type(whitening) in BUILT_IN:
+        return list(whitening), type(whitening)._make
+    import jax
+
+    leaves, structure = jax.tree.flatten(whitening)
+    return leaves, partial(jax.tree.unflatten, structure)
+
+
+def _unpickle(rebuild: bytes, leaves: list, fields: dict[str, Any]) -> Geometry:
+    return Geometry(**fields | {"whitening": pickle.loads(rebuild)(leaves)})
+
+
+def _transform(arrays: dict[str, np.ndarray], density: LogDensity) -> Transform | None:
+    if "field_places" in arrays:
+        from ububu_dist.transforms.sparse.field import Field
+
+        return Field.from_arrays(arrays)
+    if "transport_order" in arrays:
+        from ububu_dist.transforms.hierarchical.layers import Transport
+
         # Tasks that ran through two different maps would not add up to an unbiased sum.
-        if transport is not None and not np.allclose(
-            priors_seen(target, transport), arrays["priors_seen"], 1e-9, 0
-        ):
+        transport = Transport.from_arrays(arrays)
+        if not np.allclose(transport.priors_seen(density), arrays["priors_seen"], 1e-9, 0):
             raise InputError(
                 "The model's priors are not those that this run was set up with. Restore them, or choose a "
                 "new directory."
             )
-        tails, starts, field = Tails.from_arrays(arrays), arrays.get("starts"), Field.from_arrays(arrays)
-        return cls(kind, arrays["centre"], whitening, (least, most), transport, seen, tails, starts, field)
-
-    def __reduce__(self) -> tuple:
-        leaves, shell = jax.tree.flatten(self.whitening)
-        return _unpickle, (pickle_by_value(shell), leaves, self._asdict() | {"whitening": None})
-
-
-def _unpickle(shell: bytes, leaves: list, fields: dict[str, Any]) -> Geometry:
-    return Geometry(**fields | {"whitening": pickle.loads(shell).unflatten(leaves)})
-
-
-def model_whitening(target: Target, x: np.ndarray) -> Whitening:
-    """The whitening that the model itself builds at x."""
-    assert target.model.whitening is not None
-    with on_host(), blaming_user("whitening"):
-        whitening = call(target.model.whitening, target.params(x), target.data(target.arrays))
-        if not isinstance(whitening, Whitening) or jax.tree.leaves(whitening)[0] is whitening:
-            raise InputError(
-                "whitening must return a NamedTuple of arrays with the methods apply, transpose and "
-                "variances."
-            )
-        return jax.tree.map(np.asarray, whitening)
+        return transport
+    return Tails.from_arrays(arrays) if "tails_centre" in arrays else None

@@ -1,28 +1,33 @@
 """The maps that a run may use. Each is fitted from the draws of the one before, and says what that costs."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from ububu_dist.base.streams import Stream
-from ububu_dist.density.traced.host import ROWS
-from ububu_dist.density.traced.target import Target
+from ububu_dist.density.interface import ROWS, LogDensity
+from ububu_dist.density.starts import usable
 from ububu_dist.errors import NumericalError
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Preconditioner
-from ububu_dist.mcmc.hmc import advance, effective_size, usable, whitened, widest
+from ububu_dist.mcmc.adaptation import adapt, widest
+from ububu_dist.mcmc.convergence import effective_size
+from ububu_dist.transforms.elementwise import ElementwiseView
 from ububu_dist.transforms.fit import Fit, unsettled_notice
-from ububu_dist.transforms.geometry import Geometry, OnHost
-from ububu_dist.transforms.hierarchical.fitting import fit_transport, transport_seconds
+from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.basic import Dense, LowRank
 from ububu_dist.transforms.linear.laplace import laplace_geometry
 from ububu_dist.transforms.linear.metric import MOST_RANK, diagonal, fit_metric
-from ububu_dist.transforms.linear.warmup import SETTLED_ESS, Warmup, warm_up
-from ububu_dist.transforms.sparse.fitting import fit_field
-from ububu_dist.transforms.sparse.structure import Structure
+from ububu_dist.transforms.linear.on_host import OnHost, whitened
+from ububu_dist.transforms.linear.warmup import SETTLED_ESS, Show, Warmup, first_points, warm_up
+from ububu_dist.transforms.tails import Tails
 
 WARMUP_GRADIENTS = 30_000  # about what one takes
+_FIELD_GRADIENTS, _FIELD_COMPILE_SECONDS = 5000, 12.0  # likewise for the sparse map, with all that uses it
+_TRANSPORT_GRADIENTS = 100_000
+_TRANSPORT_COMPILE_SECONDS = (0, 300), (6.0, 30.0)  # by the dimension, since larger models have more layers
+_NUDGE = 0.1  # off the start, where a product of parameters may hide an entry of the Hessian
 _NEWTON_HESSIANS = 10
 _SEGMENT = 800  # gradients a chain
 _GAUSSIAN_DRAWS = 161  # enough for the paths along which a density's roughness is inspected
@@ -32,49 +37,140 @@ _LINKED, _LARGE = 2 * MOST_RANK, 10 * MOST_RANK
 
 
 class Map(NamedTuple):
-    seconds: Callable[[Target], float]  # of fitting it, as counted
-    fit: Callable[[Target, Fit, np.random.Generator], Fit]
+    """A kind of map that can be fitted from the draws of an earlier one."""
+
+    stage: str  # what the user is told while it is being fitted
+    seconds: Callable[[LogDensity], float]  # of fitting it, as counted
+    fit: Callable[[LogDensity, Fit, np.random.Generator], Fit]
+    # Whether to believe the fit if it finds the posterior improper. To a mode search, a funnel can look flat.
+    judges_propriety: bool = False
 
 
-def skips_warm_up(target: Target, estimator: Estimator) -> bool:
+def skips_warm_up(density: LogDensity, estimator: Estimator) -> bool:
     """Inexact gradients need the Laplace Gaussian, and a model that knows its own shape needs no more."""
-    model = target.model
+    model = density.model
     known = model.well_behaved or model.hessian is not None or model.whitening is not None
     return estimator.method.laplace_base or (
         known and estimator.precondition not in ("low-rank", "transport", "sparse")
     )
 
 
-def as_field(target: Target, estimator: Estimator, start: np.ndarray, seed: int) -> Fit | None:
+def first_map(
+    density: LogDensity,
+    estimator: Estimator,
+    starts: np.ndarray | None,
+    seed: int,
+    random: np.random.Generator,
+    show: Show | None = None,
+) -> Fit:
+    """Find the posterior, and fit the cheapest map that the model and the options allow.
+
+    That is the Laplace Gaussian for a model that skips the warm-up, the sparse map for a large latent field,
+    and otherwise the warm-up's metric.
+
+    Args:
+        density: The model.
+        estimator: The job's options.
+        starts: A row of x for each of the warm-up's chains; or None to scatter them about the model's start.
+        seed: The job's.
+        random: For the warm-up.
+        show: Called with the draws so far, from time to time.
+
+    Raises:
+        NumericalError: The posterior is improper, or lacks a mode that the options need.
+    """
+    start, wanted = density.start if starts is None else starts[0], estimator.precondition
+    if skips_warm_up(density, estimator):
+        with _needing_a_mode(density):
+            return at_mode(density, estimator, start, random)
+    if field := _as_field(density, wanted, start, np.random.default_rng([int(Stream.FIELD), seed])):
+        if show:
+            show(field.x)
+        return field
+    warmup = warm_up(density, first_points(density, random) if starts is None else starts, random, show)
+    return from_warm_up(density, warmup, random, wanted if wanted in ("none", "diagonal") else "low-rank")
+
+
+def completed(
+    density: LogDensity, estimator: Estimator, first: Fit, tails: Tails | None, random: np.random.Generator
+) -> Fit:
+    """The map that the options ask for, fitted from the first. By default, the first with `tails` shortened."""
+    if estimator.precondition == "dense" and first.z is not None:
+        with _needing_a_mode(density):
+            return LAPLACE.fit(density, first, random)
+    if estimator.precondition == "transport":
+        return TRANSPORT.fit(density, first, random)
+    if not (tails and estimator.precondition == "auto" and first.from_warm_up and not density.solves):
+        return first
+    view = ElementwiseView(density, tails)
+    starts = usable(
+        view.evaluate_rows, tails.centre, tails.scale * random.standard_normal((ROWS, density.dimension))
+    )
+    fit = from_warm_up(view, warm_up(view, starts, random), random)
+    geometry = fit.geometry._replace(kind="transport", transform=tails)
+    assert fit.chains is not None
+    return fit._replace(
+        geometry=geometry, x=view.locate(fit.x), chains=view.locate(fit.chains), hidden=first.hidden
+    )
+
+
+def later_maps(density: LogDensity, estimator: Estimator, first: Fit) -> list[Map]:
+    """The maps that may improve on the first, cheapest first. A job's own `step_size` is meant for the first."""
+    chosen = estimator.precondition != "auto" or estimator.step_size is not None
+    if chosen or estimator.method.laplace_base or density.model.whitening is not None:
+        return []
+    if skips_warm_up(density, estimator) or first.unrivalled:
+        return [LOW_RANK, TRANSPORT]
+    # The Hessian adds only the directions that the metric leaves out: slight ones, unless it is full.
+    gains = density.dimension > MOST_RANK and (first.saturated or estimator.target_ess or estimator.minutes)
+    return [LAPLACE, TRANSPORT] if gains and density.dimension <= AUTO_DENSE_DIMENSION else [TRANSPORT]
+
+
+@contextmanager
+def _needing_a_mode(density: LogDensity) -> Iterator[None]:
+    try:
+        yield
+    except NumericalError as refusal:
+        way = "transport" if density.model.whitening is not None else "auto"
+        raise NumericalError(
+            f'{refusal} A hierarchy needs no mode with gradients = "exact" and precondition = "{way}".'
+        ) from None
+
+
+def _as_field(density: LogDensity, wanted: str, start: np.ndarray, random: np.random.Generator) -> Fit | None:
     """The sparse map, if it serves. On a large model the warm-up would take longer, and often not settle."""
-    random = np.random.default_rng([int(Stream.FIELD), seed])
-    if estimator.precondition == "sparse":
-        return fit_field(target, start, random)
-    if estimator.precondition != "auto" or target.dimension < _LINKED or target.solves:
-        return None
-
-    def needed(found: Structure) -> bool:
-        return found.linked or (target.dimension >= _LARGE and len(found.scales) + len(found.doubtful) > 0)
-
-    with suppress(NumericalError, np.linalg.LinAlgError):
-        return fit if (fit := fit_field(target, start, random, needed)).settled else None
+    if wanted == "sparse":
+        return _sparse(density, start, random, forced=True)
+    if wanted == "auto" and density.dimension >= _LINKED and not density.solves:
+        with suppress(NumericalError, np.linalg.LinAlgError):
+            return fit if (fit := _sparse(density, start, random)).settled else None
     return None
 
 
-def later_maps(target: Target, estimator: Estimator, first: Fit) -> list[Map]:
-    """Those that may improve on the first, cheapest first. A step from the user is meant for the first."""
-    chosen = estimator.precondition != "auto" or estimator.step_size is not None
-    if chosen or estimator.method.laplace_base or target.model.whitening is not None:
-        return []
-    if skips_warm_up(target, estimator) or first.geometry.field is not None:
-        return [LOW_RANK, TRANSPORT]
-    # The Hessian adds only the directions that the metric leaves out: slight ones, unless it is full.
-    gains = target.dimension > MOST_RANK and (first.saturated or estimator.target_ess or estimator.minutes)
-    return [LAPLACE, TRANSPORT] if gains and target.dimension <= AUTO_DENSE_DIMENSION else [TRANSPORT]
+@np.errstate(all="ignore")
+def _sparse(density: LogDensity, start: np.ndarray, random: np.random.Generator, forced: bool = False) -> Fit:
+    from ububu_dist.transforms.sparse.structure import find_structure
+
+    (near,) = usable(density.evaluate_rows, start, _NUDGE * random.uniform(-1, 1, (1, len(start))))
+    if (found := find_structure(density, near, random)) is None:
+        raise NumericalError(
+            "The Hessian is not sparse, or its factor would be too large. Leave precondition at its default."
+        )
+    if not (
+        forced or found.linked or (density.dimension >= _LARGE and len(found.scales) + len(found.doubtful))
+    ):
+        raise NumericalError("A simpler map serves this field.")
+    from ububu_dist.density.traced.target import to_jax
+    from ububu_dist.transforms.sparse.fitting import fit_field
+
+    fit = fit_field(to_jax(density), found, near, random)
+    return fit._replace(
+        unrivalled=True, seconds=_FIELD_COMPILE_SECONDS + _FIELD_GRADIENTS * density.row_seconds()
+    )
 
 
 def from_warm_up(
-    target: Target, warmup: Warmup, random: np.random.Generator, kind: Preconditioner = "low-rank"
+    density: LogDensity, warmup: Warmup, random: np.random.Generator, kind: Preconditioner = "low-rank"
 ) -> Fit:
     """In its metric or, as "diagonal" or "none", in less of it."""
     x, gradient, metric = warmup.x, warmup.gradient, warmup.metric
@@ -86,45 +182,45 @@ def from_warm_up(
         stiffest = widest(metric.transpose(gradient), random) ** 2
     z = metric.dual.transpose(x - centre)
     geometry = Geometry(kind, centre, metric.compact(), (widest(z, random) ** -2, stiffest))
-    doubts = () if warmup.settled else (unsettled_notice(target, x),)
+    doubts = () if warmup.settled else (unsettled_notice(density, x),)
     return Fit.of(geometry, x, z, warmup.spacing, doubts, random)._replace(
-        diverged=warmup.diverged, saturated=len(metric.stretch) == MOST_RANK
+        diverged=warmup.diverged, abandoned=warmup.replaced, saturated=len(metric.stretch) == MOST_RANK
     )
 
 
-def at_mode(target: Target, estimator: Estimator, start: np.ndarray, random: np.random.Generator) -> Fit:
+def at_mode(density: LogDensity, estimator: Estimator, start: np.ndarray, random: np.random.Generator) -> Fit:
     """The Laplace Gaussian, with draws of its own in place of the posterior's."""
-    geometry = laplace_geometry(target, estimator, start)
-    count = ROWS * 4 if target.model.well_behaved else _GAUSSIAN_DRAWS
-    z = random.standard_normal((count, target.dimension)) / np.sqrt(geometry.curvatures[1])
+    geometry = laplace_geometry(density, estimator, start)
+    count = ROWS * 4 if density.model.well_behaved else _GAUSSIAN_DRAWS
+    z = random.standard_normal((count, density.dimension)) / np.sqrt(geometry.curvatures[1])
     offsets = OnHost(geometry.whitening).apply(z)
     # A Hessian sees no kink, so the Gaussian may be far too wide for its draws to show anything.
-    highest = highest_typical(target, geometry.centre)
+    highest = highest_typical(density, geometry.centre)
     for _ in range(_SHRINKINGS):
-        if any(target.host.evaluate(geometry.centre + offset)[0] < highest for offset in offsets[:4]):
+        if any(density.evaluate(geometry.centre + offset)[0] < highest for offset in offsets[:4]):
             break
         offsets /= 2
     return Fit(geometry, geometry.centre + offsets, None)
 
 
-def highest_typical(target: Target, mode: np.ndarray) -> float:
+def highest_typical(density: LogDensity, mode: np.ndarray) -> float:
     """The potential of a Gaussian's draw that is about 3 sds of a χ²/2 above the usual."""
-    return target.host.evaluate(mode)[0] + target.dimension / 2 + 2 * np.sqrt(target.dimension)
+    return density.evaluate(mode)[0] + density.dimension / 2 + 2 * np.sqrt(density.dimension)
 
 
-def _low_rank(target: Target, before: Fit, random: np.random.Generator) -> Fit:
-    starts = usable(target.host, target.start, before.x[:ROWS] - target.start)
-    return from_warm_up(target, warm_up(target, starts, random), random)
+def _low_rank(density: LogDensity, before: Fit, random: np.random.Generator) -> Fit:
+    starts = usable(density.evaluate_rows, density.start, before.x[:ROWS] - density.start)
+    return from_warm_up(density, warm_up(density, starts, random), random)
 
 
 @np.errstate(all="ignore")
-def _laplace(target: Target, before: Fit, random: np.random.Generator) -> Fit:
+def _laplace(density: LogDensity, before: Fit, random: np.random.Generator) -> Fit:
     """The Hessian gives every direction at once, and the draws then correct those in which it misleads."""
-    geometry = laplace_geometry(target, Estimator(precondition="dense"), before.x.mean(axis=0))
+    geometry = laplace_geometry(density, Estimator(precondition="dense"), before.x.mean(axis=0))
     assert isinstance(geometry.whitening, Dense)
     matrix, centre = geometry.whitening.matrix, before.x.mean(axis=0)
     z = np.linalg.solve(matrix, (before.x - centre).T).T
-    gradient = target.host.evaluate_rows(before.x)[1] @ matrix
+    gradient = density.evaluate_rows(before.x)[1] @ matrix
     if not np.isfinite(z + gradient).all():
         raise NumericalError("The Hessian at the mode is singular.")
     metric: LowRank = fit_metric(z[None], gradient[None], np.ones(len(centre)))
@@ -135,18 +231,32 @@ def _laplace(target: Target, before: Fit, random: np.random.Generator) -> Fit:
     )
     # The chains go on in it, since they may not have settled in a metric that left directions out.
     for shared in (False, True):
-        evaluate = whitened(target.host, centre, whitening)
-        segment = advance(evaluate, z, step_size, np.pi, _SEGMENT, random, shared)
-        z, step_size = segment.z[:, -1], np.full(ROWS, np.median(segment.step_size))
+        evaluate = whitened(density.evaluate_rows, centre, whitening)
+        segment = adapt(evaluate, z, step_size, np.pi, _SEGMENT, random, shared)
+        z, step_size = segment.z[:, -1], np.full(ROWS, np.median(segment.tuning.step_size))
     shift = (segment.z - segment.gradient).mean(axis=(0, 1))
     centre, z = centre + whitening.apply(shift), segment.z - shift
     geometry = Geometry("dense", centre, whitening, (widest(segment.z, random) ** -2, 1.0))
     x = centre + whitening.apply(z)
-    doubts = () if effective_size(segment.z).min() >= SETTLED_ESS else (unsettled_notice(target, x),)
+    doubts = () if effective_size(segment.z).min() >= SETTLED_ESS else (unsettled_notice(density, x),)
     fit = Fit.of(geometry, x, z, segment.spacing, doubts, random)
-    return fit._replace(diverged=segment.diverged, hidden=before.hidden)
+    return fit._replace(diverged=segment.outcomes.lost.mean(), hidden=before.hidden)
 
 
-LOW_RANK = Map(lambda target: WARMUP_GRADIENTS * target.host.row_seconds, _low_rank)
-LAPLACE = Map(lambda target: _NEWTON_HESSIANS * target.host.hessian_seconds, _laplace)
-TRANSPORT = Map(transport_seconds, fit_transport)
+def _transport(density: LogDensity, before: Fit, random: np.random.Generator) -> Fit:
+    from ububu_dist.density.traced.target import to_jax
+    from ububu_dist.transforms.hierarchical.fitting import fit_transport
+
+    return fit_transport(to_jax(density), before, random)
+
+
+def _transport_seconds(density: LogDensity) -> float:
+    compiling = float(np.interp(density.dimension, *_TRANSPORT_COMPILE_SECONDS))
+    return compiling + _TRANSPORT_GRADIENTS * density.row_seconds()
+
+
+LOW_RANK = Map("Running the warm-up", lambda density: WARMUP_GRADIENTS * density.row_seconds(), _low_rank)
+LAPLACE = Map(
+    "Fitting a dense metric", lambda density: _NEWTON_HESSIANS * density.hessian_seconds(), _laplace
+)
+TRANSPORT = Map("Fitting a nonlinear map", _transport_seconds, _transport, judges_propriety=True)

@@ -9,13 +9,8 @@ from jax import Array
 
 from ububu_dist.base.compiling import Effort
 from ububu_dist.density.traced.flat import Arrays
-from ububu_dist.density.traced.host import HostTarget
 from ububu_dist.density.traced.target import Target
-from ububu_dist.transforms.hierarchical.layers import Transport
-from ububu_dist.transforms.sparse.field import Field
-from ububu_dist.transforms.tails import Tails
-
-AnyTransport = Transport | Tails | Field
+from ububu_dist.transforms.interface import Transform
 
 TRANSPORT_SECONDS = 4e-8  # of a transport and its pull-back, as operations are counted
 _SLOW_COMPILING = 8  # times as long as a gradient alone, which so many more calls must repay
@@ -23,13 +18,13 @@ _SLOW_COMPILING = 8  # times as long as a gradient alone, which so many more cal
 
 def transport_effort(target: Target, calls: float) -> Effort:
     """For a program that takes so many of the target's gradients through a transport."""
-    return target.host.effort(calls / _SLOW_COMPILING, TRANSPORT_SECONDS * target.dimension)
+    return target.effort(calls / _SLOW_COMPILING, TRANSPORT_SECONDS * target.dimension)
 
 
-def carried(target: Target, transport: AnyTransport, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+def carried(target: Target, transport: Transform, w: Array, arrays: Arrays) -> tuple[Array, Array]:
     """T(w) and its log-determinant. It is slow to trace, so all the programs that hold it share one trace."""
 
-    def forward(transport: AnyTransport, w: Array, arrays: Arrays) -> tuple[Array, Array]:
+    def forward(transport: Transform, w: Array, arrays: Arrays) -> tuple[Array, Array]:
         return transport.forward(w, partial(target.priors, arrays=arrays))
 
     return target.guarded.setdefault(carried, jax.jit(forward, inline=True))(transport, w, tuple(arrays))
@@ -41,15 +36,19 @@ class Transported(Target):
     The transport travels as the first of the `arrays`, so compiled code serves any of the same shape.
     """
 
-    def __init__(self, original: Target, transport: AnyTransport) -> None:
+    def __init__(self, original: Target, transport: Transform) -> None:
         vars(self).update(vars(original))
         self.original = original
         self.arrays = (transport, *original.arrays)
         self.origin = self.start = np.zeros(original.dimension)
-        self.reports_parameters, self.derived_outputs = False, original.outputs
         self.events = np.concatenate([np.zeros(original.reported_parameters, bool), original.events])
-        self.guarded, self.host = {}, HostTarget(self, shortcuts=False)
-        self.host.share_code(original.compiled.setdefault(type(transport), {}))
+        self.reports_parameters, self.traits = False, transport.traits
+        self.guarded, self.counts, self.resident = {}, {}, None
+        self.programs = original.compiled.setdefault(type(transport), {})
+
+    def locate(self, w: np.ndarray) -> np.ndarray:
+        """Takes [points, dimension], and returns x."""
+        return self._in_rows(self.forward, w, 0)[0]
 
     def forward(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
         return carried(self.original, arrays[0], w, arrays[1:])
@@ -75,17 +74,3 @@ class Transported(Target):
         x, original = self.forward(w, arrays)[0], self.original
         derived = original.differentiable(x, arrays[1:]) if original.derived_outputs else x[:0]
         return jnp.concatenate([x[: original.reported_parameters], derived])
-
-
-def priors_seen(target: Target, transport: Transport) -> np.ndarray:
-    """The priors that a transport reads from the model, at one point, by which to know them again."""
-    origin = np.concatenate([transport.scalars.origin, *(layer.origin for layer in transport.layers)])
-    read = np.concatenate(
-        [
-            np.zeros(len(transport.scalars.origin), bool),
-            *(np.full(len(layer.origin), layer.declared) for layer in transport.layers),
-        ]
-    )
-    if not read.any():
-        return np.zeros((2, 0))
-    return target.host.priors(origin[transport.places])[:, transport.order[read]]

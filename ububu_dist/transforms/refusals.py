@@ -4,7 +4,7 @@ import numpy as np
 
 from ububu_dist.base.layout import name_some
 from ububu_dist.base.text import last_line
-from ububu_dist.density.traced.target import Target
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.errors import NumericalError
 from ububu_dist.transforms.linear.curvature import hessian_diagonal
 
@@ -19,18 +19,18 @@ class FlatDirection(Improper):
     """The density is constant along some direction."""
 
 
-def infinite_mass(target: Target, weights: np.ndarray) -> NumericalError:
+def infinite_mass(density: LogDensity, weights: np.ndarray) -> NumericalError:
     return Improper(
-        f"The posterior is improper: its density does not fall off along {_involved(target, weights)}. "
+        f"The posterior is improper: its density does not fall off along {_involved(density, weights)}. "
         "Give those parameters proper priors."
     )
 
 
-def check_bounded(target: Target, x: np.ndarray) -> None:
+def check_bounded(density: LogDensity, x: np.ndarray) -> None:
     """`x` has draws along its last axis. Chains run away where the density never falls."""
-    far = np.abs(x - target.start).reshape(-1, target.dimension).max(axis=0)
+    far = np.abs(x - density.start).reshape(-1, density.dimension).max(axis=0)
     if not (far < _FARTHEST).all():
-        raise infinite_mass(target, ~(far < _FARTHEST) * 1.0)
+        raise infinite_mass(density, ~(far < _FARTHEST) * 1.0)
 
 
 def stuck() -> NumericalError:
@@ -40,11 +40,11 @@ def stuck() -> NumericalError:
     )
 
 
-def check_moved(target: Target, x: np.ndarray) -> None:
+def check_moved(density: LogDensity, x: np.ndarray) -> None:
     """`x` has a row for each draw. Nothing can be learnt of a parameter that all draws agree on exactly."""
     if (frozen := ~(np.ptp(x, axis=0) > 0)).any():
         raise NumericalError(
-            f"The chains could not move in {_involved(target, frozen * 1.0)}: the posterior is narrower "
+            f"The chains could not move in {_involved(density, frozen * 1.0)}: the posterior is narrower "
             "there than float64 can resolve. A scale may have collapsed to zero, as it does when the model "
             "fits the data exactly. Give each scale a prior that avoids zero, and standardise large numbers."
         )
@@ -58,30 +58,30 @@ def broke_down(error: Exception) -> NumericalError:
     )
 
 
-def no_finite_mode(target: Target, weights: np.ndarray) -> NumericalError:
+def no_finite_mode(density: LogDensity, weights: np.ndarray) -> NumericalError:
     return NumericalError(
-        f"The posterior has no finite mode: the density keeps rising along {_involved(target, weights)}. "
+        f"The posterior has no finite mode: the density keeps rising along {_involved(density, weights)}. "
         "Give those parameters proper priors."
     )
 
 
-def flat_direction(target: Target, weights: np.ndarray) -> NumericalError:
+def flat_direction(density: LogDensity, weights: np.ndarray) -> NumericalError:
     return FlatDirection(
-        f"The posterior has a flat direction, in {_involved(target, weights)}: nothing pins it down. "
+        f"The posterior has a flat direction, in {_involved(density, weights)}: nothing pins it down. "
         "Give those parameters proper priors, or remove a redundant one."
     )
 
 
-def parts_in(target: Target, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+def parts_in(density: LogDensity, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Each parameter's part in a direction, in units of its own conditional sd."""
-    return np.abs(direction) * conditional_precision(target, x)
+    return np.abs(direction) * conditional_precision(density, x)
 
 
-def conditional_precision(target: Target, x: np.ndarray) -> np.ndarray:
-    diagonal = hessian_diagonal(target, x)
+def conditional_precision(density: LogDensity, x: np.ndarray) -> np.ndarray:
+    diagonal = hessian_diagonal(density, x)
     return np.sqrt(np.where(diagonal > 1e-200, diagonal, 1))
 
 
-def _involved(target: Target, weights: np.ndarray) -> str:
+def _involved(density: LogDensity, weights: np.ndarray) -> str:
     order = np.argsort(-weights, kind="stable")
-    return name_some(target.parameters, np.sort(order[weights[order] >= 0.05 * weights.max()]), most=8)
+    return name_some(density.parameters, np.sort(order[weights[order] >= 0.05 * weights.max()]), most=8)

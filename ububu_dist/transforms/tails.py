@@ -1,15 +1,16 @@
-"""A transport that only draws in long tails, one coordinate at a time.
+"""A transform that shortens long tails, one coordinate at a time.
 
-Chains take a time x² to diffuse out to x, so no burn-in reaches far into a tail that falls as a power of x.
-Where x grows as exp(w), that tail is an exponential one in w, which they cross at a steady speed.
+A chain takes a time of about x² to diffuse out to x, so no burn-in reaches far into a tail that falls as a
+power of x. If x grows as exp(w), the same tail is exponential in w, and chains cross it at a steady speed.
 """
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-_PREFIX = "tails_"
+from ububu_dist.transforms.interface import Traits
+
+PREFIX = "tails_"
 
 
 class Tails(NamedTuple):
@@ -20,21 +21,30 @@ class Tails(NamedTuple):
     left: Any  # 0 leaves that side as it is
     right: Any
 
-    def forward(self, w: Any, _priors: Any = None, numpy: Any = jnp) -> tuple[Any, Any]:
-        """x, and the log determinant up to a constant."""
-        u = (w - self.centre) / self.scale
+    @property
+    def traits(self) -> Traits:
+        return Traits(shortens_tails=True)
+
+    @property
+    def log_volume(self) -> float:
+        return 0.0
+
+    def forward(self, w: Any, priors: Any = None) -> tuple[Any, Any]:
+        x, slope, _ = self.with_slopes(w)
+        return x, w.__array_namespace__().log(slope).sum(axis=-1)
+
+    def with_slopes(self, w: Any) -> tuple[Any, Any, Any]:
+        u, expm1 = (w - self.centre) / self.scale, w.__array_namespace__().expm1
         left, right = (
-            weight * numpy.expm1(way * u * (weight > 0)) for way, weight in ((-1, self.left), (1, self.right))
+            weight * expm1(way * u * (weight > 0)) for way, weight in ((-1, self.left), (1, self.right))
         )
-        slope = 1 + self.left + self.right
-        x = w + self.scale * (right - left - (slope - 1) * u) / slope
-        return x, numpy.log1p((left + right) / slope).sum(axis=-1)
+        total = 1 + self.left + self.right
+        x = w + self.scale * (right - left - (total - 1) * u) / total
+        return x, 1 + (left + right) / total, (right + self.right - left - self.left) / (total * self.scale)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {_PREFIX + name: array for name, array in self._asdict().items()}
+        return {PREFIX + name: array for name, array in self._asdict().items()}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Tails | None":
-        return (
-            cls(*(arrays[_PREFIX + name] for name in cls._fields)) if f"{_PREFIX}centre" in arrays else None
-        )
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Tails":
+        return cls(*(arrays[PREFIX + name] for name in cls._fields))

@@ -8,7 +8,7 @@ import pytest
 from ububu_dist.job.options import Estimator
 from ububu_dist.transforms.fit import Fit
 from ububu_dist.ububu.pilot.candidate import Candidate, Pilot
-from ububu_dist.ububu.pilot.choice import _better
+from ububu_dist.ububu.pilot.outcome import _better
 
 
 @dataclass

@@ -12,8 +12,10 @@ from ububu_dist.frontends.builtin.design import Design
 from ububu_dist.frontends.builtin.regression import regression_model
 from ububu_dist.frontends.builtin.soccer import soccer_model
 from ububu_dist.job.options import METHODS, Gradients, Settings
-from ububu_dist.transforms.geometry import Geometry, OnHost, model_whitening
+from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.basic import Dense
+from ububu_dist.transforms.linear.on_host import OnHost
+from ububu_dist.transforms.linear.structured import model_whitening
 from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.records import Readout
 from ububu_dist.ububu.multilevel.sizing import Sizing
@@ -73,7 +75,7 @@ def _soccer_engine(device: Device) -> Engine:
 
 
 def _engine(device: Device, target: Target, geometry: Geometry) -> Engine:
-    engine, ones = Engine(device), np.ones(target.outputs)
+    engine, ones = Engine(device), np.ones(target.output_count)
     readout = Readout.plain(geometry.centre, OnHost(geometry.whitening).variances())
     engine.receive("target", target)
     engine.receive("geometry", geometry)

@@ -14,17 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ububu_dist.density.user_code import blaming_user
+from ububu_dist.density.user_code import CallbackLog, blaming_user
 from ububu_dist.errors import ModelCodeError
 
 _BATCHED_BY_THE_USER = ("expand_dims", "broadcast_all")
-
-
-class CallbackLog:
-    """What one model's callbacks have done in this process."""
-
-    latest: ModelCodeError | None = None  # their last exception, to quote if it turns out to matter
-    seconds = 0.0
 
 
 def bridged(

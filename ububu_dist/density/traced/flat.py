@@ -12,22 +12,22 @@ import numpy as np
 from jax import Array
 
 from ububu_dist.base.layout import Layout, unflatten
-from ububu_dist.density.checks import (
+from ububu_dist.density.interface import LogDensity, Usage
+from ububu_dist.density.limits import check_layouts
+from ububu_dist.density.model import Model
+from ububu_dist.density.traced.checks import (
     check_declaration,
     check_density,
     check_gradient_shape,
-    check_layouts,
     check_observables,
     check_priors,
 )
-from ububu_dist.density.model import Model
-from ububu_dist.density.traced.callbacks import CallbackLog
 from ububu_dist.density.traced.placement import on_host, to_device
 from ububu_dist.density.traced.safeguards import safeguarded, with_matching_cotangents
 from ububu_dist.density.traced.shipping import pickle_by_value
 from ububu_dist.density.traced.tracing import CALLBACKS, NATIVE, OPAQUE, Trace, pruned
 from ububu_dist.density.traced.trees import flatten, layout_of, split_arrays
-from ububu_dist.density.user_code import blaming_user, call
+from ububu_dist.density.user_code import CallbackLog, blaming_user, call
 from ububu_dist.density.workflow import Workflow
 from ububu_dist.errors import InputError
 
@@ -56,7 +56,7 @@ def _fitting_labels(model: Model) -> Mapping[str, Any]:
     return {name: axes for name, axes in model.labels.items() if tuple(map(len, axes)) == shapes.get(name)}
 
 
-class FlatModel:
+class FlatModel(LogDensity):
     """The methods that take `arrays` are pure JAX functions of one point, in that point's dtype."""
 
     def __init__(self, model: Model) -> None:
@@ -78,7 +78,11 @@ class FlatModel:
             data,
             None if model.observable_data is None else observable_data,
         )
-        self.opaque, self._mixed, self.callbacks = False, False, CallbackLog()
+        self.model, self.scalars = self._code[0], (*data.constants, *observable_data.constants)
+        self.opaque, self._mixed, self.callbacks, self.usage = False, False, CallbackLog(), Usage()
+        self.programs: dict[str, Any] = {}  # compiled for the host, by name
+        self.counts: dict[bool, Any] = {}  # the operations of the gradient (False) and of the outputs (True)
+        self.resident: Any = None  # the host's copy of the arrays
         self.guarded: dict[Any, Callable[..., Any]] = {}  # jitted functions, so that each is traced once
         self.compiled: dict[type, dict[str, Any]] = {}  # for its views, by the kind of their map
         with on_host():
@@ -91,19 +95,16 @@ class FlatModel:
         own = self.parameters if self.reports_parameters else ()
         check_observables(model, observed)
         self.layout = own + layout_of(observed, model.labels, "f")
-        self.outputs = sum(block.size for block in self.layout)
-        self.derived_outputs = self.outputs - self.reported_parameters
-        check_layouts(self.parameters, self.layout)
-        check_density(jax.eval_shape(self.log_density, *at))
-        # Whether a callback returns float32 even when the model runs in float64.
-        self._mixed = Trace.of(self.potential, *at).calls_back_in(np.float32)
-        check_gradient_shape(jax.eval_shape(self.gradient, *at), self.dimension)
-        # Which derived outputs are booleans.
         kinds = jax.tree.leaves(observed)
         self.events = np.repeat(
             np.array([each.dtype == bool for each in kinds], bool),
             np.array([each.size for each in kinds], int),
         )
+        check_layouts(self.parameters, self.layout)
+        check_density(jax.eval_shape(self.log_density, *at))
+        # Whether a callback returns float32 even when the model runs in float64.
+        self._mixed = Trace.of(self.potential, *at).calls_back_in(np.float32)
+        check_gradient_shape(jax.eval_shape(self.gradient, *at), self.dimension)
         trace = Trace.of(self._everything, *at)
         operations, self.solves = trace.operations, trace.solves
         self.opaque = bool(OPAQUE & operations)  # with a callback, native code or an open-ended loop
@@ -111,27 +112,9 @@ class FlatModel:
         self.calls_back = self.native or bool(CALLBACKS & operations)
 
     @property
-    def model(self) -> Model:
-        return self._code[0]
-
-    @property
-    def dimension(self) -> int:
-        return len(self.origin)
-
-    @property
-    def reported_parameters(self) -> int:
-        """How many of the outputs, from the first, are the parameters themselves."""
-        return self.dimension if self.reports_parameters else 0
-
-    @property
     def row_counts(self) -> set[int]:
         """The lengths of the data's arrays. svrg needs there to be only one."""
         return {len(array) for array in self.arrays[: self._data_arrays] if array.ndim}
-
-    @property
-    def scalars(self) -> list[Any]:
-        """The data's leaves that are no arrays."""
-        return [leaf for skeleton in self._code[2:] if skeleton for leaf in skeleton.constants]
 
     def params(self, x: Any) -> Any:
         pieces = unflatten(self.parameters, x)
@@ -247,6 +230,9 @@ class FlatModel:
             "_code": pickle_by_value(self._code),
             "guarded": {},
             "compiled": {},
+            "programs": {},
+            "resident": None,
+            "model": None,
             "workflow": Workflow(),
         }
 
@@ -257,4 +243,4 @@ class FlatModel:
             raise InputError(
                 f"A worker cannot load the model: {error}. Install that on every node."
             ) from None
-        vars(self).update(state, _code=code)
+        vars(self).update(state, _code=code, model=code[0])

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.experimental import checkify
 
 from ububu_dist.base.compiling import Effort
-from ububu_dist.density.traced.host import HostTarget
+from ububu_dist.density.traced.host import HostModel
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.tracing import equations
 from ububu_dist.errors import InputError
@@ -24,36 +24,36 @@ _ROUNDING = 1e-9  # between two compilations
 FROM_ZERO = "Indices start at 0: check the group codes and the number of groups."
 
 
-def check_indices(host: HostTarget, points: np.ndarray) -> None:
+def check_indices(target: HostModel, points: np.ndarray) -> None:
     """Refuse a model whose density or outputs depend on such an index, at each of these points."""
-    target = host.target
     if target.native:  # Stan checks its own
         return
 
     def values(x: Array, arrays: Any) -> Array:
         return jnp.append(target.potential(x, arrays), target.derived(x, arrays))
 
-    trace = host.trace(values)
+    trace = target.trace(values)
     if not any(_changed(equation, ()) for equation in equations(trace.program.jaxpr)):
         return
     with on_host():
         changed = trace.rewritten(_changed)
 
     def differs(first: Callable[[np.ndarray], np.ndarray], second: Callable[..., Array]) -> bool:
-        pairs = ((first(x), host.call(second, x)) for x in points)
+        pairs = ((first(x), target.call(second, x)) for x in points)
         same = [np.allclose(a, b, _ROUNDING, 0, equal_nan=True) for a, b in pairs if np.isfinite(a[0])]
         return bool(same) and not any(same)
 
     if not differs(
-        lambda x: np.append(host.evaluate(x)[0], host.derived(x)), Effort.LEAST.jit(changed.__call__)
+        lambda x: np.append(target.evaluate(x)[0], target.outputs(x[None])[0, target.reported_parameters :]),
+        Effort.LEAST.jit(changed.__call__),
     ):
         return
     # An ill-conditioned model may owe that difference to the compiler.
-    if differs(partial(host.call, Effort.UNFUSED.jit(values)), Effort.UNFUSED.jit(changed.__call__)):
+    if differs(partial(target.call, Effort.UNFUSED.jit(values)), Effort.UNFUSED.jit(changed.__call__)):
         place = ""
         with on_host(), suppress(Exception):  # checkify lacks rules for some operations
             checked = Effort.LEAST.jit(checkify.checkify(values, errors=checkify.index_checks))
-            place = f" ({checked(points[0], host.arrays)[0].get().strip().rstrip('.')})"
+            place = f" ({checked(points[0], target.host_arrays())[0].get().strip().rstrip('.')})"
         raise InputError(f"The model indexes past the end of an array{place}. {FROM_ZERO}")
 
 

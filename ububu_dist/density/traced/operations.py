@@ -10,13 +10,14 @@ import jax.extend
 import numpy as np
 
 from ububu_dist.base.devices import CPU
+from ububu_dist.density.routine import LEAST_SECONDS
 from ububu_dist.density.traced.tracing import CALLBACKS, NATIVE
 
 # Seconds on one core, in float32. Only their rough size matters.
 _MULTIPLY_ADD = 2 / CPU.rate
 _ELEMENT = 1.5e-10
 _WHILE_TRIPS = 20
-_CALLBACK, _NATIVE = 3e-5, 1.5e-6  # the least that they cost. One that takes far longer is timed.
+_CALLBACK = 3e-5  # the least that one costs. One that takes far longer is timed.
 # On a GPU each of these is a kernel of its own, and the elementwise work before it is fused into one more.
 _UNFUSED = re.compile("dot_|conv_|gather|scatter|reduce_|arg|cum|sort|cholesky|triangular_|lu|eig")
 
@@ -68,7 +69,7 @@ def _count(jaxpr: Any, per_chain: set[Any]) -> Operations:
 def _count_own(equation: Any, varying: list[bool], size: int, has_body: bool) -> Operations:
     name, own = equation.primitive.name, Operations(0 if has_body else _ELEMENT * size, size)
     if name in CALLBACKS or name == NATIVE:
-        return own._replace(seconds=_NATIVE if name == NATIVE else _CALLBACK)
+        return own._replace(seconds=LEAST_SECONDS if name == NATIVE else _CALLBACK)
     if not _UNFUSED.match(name):
         return own
     sizes = np.array([math.prod(variable.aval.shape) for variable in equation.invars], float)

@@ -4,9 +4,11 @@
 """
 
 import time
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,33 +16,28 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
-from ububu_dist.density.traced.callbacks import CallbackLog
+from ububu_dist.density.routine import Routine
 from ububu_dist.density.traced.tracing import NATIVE
-from ububu_dist.errors import ModelCodeError
+from ububu_dist.density.user_code import CallbackLog
 
 
-class Routine(Protocol):
-    size: int  # of its result at one point
-    solves: bool  # it may run a solver, and so be slow far from the posterior, and noisy
-
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, ModelCodeError | None]:
-        """A new row of results for each row of `points`, NaN where it failed; and the last failure."""
+def joined(arrays: Sequence[Array]) -> Array:
+    return jnp.concatenate([jnp.ravel(each) for each in arrays])
 
 
-class Shortcut(NamedTuple):
-    """A model's function that only wraps a routine may carry one as its `shortcut`.
+def with_gradient(density: Routine) -> Callable[[Array], Array]:
+    """A differentiable JAX function, from a routine that gives a value followed by its gradient."""
 
-    The set-up then calls the routine itself, at a quarter of the cost of going through JAX.
-    """
+    @jax.custom_jvp
+    def log_density(x: Array) -> Array:
+        return call_native(density, x)[0]
 
-    routine: Routine
-    order: np.ndarray  # of the routine's arguments, among the flattened parameters
-    picks: np.ndarray  # of the function's flattened results, among the routine's
+    @log_density.defjvp
+    def _(point: tuple[Array], direction: tuple[Array]) -> tuple[Array, Array]:
+        found = call_native(density, *point)
+        return found[0], jnp.sum(found[1:] * direction[0])
 
-    def __call__(self, points: np.ndarray, log: CallbackLog) -> np.ndarray:
-        results, failure = self.routine(points[:, self.order])
-        log.latest = failure or log.latest
-        return results[:, self.picks]
+    return log_density
 
 
 def call_native(routine: Routine, point: Array) -> Array:

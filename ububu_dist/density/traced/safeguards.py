@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
-from ububu_dist.density.traced.callbacks import CallbackLog, bridged
+from ububu_dist.density.traced.callbacks import bridged
 from ububu_dist.density.traced.tracing import CALLBACKS, NATIVE, Trace
+from ububu_dist.density.user_code import CallbackLog
 
 # A solver with no limit of its own would never return from a point where its equations are stiff enough.
 _MOST_TRIPS = 100_000

@@ -1,39 +1,66 @@
-"""A model that is ready to run: flattened, checked, and with a start."""
+"""`Target`: a model as JAX functions, which has passed its checks and has a start."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from ububu_dist.density.fingerprint import fingerprint
-from ububu_dist.density.gradient_check import check_gradient, near_start
+import numpy as np
+
+from ububu_dist.base.notices import Notice
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.density.model import Model
-from ububu_dist.density.option_checks import check_options
+from ububu_dist.density.native import NativeDensity
 from ububu_dist.density.starts import find_start
-from ububu_dist.density.traced.flat import FlatModel
-from ububu_dist.density.traced.host import HostTarget
+from ububu_dist.density.traced.flat import Arrays
+from ububu_dist.density.traced.gradient_check import check_gradient, near_start
+from ububu_dist.density.traced.host import HostModel
 from ububu_dist.density.traced.indices import check_indices
-from ububu_dist.job.options import Estimator
+from ububu_dist.density.traced.widening import has_float32, widened
 
 
-class Target(FlatModel):
+class Target(HostModel):
+    """Compiled programs call its JAX functions, and the set-up uses it as a `LogDensity`."""
+
     def __init__(self, model: Model, start: Mapping[str, Any] | None = None) -> None:
         """`start` has starting values by name."""
         super().__init__(model)
-        self.host = HostTarget(self)
-        self.start = find_start(self.host, start or {})
+        self.start = find_start(self, start or {})
         points, scale = near_start(self)
-        check_indices(self.host, points)
-        check_gradient(self.host, points, scale)
+        check_indices(self, points)
+        check_gradient(self, points, scale)
 
-    def check(self, estimator: Estimator) -> None:
-        """Refuse options that this model cannot serve."""
-        check_options(self.host, estimator)
+    def gradient_doubts(self, x: np.ndarray, scale: np.ndarray) -> list[Notice]:
+        return check_gradient(self, x, scale)
 
-    def fingerprint(self) -> dict[str, Any]:
-        return fingerprint(self.host)
+    def in_float64(self) -> "Target":
+        return _Widened(self) if has_float32(self.trace(self.potential)) else self
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "host": None}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self.host = HostTarget(self)
+class _Widened(Target):
+    def __init__(self, original: Target) -> None:
+        vars(self).update(vars(original), guarded={}, compiled={}, programs={})
+
+    def potential(self, x: Any, arrays: Arrays) -> Any:
+        return widened(super().potential, x, arrays).astype(x.dtype)
+
+    def potential_and_gradient(self, x: Any, arrays: Arrays) -> tuple[Any, Any]:
+        return self.potential(x, arrays), self.gradient(x, arrays)
+
+
+class _NativeTarget(NativeDensity, Target):
+    """A native model with JAX functions too. At NumPy points it still calls its routines directly."""
+
+    def __init__(self, density: NativeDensity) -> None:
+        HostModel.__init__(self, density.model)
+        self.start, self.callbacks, self.usage = density.start, density.callbacks, density.usage
+
+    evaluate, evaluate_many = LogDensity.evaluate, NativeDensity.evaluate_rows
+    __getstate__ = Target.__getstate__
+
+
+def to_jax(density: LogDensity) -> Target:
+    """Returns the same model as JAX functions. For a native model they are built on the first call."""
+    if isinstance(density, Target):
+        return density
+    assert isinstance(density, NativeDensity)
+    density.traced = density.traced or _NativeTarget(density)
+    return density.traced

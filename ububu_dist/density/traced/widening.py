@@ -11,13 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import Literal
 
-from ububu_dist.density.traced.flat import Arrays
-from ububu_dist.density.traced.host import HostTarget
-from ububu_dist.density.traced.placement import on_host, to_device
-from ububu_dist.density.traced.target import Target
 from ububu_dist.density.traced.tracing import CALLBACKS, Trace, equations
 
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}  # and their programs
@@ -30,23 +25,8 @@ def widened(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(trace.results, _run(trace.program, *jax.tree.leaves(arguments)))
 
 
-def in_float64(target: Target) -> Target:
-    """The same target, or if its density holds a float32, one that computes the density without that."""
-    with on_host():
-        trace = Trace.of(target.potential, target.start, to_device(target.arrays, np.float64))
-    return _Widened(target) if any(map(_is_narrow, equations(trace.program.jaxpr))) else target
-
-
-class _Widened(Target):
-    def __init__(self, original: Target) -> None:
-        vars(self).update(vars(original), guarded={}, compiled={})
-        self.host = HostTarget(self)
-
-    def potential(self, x: Array, arrays: Arrays) -> Array:
-        return widened(super().potential, x, arrays).astype(x.dtype)
-
-    def potential_and_gradient(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
-        return self.potential(x, arrays), self.gradient(x, arrays)
+def has_float32(trace: Trace) -> bool:
+    return any(map(_is_narrow, equations(trace.program.jaxpr)))
 
 
 def _is_narrow(equation: Any) -> bool:

@@ -1,21 +1,28 @@
 """Stan programs as `Model`s."""
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ububu_dist.base.layout import Block, Layout, unflatten
 from ububu_dist.data.table import listed
 from ububu_dist.density.model import Model
-from ububu_dist.density.traced.primitive import Routine, Shortcut, call_native
+from ububu_dist.density.native import NativeFunction
+from ububu_dist.density.routine import Routine
 from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.frontends.stan.building import Program, build_compiled, build_source, generates
+from ububu_dist.frontends.stan.coordinates import (
+    LONG,
+    RADIAL_POWER,
+    Reordered,
+    ReorderedDensity,
+    StanCoordinates,
+)
 from ububu_dist.frontends.stan.data import Data, digest
 from ububu_dist.frontends.stan.generated import SENTINEL
 from ububu_dist.frontends.stan.library import Constrained, Density, Generated
@@ -23,11 +30,9 @@ from ububu_dist.frontends.stan.prior_groups import log_radial_mass
 from ububu_dist.frontends.stan.priors import fixed_priors
 from ububu_dist.frontends.stan.source import is_compiled
 from ububu_dist.frontends.stan.starts import probe_points, start_from
-from ububu_dist.frontends.stan.variables import Places, pick, places_by_name, unconstrained_places
+from ububu_dist.frontends.stan.variables import Places, places_by_name, unconstrained_places
 from ububu_dist.frontends.stan.workflow import StanWorkflow
-from ububu_dist.frontends.stan.zero_sums import LONG, in_entries
 
-_RADIAL_POWER = 8  # |x| is then about 3 ± 0.7. More would make a thin shell where the direction is vague.
 _BOUNDING = "declare it with that bound, as in real<lower=max(y)>, in place of any reject"
 
 
@@ -52,48 +57,44 @@ def from_stan(
     left_out = [name for name in program.generated if name not in generated]
     for name in (*left_out, *unset, SENTINEL):
         reported.pop(name, None)
-    order = np.argsort(np.concatenate([at.ravel() for at in free.values()]))
-    directions = [
-        name for name, each in program.parameters.items() if each.kind == "unit_vector" and name in free
-    ]
     stated = fixed_priors(program.blocks) if program.blocks else {}
     priors = {name: pair for name, pair in stated.items() if name in free}
+    parameters, places = _layout(free), _joined(free)
+    ours = unflatten(parameters, np.arange(len(places)))  # each parameter's places in x
+    kinds = {name: each.kind for name, each in program.parameters.items() if name in free}
+    unit_vectors = [ours[name] for name, kind in kinds.items() if kind == "unit_vector"]
+    zero_sums = [ours[name] for name, kind in kinds.items() if kind == "sum_to_zero_vector"]
+    long = tuple(slice(at[0], at[-1] + 1) for at in zero_sums if at.ndim == 1 and at.size >= LONG)
+    radial_mass = sum(log_radial_mass(at.shape, RADIAL_POWER) for at in unit_vectors)
+    notes = list(_notes(path, program, left_out, unset))
 
-    radial_mass = sum(log_radial_mass(free[name].shape, _RADIAL_POWER) for name in directions)
-
-    def flat(params: Mapping[str, Array]) -> Array:
-        vector = jnp.concatenate([jnp.ravel(value) for value in params.values()])
-        return vector if (np.diff(order) > 0).all() else vector[order]
-
-    def logdensity(params: Mapping[str, Array]) -> Array:
-        return _with_gradient(density)(flat(params)) + sum(_outwards(params[name]) for name in directions)
-
-    def observables(params: Mapping[str, Array]) -> Any:
-        return pick(call_native(outputs, flat(params)), reported)
-
-    def positions(size: int, places: Places) -> np.ndarray:
-        return np.concatenate(
-            [np.zeros(0, int), *map(np.ravel, jax.tree.leaves(pick(np.arange(size), places)))]
+    def model_in(coordinates: StanCoordinates, earlier: Model | None = None) -> Model:
+        as_it_is = not (unit_vectors or coordinates.zero_sums) and (np.diff(places) > 0).all()
+        routine = density if as_it_is else ReorderedDensity(density, coordinates, unit_vectors)
+        return Model(
+            logdensity=NativeFunction(routine, parameters),
+            init=OrderedDict(unflatten(parameters, np.zeros(len(places)))),
+            observables=NativeFunction(
+                Reordered(outputs, coordinates, _joined(reported)), parameters, _layout(reported)
+            ),
+            priors=(lambda params: priors) if priors else None,
+            start_from=partial(start_from, library, free, parameters, coordinates),
+            notes=notes,
+            hashes={"program": program.source_hash, "data": digest(library.recipe.data)},
+            bounding=_BOUNDING,
+            workflow=StanWorkflow(program, free, radial_mass, coordinates, earlier),
         )
 
-    ours = positions(len(order), free)
-    vars(observables)["shortcut"] = Shortcut(outputs, np.argsort(ours), positions(outputs.size, reported))
-    if not directions:
-        vars(logdensity)["shortcut"] = Shortcut(density, np.argsort(ours), np.append(0, 1 + ours))
-    model = Model(
-        logdensity=logdensity,
-        init=pick(np.zeros(len(order)), free),
-        observables=observables,
-        priors=(lambda params: priors) if priors else None,
-        start_from=partial(start_from, library, free),
-        notes=list(_notes(path, program, left_out, unset)),
-        hashes={"program": program.source_hash, "data": digest(library.recipe.data)},
-        bounding=_BOUNDING,
-        workflow=StanWorkflow(program, free, radial_mass),
-    )
-    zero_sums = [name for name, each in program.parameters.items() if each.kind == "sum_to_zero_vector"]
-    long = [name for name in zero_sums if name in free and free[name].ndim == 1 and free[name].size >= LONG]
-    return in_entries(model, long) if long else model
+    plain = model_in(StanCoordinates(places))
+    return model_in(StanCoordinates(places, long), earlier=plain) if long else plain
+
+
+def _layout(places: Places) -> Layout:
+    return tuple(Block(name, at.shape) for name, at in places.items())
+
+
+def _joined(places: Places) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *map(np.ravel, places.values())])
 
 
 def _checked(program_path: Any) -> str:
@@ -118,24 +119,6 @@ def _notes(path: str, program: Program, left_out: list[str], unset: list[str]) -
             yield f'{path}: left out "{name}", which stanli cannot report. Compute it from plain draws.'
     if unset:
         yield f"{path}: left out {listed(unset)}, of which Stan leaves some entries NaN or infinite."
-
-
-def _outwards(vectors: Array) -> Array:
-    """A unit vector is x/|x|, so the law of |x| is free to choose. Stan's own leaves a funnel at zero."""
-    return _RADIAL_POWER / 2 * jnp.sum(jnp.log(jnp.sum(vectors**2, axis=-1)))
-
-
-def _with_gradient(density: Routine) -> Callable[[Array], Array]:
-    @jax.custom_jvp
-    def log_density(x: Array) -> Array:
-        return call_native(density, x)[0]
-
-    @log_density.defjvp
-    def _(point: tuple[Array], direction: tuple[Array]) -> tuple[Array, Array]:
-        found = call_native(density, *point)
-        return found[0], jnp.sum(found[1:] * direction[0])
-
-    return log_density
 
 
 def _never_finite(outputs: Routine, dimension: int, places: Places) -> list[str]:

@@ -1,17 +1,19 @@
 """Points on Stan's unconstrained scale: to probe a program at, or with given constrained values."""
 
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
+from ububu_dist.base.layout import Layout, unflatten
+from ububu_dist.base.threefry import threefry
 from ububu_dist.density.fingerprint import probe_offsets
 from ububu_dist.density.starts import JITTER, fitted
 from ububu_dist.errors import InputError
+from ububu_dist.frontends.stan.coordinates import StanCoordinates
 from ububu_dist.frontends.stan.library import Library, plainly
-from ububu_dist.frontends.stan.variables import Places, pick, places_by_name
+from ububu_dist.frontends.stan.variables import Places, places_by_name
 
 _REACHES, _AT_EACH = (0.1, 1, 3, 10, 30, 1e3), 8
 
@@ -23,8 +25,18 @@ def probe_points(dimension: int) -> Iterator[np.ndarray]:
         yield from (sign * reach * np.abs(probe_offsets(dimension, _AT_EACH)) for sign in (1, -1))
 
 
-def start_from(library: Library, free: Places, given: Mapping[str, Any], key: Array) -> Mapping[str, Any]:
-    """The parameters that are not `given` are spread as in Stan, unless they bound those that are."""
+def start_from(
+    library: Library,
+    free: Places,
+    parameters: Layout,
+    coordinates: StanCoordinates,
+    given: Mapping[str, Any],
+    key: Any,
+) -> Mapping[str, Any]:
+    """The parameters that are not `given` are spread as in Stan, unless they bound those that are.
+
+    `key` is a JAX key or, where JAX is not in use, its seed. The two give the same point.
+    """
     stan = library.model
     point, jitter = np.zeros(stan.param_unc_num()), np.full(stan.param_unc_num(), JITTER)
     if given:
@@ -33,7 +45,20 @@ def start_from(library: Library, free: Places, given: Mapping[str, Any], key: Ar
             jitter[free[name]] = 0
         here, moved = (stan.param_constrain(x) for x in (point, point + jitter / 2))
         jitter *= all(np.array_equal(here[places[name]], moved[places[name]]) for name in given)
-    return pick(point + jitter * jax.random.uniform(key, point.shape, minval=-1), free)
+    if isinstance(key, int):
+        x = coordinates.from_stan(point + jitter * _uniform(key, len(point)))
+    else:
+        import jax
+
+        x = coordinates.from_stan(point + jitter * jax.random.uniform(key, point.shape, minval=-1), jax.numpy)
+    return OrderedDict(unflatten(parameters, x))
+
+
+def _uniform(seed: int, size: int) -> np.ndarray:
+    """As `jax.random.uniform` on (-1, 1). Stored runs know some models by the start that this gives."""
+    zero = np.zeros(size, np.uint32)
+    high, low = threefry((zero, zero + np.uint32(seed)), (zero, np.arange(size, dtype=np.uint32)))
+    return (high * 2.0**20 + (low >> 12)) * 2.0**-51 - 1
 
 
 def _holding(stan: Any, given: Mapping[str, Any]) -> np.ndarray:

@@ -3,7 +3,6 @@
 import re
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -43,13 +42,3 @@ def unconstrained_places(names: Sequence[str], declared: Mapping[str, Declaratio
         else:
             places[name] = stored.reshape(shape)
     return places
-
-
-def pick(vector: Any, places: Places) -> OrderedDict[str, Any]:
-    def entries(at: np.ndarray) -> Any:
-        run = vector[at.flat[0] : at.flat[0] + at.size]  # a slice is far cheaper than a gather
-        if np.array_equal(at.ravel("F"), at.flat[0] + np.arange(at.size)):
-            return run.reshape(at.shape, order="F")
-        return vector[at]
-
-    return OrderedDict((name, entries(at)) for name, at in places.items())

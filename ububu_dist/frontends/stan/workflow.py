@@ -1,13 +1,12 @@
 """A Stan program's generated quantities on plain draws, its data in ArviZ's groups, and its constants."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from ububu_dist.base.notices import Notice
@@ -24,6 +23,7 @@ from ububu_dist.density.workflow import (
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.prior_mass import normalising, unmeasured_notice
 from ububu_dist.frontends.stan.building import Program, generating
+from ububu_dist.frontends.stan.coordinates import StanCoordinates
 from ububu_dist.frontends.stan.library import Library, plainly
 from ububu_dist.frontends.stan.parts import Parts
 from ububu_dist.frontends.stan.prior_groups import prior_of
@@ -43,8 +43,8 @@ class StanWorkflow(Workflow):
     program: Program
     free: Places
     log_radial_mass: float  # of the lengths of any unit vectors, which are no part of the model
+    coordinates: StanCoordinates
     earlier: Any = None
-    to_stan: Callable[[Any], Any] = dict  # from the model's parameters to Stan's own unconstrained ones
 
     @deep_recursion()
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
@@ -127,10 +127,7 @@ class StanWorkflow(Workflow):
         ]
 
     def _points(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        points = np.zeros((len(jax.tree.leaves(draws)[0]), self.program.library.model.param_unc_num()))
-        for name, values in self.to_stan(draws).items():
-            points[:, self.free[name]] = values
-        return points
+        return self.coordinates.to_stan(np.hstack([each.reshape(len(each), -1) for each in draws.values()]))
 
     def _named(self, option: str, names: Names) -> tuple[str, ...]:
         names = (_USUAL[option],) * names if isinstance(names, bool) else names

@@ -9,19 +9,19 @@ from ububu_dist.base.notices import Notice
 from ububu_dist.errors import InputError
 from ububu_dist.inference.compare.efficiency import Units
 from ububu_dist.inference.compare.record import Comparison, Side
+from ububu_dist.inference.compare.sampler import ACCEPTANCE, Sampler
 from ububu_dist.inference.compare.text import PrintedComparison
-from ububu_dist.inference.driver import Request, build_target, execute, job_and_model, requesting
+from ububu_dist.inference.driver import execute
+from ububu_dist.inference.opening import Request, job_and_model, open_run, requesting
 from ububu_dist.job.keywords import Options
 from ububu_dist.job.options import Job
 from ububu_dist.report.voice import Voice
-from ububu_dist.runtime.launch import Where, open_pool
-from ububu_dist.runtime.signals import Interrupts
+from ububu_dist.runtime.launch import Where
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.outcome import Location
 
 if TYPE_CHECKING:
     from ububu_dist.density.model import Model
-    from ububu_dist.inference.compare.sampler import Sampler
 
 DEFAULT_CHAINS = 64
 _CHAINS = (4, 4096)
@@ -79,30 +79,30 @@ def compare_job(
             with voice.stage("Sampling by RHMC"):
                 sampler.sample(gradients)
             seconds = time.monotonic() - began
-    keys = ("chains", "step_size", "mean_length", "acceptance", "dtype")
-    settings = {key: getattr(sampler, key) for key in keys}
-    rhmc = Side.of(sampler.units(), sampler.warm_up_steps * chains, seconds, settings)
+    settings = {
+        "chains": chains,
+        "step_size": sampler.tuning.step_size,
+        "mean_length": sampler.tuning.mean_steps,
+        "acceptance": sampler.acceptance(),
+        "dtype": sampler.dtype,
+    }
+    rhmc = Side.of(sampler.units(), sampler.warm_up_gradients, seconds, settings)
     return PrintedComparison(result, ububu, rhmc, (*result.warnings, *sampler.notices, *_off_target(sampler)))
 
 
 @contextmanager
-def open_sampler(request: Request, chains: int) -> Iterator["Sampler"]:
+def open_sampler(request: Request, chains: int) -> Iterator[Sampler]:
     """RHMC for a run whose set-up is stored at `request.out`."""
-    from ububu_dist.inference.compare.sampler import Sampler
-
-    with Interrupts(), open_pool(request.where, request.job.resources, request.voice.warn) as pool:
-        target = build_target(request.job, request.model, voice=None)
-        yield Sampler(RunDirectory.open(request.out.location), target, pool, chains)
+    with open_run(request, any_options=True, notes=False) as run:
+        yield Sampler(run, chains)
 
 
-def _off_target(sampler: "Sampler") -> list[Notice]:
-    from ububu_dist.inference.compare.sampler import ACCEPTANCE
-
+def _off_target(sampler: Sampler) -> list[Notice]:
     low, high = ACCEPTANCE
-    if low <= sampler.acceptance <= high:
+    if low <= sampler.acceptance() <= high:
         return []
     message = (
-        f"RHMC's acceptance was {sampler.acceptance:.2f}, outside {low} to {high}, so it may look worse than "
+        f"RHMC's acceptance was {sampler.acceptance():.2f}, outside {low} to {high}, so it may look worse than "
         "it is. Give it more chains, which sharpens its tuning."
     )
     return [Notice("rhmc-acceptance", message)]

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit, logsumexp
 
+from ububu_dist.mcmc.convergence import rank_r_hat
+
 
 class Bridge(NamedTuple):
     log_constant: float
@@ -38,7 +40,4 @@ def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> Bridge:
 
 
 def _r_hat(chains: np.ndarray) -> float:
-    """Of each chain's two halves, on ranks."""
-    halves = chains[:, : chains.shape[1] // 2 * 2].reshape(2 * len(chains), -1)
-    ranks = np.searchsorted(np.sort(halves, axis=None), halves)
-    return float(np.sqrt(ranks.var() / max(ranks.var(axis=1, ddof=1).mean(), 1e-300)))
+    return float(np.nan_to_num(rank_r_hat(chains[..., None])[0], nan=1))

@@ -1,77 +1,76 @@
-"""Reasons to doubt plain draws: divergences, R-hat and the effective sample size, as ArviZ computes them."""
+"""Reasons to doubt plain draws: divergences, R-hat and the effective sample size."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ububu_dist.base.layout import Layout, name_some
 from ububu_dist.base.notices import Notice
-from ububu_dist.store.directory import RunDirectory
+from ububu_dist.mcmc.convergence import LOW_ESS, R_HAT_LIMIT, mixing
 
 DIVERGENCES = "divergences"
-_R_HAT, _ESS_PER_CHAIN = 1.01, 100  # the usual limits (Vehtari and others, 2021)
-# Even independent draws miss those limits if they are few, so short chains are held to these.
-_R_HAT_NOISE, _LEAST_SHARE = 8.0, 0.2  # over the number of draws; and of that number
-_FEWEST_DRAWS = 20
-_CHECKED_PER_ARRAY = 250  # evenly spaced. ArviZ takes several milliseconds for each.
+# Even independent draws miss the usual limits if they are few. So short chains may have an R-hat of 1 plus
+# the first number over their length, and an ESS of the second number times their draws.
+_R_HAT_NOISE, _LEAST_SHARE = 8.0, 0.1
+_FEWEST_DRAWS = 20  # of a chain, to judge its mixing at all
+_CHECKED_PER_ARRAY = 500  # evenly spaced. Each takes about a millisecond.
 
 
-def about_the_posterior(directory: RunDirectory) -> tuple[Notice, ...]:
-    """The set-up's notices that hold for any sampler."""
+def about_the_posterior(notices: Iterable[Notice]) -> tuple[Notice, ...]:
+    """Those of a set-up's warnings that hold for any sampler."""
     codes = ("not-mixing", "funnel", "gradient-mismatch", "unchecked-gradient")
-    return tuple(notice for notice in directory.setup.notices if notice.code in codes)
+    return tuple(notice for notice in notices if notice.code in codes)
 
 
-def check_draws(layout: Layout, values: np.ndarray, diverging: np.ndarray) -> Iterator[Notice]:
-    """`values` are [chains, draws, outputs]."""
-    if diverging.any():
-        yield Notice(
-            DIVERGENCES,
-            f"Trajectories diverged before {diverging.sum():,} of the {diverging.size:,} draws, so the "
-            "chains may have missed a narrow part of the posterior. Compare with ub.estimate, or tighten "
-            "vague priors.",
-        )
-    chains, draws = diverging.shape
-    if draws < _FEWEST_DRAWS:
-        return
-    checked = _checked_outputs(layout)
-    r_hat, ess = _diagnostics(values[:, :, checked])
-    if (apart := r_hat > max(_R_HAT, 1 + _R_HAT_NOISE / draws)).any():
-        yield Notice(
-            "r-hat",
-            f"The chains disagree on {name_some(layout, checked[apart])}: R-hat is up to "
-            f"{r_hat[apart].max():.3f}. The draws may be wrong. Ask for more, or rule out other modes.",
-        )
-    if (few := ess < chains * min(_ESS_PER_CHAIN, _LEAST_SHARE * draws)).any():
-        yield Notice(
-            "few-effective-draws",
-            f"The draws of {name_some(layout, checked[few])} are worth as few as {ess[few].min():,.0f} "
-            "independent ones. Ask for more.",
-        )
+class Mixing(NamedTuple):
+    """The R-hat and the ESS of some of the outputs, whose places are `checked`. They are NaN for a constant."""
 
+    layout: Layout
+    checked: np.ndarray
+    r_hat: np.ndarray
+    ess: np.ndarray
+    r_hat_limit: float
 
-def _checked_outputs(layout: Layout) -> np.ndarray:
-    ends = np.cumsum([block.size for block in layout])
-    spaced = (
-        np.linspace(end - block.size, end - 1, min(block.size, _CHECKED_PER_ARRAY))
-        for block, end in zip(layout, ends, strict=True)
-    )
-    return np.concatenate(list(spaced)).round().astype(int)
+    @classmethod
+    def of(cls, layout: Layout, values: np.ndarray) -> "Mixing":
+        """From [chains, draws, outputs]."""
+        if (draws := values.shape[1]) < _FEWEST_DRAWS:
+            return cls(layout, *np.zeros((3, 0), int), R_HAT_LIMIT)  # type: ignore[call-arg, arg-type]
+        ends = np.cumsum([block.size for block in layout])
+        spaced = [
+            np.linspace(end - block.size, end - 1, min(block.size, _CHECKED_PER_ARRAY))
+            for block, end in zip(layout, ends, strict=True)
+        ]
+        checked = np.concatenate(spaced).round().astype(int)
+        pieces = np.array_split(checked, -(-len(checked) // 32))  # so that each piece stays in the cache
+        r_hat, ess = np.hstack([mixing(values[:, :, piece]) for piece in pieces])
+        return cls(layout, checked, r_hat, ess, max(R_HAT_LIMIT, 1 + _R_HAT_NOISE / draws))
 
+    def shortfall(self, wanted: float) -> float:
+        """The factor by which the worst ESS misses the one wanted. It is at least 2 if R-hat is too high."""
+        missed = wanted / max(np.fmin.reduce(self.ess, initial=np.inf), 1)
+        return max(missed, 2.0 * (self.r_hat > self.r_hat_limit).any())
 
-def _diagnostics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R-hat, and the lesser of the bulk's and the tails' ESS. A constant's are NaN."""
-    import arviz
-    import xarray
-
-    if len(values) == 1:  # R-hat needs two
-        values = values[:, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
-    draws = xarray.Dataset({"all": (("chain", "draw", "output"), values)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        r_hat = arviz.rhat(draws)["all"].to_numpy()
-        bulk = arviz.ess(draws, method="bulk")["all"].to_numpy()
-        tails = arviz.ess(draws, method="tail", prob=(0.05, 0.95))["all"].to_numpy()
-    varies = (values != values[:1, :1]).any(axis=(0, 1))
-    return np.where(varies, r_hat, np.nan), np.where(varies, np.fmin(bulk, tails), np.nan)
+    def notices(self, diverging: np.ndarray) -> Iterator[Notice]:
+        """`diverging` is [chains, draws]."""
+        layout, checked, r_hat, ess, limit = self
+        if diverging.any():
+            yield Notice(
+                DIVERGENCES,
+                f"Trajectories diverged before {diverging.sum():,} of the {diverging.size:,} draws, so the "
+                "chains may have missed a narrow part of the posterior. Compare with ub.estimate, or tighten "
+                "vague priors.",
+            )
+        if (apart := r_hat > limit).any():
+            yield Notice(
+                "r-hat",
+                f"The chains disagree on {name_some(layout, checked[apart])}: R-hat is up to "
+                f"{r_hat[apart].max():.3f}. The draws may be wrong. Ask for more, or rule out other modes.",
+            )
+        if (few := ess < min(LOW_ESS, _LEAST_SHARE * diverging.size)).any():
+            yield Notice(
+                "few-effective-draws",
+                f"The draws of {name_some(layout, checked[few])} are worth as few as {ess[few].min():,.0f} "
+                "independent ones. Ask for more.",
+            )

@@ -12,7 +12,7 @@ from ububu_dist.density.workflow import Groups, Names, Wanted
 from ububu_dist.errors import InputError
 
 if TYPE_CHECKING:
-    from ububu_dist.density.traced.target import Target
+    from ububu_dist.density.interface import LogDensity
 
 VARYING = ("log_likelihood", "posterior_predictive", "posterior")  # with the draw
 _MOST_VALUES = 5 * 10**8  # 4 GB
@@ -38,15 +38,15 @@ def wanted_groups(**options: Any) -> Wanted:
     return Wanted(**{option: names(option, given) for option, given in options.items()})
 
 
-def try_groups(target: "Target", wanted: Wanted, draws: int) -> Rehearsal:
+def try_groups(density: "LogDensity", wanted: Wanted, draws: int) -> Rehearsal:
     """Refuse what cannot be had, or held. Generated quantities that nobody asked for give way instead."""
-    groups = target.workflow.groups(target.params(target.start[None]), wanted, 0)[0]
+    groups = density.workflow.groups(density.params(density.start[None]), wanted, 0)[0]
     room = min(_MOST_VALUES, psutil.virtual_memory().total // _BYTES_PER_VALUE)
     sizes = {
         group: {name: each.values.size for name, each in getattr(groups, group).items()} for group in VARYING
     }
     needs = {group: draws * sum(sizes[group].values()) for group in VARYING[:2]} | {
-        "posterior": draws * target.outputs
+        "posterior": draws * density.output_count
     }
     if (total := sum(needs.values())) > room:
         largest = max(needs, key=needs.__getitem__)
@@ -58,7 +58,7 @@ def try_groups(target: "Target", wanted: Wanted, draws: int) -> Rehearsal:
     extra = {
         name: size
         for name, size in sizes["posterior"].items()
-        if name not in {block.name for block in target.layout}
+        if name not in {block.name for block in density.layout}
     }
     dropped = []
     while total + draws * sum(extra.values()) > room:
@@ -73,7 +73,7 @@ def try_groups(target: "Target", wanted: Wanted, draws: int) -> Rehearsal:
 
 
 def complete(
-    target: "Target", trial: Rehearsal, wanted: Wanted, x: np.ndarray, seed: int
+    density: "LogDensity", trial: Rehearsal, wanted: Wanted, x: np.ndarray, seed: int
 ) -> tuple[Groups, list[Notice]]:
     """For each row of x."""
     notices = {notice.message: notice for notice in trial.notices}
@@ -82,7 +82,7 @@ def complete(
         step = max(_AT_ONCE // max(trial.values, 1), 1)
         for first in range(0, len(x), step):
             own = int(np.random.SeedSequence([seed, first]).generate_state(1)[0])
-            groups, said = target.workflow.groups(target.params(x[first : first + step]), wanted, own)
+            groups, said = density.workflow.groups(density.params(x[first : first + step]), wanted, own)
             notices.update((notice.message.partition(":")[0], notice) for notice in said)
             yield groups._replace(posterior={name: groups.posterior[name] for name in trial.groups.posterior})
 

@@ -17,7 +17,7 @@ from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.inference.sample.completion import VARYING
 
 if TYPE_CHECKING:
-    from ububu_dist.density.traced.target import Target
+    from ububu_dist.density.interface import LogDensity
     from ububu_dist.inference.sample.draws import Drawn
 
 ORDINARY = "Ordinary MCMC draws, by Metropolised randomised HMC. Averages over them are not unbiased."
@@ -40,18 +40,18 @@ def check_names(layout: Layout) -> None:
             )
 
 
-def to_container(target: "Target", drawn: "Drawn", groups: Groups, for_file: bool = False) -> Any:
+def to_container(density: "LogDensity", drawn: "Drawn", groups: Groups, for_file: bool = False) -> Any:
     """A file, like a `DataTree`, takes a slash for a path. There a name's slashes become dots."""
     import arviz
     import xarray
 
-    is_tree, model, size = int(arviz.__version__.partition(".")[0]) > 0, target.model, drawn.values.shape[:2]
+    is_tree, model, size = int(arviz.__version__.partition(".")[0]) > 0, density.model, drawn.values.shape[:2]
     attrs = {"inference_library": "ububu-dist", "inference_library_version": __version__, "method": ORDINARY}
     attrs["warnings"] = "\n".join(map(str, drawn.notices))
-    events = unflatten(target.layout, np.append(np.zeros(target.reported_parameters, bool), target.events))
+    events = unflatten(density.layout, np.append(np.zeros(density.reported_parameters, bool), density.events))
     own = {
         name: Variable(values.astype(bool) if events[name].any() else values, model.dims.get(name, ()))
-        for name, values in unflatten(target.layout, drawn.values).items()
+        for name, values in unflatten(density.layout, drawn.values).items()
     }
     found = groups._asdict() | {
         group: {
@@ -65,7 +65,7 @@ def to_container(target: "Target", drawn: "Drawn", groups: Groups, for_file: boo
         "sample_stats": {name: Variable(each) for name, each in drawn.statistics.items()},
         **found,
     }
-    labels = {block.name: block.labels for block in target.layout if block.labels}
+    labels = {block.name: block.labels for block in density.layout if block.labels}
     naming = _Naming(model.coords, labels, is_tree or for_file, for_file)
     datasets: dict[str, Any] = {
         group: xarray.Dataset(*naming.of(variables, () if group.endswith("_data") else _AXES), attrs)

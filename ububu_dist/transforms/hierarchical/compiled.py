@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ububu_dist.density.interface import in_rows
 from ububu_dist.density.traced.flat import Arrays
-from ububu_dist.density.traced.host import in_rows
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.target import Target
 from ububu_dist.transforms.hierarchical.layers import Transport
@@ -42,20 +42,17 @@ class Compiled:
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.lanes, by_rows = target.host.lanes(WIDTH), target.host.by_rows
+        self.lanes, by_rows = target.lanes(WIDTH), target.by_rows
         often, seldom = (transport_effort(target, calls) for calls in (_GRADIENTS, _INVERSES))
         self._pulled_back = often.jit(by_rows(self._at_z))
-        self._priors, self._inverse = (seldom.jit(by_rows(each)) for each in (target.priors, self.inverse))
+        self._inverse = seldom.jit(by_rows(self.inverse))
 
     @property
     def arrays(self) -> Arrays:
-        return self.target.host.arrays
-
-    def at_x(self, x: np.ndarray) -> Evaluation:
-        return Evaluation._make([*self.target.host.evaluate_rows(x), x])
+        return self.target.host_arrays()
 
     def at_z(self, candidate: HierarchicalMap, z: np.ndarray) -> Evaluation:
-        self.target.host.gradient_evaluations += len(z)
+        self.target.usage.gradients += len(z)
         return Evaluation(*_in_rows(lambda rows: self._pulled_back(rows, candidate, self.arrays), z))
 
     def to_z(self, candidate: HierarchicalMap, x: np.ndarray) -> np.ndarray:
@@ -63,11 +60,6 @@ class Compiled:
 
     def log_det(self, candidate: HierarchicalMap, x: np.ndarray) -> np.ndarray:
         return _in_rows(lambda rows: self._inverse(rows, candidate, self.arrays), x)[1]
-
-    def priors(self, x: np.ndarray) -> list[np.ndarray]:
-        if self.target.model.priors is None:
-            return [np.full(x.shape, np.nan)] * 2
-        return _in_rows(lambda rows: self._priors(rows, self.arrays), x)
 
     def forward(self, z: Array, candidate: HierarchicalMap, arrays: Arrays) -> tuple[Array, Array]:
         return carried(self.target, candidate.transport, candidate.whitening.apply(z), arrays)

@@ -65,7 +65,7 @@ def descend(
         ]
     )
     step, samples = _compiled(compiled), max(compiled.lanes, _FEWEST_SAMPLES)
-    affordable = _SECONDS / (2 * samples * compiled.target.host.gradient_cost.seconds + 1e-9)
+    affordable = _SECONDS / (2 * samples * compiled.target.gradient_seconds() + 1e-9)
     steps = int(np.clip(affordable, *_STEPS))
     state, fixed = jax.device_put(((flat, 0 * flat, 0 * flat), (start, guess, rates)))
     for number in range(steps):
@@ -73,7 +73,7 @@ def descend(
         z[: samples // 4, :drivers] *= 1 + (_STRETCH - 1) * min(2 * number / steps, 1)
         rate = _RATE * min((number + 1) / _RAMP, 1) * (1 + np.cos(np.pi * number / steps)) / 2
         state = step(state, z, np.array([rate, number + 1]), *fixed, compiled.arrays)
-    compiled.target.host.gradient_evaluations += steps * samples
+    compiled.target.usage.gradients += steps * samples
     cuts = np.split(np.asarray(state[0]), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     fitted = jax.tree.unflatten(
         structure, [cut.reshape(np.shape(leaf)) for cut, leaf in zip(cuts, leaves, strict=True)]

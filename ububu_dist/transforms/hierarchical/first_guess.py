@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.special import logit
 
-from ububu_dist.mcmc.hmc import spread
-from ububu_dist.transforms.hierarchical.compiled import Compiled, HierarchicalMap
+from ububu_dist.density.interface import LogDensity
+from ububu_dist.mcmc.convergence import spread
+from ububu_dist.transforms.hierarchical.compiled import HierarchicalMap
 from ububu_dist.transforms.hierarchical.groups import GroupLayer
 from ububu_dist.transforms.hierarchical.layers import Transport
-from ububu_dist.transforms.hierarchical.roles import Layer, Roles
+from ububu_dist.transforms.hierarchical.roles import Layer, Roles, layer_prior
 from ububu_dist.transforms.hierarchical.scalars import Scalars, feature_count
 from ububu_dist.transforms.linear.basic import Corner
 
@@ -17,13 +18,12 @@ _MOST_LINKS = 1 << 17  # weights from the earlier layers to one layer
 _FEW_LINKS = 32  # inputs, where all would be too many: enough for an array of fixed effects
 _NUDGE = 0.01  # in sds
 _LEAST_SHARE = 0.02  # of the precision, for the data: at zero the fit could never raise it
-_UNKNOWN_PRIOR_WIDTH = 1.5  # in posterior sds
 _COUPLED = 3.0  # a group's sd given the scalars, over its sd given everything
 _SOFTNESS = (0.1, 0.99)  # at either extreme the fit could hardly move it
 
 
 def first_guess(
-    compiled: Compiled, roles: Roles, draws: np.ndarray, random: np.random.Generator
+    density: LogDensity, roles: Roles, draws: np.ndarray, random: np.random.Generator
 ) -> HierarchicalMap:
     """`draws` are [draws, dimension]."""
     theta = draws[:, roles.scalars]
@@ -31,14 +31,14 @@ def first_guess(
     covariance = np.atleast_2d(np.cov(theta.T))
     frame = np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal()))
     design = np.column_stack([np.ones(len(draws)), np.linalg.solve(frame, (theta - origin).T).T])
-    gradients, priors = compiled.at_x(draws).gradient, compiled.priors(draws)
+    gradients, priors = density.evaluate_rows(draws)[1], density.prior_rows(draws)
     layers: list[GroupLayer] = []
     for layer in roles.layers:
         own = layer.members
         nudges = np.zeros_like(draws)
         signs = random.choice([-1.0, 1.0], (len(draws), len(own)))
         nudges[:, own] = _NUDGE * signs / spread(gradients[:, own])
-        curvature = (compiled.at_x(draws + nudges).gradient - gradients)[:, own] / nudges[:, own]
+        curvature = (density.evaluate_rows(draws + nudges)[1] - gradients)[:, own] / nudges[:, own]
         prior, u, slopes = layer_prior(layer, draws, priors), draws[:, own], gradients[:, own]
         # Coupled groups' gradients are mostly noise from each other, so there the draws alone must serve.
         residuals = u - design @ np.linalg.lstsq(design, u)[0]
@@ -50,17 +50,6 @@ def first_guess(
     dense = dimension if dimension <= MOST_DENSE else _CORNER
     transport = Transport(order, np.argsort(order), Scalars.affine(origin, frame), tuple(layers))
     return HierarchicalMap(Corner(np.eye(dense), np.ones(dimension - dense)), transport)
-
-
-def layer_prior(layer: Layer, draws: np.ndarray, declared: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Location and scale at each draw."""
-    if layer.declared:
-        return declared[0][:, layer.members], declared[1][:, layer.members]
-    if layer.neck is not None:
-        location, log_scale = layer.neck.prior(draws)
-        return location, np.exp(log_scale)
-    u, ones = draws[:, layer.members], np.ones((len(draws), 1))
-    return ones * u.mean(axis=0), ones * u.std(axis=0) * _UNKNOWN_PRIOR_WIDTH
 
 
 def _groups(

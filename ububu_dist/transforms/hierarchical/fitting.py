@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from ububu_dist.density.traced.target import Target
-from ububu_dist.mcmc.hmc import advance, effective_size, spread, widest
+from ububu_dist.mcmc.adaptation import adapt, widest
+from ububu_dist.mcmc.convergence import effective_size, spread
 from ububu_dist.transforms import propriety
 from ububu_dist.transforms.fit import Fit, unsettled_notice
 from ububu_dist.transforms.geometry import Geometry
@@ -16,14 +17,11 @@ from ububu_dist.transforms.hierarchical.conditioning import conditioned
 from ububu_dist.transforms.hierarchical.descent import descend
 from ububu_dist.transforms.hierarchical.first_guess import first_guess
 from ububu_dist.transforms.hierarchical.funnels import profiles
-from ububu_dist.transforms.hierarchical.reach import check_reach
 from ububu_dist.transforms.hierarchical.roles import Roles, assign_roles
+from ububu_dist.transforms.hierarchical.soundness import check_neck, check_reach, check_tails_fall
 from ububu_dist.transforms.linear.basic import Dense
-from ububu_dist.transforms.pullback import priors_seen
 from ububu_dist.transforms.refusals import check_bounded
 
-_GRADIENTS = 100_000  # about what a fit takes
-_COMPILE_SECONDS = (0, 300), (6.0, 30.0)  # by the dimension, since larger models have more layers
 _REACHED = 5.0  # in z: about as far as a run's chains go
 _MOST_GUESSES, _MOST_FITS = 8, 3
 _STEP, _SEGMENT, _KEPT = 0.5, 240, 16  # a chain's first step, its gradients, and its draws that are kept
@@ -42,14 +40,10 @@ class _TransportDraws(NamedTuple):
     spacing: float
 
 
-def transport_seconds(target: Target) -> float:
-    return float(np.interp(target.dimension, *_COMPILE_SECONDS)) + _GRADIENTS * target.host.row_seconds
-
-
 def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> Fit:
     with computing(target) as compiled, propriety.explaining(target):
         x = np.resize(before.x, (_KEPT * WIDTH, target.dimension))
-        roles = assign_roles(compiled, x, random)
+        roles = assign_roles(target, x, random)
         # Only a funnel's neck makes a proper posterior look flat.
         neckless = not any(layer.declared or layer.neck for layer in roles.layers)
         if neckless and before.doubts:
@@ -58,15 +52,15 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         for _ in range(_MOST_FITS):
             x = _settle(compiled, roles, x, random)
             fitted = descend(compiled, roles, _guess(compiled, roles, x, random), random)
-            propriety.check_tails_fall(compiled, fitted, x)
+            check_tails_fall(compiled, fitted, x)
             draws = _go_on(compiled, fitted, x, random)
-            propriety.check_neck(compiled, fitted, draws.x[-WIDTH:])
+            check_neck(compiled, fitted, draws.x[-WIDTH:])
             settled, x = _agree(x, draws.x, roles, _FITTED_DRIFT), draws.x
             if settled:
                 break
         # Chains that seldom cross between two regions need longer to share them out, or to show that.
         length = _SEGMENT
-        while draws.ess < _MIXED * WIDTH and length * WIDTH * target.host.row_seconds < _MIXING_SECONDS:
+        while draws.ess < _MIXED * WIDTH and length * WIDTH * target.row_seconds() < _MIXING_SECONDS:
             draws = _go_on(compiled, fitted, draws.x, random, length := 2 * length)
         settled &= draws.ess >= _MIXED * WIDTH
         if neckless and not (settled or before.doubts):
@@ -78,7 +72,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         reached = compiled.at_z(fitted, ends).x
         hidden = [
             neck.beyond((neck.way * reached[:, neck.scale]).max() * neck.way)
-            for neck in profiles(compiled, roles, x)
+            for neck in profiles(target, roles, x)
         ]
         if before.z is not None and before.settled:
             hidden.append(_left_out(compiled, fitted, before.x))
@@ -88,7 +82,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         fitted.whitening if fitted.whitening.scale.size else Dense(fitted.whitening.matrix),
         (draws.width**-2, 1.0),
         fitted.transport,
-        priors_seen(target, fitted.transport),
+        priors_seen=fitted.transport.priors_seen(target),
     )
     x, z = (each.reshape(_KEPT, WIDTH, -1).swapaxes(0, 1) for each in draws[:2])
     doubts = doubts if settled else (unsettled_notice(target, x), *doubts)
@@ -115,7 +109,7 @@ def _settle(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.G
 
 
 def _guess(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Generator) -> HierarchicalMap:
-    return conditioned(compiled, first_guess(compiled, roles, x, random), x[-2:])
+    return conditioned(compiled, first_guess(compiled.target, roles, x, random), x[-2:])
 
 
 def _go_on(
@@ -128,7 +122,7 @@ def _go_on(
     """Each chain has its own step, so that one in a funnel's neck holds up no other."""
     z, at_z = compiled.to_z(candidate, x[-WIDTH:]), partial(compiled.at_z, jax.device_put(candidate))
     z = np.where(np.isfinite(z).all(axis=1, keepdims=True), z, random.standard_normal(z.shape))
-    late = advance(lambda rows: at_z(rows)[:2], z, np.full(WIDTH, _STEP), np.pi, length, random).late
+    late = adapt(lambda rows: at_z(rows)[:2], z, np.full(WIDTH, _STEP), np.pi, length, random).late()
     z = np.concatenate(late.z.swapaxes(0, 1)[np.linspace(0, late.z.shape[1] - 1, _KEPT).round().astype(int)])
     check_bounded(compiled.target, x := at_z(z).x)
     return _TransportDraws(

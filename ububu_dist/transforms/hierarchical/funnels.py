@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.density.traced.target import Target
-from ububu_dist.mcmc.hmc import spread
-from ububu_dist.transforms.hierarchical.compiled import WIDTH, Compiled, computing
-from ububu_dist.transforms.hierarchical.first_guess import layer_prior
-from ububu_dist.transforms.hierarchical.roles import Roles, assign_roles
+from ububu_dist.density.interface import LogDensity
+from ububu_dist.mcmc.convergence import spread
+from ububu_dist.transforms.hierarchical.roles import Roles, assign_roles, layer_prior
 
-_DEPTHS = np.append(0, np.geomspace(0.5, 60, WIDTH - 1))  # in the scale's sds
+_DEPTHS = np.append(0, np.geomspace(0.5, 60, 31))  # in the scale's sds
 _DEEPEST = 15.0  # on the unconstrained scale. Beyond it, rounding hides a group's distance from its mean.
 _FEWEST_IN_A_HIERARCHY = 4
+_DRAWS = 128  # from which the scales and their groups are told apart
 _NEWTON_STEPS = 3
 _TOO_STIFF = 30.0  # times the curvature at the centre: no level that most runs reach is stable there
 
@@ -40,12 +39,12 @@ class Profile(NamedTuple):
         return float(self.shares[self.stiffening > _TOO_STIFF].sum())
 
 
-def profiles(compiled: Compiled, roles: Roles, draws: np.ndarray) -> Iterator[Profile]:
+def profiles(density: LogDensity, roles: Roles, draws: np.ndarray) -> Iterator[Profile]:
     for axis, way in roles.funnels:
-        scale, x = roles.scalars[axis], np.tile(np.median(draws, axis=0), (WIDTH, 1))
+        scale, x = roles.scalars[axis], np.tile(np.median(draws, axis=0), (len(_DEPTHS), 1))
         depths = np.minimum(_DEPTHS, _DEEPEST / (sd := spread(draws[:, scale])))
         x[:, scale] += way * sd * depths
-        members, widths, declared = [], [], compiled.priors(x)
+        members, widths, declared = [], [], density.prior_rows(x)
         for layer in roles.layers:
             location, width = layer_prior(layer, x, declared)
             if (narrowing := width[-1] < width[0] / 2).any():
@@ -60,12 +59,10 @@ def profiles(compiled: Compiled, roles: Roles, draws: np.ndarray) -> Iterator[Pr
         groups, nudge = np.concatenate(members), np.zeros_like(x)
         nudge[:, groups] = 0.01 * np.minimum(np.hstack(widths), spread(draws[:, groups]))
         for _ in range(_NEWTON_STEPS):  # given the scalars, groups hardly depend on each other
-            here = compiled.at_x(x)
-            precision = np.abs(
-                (compiled.at_x(x + nudge).gradient - here.gradient)[:, groups] / nudge[:, groups]
-            )
-            x[:, groups] -= here.gradient[:, groups] / precision
-        marginal = compiled.at_x(x).potential + np.log(precision).sum(axis=1) / 2
+            gradient = density.evaluate_rows(x)[1]
+            precision = np.abs((density.evaluate_rows(x + nudge)[1] - gradient)[:, groups] / nudge[:, groups])
+            x[:, groups] -= gradient[:, groups] / precision
+        marginal = density.evaluate_rows(x)[0] + np.log(precision).sum(axis=1) / 2
         mass = np.nan_to_num(np.exp(marginal[0] - marginal), posinf=0) * np.gradient(depths)
         shares = mass * depths**2 / (2 * mass.sum())  # the other side holds about as much
         yield Profile(
@@ -73,10 +70,9 @@ def profiles(compiled: Compiled, roles: Roles, draws: np.ndarray) -> Iterator[Pr
         )
 
 
-def hidden_from_affine(target: Target, draws: np.ndarray, random: np.random.Generator) -> float:
+def hidden_from_affine(density: LogDensity, draws: np.ndarray, random: np.random.Generator) -> float:
     """The greatest share of a scale's variance that chains in an affine map would miss."""
-    if target.dimension < _FEWEST_IN_A_HIERARCHY or target.model.well_behaved:
+    if density.dimension < _FEWEST_IN_A_HIERARCHY or density.model.well_behaved:
         return 0.0
-    with computing(target) as compiled:
-        roles = assign_roles(compiled, draws[: 4 * WIDTH], random)
-        return max((neck.too_stiff for neck in profiles(compiled, roles, draws)), default=0.0)
+    roles = assign_roles(density, draws[:_DRAWS], random)
+    return max((neck.too_stiff for neck in profiles(density, roles, draws)), default=0.0)

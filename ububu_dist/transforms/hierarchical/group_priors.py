@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.transforms.hierarchical.compiled import Compiled
+from ububu_dist.density.interface import LogDensity
 
 _DEPTH = 24.0  # on the unconstrained scale: curvature grows by e^24 for a log variance, and e^48 for a log sd
 _STIFFER = 1e6  # than at the centre
@@ -34,7 +34,7 @@ class Neck(NamedTuple):
 
 
 def find_necks(
-    compiled: Compiled,
+    density: LogDensity,
     centre: np.ndarray,
     unit: np.ndarray,
     drivers: list[tuple[int, float]],
@@ -54,14 +54,14 @@ def find_necks(
             break
         deep = centre.copy()
         deep[driver] += way * _DEPTH
-        members, parents = _family(compiled, deep, unit, free, scalar, random)
-        neck = _read(compiled, deep, unit, members, np.flatnonzero((scalar | parents) & ~members))
+        members, parents = _family(density, deep, unit, free, scalar, random)
+        neck = _read(density, deep, unit, members, np.flatnonzero((scalar | parents) & ~members))
         if neck is None:
             continue
         deep[neck.members] = neck.prior(deep[None])[0, 0]
         # With the location known only to rounding, the bottom of the neck cannot be reached at full depth.
         deep[driver] -= way * _DEPTH / 4
-        at_centre, in_neck = compiled.at_x(np.stack([centre, deep])).potential
+        at_centre, in_neck = density.evaluate_rows(np.stack([centre, deep]))[0]
         if in_neck < at_centre + _FAR_ABOVE:
             necks.append(neck)
             scalar, free = (scalar | parents) & ~members, free & ~members & ~parents
@@ -69,7 +69,7 @@ def find_necks(
 
 
 def _family(
-    compiled: Compiled,
+    density: LogDensity,
     deep: np.ndarray,
     unit: np.ndarray,
     free: np.ndarray,
@@ -77,12 +77,12 @@ def _family(
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the coordinates that stiffen, the groups are coupled only to the rest, their parents."""
-    base = compiled.at_x(deep[None]).gradient
+    base = density.evaluate_rows(deep[None])[1]
     members, parents = free.copy(), np.zeros_like(free)
     sizes = unit
     for attempt in range(1 + _MOST_PARENTS):
         nudges = random.choice([-1.0, 1.0], (_PROBES, len(deep))) * sizes * members
-        curvature = (compiled.at_x(deep + nudges).gradient - base) / nudges
+        curvature = (density.evaluate_rows(deep + nudges)[1] - base) / nudges
         members &= np.nan_to_num(np.abs(curvature).mean(axis=0) * unit**2) > _STIFFER
         coupling = np.where(members, curvature.std(axis=0) / np.abs(curvature.mean(axis=0)), 0)
         if coupling.max() < _UNCOUPLED:
@@ -99,13 +99,13 @@ def _family(
 
 
 def _read(
-    compiled: Compiled, deep: np.ndarray, unit: np.ndarray, members: np.ndarray, parents: np.ndarray
+    density: LogDensity, deep: np.ndarray, unit: np.ndarray, members: np.ndarray, parents: np.ndarray
 ) -> Neck | None:
     if not members.any():
         return None
     points = np.tile(deep, (1 + len(parents), 1))
     points[1 + np.arange(len(parents)), parents] += unit[parents]
-    here, there = (compiled.at_x(points + way * unit * members).gradient[:, members] for way in (0, 1))
+    here, there = (density.evaluate_rows(points + way * unit * members)[1][:, members] for way in (0, 1))
     precision = (there - here) / unit[members]
     found = np.stack([points[:, members] - here / precision, -np.log(precision) / 2])
     if not np.isfinite(found).all():

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ububu_dist.transforms.hierarchical.groups import Conditional, GroupLayer, Prior
+from ububu_dist.density.interface import LogDensity
+from ububu_dist.transforms.hierarchical.groups import Conditional, GroupLayer
 from ububu_dist.transforms.hierarchical.scalars import Bend, Scalars
+from ububu_dist.transforms.interface import Priors, Traits
 
-Priors = Callable[[Array], Prior]  # of every coordinate of x, at x
+_STEP_SECONDS = 2e-6  # a chain's share of launching hundreds of small operations, however small the model
 _PREFIX = "transport_"
 
 
@@ -24,11 +26,9 @@ class Transport(NamedTuple):
     layers: tuple[GroupLayer, ...]
 
     @property
-    def units(self) -> np.ndarray:
-        """Roughly each coordinate of x's sd, given those before it."""
-        return np.concatenate([self.scalars.frame.diagonal(), *(layer.unit for layer in self.layers)])[
-            self.places
-        ]
+    def traits(self) -> Traits:
+        leading, drivers = len(self.scalars.origin), self.scalars.drivers
+        return Traits(_STEP_SECONDS, in_numpy=False, needs_float64=True, leading=leading, drivers=drivers)
 
     @property
     def log_volume(self) -> float:
@@ -69,15 +69,19 @@ class Transport(NamedTuple):
             earlier.append((layer, residuals))
         return jnp.concatenate(ws), jnp.concatenate(xs)[self.places], log_det
 
+    def priors_seen(self, density: LogDensity) -> np.ndarray:
+        """The priors that the layers read from the model, at one fixed point: [2, coordinates]."""
+        origin = np.concatenate([self.scalars.origin, *(layer.origin for layer in self.layers)])
+        flags = (np.full(len(layer.origin), layer.declared) for layer in self.layers)
+        read = np.concatenate([np.zeros(len(self.scalars.origin), bool), *flags])
+        return density.prior_rows(origin[None, self.places])[:, 0, self.order[read]]
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         leaves = jax.tree.flatten_with_path(self)[0]
         return {_name(path): np.asarray(leaf) for path, leaf in leaves}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Transport | None":
-        """None if the arrays hold no transport."""
-        if f"{_PREFIX}order" not in arrays:
-            return None
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Transport":
         layers = sum(name.startswith(f"{_PREFIX}layers") and name.endswith(".origin") for name in arrays)
         scalars = Scalars(0, 0, Bend._make([0] * len(Bend._fields)), 0, 0, 0)
         shell = cls(0, 0, scalars, (GroupLayer._make([0] * len(GroupLayer._fields)),) * layers)

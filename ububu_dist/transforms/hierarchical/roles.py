@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.base.layout import Layout
-from ububu_dist.mcmc.hmc import spread
-from ububu_dist.transforms.hierarchical.compiled import WIDTH, Compiled
+from ububu_dist.density.interface import LogDensity
+from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms.hierarchical.group_priors import Neck, find_necks
-from ububu_dist.transforms.hierarchical.scalars import MOST_DRIVERS
 
+MOST_DRIVERS = 8  # each adds curved features to every other coordinate, so few can be afforded
+_INFLUENCE_DRAWS = 64
+_UNKNOWN_PRIOR_WIDTH = 1.5  # in posterior sds
 _SMALL_ARRAY = 6  # an array up to this size is more likely a few hyperparameters than a population
 _FEWEST_GROUPS = 3
 _MOST_SCALARS = 48  # every group has weights on each of them
@@ -38,13 +40,24 @@ class Roles(NamedTuple):
         return np.concatenate([self.scalars, *(layer.members for layer in self.layers)])
 
 
-def assign_roles(compiled: Compiled, draws: np.ndarray, random: np.random.Generator) -> Roles:
+def layer_prior(layer: Layer, draws: np.ndarray, declared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Location and scale at each draw."""
+    if layer.declared:
+        return declared[0][:, layer.members], declared[1][:, layer.members]
+    if layer.neck is not None:
+        location, log_scale = layer.neck.prior(draws)
+        return location, np.exp(log_scale)
+    u, ones = draws[:, layer.members], np.ones((len(draws), 1))
+    return ones * u.mean(axis=0), ones * u.std(axis=0) * _UNKNOWN_PRIOR_WIDTH
+
+
+def assign_roles(density: LogDensity, draws: np.ndarray, random: np.random.Generator) -> Roles:
     """`draws` are [draws, dimension], from roughly the posterior."""
-    layout, centre = compiled.target.parameters, np.median(draws, axis=0)
-    width, unit = spread(draws), 1 / spread(compiled.at_x(draws).gradient)
+    layout, centre = density.parameters, np.median(draws, axis=0)
+    width, unit = spread(draws), 1 / spread(density.evaluate_rows(draws)[1])
     unit = np.where(np.isfinite(unit), unit, width)
-    drive, coupling = _influence(compiled, draws[-2 * WIDTH :], width, unit, random)
-    prior, moved = np.swapaxes(compiled.priors(np.stack([centre, draws[-1]])), 0, 1)
+    drive, coupling = _influence(density, draws[-_INFLUENCE_DRAWS:], width, unit, random)
+    prior, moved = np.swapaxes(density.prior_rows(np.stack([centre, draws[-1]])), 0, 1)
     declared = np.isfinite(prior).all(axis=0) & (prior[1] > 0)
     latent = declared & (prior[1] != moved[1])
 
@@ -57,12 +70,12 @@ def assign_roles(compiled: Compiled, draws: np.ndarray, random: np.random.Genera
     scalar[ranked[0]] |= not scalar.any()
 
     drivers = [(at, np.sign(drive[at])) for at in ranked[scalar[ranked]][:MOST_DRIVERS]]
-    necks, scalar = find_necks(compiled, centre, unit, drivers, scalar, ~declared, random)
+    necks, scalar = find_necks(density, centre, unit, drivers, scalar, ~declared, random)
     waiting = ~scalar
     for neck in necks:
         waiting[neck.members] = False
     layers = [Layer(neck.members, False, neck) for neck in necks]
-    depth, declared = _depths(compiled, centre, width, array, waiting, declared, random)
+    depth, declared = _depths(density, centre, width, array, waiting, declared, random)
     for kinds in ((depth, array, _slices(layout), declared), (depth, array, declared), (depth, declared)):
         labels = np.stack(kinds, axis=1)
         parts = [
@@ -81,7 +94,7 @@ def assign_roles(compiled: Compiled, draws: np.ndarray, random: np.random.Genera
 
 
 def _influence(
-    compiled: Compiled,
+    density: LogDensity,
     points: np.ndarray,
     width: np.ndarray,
     unit: np.ndarray,
@@ -89,7 +102,9 @@ def _influence(
 ) -> tuple[np.ndarray, np.ndarray]:
     """How much one sd of each coordinate changes the summed curvature; and its coupling to the others."""
     signs = random.choice([-1.0, 1.0], points.shape)
-    here, ahead, behind = (compiled.at_x(points + way * _NUDGE * unit * signs).gradient for way in (0, 1, -1))
+    here, ahead, behind = (
+        density.evaluate_rows(points + way * _NUDGE * unit * signs)[1] for way in (0, 1, -1)
+    )
     third = np.nan_to_num((ahead + behind - 2 * here) / _NUDGE**2 * width)
     second = np.nan_to_num((ahead - behind) / (2 * _NUDGE) * unit * signs)
     trimmed = int(_TRIMMED * len(third))
@@ -118,7 +133,7 @@ def _standing_out(array: np.ndarray, score: np.ndarray, least: float) -> np.ndar
 
 
 def _depths(
-    compiled: Compiled,
+    density: LogDensity,
     centre: np.ndarray,
     width: np.ndarray,
     array: np.ndarray,
@@ -131,7 +146,7 @@ def _depths(
         depth, waiting = np.zeros(len(centre), int), groups.copy()
         for _ in range(_MOST_LAYERS):
             nudge = width * random.standard_normal(len(centre)) * waiting
-            before, after = np.swapaxes(compiled.priors(np.stack([centre, centre + nudge])), 0, 1)
+            before, after = np.swapaxes(density.prior_rows(np.stack([centre, centre + nudge])), 0, 1)
             waiting &= declared & (before != after).any(axis=0)
             depth += waiting
         if not waiting.any():

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ububu_dist.transforms.hierarchical.roles import MOST_DRIVERS
 from ububu_dist.transforms.hierarchical.skew import skew, unskew
 
-MOST_DRIVERS = 8  # each adds curved features to every other coordinate, so few can be afforded
 _CURVES = 3  # features of a driver, besides its bent value
 _LOG_POWER = 1.1  # a tail grows as a power between 1/3 and 3, before it is tilted
 

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import jax.numpy as jnp
 import numpy as np
 
 _FREE_ROWS = 64  # of a dense matrix, which cost no more than starting a second product does
@@ -99,14 +98,21 @@ class Corner(NamedTuple):
 
     def apply(self, z: Any) -> Any:
         size = len(self.matrix)
-        return jnp.concatenate([z[:size] @ self.matrix.T, self.scale * z[size:]])
+        return _joined(z[..., :size] @ self.matrix.T, self.scale * z[..., size:])
 
     def transpose(self, gradient: Any) -> Any:
         size = len(self.matrix)
-        return jnp.concatenate([gradient[:size] @ self.matrix, self.scale * gradient[size:]])
+        return _joined(gradient[..., :size] @ self.matrix, self.scale * gradient[..., size:])
 
     def variances(self) -> Any:
         return np.concatenate([Dense(self.matrix).variances(), Diagonal(self.scale).variances()])
 
     def log_determinant(self) -> float:
         return Dense(self.matrix).log_determinant() + Diagonal(self.scale).log_determinant()
+
+
+def _joined(first: Any, second: Any) -> Any:
+    return first.__array_namespace__().concatenate([first, second], axis=-1)
+
+
+BUILT_IN = (Diagonal, Dense, LowRank, Corner)  # these take NumPy's arrays too, with a row for each point

@@ -6,9 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ububu_dist.base.layout import name_some
-from ububu_dist.density.traced.placement import on_host
-from ububu_dist.density.traced.target import Target
-from ububu_dist.density.user_code import blaming_user, call
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.errors import NumericalError
 from ububu_dist.transforms.linear.basic import Dense
 
@@ -25,20 +23,20 @@ class Factorisation(NamedTuple):
     doubtful: np.ndarray  # the columns of A whose curvature was negative, or lost in rounding
 
 
-def dense_hessian(target: Target, x: np.ndarray) -> np.ndarray:
-    if target.model.hessian is not None:
-        with on_host(), blaming_user("hessian"):
-            hessian = call(target.model.hessian, target.params(x), target.data(target.arrays))
-            hessian = np.require(hessian, np.float64, "W").reshape(len(x), len(x))
+def dense_hessian(density: LogDensity, x: np.ndarray) -> np.ndarray:
+    if density.model.hessian is not None:
+        from ububu_dist.density.traced.target import to_jax
+
+        hessian = to_jax(density).stated_hessian(x)
     else:
         width = min(_DIRECTIONS_AT_ONCE, len(x))
         hessian = np.empty((len(x), len(x)))
         for start in range(0, len(x), width):
             first = min(start, len(x) - width)  # the last group overlaps, so that one shape is compiled
-            hessian[first : first + width] = target.host.curvature(x, np.eye(width, len(x), first))
+            hessian[first : first + width] = density.curvature(x, np.eye(width, len(x), first))
     if (bad := np.flatnonzero(~np.isfinite(hessian).all(axis=1))).size:
         raise NumericalError(
-            f"The Hessian of the log density is not finite in {name_some(target.parameters, bad)}: "
+            f"The Hessian of the log density is not finite in {name_some(density.parameters, bad)}: "
             "there may be no finite mode. Give those parameters proper priors."
         )
     return hessian
@@ -61,7 +59,7 @@ def factorise(hessian: np.ndarray) -> Factorisation:
     return Factorisation(Dense(matrix), doubtful)
 
 
-def hessian_diagonal(target: Target, x: np.ndarray) -> np.ndarray:
+def hessian_diagonal(density: LogDensity, x: np.ndarray) -> np.ndarray:
     """Hutchinson's estimate: exact for a diagonal Hessian, and otherwise good enough to scale by."""
     signs = np.random.default_rng(0)
     scale = np.ones(len(x))
@@ -70,7 +68,7 @@ def hessian_diagonal(target: Target, x: np.ndarray) -> np.ndarray:
         own, squared = np.zeros(len(x)), np.zeros(len(x))
         for _ in range(_DIAGONAL_PROBES // 2):
             probe = signs.choice([-1.0, 1.0], len(x))
-            product = scale * target.host.curvature(x, (scale * probe)[None])[0]
+            product = scale * density.curvature(x, (scale * probe)[None])[0]
             own, squared = own + probe * product, squared + product**2
         count = _DIAGONAL_PROBES // 2
         noise = np.sqrt(np.maximum(squared / count - (own / count) ** 2, 0) / count)
@@ -79,14 +77,14 @@ def hessian_diagonal(target: Target, x: np.ndarray) -> np.ndarray:
     return diagonal
 
 
-def extreme_curvatures(target: Target, x: np.ndarray, scale: np.ndarray) -> tuple[float, float]:
+def extreme_curvatures(density: LogDensity, x: np.ndarray, scale: np.ndarray) -> tuple[float, float]:
     """The least and greatest eigenvalue of the diagonally scaled Hessian, from within, by Lanczos."""
     vector = np.random.default_rng(0).standard_normal(len(x))
     vector, previous = vector / np.linalg.norm(vector), np.zeros(len(x))
     diagonal: list[float] = []
     beside = [0.0]
     for _ in range(_LANCZOS_STEPS):
-        product = scale * target.host.curvature(x, (scale * vector)[None])[0]
+        product = scale * density.curvature(x, (scale * vector)[None])[0]
         diagonal.append(product @ vector)
         product -= diagonal[-1] * vector + beside[-1] * previous
         beside.append(float(np.linalg.norm(product)))

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ububu_dist.density.traced.target import Target
-from ububu_dist.transforms.geometry import OnHost
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.transforms.linear.basic import Dense, Diagonal, Whitening
 from ububu_dist.transforms.linear.curvature import dense_hessian, factorise, hessian_diagonal
+from ububu_dist.transforms.linear.on_host import OnHost
 from ububu_dist.transforms.refusals import conditional_precision, flat_direction, no_finite_mode, parts_in
 
 _NEWTON_STEPS = 200
@@ -23,11 +23,11 @@ _THREADED_SECONDS = 2e-3
 _THREAD_POOLS = ThreadpoolController()
 
 
-def potential(target: Target, x: np.ndarray) -> tuple[float, np.ndarray]:
+def potential(density: LogDensity, x: np.ndarray) -> tuple[float, np.ndarray]:
     """U and its gradient, with U infinite wherever either cannot be used."""
-    value, gradient = target.host.evaluate(x)
+    value, gradient = density.evaluate(x)
     if value < -_FARTHEST or np.abs(x).max() > _FARTHEST:
-        raise no_finite_mode(target, np.abs(x - target.start))
+        raise no_finite_mode(density, np.abs(x - density.start))
     return (
         (value, gradient)
         if np.isfinite(value) and np.isfinite(gradient).all()
@@ -35,26 +35,29 @@ def potential(target: Target, x: np.ndarray) -> tuple[float, np.ndarray]:
     )
 
 
-def descend(target: Target, start: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
+def descend(density: LogDensity, start: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
     """L-BFGS, in units of `scale`. It may stop well short."""
     from scipy import optimize  # most runs never need it, and it is slow to load
 
     def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = potential(target, start + scale * z)
+        value, gradient = potential(density, start + scale * z)
         return value, scale * gradient
 
     options = {"maxiter": 1000, "ftol": 1e-11, "gtol": 1e-8, "maxcor": 20}
-    threads = 1 if target.host.call_seconds < _THREADED_SECONDS else None
+    threads = 1 if density.call_seconds() < _THREADED_SECONDS else None
     with np.errstate(all="ignore"), _THREAD_POOLS.limit(limits=threads, user_api="blas"):
         found = optimize.minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", options=options)
     return start + scale * found.x if np.isfinite(found.fun) else start
 
 
 def newton(
-    target: Target, x: np.ndarray, whiten: Callable[[np.ndarray], Whitening], tolerance: float = _CONVERGED
+    density: LogDensity,
+    x: np.ndarray,
+    whiten: Callable[[np.ndarray], Whitening],
+    tolerance: float = _CONVERGED,
 ) -> tuple[np.ndarray, Whitening]:
     """Damped Newton steps, where `whiten(x)` factorises the Hessian. Returns the mode and its whitening."""
-    value, gradient = potential(target, x)
+    value, gradient = potential(density, x)
     whitening, travelled = whiten(x), 0.0
     for _ in range(_NEWTON_STEPS):
         pull = OnHost(whitening).transpose(gradient)
@@ -62,7 +65,7 @@ def newton(
         if size < tolerance:
             return x, whitening
         for fraction in 0.5 ** np.arange(70):
-            trial, trial_gradient = potential(target, x + fraction * step)
+            trial, trial_gradient = potential(density, x + fraction * step)
             if trial < value - 1e-4 * fraction * size**2 or (size < 1e-4 and trial <= value):
                 break
         if not trial < value:  # a kink, or the limit of rounding
@@ -72,55 +75,55 @@ def newton(
         if travelled > _STALE or fraction < 1:
             whitening, travelled = whiten(x), 0.0
     if fraction * size**2 > 1e-3:
-        raise no_finite_mode(target, np.abs(step))
+        raise no_finite_mode(density, np.abs(step))
     return x, whitening
 
 
-def dense_mode(target: Target, x: np.ndarray) -> tuple[np.ndarray, Dense]:
+def dense_mode(density: LogDensity, x: np.ndarray) -> tuple[np.ndarray, Dense]:
     """Newton with the whole Hessian, leaving any saddle point that it stops on."""
     doubtful = np.zeros(0, int)
 
     def whiten(at: np.ndarray) -> Dense:
         nonlocal doubtful
-        whitening, doubtful = factorise(dense_hessian(target, at))
+        whitening, doubtful = factorise(dense_hessian(density, at))
         return whitening
 
     for _ in range(20):
-        x, whitening = newton(target, x, whiten)
+        x, whitening = newton(density, x, whiten)
         assert isinstance(whitening, Dense)
-        columns = [feel_along(target, x, whitening.matrix[:, column]) for column in doubtful]
+        columns = [feel_along(density, x, whitening.matrix[:, column]) for column in doubtful]
         downhill = [offset for offset, change in columns if change < 0]
         if not downhill:
             for column, (offset, _) in zip(doubtful, columns, strict=True):
                 whitening.matrix[:, column] = offset
             return x, whitening
-        x = descend(target, x + downhill[0])
-    raise no_finite_mode(target, np.abs(downhill[0]))
+        x = descend(density, x + downhill[0])
+    raise no_finite_mode(density, np.abs(downhill[0]))
 
 
-def diagonal_mode(target: Target, x: np.ndarray) -> tuple[np.ndarray, Diagonal]:
+def diagonal_mode(density: LogDensity, x: np.ndarray) -> tuple[np.ndarray, Diagonal]:
     """For a Hessian too large to hold."""
-    mode = descend(target, x, scale := _scales(target, x))
-    return mode, Diagonal(_scales(target, mode) if np.abs((mode - x) / scale).max() > _STALE else scale)
+    mode = descend(density, x, scale := _scales(density, x))
+    return mode, Diagonal(_scales(density, mode) if np.abs((mode - x) / scale).max() > _STALE else scale)
 
 
-def _scales(target: Target, x: np.ndarray) -> np.ndarray:
-    diagonal = hessian_diagonal(target, x)
+def _scales(density: LogDensity, x: np.ndarray) -> np.ndarray:
+    diagonal = hessian_diagonal(density, x)
     if (flat := ~(diagonal > 0)).any():
-        raise flat_direction(target, flat.astype(float))
+        raise flat_direction(density, flat.astype(float))
     return diagonal**-0.5
 
 
-def feel_along(target: Target, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, float]:
+def feel_along(density: LogDensity, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, float]:
     """Where the Hessian says nothing, the nearest offset along a direction that changes U, and the change."""
-    value = potential(target, x)[0]
+    value = potential(density, x)[0]
     for length in 2.0 ** np.arange(-40, 4):
-        changes = {sign: potential(target, x + sign * length * direction)[0] - value for sign in (1, -1)}
+        changes = {sign: potential(density, x + sign * length * direction)[0] - value for sign in (1, -1)}
         sign = min(changes, key=changes.__getitem__)
         if changes[sign] < -1e-6 * (1 + abs(value)) or changes[sign] > 0.5:
             return sign * length * direction, changes[sign]
     # A search that stalled on a slope, in a neck narrower than rounding, only looks flat.
-    slopes = np.abs(potential(target, x)[1]) / conditional_precision(target, x)
+    slopes = np.abs(potential(density, x)[1]) / conditional_precision(density, x)
     if slopes.max() > 0.01:
-        raise no_finite_mode(target, slopes)
-    raise flat_direction(target, parts_in(target, x, direction))
+        raise no_finite_mode(density, slopes)
+    raise flat_direction(density, parts_in(density, x, direction))

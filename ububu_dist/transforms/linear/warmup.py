@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.density.starts import JITTER
-from ububu_dist.density.traced.host import ROWS
-from ububu_dist.density.traced.target import Target
-from ububu_dist.mcmc.hmc import Segment, advance, effective_size, usable, whitened, widest
+from ububu_dist.density.budget import Budget
+from ububu_dist.density.interface import ROWS, LogDensity
+from ububu_dist.density.starts import JITTER, usable
+from ububu_dist.mcmc.adaptation import adapt, meets_obstacles, next_duration, widest
+from ububu_dist.mcmc.convergence import effective_size
+from ububu_dist.mcmc.hmc import DIVERGENCE, Draws
 from ububu_dist.transforms.linear.basic import LowRank
 from ububu_dist.transforms.linear.metric import diagonal, fit_metric
+from ububu_dist.transforms.linear.on_host import whitened
 from ububu_dist.transforms.refusals import check_bounded
-from ububu_dist.ububu.kernels.rhmc import DIVERGENCE
 
 Show = Callable[[np.ndarray], None]  # takes the rows of x that have been drawn so far
 
@@ -25,8 +27,6 @@ _LONGEST_STEP = 2.0  # where leapfrog becomes unstable on a Gaussian
 _FIRST_ROUND, _GROWTH = 40, 1.3  # gradients a chain, and the factor from one round to the next
 _DESCENT = 150  # until rounds are this long, a chain may still be on its way down
 _POOLED_ROUNDS = 3
-# Shares of trajectories. Where so many are exact and yet so few accepted, walls or jumps stop the rest.
-_EXACT, _ACCEPTED = 0.4, 0.85
 _ESS = 200  # of every coordinate, which gives an sd to 5%
 # In counted seconds. An ESS must not end a cheap warm-up early, since it says nothing of rare regions.
 _LEAST_SECONDS, _MOST_SECONDS = 0.4, 12.0
@@ -48,51 +48,52 @@ class Warmup(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def first_points(target: Target, random: np.random.Generator) -> np.ndarray:
+def first_points(density: LogDensity, random: np.random.Generator) -> np.ndarray:
     """A start for each chain, within `JITTER` of the model's own.
 
     An unscaled predictor inside an exponential can put such a point so high that no step size suits it. So a
     point moves halfway back for as long as that lowers its potential far more than any polynomial would.
     """
-    jitter = random.uniform(-JITTER, JITTER, (ROWS, target.dimension))
-    points, level = usable(target.host, target.start, jitter), target.host.evaluate(target.start)[0]
+    jitter = random.uniform(-JITTER, JITTER, (ROWS, density.dimension))
+    points, level = usable(density.evaluate_rows, density.start, jitter), density.evaluate(density.start)[0]
     while True:
-        halfway = (points + target.start) / 2
-        here, there = (target.host.evaluate_rows(each)[0] - level for each in (points, halfway))
+        halfway = (points + density.start) / 2
+        here, there = (density.evaluate_rows(each)[0] - level for each in (points, halfway))
         if not (steep := here > _STEEP * np.maximum(there, DIVERGENCE)).any():
             return points
         points = np.where(steep[:, None], halfway, points)
 
 
 @np.errstate(all="ignore")
-def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Show | None = None) -> Warmup:
+def warm_up(
+    density: LogDensity, x: np.ndarray, random: np.random.Generator, show: Show | None = None
+) -> Warmup:
     """From a row of x for each chain."""
-    host, replaced, rough = target.host, x, False
-    metric = diagonal((np.median(np.abs(host.evaluate_rows(x)[1]), axis=0) + 1) ** -0.5)
-    step_size, duration, length, spent = np.full(ROWS, _FIRST_STEP), np.pi, _FIRST_ROUND, 0
-    budget = np.clip(_MOST_SECONDS / host.row_seconds, *_GRADIENTS)
+    replaced, obstacles = x, False
+    metric = diagonal((np.median(np.abs(density.evaluate_rows(x)[1]), axis=0) + 1) ** -0.5)
+    step_size, duration, length = np.full(ROWS, _FIRST_STEP), np.pi, _FIRST_ROUND
+    budget = Budget(density, _MOST_SECONDS, _GRADIENTS)
     rounds: list[tuple[np.ndarray, np.ndarray]] = []  # the latest in which no chain was replaced
     while True:
-        evaluate = whitened(host, x, whitening := metric.compact())
-        segment = advance(evaluate, 0 * x, step_size, duration, length, random, shared=bool(rounds))
+        evaluate = whitened(density.evaluate_rows, x, whitening := metric.compact())
+        segment = adapt(evaluate, 0 * x, step_size, duration, length, random, shared=bool(rounds))
         draws, gradients = x[:, None] + whitening.apply(segment.z), metric.dual.apply(segment.gradient)
-        check_bounded(target, draws)
-        descending, spent = length < _DESCENT, spent + ROWS * length
+        check_bounded(density, draws)
+        descending = length < _DESCENT
+        budget.spend(ROWS * length)
         sources = np.arange(ROWS) if descending else _survivors(segment, draws, length, random)
         astray = sources != np.arange(ROWS)
         replaced = np.where(astray[:, None], draws[:, -1], replaced)
         draws, gradients = draws[sources], gradients[sources]
-        x, step_size = draws[:, -1], np.minimum(segment.step_size[sources], _LONGEST_STEP)
+        x, step_size = draws[:, -1], np.minimum(segment.tuning.step_size[sources], _LONGEST_STEP)
         # The gradients of a chain that is still far out would swamp the others'.
-        used = np.argsort(-segment.late.log_mass)[: ROWS // 2] if descending else slice(None)
+        used = np.argsort(-segment.late().log_mass())[: ROWS // 2] if descending else slice(None)
         arrived = used, slice(0 if rounds else draws.shape[1] // 3, None)
-        rough |= not descending and segment.exact > _EXACT and segment.accepted < _ACCEPTED
-        metric = fit_metric(draws[arrived], gradients[arrived], metric.scale, rough)
-        duration = np.pi * widest(metric.dual.transpose(draws[arrived]), random)
-        if rough:  # shorter steps cannot avoid those, but fewer can, and the step then lengthens again
-            factor = np.clip(_EXACT / 2 / max(segment.exact, 1e-9), 0.5, 2)
-            duration = min(duration, factor * np.median(step_size) * segment.longest)
-        if astray.any() or descending or not _level(segment.late.potential, target.dimension):
+        obstacles |= not descending and meets_obstacles(segment)
+        metric = fit_metric(draws[arrived], gradients[arrived], metric.scale, obstacles)
+        width = widest(metric.dual.transpose(draws[arrived]), random)
+        duration = next_duration(width, segment, np.median(step_size), obstacles)
+        if astray.any() or descending or not _level(segment.late().potential, density.dimension):
             rounds, ess = [], 0.0
         else:
             rounds, step_size = (
@@ -105,11 +106,13 @@ def warm_up(target: Target, x: np.ndarray, random: np.random.Generator, show: Sh
                 show(np.concatenate(draws))
         # Of a large model few draws are kept, and the least of many estimates is low.
         enough = len(rounds) > 1 and ess >= min(_ESS, ROWS * draws.shape[1] / _POOLED_ROUNDS**2 * 2)
-        if spent >= budget or (enough and spent * host.row_seconds >= _LEAST_SECONDS):
+        if budget.left <= 0 or (enough and budget.spent_seconds >= _LEAST_SECONDS):
             break
         length = int(_GROWTH * length)
-    metric = fit_metric(draws, gradients, metric.scale, rough, final=True)
-    return Warmup(draws, gradients, metric, ess >= SETTLED_ESS, segment.diverged, segment.spacing, replaced)
+    metric = fit_metric(draws, gradients, metric.scale, obstacles, final=True)
+    return Warmup(
+        draws, gradients, metric, ess >= SETTLED_ESS, segment.outcomes.lost.mean(), segment.spacing, replaced
+    )
 
 
 def apart(draws: np.ndarray, home: np.ndarray) -> np.ndarray:
@@ -118,12 +121,12 @@ def apart(draws: np.ndarray, home: np.ndarray) -> np.ndarray:
     return (distances > _APART * np.sqrt((draws.var(axis=1) + home.var(axis=0)) / 2)).any(axis=1)
 
 
-def _survivors(segment: Segment, draws: np.ndarray, length: int, random: np.random.Generator) -> np.ndarray:
+def _survivors(segment: Draws, draws: np.ndarray, length: int, random: np.random.Generator) -> np.ndarray:
     """For each chain, itself or the one that replaces it, if it is stuck or astray. They keep to one mode."""
     stuck = (np.diff(segment.potential) != 0).mean(axis=1) < 0.1
     # A chain that still moves, but is far out, is no substitute for those that a poor metric holds still.
-    stuck &= not (stuck | (segment.late.log_mass < segment.late.log_mass.max() - DIVERGENCE)).all()
-    log_mass, late = np.where(stuck, -np.inf, segment.late.log_mass), draws[:, draws.shape[1] // 2 :]
+    stuck &= not (stuck | (segment.late().log_mass() < segment.late().log_mass().max() - DIVERGENCE)).all()
+    log_mass, late = np.where(stuck, -np.inf, segment.late().log_mass()), draws[:, draws.shape[1] // 2 :]
     slight = log_mass < log_mass.max() - _NEGLIGIBLE * (1 + np.sqrt(draws.shape[2] / 2))
     astray = stuck | slight | (apart(late, late[log_mass.argmax()]) & (length > _PATIENCE))
     chains = np.arange(len(astray))

@@ -11,10 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ububu_dist.transforms.interface import Traits
 from ububu_dist.transforms.sparse.splines import Splines
 from ububu_dist.transforms.sparse.sweep import Sweep, permuted, solve
+from ububu_dist.transforms.sparse.variances import variances
 
 _PREFIX = "field_"
+_ENTRY_SECONDS = (
+    1e-8  # for each entry of the sparse factor, whose gathers and sums are far slower than counted
+)
 
 
 class Field(NamedTuple):
@@ -38,10 +43,14 @@ class Field(NamedTuple):
     rounds: Any  # where each ends in the field
 
     @property
+    def traits(self) -> Traits:
+        return Traits(_ENTRY_SECONDS * self.sweep.later.size, in_numpy=False, gathers=True, linearised=True)
+
+    @property
     def log_volume(self) -> float:
         return float(np.linalg.slogdet(self.splines.frame)[1] + self.log_sd[0].sum())
 
-    def forward(self, w: Array, _priors: Any = None) -> tuple[Array, Array]:
+    def forward(self, w: Array, priors: Any = None) -> tuple[Array, Array]:
         """x, and log |det ∂x/∂w| less `log_volume`."""
         a, stretching = self.splines.stretched(w[: len(self.splines.origin)])
         terms = self.splines.features(a)
@@ -57,6 +66,13 @@ class Field(NamedTuple):
         parts = (splines.origin, self.mode[0]), (splines.frame @ a, latent)
         centre, change = (self._permuted(jnp.concatenate(each)) for each in parts)
         return centre, change
+
+    def marginals(self, whitening: Any) -> tuple[np.ndarray, np.ndarray]:
+        return np.append(self.splines.origin, self.mode[0])[self.places], variances(self, whitening.scale)
+
+    def blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        members = self.order[len(self.splines.origin) :][: self.summed.shape[1]]
+        return [(np.setdiff1d(self.order, members), self.summed[:0]), (members, self.summed)]
 
     def _spread(self, terms: Array, w: Array) -> Array:
         """The latent parameters' distance from their mode, given the first so many features."""
@@ -81,9 +97,7 @@ class Field(NamedTuple):
         return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.flatten_with_path(self)[0]}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Field | None":
-        if f"{_PREFIX}places" not in arrays:
-            return None
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Field":
         shell = cls._make([0] * len(cls._fields))._replace(
             splines=Splines._make([0] * len(Splines._fields)), sweep=Sweep(0, 0, 0)
         )

@@ -1,51 +1,35 @@
 """Fitting the sparse map. It needs no draws, so for a large model it stands in for the warm-up."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
-from ububu_dist.base.compiling import Effort
-from ububu_dist.density.traced.host import ROWS, in_rows
-from ububu_dist.density.traced.placement import on_host
+from ububu_dist.density.interface import ROWS
+from ububu_dist.density.starts import usable
 from ububu_dist.density.traced.target import Target
 from ububu_dist.errors import NumericalError
-from ububu_dist.mcmc.hmc import Segment, advance, effective_size, usable, widest
+from ububu_dist.mcmc.adaptation import adapt, widest
+from ububu_dist.mcmc.convergence import effective_size
+from ububu_dist.mcmc.hmc import Draws
 from ububu_dist.transforms.fit import Fit, unsettled_notice
 from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.basic import Diagonal
 from ububu_dist.transforms.pullback import Transported
 from ububu_dist.transforms.sparse.following import follow
 from ububu_dist.transforms.sparse.marginal import Laplace, LatentGaussian
-from ububu_dist.transforms.sparse.structure import Structure, find_structure
+from ububu_dist.transforms.sparse.structure import Structure
 
-_NUDGE = 0.1  # off the start, where a product of parameters may hide an entry of the Hessian
 _BIASED = 3.0  # sds, by which a parameter's mode may miss its marginal's before it must count as a scale
 _SHIFTED, _FITS = 1.5, 3  # sds, by which the scales' draws may miss the design's centre; and tries at that
 _ARRIVING, _SEGMENT = 20, 80  # gradients a chain. One twice as long follows a segment that has not settled,
 _LONGEST, _PATIENCE = (320, 2560), 2.0  # within these lengths, while it takes no more seconds than this
 _FIRST_STEP = 0.5
 _SETTLED = 40  # the ESS of the scales, and of the usual coordinate
-_GRADIENTS, _COMPILE_SECONDS = 5000, 12.0  # about what a fit takes; and all that is compiled through it
-
-
-def field_seconds(target: Target) -> float:
-    return _COMPILE_SECONDS + _GRADIENTS * target.host.row_seconds
 
 
 @np.errstate(all="ignore")
-def fit_field(
-    target: Target, start: np.ndarray, random: np.random.Generator, needed: Callable[[Structure], bool] = bool
-) -> Fit:
-    (near,) = usable(target.host, start, _NUDGE * random.uniform(-1, 1, (1, len(start))))
-    if (structure := find_structure(target.host, near, random)) is None:
-        raise NumericalError(
-            "The Hessian is not sparse, or its factor would be too large. Leave precondition at its default."
-        )
-    if not needed(structure):
-        raise NumericalError("A simpler map serves this field.")
+def fit_field(target: Target, structure: Structure, near: np.ndarray, random: np.random.Generator) -> Fit:
     laplace, here = _with_scales(target, structure, near)
     for _ in range(_FITS):
         here, frame = laplace.peak(here)
@@ -62,18 +46,16 @@ def fit_field(
     scale = np.nan_to_num(np.sqrt(w.std(axis=(0, 1)) / gradient.std(axis=(0, 1))), nan=1).clip(1e-3, 1e3)
     centre = (w - scale**2 * gradient).mean(axis=(0, 1))
     z = (w - centre) / scale
-    geometry = Geometry("sparse", centre, Diagonal(scale), (widest(z, random) ** -2, 1.0), field=field)
-    with on_host():
-        located = Effort.LEAST.jit(jax.vmap(lambda at, arrays: view.forward(at, arrays)[:1], (0, None)))
-        (x,) = in_rows(lambda rows: located(rows, view.host.arrays), np.concatenate(w))
+    geometry = Geometry("sparse", centre, Diagonal(scale), (widest(z, random) ** -2, 1.0), transform=field)
+    x = view.locate(np.concatenate(w))
     doubts = () if _settled(segment, count) else (unsettled_notice(target, x.reshape(w.shape)),)
     fit = Fit.of(geometry, x.reshape(w.shape), z, segment.spacing, doubts, random)
-    return fit._replace(diverged=segment.diverged, hidden=hidden)
+    return fit._replace(diverged=segment.outcomes.lost.mean(), hidden=hidden)
 
 
 def _with_scales(target: Target, structure: Structure, x: np.ndarray) -> tuple[Laplace, LatentGaussian]:
     """An intercept moves the curvature too. It need not be followed if the field makes up for that."""
-    laplace = Laplace(target.host, structure)
+    laplace = Laplace(target, structure)
     try:
         here = laplace.given(x)
         scales = [place for place in structure.doubtful if not abs(laplace.bias(here, place)) < _BIASED]
@@ -82,28 +64,30 @@ def _with_scales(target: Target, structure: Structure, x: np.ndarray) -> tuple[L
         if not scales:
             raise
     if scales:
-        laplace = Laplace(target.host, structure.with_scales(np.array(scales)))
+        laplace = Laplace(target, structure.with_scales(np.array(scales)))
         here = laplace.given(x)
     return laplace, here
 
 
-def _chains(view: Transported, scales: int, random: np.random.Generator) -> Segment:
+def _chains(view: Transported, scales: int, random: np.random.Generator) -> Draws:
     """Metropolised, from the map's own Gaussian."""
-    z = usable(view.host, view.start, random.standard_normal((ROWS, view.dimension)))
-    go_on: Any = partial(advance, view.host.evaluate_rows, duration=np.pi, random=random, gaussian=True)  # type: ignore[arg-type]
+    z = usable(view.evaluate_rows, view.start, random.standard_normal((ROWS, view.dimension)))
+    go_on: Any = partial(adapt, view.evaluate_rows, duration=np.pi, random=random, gaussian=True)
     segment = go_on(z, np.full(ROWS, _FIRST_STEP), gradients=_ARRIVING)
-    longest = np.clip(_PATIENCE / (ROWS * view.host.row_seconds), *_LONGEST)
+    longest = np.clip(_PATIENCE / (ROWS * view.row_seconds()), *_LONGEST)
     for length in (_SEGMENT << doubling for doubling in range(int(np.log2(longest / _SEGMENT)) + 1)):
         segment = go_on(
-            segment.z[:, -1], np.full(ROWS, np.median(segment.step_size)), gradients=length, shared=True
+            segment.z[:, -1],
+            np.full(ROWS, np.median(segment.tuning.step_size)),
+            gradients=length,
+            shared=True,
         )
         if _settled(segment, scales):
             break
-    view.original.host.gradient_evaluations += view.host.gradient_evaluations
     return segment
 
 
-def _settled(segment: Segment, scales: int) -> bool:
+def _settled(segment: Draws, scales: int) -> bool:
     """The least of thousands of estimates would be mostly noise."""
     ess = effective_size(segment.z)
     return bool(min([np.median(ess), *ess[:scales]]) >= _SETTLED)

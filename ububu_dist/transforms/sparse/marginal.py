@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.density.traced.host import HostTarget
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.errors import NumericalError
 from ububu_dist.transforms.sparse.factor import Factor
 from ububu_dist.transforms.sparse.structure import Structure
@@ -31,13 +31,13 @@ class LatentGaussian(NamedTuple):
 
 
 class Laplace(NamedTuple):
-    host: HostTarget
+    density: LogDensity
     structure: Structure
     tilt: np.ndarray | float = 0.0  # a slope that is added to the scales' potential
 
     def given(self, x: np.ndarray, factor: Factor | None = None) -> LatentGaussian:
         """At x's scales. The search starts at x, by L-BFGS with any nearby factor as its first guess."""
-        latent, (value, gradient), x = self.structure.latent, self.host.evaluate(x), x.copy()
+        latent, (value, gradient), x = self.structure.latent, self.density.evaluate(x), x.copy()
         history: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(_STEPS):
             if not np.isfinite(value + gradient.sum()):
@@ -53,7 +53,7 @@ class Laplace(NamedTuple):
             start, before = x[latent], gradient[latent]
             for length in 0.5 ** np.arange(_HALVINGS):
                 x[latent] = start + length * step
-                tried, gradient = self.host.evaluate(x)
+                tried, gradient = self.density.evaluate(x)
                 if tried < value - 0.1 * length * fall + 1e-13 * abs(value):
                     break
             else:
@@ -121,7 +121,7 @@ class Laplace(NamedTuple):
         return here
 
     def _factor(self, x: np.ndarray) -> Factor:
-        hessian, damping = self.structure.hessian(self.host, x), 0.0
+        hessian, damping = self.structure.hessian(self.density, x), 0.0
         while damping < 1 / _LEAST_DAMPING:
             try:
                 return Factor(hessian.damped(damping) if damping else hessian, self.structure.elimination)

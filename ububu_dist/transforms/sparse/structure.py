@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ububu_dist.density.traced.host import ROWS, HostTarget
+from ububu_dist.density.interface import ROWS, LogDensity
 from ububu_dist.transforms.sparse.elimination import Elimination, eliminate
 from ububu_dist.transforms.sparse.factor import Hessian
 from ububu_dist.transforms.sparse.pattern import colours, find_pattern
@@ -60,40 +60,40 @@ class Structure(NamedTuple):
     def with_scales(self, more: np.ndarray) -> "Structure":
         return self._replace(border=np.setdiff1d(self.border, more), scales=np.union1d(self.scales, more))
 
-    def hessian(self, host: HostTarget, x: np.ndarray) -> Hessian:
+    def hessian(self, density: LogDensity, x: np.ndarray) -> Hessian:
         """Of the latent parameters, given the scales."""
         (rows, columns), field = self.read, self.field
         vectors = np.zeros((self.colour.max() + 2, len(x)))
         vectors[1 + self.colour, field] = 1
-        gradients = host.evaluate_rows(x + _STEP * vectors)[1]
-        summed, spread = _spreads(host, x, self.sums, field)
+        gradients = density.evaluate_rows(x + _STEP * vectors)[1]
+        summed, spread = _spreads(density, x, self.sums, field)
         products = _without_sums(
             (gradients[1:] - gradients[0])[:, field] / _STEP, vectors[1:, field], summed, spread
         )
         halves = products[self.colour[columns], rows] / (1 + (rows == columns))
         half = sparse.csr_array((halves, (rows, columns)), (len(field),) * 2)
-        border = _products(host, x, _units(self.border, len(x)))[0][:, self.latent]
+        border = _products(density, x, _units(self.border, len(x)))[0][:, self.latent]
         return Hessian(sparse.csr_array(half + half.T), summed, spread, border)
 
 
 @np.errstate(all="ignore")
-def find_structure(host: HostTarget, x: np.ndarray, random: np.random.Generator) -> Structure | None:
+def find_structure(density: LogDensity, x: np.ndarray, random: np.random.Generator) -> Structure | None:
     """Near x, which should be no special point. None if there is no such field, which few gradients show."""
-    sizes = [block.size for block in host.target.parameters]
+    sizes = [block.size for block in density.parameters]
     arrays = sorted(np.split(np.arange(len(x)), np.cumsum(sizes)[:-1]), key=len)
     few = int(np.sum([len(each) <= _SMALL for each in arrays] & (np.cumsum(sorted(sizes)) <= _MOST_BORDER)))
     if few == len(arrays):
         return None
     border, field = np.concatenate([np.zeros(0, int), *arrays[:few]]), np.sort(np.concatenate(arrays[few:]))
-    sums = list(_find_sums(host, x, arrays[few:]))
+    sums = list(_find_sums(density, x, arrays[few:]))
     if len(sums) > _MOST_SUMS:
         return None
-    summed, spread = _spreads(host, x, sums, field)
+    summed, spread = _spreads(density, x, sums, field)
 
     def times(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         whole = np.zeros((len(vectors), len(x)))
         whole[:, field] = vectors
-        products, noise = (each[:, field] for each in _products(host, x, whole))
+        products, noise = (each[:, field] for each in _products(density, x, whole))
         return _without_sums(products, vectors, summed, spread), noise + _NOISE * _size_of_sums(
             vectors, summed, spread
         )
@@ -115,16 +115,16 @@ def find_structure(host: HostTarget, x: np.ndarray, random: np.random.Generator)
     colour, *read = colours(pattern[kept][:, kept])
     if colour.max() >= _MOST_COLOURS:
         return None
-    scales, doubtful = _find_scales(host, x, border, random)
+    scales, doubtful = _find_scales(density, x, border, random)
     border = np.setdiff1d(border, scales)
     return Structure(field[kept], border, scales, doubtful, sums, elimination, colour, (read[0], read[1]))
 
 
-def _products(host: HostTarget, x: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _products(density: LogDensity, x: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """With the Hessian, by central differences; and their noise."""
     if not len(vectors):
         return vectors, vectors
-    ahead, behind = np.split(host.evaluate_rows(x + _CENTRAL_STEP * np.vstack([vectors, -vectors]))[1], 2)
+    ahead, behind = np.split(density.evaluate_rows(x + _CENTRAL_STEP * np.vstack([vectors, -vectors]))[1], 2)
     products = (ahead - behind) / (2 * _CENTRAL_STEP)
     return products, _NOISE * np.abs(products) + _ROUNDING / _CENTRAL_STEP * (
         np.abs(ahead) + np.abs(ahead).mean()
@@ -135,23 +135,23 @@ def _units(places: np.ndarray, size: int) -> np.ndarray:
     return (np.arange(size) == places[:, None]).astype(float)
 
 
-def _find_sums(host: HostTarget, x: np.ndarray, arrays: list[np.ndarray]) -> Iterator[Sum]:
+def _find_sums(density: LogDensity, x: np.ndarray, arrays: list[np.ndarray]) -> Iterator[Sum]:
     """The arrays whose own block of the Hessian is dense. The pattern then shows if a sum explains it."""
     for members in arrays:
         sampled = members[np.arange(1, 2 * _SAMPLED, 2) * len(members) // (2 * _SAMPLED)]  # seldom neighbours
-        products, noise = _products(host, x, _units(sampled, len(x)))
+        products, noise = _products(density, x, _units(sampled, len(x)))
         if len(members) > _SMALL and np.median((np.abs(products) > noise)[:, members].mean(axis=1)) > 1 / 2:
             yield Sum(np.isin(np.arange(len(x)), members).astype(float), sampled)
 
 
 def _spreads(
-    host: HostTarget, x: np.ndarray, sums: list[Sum], field: np.ndarray
+    density: LogDensity, x: np.ndarray, sums: list[Sum], field: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each sum's 1 and b, over the field. Medians pass over the few entries that are the sparse part's."""
     summed, spread = np.reshape([each.ones for each in sums], (-1, len(x))), np.zeros((len(sums), len(x)))
     for number, (ones, sampled) in enumerate(sums):
         units = _units(sampled, len(x))
-        columns = _without_sums(_products(host, x, units)[0], units, summed, spread)
+        columns = _without_sums(_products(density, x, units)[0], units, summed, spread)
         among = columns[:, sampled]
         own = [
             np.median(
@@ -179,15 +179,15 @@ def _size_of_sums(vectors: np.ndarray, summed: np.ndarray, spread: np.ndarray) -
 
 
 def _find_scales(
-    host: HostTarget, x: np.ndarray, border: np.ndarray, random: np.random.Generator
+    density: LogDensity, x: np.ndarray, border: np.ndarray, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of those that move the others' curvature: any with a constraint; and any that move it one way."""
-    constrained = border[~np.isin(x[border], host.outputs(x[None]))]
+    constrained = border[~np.isin(x[border], density.outputs(x[None]))]
     signs, rates = random.choice([-1.0, 1.0], len(x)), np.zeros(len(x))
     signs[constrained] = 0
     for place in border:
         unit = np.arange(len(x)) == place
-        at = partial(_products, host, vectors=(own := signs * ~unit)[None])
+        at = partial(_products, density, vectors=(own := signs * ~unit)[None])
         ((before,), (noise,)), ((after,), _) = at(x), at(x + _NUDGE * unit)
         if (moved := (own != 0) & (np.abs(after - before) > 2 * noise)).any():
             rate = abs(own[moved] @ (after - before)[moved]) / np.abs(before[moved]).sum() / _NUDGE

@@ -1,16 +1,16 @@
 """The exact variances of a sparse map's linear part, in about the time that its factor took."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
-from ububu_dist.transforms.sparse.field import Field
 from ububu_dist.transforms.sparse.splines import stretching
 
 
-def variances(field: Field, scale: np.ndarray) -> np.ndarray:
+def variances(field: Any, scale: np.ndarray) -> np.ndarray:
     """Of each entry of x under `Field.linearised`, where w has independent entries with these sds."""
     splines, count, size = field.splines, len(field.splines.origin), field.summed.shape[1]
     own, border = np.split(np.exp(field.log_sd[0]) * scale[count:], [size])

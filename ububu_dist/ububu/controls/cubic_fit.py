@@ -17,7 +17,7 @@ _ASYMMETRY = 1e-7
 
 def fit_cubic(context: Context) -> CubicControls | None:
     """None where they cost too much, gain too little, or the model has no true third derivative."""
-    dimension, outputs = context.target.dimension, context.target.outputs
+    dimension, outputs = context.target.dimension, context.target.output_count
     usable = context.readout.jacobian_norm > 0
     seconds = (dimension + outputs) * CUBIC_COST * context.cost.seconds
     if not usable.any() or seconds > _SECONDS or dimension * max(dimension, outputs) > _MOST_ENTRIES:

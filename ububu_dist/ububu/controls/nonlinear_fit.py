@@ -9,7 +9,6 @@ import itertools
 import numpy as np
 from scipy.special import logsumexp
 
-from ububu_dist.transforms.hierarchical.scalars import Scalars
 from ububu_dist.ububu.controls.nonlinear import TERMS, NonlinearControls
 from ububu_dist.ububu.pilot import probes
 from ububu_dist.ububu.pilot.context import Context
@@ -30,14 +29,14 @@ _PIECES = 2  # each returns a matrix per output
 _PRIOR_DRAWS = 2.0  # shrinks each curved term's coefficient as this many draws of zero would
 
 
-def fit_nonlinear(context: Context, scalars: Scalars, centre: np.ndarray, finer: bool) -> NonlinearControls:
+def fit_nonlinear(context: Context, centre: np.ndarray, finer: bool) -> NonlinearControls:
     """`centre` has the outputs at z = 0."""
-    dimension, outputs = context.target.dimension, context.target.outputs
-    small = dimension * outputs <= _MOST_DENSE
-    leading, picks, weights = _directions(context, dimension if small else len(scalars.origin))
+    dimension, outputs = context.target.dimension, context.target.output_count
+    traits, small = context.geometry.traits, dimension * outputs <= _MOST_DENSE
+    leading, picks, weights = _directions(context, dimension if small else traits.leading)
     leading, weights = _normalised(leading, weights)
     curves = NonlinearControls(
-        leading, picks, weights, _drivers(context, scalars.drivers), warp=0, coefficients=0
+        leading, picks, weights, _drivers(context, traits.drivers), warp=0, coefficients=0
     )
     warps = _WARPS if small else _WARPS[:1]  # with many groups, the scales' posteriors are narrow
     draws = stretched_draws(
@@ -47,7 +46,7 @@ def fit_nonlinear(context: Context, scalars: Scalars, centre: np.ndarray, finer:
                 _MOST_ELEMENTS // max(outputs, dimension), _DRAWS[0], _DRAWS[1] if finer else _BRIEF_DRAWS
             )
         ),
-        scalars.drivers,
+        traits.drivers,
     )
     parts = context.pieces(
         _normal_equations,
@@ -85,7 +84,7 @@ def _least_squares(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _directions(context: Context, dense: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """J, as its first `dense` columns, and the places and values of its other entries."""
-    dimension, outputs = context.target.dimension, context.target.outputs
+    dimension, outputs = context.target.dimension, context.target.output_count
     (leading,) = context.at_points(_secants, np.arange(dense))
     picks, weights = np.zeros((0, outputs), int), np.zeros((0, outputs))
     if dense < dimension:
@@ -141,7 +140,7 @@ def _secants(engine: Engine, coordinates: np.ndarray, *, dtype: str, width: int)
 def _largest_secants(
     engine: Engine, coordinates: np.ndarray, *, dtype: str, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    picks, weights = np.zeros((0, engine.target.outputs), int), np.zeros((0, engine.target.outputs))
+    picks, weights = np.zeros((0, engine.target.output_count), int), np.zeros((0, engine.target.output_count))
     for part in np.split(coordinates, range(width, len(coordinates), width)):
         (slopes,) = _secants(engine, part, dtype=dtype, width=width)
         picks, weights = largest(

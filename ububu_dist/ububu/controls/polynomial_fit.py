@@ -106,7 +106,7 @@ def _draws(terms: int) -> int:
 
 def _is_affordable(context: Context, degree: int) -> bool:
     terms = _count(context.target.dimension, degree)
-    products = 2 * terms * (context.target.dimension + context.target.outputs)
+    products = 2 * terms * (context.target.dimension + context.target.output_count)
     return (
         terms <= _MOST_TERMS
         and products <= _MOST_PRODUCTS

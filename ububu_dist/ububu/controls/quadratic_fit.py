@@ -30,7 +30,7 @@ def with_quadratic(context: Context) -> Context:
         apart = offsets - offsets.mean(axis=0)
         weights = (slopes * apart).sum(axis=1) / (2 * (apart**2).sum(axis=0))
         at_centre = slopes.mean(axis=1) - 2 * weights * offsets.mean(axis=0)
-        bowls = QuadraticControls(outputs, at_centre, weights, context.variances, (even + odd)[outputs])
+        bowls = QuadraticControls(outputs, at_centre, weights, context.variances(), (even + odd)[outputs])
         rest = y[:, outputs] - bowls.fitted(context.locate(z) - context.geometry.centre)
         if not (good := rest.var(axis=0) < _MOST_LEFT * even[outputs]).any():
             return context

@@ -3,13 +3,13 @@
 Their slopes are secants along the model's own coordinates, in which each output depends on few.
 """
 
+from typing import cast
+
 import numpy as np
 
-from ububu_dist.transforms.geometry import OnHost
-from ububu_dist.transforms.linear.basic import Diagonal
+from ububu_dist.transforms.interface import Linearised
+from ububu_dist.transforms.linear.on_host import OnHost
 from ububu_dist.transforms.pullback import Transported
-from ububu_dist.transforms.sparse.field import Field
-from ububu_dist.transforms.sparse.variances import variances
 from ububu_dist.ububu.controls.nonlinear import NonlinearControls
 from ububu_dist.ububu.controls.nonlinear_fit import largest
 from ububu_dist.ububu.pilot import probes
@@ -22,26 +22,22 @@ _NUDGE = 1e-3  # in sds
 _DRAWS = 15  # that give each parameter's sd, roughly
 
 
-def of_large_field(context: Context, field: Field) -> tuple[NonlinearControls, np.ndarray]:
+def of_large_field(context: Context) -> tuple[NonlinearControls, np.ndarray]:
     """Each output's slope in one parameter, and its ‖J A‖², at a cost that grows only as the field does.
 
     The parameter is the one entry of the field that the output follows or, failing that, the one other.
     """
-    whitening, count = context.geometry.whitening, len(field.splines.origin)
-    assert isinstance(context.target, Transported) and isinstance(whitening, Diagonal)
-    spread, centre = (
-        variances(field, whitening.scale),
-        np.append(field.splines.origin, field.mode[0])[field.places],
-    )
-    members = field.order[count : count + field.summed.shape[1]]
-    picks, slopes = np.zeros(context.target.outputs, int), np.zeros(context.target.outputs)
-    for moved, summed in ((np.setdiff1d(field.order, members), field.summed[:0]), (members, field.summed)):
+    transform = cast(Linearised, context.geometry.transform)
+    assert isinstance(context.target, Transported)
+    centre, spread = transform.marginals(context.geometry.whitening)
+    picks, slopes = np.zeros(context.target.output_count, int), np.zeros(context.target.output_count)
+    for moved, summed in transform.blocks():
         moves = np.zeros((3, len(centre)))
         own = context.normals(3)[:, moved] * _NUDGE * np.sqrt(spread[moved])
         for ones in summed:  # a constraint would spread a change in the sum over all the entries
             own -= np.outer(own @ ones / ones.sum(), ones)
         moves[:, moved] = own
-        ahead, behind = (context.target.original.host.outputs(centre + way * moves) for way in (1, -1))
+        ahead, behind = (context.target.original.outputs(centre + way * moves) for way in (1, -1))
         if moved.size:
             matched, found = _matched(own, (ahead - behind) / 2)
             picks, slopes = np.where(found, moved[matched], picks), np.where(found, found, slopes)
@@ -62,18 +58,18 @@ def _matched(moves: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def fit_secants(context: Context) -> tuple[NonlinearControls, np.ndarray]:
     """The slopes J, and each output's ‖J A‖². Through a sparse map, A includes that map's own slope."""
-    dimension, outputs = context.target.dimension, context.target.outputs
-    centre, sd, host = context.geometry.centre, np.sqrt(context.variances), context.target.host
-    if field := context.geometry.field:
+    dimension, outputs = context.target.dimension, context.target.output_count
+    centre, sd, density = context.geometry.centre, np.sqrt(context.variances()), context.target
+    if linearised := context.geometry.traits.linearised:
         assert isinstance(context.target, Transported)
         draws = context.at_points(probes.located, np.vstack([0 * centre, context.normals(_DRAWS)]))[0]
-        centre, sd, host = draws[0], draws.std(axis=0), context.target.original.host
+        centre, sd, density = draws[0], draws.std(axis=0), context.target.original
     dense = dimension * outputs <= _MOST_DENSE
     picks, changes = np.zeros((0, outputs), int), np.zeros((0, outputs))
     for first in range(0, dimension, _ROWS):
         steps = sd * np.eye(min(_ROWS, dimension - first), dimension, first)
         with np.errstate(all="ignore"):
-            found = (host.outputs(centre + steps) - host.outputs(centre - steps)) / 2
+            found = (density.outputs(centre + steps) - density.outputs(centre - steps)) / 2
         picks = np.vstack([picks, np.broadcast_to(first + np.arange(len(steps))[:, None], found.shape)])
         changes = np.vstack([changes, np.nan_to_num(found, posinf=0, neginf=0)])
         if not dense:
@@ -83,7 +79,7 @@ def fit_secants(context: Context) -> tuple[NonlinearControls, np.ndarray]:
     secants = NonlinearControls.straight(
         *((slopes, picks[:0], slopes[:0]) if dense else (slopes[:0], picks, slopes))
     )
-    if field:
+    if linearised:
         context = context._replace(readout=context.readout._replace(secants=secants._asdict()))
         return secants, context.once(probes.jacobian_norms, width=context.sizing.batch)
     norms = []

@@ -23,7 +23,7 @@ def with_finer(context: Context, estimator: Estimator, draws: np.ndarray | None)
     thinned = context.cost.thinned_seconds or estimator.thinning
     if not estimator.control_variates or estimator.gradients != "exact" or rough or thinned:
         return None
-    if context.geometry.field is not None:  # it has too many parameters for them
+    if context.geometry.traits.linearised:  # it has too many parameters for them
         return None
     before = context
     # In float32, rounding would soon undo what they gain.
@@ -56,16 +56,16 @@ def _linear(context: Context, control_variates: bool, finer: bool) -> Readout:
     centre = np.concatenate(
         [context.geometry.centre[: target.reported_parameters], np.where(np.isfinite(derived), derived, 0)]
     )
-    norms = np.zeros(target.outputs)
+    norms = np.zeros(target.output_count)
     if target.reports_parameters:
-        norms[: target.dimension] = context.variances
+        norms[: target.dimension] = context.variances()
     if not control_variates or not target.derived_outputs:
         return Readout.plain(centre, norms)
-    if context.geometry.transport is not None and not context.cost.thinned_seconds:
-        curves = fit_nonlinear(context, context.geometry.transport.scalars, centre, finer)
+    if context.geometry.traits.leading and not context.cost.thinned_seconds:
+        curves = fit_nonlinear(context, centre, finer)
         norms[curves.leading.any(axis=0) | curves.weights.any(axis=0)] = 1
-    elif (field := context.geometry.field) and _norm_seconds(context) > _NORM_SECONDS[finer]:
-        secants, norms = of_large_field(context, field)
+    elif context.geometry.traits.linearised and _norm_seconds(context) > _NORM_SECONDS[finer]:
+        secants, norms = of_large_field(context)
         return Readout.plain(centre, norms)._replace(secants=secants._asdict())
     elif target.native and not target.reports_parameters:
         secants, norms = fit_secants(context)

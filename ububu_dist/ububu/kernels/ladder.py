@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ububu_dist.mcmc.hmc import Library, Point, step_factor, transition
 from ububu_dist.ububu.kernels.flows import Flow, drift, rotate
 from ububu_dist.ububu.kernels.gradients import Anchor, Gradient
 from ububu_dist.ububu.kernels.loops import Loop
-from ububu_dist.ububu.kernels.noise import Moment, normal_pairs
+from ububu_dist.ububu.kernels.noise import Moment, normal_pairs, uniforms
 from ububu_dist.ububu.kernels.observation import Observation, Observer, Sight
 from ububu_dist.ububu.kernels.occupation import Occupation, occupy
-from ububu_dist.ububu.kernels.rhmc import trajectory
 from ububu_dist.ububu.kernels.schedule import Action, Events
+
+JAX = Library(jnp, lax.while_loop, lax.scan)
 
 
 class Rungs(NamedTuple):
@@ -214,14 +216,15 @@ def _act(
     def observe(rung: Rungs) -> Acted:
         return rung, jax.vmap(lambda position: parts.observer.observe(position, None))(rung.position), none
 
-    def transition(rung: Rungs) -> Acted:
-        at, state = Moment(event.unit, event.phase), (rung.position, rung.velocity)
-        position, diverged = trajectory(
-            jax.vmap(parts.evaluate), keys, at, state, step_size, program.leapfrog_steps
-        )
-        return *observe(rung._replace(position=position))[:2], none._replace(diverged=diverged)
+    def metropolised(rung: Rungs) -> Acted:
+        evaluate, at = jax.vmap(parts.evaluate), Moment(event.unit, event.phase)
+        accept_coin, *coins = uniforms(keys, at, rung.position.dtype)
+        start = Point(rung.position, rung.velocity, *evaluate(rung.position))
+        size = step_size * step_factor(*coins)
+        end, outcome = transition(evaluate, start, size, program.leapfrog_steps, accept_coin, JAX)
+        return *observe(rung._replace(position=end.position))[:2], none._replace(diverged=outcome.diverged)
 
-    branches = dict(zip(Action, (idle, kick, estimate, follow_laplace, observe, transition), strict=True))
+    branches = dict(zip(Action, (idle, kick, estimate, follow_laplace, observe, metropolised), strict=True))
     chosen = sum(place * (event.action == int(action)) for place, action in enumerate(actions))
     return lax.switch(chosen, [branches[action] for action in actions], rung)  # one action is no branch
 

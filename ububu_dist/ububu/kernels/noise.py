@@ -97,3 +97,9 @@ def _horner(x: Array, coefficients: Sequence[float]) -> Array:
     for coefficient in coefficients[-2:0:-1]:
         total = (total + coefficient) * x
     return total + coefficients[0]
+
+
+def uniforms(keys: Array, at: Moment, dtype: Any) -> Array:
+    """Four uniform numbers for each chain, [4, chains], for one Metropolised trajectory."""
+    drawn = jnp.concatenate(words(keys, Use.COIN, at, jnp.arange(2, dtype=jnp.uint32)), axis=1)
+    return (drawn.T.astype(dtype) + 0.5) * 2.0**-32

@@ -10,6 +10,7 @@ from scipy.special import stdtrit
 from ububu_dist.base.layout import Layout, name_some
 from ububu_dist.base.notices import FALSE_ALARM, Notice
 from ububu_dist.job.options import DEFAULT_ESS, Settings
+from ububu_dist.mcmc.convergence import LOW_ESS
 from ububu_dist.ububu.multilevel.levels import TAIL
 from ububu_dist.ububu.multilevel.moments import Moments
 from ububu_dist.ububu.multilevel.records import Readout
@@ -17,7 +18,6 @@ from ububu_dist.ububu.multilevel.reducer import Estimates, Reduction
 from ububu_dist.ububu.multilevel.resuming import resume_command
 
 _AMPLE_ESS = 1e8
-LOW_ESS = 400  # below this, errors are themselves too uncertain to rely on (Vehtari and others, 2021)
 _FEWEST = 4  # chains, among which one can stand out
 # Of a squared error: one chain then triples the error. Skewed outputs often have one that makes half, and the
 # error bar includes it.

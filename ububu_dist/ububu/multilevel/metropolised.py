@@ -1,23 +1,40 @@
 """The usual diagnostics of Markov chains, for a run that has fallen back on them."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from ububu_dist.base.layout import Layout, name_some
 from ububu_dist.base.notices import Notice
+from ububu_dist.job.options import LadderSettings
+from ububu_dist.mcmc.convergence import R_HAT_LIMIT, r_hat
+from ububu_dist.mcmc.hmc import Tuning
 from ububu_dist.ububu.multilevel.reducer import Estimates, Reduction
 
-_MOST_R_HAT = 1.05  # each chain is then worth fewer than 10 independent draws
+
+def metropolised_settings(tuning: Tuning) -> LadderSettings:
+    """A ladder of one rung, whose step is a whole HMC trajectory. Its chains only burn in, until it is sized."""
+    return LadderSettings(
+        gradients="exact",
+        samples=1,
+        burn_in=1 << 24,
+        burn_in_per_level=1,
+        step_size=tuning.step_size,
+        friction=1.0,
+        control_variates=False,
+        dtype="float64",  # the Metropolis test needs the density to a fraction of a nat
+        leapfrog_steps=math.ceil(tuning.mean_steps),
+    )
 
 
-def r_hat(reduction: Reduction, found: Estimates) -> np.ndarray:
+def chain_r_hat(reduction: Reduction, found: Estimates) -> np.ndarray:
     """Gelman and Rubin's: the posterior's sd over the sd within a chain."""
     if (chains := reduction.moments.get("0")) is None:
         return found.sd
     with np.errstate(all="ignore"):
         within = np.maximum(found.sd**2 - chains.squares[0] / chains.size, 0)
-        return np.sqrt(1 + chains.squares[0] / (chains.size - 1) / np.where(found.sd > 0, within, np.nan))
+        return r_hat(chains.squares[0] / (chains.size - 1), np.where(found.sd > 0, within, np.nan))
 
 
 def check_chains(layout: Layout, reduction: Reduction, found: Estimates) -> Iterator[Notice]:
@@ -27,8 +44,8 @@ def check_chains(layout: Layout, reduction: Reduction, found: Estimates) -> Iter
             f"{reduction.divergences:,} trajectories diverged, so the chains may have missed a narrow part "
             "of the posterior. Lower step_size, or tighten vague priors.",
         )
-    values = r_hat(reduction, found)
-    if reduction.replicates > 1 and (apart := np.flatnonzero(values > _MOST_R_HAT)).size:
+    values = chain_r_hat(reduction, found)
+    if reduction.replicates > 1 and (apart := np.flatnonzero(values > R_HAT_LIMIT)).size:
         yield Notice(
             "r-hat",
             f"The chains disagree on {name_some(layout, apart)}: R-hat is up to {values[apart].max():.2f}, "

@@ -111,7 +111,7 @@ class Calibration(NamedTuple):
     gradient_evaluations: float  # the mode search and the pilot
 
 
-class Draws(NamedTuple):
+class WeightedDraws(NamedTuple):
     """Thinned draws, one per row. Over one replicate, Σ weight·g(values) estimates E g without bias."""
 
     replicate: np.ndarray
@@ -129,7 +129,7 @@ class TaskResult(NamedTuple):
     sizes: np.ndarray  # [rows]
     moments: np.ndarray  # [rows, moments.FIELDS, outputs]
     gradient_evaluations: float
-    draws: Draws | None = None
+    draws: WeightedDraws | None = None
     tamed: tuple[int, ...] = ()  # kicks of each rung, over all chains; format 1 has none
     outside: tuple[int, ...] = ()  # likewise, those that found the chain outside the support
     # [2, points, outputs]: over all its chains, the sums of their shares of time above the grid, and of

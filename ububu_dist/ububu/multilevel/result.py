@@ -17,7 +17,7 @@ from ububu_dist.ububu.multilevel.cross_check import cross_check
 from ububu_dist.ububu.multilevel.diagnostics import diagnose
 from ububu_dist.ububu.multilevel.display import MOMENT_COLUMNS, SHOWN_ROWS, Excerpt, how_to_ask
 from ububu_dist.ububu.multilevel.distribution import Distribution, Quantile
-from ububu_dist.ububu.multilevel.metropolised import check_chains, r_hat
+from ububu_dist.ububu.multilevel.metropolised import chain_r_hat, check_chains
 from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.quantiles import check_reach, percent, without_quantiles
 from ububu_dist.ububu.multilevel.records import Calibration
@@ -195,7 +195,9 @@ class Result:
     def r_hat(self) -> dict[str, np.ndarray] | None:
         """R-hat, if Metropolised chains gave the answer."""
         return (
-            unflatten(self.layout, r_hat(self.reduction, self.estimates)) if self.method == "rhmc" else None
+            unflatten(self.layout, chain_r_hat(self.reduction, self.estimates))
+            if self.method == "rhmc"
+            else None
         )
 
     @property
@@ -234,7 +236,7 @@ class Result:
         for p, quantile in self.listed.items():
             table[f"q{percent(p)}"], table[f"q{percent(p)}_mcse"] = quantile.value, quantile.mcse
         if self.method == "rhmc":
-            table["r_hat"] = r_hat(self.reduction, found)
+            table["r_hat"] = chain_r_hat(self.reduction, found)
         return table
 
     def to_pandas(self) -> "pandas.DataFrame":

@@ -7,12 +7,13 @@ import numpy as np
 
 from ububu_dist.job.options import (
     DEFAULT_ESS,
+    DEFAULT_REPLICATES,
+    FEWEST_CHAINS,
+    FEWEST_REPLICATES,
     MAX_STEPS,
     Estimator,
     LadderSettings,
-    Preconditioner,
     Settings,
-    default_richardson,
 )
 from ububu_dist.ububu.multilevel.levels import expected_copies, tail_probabilities, terms
 from ububu_dist.ububu.multilevel.sizing import Sizing
@@ -22,8 +23,6 @@ from ububu_dist.ububu.pilot.variances import Variances
 from ububu_dist.ububu.worker.cost import Cost
 from ububu_dist.ububu.worker.shapes import COMPILE_SECONDS
 
-DEFAULT_REPLICATES, FEWEST_REPLICATES = 16, 8
-FEWEST_CHAINS = 4
 LEAST_SECONDS, MOST_SECONDS = 0.5, 30.0  # of a default run's sampling, unless its set-up was long
 # On the ESS that is wanted, since both its forecast and its estimate are noisy. Far from a Gaussian, rare
 # excursions make much of the worst variance, and the margin doubles for a trial of only so many blocks.
@@ -141,22 +140,6 @@ def run_seconds(forecast: Prospect, estimator: Estimator) -> float:
     if not estimator.sets_size:
         return float(np.clip(forecast.needed_seconds(), LEAST_SECONDS, MOST_SECONDS))
     return forecast.seconds(forecast.sized(LEAST_SECONDS, MOST_SECONDS))
-
-
-def unsized(
-    ladder: LadderSettings, estimator: Estimator, kind: Preconditioner, level_decay: float | None = None
-) -> Settings:
-    level_decay, richardson = level_decay or ladder.method.level_decay, estimator.richardson
-    return Settings(
-        **ladder.model_dump(),
-        **estimator.model_dump(include={"target_ess", "minutes", "max_level", "fallback"}),
-        precondition=kind,
-        chains=FEWEST_CHAINS,
-        replicates=DEFAULT_REPLICATES,
-        level_fraction=1.0,
-        level_decay=level_decay,
-        richardson=default_richardson(ladder.method, level_decay) if richardson is None else richardson,
-    )
 
 
 def resized(settings: Settings, estimator: Estimator, chains: int, replicates: int) -> Settings:

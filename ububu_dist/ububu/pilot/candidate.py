@@ -2,22 +2,23 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ububu_dist.base.memo import once
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.traced.target import Target
-from ububu_dist.inference.policy import Findings
+from ububu_dist.diagnostics.checks import Findings
 from ububu_dist.job.options import Estimator, Settings
 from ububu_dist.transforms.fit import Fit
 from ububu_dist.ububu.multilevel.cross_check import WarmupEstimates
 from ububu_dist.ububu.multilevel.sizing import Sizing
 from ububu_dist.ububu.pilot.context import Context
-from ububu_dist.ububu.pilot.outputs import OutputKinds
+from ububu_dist.ububu.pilot.outputs import OutputKinds, classify_outputs
 from ububu_dist.ububu.pilot.warmup_estimates import warmup_estimates
 from ububu_dist.ububu.pilot.workers import PilotWorkers
+from ububu_dist.ububu.worker.pool import Pool
 
 _DIVERGED = 0.01  # of the warm-up's trajectories. With more, some region is too narrow for this map.
 _USUAL_ESS = 1e5  # that a cheap model's default run may reach, or be extended to
@@ -31,6 +32,12 @@ class Pilot(NamedTuple):
     estimator: Estimator
     findings: Findings
     kinds: OutputKinds
+
+    @classmethod
+    def begin(cls, pool: Pool, model: Target, findings: Findings, estimator: Estimator, seed: int) -> "Pilot":
+        kinds = classify_outputs(model, findings.fit.x)
+        findings = findings._replace(tails=findings.tails.light_in(kinds.near_bound))
+        return cls(PilotWorkers(pool, seed), model, estimator, findings, kinds)
 
 
 class Prospect(Protocol):
@@ -64,35 +71,33 @@ class Candidate(ABC):
     pilot: Pilot
     fit: Fit
 
-    @cached_property
+    @once
     def opened(self) -> Context:
         """Counting a step's cost traces the model, so it is done once."""
         workers, model, _, findings, _ = self.pilot
         return Context.open(workers, model, self.fit.geometry, findings.roughness)
 
-    @property
     def trusted(self) -> bool:
-        return not (self.diverged or self.floored(_USUAL_ESS) or self.doubts)
+        """Whether no measurement so far gives a reason to try another map."""
+        return not (self.diverged or self.floored(_USUAL_ESS) or self.doubts())
 
     @property
     def diverged(self) -> bool:
         return self.fit.diverged > _DIVERGED and not self.pilot.findings.roughness.walled
 
     def floored(self, ess: float) -> bool:
-        """What a neck hides becomes a floor on the errors. Whether it shows at this ESS, or the job's."""
-        return self.fit.hidden**2 * max(self.pilot.estimator.target_ess or 0, ess) > 1
+        """Whether the unreached part of a funnel would limit the errors at this ESS, or at the job's."""
+        return self.fit.hides(max(self.pilot.estimator.target_ess or 0, ess))
 
-    @property
     def fault(self) -> str | None:
         """Why these chains cannot give the answer, with a remedy."""
         return None
 
-    @property
     def doubts(self) -> tuple[Notice, ...]:
         return self.fit.doubts
 
-    @cached_property
-    def witness(self) -> WarmupEstimates | None:
+    @once
+    def warmup_estimates(self) -> WarmupEstimates | None:
         """Chains that did not settle have no say, and nor have any on outputs with too few moments."""
         if self.fit.chains is None or not self.fit.settled:
             return None
@@ -103,7 +108,6 @@ class Candidate(ABC):
         """With any finer control variates."""
         return self
 
-    @property
     @abstractmethod
     def forecast(self) -> Prospect: ...
 

@@ -9,7 +9,8 @@ import numpy as np
 from ububu_dist.density.traced.target import Target
 from ububu_dist.diagnostics.roughness import Roughness
 from ububu_dist.job.options import Precision
-from ububu_dist.transforms.geometry import Geometry, OnHost
+from ububu_dist.transforms.geometry import Geometry
+from ububu_dist.transforms.linear.on_host import OnHost
 from ububu_dist.ububu.multilevel.records import Readout
 from ububu_dist.ububu.multilevel.sizing import Sizing
 from ububu_dist.ububu.pilot import probes
@@ -43,7 +44,7 @@ class Context(NamedTuple):
             geometry,
             step_cost(model, geometry),
             "float64",
-            Readout.plain(np.zeros(model.outputs)),
+            Readout.plain(np.zeros(model.output_count)),
             roughness,
         )
 
@@ -58,7 +59,6 @@ class Context(NamedTuple):
     def thinned(self, every: int | None) -> Self:
         return self._replace(cost=self.cost.thinned(every))
 
-    @property
     def variances(self) -> np.ndarray:
         """Of each coordinate of w, as the whitening has it."""
         return OnHost(self.geometry.whitening).variances()
@@ -101,9 +101,9 @@ class Context(NamedTuple):
         return self.at_points(probes.evaluate, points)
 
     def outputs(self, points: np.ndarray) -> np.ndarray:
-        affine = self.geometry.kind not in ("transport", "sparse")
+        affine = self.geometry.transform is None
         if self.dtype == "float64" and affine and not self.workers.device.is_gpu:
-            return self.target.host.outputs(self.locate(points))  # where they are compiled already
+            return self.target.outputs(self.locate(points))  # where they are compiled already
         return self.at_points(probes.outputs, points)[0]
 
     def stiffness(self, points: np.ndarray) -> list[np.ndarray]:

@@ -1,18 +1,18 @@
 """The pilot of coupled chains in one map, top to bottom. Its chains are never reused."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ububu_dist.base.layout import name_some
+from ububu_dist.base.memo import once
 from ububu_dist.base.notices import Notice
-from ububu_dist.job.options import Estimator, LadderSettings, Settings
+from ububu_dist.job.options import Estimator, LadderSettings, Settings, unsized
 from ububu_dist.transforms.fit import unsettled_notice
 from ububu_dist.ububu.controls.selection import with_finer, with_linear
 from ububu_dist.ububu.pilot import probes
-from ububu_dist.ububu.pilot.allocation import Forecast, unsized
+from ububu_dist.ububu.pilot.allocation import Forecast
 from ububu_dist.ububu.pilot.candidate import Candidate, Ready
 from ububu_dist.ububu.pilot.context import Context
 from ububu_dist.ububu.pilot.contraction import Contraction, measure_contraction
@@ -28,7 +28,7 @@ _GRID_DRAWS = 256  # for the trial's grids, which only measure the quantiles' va
 _RESHAPE = "Tighten vague priors, rule out all but one mode, or reparameterise."
 
 
-class _Probed(NamedTuple):
+class CoupledProbes(NamedTuple):
     context: Context
     estimator: Estimator  # with its quantiles chosen
     rounding: np.ndarray
@@ -38,10 +38,13 @@ class _Probed(NamedTuple):
 @dataclass
 class Coupled(Candidate):
     finer: bool = False  # with the finer control variates too, if they gain enough
+    measured: CoupledProbes | None = None  # those of another candidate, if they hold for this one too
 
-    @cached_property
-    def probed(self) -> _Probed:
-        (_, model, estimator, _, kinds), context = self.pilot, self.opened
+    @once
+    def probed(self) -> CoupledProbes:
+        if self.measured is not None:
+            return self.measured
+        (_, model, estimator, _, kinds), context = self.pilot, self.opened()
         estimator = estimator.model_copy(update={"quantiles": choose_quantiles(context, estimator)})
         context, rounding = choose_dtype(context.traced(bool(estimator.quantiles)), estimator.dtype)
         origin = np.zeros((1, model.dimension))
@@ -52,11 +55,14 @@ class Coupled(Candidate):
         contraction = measure_contraction(context, estimator, stable).no_quicker_than(self.fit.mixing_time)
         if estimator.quantiles:
             context = with_grid(context, stable.draws[:_GRID_DRAWS], stretched=False)
-        return _Probed(context, estimator, rounding, contraction)
+        return CoupledProbes(context, estimator, rounding, contraction)
 
-    @cached_property
+    @once
     def forecast(self) -> Forecast:
-        (context, estimator, rounding, contraction), (_, model, _, findings, kinds) = self.probed, self.pilot
+        (context, estimator, rounding, contraction), (_, model, _, findings, kinds) = (
+            self.probed(),
+            self.pilot,
+        )
 
         def forecast(ladder: LadderSettings, variances: Variances) -> Forecast:
             variances = variances.without(findings.tails.heavy, kinds.near_bound, model.layout)._replace(
@@ -69,13 +75,12 @@ class Coupled(Candidate):
 
         return choose_step(context, estimator, contraction, forecast)
 
-    @property
     def trusted(self) -> bool:
-        if not super().trusted or self.fault:
+        if not super().trusted() or self.fault():
             return False
-        return self.probed.contraction.brisk and not self.forecast.stalled
+        return self.probed().contraction.brisk and not self.forecast().stalled
 
-    @cached_property
+    @once
     def fault(self) -> str | None:
         estimator = self.pilot.estimator
         if estimator.step_size or estimator.method.laplace_base:  # the job has asked for these very chains
@@ -83,36 +88,33 @@ class Coupled(Candidate):
         if not self.fit.settled:
             return f"The warm-up's chains did not agree, so nothing could vouch for coupled ones. {_RESHAPE}"
         try:
-            if not self.probed.contraction.met:
+            if not self.probed().contraction.met:
                 return f"Chains that share their noise do not meet, as between modes. {_RESHAPE}"
-            if too_slow_to_try(self.probed.context, estimator, self.probed.contraction):
+            if too_slow_to_try(self.probed().context, estimator, self.probed().contraction):
                 return "Chains that share their noise meet too slowly for a default run. Set minutes."
-            variances = self.forecast.variances
+            variances = self.forecast().variances
         except BlowUp:
             return f"Chains blow up at every step size that was tried. {_RESHAPE}"
-        if self.forecast.stalled:
+        if self.forecast().stalled:
             return f"Level variances do not fall, as between modes or in a funnel. {_RESHAPE}"
-        if self.witness and (disputed := self.witness.disputes(variances.estimates)).size:
+        if (warmup := self.warmup_estimates()) and (disputed := warmup.disputes(variances.estimates)).size:
             names = name_some(self.pilot.model.layout, disputed)
             return f"Coupled chains disagree with the warm-up's on {names}. Look for a jump or a wall."
         return None
 
-    @property
     def doubts(self) -> tuple[Notice, ...]:
-        if self.fit.doubts or self.probed.contraction.met:
+        if self.fit.doubts or self.probed().contraction.met:
             return self.fit.doubts
         return (unsettled_notice(self.pilot.model, self.fit.chains),)
 
     def refined(self) -> "Coupled":
-        if (context := with_finer(self.probed.context, self.probed.estimator, self.fit.z)) is None:
+        if (context := with_finer(self.probed().context, self.probed().estimator, self.fit.z)) is None:
             return self
-        refined = replace(self, finer=True)
-        refined.probed = self.probed._replace(context=context)
-        return refined
+        return replace(self, finer=True, measured=self.probed()._replace(context=context))
 
     def ready(self, settings: Settings) -> Ready:
-        context, _, rounding, contraction = self.probed
-        context, variances = context.thinned(settings.thinning), self.forecast.variances
+        context, _, rounding, contraction = self.probed()
+        context, variances = context.thinned(settings.thinning), self.forecast().variances
         if variances.draws is not None:
             draws = variances.draws if self.fit.z is None else np.vstack([variances.draws, self.fit.z])
             context = with_grid(context, draws)
@@ -120,9 +122,9 @@ class Coupled(Candidate):
         readout = context.readout._replace(
             mean_coefficient=mean, square_coefficient=square, shift_coefficient=shift
         )
-        roughness, decaying = context.roughness, (settings, contraction.time, self.forecast.decay)
+        roughness, decaying = context.roughness, (settings, contraction.time, self.forecast().decay)
         # Only a map that is to be trusted clears the warm-up's doubts.
-        uncleared = () if self.trusted or self.doubts else self.pilot.findings.fit.doubts
+        uncleared = () if self.trusted() or self.doubts() else self.pilot.findings.fit.doubts
         return Ready(
             context._replace(readout=readout),
             context.sizing,

@@ -76,7 +76,7 @@ def choose_quantiles(context: Context, estimator: Estimator, coupled: bool = Tru
     suited = decay >= _FIRST_ORDER and (decay == smooth or (estimator.level_decay or 0) <= _ROOM * decay)
     return (
         list(DEFAULT_QUANTILES)
-        if (suited or not coupled) and context.target.outputs <= AUTO_QUANTILE_OUTPUTS
+        if (suited or not coupled) and context.target.output_count <= AUTO_QUANTILE_OUTPUTS
         else []
     )
 

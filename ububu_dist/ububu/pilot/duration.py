@@ -5,9 +5,17 @@ It goes by expected counts and never by the seed's own tails: a size that depend
 
 from typing import NamedTuple
 
-from ububu_dist.job.options import MAX_CHAINS, MAX_REPLICATES, MAX_STEPS, Estimator, Settings
+from ububu_dist.job.options import (
+    FEWEST_CHAINS,
+    FEWEST_REPLICATES,
+    MAX_CHAINS,
+    MAX_REPLICATES,
+    MAX_STEPS,
+    Estimator,
+    Settings,
+)
 from ububu_dist.ububu.multilevel.levels import tail_probabilities, terms
-from ububu_dist.ububu.pilot.allocation import FEWEST_CHAINS, FEWEST_REPLICATES, resized
+from ububu_dist.ububu.pilot.allocation import resized
 
 _REPLICATES = 32  # to twice this. A run stays within 3% of its time, and its stored results stay few.
 _RARE_TAIL = 0.2  # the chance that a run has a deeper tail than the one that is planned for

@@ -30,11 +30,11 @@ def with_grid(context: Context, z: np.ndarray, stretched: bool = True) -> Contex
     )  # in float64, whatever the dtype
     values = _outputs(context, z, parameters)
     stretches = (_FARTHEST / _reach(len(z))) ** _STRETCH_POWERS
-    further = np.zeros((len(stretches), 0, context.target.outputs))
+    further = np.zeros((len(stretches), 0, context.target.output_count))
     if stretched:
         ends = np.ma.masked_invalid(values)
         rows = np.union1d(np.arange(min(len(z), _STRETCHED_DRAWS)), [ends.argmin(0), ends.argmax(0)])
-        rows = rows[: max(_STRETCHED_VALUES // context.target.outputs, _STRETCHED_DRAWS)]
+        rows = rows[: max(_STRETCHED_VALUES // context.target.output_count, _STRETCHED_DRAWS)]
 
         def moved(draws: np.ndarray, stretch: float) -> np.ndarray:
             """Away from their mean; and towards it, where a distance has its least values."""

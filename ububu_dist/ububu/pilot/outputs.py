@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.density.traced.target import Target
-from ububu_dist.mcmc.hmc import spread
+from ububu_dist.density.interface import LogDensity
+from ububu_dist.mcmc.convergence import spread
 
 _DRAWS, _NUDGE = 32, 1e-4
 _DISTANCES = (5.0, 20.0, 100.0, 1000.0)  # in sds
@@ -26,39 +26,39 @@ class OutputKinds(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def classify_outputs(target: Target, draws: np.ndarray) -> OutputKinds:
-    host, points, centre = target.host, draws[:_DRAWS], draws.mean(axis=0)
-    values = host.outputs(points)
+def classify_outputs(density: LogDensity, draws: np.ndarray) -> OutputKinds:
+    points, centre = draws[:_DRAWS], draws.mean(axis=0)
+    values = density.outputs(points)
 
     def differs(others: np.ndarray) -> np.ndarray:
         return (np.abs(others - values[0]) > _ROUNDING * np.maximum(np.abs(values[0]), 1)).any(axis=0)
 
-    same = ~differs(values) & ~np.append(np.ones(target.reported_parameters, bool), target.events)
+    same = ~differs(values) & ~np.append(np.ones(density.reported_parameters, bool), density.events)
     if same.any():
         # An output may be tiny and yet real. Then, unlike rounding, it changes little for a little move.
-        moved = np.abs(host.outputs(points + _NUDGE * (points - centre)) - values)
+        moved = np.abs(density.outputs(points + _NUDGE * (points - centre)) - values)
         same &= ((moved > 0) & (moved < _NUDGE**0.5 * values.std(axis=0))).mean(axis=0) < 0.5
-    for distance in _DISTANCES[: 2 if target.solves else None]:
+    for distance in _DISTANCES[: 2 if density.solves else None]:
         if same.any():
-            far = host.outputs(centre + distance * np.vstack([points - centre, centre - points]))
+            far = density.outputs(centre + distance * np.vstack([points - centre, centre - points]))
             # Out there a constant's own parts may overflow, and a normalisation fail.
             same &= ~differs(far[np.isfinite(far).all(axis=1)])
     repeats = (np.diff(np.sort(values, axis=0), axis=0) == 0).mean(axis=0) > 0.5
     stepped = bool((repeats & ~same & (values == values.round()).all(axis=0)).any())
-    return OutputKinds(same, stepped, np.where(same, np.nan, _near_bounds(target, draws)))
+    return OutputKinds(same, stepped, np.where(same, np.nan, _near_bounds(density, draws)))
 
 
-def _near_bounds(target: Target, draws: np.ndarray) -> np.ndarray:
+def _near_bounds(density: LogDensity, draws: np.ndarray) -> np.ndarray:
     """An output is bounded if its range stops growing as the parameters go far from the posterior."""
-    bounds = np.full((2, target.outputs), np.nan)
-    if target.solves or not target.derived_outputs:  # far out, a solver may stall
+    bounds = np.full((2, density.output_count), np.nan)
+    if density.solves or not density.derived_outputs:  # far out, a solver may stall
         return bounds
     centre, ranges = draws.mean(axis=0), []
     offsets = np.vstack([draws[:_DRAWS] - centre, centre - draws[:_DRAWS]])
-    values = target.host.outputs(draws[: max(_DRAWS, min(_SKEWED_DRAWS, (1 << 21) // target.outputs))])
+    values = density.outputs(draws[: max(_DRAWS, min(_SKEWED_DRAWS, (1 << 21) // density.output_count))])
     lower, upper = values.min(axis=0), values.max(axis=0)
     for distance in _DISTANCES:
-        far = target.host.outputs(centre + distance * offsets)
+        far = density.outputs(centre + distance * offsets)
         lower, upper = np.fmin.reduce([lower, *far]), np.fmax.reduce([upper, *far])
         ranges.append(upper - lower)
     gaps = np.minimum(values - lower, upper - values)

@@ -13,10 +13,10 @@ _ACCEPTED_ERROR = 1e-4  # in posterior sds: what an ESS of 10^8 would begin to s
 
 def choose_dtype(context: Context, wanted: str) -> tuple[Context, np.ndarray]:
     """A context in the dtype chosen, and each output's measured rounding error, in posterior sds."""
-    none = np.zeros(context.target.outputs)
+    none = np.zeros(context.target.output_count)
     # In a funnel's neck a group differs from its mean only in the last digits, and no few points show that.
     # So, too, with a solver's tolerance.
-    risky = context.geometry.transport or context.target.opaque
+    risky = context.geometry.traits.needs_float64 or context.target.opaque
     least = _WORTH_SWEEPING_SECONDS if context.cost.swept else _WORTH_CHECKING_SECONDS
     not_worth_it = context.cost.seconds < least or risky or context.roughness.kinked
     if wanted == "float64" or (wanted == "auto" and not_worth_it):
@@ -53,7 +53,7 @@ def rounding_floor(dtype: str, centre: np.ndarray, sd: np.ndarray, measured: np.
 
 def _sample(context: Context, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Gradients and outputs. Chains record the parameters as offsets from the centre, which lose nothing."""
-    outputs = np.zeros((len(points), context.target.outputs))
+    outputs = np.zeros((len(points), context.target.output_count))
     if derived := context.target.derived_outputs:
         outputs[:, -derived:] = context.outputs(points)[:, -derived:]
     potential, gradient = context.evaluate(points)

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.density.traced.placement import to_device
-from ububu_dist.density.user_code import blaming_user
 from ububu_dist.job.options import GRID_POINTS, LadderSettings
 from ububu_dist.ububu.kernels.ladder import Mishaps
 from ububu_dist.ububu.kernels.observation import Fitted
@@ -29,22 +28,16 @@ def compile_ladder(engine: Engine, keys: np.ndarray, *, settings: LadderSettings
 def evaluate(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray, np.ndarray]:
     """U and its gradient."""
     engine.gradient_evaluations += len(points)
-    with engine.computing(dtype) as operands, blaming_user(f"The model, in {dtype},"):
-        found = engine.in_pieces(lambda z: engine.programs.evaluate(operands, z), points.astype(dtype), width)
-    return found[0].astype(np.float64), found[1].astype(np.float64)
+    return engine.at_points("evaluate", points, dtype, width)
 
 
 def outputs(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray]:
-    with engine.computing(dtype) as operands, blaming_user(f"The model, in {dtype},"):
-        found = engine.in_pieces(lambda z: engine.programs.outputs(operands, z), points.astype(dtype), width)
-    return (found.astype(np.float64),)
+    return (engine.at_points("outputs", points, dtype, width),)
 
 
 def located(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray]:
     """The model's own parameters, x."""
-    with engine.computing(dtype) as operands:
-        found = engine.in_pieces(lambda z: engine.programs.located(operands, z), points.astype(dtype), width)
-    return (found.astype(np.float64),)
+    return (engine.at_points("located", points, dtype, width),)
 
 
 def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
@@ -53,7 +46,7 @@ def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
     with engine.computing(dtype) as operands:
         operands = operands._replace(fitted=to_device(Fitted.of(engine.readout), dtype))
         # A solver's loop may have no reverse mode, and a sparse map has a slope of its own.
-        if derived < dimension and not engine.target.opaque and not engine.geometry.field:
+        if derived < dimension and not engine.target.opaque and not engine.geometry.traits.linearised:
             norms = engine.in_pieces(
                 lambda i: engine.programs.jacobian_rows(operands, i), np.arange(derived), width
             )
@@ -149,7 +142,7 @@ def trial(
 ) -> Trial:
     """Run levels 0, 1 and 2 as one ladder, averaging y, y² and their control variates over blocks."""
     batch = Batch(engine, Schedule(settings, 0, 3), sizing, keys)
-    schedule, outputs = batch.schedule, engine.target.outputs
+    schedule, outputs = batch.schedule, engine.target.output_count
     sums, products = np.zeros((3, 4, outputs)), np.zeros((3, 4, 4, outputs))
     shares, draws = np.zeros((3, 2, GRID_POINTS if settings.quantiles else 0, outputs)), []
     length = settings.samples // blocks

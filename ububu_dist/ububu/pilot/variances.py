@@ -67,7 +67,7 @@ def measure_variances(context: Context, settings: LadderSettings, chains: int) -
     whole = np.tensordot(_TERM_WEIGHTS, covariance, 1)
 
     # Statistics are vectors of weights on y, y², J g and (J z)(J g) - ‖J‖².
-    y, square, gradient, product = np.eye(4)[:, :, None] * np.ones(context.target.outputs)
+    y, square, gradient, product = np.eye(4)[:, :, None] * np.ones(context.target.output_count)
     finest = sums.sum(axis=0) / count
     variance = finest[1] - finest[0] ** 2
     # A constant that varies by rounding alone must not steer the tuning.

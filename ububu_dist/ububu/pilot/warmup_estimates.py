@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ububu_dist.density.traced.target import Target
-from ububu_dist.mcmc.hmc import effective_size
+from ububu_dist.density.interface import LogDensity
+from ububu_dist.mcmc.convergence import effective_size
 from ububu_dist.ububu.multilevel.cross_check import WarmupEstimates
 
 _DRAWS = (16, 512)  # of each chain
@@ -11,11 +11,13 @@ _MOST_VALUES, _SECONDS = 1 << 20, 0.2  # draws × outputs, and the time to compu
 
 
 @np.errstate(all="ignore")
-def warmup_estimates(model: Target, chains: np.ndarray, ignored: np.ndarray) -> WarmupEstimates:
+def warmup_estimates(model: LogDensity, chains: np.ndarray, ignored: np.ndarray) -> WarmupEstimates:
     """From [chains, draws, dimension], for all but the `ignored` outputs."""
-    affordable = min(_MOST_VALUES / model.outputs, _SECONDS / (model.host.uncounted_output_seconds + 1e-9))
+    affordable = min(
+        _MOST_VALUES / model.output_count, _SECONDS / (model.uncounted_seconds(of_outputs=True) + 1e-9)
+    )
     x = chains[:, :: -(-chains.shape[1] // int(np.clip(affordable / len(chains), *_DRAWS)))]
-    values = model.host.outputs(np.concatenate(x)).reshape(*x.shape[:2], -1)
+    values = model.outputs(np.concatenate(x)).reshape(*x.shape[:2], -1)
     mean, sd = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
     squares = (values - mean) ** 2
     mcse = sd / np.sqrt(effective_size(values))

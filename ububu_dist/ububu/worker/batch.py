@@ -56,8 +56,8 @@ class Batch:
         self.settings = settings = schedule.settings
         start = engine.geometry.starts_of(keys) if start is None else start
         sizing = engine.sizing(sizing, settings)
-        size = max(engine.target.dimension, engine.target.outputs)
-        transported = bool(engine.geometry.transport or engine.geometry.field)
+        size = max(engine.target.dimension, engine.target.output_count)
+        transported = not engine.geometry.traits.in_numpy
         self.capacity, width = compiled_shape(
             schedule, sizing, len(keys), size, transported, engine.target.native
         )
@@ -86,7 +86,7 @@ class Batch:
             anchors=ANCHOR_ARRAYS[settings.gradients],
             statistics=4 if settings.control_variates else 2,
             groups=tuple(filter(None, groups)),
-            outputs=target.outputs,
+            outputs=target.output_count,
             points=GRID_POINTS if settings.quantiles else 0,
             dtype=settings.dtype,
         )

@@ -14,8 +14,6 @@ from ububu_dist.ububu.multilevel.records import Readout
 from ububu_dist.ububu.worker.programs import Operands
 
 _COORDINATE = 6e-9  # seconds for its noise and its flows, on one core in float32
-_TRANSPORT = 2e-6  # a chain's share of launching its hundreds of small operations, however small the model
-_SWEPT = 1e-8  # per entry of a sparse factor, whose gathers and sums go far slower than they count
 _CURVES = 2e-8  # per output
 _TERM, _WEIGHT = 2e-9, 5e-9  # per term of the polynomials, and per weight of a bowl
 _GRID = 2.5e-8  # per output
@@ -72,25 +70,23 @@ def step_cost(model: Target, geometry: Geometry) -> Cost:
     shared = Operands.of(geometry, target)[1:3]
     step = count_operations(kick, target.origin, *shared)
     derived = count_operations(target.derived, target.origin, target.arrays)
-    transported = geometry.transport is not None
-    seconds = step.seconds + model.host.uncounted_seconds + _COORDINATE * target.dimension + 1e-7
-    if geometry.field is not None:
-        seconds += _SWEPT * geometry.field.sweep.later.size
+    traits = geometry.traits
+    seconds = step.seconds + model.uncounted_seconds() + _COORDINATE * target.dimension + 1e-7
     cost = Cost(
-        seconds + transported * _TRANSPORT + model.native * _NATIVE_VALUE * target.dimension,
+        seconds + traits.step_seconds + model.native * _NATIVE_VALUE * target.dimension,
         max(step.footprint, target.dimension),
         sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
-        outputs=target.outputs,
+        outputs=target.output_count,
         native=model.native,
-        swept=geometry.field is not None,
-        native_seconds=model.native * model.host.uncounted_seconds,
+        swept=traits.gathers,
+        native_seconds=model.native * model.uncounted_seconds(),
     )
-    outputs = derived.seconds + model.host.uncounted_output_seconds + _SUMS * target.derived_outputs
-    outputs += model.native * _NATIVE_VALUE * target.outputs
+    outputs = derived.seconds + model.uncounted_seconds(of_outputs=True) + _SUMS * target.derived_outputs
+    outputs += model.native * _NATIVE_VALUE * target.output_count
     if outputs > max(_COSTLY_OUTPUTS * cost.seconds, _HOST_SECONDS):
         return cost._replace(thinned_seconds=outputs)
     return cost._replace(
-        seconds=cost.seconds + outputs + transported * _CURVES * target.outputs,
-        native_seconds=cost.native_seconds + model.native * model.host.uncounted_output_seconds,
-        footprint=max(cost.footprint, derived.footprint, target.outputs),
+        seconds=cost.seconds + outputs + bool(traits.leading) * _CURVES * target.output_count,
+        native_seconds=cost.native_seconds + model.native * model.uncounted_seconds(of_outputs=True),
+        footprint=max(cost.footprint, derived.footprint, target.output_count),
     )

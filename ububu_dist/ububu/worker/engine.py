@@ -11,7 +11,8 @@ import numpy as np
 
 from ububu_dist.base.devices import Device, recognise, shaped_for
 from ububu_dist.density.traced.placement import to_device
-from ububu_dist.density.traced.target import Target
+from ububu_dist.density.traced.target import Target, to_jax
+from ububu_dist.density.user_code import blaming_user
 from ububu_dist.errors import UbubuError
 from ububu_dist.job.options import GRID_POINTS, LadderSettings
 from ububu_dist.transforms.geometry import Geometry
@@ -54,7 +55,7 @@ class Engine:
             self.readout, self._observing = value, {}
             return
         if key == "target":
-            if value is not getattr(self, "model", None):
+            if (value := to_jax(value)) is not getattr(self, "model", None):
                 self._programs, self._widest = {}, None
             self.model = self.target = value
         else:
@@ -85,8 +86,8 @@ class Engine:
     def grid(self) -> np.ndarray:
         """On the scale of the values that the kernel compares with it. Blank for the pilot's first chains."""
         if self.readout.grid is None:
-            return np.zeros((GRID_POINTS, self.target.outputs))
-        offsets = np.arange(self.target.outputs) < self.target.reported_parameters
+            return np.zeros((GRID_POINTS, self.target.output_count))
+        offsets = np.arange(self.target.output_count) < self.target.reported_parameters
         return self.readout.grid.points - offsets * self.readout.centre
 
     @property
@@ -174,6 +175,14 @@ class Engine:
                 )
             self.gradient_evaluations = spent
             self.limit_width(self._width // 2)
+
+    def at_points(self, program: str, points: np.ndarray, dtype: str, width: int) -> Any:
+        """Call the one of `Programs` with this name at rows of z, `width` at a time. Returns float64 arrays."""
+        with self.computing(dtype) as operands, blaming_user(f"The model, in {dtype},"):
+            found = self.in_pieces(
+                partial(getattr(self.programs, program), operands), points.astype(dtype), width
+            )
+        return jax.tree.map(lambda array: array.astype(np.float64), found)
 
     def in_pieces(self, call: Callable[[Any], Any], points: np.ndarray, width: int) -> Any:
         """`call(points)` in pieces of `width`, so that one shape is compiled; as NumPy arrays."""

@@ -49,12 +49,12 @@ def gpu_cost(
     operations = 2 * step.multiply_adds + _COORDINATE_OPERATIONS * target.dimension
     moved = step.moved + _COORDINATE_MOVES * target.dimension
     points = GRID_POINTS if settings.quantiles else 0
-    moved += (_OUTPUT_MOVES + _POINT_MOVES * points) * target.outputs / (settings.thinning or 1)
-    on_host = max(model.host.uncounted_seconds, _CALLBACK_SECONDS) if model.calls_back else 0
+    moved += (_OUTPUT_MOVES + _POINT_MOVES * points) * target.output_count / (settings.thinning or 1)
+    on_host = max(model.uncounted_seconds(), _CALLBACK_SECONDS) if model.calls_back else 0
     return GpuCost(
         float(operations / rate + moved * element_seconds + on_host * settings.step_gradients),
         float((step.kernels + _LADDER_KERNELS) * device.launch_seconds + step.shared * element_seconds),
-        max(step.footprint, target.dimension, target.outputs * (1 + points // _POINTS_PER_ARRAY)),
+        max(step.footprint, target.dimension, target.output_count * (1 + points // _POINTS_PER_ARRAY)),
         sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
     )
 

@@ -6,17 +6,18 @@ some points, in one compiled program and not in the next.
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
 from ububu_dist.base.compiling import Effort
+from ububu_dist.base.memo import once
 from ububu_dist.density.traced.placement import on_host, to_device
 from ububu_dist.density.traced.target import Target
 from ububu_dist.errors import NumericalError
-from ububu_dist.transforms.geometry import Geometry, OnHost
+from ububu_dist.transforms.geometry import Geometry
+from ububu_dist.transforms.linear.on_host import OnHost
 
 _POINTS, _SECONDS = (2, 64), 0.1  # a costly model takes fewer. One such fault showed at a point in 16.
 _TOLERANCE = 1e-3  # of the gradient's usual size
@@ -32,23 +33,22 @@ class Reference:
     def __init__(self, target: Target, model: Target, geometry: Geometry) -> None:
         """`target` is the geometry's view of the `model`."""
         self._target, self._geometry, self._whitening = target, geometry, OnHost(geometry.whitening)
-        self._count = int(np.clip(_SECONDS / model.host.counted_call_seconds, *_POINTS))
+        self._count = int(np.clip(_SECONDS / model.counted_call_seconds(), *_POINTS))
 
-    @cached_property
+    @once
     def _points(self) -> np.ndarray:
         starts, (_, most) = self._geometry.starts, self._geometry.curvatures
         if starts is not None:
             return starts[: self._count]
         return np.random.default_rng(0).standard_normal((self._count, self._target.dimension)) / np.sqrt(most)
 
-    @cached_property
+    @once
     def _usual(self) -> np.ndarray:
         """These are not counted, since their number goes with the workers'."""
-        host = self._target.host
-        spent = host.gradient_evaluations
-        found = self._in_z(host.evaluate_many)
-        host.gradient_evaluations = spent
-        host.release()
+        spent = self._target.usage.gradients
+        found = self._in_z(self._target.evaluate_many)
+        self._target.usage.gradients = spent
+        self._target.release()
         return found
 
     def _unfused(self, dtype: str, stretch: float = 1.0) -> np.ndarray:
@@ -62,19 +62,19 @@ class Reference:
     def _in_z(self, evaluate: Callable[[np.ndarray], Any]) -> np.ndarray:
         """NaN outside the support."""
         values, gradients = map(
-            np.array, evaluate(self._geometry.centre + self._whitening.apply(self._points))
+            np.array, evaluate(self._geometry.centre + self._whitening.apply(self._points()))
         )
         with np.errstate(all="ignore"):
             return self._whitening.transpose(gradients.astype(np.float64) + 0 * values[:, None])
 
     def confirms(self, compiled: Gradients) -> bool:
-        return self._error(compiled(self._points), self._usual) <= _TOLERANCE
+        return self._error(compiled(self._points()), self._usual()) <= _TOLERANCE
 
     def require(self, compiled: Gradients, dtype: str) -> None:
         """Of a ladder without fusion. The host's own program may have been at fault, or rounding."""
         exact = self._unfused("float64")
         rounding = self._error(self._unfused(dtype, _NUDGE), exact)
-        if (error := self._error(compiled(self._points), exact)) > _TOLERANCE + _ROUNDINGS * rounding:
+        if (error := self._error(compiled(self._points()), exact)) > _TOLERANCE + _ROUNDINGS * rounding:
             raise NumericalError(
                 f"The gradient that the chains would follow differs from the host's by {error:.2g} of its "
                 "size, however it is compiled. Check that the model gives the same value at every call, and "

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from ububu_dist.density.traced.host import in_rows
+from ububu_dist.density.interface import in_rows
 from ububu_dist.job.options import LadderSettings
 from ububu_dist.ububu.kernels.ladder import Climb, EventTable, Rungs
 from ububu_dist.ububu.kernels.loops import Loop

@@ -15,7 +15,6 @@ from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.basic import Whitening
 from ububu_dist.transforms.linear.layouts import for_kernels
 from ububu_dist.transforms.pullback import TRANSPORT_SECONDS, Transported
-from ububu_dist.transforms.sparse.field import Field
 from ububu_dist.ububu.kernels.gradients import Approximate, Exact, Gradient, Svrg
 from ububu_dist.ububu.kernels.ladder import Climb, EventTable, LadderFunctions, as_seen, run_ladder
 from ububu_dist.ububu.kernels.loops import Loop
@@ -95,11 +94,11 @@ class _Efforts(NamedTuple):
         # A transport gains nothing from the full effort, and a run of any length from the least.
         run = (
             Effort.FULL
-            if model.host.effort(_RUN_STEPS) is Effort.FULL or target.dimension > _LARGE
+            if model.effort(_RUN_STEPS) is Effort.FULL or target.dimension > _LARGE
             else Effort.SOME
         )
         points = _PILOT_POINTS * (1 + 3 * transported)
-        return cls(run, model.host.effort(points, each), model.host.output_effort(points, each))
+        return cls(run, model.effort(points, each), model.effort(points, each, of_outputs=True))
 
 
 class Programs:
@@ -267,13 +266,13 @@ class Programs:
     def _slope(self, operands: Operands, offset: Array) -> Array:
         """Of the derived outputs at the centre. Secants are in w, except through a sparse map."""
         target, secants = self.target, operands.fitted.secants
-        if not (isinstance(target, Transported) and isinstance(field := operands.arrays[0], Field)):
+        if not (isinstance(target, Transported) and target.traits.linearised):
             return (
                 secants.project(offset)
                 if secants
                 else target.derived_slope(operands.centre, offset, operands.arrays)
             )
-        (centre, offset), model = field.linearised(offset), target.original
+        (centre, offset), model = operands.arrays[0].linearised(offset), target.original
         if secants:
             return secants.project(offset)
         derived = (

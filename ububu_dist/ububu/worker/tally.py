@@ -6,7 +6,7 @@ from ububu_dist.job.options import GRID_POINTS, Settings
 from ububu_dist.ububu.kernels.ladder import Mishaps
 from ububu_dist.ububu.multilevel.moments import FIELDS, Moments, merge
 from ububu_dist.ububu.multilevel.plan import Task
-from ububu_dist.ububu.multilevel.records import Draws, TaskResult
+from ububu_dist.ububu.multilevel.records import TaskResult, WeightedDraws
 
 
 class Tally:
@@ -59,9 +59,11 @@ class Tally:
         shares = self.shares if self.shares.size else None
         return TaskResult(self.task.id, *found, tamed, outside, shares, diverged)
 
-    def _draws(self) -> Draws:
+    def _draws(self) -> WeightedDraws:
         task = self.task
         chain, rung, _ = (axis.ravel() for axis in np.indices(self.draws.shape[:3]))
         replicate, index = np.divmod(np.asarray(task.chains)[chain], task.term.copies)
         weight = self.weights[chain, rung] / (task.term.copies * self.kept)
-        return Draws(replicate, index, task.term.level + rung, weight, self.draws.reshape(len(chain), -1))
+        return WeightedDraws(
+            replicate, index, task.term.level + rung, weight, self.draws.reshape(len(chain), -1)
+        )

@@ -97,7 +97,7 @@ class _Shift:
         self._tallies: list[Tally] = []
         self._stopped: dict[Tally, Saved] = {}  # the chains that were under way at a checkpoint
         for task, weights, checkpoint in work.parts:
-            self._tallies.append(tally := Tally(task, work.settings, weights, engine.target.outputs))
+            self._tallies.append(tally := Tally(task, work.settings, weights, engine.target.output_count))
             arrays = {} if checkpoint is None else checkpoint.arrays
             tally.restore(arrays)
             saved = {key[len(_BATCH) :]: array for key, array in arrays.items() if key.startswith(_BATCH)}

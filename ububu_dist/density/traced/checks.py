@@ -1,6 +1,5 @@
 """Quick refusals of models that cannot be run as given."""
 
-from collections import Counter
 from typing import Any
 
 import jax
@@ -10,9 +9,6 @@ from ububu_dist.base.layout import Layout
 from ububu_dist.density.model import HOW_TO_WRAP, Model
 from ububu_dist.density.traced.trees import layout_of
 from ububu_dist.errors import InputError
-from ububu_dist.job.options import (
-    MAX_OUTPUTS,
-)
 from ububu_dist.job.specs import MAX_DIMENSION
 
 
@@ -58,17 +54,6 @@ def check_priors(parameters: Layout, given: dict[str, Any]) -> None:
                 f"priors must give {name} a pair (location, scale), each of which broadcasts to its shape "
                 f"{shapes[name]}."
             )
-
-
-def check_layouts(parameters: Layout, reported: Layout) -> None:
-    if (outputs := sum(block.size for block in reported)) > MAX_OUTPUTS:
-        raise InputError(
-            f"The model has {outputs:,} outputs and the limit is {MAX_OUTPUTS:,}. "
-            "Return fewer from observables, or lower predict_rows."
-        )
-    for layout in (parameters, reported):
-        if repeated := [name for name, count in Counter(block.name for block in layout).items() if count > 1]:
-            raise InputError(f"Two of the model's arrays are both called {repeated[0]}. Rename one.")
 
 
 def check_density(density: Any) -> None:

@@ -1,0 +1,47 @@
+"""Checks that a model's likelihood can be summed over blocks of rows, as svrg needs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ububu_dist.density.traced.gradient_check import near_start
+from ububu_dist.density.traced.host import HostModel
+from ububu_dist.errors import InputError
+
+
+def check_svrg(target: HostModel, minibatch: int | None) -> None:
+    if target.model.log_prior is None or target.model.log_likelihood is None:
+        raise InputError(
+            "svrg needs the prior and the likelihood apart, and this model does not give them. Add "
+            'log_prior(params) and log_likelihood(params, rows) to it, or use gradients = "approx".'
+        )
+    if len(target.row_counts) != 1:
+        raise InputError(
+            "svrg cuts every array in data along its first axis, but their lengths are "
+            f"{sorted(target.row_counts)}. Keep only arrays with one entry per row in data."
+        )
+    (rows,) = target.row_counts
+    if minibatch is not None and minibatch > rows:
+        raise InputError(f"minibatch = {minibatch:,} exceeds the {rows:,} rows of data. Lower it.")
+    check_split(target, *near_start(target))
+
+
+def check_split(target: HostModel, points: np.ndarray, scale: np.ndarray) -> None:
+    """svrg's gradient, from the prior and two halves of the rows, must be that of the whole density."""
+    (rows,) = target.row_counts
+
+    @jax.jit
+    def from_halves(x: Any, arrays: Any) -> Any:
+        halves = jnp.array_split(jnp.arange(rows), 2)
+        return target.prior_gradient(x) + sum(target.likelihood_gradient(x, arrays, half) for half in halves)
+
+    for point in points:
+        whole = target.evaluate(point)[1]
+        gap = np.linalg.norm(scale * (target.call(from_halves, point) - whole))
+        if gap > 1e-6 * (1 + np.linalg.norm(scale * whole)):
+            raise InputError(
+                "log_prior plus log_likelihood over all rows is not the log density. log_likelihood must be "
+                "the sum over the rows it is given, with no rescaling, and likelihood_gradient its gradient."
+            )

@@ -1,0 +1,115 @@
+"""The checks of a posterior, behind one interface. They only report: `inference/policy.py` decides."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ububu_dist.base.notices import Notice
+from ububu_dist.density.interface import LogDensity
+from ububu_dist.diagnostics.modes import find_other_mode
+from ububu_dist.diagnostics.roughness import Roughness, inspect
+from ububu_dist.diagnostics.tails import TailIndex, measure_tails
+from ububu_dist.mcmc.convergence import spread
+from ububu_dist.transforms.fit import Fit
+from ububu_dist.transforms.hierarchical.funnels import hidden_from_affine
+from ububu_dist.transforms.linear.on_host import OnHost
+from ububu_dist.transforms.maps import highest_typical
+from ububu_dist.transforms.propriety import check_flat
+
+GRADIENT_DRAWS = 4  # at which a gradient is checked
+_RUNAWAY = 1e4  # chains whose draws spread this far, on the unconstrained scale, have run away
+
+
+class Finding(NamedTuple):
+    """What one check found.
+
+    Attributes:
+        code: The name of the check.
+        evidence: Its measurements. Each check says what they are.
+        notices: Warnings that hold whatever the map and the sampler.
+        bias: In posterior sds, how far something too slight for a warning may move an estimate.
+    """
+
+    code: str
+    evidence: Any = None
+    notices: tuple[Notice, ...] = ()
+    bias: float = 0.0
+
+
+# A check takes the model, the first map with its draws, and a source of noise. It may raise NumericalError.
+Check = Callable[[LogDensity, Fit, np.random.Generator], Finding]
+
+
+def modes(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
+    """Look for other modes. The evidence is the `OtherMode` of most influence, or None."""
+    if density.model.well_behaved:
+        return Finding("modes")
+    suspects = fit.x[:0] if fit.abandoned is None else fit.abandoned
+    if (other := find_other_mode(density, fit.x, fit.whitening(), suspects, random)) and other.matters:
+        return Finding("modes", other, (other.notice(density),))
+    return Finding("modes", other, bias=other.influence if other else 0.0)
+
+
+def propriety(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
+    """Refuse a posterior whose chains failed to settle because it is flat in some direction."""
+    if fit.doubts:
+        check_flat(density, fit.x)
+    return Finding("propriety")
+
+
+def roughness(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
+    """Look for discontinuities, kinks and boundaries of the support. The evidence is a `Roughness`."""
+    if fit.doubts and spread(fit.x).max() > _RUNAWAY:
+        return Finding("roughness", Roughness())  # from so far away, any slope looks like a boundary
+    whitening = OnHost(fit.whitening())
+
+    def along(axis: int) -> np.ndarray:
+        """A move of one sd in one parameter, with the others following it."""
+        line = whitening.apply(whitening.transpose(np.eye(1, density.dimension, axis)[0]))
+        return line / line[axis] * spread(fit.x[:, axis])
+
+    # Some of the Laplace Gaussian's draws may lie where the posterior has no mass.
+    highest = highest_typical(density, fit.geometry.centre) if fit.z is None else np.inf
+    return Finding("roughness", inspect(density, fit.x, along, highest))
+
+
+def tails(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
+    """Measure how slowly the density falls far from the draws. The evidence is a `TailIndex`."""
+    return Finding("tails", measure_tails(density, fit))
+
+
+def funnels(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
+    """The evidence is the greatest share of a scale's variance that lies too deep in a funnel for this map."""
+    measurable = fit.from_warm_up and not fit.doubts
+    return Finding("funnels", hidden_from_affine(density, fit.x, random) if measurable else fit.hidden)
+
+
+def gradient(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
+    """Compare the gradient with the density at some draws, which may lie far from where it was first tried."""
+    return Finding("gradient", None, tuple(density.gradient_doubts(fit.x[:GRADIENT_DRAWS], spread(fit.x))))
+
+
+# These run on the first map. `modes` runs before them, since it may move the chains, and `gradient` on the last.
+CHECKS: tuple[Check, ...] = (propriety, roughness, tails, funnels)
+
+
+class Findings(NamedTuple):
+    """The map that the set-up starts from, with the findings of all the checks."""
+
+    fit: Fit
+    roughness: Roughness
+    tails: TailIndex
+    notices: tuple[Notice, ...] = ()
+    bias: float = 0.0
+
+    @classmethod
+    def of(cls, fit: Fit, found: Sequence[Finding]) -> "Findings":
+        evidence = {each.code: each.evidence for each in found}
+        notices, bias = (
+            tuple(notice for each in found for notice in each.notices),
+            sum(each.bias for each in found),
+        )
+        return cls(
+            fit._replace(hidden=evidence["funnels"]), evidence["roughness"], evidence["tails"], notices, bias
+        )

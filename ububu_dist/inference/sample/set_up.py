@@ -1,0 +1,77 @@
+"""The coordinates for plain draws: a stored run's, or new ones, which are then stored in their turn."""
+
+import math
+
+import numpy as np
+
+from ububu_dist.base.notices import Notice
+from ububu_dist.density.fingerprint import at_draws
+from ububu_dist.diagnostics.checks import gradient
+from ububu_dist.inference.chains import Chains
+from ububu_dist.inference.opening import RECOGNISED, OpenRun, explaining_failure
+from ububu_dist.inference.planning import arithmetic_explained, check_memory, find_posterior, is_large
+from ububu_dist.inference.policy import choose_draws
+from ububu_dist.inference.sample.checks import about_the_posterior
+from ububu_dist.inference.sample.draws import Drawn, draw
+from ububu_dist.job.options import unsized
+from ububu_dist.transforms.fit import Fit
+from ububu_dist.transforms.geometry import Geometry
+from ububu_dist.ububu.multilevel.metropolised import metropolised_settings
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import Calibration, Readout
+from ububu_dist.ububu.multilevel.sizing import Sizing
+
+
+def draw_for(run: OpenRun, seed: int, chains: int, draws: int) -> Drawn:
+    """Returns `draws` from each of `chains` chains, with the set-up's warnings and their own."""
+    (job, _, _, where, voice, _, kept), directory, density = run.request, run.directory, run.density
+
+    def draw_in(geometry: Geometry, seconds: float | None, doubts: tuple[Notice, ...]) -> Drawn | None:
+        with voice.stage("Drawing"):  # no more care would find a mode that the set-up has had to leave out
+            return draw(Chains(density, geometry, run.pools, seed, chains), draws, seconds, once=bool(doubts))
+
+    with explaining_failure(run, resumable=False), arithmetic_explained():
+        if directory.manifest.piloted and directory.damaged_setup():
+            from ububu_dist.inference.driver import Driver
+
+            Driver(run).set_up()
+        if directory.manifest.setup and not directory.damaged_setup():
+            doubts = about_the_posterior(directory.setup.notices)
+            drawn = draw_in(Geometry.from_arrays(directory.geometry_arrays(), density), None, doubts)
+            assert drawn is not None
+            return drawn._replace(notices=(*doubts, *drawn.notices))
+
+        check_memory(density, without_pilot=True)
+        pool = run.pools.for_work(math.inf) if is_large(density, job.estimator) and not where.inline else None
+        explored = find_posterior(job, density, pool, voice)
+        other_modes, ess = explored.findings.notices, chains * draws
+        fit, drawn = choose_draws(
+            explored, ess, lambda fit, seconds: draw_in(fit.geometry, seconds, other_modes)
+        )
+        unconfirmed = gradient(density, fit, np.random.default_rng(seed)).notices
+        doubts = (*other_modes, *fit.doubts, *[_funnel_notice(fit)] * fit.hides(ess), *unconfirmed)
+        if kept:
+            _store(run, fit, drawn, doubts)
+        return drawn._replace(notices=(*doubts, *drawn.notices))
+
+
+def _funnel_notice(fit: Fit) -> Notice:
+    return Notice(
+        "funnel",
+        f"About {fit.hidden:.0%} of the variance of a group scale lies so deep in a funnel that the chains do "
+        "not reach it. Give that scale a prior that avoids zero, or write its groups as location + scale * z.",
+    )
+
+
+def _store(run: OpenRun, fit: Fit, drawn: Drawn, doubts: tuple[Notice, ...]) -> None:
+    """As a run of Metropolised chains that has not begun, so that every reader of a run can open it."""
+    density, job = run.density, run.request.job
+    settings = unsized(
+        metropolised_settings(drawn.tuning).changed(burn_in=0), job.estimator, fit.geometry.kind
+    )
+    arrays = fit.geometry.to_arrays() | {RECOGNISED: at_draws(density, fit.x)}
+    calibration = Calibration(Readout.plain(np.zeros(density.output_count)), doubts, density.usage.gradients)
+    plan = Plan.draw(settings.changed(max_level=None), job.seed, Sizing(1, density.row_seconds()))
+    run.check_claim()
+    run.directory.store_setup(density.layout, arrays, calibration, plan, provisional=True)
+    run.save_state()

@@ -1,0 +1,68 @@
+"""`Transform`: a nonlinear change of variables. `linear/basic.py` has the interface of the linear ones."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+Priors = Callable[[Any], tuple[Any, Any]]  # from a point x to the location and scale of each entry's prior
+
+
+class Traits(NamedTuple):
+    """All that code outside this folder may know about a transform. The defaults describe a linear map."""
+
+    step_seconds: float = 0.0  # what it adds to one chain's step, beyond its counted operations
+    in_numpy: bool = True  # it can be applied without JAX, and is then an `Elementwise` transform
+    needs_float64: bool = False  # deep in a funnel, a group differs from its mean only in the last digits
+    shortens_tails: bool = False  # it lets chains cross tails that fall as a power
+    gathers: bool = False  # most of its time goes on gathers, which gain little from a wide batch
+    linearised: bool = False  # it is a `Linearised` transform
+    # The outputs depend nonlinearly on this many leading coordinates, and most strongly on the first `drivers`.
+    leading: int = 0
+    drivers: int = 0
+
+
+class Transform(Protocol):
+    """A smooth bijection x = T(w) onto the model's unconstrained parameters, as a NamedTuple of arrays."""
+
+    @property
+    def traits(self) -> Traits:
+        """Its cost, and what it needs and offers."""
+
+    @property
+    def log_volume(self) -> float:
+        """The constant part of log |det ∂x/∂w|, which `forward` leaves out."""
+
+    def forward(self, w: Any, priors: Priors) -> tuple[Any, Any]:
+        """Apply the transform to one point. JAX can trace and differentiate this.
+
+        Args:
+            w: [dimension].
+            priors: The model's own, for a transform that is built on them.
+
+        Returns:
+            x, [dimension]; and log |det ∂x/∂w| less `log_volume`.
+        """
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        """Returns its arrays by name, for the run directory. The names share a prefix that marks its kind."""
+
+
+class Elementwise(Transform, Protocol):
+    """A transform in which each entry of x depends only on the same entry of w."""
+
+    def with_slopes(self, w: Any) -> tuple[Any, Any, Any]:
+        """Takes [..., dimension]. Returns x, and the first and second derivatives of each entry."""
+
+
+class Linearised(Transform, Protocol):
+    """A transform of so many coordinates that its slope at the centre needs a method of its own."""
+
+    def linearised(self, w: Any) -> tuple[Any, Any]:
+        """Takes a direction, [dimension]. Returns T(0), and the derivative of T at 0 along that direction."""
+
+    def marginals(self, whitening: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Returns T(0), and the variance of each entry of x if T were linear and w had this whitening."""
+
+    def blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Returns groups of places in x, each with any sums over the group that the model constrains."""

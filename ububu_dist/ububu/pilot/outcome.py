@@ -1,0 +1,80 @@
+"""The outcome of the pilot: the size of the run, and everything that is stored before sampling."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ububu_dist.density.fingerprint import at_draws
+from ububu_dist.diagnostics.checks import gradient
+from ububu_dist.job.options import Settings
+from ububu_dist.transforms.geometry import Geometry
+from ububu_dist.ububu.multilevel.plan import check_size
+from ububu_dist.ububu.multilevel.records import Calibration
+from ububu_dist.ububu.multilevel.sizing import Sizing
+from ububu_dist.ububu.pilot.allocation import LEAST_SECONDS, MOST_SECONDS
+from ububu_dist.ububu.pilot.candidate import Candidate
+from ububu_dist.ububu.pilot.precision import rounding_floor
+
+MOST_SET_UPS = 3  # a costly model's default run may take this many times its set-up
+_LEAST_SHARE = 1 / 8  # of its set-up, that a default run samples for: more precision, at a wait few notice
+
+
+class Tuned(NamedTuple):
+    settings: Settings
+    sizing: Sizing
+    geometry: Geometry
+    calibration: Calibration
+    steepest_level_decay: float  # the greatest φ_N that the pilot's checks allow a run
+    recognised: np.ndarray  # the model at some draws, by which to know it again
+
+    @property
+    def skewed(self) -> bool:
+        return bool(self.calibration.readout.skews)
+
+
+def set_up_seconds(candidate: Candidate, pilot_only: bool = False) -> float:
+    """Of its gradients so far."""
+    workers, model, *_ = candidate.pilot
+    each = min(candidate.opened().sizing.step_seconds, model.row_seconds())
+    return each * (workers.gradient_evaluations + (not pilot_only) * model.usage.gradients)
+
+
+def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
+    """`fitting` is the seconds of dearer maps. If the run is `hopeless`, more chains would mend nothing."""
+    estimator, forecast = candidate.pilot.estimator, candidate.forecast()
+    if estimator.minutes is not None:  # `duration.py` sizes it, once the workers have been timed
+        return forecast.sized(*[60 * estimator.minutes] * 2)
+    if estimator.target_ess is not None:
+        return forecast.sized()
+    set_up = set_up_seconds(candidate)
+    least = LEAST_SECONDS if hopeless else max(LEAST_SECONDS, _LEAST_SHARE * (set_up + fitting))
+    most = least if hopeless else max(MOST_SECONDS - fitting, MOST_SET_UPS * set_up, least)
+    return forecast.sized(least, most)
+
+
+def freeze(best: Candidate, fitting: float) -> Tuned:
+    """Size the run for the chosen candidate. `fitting` is the counted seconds spent on costly maps."""
+    workers, model, _, findings, kinds = best.pilot
+    unconfirmed = gradient(model, best.fit, workers.random).notices
+    doubts = (*findings.notices, *best.doubts())
+    hopeless = bool(findings.tails.heavy.all() or findings.notices)
+    check_size(settings := _size(best, fitting, hopeless))
+    context, sizing, sd, rounding, bias, notices, steepest = best.ready(settings)
+    doubts += findings.tails.notices(
+        model.layout, bool(settings.quantiles), best.fit.geometry.traits.shortens_tails
+    )
+
+    readout, bias = context.readout, bias + findings.bias + best.fit.hidden / 2
+    floor = rounding_floor(context.dtype, np.zeros(model.output_count), np.ones(1), rounding) + bias
+    readout = readout._replace(
+        grid=readout.grid and readout.grid._replace(floor=floor),
+        rounding=rounding_floor(context.dtype, readout.centre, sd, rounding),
+        bias_bound=bias * sd if bias else None,
+        bounds=kinds.bounds if kinds.near_bound.any() else None,
+        witness=None if (warmup := best.warmup_estimates()) is None else np.array(warmup),
+    )
+    recognised = at_draws(model, best.fit.x)
+    model.release()
+    spent = float(workers.gradient_evaluations + model.usage.gradients)
+    calibration = Calibration(readout, (*notices, *doubts, *unconfirmed), spent)
+    return Tuned(settings, sizing, context.geometry, calibration, steepest, recognised)
