@@ -16,13 +16,13 @@ import ububu_dist as ub
 from benchmarks import normal_hierarchy
 from benchmarks.markdown import print_table
 from ububu_dist.density.traced.target import Target
-from ububu_dist.inference.policy import explore
+from ububu_dist.inference.policy import Explored, choose_run, explore
 from ububu_dist.job.options import Estimator
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.reducer import reduce
 from ububu_dist.ububu.multilevel.result import Result, Seconds
-from ububu_dist.ububu.pilot.outcome import Tuned, choose
+from ububu_dist.ububu.pilot.outcome import Tuned
 from ububu_dist.ububu.worker.pool import share_run
 from ububu_dist.ububu.worker.tasks import task_work
 
@@ -104,7 +104,7 @@ class Repeater(InlinePool):
     def tune(self, seed: int) -> Tuned:
         findings = explore(self.target, self.estimator, seed)
         self.share("target", self.target)
-        return choose(self.target, findings, self.estimator, seed, self)
+        return choose_run(Explored(self.target, findings, self.estimator, seed), self)
 
     def run(self, seed: int, tuned: Tuned | None = None) -> Result:
         tuned = tuned or self.tune(seed)

@@ -55,7 +55,7 @@ def field_engine(device: Device) -> Engine:
     target, random = Target(series(300)), np.random.default_rng(0)
     laplace = Laplace(target, find_structure(target, random.normal(size=302) / 10, random))
     field, _ = follow(laplace, *laplace.peak(laplace.given(target.start)))
-    return _engine(target, Geometry("sparse", target.origin, Diagonal(np.ones(302)), field=field), device)
+    return _engine(target, Geometry("sparse", target.origin, Diagonal(np.ones(302)), transform=field), device)
 
 
 def _engine(target: Target, geometry: Geometry, device: Device) -> Engine:

@@ -22,12 +22,13 @@ import stanli
 
 import ububu_dist as ub
 from benchmarks.markdown import print_table
-from ububu_dist.density.traced.target import Target
-from ububu_dist.inference.policy import explore
+from ububu_dist.density.native import NativeDensity
+from ububu_dist.density.traced.target import to_jax
+from ububu_dist.inference.policy import Explored, choose_run, explore
 from ububu_dist.job.options import Estimator
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.ububu.kernels.schedule import Schedule
-from ububu_dist.ububu.pilot.outcome import Tuned, choose
+from ububu_dist.ububu.pilot.outcome import Tuned
 from ububu_dist.ububu.worker.batch import Batch
 from ububu_dist.ububu.worker.engine import Engine
 from ububu_dist.ububu.worker.pool import share_run
@@ -58,13 +59,13 @@ def step_seconds(tuned: Tuned, engine: Engine) -> float:
 
 def measure(program: Path) -> list[str]:
     model, pool = ub.from_stan(program, program.with_suffix(".json")), InlinePool()
-    target, estimator = Target(model), Estimator(precondition="low-rank")
+    target, estimator = to_jax(NativeDensity(model)), Estimator(precondition="low-rank")
     pool.share("target", target)
     findings = explore(target, estimator, 1)
-    tuned = choose(target, findings, estimator, 1, pool)
+    tuned = choose_run(Explored(target, findings, estimator, 1), pool)
     share_run(pool, tuned.geometry, tuned.calibration.readout)
     (step,) = 1e6 * np.array(pool.map([partial(step_seconds, tuned)]))
-    in_stans_order = findings.fit.x[:, vars(model.logdensity)["shortcut"].order]
+    in_stans_order = model.workflow.coordinates.to_stan(findings.fit.x)
     gradient = 1e6 * gradient_seconds(program, np.ascontiguousarray(in_stans_order))
     aim = 2 * gradient + _PER_PARAMETER * target.dimension + _BESIDES
     sizes = (f"{count:,}" for count in (target.dimension, target.output_count))

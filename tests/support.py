@@ -224,3 +224,8 @@ def standard_error(samples):
 def assert_within(errors, found, expected, standard_errors):
     scores = np.abs(found - expected) / standard_errors
     assert np.all(scores < errors), f"off by up to {np.max(scores):.1f} standard errors"
+
+
+def derived(density, x):
+    """The outputs at one point, other than the parameters themselves."""
+    return density.outputs(x[None])[0, density.reported_parameters :]

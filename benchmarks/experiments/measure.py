@@ -131,4 +131,4 @@ def _rhmc(request: Request, result: Result, chains: int) -> dict[str, Any]:
         sampler.warm_up(budget)
         sampler.sample(budget)
     figures = _measured(result, sampler.units(), request.job.model)
-    return figures | {"chains": chains, "acceptance": sampler.acceptance}
+    return figures | {"chains": chains, "acceptance": sampler.acceptance()}

@@ -17,9 +17,8 @@ from ububu_dist.base.devices import Device, shaped_for
 from ububu_dist.cli.checkup.text import render_checkup
 from ububu_dist.cli.checkup.verdict import check_up
 from ububu_dist.density.traced.operations import count_operations
-from ububu_dist.density.traced.target import Target
-from ububu_dist.inference.driver import prepared
-from ububu_dist.inference.opening import requesting
+from ububu_dist.density.traced.target import Target, to_jax
+from ububu_dist.inference.opening import open_run, requesting
 from ububu_dist.inference.planning import pool_size_for
 from ububu_dist.job.file import job_from_options
 from ububu_dist.job.options import Resources
@@ -52,8 +51,9 @@ def ours(name: str, quick: bool) -> Row:
             requesting(
                 job_from_options(**options), problem.model, out, Where(inline=True), Voice()
             ) as request,
-            prepared(request, lambda _: None) as (directory, target, pool),
+            open_run(request) as run,
         ):
+            directory, target, pool = run.directory, to_jax(run.density), run.pools.for_work(0)
             plan, readout, device = directory.plan, directory.calibration.readout, pool.device()
             geometry = Geometry.from_arrays(directory.geometry_arrays(), target)
             pool.share("target", target)

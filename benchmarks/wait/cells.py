@@ -38,7 +38,9 @@ def in_process(module: str, given: Sequence[Any], cores: Sequence[int], limit: f
 
 def run(sampler: str, program: Path, cores: Sequence[int], limit: float, brief: bool = False) -> Cell:
     """A peer that is stopped at the limit gets a brief run instead."""
-    cell = in_process(__spec__.name, (sampler, program, limit), cores, limit, *["brief"] * brief)
+    cell = in_process(
+        __spec__.name, (sampler, program, limit), cores, limit, *["brief"] * (brief and sampler in PEERS)
+    )
     if cell.get("failed") == "unfinished" and sampler in PEERS and not brief:
         return run(sampler, program, cores, limit, brief=True)
     return cell
@@ -56,6 +58,10 @@ def main(sampler: str, program: str, limit: str, began: str, *flags: str) -> Cel
         from benchmarks.wait import peers
 
         return peers.measure(sampler, Path(program), float(began), "brief" in flags)
+    if sampler == "draws":
+        from benchmarks.wait import draws
+
+        return draws.measure(Path(program), float(began))
     from benchmarks.wait import ours
 
     target_ess = None if sampler == "default" else TARGETS[sampler]

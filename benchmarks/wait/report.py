@@ -5,6 +5,7 @@ python -m benchmarks.wait.report rows.jsonl [wait.png]
 
 import json
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -12,22 +13,27 @@ import numpy as np
 from benchmarks.markdown import print_table
 from benchmarks.wait import summary
 from benchmarks.wait.cells import PEERS, TARGETS, Cell, seconds_to
+from ububu_dist.mcmc.convergence import LOW_ESS
 
 Row = dict[str, Cell]  # by sampler
 
 _WRONG = 4.5  # errors. Among 400 right means and sds, the largest passes it in 1 row of 370.
 _SOUND_ESS = 100  # below which a peer's own errors cannot be relied on
 _GRACE, _SLOW = 4.0, 10.0  # seconds: over Stan's time; and of a peer that people wait for
-_HEADS = ("Program", "To 1,000: ours", "Stan", "nutpie", "To 10⁶: ours", "Stan", "nutpie")
+_DRAWS_GRACE = 3.0  # seconds over Stan's time, for plain draws
 
 
 def read(file: Path) -> dict[str, Row]:
-    return {name: row for text in file.read_text().splitlines() for name, row in json.loads(text).items()}
+    rows: dict[str, Row] = {}
+    for text in file.read_text().splitlines():
+        for name, cells in json.loads(text).items():
+            rows.setdefault(name, {}).update(cells)
+    return rows
 
 
 def loss(row: Row, run: str) -> str | None:
     """Why our run does not count. It is wrong if it is far from every peer, and one of them is sound."""
-    ours, peers = row[run], [row[peer] for peer in PEERS if "summary" in row[peer]]
+    ours, peers = row[run], [row[peer] for peer in PEERS if "summary" in row.get(peer, ())]
     if "failed" in ours:
         return ours["failed"]
     if ours["warnings"]:
@@ -35,7 +41,7 @@ def loss(row: Row, run: str) -> str | None:
     sound = any(peer["ess"] >= _SOUND_ESS and not peer["warnings"] for peer in peers)
     if sound and min(summary.distance(ours["summary"], peer["summary"]) for peer in peers) > _WRONG:
         return "wrong"
-    return "short" if ours["ess"] < TARGETS[run] else None
+    return "short" if ours["ess"] < TARGETS.get(run, LOW_ESS) else None
 
 
 def ours_seconds(row: Row, run: str) -> float:
@@ -44,20 +50,42 @@ def ours_seconds(row: Row, run: str) -> float:
 
 def peer_seconds(row: Row, run: str) -> float:
     """The better peer's."""
-    return min(seconds_to(row[peer], TARGETS[run]) for peer in PEERS)
+    return min(seconds_to(row[peer], TARGETS[run]) for peer in PEERS if peer in row)
 
 
-def line(name: str, row: Row) -> list[str]:
+def line(row: Row) -> dict[str, str]:
+    """The cells that have been measured, by their headings."""
+
     def figure(seconds: float) -> str:
         return f"{seconds:.1f}" if seconds < 10 else f"{float(f'{seconds:.3g}'):,.0f}"
 
     def peer(cell: Cell, ess: float) -> str:
         return cell.get("failed") or figure(seconds_to(cell, ess)) + "†" * (cell["ess"] < ess)
 
-    texts = [name]
-    for run, ess in TARGETS.items():
-        texts += [loss(row, run) or figure(row[run]["seconds"]), *(peer(row[each], ess) for each in PEERS)]
+    def plain(cell: Cell) -> str:
+        return cell.get("failed") or figure(cell["seconds"]) + "‡" * bool(cell["warnings"])
+
+    texts = {}
+    if "draws" in row:
+        fault = loss(row, "draws")
+        texts["Draws: ours"] = plain(row["draws"]) + (f" {fault}" if fault in ("wrong", "short") else "")
+        texts |= {"Draws: Stan": plain(row["stan"])} if "stan" in row else {}
+    for run, ess in ((run, ess) for run, ess in TARGETS.items() if run in row):
+        texts[f"To {ess:,.0f}: ours"] = loss(row, run) or figure(row[run]["seconds"])
+        texts |= {f"To {ess:,.0f}: {each}": peer(row[each], ess) for each in PEERS if each in row}
     return texts
+
+
+def draws_headlines(rows: list[Row]) -> None:
+    ours, stan = (np.array([row[each].get("seconds", np.inf) for row in rows]) for each in ("draws", "stan"))
+    losses = Counter(loss(row, "draws") for row in rows)
+    print(
+        f"Draws: within {_DRAWS_GRACE:g} s of Stan on {np.sum(ours <= stan + _DRAWS_GRACE)} of {len(rows)}, and "
+        f"sooner on {np.sum(ours < stan)}; median {np.median(ours):.1f} s, and Stan's {np.median(stan):.1f}; "
+        f"without JAX on {sum(row['draws'].get('jax') is False for row in rows)}; {dict(losses)}. Stan "
+        f"diverged or had an ESS under {LOW_ESS} on "
+        f"{sum(bool(row['stan'].get('warnings')) or row['stan'].get('ess', 0) < LOW_ESS for row in rows)}."
+    )
 
 
 def headlines(rows: dict[str, Row]) -> None:
@@ -109,10 +137,16 @@ def plot(rows: dict[str, Row], file: str) -> None:
 
 def main(file: str, picture: str | None = None) -> None:
     rows = dict(sorted(read(Path(file)).items()))
-    print_table("Seconds", _HEADS, [line(name, row) for name, row in rows.items()])
-    headlines(rows)
-    if picture:
-        plot(rows, picture)
+    lines = {name: line(row) for name, row in rows.items()}
+    heads = list(dict.fromkeys(head for each in lines.values() for head in each))
+    table = [[name, *(each.get(head, "") for head in heads)] for name, each in lines.items()]
+    print_table("Seconds", ("Program", *heads), table)
+    if drawn := [row for row in rows.values() if {"draws", "stan"} <= row.keys()]:
+        draws_headlines(drawn)
+    if whole := {name: row for name, row in rows.items() if {*TARGETS, "stan"} <= row.keys()}:
+        headlines(whole)
+        if picture:
+            plot(whole, picture)
 
 
 if __name__ == "__main__":

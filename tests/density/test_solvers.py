@@ -18,7 +18,6 @@ from tests.quadrature import assert_right, grid_moments
 from ububu_dist.density.traced.target import Target
 from ububu_dist.inference.policy import explore
 from ububu_dist.job.options import Estimator
-from ububu_dist.transforms.hierarchical.compiled import computing
 
 TIMES = np.linspace(0.5, 4, 6)
 AMOUNTS = 1 / (1 + 0.7 * TIMES) + 0.03 * np.random.default_rng(0).normal(size=6)
@@ -84,8 +83,7 @@ def by_callback(forward=closed_form, call=jax.pure_callback, dtype=None, **optio
 
 def batch_at(model, rates):
     """The gradients of a batch of chains."""
-    with computing(Target(model)) as compiled:
-        return compiled.at_x(np.log(rates)[:, None]).gradient[:, 0]
+    return Target(model).evaluate_rows(np.log(rates)[:, None])[1][:, 0]
 
 
 @pytest.mark.long
@@ -104,10 +102,9 @@ def test_diffrax_is_right():
 
 
 def test_a_solver_that_gives_up_fails_its_own_chain_and_no_other():
-    with computing(Target(reaction(by_diffrax))) as compiled:
-        found = compiled.at_x(np.log([[0.7], [1e9], [0.6]]))
-    assert np.isfinite(found.potential).tolist() == [True, False, True]
-    np.testing.assert_allclose(found.gradient[::2, 0], batch_at(reaction(closed_form), [0.7, 0.6]), rtol=0.02)
+    potential, gradient = Target(reaction(by_diffrax)).evaluate_rows(np.log([[0.7], [1e9], [0.6]]))
+    assert np.isfinite(potential).tolist() == [True, False, True]
+    np.testing.assert_allclose(gradient[::2, 0], batch_at(reaction(closed_form), [0.7, 0.6]), rtol=0.02)
 
 
 def test_a_solver_with_no_limit_of_its_own_is_given_one():

@@ -9,10 +9,10 @@ from scipy import stats
 
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
+from tests.support import derived
 from ububu_dist.base.layout import unflatten
 from ububu_dist.density.starts import is_usable
 from ububu_dist.density.traced.target import Target
-from ububu_dist.inference.driver import build_target
 from ububu_dist.job.file import job_from_options, load_job
 
 MAXIMA = stats.genextreme(-0.1, 3).rvs(60, random_state=0)
@@ -97,13 +97,13 @@ def constrained(start=0.0, init=0.0):
 
 
 def reported_start(target):
-    return unflatten(target.layout, target.derived(target.start))
+    return unflatten(target.layout, derived(target, target.start))
 
 
 def test_starting_values_are_by_name_and_on_the_constrained_scale():
     start = {"top": 4, "level": np.array(3.0), "share": jnp.array([0.5, 0.25, 0.25])}
     posterior = ub.from_numpyro(constrained, start=1.0, init=2.0)
-    found = reported_start(build_target(job_from_options(start=start), posterior, None))
+    found = reported_start(Target(posterior, job_from_options(start=start).start))
     for name, value in start.items():
         np.testing.assert_allclose(found[name], value)
     assert reported_start(Target(posterior, {"level": [1.0, 2.0]}))["top"] > 2

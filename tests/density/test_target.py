@@ -10,6 +10,8 @@ import pytest
 
 import ububu_dist as ub
 from ububu_dist.base.layout import flat_names
+from ububu_dist.density.build import checked_density
+from ububu_dist.density.fingerprint import fingerprint
 from ububu_dist.density.traced.shipping import pickle_by_value
 from ububu_dist.density.traced.target import Target
 from ububu_dist.errors import InputError, ModelCodeError, NumericalError
@@ -84,12 +86,12 @@ def test_an_exception_is_shown_at_the_users_line():
 def test_svrg_needs_a_likelihood_that_sums_over_rows():
     svrg, y = Estimator(gradients="svrg"), np.arange(6.0)
     with pytest.raises(InputError, match="prior and the likelihood apart"):
-        Target(ub.Model(standard, 0.0)).check(svrg)
+        checked_density(ub.Model(standard, 0.0), {}, svrg)
     averaged = ub.Model(
         init=0.0, data=y, log_prior=standard, log_likelihood=lambda x, y: -jnp.mean((y - x) ** 2)
     )
     with pytest.raises(InputError, match="no rescaling"):
-        Target(averaged).check(svrg)
+        checked_density(averaged, {}, svrg)
 
 
 def test_a_changed_model_is_recognised():
@@ -98,11 +100,11 @@ def test_a_changed_model_is_recognised():
             ub.Model(lambda x, y: -((x - y[0]) ** power), 0.5, np.array([y]), lambda x: {"f": x + shift})
         )
 
-    stored = model().fingerprint()
-    assert changed_model(stored, model().fingerprint()) is None
-    assert "density" in changed_model(stored, model(power=4).fingerprint())
-    assert "data" in changed_model(stored, model(y=2.0).fingerprint())
-    assert "observables" in changed_model(stored, model(shift=1e-3).fingerprint())
+    stored = fingerprint(model())
+    assert changed_model(stored, fingerprint(model())) is None
+    assert "density" in changed_model(stored, fingerprint(model(power=4)))
+    assert "data" in changed_model(stored, fingerprint(model(y=2.0)))
+    assert "observables" in changed_model(stored, fingerprint(model(shift=1e-3)))
 
 
 def test_a_model_and_its_neighbours_reach_a_process_that_cannot_import_them(tmp_path):
@@ -198,7 +200,7 @@ def test_a_nan_in_the_data_is_located():
 
 def test_a_change_is_noticed_where_the_support_is_far_from_init():
     def fingerprint(edge):
-        return Target(ub.Model(lambda x: jnp.log(x - edge) - x, 0.0), {"x": 60.0}).fingerprint()
+        return fingerprint(Target(ub.Model(lambda x: jnp.log(x - edge) - x, 0.0), {"x": 60.0}))
 
     assert changed_model(fingerprint(50), fingerprint(50)) is None
     assert "density" in changed_model(fingerprint(50), fingerprint(52))

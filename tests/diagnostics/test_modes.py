@@ -44,7 +44,7 @@ def test_mass_decides_and_not_height():
 def test_a_mode_too_slight_to_warn_of_is_added_to_the_errors():
     found = explore(two_modes(-20), Estimator(), 0)
     assert found.notices == ()
-    assert abs(np.log(found.other_mode / (15**2 * np.exp(-20)))) < 1
+    assert abs(np.log(found.bias / (15**2 * np.exp(-20)))) < 1
 
 
 @pytest.mark.parametrize(("reported", "codes"), [(jnp.sin, []), (lambda x: x, ["not-mixing"])])

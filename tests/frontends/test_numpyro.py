@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import ububu_dist as ub
+from ububu_dist.density.fingerprint import fingerprint
 from ububu_dist.density.traced.target import Target
 from ububu_dist.errors import InputError
 
@@ -68,7 +69,7 @@ def test_a_numpyro_model_can_be_sent_to_workers():
 
     target = Target(ub.from_numpyro(model, np.array([0.5, -2.0])))
     copy = pickle.loads(pickle.dumps(target))
-    assert copy.fingerprint().items() <= target.fingerprint().items()
+    assert fingerprint(copy).items() <= fingerprint(target).items()
 
 
 FRAME = pd.DataFrame({"x": [0.0, 1.0, 3.0], "y": [0.5, 1.0, 2.0]})
@@ -132,6 +133,6 @@ def test_a_narrow_priors_location_and_scale_are_its_own_on_the_unconstrained_sca
         numpyro.sample("y", dist.Normal(), obs=0.0)
 
     target = Target(ub.from_numpyro(model))
-    location, scale = target.priors(target.start)
+    location, scale = target.prior_rows(target.start[None])[:, 0]
     np.testing.assert_allclose(target.evaluate(location)[1] * scale, 0, atol=1e-2)
     np.testing.assert_allclose(target.evaluate(location + scale)[1] * scale, 1, atol=1e-2)

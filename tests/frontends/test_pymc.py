@@ -13,7 +13,9 @@ from scipy import integrate, special, stats
 
 import ububu_dist as ub
 from tests.quadrature import assert_right
+from tests.support import derived
 from ububu_dist.base.layout import flat_names, unflatten
+from ububu_dist.density.fingerprint import fingerprint
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.target import Target
 from ububu_dist.frontends.pymc import operations
@@ -39,7 +41,7 @@ def pm():
 
 
 def outputs(target, x):
-    return unflatten(target.layout, target.derived(x))
+    return unflatten(target.layout, derived(target, x))
 
 
 def test_transforms_deterministics_and_coords_carry_over_to_estimates_and_draws(pm, tmp_path):
@@ -62,7 +64,7 @@ def test_transforms_deterministics_and_coords_carry_over_to_estimates_and_draws(
     assert draws["rate"].sel(year=2021).mean() == pytest.approx(21, abs=1.5)
     pm.set_data({"seen": events + 1}, model=model)
     assert "density" in changed_model(
-        Target(posterior).fingerprint(), Target(ub.from_pymc(model)).fingerprint()
+        fingerprint(Target(posterior)), fingerprint(Target(ub.from_pymc(model)))
     )
 
 
@@ -103,7 +105,7 @@ def test_priors_are_read_from_the_graph(pm):
         pm.Normal("ordered", 0, s, transform=pm.distributions.transforms.ordered, initval=[0, 1], shape=2)
         target = Target(ub.from_pymc())
     x = np.full(target.dimension, np.log(5))
-    found = unflatten(target.parameters, target.priors(x))
+    found = unflatten(target.parameters, target.prior_rows(x[None])[:, 0])
     expected = {
         "s": [np.log(2), 1],
         "normal": [[15, 15], [5, 5]],
@@ -191,7 +193,7 @@ def test_starting_values_are_on_the_constrained_scale(pm):
         pm.Uniform("u", 2, 9, shape=2)
         posterior = ub.from_pymc()
     target = Target(posterior, {"p": [0.2, 0.3, 0.5], "u": 3})
-    np.testing.assert_allclose(target.derived(target.start), [0.2, 0.3, 0.5, 3, 3])
+    np.testing.assert_allclose(derived(target, target.start), [0.2, 0.3, 0.5, 3, 3])
     with pytest.raises(ub.InputError, match=r"start\.u is outside"):
         Target(posterior, {"u": 1})
 
@@ -219,7 +221,7 @@ def test_a_moved_limit_is_a_different_model_though_no_probe_reaches_it(pm, share
     def fingerprint(limit):
         with pm.Model():
             pm.Deterministic("high", pm.Normal("mu", 0, 100) > (pm.Data("limit", limit) if shared else limit))
-            return Target(ub.from_pymc()).fingerprint()
+            return fingerprint(Target(ub.from_pymc()))
 
     assert changed_model(fingerprint(108.0), fingerprint(108.0)) is None
     assert "constants have changed" in changed_model(fingerprint(108.0), fingerprint(108.01))
@@ -258,7 +260,7 @@ def test_an_angle_has_one_turn_wherever_its_mode_is(pm, mode):
     mean, square = special.iv(1, 4) / special.iv(0, 4), (1 + special.iv(2, 4) / special.iv(0, 4)) / 2
     assert_right(result, {"near": (mean, np.sqrt(square - mean**2))})
     started = Target(posterior, {"theta": -2.0})
-    assert started.derived(started.start) == pytest.approx(np.cos(2 + mode))
+    assert derived(started, started.start) == pytest.approx(np.cos(2 + mode))
 
 
 def test_a_run_of_an_angle_on_the_whole_line_goes_on_there(pm, tmp_path):

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import pickle
 import shutil
@@ -13,10 +14,12 @@ from scipy import stats
 import ububu_dist as ub
 from benchmarks.programs.inputs import FOLDER, simulated
 from tests.quadrature import assert_right, grid_moments
-from tests.support import engine_for, keys_for, ladder_averages, readout_for, settings_for
+from tests.support import derived, engine_for, keys_for, ladder_averages, readout_for, settings_for
 from tests.synthetic import make_run
 from ububu_dist.base.layout import flat_names, unflatten
-from ububu_dist.density.traced.host import HostTarget
+from ububu_dist.density.build import checked_density
+from ububu_dist.density.fingerprint import fingerprint
+from ububu_dist.density.native import NativeDensity
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.target import Target
 from ububu_dist.density.workflow import Wanted
@@ -25,7 +28,7 @@ from ububu_dist.frontends.stan import library, tree
 from ububu_dist.frontends.stan.source import Source
 from ububu_dist.inference.planning import resources_for
 from ububu_dist.job.file import load_job
-from ububu_dist.job.identity import identify
+from ububu_dist.job.identity import changed_model, identify
 from ububu_dist.job.options import Estimator, Job, Resources
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.bundle import stage
@@ -48,7 +51,7 @@ def build(tmp_path):
 
 
 def outputs(target, x):
-    return unflatten(target.layout, target.derived(x))
+    return unflatten(target.layout, derived(target, x))
 
 
 def test_a_simplex_and_a_bounded_scale_have_their_conjugate_posterior(build, capfd):
@@ -167,7 +170,7 @@ def test_a_run_is_sized_by_the_programs_own_cost_and_takes_no_gpu(build, monkeyp
 def test_starting_values_are_on_the_constrained_scale(build):
     model = build("parameters { real<lower=2> a; simplex[3] p; real b; } model { b ~ normal(a, 1); }")
     target = Target(model, {"a": 7, "p": [0.2, 0.3, 0.5]})
-    np.testing.assert_allclose(target.derived(target.start)[:4], [7, 0.2, 0.3, 0.5])
+    np.testing.assert_allclose(derived(target, target.start)[:4], [7, 0.2, 0.3, 0.5])
     with pytest.raises(ub.InputError, match="start"):
         Target(model, {"a": 1})
     tied = build("parameters { real<lower=0> a; real<lower=0, upper=a> b; unit_vector[2] u; }")
@@ -180,10 +183,10 @@ def test_a_long_sum_to_zero_vector_is_nearly_its_own_coordinates_and_keeps_its_d
     own, z = np.random.default_rng(0).normal(size=(2, 100))
     own, z = own - own.mean(), np.append(z, -z.sum())
     target = Target(model, {"z": z})
-    np.testing.assert_allclose(target.derived(own), [*own, 0], atol=1e-12)
-    np.testing.assert_allclose(target.derived(target.start), z)
+    np.testing.assert_allclose(derived(target, own), [*own, 0], atol=1e-12)
+    np.testing.assert_allclose(derived(target, target.start), z)
     assert target.start @ target.start == pytest.approx(z @ z)
-    assert Target(model.workflow.earlier).derived(own)[0] != pytest.approx(own[0])
+    assert derived(Target(model.workflow.earlier), own)[0] != pytest.approx(own[0])
 
 
 def test_a_unit_vector_has_a_mode_and_the_same_law_of_its_direction_at_any_length(build):
@@ -401,13 +404,11 @@ def test_a_job_and_a_python_call_tell_changed_data_apart(tmp_path):
 
 
 def test_an_interrupt_that_lands_inside_stan_is_an_interrupt(build, tmp_path, monkeypatch):
-    from ububu_dist.inference import policy as exploration
-
     def interrupted(target, **_):
         monkeypatch.setattr(library.Density, "__call__", lambda *_: signal.raise_signal(signal.SIGINT))
         target.evaluate(target.start)
 
-    monkeypatch.setattr(exploration, "explore", interrupted)
+    monkeypatch.setattr("ububu_dist.inference.planning.explore", interrupted)
     with pytest.raises(KeyboardInterrupt):
         ub.estimate(build(NORMAL), tmp_path / "run", inline=True)
     assert not (tmp_path / "run" / "state.json").read_text().count("KeyboardInterrupt")
@@ -437,15 +438,27 @@ def test_a_compiled_model_gets_an_r_dumps_whole_numbers_as_integers(tmp_path):
     assert sent.replace(" ", "") == '{"shape":4,"k":[1,2],"x":[1.0,2.5]}'
 
 
-def test_the_set_ups_direct_calls_agree_with_those_through_jax(build):
-    target = Target(
-        build(
-            "parameters { array[2, 3] real a; matrix[2, 3] m; real<lower=0> s; }"
-            "transformed parameters { matrix[3, 2] t = s * m'; }"
-            "model { for (i in 1:2) for (j in 1:3) { a[i, j] ~ normal(i, j); m[i, j] ~ normal(j, i * s); } }"
-        )
+def test_direct_calls_agree_with_those_through_jax_and_the_gradient_with_the_density(build):
+    model = build(
+        "parameters { array[2, 3] real a; matrix[2, 3] m; real<lower=0> s; array[2] unit_vector[3] u;"
+        " sum_to_zero_vector[101] z; real last; }"
+        "transformed parameters { matrix[3, 2] t = s * m'; }"
+        "model { for (i in 1:2) for (j in 1:3) { a[i, j] ~ normal(i, j); m[i, j] ~ normal(j, i * s); }"
+        " u[2] ~ normal(0.5, 1); z ~ normal(linspaced_vector(101, 0, 1), 2); last ~ normal(0, 3); }"
     )
-    x, through_jax = np.random.default_rng(0).standard_normal((3, 13)), HostTarget(target, shortcuts=False)
-    for found, expected in zip(target.evaluate_rows(x), through_jax.evaluate_rows(x), strict=True):
+    direct, through_jax = NativeDensity(model, {"s": 2.0}), Target(model, {"s": 2.0})
+    x = np.random.default_rng(0).standard_normal((3, direct.dimension))
+    for found, expected in zip(direct.evaluate_rows(x), through_jax.evaluate_rows(x), strict=True):
         np.testing.assert_allclose(found, expected)
-    np.testing.assert_allclose(target.outputs(x), through_jax.outputs(x))
+    np.testing.assert_allclose(direct.outputs(x), through_jax.outputs(x))
+    np.testing.assert_array_equal(direct.prior_rows(x), through_jax.prior_rows(x))
+    np.testing.assert_allclose(direct.start, through_jax.start, atol=1e-12)
+    assert changed_model(fingerprint(direct), fingerprint(through_jax)) is None
+    nudges = 1e-6 * np.eye(direct.dimension)
+    ahead, behind = (direct.evaluate_rows(x[0] + way * nudges)[0] for way in (1, -1))
+    np.testing.assert_allclose(direct.evaluate(x[0])[1], (ahead - behind) / 2e-6, atol=1e-5)
+
+
+def test_a_stan_model_with_a_users_own_observables_reports_those(build):
+    model = dataclasses.replace(build(NORMAL), observables=lambda params: {"twice": 2 * sum(params.values())})
+    assert [block.name for block in checked_density(model, {}, Estimator()).layout] == ["twice"]

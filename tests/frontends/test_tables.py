@@ -7,11 +7,11 @@ from scipy import stats
 
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
+from ububu_dist.density.traced.minibatches import check_svrg
 from ububu_dist.density.traced.target import Target
 from ububu_dist.frontends.builtin.identification import identification_notes
 from ububu_dist.frontends.catalog import build_model
 from ububu_dist.job.file import load_job
-from ububu_dist.job.options import Estimator
 from ububu_dist.report.terminal import render
 
 
@@ -54,7 +54,7 @@ def test_default_priors_leave_least_squares_alone_in_any_units(job, unit):
     x = random.normal(2000, 5, 200)
     y = unit * (x + random.normal(size=200))
     target = Target(build_model(load_job(job({"x": x, "y": y}, kind="linear")).model))
-    target.check(Estimator(gradients="svrg"))  # the rows and their summary give one density
+    check_svrg(target, None)  # the rows and their summary give one density
     fit = stats.linregress(x, y)
     slopes = target.evaluate(np.array([fit.slope, fit.intercept, np.log(unit)]))[1]
     assert np.abs(slopes[:2] * [fit.stderr, fit.intercept_stderr]).max() < 1e-3

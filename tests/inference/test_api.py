@@ -209,10 +209,10 @@ def test_a_model_that_would_exhaust_the_memory_is_refused_before_its_set_up(monk
 
 @pytest.mark.parametrize("call", [ub.estimate, ub.sample])
 def test_an_interrupted_set_up_says_that_it_kept_nothing(call, monkeypatch, tmp_path, capsys):
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("ububu_dist.inference.driver.tune", interrupt)
+    monkeypatch.setattr("ububu_dist.inference.planning.explore", interrupt)
     with pytest.raises(KeyboardInterrupt):
         call(ub.Model(lambda x: -x @ x, np.zeros(2)), out=tmp_path / "run", inline=True)
     said = capsys.readouterr().err

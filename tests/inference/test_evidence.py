@@ -11,11 +11,11 @@ from tests.support import assert_within, random_transport
 from ububu_dist.cli import main
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.target import Target
-from ububu_dist.density.traced.widening import in_float64
 from ububu_dist.density.workflow import Wanted
 from ububu_dist.inference.evidence import marginal
 from ububu_dist.inference.evidence.bridge import bridge
 from ububu_dist.inference.evidence.proposal import fit_proposal
+from ububu_dist.mcmc.hmc import Tuning
 from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.banded import BlockTridiagonal
 from ububu_dist.transforms.linear.basic import Corner, Dense, Diagonal, LowRank
@@ -45,9 +45,7 @@ def test_the_command_gives_a_gaussians_constant(tmp_path, capsys):
 def test_poor_overlap_and_chains_that_do_not_mix_are_warned_of(monkeypatch):
     monkeypatch.setattr(marginal, "_MOST_SECONDS", 0)
     monkeypatch.setattr(marginal, "fit_proposal", lambda z, slopes: fit_proposal(z + 8, slopes))
-    monkeypatch.setattr(
-        marginal.Walkers, "tune", lambda own, _: vars(own).update(step_size=1e-3, _duration=0)
-    )
+    monkeypatch.setattr(marginal.Chains, "tune", lambda own, _: setattr(own, "tuning", Tuning(1e-3, (1, 1))))
     found = ub.evidence(ub.Model(lambda x: -x @ x / 2, np.zeros(2), well_behaved=True), inline=True)
     assert [notice.code for notice in found.warnings] == ["r-hat", "poor-overlap"]
 
@@ -91,7 +89,7 @@ def test_a_geometrys_volume_completes_its_jacobian(whitening):
     with on_host():
         z, moved = np.full(6, 0.1), jax.jit(lambda z: transport.forward(whitening.apply(z), None))
         lacking = np.linalg.slogdet(jax.jacfwd(moved)(z)[0])[1] - float(moved(z)[1])
-    assert Geometry("transport", np.zeros(6), whitening, transport=transport).log_volume() == pytest.approx(
+    assert Geometry("transport", np.zeros(6), whitening, transform=transport).log_volume() == pytest.approx(
         lacking
     )
 
@@ -117,7 +115,7 @@ def test_counts_in_32_bits_cost_the_evidence_and_the_likelihood_no_digits(counts
     groups, _ = posterior.workflow.groups({"p": special.logit([0.3])}, Wanted(True), 0)
     np.testing.assert_allclose(groups.log_likelihood["k"].values[0], exact, atol=1e-6)
     with on_host():
-        target = in_float64(Target(posterior))
+        target = Target(posterior).in_float64()
         found = -target.potential(special.logit([0.3]), target.arrays)
     assert found == pytest.approx(exact.sum() + stats.beta(2, 2).logpdf(0.3) + np.log(0.21), abs=1e-6)
 

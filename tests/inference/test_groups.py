@@ -17,7 +17,6 @@ from ububu_dist.cli import main
 from ububu_dist.density.traced.target import Target
 from ububu_dist.density.workflow import Wanted
 from ububu_dist.frontends.catalog import build_model
-from ububu_dist.inference import driver as pipeline
 from ububu_dist.inference.sample import completion
 from ububu_dist.job.file import load_job
 
@@ -195,7 +194,7 @@ def test_the_command_writes_the_groups(tmp_path, capsys):
 
 
 def test_what_cannot_be_had_or_held_is_refused_before_any_sampling(monkeypatch):
-    monkeypatch.setattr(pipeline, "tune", None)
+    monkeypatch.setattr("ububu_dist.inference.planning.explore", None)
     model = KNOWN.model("stan")
     with pytest.raises(ub.InputError, match="1,200,000,000 of them in log_likelihood"):
         ub.sample(model, 10**6, 40, log_likelihood=True, inline=True)

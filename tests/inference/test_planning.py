@@ -43,7 +43,7 @@ def test_a_large_models_mode_or_warm_up_comes_from_the_worker(monkeypatch, preco
     monkeypatch.setattr(planning, "_LARGE_SECONDS", 0)
     monkeypatch.setattr(target, "evaluate", None)
     monkeypatch.setattr(target, "evaluate_rows", None)
-    monkeypatch.setattr("ububu_dist.ububu.pilot.outcome.choose", lambda _, findings, *__: findings.fit)
+    monkeypatch.setattr(planning, "choose_run", lambda explored, _: explored.findings.fit)
     found = planning.tune(job, target, Elsewhere(), Voice()).geometry
     np.testing.assert_allclose(found.centre, expected.centre, atol=1e-5)
     np.testing.assert_allclose(found.whitening.variances(), expected.whitening.variances(), rtol=1e-4)

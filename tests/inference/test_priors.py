@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import ububu_dist as ub
+from tests.support import derived
 from ububu_dist.density.traced.target import Target
 
 FUNCTIONS = """functions {
@@ -33,7 +34,7 @@ def joint(tmp_path, parameters, model, transformed=""):
     x = np.linspace(-0.4, 0.5, 4 * target.dimension).reshape(4, -1)
     constant = target.workflow.log_constant(target.params(x))
     value = Target(ub.from_stan(tmp_path / "m.stan")).evaluate(x[0])[0] - target.evaluate(x[0])[0]
-    return value + constant.value, target.derived(x[0]), constant.notices
+    return value + constant.value, derived(target, x[0]), constant.notices
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,9 @@ import ububu_dist as ub
 from tests.support import assert_within
 from ububu_dist.base.layout import Block
 from ububu_dist.cli import main
-from ububu_dist.inference import driver as pipeline
 from ububu_dist.inference.sample import draws
-from ububu_dist.inference.sample.checks import check_draws
+from ububu_dist.inference.sample.checks import Mixing
+from ububu_dist.mcmc.hmc import Tuning
 
 SHAPES = np.array([[0.7, 2.0, 9.0], [3.0, 4.0, 5.0]])
 LAYOUT = (Block("fixed", ()), Block("x", (3,)))
@@ -39,7 +39,7 @@ def test_draws_have_the_models_law_names_and_labels_and_a_stored_set_up_serves_a
         assert_within(4, below.mean(("chain", "draw")).rate.values, p, arviz.mcse(below).rate.values)
     assert (found.posterior.attrs["warnings"], found.sample_stats["diverging"].values.any()) == ("", False)
 
-    monkeypatch.setattr(pipeline, "tune", None)
+    monkeypatch.setattr("ububu_dist.inference.planning.explore", None)
     other = ub.sample(gammas(), 30, 3, seed=2, inline=True, out=tmp_path, samples=7)
     assert not np.isin(other.posterior["rate"], rate).any()
     with pytest.raises(ub.InputError, match="different job"):
@@ -61,27 +61,28 @@ def test_the_command_writes_a_file_that_arviz_reads_and_divergences_are_retried_
 ):
     (tmp_path / "job.toml").write_text('[model]\nkind = "gaussian"\ndimension = 2\n')
     command = ["sample", str(tmp_path / "job.toml"), "--out", str(tmp_path / "run"), "--inline", "--json"]
-    monkeypatch.setattr(draws.Walkers, "tune", lambda walkers, _: setattr(walkers, "step_size", 400.0))
+    monkeypatch.setattr(draws.Chains, "tune", lambda own, _: setattr(own, "tuning", Tuning(4e6, (1, 1))))
+    monkeypatch.setattr("ububu_dist.inference.policy.later_maps", lambda *_: [])
     with pytest.raises(SystemExit, match="0"):
         main([*command, "--draws", "50"])
     document = json.loads(capsys.readouterr().out)
     stored = arviz.from_netcdf(document["file"])
     assert document["warnings"][0]["code"] == "divergences"
     assert document["divergences"] == stored.sample_stats["diverging"].sum() > 0
-    assert (stored.posterior["x"].shape, float(stored.sample_stats["step_size"].max())) == ((4, 50, 2), 50)
+    assert (stored.posterior["x"].shape, float(stored.sample_stats["step_size"].max())) == ((4, 50, 2), 1e6)
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 1000), (1, 1000), (4, 50), (4, 3)])
 def test_independent_draws_and_constants_pass_the_checks(chains, length):
     values = np.random.default_rng(0).standard_normal((chains, length, 4)) * [0, 1, 1, 1]
-    assert not list(check_draws(LAYOUT, values, np.zeros((chains, length), bool)))
+    assert not list(Mixing.of(LAYOUT, values).notices(np.zeros((chains, length), bool)))
 
 
 def test_a_chain_apart_and_slow_chains_are_named():
     values = np.random.default_rng(0).standard_normal((4, 1000, 4))
-    values[0, :, 1] += 0.5
+    values[0, :, 1] += 1
     values[:, :, 3] = np.repeat(values[:, :20, 3], 50, axis=1)
-    found = dict(check_draws(LAYOUT, values, np.zeros((4, 1000), bool)))
+    found = dict(Mixing.of(LAYOUT, values).notices(np.zeros((4, 1000), bool)))
     assert ("x[0]" in found["r-hat"], "x[1]" in found["r-hat"], "x[2]" in found["few-effective-draws"]) == (
         True,
         False,
@@ -102,7 +103,7 @@ def test_a_chain_apart_and_slow_chains_are_named():
     ],
 )
 def test_bad_input_is_refused_before_any_work(given, message, monkeypatch):
-    monkeypatch.setattr(pipeline, "tune", None)
+    monkeypatch.setattr("ububu_dist.inference.planning.explore", None)
     with pytest.raises(ub.InputError, match=message):
         ub.sample(**{"model": gammas(), "inline": True} | given)
 

@@ -1,70 +1,88 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 from scipy.special import digamma, polygamma
 
-from ububu_dist.base.streams import Stream, chain_keys
-from ububu_dist.mcmc.hmc import Chains, Dynamics, Point, run_rhmc, trajectory
-from ububu_dist.ububu.kernels.noise import Moment
+from tests.support import assert_within, standard_error
+from ububu_dist.mcmc import hmc
+from ububu_dist.mcmc.adaptation import adapt, tune
+from ububu_dist.mcmc.hmc import Tuning, at_rest, in_numpy, run_block, run_hmc
+from ububu_dist.ububu.kernels.ladder import JAX
 
-SHAPE = 2.0
-CHAINS = 2000
-
-
-def log_gamma(z):
-    return jnp.sum(jnp.exp(z) - SHAPE * z), jnp.exp(z) - SHAPE
+SHAPE, CHAINS = 2.0, 2000
 
 
-def run(step_size, mean_length, *spans, chains=slice(None)):
-    """From exact draws of the logarithm of a gamma variable, which is skewed."""
-    random = np.random.default_rng(0)
-    position = jnp.log(random.gamma(SHAPE, size=(CHAINS, 1)))[chains]
-    point = Point(
-        position, jnp.asarray(random.normal(size=(CHAINS, 1)))[chains], *jax.vmap(log_gamma)(position)
-    )
-    keys = jnp.asarray(chain_keys(0, Stream.RHMC, 0, 0, np.arange(CHAINS)))[chains]
-    dynamics, state = Dynamics(log_gamma, lambda z: z, step_size, mean_length), Chains(point, point)
-    for span in spans:
-        state, sums = run_rhmc(dynamics, keys, state, *np.array(span, np.uint32))
-    return state, sums
+def log_gamma(z, wall=-np.inf):
+    numpy = z.__array_namespace__()
+    return numpy.where(z[:, 0] > wall, (numpy.exp(z) - SHAPE * z).sum(axis=1), np.inf), numpy.exp(z) - SHAPE
 
 
-def test_a_step_long_enough_to_diverge_leaves_the_target_invariant():
-    _, sums = run(1.1, 3.0, (0, 600))
-    assert 0.3 < sums.acceptance.sum() / sums.transitions.sum() < 0.85
-    truths = (digamma(SHAPE), digamma(SHAPE) ** 2 + polygamma(1, SHAPE))
-    for total, truth in zip((sums.first, sums.second), truths, strict=True):
-        averages = np.asarray(total[:, 0] / sums.transitions)
-        assert abs(averages.mean() - truth) < 4 * averages.std() / CHAINS**0.5
+def run(kernel, tuning, transitions, chains=CHAINS, every=1):
+    start = at_rest(log_gamma, np.full((chains, 1), 2.0))
+    return run_hmc(kernel, start, tuning, transitions, np.random.default_rng(0), every)
 
 
-def test_each_chain_has_its_own_geometric_lengths():
-    counts = np.asarray(run(0.3, 4.0, (0, 400))[1].transitions)
-    variance = 400 * 0.25 * 0.75
-    assert abs(counts.mean() - 100) < 4 * (variance / CHAINS) ** 0.5
-    assert abs(counts.var() / variance - 1) < 4 * (2 / CHAINS) ** 0.5
+@pytest.mark.parametrize("persistence", [0.0, 0.7])
+@pytest.mark.parametrize("wall", [-np.inf, -1.0])
+def test_the_target_is_invariant_though_many_trajectories_diverge_or_meet_a_wall(persistence, wall):
+    exact = np.log(np.random.default_rng(1).gamma(SHAPE, size=100 * CHAINS))
+    draws = run(in_numpy(lambda z: log_gamma(z, wall)), Tuning(2.5, (1, 4), persistence), 300)
+    assert draws.outcomes.diverged.sum() > CHAINS
+    assert (draws.outcomes.lost & ~draws.outcomes.diverged).mean() > 0.1 or wall == -np.inf
+    assert stats.ks_2samp(draws.z[:, -1, 0], exact[exact > wall]).pvalue > 1e-3
 
 
-def test_a_chain_depends_on_neither_its_batch_nor_the_chunks():
-    whole, _ = run(0.3, 4.0, (0, 30))
-    apart, _ = run(0.3, 4.0, (0, 13), (13, 30), chains=slice(5, 7))
-    np.testing.assert_allclose(apart.current.position, whole.current.position[5:7], atol=1e-4)
+def test_compiled_chains_take_the_same_steps_as_numpys():
+    tuning = Tuning(2.0, (1, 4), 0.5)
+    expected = run(in_numpy(log_gamma), tuning, 30, chains=6)
+    with jax.enable_x64(True):
+        compiled = jax.jit(lambda *given: run_block(log_gamma, *given, JAX))
+        found = run(lambda *given: jax.tree.map(np.asarray, compiled(*given)), tuning, 30, chains=6)
+        assert jnp.zeros(1).dtype == np.float64
+    assert expected.outcomes.diverged.any()
+    np.testing.assert_allclose(found.z, expected.z, atol=1e-8)
+    np.testing.assert_array_equal(found.outcomes.diverged, expected.outcomes.diverged)
 
 
-def test_whole_trajectories_leave_a_target_with_a_wall_invariant_though_many_diverge():
+def test_chains_depend_on_neither_the_length_of_a_block_nor_the_thinning(monkeypatch):
+    whole = run(in_numpy(log_gamma), Tuning(0.5, (1, 4)), 30, chains=3)
+    monkeypatch.setattr(hmc, "_BLOCK", 7)
+    thinned = run(in_numpy(log_gamma), Tuning(0.5, (1, 4)), 30, chains=3, every=4)
+    np.testing.assert_array_equal(thinned.z, whole.z[:, 1::4])
+
+
+@pytest.mark.parametrize("aim", [0.7, 0.9])
+def test_tuning_reaches_its_acceptance_from_a_step_a_hundred_times_too_long(aim):
     def evaluate(z):
-        potential, gradient = jax.vmap(log_gamma)(z)
-        return jnp.where(z[:, 0] > -1, potential, jnp.inf), gradient
+        return 1e4 * (z**2).sum(axis=1) / 2, 1e4 * z
 
     random = np.random.default_rng(0)
-    exact = np.log(random.gamma(SHAPE, size=100 * CHAINS))
-    exact = exact[exact > -1]
-    keys = jnp.asarray(chain_keys(0, Stream.RHMC, 0, 0, np.arange(CHAINS)))
-    step = jax.jit(lambda at, *state: trajectory(evaluate, keys, Moment(at, jnp.uint32(0)), state, 2.5, 3))
-    position, diverged = np.full((CHAINS, 1), 2.0), 0
-    for number in range(200):
-        position, now = step(np.uint32(number), position, random.standard_normal((CHAINS, 1)))
-        diverged += now.sum()
-    assert diverged > CHAINS
-    assert stats.ks_2samp(position[:, 0], exact).pvalue > 1e-3
+    z = random.standard_normal((8, 50)) / 100
+    tuning, _ = tune(evaluate, z, (1.0, 1.0), random, aim)
+    draws = run_hmc(in_numpy(evaluate), at_rest(evaluate, z), tuning._replace(steps=(1, 10)), 200, random)
+    assert draws.outcomes.acceptance.mean() == pytest.approx(aim, abs=0.06)
+
+
+def test_at_a_wall_tuning_shortens_the_trajectories_and_not_the_step():
+    def evaluate(z):
+        return np.where((z > 0).all(axis=1), (z**2).sum(axis=1) / 2, np.inf), z
+
+    tuning, _ = tune(evaluate, np.ones((8, 2)), (1.0, 1.0), np.random.default_rng(0), 0.9)
+    assert tuning.steps[1] < 10
+
+
+def test_chains_have_no_step_size_bias_even_against_a_wall():
+    def evaluate(z):
+        """A log-gamma, and a normal that is cut at zero."""
+        potential = np.exp(z[:, 0]) - 2 * z[:, 0] + np.where(z[:, 1] > 0, z[:, 1] ** 2 / 2, np.nan)
+        return potential, np.column_stack([np.exp(z[:, 0]) - 2, z[:, 1]])
+
+    segment = adapt(
+        evaluate, np.ones((512, 2)), np.ones(512), 2.0, 1000, np.random.default_rng(0), shared=True
+    )
+    expected = [[digamma(2), np.sqrt(2 / np.pi)], [polygamma(1, 2) + digamma(2) ** 2, 1]]
+    for power, moments in enumerate(expected, 1):
+        by_chain = (segment.late().z ** power).mean(axis=1)
+        assert_within(4, by_chain.mean(axis=0), moments, standard_error(by_chain))

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import ububu_dist as ub
 from tests.fixtures.maps import Walk
+from ububu_dist.density.limits import check_options
 from ububu_dist.density.traced.target import Target
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.frontends.builtin.gaussian import gaussian_model
@@ -54,7 +55,7 @@ def test_a_model_too_large_for_dense_whitening_gets_a_diagonal_one_or_a_refusal(
     assert geometry.kind == "diagonal"
     np.testing.assert_allclose(geometry.centre, 1, atol=1e-4)
     with pytest.raises(InputError, match=r"needs about 22 GB.*diagonal"):
-        target.check(Estimator(precondition="dense"))
+        check_options(target, Estimator(precondition="dense"))
 
 
 X = np.random.default_rng(0).standard_normal((50, 2))

@@ -18,7 +18,6 @@ from ububu_dist.density.traced.target import Target
 from ububu_dist.errors import InputError, NumericalError
 from ububu_dist.inference.policy import explore
 from ububu_dist.job.options import Estimator
-from ububu_dist.transforms.hierarchical.compiled import computing
 from ububu_dist.transforms.hierarchical.roles import assign_roles
 from ububu_dist.transforms.maps import TRANSPORT
 
@@ -30,8 +29,8 @@ def choice_for(model, **options):
 def roles_of(model):
     """Roles need only rough draws."""
     target, random = Target(model), np.random.default_rng(0)
-    with computing(target) as compiled:
-        return assign_roles(compiled, 0.3 * random.standard_normal((128, target.dimension)), random)
+    with np.errstate(all="ignore"):
+        return assign_roles(target, 0.3 * random.standard_normal((128, target.dimension)), random)
 
 
 @pytest.mark.parametrize(

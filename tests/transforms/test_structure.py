@@ -9,10 +9,11 @@ from scipy import sparse
 import ububu_dist as ub
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.target import Target
+from ububu_dist.job.options import Estimator
+from ububu_dist.transforms.maps import first_map
 from ububu_dist.transforms.pullback import Transported
 from ububu_dist.transforms.sparse import elimination
 from ububu_dist.transforms.sparse.factor import Factor
-from ububu_dist.transforms.sparse.fitting import fit_field
 from ububu_dist.transforms.sparse.following import follow
 from ububu_dist.transforms.sparse.marginal import Laplace
 from ububu_dist.transforms.sparse.pattern import colours, find_pattern
@@ -113,7 +114,7 @@ def test_the_map_whitens_the_field_at_any_scales_and_its_determinant_and_slopes_
 def test_a_diagonal_field_with_no_scales_has_an_affine_map():
     sd = np.geomspace(0.1, 10, 100)
     target = Target(ub.Model(lambda x: -jnp.sum((x / sd - 1) ** 2) / 2, np.zeros(100)))
-    fit = fit_field(target, target.start, RANDOM)
+    fit = first_map(target, Estimator(precondition="sparse"), None, 0, RANDOM)
     np.testing.assert_allclose(fit.x, sd * (1 + fit.z), atol=1e-4)
 
 

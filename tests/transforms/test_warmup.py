@@ -2,43 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pytest
-from scipy.signal import lfilter
-from scipy.special import digamma, polygamma
 
 import ububu_dist as ub
-from tests.support import assert_within, standard_error
 from ububu_dist.density.traced.target import Target
 from ububu_dist.inference.policy import explore
 from ububu_dist.job.options import Estimator
-from ububu_dist.mcmc.adaptation import adapt
-from ububu_dist.mcmc.convergence import effective_size
 from ububu_dist.mcmc.hmc import Draws
 from ububu_dist.transforms.linear.metric import fit_metric
 from ububu_dist.transforms.linear.warmup import _survivors
-
-
-def test_chains_have_no_step_size_bias_even_against_a_wall():
-    def evaluate(z):
-        """A log-gamma, and a normal that is cut at zero."""
-        potential = np.exp(z[:, 0]) - 2 * z[:, 0] + np.where(z[:, 1] > 0, z[:, 1] ** 2 / 2, np.nan)
-        return potential, np.column_stack([np.exp(z[:, 0]) - 2, z[:, 1]])
-
-    segment = adapt(
-        evaluate, np.ones((512, 2)), np.ones(512), 2.0, 1000, np.random.default_rng(0), shared=True
-    )
-    expected = [[digamma(2), np.sqrt(2 / np.pi)], [polygamma(1, 2) + digamma(2) ** 2, 1]]
-    for power, moments in enumerate(expected, 1):
-        by_chain = (segment.late.z**power).mean(axis=1)
-        assert_within(4, by_chain.mean(axis=0), moments, standard_error(by_chain))
-
-
-def test_the_effective_size_is_that_of_an_autoregression_and_sees_chains_that_disagree():
-    draws = lfilter([1], [1, -0.8], np.random.default_rng(0).standard_normal((8, 5000, 2)), axis=1)
-    draws[0, :, 1] += 10
-    mixed, apart = effective_size(draws)
-    assert mixed == pytest.approx(8 * 5000 * 0.2 / 1.8, rel=0.15)
-    assert apart < 20
 
 
 def test_the_metric_is_exact_for_a_gaussian_from_few_and_unrepresentative_draws():
@@ -76,7 +47,7 @@ def test_chains_that_are_held_still_are_not_replaced_by_one_that_moves_far_out()
     random = np.random.default_rng(0)
     draws, gradient = np.zeros((3, 20, 2)), np.ones((3, 20, 2))
     potential = np.array([np.ones(20), 2 * np.ones(20), 1e10 - np.arange(20)])
-    segment = Draws(draws, potential, gradient, np.ones(3), 0, 1, 2, 0, 0)
+    segment = Draws(draws, potential, gradient, *[None] * 5)
     assert 2 not in _survivors(segment, draws, 200, random)
     potential[2] = 1 + random.random(20)
     assert set(_survivors(segment, draws, 200, random)) == {2}

@@ -101,7 +101,7 @@ def test_a_sparse_map_adds_only_loops_of_fixed_length(monkeypatch):
     engine = field_engine(A100)
     for loop, text in lowered(engine, settings_of(), 1, monkeypatch).items():
         assert count(text, "case") == count(text, "if") == 0
-        assert set(trip_counts(text)) - {loop.trips} == {len(engine.geometry.field.sweep.later)}
+        assert set(trip_counts(text)) - {loop.trips} == {len(engine.geometry.transform.sweep.later)}
 
 
 def test_these_checks_would_refuse_the_cpus_kernels(engines, monkeypatch):

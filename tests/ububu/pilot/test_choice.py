@@ -5,17 +5,16 @@ from types import SimpleNamespace
 
 import pytest
 
+from ububu_dist.inference.policy import _better
 from ububu_dist.job.options import Estimator
 from ububu_dist.transforms.fit import Fit
 from ububu_dist.ububu.pilot.candidate import Candidate, Pilot
-from ububu_dist.ububu.pilot.outcome import _better
 
 
 @dataclass
 class Forecasted(Candidate):
     seconds: float
 
-    @property
     def forecast(self):
         return SimpleNamespace(needed_seconds=lambda: self.seconds)
 
@@ -40,6 +39,6 @@ def candidate(target_ess, seconds, **flaws):
 )
 def test_a_floor_counts_only_if_the_wanted_errors_would_show_it(target_ess, winner, loser):
     winner, loser = candidate(target_ess, **winner), candidate(target_ess, **loser)
-    assert not winner.trusted and not loser.trusted
+    assert not winner.trusted() and not loser.trusted()
     assert _better(winner, loser) is winner
     assert _better(loser, winner) is winner

@@ -1,5 +1,7 @@
 """However degenerate a density is, a run ends in a result or in one of our own errors."""
 
+from contextlib import nullcontext
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -36,9 +38,7 @@ SIZES = st.sampled_from([1, 1e-150, 1e-20, 1e20, 1e150])
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("examples", [6, pytest.param(60, marks=pytest.mark.long)])
 def test_a_run_ends_in_a_result_or_one_of_our_own_errors(examples, monkeypatch):
-    monkeypatch.setattr(
-        "ububu_dist.inference.driver.tune", planning._tune
-    )  # without the net that catches other errors
+    monkeypatch.setattr(planning, "arithmetic_explained", nullcontext)  # without the net for other errors
     options = {"derandomize": True, "deadline": None, "suppress_health_check": list(HealthCheck)}
 
     @settings(max_examples=examples, phases=[Phase.generate], database=None, **options)
@@ -62,7 +62,7 @@ def test_a_run_ends_in_a_result_or_one_of_our_own_errors(examples, monkeypatch):
 
 
 def test_any_other_failure_of_the_arithmetic_is_one_of_our_own_errors_too(monkeypatch):
-    monkeypatch.setattr("ububu_dist.inference.policy.explore", lambda *_, **__: int(np.nan))
+    monkeypatch.setattr("ububu_dist.inference.planning.explore", lambda *_, **__: int(np.nan))
     with pytest.raises(ub.NumericalError, match=r"broke down.*NaN.*proper prior"):
         ub.estimate(ub.Model(SHAPES["quadratic"], np.zeros(2)), inline=True)
 

@@ -52,7 +52,7 @@ def test_walls_and_jumps_that_lie_askew_are_right(seed):
 
 
 def test_a_jump_that_the_inspection_misses_is_caught_by_the_warm_ups_chains(monkeypatch):
-    monkeypatch.setattr("ububu_dist.inference.policy.inspect", lambda *_: Roughness())
+    monkeypatch.setattr("ububu_dist.diagnostics.checks.inspect", lambda *_: Roughness())
     result = ub.estimate(ub.Model(lambda x: 1.0 * (x > 0) - x**2 / 2, 0.0), inline=True)
     assert "disagree with the warm-up's on x" in dict(result.warnings)["fallback"]
     mean = np.sqrt(2 / np.pi) * np.tanh(0.5)

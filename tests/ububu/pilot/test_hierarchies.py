@@ -111,7 +111,7 @@ def test_the_slow_tail_of_a_scale_that_may_be_zero_is_drawn_in():
     def logdensity(x):  # the data favour a scale of 1, and leave zero a little of the mass
         return x + jnp.logaddexp(-((jnp.exp(x) - 1) ** 2) / 0.08, -2.5 - jnp.exp(2 * x))
 
-    tails = explore(Target(ub.Model(logdensity, 0.0)), Estimator(), 0).fit.geometry.tails
+    tails = explore(Target(ub.Model(logdensity, 0.0)), Estimator(), 0).fit.geometry.transform
     assert (tails.left > 0, tails.right > 0) == (True, False)
     plain = ub.Model(lambda x: x - jnp.exp(x), 0.0)  # an exponential tail that is no slower than the bulk
-    assert explore(Target(plain), Estimator(), 0).fit.geometry.tails is None
+    assert explore(Target(plain), Estimator(), 0).fit.geometry.transform is None

@@ -46,7 +46,7 @@ def bent_engine():
         coefficients=0.02 * random.standard_normal((2, TERMS, 3)),
     )
     transport = random_transport(scalars=1, layers=[(1, False)], size=0.15)
-    geometry = Geometry("transport", np.zeros(2), Diagonal(np.ones(2)), transport=transport)
+    geometry = Geometry("transport", np.zeros(2), Diagonal(np.ones(2)), transform=transport)
     return engine_for(LOGISTIC.model(), geometry, readout_for(np.zeros(3))._replace(curves=curves._asdict()))
 
 
