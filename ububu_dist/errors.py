@@ -4,7 +4,7 @@ import sys
 
 
 def install_remedy(extra: str) -> str:
-    """pip takes the installed package as it stands, and adds only what the extra needs."""
+    """The advice to install an extra. pip keeps the installed package, and adds only what the extra needs."""
     return f'Run: pip install "ububu-dist[{extra}]"'
 
 
@@ -21,16 +21,16 @@ class InputError(UbubuError, ValueError):
 
 
 class NumericalError(UbubuError, ArithmeticError):
-    """The posterior or the chains are not numerically sound."""
+    """The posterior or the chains have a numerical problem that stops the run."""
 
     exit_code = 3
 
 
 class ModelCodeError(InputError):
-    """The user's own code raised. The message shows their line; the call is never retried."""
+    """The user's own code raised an exception. The message shows their line; the call is never retried."""
 
 
 def require_platform() -> None:
-    """Claims, signals and the private Ray's clean-up all need POSIX."""
+    """Raise InputError on Windows: file locks, signals and the clean-up of a private Ray need POSIX."""
     if sys.platform == "win32":
         raise InputError("ububu-dist runs on Linux and macOS. On Windows, install it inside WSL 2.")

@@ -1,7 +1,7 @@
-"""What a worker computes on, as the few figures that sizing, blocking and the forecast read.
+"""The memory and speed of a worker's CPU core or GPU, which set batch sizes, block sizes and time forecasts.
 
-A GPU's figures are from NVIDIA's data sheets, for full-precision products without tensor cores. A record is
-only a description, so the code for any of them also runs on a CPU.
+A GPU's figures are from NVIDIA's data sheets, for full-precision products without tensor cores. A `Device` is
+only a description, so the code for any GPU also runs on a CPU.
 """
 
 import os
@@ -14,16 +14,16 @@ from typing import NamedTuple
 from ububu_dist.errors import InputError
 
 GPU_MEMORY_SHARE = 0.9  # the rest is for CUDA's own context and libraries
-_LAUNCH_SECONDS = 5e-6  # the least that one kernel takes, from its launch to the next one's
+_LAUNCH_SECONDS = 5e-6  # the shortest time between the launches of two GPU kernels
 _GB = 10**9
-_MIG_SLICES = 7  # of a whole GPU
+_MIG_SLICES = 7  # NVIDIA's Multi-Instance GPU (MIG) divides a GPU into this many slices
 
 
 class Device(NamedTuple):
     name: str
     memory: int  # bytes that one worker may use
     rate: float  # float32 operations a second; a multiply-add is two
-    double_rate: float  # the same in float64
+    double_rate: float  # float64 operations a second
     bandwidth: float  # bytes a second
     launch_seconds: float
     cache: int  # bytes that a core reads quickly. 0 for a GPU, which gains nothing from blocks.
@@ -33,7 +33,7 @@ class Device(NamedTuple):
         return not self.cache
 
     def block(self, share: float) -> int | None:
-        """The float32 elements that fill this share of the cache; None where arrays should stay whole."""
+        """How many float32 elements fill `share` of the cache. None on a GPU, where arrays stay whole."""
         return int(share * self.cache) // 4 or None
 
 
@@ -42,7 +42,7 @@ def _gpu(name: str, gigabytes: int, rate: float, double_rate: float, bandwidth: 
     return Device(name, memory, rate, double_rate, bandwidth, _LAUNCH_SECONDS, 0)
 
 
-# One core. It is the same on every machine, so that a job's settings do not depend on where it is tuned.
+# One core. The figures are fixed, so that a job's settings do not depend on the machine that tunes them.
 CPU = Device("cpu", 1 << 30, 8e10, 4e10, 1e10, 0.0, 1 << 21)
 GPUS = {
     gpu.name: gpu
@@ -57,7 +57,7 @@ GPUS = {
         _gpu("gh200", 96, 67e12, 34e12, 4000 * _GB),
     )
 }
-UNKNOWN_GPU = GPUS["l4"]._replace(name="gpu")  # a middling one
+UNKNOWN_GPU = GPUS["l4"]._replace(name="gpu")  # assume a mid-range GPU
 
 _CURRENT = ContextVar("device", default=CPU)
 
@@ -72,7 +72,7 @@ def named(name: str, source: str = "--device ") -> Device:
 
 
 def recognise(platform: str, description: str, memory: int | None) -> Device:
-    """The record for what JAX reports, unless UBUBU_DEVICE names another."""
+    """The `Device` that matches the hardware which JAX reports, unless UBUBU_DEVICE names another."""
     if asked := os.environ.get("UBUBU_DEVICE"):
         device = named(asked, "UBUBU_DEVICE=")
     elif platform == "cpu":
@@ -86,14 +86,14 @@ def recognise(platform: str, description: str, memory: int | None) -> Device:
 
 
 def _sliced(gpu: Device, slices: int) -> Device:
-    """A MIG instance. It has no data sheet of its own."""
+    """A MIG instance. It has no data sheet, so the whole GPU's figures are scaled by its share of slices."""
     share = slices / _MIG_SLICES
     rates = {name: share * getattr(gpu, name) for name in ("rate", "double_rate", "bandwidth")}
     return gpu._replace(name=f"{gpu.name}-mig-{slices}g", memory=int(share * gpu.memory), **rates)
 
 
 def current_device() -> Device:
-    """The device that code which is being traced is meant for."""
+    """The device for which JAX is now tracing code, as set by `shaped_for`. By default, a CPU core."""
     return _CURRENT.get()
 
 

@@ -33,7 +33,7 @@ def flat_names(layout: Layout) -> list[str]:
 
 
 def unflatten(layout: Layout, values: Any) -> dict[str, Any]:
-    """Split the last axis into the named arrays."""
+    """Split the last axis of `values` into the layout's named arrays."""
     ends = itertools.accumulate(block.size for block in layout)
     return {
         block.name: values[..., end - block.size : end].reshape(values.shape[:-1] + block.shape)
@@ -42,7 +42,7 @@ def unflatten(layout: Layout, values: Any) -> dict[str, Any]:
 
 
 def name_some(layout: Layout, positions: Sequence[int] | np.ndarray, most: int = 5) -> str:
-    """Such as "a, b[0] and 7 more", for messages."""
+    """The names of the outputs at `positions`, shortened for a message: "a, b[0] and 7 more"."""
     names = flat_names(layout)
     rest = f" and {len(positions) - most:,} more" if len(positions) > most else ""
     return ", ".join(names[position] for position in positions[:most]) + rest

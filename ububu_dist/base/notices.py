@@ -1,12 +1,12 @@
-"""Warnings, as results carry them."""
+"""The warnings that results carry."""
 
 from typing import NamedTuple
 
-FALSE_ALARM = 1e-3  # the chance that a statistical check warns of a sound run
+FALSE_ALARM = 1e-3  # the probability that a statistical check warns when nothing is wrong
 
 
 class Notice(NamedTuple):
-    """A coded warning. The message ends with a remedy."""
+    """A warning, with a short code that identifies its kind. The message ends with a remedy."""
 
     code: str
     message: str

@@ -1,4 +1,4 @@
-"""The job: its options, its file, and how it is known again. Loads no JAX."""
+"""A job: its options, its TOML file, and the check that it matches a stored run. Loads no JAX."""
 
 from ububu_dist.job.options import Estimator, Job, Resources, Settings
 

@@ -1,4 +1,4 @@
-"""Validating a job's document, and saying what is wrong with it: the key, the cause and a remedy."""
+"""Validate a parsed job file. Each error message gives the key, the cause and a remedy."""
 
 import difflib
 from collections.abc import Iterable, Mapping
@@ -34,7 +34,7 @@ def validate(document: dict[str, Any], name: str) -> Job:
 
 
 def _refuse_booleans(section: Section, given: Mapping[str, Any], place: str) -> None:
-    """pydantic would take `true` for 1."""
+    """Raise InputError for a boolean in place of a number, because pydantic would read `true` as 1."""
     for key, value in given.items():
         parsed = getattr(section, key)
         if isinstance(parsed, Section):

@@ -19,7 +19,10 @@ _QUOTED_OR_ODD_SPACE = re.compile(
 
 
 def load_job(path: str | os.PathLike[str], overrides: Sequence[str] = (), **options: Any) -> Job:
-    """The job in a file, with its paths made absolute. `options` are as for `job_from_options`."""
+    """Read and validate a job file, and make its paths absolute. Raises InputError if the job is invalid.
+
+    `overrides` are the KEY=VALUE texts of `--set`. `options` are the keywords of `job_from_options`.
+    """
     name = os.path.expanduser(path)
     document = _read(name)
     for override in overrides:
@@ -31,7 +34,7 @@ def load_job(path: str | os.PathLike[str], overrides: Sequence[str] = (), **opti
 
 
 def job_from_options(**options: Any) -> Job:
-    """A job without a model, from `seed`, `start` and `[estimator]` and `[resources]` keys. None is unset."""
+    """A job with no model, from `seed`, `start` and `[estimator]` or `[resources]` keys. None means unset."""
     return validate(_with_options({}, options), "Options")
 
 
@@ -60,7 +63,7 @@ def _read(name: str) -> dict[str, Any]:
 
 
 def _with_plain_spaces(text: str) -> str:
-    """Text that was copied from a page often has no-break spaces. Within quotes they stay."""
+    """Replace Unicode spaces, which text copied from a web page often has, except in quotes and comments."""
     return _QUOTED_OR_ODD_SPACE.sub(lambda found: found["kept"] or " ", text)
 
 
@@ -73,7 +76,7 @@ def _parse_override(override: str, document: dict[str, Any]) -> tuple[list[str],
         value = tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
         return keys, text
-    # A column may be called 2024 or true, and the shell has already taken any quotes.
+    # A column may be called 2024 or true, and the shell has already removed any quotes.
     field = section_fields(keys[:-1], document).get(keys[-1])
     takes_text = field is not None and str in (field.annotation, *get_args(field.annotation))
     return keys, text if takes_text and not isinstance(value, str | list) else value
@@ -100,7 +103,7 @@ def _assign(document: dict[str, Any], keys: list[str], value: Any, drop_rivals: 
         table = table.setdefault(key, {})
         if not isinstance(table, dict):
             raise InputError(f'Cannot set {".".join(keys)}: "{key}" is a value, not a section.')
-    # Each of these sizes the run, so the one given last replaces the job's.
+    # Each key in RUN_SIZES sets the size of the run, so the one given last replaces the others.
     if drop_rivals and keys[:-1] == ["estimator"] and keys[-1] in RUN_SIZES:
         for rival in RUN_SIZES:
             table.pop(rival, None)

@@ -1,4 +1,4 @@
-"""How a job is known again, and how two jobs differ."""
+"""What identifies a job, so that a stored run is continued only by the same job, and how two jobs differ."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -22,20 +22,20 @@ class Identity(NamedTuple):
     """What must match for a job to continue a run. Nothing in it depends on where the files are."""
 
     keys: dict[str, Any]  # the job, flattened, without its resources
-    hashes: dict[str, str]  # of the data and the model's source, by role
-    fingerprint: dict[str, Any]  # of the model as built
+    hashes: dict[str, str]  # of the data files and the model's source files, by the key that names each
+    fingerprint: dict[str, Any]  # hashes and numerical values that identify the built model
 
 
 def identify(job: Job, hashes: dict[str, str], fingerprint: dict[str, Any]) -> Identity:
-    # A file counts by its hash, so that a job can move, as it does with every submission.
+    # Files are compared by hash and not by path, because paths change, as they do with every submission.
     files = dict.fromkeys(input_files(job.model) if job.model else [], "<file>")
-    # Defaults are left out, so that a key added in a later version does not disown older runs.
+    # Defaults are left out, so that older runs still match after a later version adds a key.
     keys = dict(_flatten(replace_paths(job.model_dump(exclude={"resources"}, exclude_defaults=True), files)))
     return Identity(keys, hashes, fingerprint)
 
 
 def changed_keys(stored: Identity, current: Identity) -> dict[str, str]:
-    """Each with a phrase that says how."""
+    """The job keys whose values differ, each with a phrase that gives the old and the new value."""
     return {
         key: f"{key} was {_show(old)} and is now {_show(new)}"
         for key in stored.keys | current.keys
@@ -49,7 +49,7 @@ def changed_files(stored: Identity, current: Identity, common_only: bool) -> lis
 
 
 def changed_model(stored: dict[str, Any], current: dict[str, Any]) -> str | None:
-    """How the models with these fingerprints differ, if they do."""
+    """A phrase that says how the models with these fingerprints differ, or None if they agree."""
     for key in (key for key in current if key in stored):
         if isinstance(current[key], str):
             same = stored[key] == current[key]

@@ -46,7 +46,7 @@ def resolve_paths(spec: ModelSpec, base: str) -> ModelSpec:
 
 
 def files_by_role(spec: ModelSpec) -> dict[str, str]:
-    """A resolved spec's files, keyed by what they are for and not by where they lie."""
+    """The files of a spec with resolved paths, keyed by the job key that names each, such as "data"."""
     if isinstance(spec, PythonSpec):
         named = {
             role: text
@@ -62,7 +62,7 @@ def input_files(spec: ModelSpec) -> list[str]:
 
 
 def replace_paths(document: Any, new: Mapping[str, str]) -> Any:
-    """A dumped job with other names for its files, which includes the file in `entry = "FILE:build"`."""
+    """A copy of a dumped job with its paths replaced as `new` says, also within `entry = "FILE:build"`."""
 
     def renamed(text: str) -> str:
         file, _, function = text.rpartition(":")
@@ -80,7 +80,7 @@ def _map_text(value: Any, change: Callable[[str], str]) -> Any:
 
 
 def _texts(role: str, value: Any) -> Iterator[tuple[str, str]]:
-    """Every string within a value, with its place."""
+    """Every string within a nested value, with its key path, such as `args.files[0]`."""
     if isinstance(value, dict):
         for key, item in value.items():
             yield from _texts(f"{role}.{key}", item)

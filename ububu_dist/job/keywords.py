@@ -7,7 +7,7 @@ from ububu_dist.job.options import Gradients, Precision, Preconditioner
 
 
 class SetUpOptions(TypedDict, total=False):
-    """All but `chains`, which `sample` has for its own."""
+    """Every option except `chains`, which has a different meaning in `sample`."""
 
     seed: int | None
     start: Mapping[str, Any] | None
@@ -43,7 +43,7 @@ class SetUpOptions(TypedDict, total=False):
 class Options(SetUpOptions, total=False):
     """The keywords that `estimate`, `run`, `sample`, `evidence` and `compare` share.
 
-    They are a job file's `seed`, `[start]`, `[estimator]` and `[resources]` keys. None leaves one at its
+    They are a job file's `seed`, `[start]`, `[estimator]` and `[resources]` keys. None leaves a key at its
     default. Most runs need none, or only `target_ess`, `minutes` or `workers`.
     """
 

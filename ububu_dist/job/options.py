@@ -14,39 +14,41 @@ from ububu_dist.job.specs import DesignSpec, ModelSpec
 MAX_JOB_FILE_BYTES = 1 << 20
 MAX_DENSE_DIMENSION = 20_000
 AUTO_DENSE_DIMENSION = 10_000
-MAX_OUTPUTS = 5_000_001  # the largest Gaussian and its norm
+MAX_OUTPUTS = 5_000_001  # the coordinates of the largest built-in Gaussian, and their norm
 MAX_KEPT_VALUES = 10**7  # keep_draws × outputs
 MAX_CHAINS = 10**9
 MAX_REPLICATES = 10**6
 MAX_STEPS = 10**13
 MAX_MINUTES = 10**6
-DEFAULT_ESS = 1000  # of the worst mean, sd and quantile: what Stan's default run typically gives
+DEFAULT_ESS = 1000  # for the worst mean, sd and quantile; about what Stan's default run gives
 DEFAULT_QUANTILES = (0.025, 0.5, 0.975)
-QUANTILE_RANGE = (0.01, 0.99)  # a grid reaches this far with room to spare
-AUTO_QUANTILE_OUTPUTS = 2_000  # with more, a cheap model's grids would take most of its time and storage
-MAX_QUANTILE_OUTPUTS = 100_000  # a batch then holds about a gigabyte
-QUANTILE_LEVEL_DECAY = 6.0  # the most: their level variances fall by little more at the first levels
-GRID_POINTS = 20  # per output: a third of an sd apart, where interpolating errs by under 0.001 sd
-MOST_STARTS = 256  # draws of the set-up that a run stores, for its chains to start from
+QUANTILE_RANGE = (0.01, 0.99)  # well within the grid on which each distribution function is estimated
+AUTO_QUANTILE_OUTPUTS = 2_000  # with more outputs, quantiles would dominate a cheap model's time and storage
+MAX_QUANTILE_OUTPUTS = 100_000  # at this limit, a batch of chains holds about a gigabyte
+# The largest φ_N for a run with quantiles: at the first levels, their variances fall only a little faster.
+QUANTILE_LEVEL_DECAY = 6.0
+GRID_POINTS = 20  # per output, a third of an sd apart, so that the interpolation error is under 0.001 sd
+MOST_STARTS = 256  # the most set-up draws that a run stores as starting points for its chains
 DEFAULT_REPLICATES, FEWEST_REPLICATES = 16, 8
 FEWEST_CHAINS = 4
-RUN_SIZES = ("replicates", "target_ess", "minutes")  # each of these keys sizes a run
+RUN_SIZES = ("replicates", "target_ess", "minutes")  # each of these keys sets the size of a run
 _PROBABILITY_DIGITS = 7  # as many as float32 has
 
 Gradients = Literal["exact", "svrg", "approx"]
 Precision = Literal["float32", "float64"]
-Preconditioner = Literal[
-    "none", "diagonal", "dense", "structured", "transport", "low-rank", "sparse"
-]  # stored by place
+# Run directories store a preconditioner as its position in this list, so add new ones only at the end.
+Preconditioner = Literal["none", "diagonal", "dense", "structured", "transport", "low-rank", "sparse"]
 
 
 class Method(NamedTuple):
     """What a kind of gradient implies for the multilevel estimator."""
 
-    variance_decay: float  # Var D_l falls by this per level, which also bounds φ_N
+    variance_decay: (
+        float  # the variance of the level difference D_l falls by this factor per level; bounds φ_N
+    )
     level_decay: float  # default φ_N
     richardson: float  # default c_R
-    laplace_base: bool  # level 0 is the Laplace Gaussian, and rungs follow OHO until their burn-in
+    laplace_base: bool  # level 0 is the Laplace approximation, which chains follow (by OHO) until burn-in
 
 
 METHODS: dict[str, Method] = {
@@ -139,7 +141,7 @@ class Estimator(Section):
 
     @model_validator(mode="after")
     def _could_finish(self) -> Self:
-        """From the given keys alone. The plan is checked again once the pilot has chosen the others."""
+        """Refuse a run that the given keys make too long. The plan is checked again after the pilot."""
         chains = (self.chains or 1) * (self.replicates or 2)
         steps = chains * ((self.samples or 1) + (self.burn_in or 0)) + (self.burn_in_per_level or 0)
         if chains > MAX_CHAINS or steps > MAX_STEPS:
@@ -151,7 +153,11 @@ class Estimator(Section):
 
 
 class LadderSettings(Section):
-    """The `[estimator]` keys that fix each level's law. Lengths are in units of h_0."""
+    """The `[estimator]` keys that fix the distribution of each level's chains.
+
+    A ladder is a set of coupled chains at consecutive levels, and a rung is one of those chains. Lengths are
+    in steps of level 0, whose step size is h_0.
+    """
 
     gradients: Gradients
     samples: int  # K
@@ -159,16 +165,16 @@ class LadderSettings(Section):
     burn_in_per_level: int  # B
     step_size: float  # h_0
     friction: float  # γ
-    kick_limit: float | None = None  # the largest entry of a kick h·g; None leaves kicks untamed
+    kick_limit: float | None = None  # the largest entry of a momentum update h·g; None sets no limit
     rebound: bool = False  # a chain outside the support turns back
-    thinning: int | None = None  # outputs are computed this far apart; None computes them as chains step
+    thinning: int | None = None  # the steps between evaluations of the outputs; None means every step
     minibatch: int | None = None  # N_b
     anchor_every: int | None = None  # τ
     control_variates: bool
     dtype: Precision
     keep_draws: int = 0
-    quantiles: tuple[float, ...] = ()  # those that are listed; with none, no distribution function is kept
-    leapfrog_steps: int | None = None  # with these, level 0 is Metropolised HMC, and a unit is one trajectory
+    quantiles: tuple[float, ...] = ()  # the probabilities to report; if none, no CDF is estimated
+    leapfrog_steps: int | None = None  # if set, level 0 is Metropolised HMC, and one step is a trajectory
 
     @property
     def metropolised(self) -> bool:
@@ -176,7 +182,7 @@ class LadderSettings(Section):
 
     @property
     def step_gradients(self) -> int:
-        """A trajectory evaluates its start as well."""
+        """The gradient evaluations in one step. An HMC trajectory also evaluates its starting point."""
         return 1 + (self.leapfrog_steps or 0)
 
     @property
@@ -184,11 +190,11 @@ class LadderSettings(Section):
         return METHODS[self.gradients]
 
     def burn_in_at(self, level: int) -> int:
-        """B_l."""
+        """The burn-in at a level, B_l = B_0 + l·B."""
         return self.burn_in + level * self.burn_in_per_level
 
     def steps(self, level: int, rungs: int) -> int:
-        """The steps of one ladder, over all its rungs."""
+        """The total steps of the coupled chains at `rungs` consecutive levels, from `level` up."""
         return sum((self.samples + self.burn_in_at(at)) << at for at in range(level, level + rungs))
 
     def changed(self, **values: Any) -> Self:
@@ -218,7 +224,7 @@ class Resources(Section):
 
 
 class Job(Section):
-    """`model` is None when the model is a Python object and not a job file's."""
+    """A validated job. `model` is None when the model is a Python object and not from a job file."""
 
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     model: ModelSpec | None = None
@@ -233,7 +239,7 @@ class Job(Section):
 
     @property
     def link(self) -> str | None:
-        """That of a built-in regression."""
+        """The link function of a built-in regression, or None for any other model."""
         return self.model.link_in_use if isinstance(self.model, DesignSpec) else None
 
     def without_quantiles(self) -> Self:
@@ -241,7 +247,7 @@ class Job(Section):
 
 
 def _starting_values(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """As plain numbers and lists. A nested table gives names such as `layer.bias`."""
+    """Each starting value's name and its plain numbers. A nested table gives names such as `layer.bias`."""
     for name, value in table.items():
         if isinstance(value, dict):
             yield from _starting_values(value, f"{prefix}{name}.")
@@ -259,7 +265,7 @@ def _numbers(name: str, value: Any) -> Any:
 
 
 def probability(value: Any) -> float:
-    """One whose quantile can be given. Rounding lets (1 - 0.98)/2 be 0.01."""
+    """Check a quantile's probability against QUANTILE_RANGE, after rounding so that (1 - 0.98)/2 is 0.01."""
     least, most = QUANTILE_RANGE
     if not isinstance(value, Real) or not least <= round(float(value), _PROBABILITY_DIGITS) <= most:
         raise InputError(
@@ -270,13 +276,14 @@ def probability(value: Any) -> float:
 
 
 def default_richardson(method: Method, level_decay: float) -> float:
-    """The method's c_R, lowered if this φ_N would put it out of bounds."""
+    """The method's default c_R, lowered if needed to stay below 1/√φ_N."""
     return min(method.richardson, 0.99 / math.sqrt(level_decay))
 
 
 def unsized(
     ladder: LadderSettings, estimator: Estimator, kind: Preconditioner, level_decay: float | None = None
 ) -> Settings:
+    """Complete `ladder` to `Settings`, with placeholders for `chains`, `replicates` and `level_fraction`."""
     level_decay, richardson = level_decay or ladder.method.level_decay, estimator.richardson
     return Settings(
         **ladder.model_dump(),

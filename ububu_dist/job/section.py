@@ -1,4 +1,4 @@
-"""What all the tables of a job share."""
+"""The base class and the field types that all sections of a job file share."""
 
 from typing import Annotated
 

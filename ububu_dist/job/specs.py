@@ -1,4 +1,4 @@
-"""The `[model]` table of each kind."""
+"""The keys of the `[model]` section, for each kind of model."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -81,7 +81,7 @@ class RegressionSpec(DesignSpec):
 
 
 class LinearSpec(DesignSpec):
-    """Its response has units, so priors that are left out are scaled to the data."""
+    """Linear regression. The response has units, so any prior that is left out is scaled to the data."""
 
     kind: Literal["linear"]
     prior_variance: Positive | None = None
