@@ -1,4 +1,4 @@
-"""Cells to calendar days. The order of day and month is proved by the file or given by the job."""
+"""Cells to calendar days. The job gives the order of day and month, unless the file's dates determine it."""
 
 import re
 from contextlib import suppress
@@ -81,7 +81,7 @@ def _unambiguous(text: str) -> date | None:
 
 
 def _refuse_half_converted(table: Table, column: int, parts: Parts, days: list[date]) -> None:
-    """A spreadsheet in another locale converts the dates that it can, swapped, and leaves the rest."""
+    """Refuse dates that a spreadsheet in another locale partly converted, with day and month swapped."""
     converted = [row for row in range(len(days)) if row not in parts]
     left_as_text = parts and all(max(first, second) > 12 for first, second, _ in parts.values())
     if left_as_text and len(converted) > 1 and all(days[row].day <= 12 for row in converted):
@@ -94,7 +94,7 @@ def _refuse_half_converted(table: Table, column: int, parts: Parts, days: list[d
 
 
 def _refuse_year_first(table: Table, column: int, parts: Parts, days: list[date]) -> None:
-    """yy/mm/dd can pass for dd/mm/yy, but then games in order seem scattered over decades."""
+    """Refuse yy/mm/dd dates. Read as dd/mm/yy, games that are in order seem scattered over decades."""
     written = list(parts.values())
     if len(written) < len(days) or any(year > 31 for _, _, year in written):
         return

@@ -1,4 +1,4 @@
-"""CSV and its relatives."""
+"""CSV and other delimited text files."""
 
 import csv
 import io
@@ -53,7 +53,7 @@ def _delimiter(data: bytes, source: str, expected: Sequence[str], declared: str 
         with suppress(InputError):
             head.extend(islice(_records(data, source, delimiter), HEAD_RECORDS))
         index, (matches, wide) = find_header(head, expected)
-        # Spaces split titles and names too, so they count only when they split every line alike.
+        # Spaces split titles and names too, so they count only if every row gets the same number of cells.
         if delimiter == " " and len({len(cells) for _, cells in head[index + 1 :] if cells}) > 1:
             return False, -1, False, 0
         splits = wide and matches > 0 and delimiter != " "
@@ -68,7 +68,7 @@ def _records(data: bytes, source: str, delimiter: str) -> Iterator[Record]:
     line = 1
     try:
         for cells in reader:
-            # An unclosed quote swallows the rows below it into one cell.
+            # After an unclosed quote, the rows below are read as part of one cell.
             if reader.line_num > line and any(_holds_rows(cell, delimiter) for cell in cells):
                 raise csv.Error("a quoted cell runs over the rows below it")
             yield line, cells
@@ -86,7 +86,7 @@ def _holds_rows(cell: str, delimiter: str) -> bool:
 def _regular_columns(
     data: bytes, sample: Sequence[Record], delimiter: str, typed: bool
 ) -> tuple[list[pa.ChunkedArray], np.ndarray] | None:
-    """The fast path, for one row of the same width on every line. None for any other file."""
+    """Columns and line numbers, parsed quickly by pyarrow. None unless each line is a row of equal width."""
     if not sample or not sample[0][1] or delimiter == " " or f'{delimiter} "'.encode() in data[:1_000_000]:
         return None
     first_line, first_cells = sample[0]

@@ -39,7 +39,7 @@ class Feature:
 def default_features(
     numbers: Numbers, unwanted: set[int], categorical: set[int]
 ) -> tuple[list[str], list[str]]:
-    """Every column but the unwanted, a row index and text identifiers; and notes on those."""
+    """The names of all columns except `unwanted`, a row index and text IDs, and notes for the user."""
     table = numbers.table
     names, notes = [], []
     for column, header in enumerate(table.headers):
@@ -49,11 +49,7 @@ def default_features(
             notes.append(f"{table.source}: left out column {column + 1}, a row index without a name.")
         elif not header:
             row = int(table.columns[column].is_valid().to_numpy().argmax())
-            raise table.error(
-                row,
-                column,
-                "has no header above it. Name the column or remove it.",
-            )
+            raise table.error(row, column, "has no header above it. Name the column or remove it.")
         elif column not in categorical and _is_identifier(numbers, column):
             notes.append(
                 f"{table.source}: left out {quoted(header)}, text that differs in most rows, like an ID. "

@@ -19,7 +19,7 @@ _UNSUPPORTED = {
 
 
 def read_table(source: str, expected: Sequence[str], options: TableOptions) -> Table:
-    """Read a table. The `expected` column names help to find its header, delimiter and sheet."""
+    """Read a table, or raise InputError. The `expected` column names identify header, delimiter and sheet."""
     raw = read_bytes(source)
     if raw.startswith(b"PAR1") and 0 in raw:
         from ububu_dist.data.parquet import read_parquet

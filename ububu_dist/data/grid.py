@@ -25,7 +25,10 @@ _SUMMARY = re.compile(
 
 
 def find_header(head: Sequence[Record], expected: Sequence[str]) -> tuple[int, tuple[int, bool]]:
-    """The index of the first wide record with the most expected names, and a score for it."""
+    """The index of the header in `head`, and its score: (expected names found, whether the row is wide).
+
+    The header is the first record with the best score. A wide row fills about as many cells as a typical one.
+    """
     wanted = {name_key(name) for name in expected}
     widths = [sum(bool(cell.strip()) for cell in cells) for _, cells in head]
     # A header is one cell short of its rows when it leaves an index column unnamed.
@@ -39,7 +42,7 @@ def find_header(head: Sequence[Record], expected: Sequence[str]) -> tuple[int, t
 
 
 def text_columns(records: Iterable[Record]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
-    """Records as columns, short rows padded, and their line numbers."""
+    """The records as columns, with short rows padded by nulls, and each record's line number."""
     records = iter(records)
     lines: list[int] = []
     chunks: list[list[pa.Array]] = []
@@ -56,7 +59,10 @@ def text_columns(records: Iterable[Record]) -> tuple[list[pa.ChunkedArray], np.n
 def assemble(
     source: str, top: Sequence[Record], columns: Sequence[pa.ChunkedArray], lines: np.ndarray, unit: str
 ) -> Table:
-    """The table under `top`, which is the header and whatever stands above it."""
+    """Build a table, dropping blank rows, repeated headers, remarks and totals.
+
+    `top` is the header and the records above it. `unit` is "line" or "row", for messages.
+    """
     if not top or not columns:
         raise InputError(f"{source}: the file has no data. It needs a header row and rows below it.")
     header_line, header = top[-1]
@@ -90,7 +96,7 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _is_row_names(table: Table) -> bool:
-    """R's write.table puts distinct row names first and gives them no header cell."""
+    """Whether the first column holds distinct row names with no header cell, as R's write.table writes."""
     first = table.columns[0].drop_null().cast(pa.string())
     if not all(table.headers[:-1]) or not pc.count_distinct(first).as_py() == len(first) > 1:
         return False
@@ -119,7 +125,7 @@ def _repeated_headers(table: Table) -> np.ndarray:
 
 
 def _remarks(table: Table) -> np.ndarray:
-    """Lone cells in the first column: comments and code fences anywhere, and notes under the table."""
+    """Rows with only a first cell that is a comment, a Markdown code fence, or a note under the table."""
     first = table.columns[0]
     if len(table.columns) < 2 or first.type != pa.string():
         return np.zeros(len(table), dtype=bool)
@@ -139,7 +145,7 @@ def _ends_with_summary(table: Table) -> bool:
 
 
 def _refuse_units_row(table: Table) -> None:
-    """A first row without a digit, with words above numbers, would otherwise pass for missing values."""
+    """Raise InputError if the first row has words above numbers and no digit, as a row of units does."""
     first, *below = (
         [table.cell(row, at) for at in range(len(table.columns))] for row in range(min(4, len(table)))
     )

@@ -30,7 +30,7 @@ def read_labels(numbers: Numbers, column: int) -> Labels:
 
 
 def text_labels(cells: pa.ChunkedArray, source: str) -> Labels:
-    """Labels in which spellings that differ in case, spacing or a final stop take the most common one."""
+    """Text cells as labels. Spellings that differ in case, spacing or a final "." become the commonest."""
     encoded = pc.dictionary_encode(cells.cast(pa.string()).combine_chunks())
     indices = encoded.indices.to_numpy()
     texts = [tidy(text) for text in encoded.dictionary.to_pylist()]
@@ -47,12 +47,12 @@ def text_labels(cells: pa.ChunkedArray, source: str) -> Labels:
 
 
 def positions(texts: Sequence[str], levels: Sequence[str]) -> np.ndarray:
-    """Where each text stands among the levels, or -1."""
+    """The index of each text in `levels`, or -1 if it is not there."""
     index = {_label_key(level): at for at, level in enumerate(levels)}
     return np.array([index.get(_label_key(text), -1) for text in texts], dtype=np.int64)
 
 
 def _label_key(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).removesuffix(".")
-    # In short codes, case can be the whole meaning: the genotypes AA, Aa and aa.
+    # Short codes may differ only in case, as the genotypes AA, Aa and aa do.
     return text if len(text) <= 2 and text.casefold() != "no" else text.casefold()

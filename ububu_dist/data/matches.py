@@ -14,7 +14,7 @@ from ububu_dist.data.numbers import Numbers
 from ububu_dist.data.table import Table, TableOptions
 from ububu_dist.errors import InputError
 
-# Each column's usual name, then the names in that site's other files.
+# Each column's usual name, then its names in other files of football-data.co.uk.
 _COLUMNS = (("Date",), ("HomeTeam", "Home", "HT"), ("AwayTeam", "Away", "AT"), ("FTHG", "HG"), ("FTAG", "AG"))
 # A longer break than this is more often a mistyped year than a gap in the data.
 _LONG_BREAK_DAYS = 365
@@ -41,6 +41,7 @@ def read_matches(
     day_first: bool | None = None,
     options: TableOptions = TableOptions(),  # noqa: B008 (frozen)
 ) -> Matches:
+    """Read and join the files of match results at `sources`. Raises InputError for an unusable file."""
     if not sources:
         raise InputError("No match files were given. Set `data` under [model] to a file or a list of files.")
     tables, days, goals = [], [], []

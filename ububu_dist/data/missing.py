@@ -14,7 +14,7 @@ DROP_REMEDY = "Fill it in, or set `drop_missing = true` under [model] to drop su
 
 
 def complete_rows(table: Table, columns: Iterable[int], drop: bool, remedy: str = DROP_REMEDY) -> Table:
-    """The rows that have a value in each of `columns`."""
+    """The rows that have a value in each of `columns`. Unless `drop`, a missing value raises InputError."""
     incomplete = np.zeros(len(table), dtype=bool)
     for column in columns:
         missing = is_missing(table.columns[column])

@@ -1,18 +1,16 @@
-"""Cells to numbers, with either decimal mark and the ornaments that spreadsheets add."""
-
-from functools import cached_property
+"""Cells to numbers, with either decimal mark and with spreadsheet formatting such as currency signs."""
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ububu_dist.data.table import Table, quoted
-from ububu_dist.errors import InputError
+from ububu_dist.base.memo import once
+from ububu_dist.data.table import Table
 
 _OTHER_MARK = {".": ",", ",": "."}
 _CURRENCY = "[$€£¥₹]"
 _LARGEST_COUNT = 2**53
-# Each rewrite is a regular expression and its replacement, applied in order.
+# Regular expressions and their replacements, which remove spreadsheet formatting. They are applied in order.
 _ORNAMENTS = (
     ('^="(.*)"$|^\'(.*)$', r"\1\2"),
     ("[\u2212\u2013]", "-"),
@@ -29,11 +27,9 @@ def _pattern(mark: str) -> str:
 
 
 class Numbers:
-    """Reads the columns of one table, which share the evidence for a decimal mark."""
+    """Reads a table's columns as numbers. An ambiguous column takes its decimal mark from the others."""
 
     def __init__(self, table: Table, decimal: str | None) -> None:
-        if decimal not in (None, *_OTHER_MARK):
-            raise InputError(f'`decimal` is {quoted(str(decimal))}. Give "." or ",".')
         self.table = table
         self._decimal = decimal
         self._fitting: dict[tuple[int, str], np.ndarray] = {}
@@ -103,8 +99,8 @@ class Numbers:
         # A point may group thousands only in a text file that has semicolons or decimal commas.
         if not doubtful.any() or not (_matches(bare, ",").any() or self._points_may_group()):
             return "."
-        if len(self._marks_in_use) == 1:
-            return next(iter(self._marks_in_use))
+        if len(self._marks_in_use()) == 1:
+            return next(iter(self._marks_in_use()))
         raise self.table.error(
             int(doubtful.argmax()),
             column,
@@ -113,10 +109,10 @@ class Numbers:
 
     def _points_may_group(self) -> bool:
         delimiter = self.table.delimiter
-        return delimiter == ";" or (delimiter is not None and "," in self._marks_in_use)
+        return delimiter == ";" or (delimiter is not None and "," in self._marks_in_use())
 
     def _evidence(self, column: int) -> str | None:
-        """The mark that more of a column's cells need, if any cell needs one."""
+        """The decimal mark under which more of a column's cells are numbers. None if no cell tells."""
         if self.table.columns[column].type != pa.string():
             values = self.table.columns[column]
             return "." if pc.any(pc.not_equal(values, pc.floor(values))).as_py() else None
@@ -125,7 +121,7 @@ class Numbers:
             return None
         return "." if balance >= 0 else ","
 
-    @cached_property
+    @once
     def _marks_in_use(self) -> set[str]:
         return {mark for column in range(len(self.table.columns)) if (mark := self._evidence(column))}
 

@@ -28,7 +28,7 @@ class RegressionTable:
     """The response's labels in coded order; empty for counts."""
     predict_features: np.ndarray | None
     notes: tuple[str, ...]
-    """Every choice made in reading that the user should hear of."""
+    """Messages that tell the user about each choice made in reading the file."""
     offset: np.ndarray | None = None
     """float64 [rows]: the offset plus the exposure's logarithm, if there is either."""
 
@@ -47,7 +47,10 @@ def read_regression(
     exposure: str | None = None,
     options: TableOptions = TableOptions(),  # noqa: B008 (frozen)
 ) -> RegressionTable:
-    """Read and code the training rows, and the rows of `predict` in the same way."""
+    """Read and code the training rows, and any `predict` rows in the same way.
+
+    The keywords follow the keys of a job's `[model]` section. Raises InputError for an unusable table.
+    """
     shifts = {key: name for key, name in (("offset", offset), ("exposure", exposure)) if name is not None}
     table = _read_aligned(source, [response, *(features or ()), *categorical, *shifts.values()], options)
     target = table.require(response, "`response` under [model]")
@@ -109,7 +112,7 @@ def _check_selection(table: Table, target: int, columns: Sequence[int], categori
 
 
 def _read_aligned(source: str, expected: Sequence[str], options: TableOptions) -> Table:
-    """A table with no cells past its last header, which would mean that rows have slipped sideways."""
+    """Read a table, and refuse cells past its last header, which mean that a row's cells have shifted."""
     table = read_table(source, expected, options)
     last = table.columns[-1]
     if table.delimiter and not table.headers[-1]:
@@ -135,7 +138,7 @@ def _coded_names(plan: Sequence[Feature], source: str) -> tuple[str, ...]:
 
 
 def _refuse_unlabelled_totals(table: Table, matrix: np.ndarray, indicator: np.ndarray) -> None:
-    """Stop at a last row that sums the rows above it in every numeric feature."""
+    """Raise InputError if the last row is the sum of the rows above it in every numeric feature."""
     last, above = matrix[-1, ~indicator], matrix[:-1].sum(axis=0)[~indicator]
     # In a handful of rows, or in centred or sparse columns, sums can agree by chance.
     if len(matrix) < 5 or not np.allclose(last, above, rtol=1e-3, atol=0):

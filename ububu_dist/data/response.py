@@ -18,7 +18,7 @@ _TRUTH = {
 
 
 def read_response(numbers: Numbers, column: int, kind: ResponseKind) -> Labels:
-    """Counts or real numbers, which have no levels; or class indices; or 0 and 1."""
+    """The response column. Its `codes` hold counts or real numbers (no levels), class indices, or 0 and 1."""
     if kind in ("count", "real"):
         return Labels((), numbers.counts(column) if kind == "count" else numbers.read(column))
     labels = read_labels(numbers, column)

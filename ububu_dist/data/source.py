@@ -1,4 +1,4 @@
-"""The bytes of a source: a local path, or any URI that pyarrow.fs opens."""
+"""Read the bytes of a source, which is a local path or any URI that pyarrow.fs opens."""
 
 import gzip
 import hashlib
@@ -54,5 +54,5 @@ def _open_uri(uri: str) -> BinaryIO:
     from pyarrow import fs
 
     filesystem, path = fs.FileSystem.from_uri(uri)
-    # Left to itself, pyarrow would decompress by file name and change the digest.
+    # By default, pyarrow would decompress by file name and change the digest.
     return filesystem.open_input_stream(path, compression=None)

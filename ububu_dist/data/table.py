@@ -1,4 +1,4 @@
-"""A table whose cells remember where they came from, and the options for reading one."""
+"""A table that records each row's place in its file, and the options for reading a table."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class Table:
         return len(self.lines)
 
     def find(self, name: str) -> int | None:
-        """The column of that name; failing that, one that differs only in case or spacing."""
+        """The index of the column with this name, else of one that differs in case or spacing, or None."""
         for normal in (tidy, name_key):
             wanted = normal(name)
             found = [at for at, header in enumerate(self.headers) if header and normal(header) == wanted]
@@ -62,7 +62,7 @@ class Table:
         return None
 
     def require(self, name: str, purpose: str) -> int:
-        """Like `find`, but a missing column is an error that says what it was wanted for."""
+        """Like `find`, but a missing column raises an InputError whose message includes `purpose`."""
         if (column := self.find(name)) is not None:
             return column
         near = difflib.get_close_matches(name, self.headers, n=1)
@@ -91,7 +91,7 @@ class Table:
         return replace(self, notes=(*self.notes, f"{self.source}: {note}"))
 
     def without(self, rows: np.ndarray, what: str | None) -> Table:
-        """The table less the masked rows, noted as `what`. Only blank rows go without a note."""
+        """Drop the rows where `rows` is true, and note "dropped N rows `what`" unless `what` is None."""
         if not rows.any():
             return self
         keep = ~rows
@@ -105,12 +105,12 @@ class Table:
 
 
 def tidy(text: str) -> str:
-    """Text without the differences that nobody can see."""
+    """The text with invisible characters removed, and with whitespace and Unicode form normalised."""
     return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).split())
 
 
 def name_key(text: str) -> str:
-    """What is left of a column name when case and spacing are ignored."""
+    """A column name in a form for comparison, which ignores case, spaces and underscores."""
     return re.sub("[ _]", "", unicodedata.normalize("NFKC", tidy(text))).casefold()
 
 

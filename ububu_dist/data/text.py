@@ -7,7 +7,7 @@ from ububu_dist.errors import InputError
 
 WESTERN = "cp1252"
 
-# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+# Byte-order marks. UTF-32 comes first, because its little-endian mark begins with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,7 +31,7 @@ _REMEDY = (
 
 
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
-    """The text of the file called `name`, without its byte-order mark."""
+    """Decode a file's bytes and drop any byte-order mark. Raises InputError, which calls the file `name`."""
     encoding = choose_encoding(raw, name, encoding)
     try:
         text = raw.decode(encoding)
@@ -48,7 +48,7 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def choose_encoding(raw: bytes, name: str, declared: str | None = None) -> str:
-    """The encoding that the file marks, else the declared one, else the one that its bytes suggest."""
+    """The encoding of the byte-order mark, else the declared one, else the one that the bytes suggest."""
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
             return encoding
