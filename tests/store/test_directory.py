@@ -16,6 +16,7 @@ from ububu_dist.store.arrays import decode_arrays, encode_arrays
 from ububu_dist.store.checkpoints import Checkpoints
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder
+from ububu_dist.store.manifest import FORMAT
 from ububu_dist.store.outcome import load_document
 from ububu_dist.store.sealed import DamagedError
 from ububu_dist.store.spares import spare_of
@@ -103,8 +104,8 @@ def test_a_spare_that_a_killed_writer_left_ahead_is_brought_back(tmp_path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(tmp_path):
-    (tmp_path / "run.json").write_text(json.dumps({"format": 4}))
-    with pytest.raises(ub.InputError, match=r"format 4.*Upgrade"):
+    (tmp_path / "run.json").write_text(json.dumps({"format": FORMAT + 1}))
+    with pytest.raises(ub.InputError, match=rf"format {FORMAT + 1}.*Upgrade"):
         ub.load(tmp_path)
 
 

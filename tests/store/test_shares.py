@@ -1,4 +1,4 @@
-"""Distribution functions in the store, and as users then read them."""
+"""How distribution functions are stored, and how users read them back."""
 
 import csv
 import io

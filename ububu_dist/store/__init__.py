@@ -1,1 +1,1 @@
-"""The run directory: JSON and flat Parquet, each file sealed by a hash. It holds no code."""
+"""The run directory: JSON and flat Parquet files, each protected by a hash. It holds no code."""

@@ -1,4 +1,4 @@
-"""One driver per run. A dead driver's claim clears by itself."""
+"""A lock that lets only one driver process write a run. If that driver dies, the lock clears by itself."""
 
 import fcntl
 import json
@@ -22,12 +22,12 @@ LEASE = "claim.json"
 _BEAT_SECONDS = 3.0
 _SILENT_SECONDS = 20.0
 _SETTLE_SECONDS = 0.5
-_TORN_READS = 3  # a claim that is replaced between the read of its size and of its bytes comes back cut
+_TORN_READS = 3  # attempts to read claim.json, which arrives cut short if it is replaced during the read
 
 
 @contextmanager
 def claim(folder: Folder, say: Callable[[str], None]) -> Iterator[Callable[[], None]]:
-    """Hold the run, or refuse. Gives a function that raises if the claim has since been lost."""
+    """Lock the run, or raise InputError if it is in use. Yields a check that raises if the lock is lost."""
     folder.create()
     lock = _lock(folder) if folder.is_local else None
     if lock is None:
@@ -41,7 +41,7 @@ def claim(folder: Folder, say: Callable[[str], None]) -> Iterator[Callable[[], N
 
 
 def _lock(folder: Folder) -> int | None:
-    """The kernel releases this lock when its holder dies. None where the file system has no locks."""
+    """Take a file lock, which the system releases when its holder dies. None if there are no file locks."""
     try:
         lock = os.open(folder.path(LOCK), os.O_RDWR | os.O_CREAT, 0o666)
     except OSError as error:
@@ -54,14 +54,14 @@ def _lock(folder: Folder) -> int | None:
         if isinstance(error, BlockingIOError):
             raise _in_use(folder, holder) from None
         return None
-    with suppress(OSError):  # only the refusal's wording needs this
+    with suppress(OSError):  # only the error message of a second driver needs the holder's name
         os.ftruncate(lock, 0)
         os.write(lock, json.dumps(_this_process()).encode())
     return lock
 
 
 class _Lease:
-    """A file that its holder keeps rewriting. Others watch for a change, so no two clocks are compared."""
+    """A lock file that its holder keeps rewriting. Others watch for a change, so no clocks are compared."""
 
     def __init__(self, folder: Folder, say: Callable[[str], None]) -> None:
         self._folder, self._say = folder, say
@@ -81,7 +81,7 @@ class _Lease:
                 raise _in_use(self._folder, holder)
             self._heart.start()
         except BaseException:
-            self.__exit__()  # this process may live on, as a notebook does, and its claim must not
+            self.__exit__()  # release the lease, because this process may go on running, as a notebook does
             raise
         return self
 
@@ -147,7 +147,7 @@ def _this_process() -> dict[str, Any]:
 
 
 def _age(process: psutil.Process) -> float:
-    """The seconds from boot to its start, which tell a process from a later one with the same id."""
+    """The seconds from boot to a process's start, which distinguish it from a later one with the same id."""
     return round(process.create_time() - psutil.boot_time(), 2)
 
 

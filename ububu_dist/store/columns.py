@@ -1,4 +1,4 @@
-"""Arrow's columns from NumPy's, by their buffers. `pyarrow.array` would import pandas, which takes 0.3 s."""
+"""Convert between NumPy and Arrow by their buffers. `pyarrow.array` imports pandas, which takes 0.3 s."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ def table_of(columns: Sequence[Any], schema: pa.Schema) -> pa.Table:
 
 
 def column(values: Any, kind: pa.DataType) -> pa.Array:
-    """From numbers, strings or bytes, with none missing; or from a column."""
+    """An Arrow array of numbers, strings or bytes, none of them missing. An Arrow array is returned as is."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
     if kind in (pa.string(), pa.binary()):

@@ -33,13 +33,14 @@ SUBFOLDERS = (SETUP, SPARE, RESULTS, DRAWS, CHECKPOINTS)
 
 
 class RunDirectory:
-    """Anyone may read. Only the holder of the claim calls the methods that write."""
+    """A stored run. Any process may read it, but only the holder of the lock (`claim`) may write to it."""
 
     def __init__(self, folder: Folder, manifest: Manifest) -> None:
         self.folder, self.manifest = folder, manifest
 
     @classmethod
     def open(cls, location: str | os.PathLike[str]) -> "RunDirectory":
+        """Open the run at a path or URI. Raises InputError if there is none, and DamagedError if damaged."""
         folder = Folder(location)
         manifest = read_manifest(folder)
         if manifest is None:
@@ -51,6 +52,7 @@ class RunDirectory:
 
     @classmethod
     def begin(cls, folder: Folder, manifest: Manifest) -> "RunDirectory":
+        """Start a run by writing its manifest. Raises InputError if the folder already holds results."""
         if any(list_sealed(folder, subfolder) for subfolder in (RESULTS, CHECKPOINTS)):
             raise InputError(
                 f"{folder.location} holds results, but no {MANIFEST} that says whose they are. Restore that "
@@ -82,14 +84,14 @@ class RunDirectory:
         return decode_arrays(self._read(self.setup.geometry))
 
     def results(self) -> Results:
-        """Iterate over this for `TaskResult`s in plan order; `.records()` says where each task ran."""
+        """The stored results. Each call reads every result file, to check its hash."""
         return Results(self.folder, self.plan, sum(block.size for block in self.setup.layout))
 
     def damaged_setup(self) -> list[str]:
         return [name for name in self._setup_files if not is_intact(self.folder, name)]
 
     def restore(self) -> list[str]:
-        """Mend the manifest and the set-up from their spares, and the spares from them. Names the first."""
+        """Repair the manifest, the set-up files and their spares. Returns the files restored from spares."""
         return list(mend(self.folder, (MANIFEST, *self._setup_files)))
 
     def update(self, **fields: object) -> None:
@@ -106,6 +108,7 @@ class RunDirectory:
         pool_size: PoolSize | None = None,
         provisional: bool = False,
     ) -> None:
+        """Write the geometry, the readout and the plan, and then the manifest that names their files."""
         contents = _contents(geometry, calibration, plan)
         setup = Setup(
             settings=plan.settings,
@@ -122,7 +125,7 @@ class RunDirectory:
         self.plan, self.calibration = plan, calibration
 
     def repair_setup(self, geometry: Mapping[str, np.ndarray], calibration: Calibration) -> None:
-        """Replace damaged files from a repeat of the pilot, which must give the very same bytes."""
+        """Rewrite damaged set-up files from a repeated set-up. Raises DamagedError if its bytes differ."""
         (first, pool_size), *extensions = self.setup.cuts
         settings = self.setup.settings.changed(replicates=first)
         plan = Plan.draw(settings, self.manifest.job.seed, self.setup.sizing, pool_size)
@@ -141,6 +144,7 @@ class RunDirectory:
             write_both(self.folder, name, remade[name])
 
     def extend(self, replicates: int, pool_size: PoolSize | None = None) -> None:
+        """Store a plan with `replicates` in total, whose new tasks are sized for `pool_size`."""
         if replicates == self.plan.settings.replicates:
             return
         plan = self.plan.extended(replicates, pool_size)

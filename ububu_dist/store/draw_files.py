@@ -1,4 +1,4 @@
-"""The Parquet form of thinned draws: one row per draw and output, so that width is no limit."""
+"""The Parquet form of thinned draws: one row per draw and output, so that any number of outputs fits."""
 
 from collections.abc import Iterator, Sequence
 
@@ -22,7 +22,7 @@ def encode_draws(plan: Plan, results: Sequence[TaskResult]) -> pa.Buffer:
 
 
 def read_draws(folder: Folder, name: str, outputs: int) -> dict[int, WeightedDraws]:
-    """By task."""
+    """The draws in a file, keyed by task id."""
     table = read_sealed(folder, name)
     task, *labels = (table[column].to_numpy()[::outputs] for column in ("task", *_PER_DRAW))
     columns = [*labels, table["value"].to_numpy().reshape(-1, outputs)]

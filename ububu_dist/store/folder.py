@@ -1,4 +1,4 @@
-"""Whole files in a local directory, or under any URI that pyarrow.fs opens."""
+"""Read and write whole files in a local directory, or under any URI that pyarrow.fs opens."""
 
 import errno
 import os
@@ -15,15 +15,15 @@ from ububu_dist.errors import InputError, UbubuError
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _UNFINISHED = ".ububu-tmp"
-_READS = 5  # of a file that is being replaced; its writer pauses for seconds in between
+_READS = 5  # attempts to read a file that is being replaced; its writer waits seconds between writes
 
 
 class StorageError(UbubuError):
-    """The storage refused a read or a write. What it already holds is intact."""
+    """A read or a write failed. The files that were already stored are intact."""
 
 
 class Folder:
-    """Names are relative, with forward slashes. Reading a missing file raises FileNotFoundError."""
+    """A directory. File names are relative and use "/". Reading a missing file raises FileNotFoundError."""
 
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self.location = os.fspath(location)
@@ -60,7 +60,7 @@ class Folder:
             ) from error
 
     def sizes(self, subfolder: str = "") -> dict[str, int]:
-        """The files directly in a subfolder, in order of name."""
+        """The name and size in bytes of each file directly in a subfolder, in order of name."""
         with self._reporting("list", subfolder):
             if self.is_local and not os.path.isdir(self.path(subfolder)):
                 return {}
@@ -74,7 +74,7 @@ class Folder:
             yield stream
 
     def read(self, name: str) -> bytes:
-        """A store may pin the version that was opened, and then report it missing once it is replaced."""
+        """A file's bytes. Retries, because an object store may report a file missing as it is replaced."""
         for _ in range(_READS):
             try:
                 with self.open(name) as stream:
@@ -85,7 +85,7 @@ class Folder:
         raise StorageError(f"Cannot read {self.path(name)}: it keeps being replaced. Try again.")
 
     def write(self, name: str, content: bytes | pa.Buffer) -> None:
-        """All or nothing: no reader sees part of a file, whenever the writer dies."""
+        """Write atomically: no reader sees part of a file, even if the writer dies. Raises StorageError."""
         path = self.path(name)
         with self._reporting("write", name, missing_is_normal=False):
             if self._fs.type_name in _OBJECT_STORES:
@@ -113,7 +113,7 @@ class Folder:
             self._fs.move(self.path(name), self.path(new_name))
 
     def delete_unfinished(self, subfolder: str) -> None:
-        """Remove what a killed writer left."""
+        """Delete the temporary files that a killed writer left."""
         for name in self.sizes(subfolder):
             if name.endswith(_UNFINISHED):
                 self.delete(name)
@@ -128,7 +128,7 @@ class Folder:
     def _put(self, path: str, content: bytes | pa.Buffer) -> None:
         if not self.is_local:
             # Arrow commits a stream that is abandoned, even an empty one. A signal's exception is raised
-            # only in the main thread, so another thread writes, and this one waits for it whatever happens.
+            # only in the main thread, so a second thread writes, and the caller always waits for it.
             with ThreadPoolExecutor(1) as writer:
                 writer.submit(self._upload, path, content).result()
             return

@@ -1,4 +1,4 @@
-"""How to go on with a stored run: by a command, or by a call if its model was a Python object."""
+"""Advice on how to resume a stored run: by a command, or by a call if its model was a Python object."""
 
 import re
 from functools import cached_property
@@ -10,7 +10,7 @@ from ububu_dist.ububu.multilevel.resuming import resume_command
 
 
 def resume_hint(directory: RunDirectory, replicates: int | None = None) -> str:
-    """How to go on with this run. The command line cannot rebuild a model that was a Python object."""
+    """The command or call that resumes a run. The command line cannot rebuild a model that was an object."""
     out = directory.folder.location
     return resume_command(out, replicates) if directory.manifest.job.model else _python_hint(out, replicates)
 

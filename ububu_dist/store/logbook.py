@@ -9,7 +9,7 @@ from ububu_dist.store.manifest import State, read_state, write_state
 
 
 class Logbook:
-    """Adds this session's seconds and notices to those of earlier ones. `began` is a monotonic time."""
+    """Adds this session's seconds and notices to those of earlier ones. `began` is from `time.monotonic`."""
 
     def __init__(self, folder: Folder, began: float) -> None:
         self._folder, self._earlier = folder, read_state(folder) or State()

@@ -1,4 +1,4 @@
-"""run.json, which says what the run is, and state.json, which says how it has gone."""
+"""run.json, which holds a run's job and set-up, and state.json, which holds its times and any failure."""
 
 from contextlib import suppress
 from itertools import zip_longest
@@ -26,7 +26,7 @@ class _Document(BaseModel):
 
 
 class Setup(_Document):
-    """What the pilot froze. Storing it is the step that ends set-up."""
+    """The choices of the pilot. The set-up is finished once this record is stored."""
 
     settings: Settings
     sizing: Sizing
@@ -34,11 +34,11 @@ class Setup(_Document):
     notices: tuple[Notice, ...]
     gradient_evaluations: float
     replicates: tuple[int, ...]  # as first planned, then after each extension
-    geometry: str  # this and the next two are file names
+    geometry: str  # `geometry`, `readout` and `plan` are file names
     readout: str
     plan: str
-    crews: tuple[PoolSize | None, ...] = ()  # that those replicates' tasks were cut for; format 1 has none
-    # `sample` stored this set-up without a pilot. Its plan is never run: an estimate replaces it first.
+    crews: tuple[PoolSize | None, ...] = ()  # the pool behind each entry of `replicates`; not in format 1
+    # True if `sample` stored the set-up without a pilot. The plan is never run: an estimate replaces it.
     provisional: bool = False
 
     @property
@@ -48,7 +48,7 @@ class Setup(_Document):
 
 class Manifest(_Document):
     format: int = FORMAT
-    version: str  # of the package that began the run
+    version: str  # of ububu-dist, when the run began
     job: Job
     identity: Identity
     notes: tuple[str, ...] = ()  # how the data was read
@@ -56,12 +56,12 @@ class Manifest(_Document):
 
     @property
     def piloted(self) -> bool:
-        """Whether the run has the plan that it will follow."""
+        """Whether the pilot has finished, so that the stored plan is the one that the run will follow."""
         return self.setup is not None and not self.setup.provisional
 
 
 class State(_Document):
-    """Seconds add up over every session of the run."""
+    """The contents of state.json. The seconds are totals over the first session and every resumed one."""
 
     total_seconds: float = 0.0
     setup_seconds: float = 0.0
@@ -71,7 +71,7 @@ class State(_Document):
 
 
 def read_manifest(folder: Folder) -> Manifest | None:
-    """From its spare, if need be. None if there is no run."""
+    """Read run.json, or its spare. None if there is no run. Raises DamagedError if neither copy is intact."""
     try:
         return _read_copy(folder, MANIFEST) or _read_spare(folder)
     except DamagedError:
@@ -96,11 +96,9 @@ def _read_copy(folder: Folder, name: str) -> Manifest | None:
             f"{folder.location} is a run of format {document['format']}, and this version reads format "
             f"{FORMAT}. Upgrade ububu-dist."
         )
-    try:
-        if intact:
+    if intact:
+        with suppress(ValidationError):
             return Manifest.model_validate(document)
-    except ValidationError:
-        pass
     raise DamagedError(
         f"{folder.path(MANIFEST)} is damaged, was edited, or is not from ububu, and {spare_of(MANIFEST)} "
         "cannot replace it. Restore it from a copy, or run the job into a new directory."
@@ -108,7 +106,7 @@ def _read_copy(folder: Folder, name: str) -> Manifest | None:
 
 
 def read_state(folder: Folder) -> State | None:
-    """None if the file is damaged. It holds nothing that the estimate depends on."""
+    """Read state.json, or give None if it is damaged. The estimate does not depend on this file."""
     try:
         document, intact = parse_json(folder.read(STATE))
     except FileNotFoundError:
@@ -125,7 +123,7 @@ def write_state(folder: Folder, state: State) -> None:
 
 
 def _named(value: Any) -> Any:
-    """Records as tables of their fields, where pydantic would write bare lists."""
+    """The value with each record turned into a dict. pydantic would write a NamedTuple as a bare list."""
     if isinstance(value, BaseModel):
         return {key: _named(item) for key, item in value}
     if hasattr(value, "_asdict"):

@@ -1,4 +1,4 @@
-"""What a run directory amounts to so far. Reading is safe while a driver writes, and changes nothing."""
+"""The result of a stored run so far. Reading changes nothing, and is safe while a driver writes."""
 
 import os
 from collections.abc import Callable
@@ -18,6 +18,7 @@ Location = str | os.PathLike[str]
 
 
 def summarise(directory: RunDirectory, results: Results) -> Result:
+    """Combine the stored `results` into the run's `Result`, with warnings about any damaged files."""
     state = read_state(directory.folder) or State()
     done = results.done
     notices = _notices(state)
@@ -49,7 +50,7 @@ def load_result(location: Location) -> Result:
 
 
 def load_document(location: Location) -> dict[str, Any]:
-    """The run as JSON, which has the same keys before the set-up ends as after."""
+    """The run's JSON document, which has the same keys whether or not the set-up has finished."""
     directory = RunDirectory.open(location)
     if directory.manifest.setup is not None:
         return load_result(location).to_dict()
@@ -79,7 +80,7 @@ def load_document(location: Location) -> dict[str, Any]:
 
 
 def read_steadily(location: Location, read: Callable[[RunDirectory], T]) -> T:
-    """Start again if a running driver merges files that were being read."""
+    """Open the run and call `read` on it. Retry if a running driver merges the files that are being read."""
     for _ in range(3):
         try:
             return read(RunDirectory.open(location))

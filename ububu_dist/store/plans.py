@@ -1,4 +1,4 @@
-"""A plan as a table. A row is a range of one task's chains; each tail has its own, with its drawn levels."""
+"""A plan as a table. A row is a range of one task's chains, or one tail chain with its drawn levels."""
 
 import numpy as np
 import pyarrow as pa

@@ -1,4 +1,4 @@
-"""Whether a job may go on with the run that a directory holds."""
+"""Whether a job may continue the run that a directory holds."""
 
 from ububu_dist.errors import InputError
 from ububu_dist.job.identity import Identity, changed_files, changed_keys, changed_model
@@ -10,12 +10,12 @@ _REPLICATES = "estimator.replicates"
 
 
 def require_same(directory: RunDirectory, job: Job, identity: Identity) -> None:
-    """It may ask for more replicates than the run has, which `added_replicates` then gives."""
+    """Raise InputError, listing the differences, unless the job is the stored one. It may add replicates."""
     stored = directory.manifest.identity
     keys = changed_keys(stored, identity)
     if job.estimator.replicates in directory.setup.replicates or added_replicates(directory, job):
         keys = {key: line for key, line in keys.items() if key.removeprefix("estimator.") not in RUN_SIZES}
-    # If one route has a job file and the other a Python object, only what they share compares.
+    # If one model is from a job file and the other is a Python object, compare only what both have.
     mixed = (job.model is None) != (directory.manifest.job.model is None)
     keys = {key: line for key, line in keys.items() if not (mixed and key.startswith("model."))}
     differences = [*keys.values(), *changed_files(stored, identity, common_only=mixed)]

@@ -21,7 +21,7 @@ _INDEX_KEY = b"ububu"
 
 
 class TaskRecord(NamedTuple):
-    """Where and when a task ran; for one that was checkpointed, its last stretch."""
+    """Where and when a task ran. For a task that was checkpointed, this describes only its last part."""
 
     task: int
     node: str
@@ -38,13 +38,13 @@ class Finished(NamedTuple):
 
 
 class FileIndex(NamedTuple):
-    """A file's contents, from its footer."""
+    """The list of a result file's tasks, which is stored in the Parquet footer."""
 
     groups: list[list[tuple[int, int]]]  # for each row group, each task and its number of rows
     draws: str | None  # the file that holds these tasks' draws
 
 
-# A count per rung, separated by spaces. Earlier formats lack some.
+# Each of these columns holds one count per level, separated by spaces. Earlier formats lack some columns.
 _COUNTS = ("tamed_kicks", "outside_kicks", "divergences")
 _RECORD_TYPES = (pa.int32(), *[pa.string()] * 4, pa.float64(), pa.float64())
 _RECORD = dict(zip(TaskRecord._fields, _RECORD_TYPES, strict=True))
@@ -54,7 +54,8 @@ _PER_TASK = (
     | dict.fromkeys(_COUNTS, pa.string())
 )
 _PER_ROW = {"replicate": pa.int32(), "size": pa.int32(), "output": pa.int32()}
-_SHARES, _SHARE_TYPE = "shares", "<f8"  # an output's sums as raw bytes, in the task's first replicate alone
+# The sums behind an output's distribution function, as raw bytes. Only a task's first replicate holds them.
+_SHARES, _SHARE_TYPE = "shares", "<f8"
 _SCHEMA = pa.schema(_PER_TASK | _PER_ROW | dict.fromkeys(FIELDS, pa.float64()) | {_SHARES: pa.binary()})
 _RESULT_COLUMNS = ["gradient_evaluations", "replicate", "size", *FIELDS]
 
@@ -74,7 +75,7 @@ def read_index(folder: Folder, name: str) -> FileIndex:
 
 
 def read_results(folder: Folder, name: str, index: FileIndex, outputs: int) -> Iterator[TaskResult]:
-    """Between results, this keeps no file open and no large result in memory."""
+    """Yield a file's results in order. Between results, no file stays open and no large result in memory."""
     for number, group in enumerate(index.groups):
         columns = [*_RESULT_COLUMNS, *_COUNTS, _SHARES]
         waiting = _results(_read_group(folder, name, number, columns), group, outputs)[::-1]

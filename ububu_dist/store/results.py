@@ -1,4 +1,4 @@
-"""The finished tasks of a run. Files are only ever added whole, so any set of intact ones is a valid run."""
+"""The finished tasks of a run. Each file is written whole, so any set of intact files is a valid run."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -24,7 +24,7 @@ _MOST_SMALL_FILES = 48
 
 
 class Results:
-    """A view of `results/`, checked against its hashes when it is made."""
+    """The files in `results/`. Creating this checks their hashes, and lists those that fail in `damaged`."""
 
     def __init__(self, folder: Folder, plan: Plan, outputs: int) -> None:
         self._folder, self._plan, self._outputs = folder, plan, outputs
@@ -51,9 +51,14 @@ class Results:
 
     def draws(self) -> Iterator[tuple[int, WeightedDraws]]:
         """Each task's draws, in plan order."""
-        return iter(sorted(self._draws(self._files).items()))
+        found: dict[int, WeightedDraws] = {}
+        for index in self._files.values():
+            if index.draws:
+                found |= read_draws(self._folder, index.draws, self._outputs)
+        return iter(sorted(found.items()))
 
     def add(self, batch: Sequence[Finished]) -> None:
+        """Write finished tasks as one file, and merge the small files once there are too many."""
         self._write(batch)
         if len(self._small) > _MOST_SMALL_FILES:
             self._merge(list(self._small))
@@ -92,9 +97,9 @@ class Results:
         self._list(write_sealed(self._folder, f"{RESULTS}/{stem}", content), index, content.size)
 
     def _merge(self, names: list[str]) -> None:
-        """Dying between the write and the deletes leaves tasks stored twice, which readers allow for."""
+        """Join files into one. A crash before the deletions stores tasks twice, which readers allow for."""
         self._small = []
-        # Merging would put a fresh seal on any damage since the scan.
+        # Check again, or a file that was damaged since the first check would get a new, valid hash.
         names = [name for name in names if is_intact(self._folder, name)]
         if len(names) < 2:
             return
@@ -120,10 +125,3 @@ class Results:
     def _records(self, names: Iterable[str]) -> dict[int, TaskRecord]:
         found = (record for name in names for record in read_records(self._folder, name, self._files[name]))
         return {record.task: record for record in found}
-
-    def _draws(self, names: Iterable[str]) -> dict[int, WeightedDraws]:
-        found: dict[int, WeightedDraws] = {}
-        for name in names:
-            if draws := self._files[name].draws:
-                found |= read_draws(self._folder, draws, self._outputs)
-        return found

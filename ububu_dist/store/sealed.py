@@ -1,4 +1,4 @@
-"""Files that prove their own integrity: Parquet by the hash in its name, JSON by the hash it holds."""
+"""Sealed files, which carry a hash of their content: Parquet in the file name, and JSON in a key."""
 
 import datetime
 import hashlib
@@ -43,7 +43,7 @@ def write_sealed(folder: Folder, stem: str, content: pa.Buffer) -> str:
 
 
 def list_sealed(folder: Folder, subfolder: str) -> dict[str, int]:
-    """Names and sizes. Other files are not ours, and are never read or deleted."""
+    """The names and sizes of a subfolder's sealed files. Other files are not ours to read or delete."""
     return {name: size for name, size in folder.sizes(subfolder).items() if _SEALED_NAME.fullmatch(name)}
 
 
@@ -79,7 +79,7 @@ def encode_json(document: dict[str, Any]) -> bytes:
 
 
 def parse_json(raw: bytes) -> tuple[dict[str, Any], bool]:
-    """The document, empty if it is none, and whether it matches its hash."""
+    """The parsed document, and whether it matches its hash. Anything but a JSON object gives ({}, False)."""
     try:
         document = json.loads(raw)
     except (ValueError, RecursionError):
@@ -96,7 +96,7 @@ def _digest(document: dict[str, Any]) -> str:
 
 
 def _tag_date(value: datetime.date | datetime.time) -> dict[str, str]:
-    """TOML has dates, which `[model.args]` may use, and JSON has none."""
+    """A date or time in JSON form. `[model.args]` may hold TOML dates, and JSON has no such type."""
     return {"$date": value.isoformat()}
 
 

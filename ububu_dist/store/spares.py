@@ -1,6 +1,6 @@
-"""Second copies of the files that say what a run is. Results can be computed again; these may not be.
+"""Spares: backup copies of the manifest and the set-up files, which cannot always be computed again.
 
-A GPU's sums do not repeat bit for bit, so neither does a set-up that ran on one.
+A GPU's sums do not repeat bit for bit, so a set-up that ran on a GPU does not either.
 """
 
 import posixpath
@@ -20,7 +20,7 @@ def spare_of(name: str) -> str:
 
 
 def write_both(folder: Folder, name: str, content: bytes | pa.Buffer) -> None:
-    """The spare comes first, so that it is never the older of the two."""
+    """Write a file and its spare. The spare comes first, so that it is never the older of the two."""
     for copy in (spare_of(name), name):
         folder.write(copy, content)
 
@@ -34,11 +34,11 @@ def is_sound(folder: Folder, name: str) -> bool:
 
 
 def mend(folder: Folder, names: Iterable[str]) -> Iterator[str]:
-    """Make each file and its spare alike, from whichever is sound. Gives the files that were restored."""
+    """Make each file and its spare equal, from the intact one. Yields the files restored from spares."""
     for name in names:
         spare = spare_of(name)
         if is_sound(folder, name):
-            # A writer that died between the two left a spare that is sound, and ahead.
+            # If a writer died between its two writes, the JSON spare is intact but newer than the file.
             stale = name.endswith(".json")
             if not is_sound(folder, spare) or (stale and folder.read(spare) != folder.read(name)):
                 folder.write(spare, folder.read(name))

@@ -11,8 +11,10 @@ import pyarrow.parquet as pq
 
 from ububu_dist.store.directory import SUBFOLDERS, RunDirectory
 from ububu_dist.store.manifest import MANIFEST, STATE, read_state
+from ububu_dist.store.results import Results
 from ububu_dist.store.sealed import is_intact, list_sealed
 from ububu_dist.store.spares import SPARE, is_sound, spare_of
+from ububu_dist.ububu.multilevel.plan import Plan
 
 
 class Verdict(NamedTuple):
@@ -41,7 +43,7 @@ def verify(directory: RunDirectory) -> Verdict:
         if not lost:
             results = directory.results()
             done, total, lost = len(results.done), len(directory.plan.tasks), results.damaged
-            faults |= dict(_misfits(directory))
+            faults |= dict(_misfits(results, directory.plan))
         faults |= {name: "is missing" for name in lost if name not in names}
     return Verdict(len(names), done, total, [f"{name} {fault}" for name, fault in faults.items()])
 
@@ -60,9 +62,9 @@ def _readers_agree(content: bytes) -> bool:
     return True
 
 
-def _misfits(directory: RunDirectory) -> Iterator[tuple[str, str]]:
-    """Intact results that this plan did not ask for, as after copying files between runs."""
-    for result in directory.results():
-        task = directory.plan.tasks[result.task]
+def _misfits(results: Results, plan: Plan) -> Iterator[tuple[str, str]]:
+    """Intact results that do not match the plan, as happens when files are copied between runs."""
+    for result in results:
+        task = plan.tasks[result.task]
         if list(result.replicates) != list(task.replicates) or result.sizes.sum() != len(task.chains):
             yield f"task {task.id}", "does not hold the chains that the plan gives it"
