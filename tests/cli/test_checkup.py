@@ -24,7 +24,7 @@ def test_a_worker_with_gpu_shaped_kernels_agrees_with_the_cpus_reference(capsys,
     document = json.loads(capsys.readouterr().out)
     (worker,) = document["workers"]
     assert (ending.value.code, document["sound"], worker["record"]) == (0, True, "a100")
-    assert 0 < worker["kernel_errors"]["exact"] < 1e-5  # float32 against float64, so the two did run apart
+    assert 0 < worker["kernel_errors"]["exact"] < 1e-5  # float32 must differ from the float64 reference
     assert "The worker is sound." in render_checkup(document)
 
 

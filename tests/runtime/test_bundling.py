@@ -1,4 +1,4 @@
-"""Tasks cut for a pool, and joined again for the worker that runs them."""
+"""How a plan is divided into tasks for a pool, and how tasks are bundled for a worker."""
 
 import numpy as np
 from hypothesis import given, settings

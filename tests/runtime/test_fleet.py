@@ -1,4 +1,4 @@
-"""Sizing and blame, against a stand-in for what Ray reports of its nodes."""
+"""The number of workers and the handling of their failures, with a fake of Ray's list of nodes."""
 
 import itertools
 from collections import deque
@@ -118,7 +118,7 @@ def test_a_gpu_that_jax_cannot_use_leaves_the_run_every_core(
 
 
 def pool_on_gpus(nodes, monkeypatch, count, fails):
-    """Its actors answer at once, each on the first free GPU. `fails(gpu, work)` says when CUDA does."""
+    """Actors answer at once, each on the first free GPU. `fails(gpu, work)` says when CUDA fails."""
     nodes.append(node(GPU=count))
     free, said = list(map(str, range(count))), []
 

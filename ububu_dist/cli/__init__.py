@@ -62,7 +62,7 @@ def build_app() -> typer.Typer:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    atexit.register(gc.freeze)  # or the last collection takes half a second over JAX's objects
+    atexit.register(gc.freeze)  # or the garbage collection at exit spends half a second on JAX's objects
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -75,6 +75,6 @@ def main(arguments: list[str] | None = None) -> None:
     except MemoryError:
         sys.exit("Error: out of memory. Use a smaller model, fewer workers or a larger machine.")
     except BrokenPipeError:
-        # The reader has what it wanted, as with `| head`. Python would complain again at exit.
+        # The reader closed the pipe, as `| head` does. Redirect stdout, or Python reports it again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)

@@ -10,7 +10,7 @@ def command(
     inline: Inline = False,
     as_json: Json = False,
 ) -> None:
-    """Check that every worker computes rightly and at full speed. Exits 0 if all are sound."""
+    """Check that every worker computes correctly and at full speed. Exits 0 if all do."""
     from ububu_dist.cli.checkup.text import render_checkup
     from ububu_dist.cli.output import print_json
     from ububu_dist.cli.working import working

@@ -41,7 +41,7 @@ def print_stored(directory: str, as_json: bool, every_row: bool = False) -> None
 
 @contextmanager
 def json_on_failure(directory: str, as_json: bool) -> Iterator[None]:
-    """A run that fails or is stopped still gives its document, with that status."""
+    """With `--json`, print the run's document even after a numerical failure or an interrupt."""
     try:
         yield
     except (NumericalError, KeyboardInterrupt) as error:

@@ -20,10 +20,10 @@ def command(
     ] = False,
     predictive: Annotated[bool, Option("--predictive", help="Add posterior predictive draws.")] = False,
     log_likelihood_name: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Likewise, of this variable.")
+        list[str] | None, Option(metavar="NAME", help="Add the log likelihood of this variable.")
     ] = None,
     predictive_name: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Likewise, of this variable.")
+        list[str] | None, Option(metavar="NAME", help="Add posterior predictive draws of this variable.")
     ] = None,
     overrides: Overrides = None,
     workers: Workers = None,

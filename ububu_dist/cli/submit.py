@@ -41,7 +41,7 @@ def command(
     words = [word for flag, values in repeated.items() for value in values or () for word in (flag, value)]
 
     def for_here(text: str) -> str:
-        """The job's files vanish with it, so its hints must say to submit again, not to resume."""
+        """Replace advice to resume with advice to submit again, since the cluster deletes the job's files."""
         return text.replace(resume_command(out), shlex.join(["ububu", "submit", job, *words]))
 
     if no_wait and as_json:

@@ -21,7 +21,7 @@ def working(inline: bool) -> Iterator[Voice]:
 
 @contextmanager
 def _never_collected() -> Iterator[None]:
-    """Modules live as long as the process, so scanning their objects for garbage only slows a short run."""
+    """Exempt objects made in the block from garbage collection. Scanning modules only slows a short run."""
     gc.disable()
     try:
         yield
@@ -32,7 +32,7 @@ def _never_collected() -> Iterator[None]:
 
 @contextmanager
 def _stdout_to_stderr() -> Iterator[None]:
-    """Whatever a user's model or a library prints must not mix with the results."""
+    """Send stdout to stderr, so that what a model or a library prints does not mix with the results."""
     sys.stdout.flush()
     saved = os.dup(1)
     os.dup2(2, 1)

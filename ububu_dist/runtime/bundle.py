@@ -37,7 +37,7 @@ exit $code
 def stage(job: Job, included: Sequence[str], folder: Path) -> None:
     files = _local_files(job, included)
     _check_size(files)
-    # The files keep their places relative to each other, so a model finds its neighbours.
+    # The files keep their places relative to each other, so that a model finds the files beside it.
     root = os.path.commonpath([file.parent for file in files]) if files else ""
     moved = {str(file): str("files" / file.relative_to(root)) for file in files}
     for source, target in moved.items():
@@ -62,7 +62,7 @@ def _local_files(job: Job, included: Sequence[str]) -> list[Path]:
 
 
 def _neighbours(entry: Path) -> list[Path]:
-    """The files beside or below a model that it names, or that those name in turn. Nothing else leaves."""
+    """The files beside or below a model's file that it names, directly or through another named file."""
     unnamed = set(_walk(entry.parent)) - {entry}
     named, unread = [], [entry]
     while unread:
@@ -82,7 +82,7 @@ def _neighbours(entry: Path) -> list[Path]:
 
 
 def _walk(folder: Path) -> Iterator[Path]:
-    """Without hidden files, caches, virtual environments and run directories."""
+    """The files under a folder, except hidden files, caches, virtual environments and run directories."""
     for parent, folders, names in os.walk(folder):
         if "pyvenv.cfg" in names or "conda-meta" in folders or ("run.json" in names and "setup" in folders):
             folders.clear()

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-_CACHE_BYTES = 1 << 27  # some hundred models. JAX reads every entry's age whenever it adds one.
+_CACHE_BYTES = 1 << 27  # room for some hundred models. JAX reads every entry's age whenever it adds one.
 
 
 def use_cache(role: str) -> dict[str, Any]:
-    """Each role has its own cache: XLA's code depends on the thread count, and JAX's key does not.
+    """Turn on the cache for a "driver" or a "worker", and return the JAX settings that this replaced.
 
-    Gives the settings that it replaced.
+    Each role has its own folder, because XLA's code depends on the thread count and JAX's cache key does not.
     """
     import jax
 
@@ -39,7 +39,7 @@ def use_cache(role: str) -> dict[str, Any]:
 
 
 def _drop_unfinished(folder: Path) -> None:
-    """A failed write leaves an entry with no record of its age, and JAX then stores nothing more."""
+    """Delete entries that a failed write left with no access time, since they stop JAX from storing more."""
     names = set(os.listdir(folder))
     for name in names:
         if name.endswith("-cache") and f"{name.removesuffix('-cache')}-atime" not in names:
@@ -48,7 +48,7 @@ def _drop_unfinished(folder: Path) -> None:
 
 @contextmanager
 def borrowing_cache() -> Iterator[None]:
-    """For a run within the caller's process, whose settings are as they were afterwards."""
+    """Use the cache within the caller's process, and restore the caller's JAX settings afterwards."""
     replaced = use_cache("driver")
     try:
         yield

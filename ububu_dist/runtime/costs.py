@@ -1,4 +1,4 @@
-"""What a plan's work costs: timed by running a little of each kind on the workers, or modelled."""
+"""The time that a plan's work takes: measured by short runs on the workers, or modelled from counts."""
 
 import resource
 import sys
@@ -25,13 +25,13 @@ Work = Callable[["Engine"], Any]
 
 _PROBE_SECONDS = 1.0
 _COMPILED_SECONDS = 0.3
-_REHEARSED_STEPS = 35  # of the finest rung: enough for a whole loop, and some single events
-GPU_COMPILE_SECONDS = 15.0  # for one shape's loops, with their products autotuned. It is a guess.
-_GPU_BATCH_SECONDS = 0.005  # a batch's start and its moments, and the host's part in those
+_REHEARSED_STEPS = 35  # at the finest level: enough to compile a whole loop, and the single steps after it
+GPU_COMPILE_SECONDS = 15.0  # a guess at the time to compile and autotune the loops for one batch shape
+_GPU_BATCH_SECONDS = 0.005  # to start a batch and compute its moments, with the host's part of that work
 
 
 class Kind(NamedTuple):
-    """Work of one kind costs the same."""
+    """What determines a bundle's cost: its first level, its number of levels and its number of chains."""
 
     level: int
     rungs: int
@@ -43,12 +43,13 @@ class Kind(NamedTuple):
 
 
 class Costs(Protocol):
-    peak_bytes: int  # of a worker
+    peak_bytes: int  # the most memory that one worker uses
 
-    def seconds(self, kind: Kind) -> float: ...
+    def seconds(self, kind: Kind) -> float:
+        """The time that one worker takes for a bundle of this kind, without compilation."""
 
     def first_use(self, kind: Kind) -> tuple[Hashable, float]:
-        """Its compiled shape, and what a worker's first work of that shape takes besides."""
+        """A key for the compiled code that this kind uses, and the extra seconds of a worker's first use."""
 
 
 class Probe(NamedTuple):
@@ -70,7 +71,7 @@ class Measured:
         return self._probes[like].seconds * self._steps(kind) / self._steps(like)
 
     def first_use(self, kind: Kind) -> tuple[Hashable, float]:
-        """Ladders of one height share their compiled code, so only one of their probes paid for it."""
+        """Kinds with equally many levels share compiled code, so only one of their probes compiled it."""
         nearest = min((known.rungs for known in self._probes), key=lambda rungs: abs(rungs - kind.rungs))
         alike = (probe for known, probe in self._probes.items() if known.rungs == nearest)
         return kind.rungs, max(probe.first_use_seconds for probe in alike)
@@ -81,7 +82,7 @@ class Measured:
 
 class Modelled:
     def __init__(self, settings: Settings, sizing: Sizing, peak_bytes: int, closed_form: bool) -> None:
-        """`closed_form` says that level 0 needs no chains."""
+        """`closed_form` is true if level 0 is computed exactly, and so needs no chains."""
         self._settings, self._sizing, self._closed_form = settings, sizing, closed_form
         self.peak_bytes = peak_bytes
 
@@ -96,6 +97,7 @@ class Modelled:
 
 
 def measure(plan: Plan, kinds: Iterable[Kind], pool: Workers) -> Measured:
+    """Time each kind of work by running about a second of it on the pool."""
     glances = {kind: _glance(plan, kind) for kind in kinds}
     works = [
         partial(_probe, glance, _example(plan, kind, _PROBE_SECONDS)) for kind, glance in glances.items()
@@ -110,13 +112,13 @@ def measure(plan: Plan, kinds: Iterable[Kind], pool: Workers) -> Measured:
 
 
 def time_on_many(plan: Plan, kind: Kind, pool: Workers, workers: int, seconds: float) -> float:
-    """The seconds of a kind's work while that many workers are at it, since they may share a machine."""
+    """The mean seconds of one kind of work when `workers` run it at once, perhaps on a shared machine."""
     work = partial(_warm_seconds, _glance(plan, kind), _example(plan, kind, seconds))
     return float(np.mean(pool.map([work] * workers)))
 
 
 def _glance(plan: Plan, kind: Kind) -> Work:
-    """A little of the work, which compiles all that the rest needs."""
+    """A very short run of this kind of work, which compiles everything that a full run needs."""
     settings = plan.settings
     samples = max(_REHEARSED_STEPS >> (kind.rungs - 1), settings.thinning or 1, settings.keep_draws)
     short = replace(
@@ -128,7 +130,7 @@ def _glance(plan: Plan, kind: Kind) -> Work:
     start = _example(plan, kind, 0)
 
     def glance(engine: "Engine") -> Any:
-        # A GPU's shapes depend on neither level nor length, and some are first met at a batch's end.
+        # A GPU's shapes depend on neither level nor length, and some code runs only at a batch's end.
         if engine.device.is_gpu:
             chains = min(kind.chains, engine.sizing(short.sizing, settings).batch)
             _example(short, Kind(0, kind.rungs, chains), np.inf)(engine)
@@ -138,7 +140,7 @@ def _glance(plan: Plan, kind: Kind) -> Work:
 
 
 def _example(plan: Plan, kind: Kind, seconds: float) -> Work:
-    """Chains that are no part of the run, so that no choice which their timing leads to can bias it."""
+    """Work for timing. It has its own seed, so that choices based on its timing cannot bias the run."""
     from ububu_dist.ububu.worker import tasks
 
     task = Task(0, Term("example", kind.level, kind.rungs, kind.chains), kind.rungs, range(kind.chains))

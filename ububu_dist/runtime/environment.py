@@ -10,7 +10,7 @@ from ububu_dist.runtime.cache import use_cache
 
 _MEMORY_FRACTION, _FORMER_NAME = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
 _ASK_MEMORY = ("nvidia-smi", "--query-gpu=memory.free,memory.total", "--format=csv,noheader,nounits", "-i")
-_ASK_SECONDS = 30  # a sound GPU answers within a few
+_ASK_SECONDS = 30  # a healthy GPU answers within a few seconds
 
 
 def seconds_setting(variable: str, default: float) -> float:
@@ -24,7 +24,7 @@ def seconds_setting(variable: str, default: float) -> float:
 
 
 def worker_environment(gpus: float) -> dict[str, str]:
-    """To be set before JAX starts. Ray itself pins a worker to its GPU."""
+    """The environment variables that a worker sets before JAX starts. Ray itself assigns the GPU."""
     if gpus:
         variables = {_MEMORY_FRACTION: f"{GPU_MEMORY_SHARE * gpus:.4f}"}
     else:
@@ -44,9 +44,9 @@ def configure_worker(environment: Mapping[str, str | None]) -> None:
 
 
 def fit_gpu_memory(gpu: str) -> float:
-    """Before JAX starts, ask for no more than is free. Gives the share of the usual amount that this leaves.
+    """Before JAX starts, limit its GPU memory to what is free. Returns the fraction of the usual amount.
 
-    Another process may hold most of a GPU. A Python driver does, once it has used JAX there.
+    Another process may hold most of a GPU. A Python driver does so once it has used JAX on that GPU.
     """
     try:
         wanted = float(os.environ[_MEMORY_FRACTION])

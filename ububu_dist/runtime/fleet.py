@@ -28,8 +28,8 @@ _GROW_AFTER_SECONDS = 60.0  # a shorter run would end before a new node came
 _TASKS_PER_NEW_WORKER = 8
 _MOST_PENDING = 1024
 _MOST_FAILED_STARTS = 5
-_MOST_GPU_FAULTS = 2  # in a row. A new process clears most CUDA errors, so the first may be chance.
-_SHORT_MEMORY = 0.5  # of a worker's usual share
+_MOST_GPU_FAULTS = 2  # in a row. A new process clears most CUDA errors, so one fault gets a retry.
+_SHORT_MEMORY = 0.5  # warn if a worker gets less than this fraction of its usual GPU memory
 _ACTOR = ray.remote(Worker)
 
 
@@ -37,14 +37,14 @@ _ACTOR = ray.remote(Worker)
 class Member:
     actor: Any
     greeting: Greeting
-    strikes: int = 0  # its GPU's faults when it started, until it finishes some work
+    strikes: int = 0  # the faults of its GPU when the worker started; 0 once it finishes some work
     received: dict[str, ray.ObjectRef] = field(default_factory=dict)
     orders: deque[Order] = field(default_factory=deque)  # sent and not yet answered, oldest first
     replies: deque[ray.ObjectRef] = field(default_factory=deque)
 
     @property
     def seat(self) -> tuple[str, str]:
-        """Its node, and its GPU if it has one."""
+        """The worker's node id and GPU id. The GPU id is empty on a CPU."""
         return self.greeting.node_id, self.greeting.place.gpu
 
 
@@ -61,8 +61,8 @@ class Fleet:
         self._surveyed_at = -math.inf
         self._faults: Counter[tuple[str, str]] = Counter()  # by GPU, since its last success
         self._last_fault = ""
-        self._benched: list[Member] = []  # each holds a failing GPU, so that Ray places no worker there
-        self.pending: dict[ray.ObjectRef, Any] = {}  # actors by the greeting that they owe
+        self._benched: list[Member] = []  # idle actors on failing GPUs, so that Ray starts no other there
+        self.pending: dict[ray.ObjectRef, Any] = {}  # actors that are starting, by their awaited `Greeting`
         self.members: list[Member] = []
         self.notices: tuple[Notice, ...] = ()
 
@@ -71,11 +71,11 @@ class Fleet:
         return max(self._wanted(0) - len(self._benched), 1)
 
     def maintain(self, backlog: int) -> None:
-        """Ask for the actors that are missing. One that cannot be placed is the autoscaler's cue."""
+        """Request the missing actors. An actor that Ray cannot place makes the autoscaler add a node."""
         now = time.monotonic()
         if now - self._surveyed_at < _SURVEY_SECONDS:
             return
-        # Time in which the driver was busy elsewhere, and admitted nobody, does not count as waiting.
+        # Time in which the driver was busy elsewhere, and admitted no worker, does not count as waiting.
         self._waited = 0 if self.members else self._waited + min(now - self._surveyed_at, 2 * _SURVEY_SECONDS)
         self._surveyed_at = now
         self._survey()
@@ -126,12 +126,12 @@ class Fleet:
         self.members.remove(member)
         ray.kill(member.actor)
         if member.greeting.place.gpu:
-            # Workers that share a GPU die of one event together, which is one fault.
+            # One event kills all the workers that share a GPU, and counts as one fault.
             self._faults[member.seat] = max(self._faults[member.seat], member.strikes + 1)
             self._last_fault = fault
 
     def credit(self, member: Member) -> None:
-        """It has finished some work."""
+        """Clear the count of faults for a worker that has finished some work, and for its GPU."""
         member.strikes = self._faults[member.seat] = 0
 
     def dismiss(self) -> None:
@@ -164,7 +164,7 @@ class Fleet:
             )
 
     def _can_use_gpus(self) -> bool:
-        """Ray counts Apple's GPU, which JAX cannot use, and NVIDIA's, whether or not JAX has CUDA."""
+        """Whether JAX can use the GPUs that Ray counts. It cannot use Apple's, or NVIDIA's without CUDA."""
         if sys.platform == "darwin":
             return False
         if self._session.is_private and find_spec("jax_plugins") is None:
@@ -183,7 +183,7 @@ class Fleet:
 
     def _hire(self) -> None:
         variables = worker_environment(self._gpus)
-        # A shared cluster may offer a process that has already started JAX; its own variables rule that out.
+        # A shared cluster may reuse a process that has already started JAX. A `runtime_env` prevents that.
         fresh = {} if self._session.is_private else {"runtime_env": {"env_vars": variables}}
         options = {"num_cpus": 0 if self._gpus else 1, "num_gpus": self._gpus, **fresh}
         actor: Any = _ACTOR.options(**options).remote(self._session.callers_environment | variables)

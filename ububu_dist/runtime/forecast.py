@@ -14,7 +14,7 @@ from ububu_dist.ububu.multilevel.plan import Plan, Task
 from ububu_dist.ububu.multilevel.sizing import PoolSize
 
 WORKER_COUNTS = tuple(1 << power for power in range(11))
-# The driver's share of each task, from `benchmarks/scale.py rate`.
+# The driver's time to handle each task's result, from `benchmarks/scale.py rate`.
 _DRIVER_SECONDS = 0.002
 _DRIVER_BYTES_PER_SECOND = 100e6
 _LEVEL_DECAYS = (3.5, 5.66, 7.0, 8.0, 12.0)  # 5.66 = √32 is the cost optimum for exact gradients
@@ -24,8 +24,8 @@ _CLEARLY_SHORTER = 0.7
 class WallTime(NamedTuple):
     workers: int
     seconds: float
-    efficiency: float  # the share of the workers' time that they compute
-    limit: str  # "work", "tail", "task", "driver" or "compilation"
+    efficiency: float  # the fraction of the workers' time that they spend computing
+    limit: str  # what bounds the time most: "work", "tail", "task", "driver" or "compilation"
 
 
 def result_bytes(plan: Plan, task: Task, outputs: int) -> int:
@@ -34,6 +34,7 @@ def result_bytes(plan: Plan, task: Task, outputs: int) -> int:
 
 
 def simulate(plan: Plan, costs: Costs, outputs: int, pool_size: PoolSize) -> WallTime:
+    """Forecast the wall time of a plan with this many `outputs` on a pool of `pool_size`."""
     bundles, workers = schedule(plan, pool_size), pool_size.workers
     kinds = [Kind.of(bundle) for bundle in bundles]
     known = {kind: (costs.seconds(kind), *costs.first_use(kind)) for kind in set(kinds)}
@@ -75,7 +76,7 @@ def _handling_seconds(plan: Plan, bundle: Bundle, outputs: int) -> float:
 def better_level_decay(
     plan: Plan, costs: Costs, outputs: int, pool_size: PoolSize, seconds: float
 ) -> dict[str, Any] | None:
-    """The least φ_N that would clearly shorten a run of these `seconds`, for this seed's draws."""
+    """The least φ_N that would take clearly less than `seconds` with this seed's drawn levels, or None."""
     settings = plan.settings
     for decay in _LEVEL_DECAYS:
         if not settings.level_decay < decay < settings.method.variance_decay:

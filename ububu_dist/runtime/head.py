@@ -36,7 +36,7 @@ def serve(driver: int, workers: int | None) -> NoReturn:
 
 
 def _start(folder: str, workers: int | None) -> str:
-    """What `ray.init()` does, less the parts that a run never uses, which take most of its time."""
+    """Start Ray and return its address. This skips the slow parts of `ray.init()` that a run never uses."""
     from ray._private import utils
     from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
     from ray._private.node import Node
@@ -70,9 +70,9 @@ def _end_with_driver(driver: int, folder: str) -> None:
 
 
 def _end(folder: str) -> NoReturn:
-    """Ray holds nothing that needs an orderly stop, which would take over a second."""
+    """Kill Ray's processes, delete its folder and exit. An orderly stop takes over a second, for no gain."""
     descendants: set[psutil.Process] = set()
-    # Freezing them first means that none can start a process which then escapes.
+    # Suspend the processes first, so that none can start a new process that would be missed.
     while found := set(psutil.Process().children(recursive=True)) - descendants:
         for process in found:
             with suppress(psutil.Error):

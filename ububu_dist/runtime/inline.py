@@ -27,7 +27,7 @@ class InlinePool(Workers):
         self._engine.receive(key, value)
 
     def prepare(self, work: Callable[["Engine"], Any]) -> None:
-        """The one engine compiles each program when it needs it."""
+        """Do nothing: the single engine compiles each program when it is first needed."""
 
     def device(self) -> Device:
         return self._engine.device
@@ -40,9 +40,6 @@ class InlinePool(Workers):
             return [(self._place, work(self._engine))]
         except Exception as error:
             return [(self._place, error)]
-
-    def wait(self) -> None:
-        """The engine is always ready."""
 
     def stream(self, queue: deque[Order]) -> Iterator[list[Done]]:
         while queue:

@@ -17,6 +17,8 @@ RAY_START_SECONDS = 8.0  # about what a private Ray and its workers take to star
 
 
 class Where(NamedTuple):
+    """Where work runs: in this process if `inline`, on a cluster if `address`, or else chosen per run."""
+
     inline: bool = False
     address: str | None = None
 
@@ -25,7 +27,7 @@ class Where(NamedTuple):
         return None if self.inline else self.address or os.environ.get("RAY_ADDRESS") or None
 
     def stays_here(self, resources: Resources, seconds: float) -> bool:
-        """Whether this much work, on one core, is done in this process."""
+        """Whether work that would take one core `seconds` runs in this process, without Ray."""
         has_session = "ray" in sys.modules and sys.modules["ray"].is_initialized()
         gpus = shutil.which("nvidia-smi") if resources.gpus_per_worker is None else resources.gpus_per_worker
         asked_for_ray = self.cluster or has_session or resources.workers or gpus
@@ -47,7 +49,7 @@ def _cores() -> int | None:
 
 @contextmanager
 def open_pool(where: Where, resources: Resources, say: Callable[[str], None]) -> Iterator[Workers]:
-    """This returns at once: Ray and its workers start in the background."""
+    """Open a pool for a `with` block. This does not wait for workers, which start in the background."""
     if where.inline:
         yield InlinePool()
         return
@@ -79,7 +81,7 @@ class Pools(ExitStack):
         return self._where.stays_here(self._resources, seconds)
 
     def for_work(self, seconds: float) -> Workers:
-        """A pool for work that would take one core this long. It is this process, if the work is brief."""
+        """A pool for work that would take one core `seconds`. Brief work may run in this process."""
         here = self.stays_here(seconds)
         if self.current is None or (self._here and not here):
             opening = open_pool(Where(inline=True) if here else self._where, self._resources, self._say)
@@ -87,7 +89,7 @@ class Pools(ExitStack):
         return self.current
 
     def holding(self, model: Any, seconds: float) -> Workers:
-        """As `for_work`, once the pool has received the model."""
+        """Like `for_work`, and also send `model` to the pool unless it has the model already."""
         pool = self.for_work(seconds)
         if not self.has_model:
             pool.share("target", model)

@@ -1,4 +1,4 @@
-"""The scheduler's policy, which the forecast simulates too."""
+"""The order in which tasks run, and which worker gets each. The forecast simulates the same rules."""
 
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
@@ -10,17 +10,17 @@ from ububu_dist.ububu.multilevel.plan import Plan, Task
 from ububu_dist.ububu.multilevel.sizing import PoolSize
 
 _LONG_SECONDS = 5.0
-_OUTSIZE = 3
-_FULL_ENOUGH = 1.03  # a bundle's time for each chain, over a full batch's
-_BUNDLES_EACH = 4  # for each worker, at the least, so that they end together
-_NEARLY_FREE = 1.25  # a bundle may always grow while that lengthens it by no more than this
+_OUTSIZE = 3  # a bundle that takes more than this multiple of the mean time starts early
+_FULL_ENOUGH = 1.03  # a bundle is full once its time per chain is within this factor of a full batch's
+_BUNDLES_EACH = 4  # the fewest bundles per worker to aim for, so that the workers finish together
+_NEARLY_FREE = 1.25  # a bundle may always grow to this multiple of the time of its first task
 
 
 class Bundle(NamedTuple):
     """Tasks of one term and depth that go to a worker together, so that they fill its batches."""
 
     tasks: tuple[Task, ...]
-    seconds: float  # as counted
+    seconds: float  # estimated from operation counts
 
     @property
     def chains(self) -> int:
@@ -32,7 +32,11 @@ class Bundle(NamedTuple):
 
 
 def schedule(plan: Plan, pool_size: PoolSize | None = None, done: Collection[int] = ()) -> list[Bundle]:
-    """Tails, then outsize work, each longest first; then the rest, so that replicates finish in turn."""
+    """The tasks not in `done`, as bundles in the order in which they should start.
+
+    Tails come first, then unusually long bundles, each longest first. The rest go by replicate, so that
+    replicates finish in turn.
+    """
     bundles = _bundled(
         plan, pool_size or PoolSize(1, plan.sizing), [task for task in plan.tasks if task.id not in done]
     )
@@ -50,7 +54,7 @@ def schedule(plan: Plan, pool_size: PoolSize | None = None, done: Collection[int
 
 
 def _bundled(plan: Plan, pool_size: PoolSize, tasks: list[Task]) -> list[Bundle]:
-    """A core's batch is no wider than a task, so only a GPU's tasks are joined."""
+    """Group tasks into bundles. Only a GPU's tasks are joined, since one task fills a CPU core's batch."""
     workers, sizing = pool_size
     longest = sum(map(plan.steps, tasks)) * sizing.best_seconds / (workers * _BUNDLES_EACH)
     groups: list[list[Task]] = []
@@ -78,7 +82,7 @@ def _bundled(plan: Plan, pool_size: PoolSize, tasks: list[Task]) -> list[Bundle]
 
 
 def assign(queue: deque[Order], loads: Sequence[deque[Order]], workers: int) -> Iterator[tuple[int, Order]]:
-    """Move orders from the queue to the loads of some of the `workers`, giving each with its load's index.
+    """Move orders from `queue` to `loads`, the queues of some of the `workers`. Yields (load index, order).
 
     Idle workers come first. A busy one then gets its next order early, so that it never waits for the
     driver; but not near the end, or behind a long order, where another worker may be free sooner.

@@ -1,4 +1,4 @@
-"""What the two kinds of pool have in common."""
+"""The interface that the in-process pool and the Ray pool share."""
 
 from abc import ABC, abstractmethod
 from collections import deque
@@ -16,10 +16,12 @@ T = TypeVar("T")
 
 
 class Order(NamedTuple):
+    """A function for one worker to call on its engine. `key` identifies the result."""
+
     key: int
     label: str  # for messages
     work: Callable[["Engine"], Any]
-    long: bool  # nothing should wait behind it
+    long: bool  # if so, the order is sent only to an idle worker, and no other is queued behind it
 
 
 class Place(NamedTuple):
@@ -38,46 +40,46 @@ class Done(NamedTuple):
 
 
 class Workers(ABC):
-    """A `sampling.pool.Pool` that can also stream results."""
+    """A pool of workers. It implements `ububu.worker.pool.Pool`, and can also stream results."""
 
     notices: tuple[Notice, ...] = ()
     size = 1  # the workers that are ready
 
     @abstractmethod
-    def share(self, key: str, value: Any) -> None: ...
+    def share(self, key: str, value: Any) -> None:
+        """Have every worker, present or future, call `engine.receive(key, value)` before its next work."""
 
     @contextmanager
     def sharing(self, key: str, value: Any) -> Iterator[None]:
-        """As `share`, while the caller does other work. Until that ends, it must leave the pool alone."""
+        """Like `share`, but it may overlap with the `with` block, which must not use the pool."""
         yield
         self.share(key, value)
 
     @abstractmethod
-    def prepare(self, work: Callable[["Engine"], Any]) -> None: ...
+    def prepare(self, work: Callable[["Engine"], Any]) -> None:
+        """Ask the present workers to call `work`, to compile ahead of time. A pool may ignore the request."""
 
     @abstractmethod
-    def device(self) -> Device: ...
+    def device(self) -> Device:
+        """The workers' device. Where they differ, the GPU with the most memory. Waits for a first worker."""
 
     @abstractmethod
     def expected(self) -> int:
-        """The workers that there will be once all have started."""
+        """The number of workers that there will be once all have started."""
 
     @abstractmethod
     def each(self, work: Callable[["Engine"], T]) -> list[tuple[Place, T | Exception]]:
-        """Call the work once on every worker that starts in good time. A failure is given, not raised."""
-
-    @abstractmethod
-    def wait(self) -> None:
-        """Return once there is a worker."""
+        """Call `work` once on each worker that starts in time. An exception is returned as the value."""
 
     @abstractmethod
     def stream(self, queue: deque[Order]) -> Iterator[list[Done]]:
-        """Work through the queue from the left, giving whatever has finished, which may be nothing.
+        """Run the orders in `queue` from the left, and yield lists of finished ones. A list may be empty.
 
-        The caller may add to the queue between items. An exception in a work is raised here, once.
+        The caller may add to the queue between lists. If an order raises, so does this, without a retry.
         """
 
     def map(self, works: Sequence[Callable[["Engine"], T]]) -> list[T]:
+        """Call each function on some worker's engine, and return the values in order."""
         queue = deque(Order(key, f"pilot call {key}", work, True) for key, work in enumerate(works))
         values = {done.key: done.value for batch in self.stream(queue) for done in batch}
         return [values[key] for key in range(len(works))]

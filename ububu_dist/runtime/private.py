@@ -1,4 +1,4 @@
-"""The driver's hold on a private Ray. It imports no Ray, so that the head loads while the driver does."""
+"""Start a private Ray, which serves only this run. This imports no Ray, so both processes load it at once."""
 
 import json
 import os
@@ -17,7 +17,7 @@ _PRIVATE = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this binds Ray to loopback on any system
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
-    "RAY_worker_niceness": "0",  # at Ray's 15, workers starve beside any other work
+    "RAY_worker_niceness": "0",  # at Ray's 15, workers get little CPU time beside any other process
     "OPENBLAS_NUM_THREADS": "1",
 }
 # Should any part of Ray still probe a cloud's metadata address, the request goes to a closed local port.
@@ -29,7 +29,7 @@ class Head(NamedTuple):
     log: IO[str]
 
     def address(self) -> str:
-        """It waits for Ray to start, and may be asked once."""
+        """Wait for Ray to start, and return its address or raise UbubuError. Call this only once."""
         if self.process.stdout and (line := self.process.stdout.readline()):
             return json.loads(line)["address"]
         self.log.seek(0)
@@ -39,7 +39,7 @@ class Head(NamedTuple):
 
 @contextmanager
 def private_head(address: str | None, workers: int | None) -> Iterator[Head | None]:
-    """It starts in the background. None where there is a cluster to join, or the caller's own session."""
+    """Start a private Ray in the background. Yields None if there is a cluster or a Ray session to join."""
     if address not in (None, "local") or ("ray" in sys.modules and sys.modules["ray"].is_initialized()):
         yield None
         return

@@ -25,13 +25,13 @@ if TYPE_CHECKING:
     from ububu_dist.ububu.worker.engine import Engine
 
 _POLL_SECONDS = 0.25
-_MOST_DEATHS = 4
-_MOST_DEATHS_ON_GPUS = 16  # however few the GPUs; only work that fails on sound ones gets this far
-_STRAGGLER_SECONDS = 60.0  # since the last worker started
+_MOST_DEATHS = 4  # of workers that run one order, before the run stops; each GPU counts once
+_MOST_DEATHS_ON_GPUS = 16  # the limit with repeats counted; only work that fails on healthy GPUs reaches it
+_STRAGGLER_SECONDS = 60.0  # how long `each` waits for another worker after the latest one started
 
 
 class _Snapshot:
-    """A value whose state was taken on the caller's thread. It arrives as the value itself."""
+    """A value's state, taken now so that another thread can pickle it. It unpickles as the value itself."""
 
     def __init__(self, value: Any) -> None:
         self._recipe = object.__new__, (type(value),), value.__getstate__()
@@ -45,7 +45,7 @@ class RayPool(Workers):
         self._session, self._say = session, say
         self._fleet = Fleet(session, resources, say)
         self._shared: dict[str, ray.ObjectRef] = {}
-        self._deaths: dict[int, list[tuple[str, str]]] = defaultdict(list)  # by order, where its workers died
+        self._deaths: dict[int, list[tuple[str, str]]] = defaultdict(list)  # by order key: each node and GPU
         self._abandoned: set[ray.ObjectRef] = set()
 
     def __enter__(self) -> "RayPool":
@@ -66,7 +66,7 @@ class RayPool(Workers):
 
     @contextmanager
     def sharing(self, key: str, value: Any) -> Iterator[None]:
-        """A thread connects, starts the workers and has them load the value."""
+        """During the `with` block, a thread connects to Ray, starts the workers and sends them the value."""
         wanted, snapshot = threading.Event(), _Snapshot(value)
 
         def start_workers() -> None:
@@ -102,6 +102,7 @@ class RayPool(Workers):
         return self._fleet.expected
 
     def wait(self) -> None:
+        """Return once there is a worker."""
         self._session.connect()
         while not self._fleet.members:
             self._admit()
@@ -152,7 +153,7 @@ class RayPool(Workers):
     def _collect(
         self, queue: deque[Order], patience: float = _POLL_SECONDS
     ) -> tuple[list[Done], Exception | None]:
-        """The finished work and the first failure, so that neither hides the other."""
+        """Return the finished orders and the first failure together, so that neither hides the other."""
         fleet = self._fleet
         busy = {member.replies[0]: member for member in fleet.members if member.replies}
         done: list[Done] = []
@@ -176,7 +177,7 @@ class RayPool(Workers):
         try:
             reply: Reply = ray.get(answer)
         except RayTaskError:
-            raise  # the work itself raised, and would again
+            raise  # the work itself raised, so a retry would fail too
         except RayError as error:
             return self._lose(member, order, error, queue)
         if isinstance(reply.error, DeviceFault):
@@ -197,10 +198,10 @@ class RayPool(Workers):
         deaths = self._deaths[order.key]
         if not getattr(error, "preempted", False):
             deaths.append(member.seat)
-        # Ray may notice a node's loss only after its workers', so earlier deaths are judged afresh.
+        # Ray may notice a node's loss only after its workers', so earlier deaths are checked again.
         alive = {node["NodeID"] for node in ray.nodes() if node["Alive"]}
         seats = [(node, gpu) for node, gpu in deaths if node in alive]
-        # One bad GPU can kill any number of workers, so each counts once.
+        # One bad GPU can kill any number of workers, so each GPU counts once.
         witnesses = len(set(seats)) if member.greeting.place.gpu else len(seats)
         if witnesses >= _MOST_DEATHS or len(seats) >= _MOST_DEATHS_ON_GPUS:
             raise UbubuError(
@@ -220,7 +221,7 @@ def _value_or_failure(answer: ray.ObjectRef) -> Any:
 
 
 def _ready(references: list[ray.ObjectRef], patience: float) -> list[ray.ObjectRef]:
-    """All that are ready, after a short wait for the first."""
+    """All the references that are ready, after waiting up to `patience` seconds for the first."""
     if not references:
         time.sleep(patience)
         return []

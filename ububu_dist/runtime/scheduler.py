@@ -23,9 +23,13 @@ _FLUSH_BYTES = 8 << 20
 
 
 class Watcher(Protocol):
-    def add(self, outcome: TaskResult | Checkpoint) -> None: ...
+    """A display of progress."""
 
-    def refresh(self, workers: int) -> None: ...
+    def add(self, outcome: TaskResult | Checkpoint) -> None:
+        """Record a finished task, or the checkpoint of an unfinished one."""
+
+    def refresh(self, workers: int) -> None:
+        """Update the display. `workers` is the number of workers that are ready."""
 
 
 class Scheduler:
@@ -41,7 +45,7 @@ class Scheduler:
     def run(
         self, pool: Workers, watcher: Watcher, interrupts: Interrupts, pool_size: PoolSize | None = None
     ) -> None:
-        """However this ends, every result that reached the driver is stored."""
+        """Run the unfinished tasks. Every result that reached the driver is stored, even after an error."""
         done = self._results.done
         self._checkpoints.discard(done)
         queue: deque[Order] = deque()
@@ -65,7 +69,7 @@ class Scheduler:
                 self._store()
 
     def _order(self, checkpoints: dict[int, Checkpoint | None], long: bool) -> Order:
-        """For the tasks with these ids."""
+        """An order that runs the tasks whose ids are the keys of `checkpoints`, each from its checkpoint."""
         from ububu_dist.ububu.worker.tasks import Work
 
         tasks = [self._plan.tasks[number] for number in checkpoints]
@@ -93,7 +97,7 @@ class Scheduler:
             queue.appendleft(self._order(unfinished, True))
 
     def _is_due(self) -> bool:
-        """Files grow with the run's age, so that a failure loses little of it and they stay few."""
+        """Whether to write now. The interval grows with time, so files stay few and a crash loses little."""
         now = time.monotonic()
         interval = min(max((now - self._began) / 4, _FLUSH_SECONDS[0]), _FLUSH_SECONDS[1])
         return now - self._stored_at >= interval or self._unstored_bytes >= _FLUSH_BYTES

@@ -39,7 +39,7 @@ class Session:
 
     @property
     def callers_environment(self) -> dict[str, str | None]:
-        """What a worker must set, or unset, to undo the private Ray's proxy."""
+        """The variables that a worker must set, or unset if None, to undo the private Ray's proxy."""
         return {key: os.environ.get(key) for key in CLOSED_PROXY} if self.is_private else {}
 
     def connect(self) -> None:
@@ -73,13 +73,13 @@ class Session:
             ) from error
 
     def _override(self, constant: str, value: bool) -> None:
-        """Ray reads these from the environment on import, which the caller may have done long ago."""
+        """Set a Ray constant for this session. Ray reads the environment only when it is first imported."""
         self._stack.callback(setattr, ray_constants, constant, getattr(ray_constants, constant))
         setattr(ray_constants, constant, value)
 
 
 def _require_listener(address: str) -> None:
-    """Ray would retry a wrong address for many minutes."""
+    """Raise InputError if nothing listens at `address`. Ray would retry a wrong address for many minutes."""
     if address == "auto":
         return
     try:
@@ -96,7 +96,7 @@ def _require_listener(address: str) -> None:
 
 @contextmanager
 def keeping_sigterm() -> Iterator[None]:
-    """`ray.init` installs a handler that exits at once."""
+    """Restore the SIGTERM handler after the block, because `ray.init` installs one that exits at once."""
     handler = signal.getsignal(signal.SIGTERM)
     try:
         yield

@@ -1,4 +1,4 @@
-"""SIGINT and SIGTERM as KeyboardInterrupt, held back while results are being stored."""
+"""Turn SIGINT and SIGTERM into KeyboardInterrupt, and delay it while results are being stored."""
 
 import signal
 import threading
@@ -8,7 +8,7 @@ from typing import Any
 
 
 class Interrupts:
-    """A context that restores the caller's handlers when it ends."""
+    """A context that installs the signal handlers, and restores the caller's handlers when it ends."""
 
     def __init__(self) -> None:
         self._received = 0
@@ -28,7 +28,7 @@ class Interrupts:
 
     @contextmanager
     def prevailing(self) -> Iterator[None]:
-        """An interrupt that lands in a model's callback comes out of JAX as some other exception."""
+        """After a signal, turn any error into KeyboardInterrupt. JAX wraps one that interrupts a callback."""
         try:
             yield
         except Exception as error:
@@ -41,7 +41,7 @@ class Interrupts:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        """Finish this block before stopping, unless the user insists."""
+        """Delay KeyboardInterrupt until the block ends, unless a third signal arrives."""
         self._holding = True
         try:
             yield

@@ -25,7 +25,7 @@ _OUR_CODES = (0, 1, 2, 3, 130)
 
 
 class Submission:
-    """A job that the cluster has accepted."""
+    """Creating this submits a job to the dashboard at `address`. Raises UbubuError if that fails."""
 
     def __init__(
         self, job: Job, address: str, out: str, flags: Sequence[str], included: Sequence[str]
@@ -34,7 +34,7 @@ class Submission:
         self._address = address.rstrip("/")
         logging.getLogger("ray").setLevel(logging.ERROR)
         logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.ERROR)
-        # Ray would prefer these to the address that it is given.
+        # Ray would prefer these variables to the address that it is given.
         for variable in ("RAY_ADDRESS", "RAY_API_SERVER_ADDRESS"):
             os.environ.pop(variable, None)
         with tempfile.TemporaryDirectory(prefix="ububu-") as folder:
@@ -43,8 +43,8 @@ class Submission:
                 self._client = JobSubmissionClient(self._address)
                 self.id = self._client.submit_job(
                     entrypoint=shlex.join(["sh", LAUNCHER, "run", JOB_FILE, "--out", out, *flags]),
-                    # Not inside the working directory: each node unpacks that afresh, and so nodes that
-                    # share a disk would delete modules from under a driver that is importing them.
+                    # The package is not in the working directory, which each node unpacks again: nodes
+                    # that share a disk would delete modules while the driver is importing them.
                     runtime_env={
                         "working_dir": folder,
                         "py_modules": [str(Path(ububu_dist.__file__).parent)],
@@ -57,7 +57,7 @@ class Submission:
         return {"follow": f"ray job logs --follow {where}", "stop": f"ray job stop {where}"}
 
     def follow(self, say: Callable[[str], None]) -> tuple[int, str]:
-        """Pass on the job's stderr until it ends. Returns its exit code and its stdout."""
+        """Pass the job's stderr lines to `say` until the job ends. Returns its exit code and stdout."""
         shown = failures = 0
         while True:
             try:

@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 _DEVICE_ERROR = re.compile(
     r"CUDA_ERROR_|CU(BLAS|DNN|SOLVER|SPARSE)_STATUS_|cudaError[A-Z]|CUDA error|\bECC\b"
 )
-_MODELS_ERROR = re.compile(r"^(UNIMPLEMENTED|NOT_FOUND)|Traceback")  # a missing operation; a callback
+_MODELS_ERROR = re.compile(r"^(UNIMPLEMENTED|NOT_FOUND)|Traceback")  # a missing operation or failed callback
 
 
 class DeviceFault(UbubuError):
-    """The GPU or its driver failed, which leaves the process useless. The work may be blameless."""
+    """The GPU or its driver failed, so the worker process is unusable. The work may not be the cause."""
 
 
 class Greeting(NamedTuple):
@@ -34,7 +34,7 @@ class Greeting(NamedTuple):
     node_id: str
     platform: str
     device: Device
-    memory_share: float = 1.0  # of the GPU memory that it should have had
+    memory_share: float = 1.0  # the GPU memory that the worker got, as a fraction of the usual amount
 
 
 class Reply(NamedTuple):
@@ -62,7 +62,7 @@ class Worker:
         return Greeting(place, node_id, engine.platform, engine.device, self._memory_share)
 
     def receive(self, key: str, boxed: list[ray.ObjectRef]) -> None:
-        """The reference is boxed, so that a failure to unpickle happens here, where it can be explained."""
+        """Load a shared value. The list stops Ray from unpickling it, so a failure is explained here."""
         try:
             self._engine.receive(key, ray.get(boxed[0]))
         except UbubuError as error:
@@ -75,7 +75,7 @@ class Worker:
             )
 
     def prepare(self, work: Callable[["Engine"], Any]) -> None:
-        """Nobody waits for it, so Ray would log a failure. The real work meets that again, and reports it."""
+        """Run `work` and ignore a failure, which Ray would log. The real work fails too, and reports it."""
         with suppress(Exception):
             self.run(work)
 
@@ -92,7 +92,7 @@ class Worker:
 
 
 def _device_fault(error: BaseException | None) -> DeviceFault | None:
-    """It may have been taken for a fault of the model's, whose kernel was running."""
+    """The GPU failure among an error's causes, if any. It may have been reported as the model's error."""
     from jax.errors import JaxRuntimeError
 
     while error is not None:

@@ -1,1 +1,1 @@
-"""`ububu doctor`: whether each worker computes rightly, and as fast as it should."""
+"""`ububu doctor`: whether each worker computes correctly, and as fast as it should."""

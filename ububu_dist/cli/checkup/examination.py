@@ -1,4 +1,4 @@
-"""What a worker measures of itself."""
+"""The measurements that `ububu doctor` makes on each worker."""
 
 import platform
 import time
@@ -22,10 +22,10 @@ from ububu_dist.ububu.worker.engine import Engine
 from ububu_dist.ububu.worker.tasks import TaskPart, Work
 
 _PACKAGES = ("jax", "jaxlib", "numpy", "ray")
-_GPU_SIDE, _CPU_SIDE = 4096, 1024  # of a square product that takes several milliseconds
-_DIGITS = (1797, 65, 10)  # the timed model has the size of the digits job
-_STEP_OPERATIONS = 7e6  # of one of its chains
-_STEP_SECONDS = 0.003  # a batch is narrowed to about this, so that a slow worker is soon done
+_GPU_SIDE, _CPU_SIDE = 4096, 1024  # the side of a square matrix whose product takes several milliseconds
+_DIGITS = (1797, 65, 10)  # the rows, columns and classes of the timed model, as in the digits job
+_STEP_OPERATIONS = 7e6  # in one step of one chain of the timed model
+_STEP_SECONDS = 0.003  # a batch is narrowed until a step takes about this long, so a slow worker ends soon
 _STEPS, _BATCHES, _TURNS = 160, 2, 3
 
 
@@ -34,10 +34,10 @@ class Examination(NamedTuple):
     device: Device
     versions: dict[str, str]
     kernels: dict[str, np.ndarray]
-    product_error: float  # relative, of a float32 product
+    product_error: float  # the relative error of a float32 matrix product
     rate: float  # float32 operations a second
-    busy: float  # the share of a task's time that its steps would take with the host out of the way
-    slowdown: float | None  # a GPU's step, over the forecast's
+    busy: float  # the time of a task's steps alone, without the host's work, as a fraction of the whole
+    slowdown: float | None  # on a GPU, the measured time of a step divided by the forecast time
 
 
 def versions() -> dict[str, str]:
@@ -76,7 +76,7 @@ class _OneCall(Batch):
 
 
 def _task_pace(engine: Engine, rate: float) -> tuple[float, float | None]:
-    """A level-0 task is timed whole, and against its steps alone, as one call."""
+    """`busy` and `slowdown`, from timing a whole level-0 task and then only its steps, in one call."""
     settings = trial_settings("exact", samples=_STEPS, burn_in=0)
     affordable = 1 << int(np.log2(max(rate * _STEP_SECONDS / _STEP_OPERATIONS, 1)))
     planned = Sizing(affordable, _STEP_OPERATIONS / rate)
@@ -99,7 +99,7 @@ def _task_pace(engine: Engine, rate: float) -> tuple[float, float | None]:
 
 
 def _least_seconds(calls: list[Callable[[], Any]]) -> list[float]:
-    """Taken in turn, after a turn that compiles."""
+    """The shortest time of each call over several rounds. The first round compiles, and is ignored."""
     times = np.zeros((_TURNS + 1, len(calls)))
     for turn, at in np.ndindex(times.shape):
         began = time.perf_counter()

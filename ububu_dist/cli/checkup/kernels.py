@@ -24,7 +24,7 @@ from ububu_dist.ububu.worker.tasks import task_work
 
 _CHAINS = 4
 _TEAMS, _WEEKS = 4, 7
-# By name: the model, the gradients, control variates, and the dtype that a worker is tried in.
+# By name: the model, the gradients, control variates, and the dtype in which a worker is tested.
 KERNELS: dict[str, tuple[str, Gradients, bool, str]] = {
     "exact": ("regression", "exact", True, "float32"),
     "svrg": ("regression", "svrg", True, "float32"),
@@ -34,7 +34,7 @@ KERNELS: dict[str, tuple[str, Gradients, bool, str]] = {
 
 
 def kernel_results(device: Device, dtype: str | None = None) -> Iterator[tuple[str, np.ndarray]]:
-    """Each kernel's moments for a pair of levels, in this dtype or else in the one that it is tried in."""
+    """Each kernel's name and its moments for levels 0 and 1, in `dtype` or else the dtype in KERNELS."""
     engines = {"regression": regression_engine(device, 200, 4, 3), "soccer": _soccer_engine(device)}
     for name, (model, gradients, control_variates, usual) in KERNELS.items():
         settings = trial_settings(gradients, control_variates=control_variates, dtype=dtype or usual)
@@ -55,7 +55,7 @@ def trial_settings(gradients: Gradients, **changes: Any) -> Settings:
 
 
 def regression_engine(device: Device, rows: int, columns: int, classes: int) -> Engine:
-    """The features are small, so that a whitening near the identity keeps the chains stable."""
+    """An engine with a random softmax regression. Small features keep it stable with almost no whitening."""
     random, dimension = np.random.default_rng(0), columns * classes
     design = random.standard_normal((rows, columns)) / np.sqrt(rows)
     features, labels = ([str(at) for at in range(count)] for count in (columns, classes))

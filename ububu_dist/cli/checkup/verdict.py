@@ -1,4 +1,4 @@
-"""The driver's side of the check-up: the CPU's reference, and a remedy for each fault."""
+"""Compare each worker's measurements with a reference from the driver's CPU, and give remedies."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,12 +17,12 @@ from ububu_dist.runtime.launch import Where, open_pool
 from ububu_dist.runtime.pool import Place
 from ububu_dist.ububu.multilevel.result import JSON_FORMAT
 
-# Of a kernel's moments, in the whitening's units. Sound ones are a hundred times closer.
+# For the error in a kernel's moments, in whitened units. A healthy worker's error is a hundred times smaller.
 _TOLERANCES = {"float32": 1e-4, "float64": 1e-11}
 _PRODUCT_TOLERANCE = 2e-5  # float32 gives about 1e-6, and TF32 about 3e-4
-_LEAST_RATE = 0.3  # of the data sheet's
+_LEAST_RATE = 0.3  # as a fraction of the rate in the GPU's data sheet
 _LEAST_BUSY = 0.7
-_LEAST_MEMORY = 0.4  # of the data sheet's
+_LEAST_MEMORY = 0.4  # as a fraction of the memory in the GPU's data sheet
 
 
 def check_up(where: Where, resources: Resources, voice: Voice) -> dict[str, Any]:
@@ -51,12 +51,12 @@ def check_up(where: Where, resources: Resources, voice: Voice) -> dict[str, Any]
 def judge(
     place: Place, found: Examination | Exception, reference: dict[str, np.ndarray], share: float
 ) -> dict[str, Any]:
-    """`share` is the part of its GPU that the worker has."""
+    """One worker's entry in the JSON document, with its faults. `share` is the worker's fraction of a GPU."""
     if isinstance(found, Exception):
         cause = last_line(found)
         message = f"It failed: {cause}. Check its node's packages and memory, and any GPU with nvidia-smi."
         return place._asdict() | {"faults": [Notice("worker-failed", message)._asdict()]}
-    # A result that is not finite is as wrong as can be, and JSON has no word for it.
+    # JSON has no NaN or infinity, so a non-finite error is given as 1e300.
     errors = {
         name: float(np.nan_to_num(np.abs(moments - reference[name]).max(), nan=1e300, posinf=1e300))
         for name, moments in found.kernels.items()
@@ -99,7 +99,7 @@ def _wrong(found: Examination, errors: dict[str, float]) -> Iterator[Notice]:
 
 
 def _slow(found: Examination, share: float) -> Iterator[Notice]:
-    """A GPU with no record has no figure to fall short of."""
+    """Warnings about a GPU's speed and memory. A GPU with no data sheet is checked only for idle time."""
     sheet = GPUS.get(found.device.name)
     if sheet is not None:
         if found.rate < _LEAST_RATE * share * sheet.rate:
