@@ -1,4 +1,4 @@
-"""The set-up keeps the mode of greatest mass, and speaks of another only if it matters."""
+"""The set-up keeps the mode of greatest mass, and reports another only if it matters."""
 
 import re
 
@@ -20,7 +20,7 @@ from ububu_dist.transforms.linear.laplace import laplace_geometry
 
 
 def two_modes(log_share, width=0.2, dimension=1):
-    """One at the start, with this share of the mass of the other, which has sd 0.2 and lies at 3."""
+    """A mode at 3 with sd 0.2, and a mode at the start with exp(`log_share`) times its mass."""
 
     def log_density(x):
         near = log_normal(x, 0, width) + log_share
@@ -81,7 +81,7 @@ def test_a_frequency_is_found_among_many_poor_modes():
     assert_right(ub.estimate(posterior, inline=True, chains=8), grid_moments(log_density, w=(0, 12, 24_000)))
 
 
-def test_a_mode_that_lies_askew_and_stands_out_in_no_one_parameter_is_found():
+def test_a_mode_that_stands_out_only_in_a_combination_of_parameters_is_found():
     shift = np.full(16, 2.8)
     model = ub.Model(lambda x: jnp.logaddexp(-x @ x / 2, -(x - shift) @ (x - shift) / 2 - 1), np.zeros(16))
     (notice,) = explore(Target(model), Estimator(), 0).notices

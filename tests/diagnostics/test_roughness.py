@@ -1,4 +1,4 @@
-"""Jumps and walls that matter are named. Kinks, and faults where there is no mass, are run."""
+"""Discontinuities and boundaries of the support are named if they matter. Kinks need no fallback."""
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def test_a_jump_is_found_with_its_parameters_and_a_remedy(name):
     assert "sigmoid" in fault
 
 
-def test_so_it_is_with_inexact_gradients():
+def test_a_jump_is_also_found_with_inexact_gradients():
     assert "jump in x[1]" in roughness(JUMPS["floor"][0](), gradients="approx").fault
 
 

@@ -49,4 +49,3 @@ def test_it_is_stored_as_plain_arrays():
     arrays = TRANSPORT.to_arrays()
     assert {array.dtype.kind for array in arrays.values()} == {"f", "i"}
     jax.tree.map(np.testing.assert_array_equal, Transport.from_arrays(arrays), TRANSPORT)
-    assert Transport.from_arrays({"centre": np.zeros(2)}) is None

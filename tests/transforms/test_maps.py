@@ -1,4 +1,4 @@
-"""Which coordinates a model gets, and the posteriors that no coordinates can help."""
+"""Which map a model gets, and the posteriors that are refused whatever the map."""
 
 import dataclasses
 
@@ -83,7 +83,7 @@ def test_an_improper_posterior_is_still_refused(name):
 
 
 @pytest.mark.long
-def test_a_flat_prior_on_a_log_scale_makes_a_neck_of_infinite_mass():
+def test_a_flat_prior_on_a_log_scale_makes_a_funnel_of_infinite_mass():
     y, errors = normal_hierarchy.WEAK
 
     def logdensity(p):
@@ -117,7 +117,7 @@ def test_a_transport_does_not_hide_a_distant_mode():
 
 
 @pytest.mark.parametrize("noise", [0.3, 0.7])
-def test_the_variance_in_a_neck_that_the_warm_up_never_enters_is_computed(noise):
+def test_the_variance_in_the_part_of_a_funnel_that_the_warm_up_never_enters_is_computed(noise):
     y, errors = normal_hierarchy.simulate(10, noise)
     fit = explore(Target(normal_hierarchy.as_bare_density(y, errors)), Estimator(), 0).fit
     assert fit.x[:, -1].min() > -2
@@ -127,12 +127,12 @@ def test_the_variance_in_a_neck_that_the_warm_up_never_enters_is_computed(noise)
     log_mass = np.array([stats.multivariate_normal(cov=each).logpdf(y) for each in covariances])
     mass = np.exp(log_mass + log_tau - np.exp(2 * log_tau) / 2 / normal_hierarchy.SCALE_SD**2)
     squares = mass * (log_tau - np.average(log_tau, weights=mass)) ** 2
-    # The profile holds μ still, though it is less free in the neck, and so errs on the high side.
+    # The profile holds μ fixed, though its sd shrinks with τ, and so overestimates the share.
     exact = squares[log_tau < -2.3].sum() / squares.sum()
     assert exact - 1e-9 < fit.hidden < 2 * exact + 1e-9
 
 
-def test_a_transport_owns_to_what_it_leaves_out_of_the_draws_before_it():
+def test_a_transport_reports_the_variance_of_earlier_draws_that_it_cannot_reach():
     target, random = Target(ub.Model(lambda x: -x @ x / 2, np.zeros(2))), np.random.default_rng(0)
     before = explore(target, Estimator(), 0).fit
     assert TRANSPORT.fit(target, before, random).hidden == 0
@@ -141,12 +141,12 @@ def test_a_transport_owns_to_what_it_leaves_out_of_the_draws_before_it():
     assert TRANSPORT.fit(target, before._replace(x=x), random).hidden == pytest.approx(share, rel=0.05)
 
 
-def test_a_bare_density_gives_up_its_prior_exactly():
+def test_the_prior_of_a_bare_density_is_inferred_exactly():
     roles = roles_of(normal_hierarchy.as_bare_density(*normal_hierarchy.WEAK))
     (layer,) = roles.layers
     assert (roles.scalars.tolist(), layer.members.tolist()) == ([11, 10], list(range(10)))
     x = np.append(np.zeros(10), [0.7, -9.0])
-    np.testing.assert_allclose(layer.neck.prior(x[None])[:, 0].T, [[0.7, -9.0]] * 10, atol=1e-9)
+    np.testing.assert_allclose(layer.inferred.at(x[None])[:, 0].T, [[0.7, -9.0]] * 10, atol=1e-9)
 
 
 def test_nested_and_correlated_groups_come_after_their_parents():
@@ -179,10 +179,10 @@ def test_priors_that_do_not_fit_the_parameters_are_refused(priors, message):
 
 
 @pytest.mark.long
-def test_a_neck_that_the_fit_cuts_off_is_warned_about(monkeypatch):
-    # Fitted and not read, the priors are too rough for the neck, and the sd of log τ comes out low.
+def test_a_funnel_that_the_fit_cuts_off_is_warned_about(monkeypatch):
+    # Priors that are fitted, and not inferred, are too inexact at small τ, so the sd of log τ comes out low.
     monkeypatch.setattr(
-        "ububu_dist.transforms.hierarchical.roles.find_necks", lambda *arguments: ([], np.arange(12) >= 10)
+        "ububu_dist.transforms.hierarchical.roles.infer_priors", lambda *arguments: ([], np.arange(12) >= 10)
     )
     tuned = choice_for(normal_hierarchy.as_bare_density(*normal_hierarchy.WEAK), precondition="transport")
     assert "funnel" in dict(tuned.calibration.notices)

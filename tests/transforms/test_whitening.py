@@ -34,7 +34,6 @@ def test_panels_multiply_by_the_triangular_matrix_in_fewer_operations(dimension)
     with jax.enable_x64(True):
         np.testing.assert_array_equal(jax.vmap(panels.apply)(basis), matrix.T)
         np.testing.assert_array_equal(jax.vmap(panels.transpose)(basis), matrix)
-    np.testing.assert_allclose(panels.variances(), (matrix @ matrix.T).diagonal())
 
 
 @pytest.mark.parametrize("entry", [(299, 0), (144, 143)])

@@ -106,10 +106,8 @@ class Findings(NamedTuple):
     @classmethod
     def of(cls, fit: Fit, found: Sequence[Finding]) -> "Findings":
         evidence = {each.code: each.evidence for each in found}
-        notices, bias = (
-            tuple(notice for each in found for notice in each.notices),
-            sum(each.bias for each in found),
-        )
+        notices = tuple(notice for each in found for notice in each.notices)
+        bias = sum(each.bias for each in found)
         return cls(
             fit._replace(hidden=evidence["funnels"]), evidence["roughness"], evidence["tails"], notices, bias
         )

@@ -1,7 +1,6 @@
 """Short pieces of a straight path, over which U's change is set against the integral of its slope."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +18,7 @@ class Path:
     """origin + t·direction. Its mass is judged against `level`, a potential typical of the posterior."""
 
     def __init__(self, density: LogDensity, origin: np.ndarray, direction: np.ndarray, level: float) -> None:
-        self.target, self.origin, self.direction, self.level = density, origin, direction, level
+        self.density, self.origin, self.direction, self.level = density, origin, direction, level
         self._seen: dict[float, tuple[float, float]] = {}
 
     def point(self, t: float) -> np.ndarray:
@@ -28,7 +27,7 @@ class Path:
     def at(self, t: float) -> tuple[float, float]:
         """U and its slope; both NaN outside the support."""
         if t not in self._seen:
-            value, gradient = self.target.evaluate(self.point(t))
+            value, gradient = self.density.evaluate(self.point(t))
             slope = float(gradient @ self.direction)
             self._seen[t] = (value, slope) if np.isfinite(value + slope) else (np.nan, np.nan)
         return self._seen[t]
@@ -41,6 +40,9 @@ class Panel:
     def __init__(self, path: Path, left: float, width: float) -> None:
         self.path, self.left, self.width = path, left, width
         self.potentials, self.slopes = np.array([path.at(t) for t in left + width * _NODES]).T
+        self.gap = self._gap()
+        # At a kink this is one to three times the change in slope. Elsewhere it falls 16-fold on halving.
+        self.bend = float(np.nan_to_num(abs(_FOURTH_DIFFERENCE @ self.slopes)))
 
     @property
     def middle(self) -> np.ndarray:
@@ -52,18 +54,12 @@ class Panel:
         outside = np.isnan(self.potentials)
         return bool(outside.any() and not outside.all())
 
-    @cached_property
-    def gap(self) -> float:
+    def _gap(self) -> float:
         """The part of U's change that the gradient does not show, or 0 if rounding could explain it."""
         gap = self.potentials[-1] - self.potentials[0] - self.width * (_BOOLE @ self.slopes)
         single = np.array_equal(self.potentials, self.potentials.astype(np.float32))
         rounding = _ROUNDINGS * np.finfo(np.float32 if single else float).eps * np.abs(self.potentials).max()
         return float(gap) if abs(gap) > rounding else 0.0
-
-    @cached_property
-    def bend(self) -> float:
-        """At a kink, one to three times the jump in the slope. Elsewhere it falls 16-fold on halving."""
-        return float(np.nan_to_num(abs(_FOURTH_DIFFERENCE @ self.slopes)))
 
     @property
     def doubt(self) -> float:

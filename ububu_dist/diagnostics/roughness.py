@@ -1,6 +1,6 @@
 """Jumps, walls and kinks in a density. Chains follow the gradient, which is blind to the first two.
 
-Chords between draws cover the posterior's bulk, and rays along parameters its tails.
+Chords between draws cover the posterior's bulk, and lines along parameters its tails.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,10 +15,12 @@ from ububu_dist.density.advice import support_remedy
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.diagnostics.panels import Panel, Path
 
-_SECONDS, _PATHS = 1.0, (8, 160)  # for the chords, and as much for the rays
-_CHORD_PANELS, _RAY_PANELS, _RAY_LENGTH = 2, 4, 8.0  # the length is in sds
-_FARTHEST = np.exp(-(_RAY_LENGTH**2))  # a weight. Met askew, even this far out, a wall or a jump may be near.
-_AIMED, _PLACING = 4, 4  # rays at it, and the halvings that place it on each parallel one
+_SECONDS, _PATHS = 1.0, (8, 160)  # for the chords, and as much for the lines
+_CHORD_PANELS, _LINE_PANELS, _LINE_LENGTH = 2, 4, 8.0  # the length is in sds
+_FARTHEST = np.exp(
+    -(_LINE_LENGTH**2)
+)  # a weight. Met askew, even this far out, a wall or a jump may be near.
+_AIMED, _PLACING = 4, 4  # lines at it, and the halvings that place it on each parallel one
 _FOLLOWED = 6  # panels, for each kind of fault
 _FAINT = 1e-5  # in sds or nats: it would take an ESS of 10^10 to see
 _SHARP = 1e-3  # of an sd. No level that a run reaches could follow a narrower slope.
@@ -39,7 +41,7 @@ class Roughness(NamedTuple):
 
 
 def affordable_paths(density: LogDensity) -> int:
-    return int(np.clip(_SECONDS / (4 * _RAY_PANELS * density.call_seconds()), *_PATHS))
+    return int(np.clip(_SECONDS / (4 * _LINE_PANELS * density.call_seconds()), *_PATHS))
 
 
 @np.errstate(all="ignore")
@@ -49,8 +51,8 @@ def inspect(
     """`along(i)` moves parameter i by one sd. Draws with a potential above `highest` are not typical."""
     if density.model.well_behaved:
         return Roughness()
-    chords, rays = _panels(density, draws, along, highest)
-    every = [panel for path in (*chords, *rays) for panel in path]
+    chords, lines = _panels(density, draws, along, highest)
+    every = [panel for path in (*chords, *lines) for panel in path]
     walls = [_narrowed(panel, _is_edge) for panel in _first(every, lambda panel: panel.walled * panel.weight)]
     wall = max(walls, key=lambda panel: panel.weight, default=None)
     error = 0.0 if wall is None else _PEAK * wall.weight
@@ -61,8 +63,8 @@ def inspect(
     jump = max((panel for panel, sharp in gaps if sharp), key=_effect, default=None)
     if gaps:
         totals = [sum(panel.weight * panel.gap for panel in path if _is_gap(panel)) for path in chords]
-        on_rays = [_effect(panel) for panel, _ in gaps if panel.path in [ray[0].path for ray in rays]]
-        error = max(error, float(np.sqrt(np.mean(np.square(totals)) / 2)), *on_rays)
+        on_lines = [_effect(panel) for panel, _ in gaps if panel.path in [line[0].path for line in lines]]
+        error = max(error, float(np.sqrt(np.mean(np.square(totals)) / 2)), *on_lines)
     walled = any(np.isnan(panel.potentials).any() for panel in every)
     if jump is not None and error > (_SOLVER_NOISE if density.solves else _MATTERS):
         return Roughness(walled=walled, fault=_jump(jump, draws.std(axis=0)))
@@ -73,7 +75,7 @@ def inspect(
 def _panels(
     density: LogDensity, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float
 ) -> tuple[list[list[Panel]], list[list[Panel]]]:
-    """Of each chord, and of each ray."""
+    """Of each chord, and of each line."""
     count = affordable_paths(density)
     draws = draws[: count + 1]
     levels = np.nan_to_num([density.evaluate(x)[0] for x in draws], nan=np.inf, posinf=np.inf)
@@ -86,32 +88,34 @@ def _panels(
     # Several to a parameter where there are few, from the draws of greatest density, which are not in a tail.
     axes = np.resize(np.random.default_rng(0).permutation(density.dimension), count // 2)
     inner = typical[np.argsort(levels[typical])][: max(len(typical) // 8, 1)]
-    rays = [
+    lines = [
         Path(density, draws[at], way * along(axis), levels[at])
         for axis, at in zip(
             axes[: 4 * density.dimension] if inner.size else (), np.resize(inner, count), strict=False
         )
         for way in (1, -1)
     ]
-    on_rays = [path.panels(_RAY_LENGTH, _RAY_PANELS) for path in rays]
+    on_lines = [path.panels(_LINE_LENGTH, _LINE_PANELS) for path in lines]
     for key in _is_edge, _sure_gap:
-        seen = [panel for ray in on_rays for panel in ray if key(panel) > _FAINT and panel.weight > _FARTHEST]
+        seen = [
+            panel for line in on_lines for panel in line if key(panel) > _FAINT and panel.weight > _FARTHEST
+        ]
         nearest = max(seen, key=lambda panel: panel.weight * min(key(panel), 1), default=None)
         if nearest and (direction := _towards(nearest, key, draws[typical])) is not None:
             aimed = (Path(density, draws[at], direction, levels[at]) for at in inner[:_AIMED])
-            on_rays += [path.panels(_RAY_LENGTH, _RAY_PANELS) for path in aimed]
-    return [path.panels(1, _CHORD_PANELS) for path in chords], on_rays
+            on_lines += [path.panels(_LINE_LENGTH, _LINE_PANELS) for path in aimed]
+    return [path.panels(1, _CHORD_PANELS) for path in chords], on_lines
 
 
 def _towards(panel: Panel, key: Callable[[Panel], float], draws: np.ndarray) -> np.ndarray | None:
-    """One sd straight at a wall or a jump, which this ray may have met askew and so far from its mass.
+    """One sd straight at a wall or a jump, which this line may have met askew and so far from its mass.
 
-    Parallel rays from the draws show how near each is to it, and the draws are regressed on that.
+    Parallel lines from the draws show how near each is to it, and the draws are regressed on that.
     """
     path, distances = panel.path, np.full(len(draws), np.nan)
     for row, x in enumerate(draws):
-        parallel = Path(path.target, x, path.direction, path.level)
-        found = max(parallel.panels(2 * (panel.left + panel.width), _RAY_PANELS), key=key)
+        parallel = Path(path.density, x, path.direction, path.level)
+        found = max(parallel.panels(2 * (panel.left + panel.width), _LINE_PANELS), key=key)
         if key(found) > _FAINT:
             *_, found = islice(found.halvings(key), _PLACING)
             distances[row] = found.left
@@ -143,13 +147,12 @@ def _sure_gap(panel: Panel) -> float:
 
 
 def _suspicion(panel: Panel) -> float:
-    return panel.gap and panel.weight * min(abs(panel.gap), 1) * abs(panel.gap) / (
-        abs(panel.gap) + panel.doubt
-    )
+    gap = abs(panel.gap)
+    return gap and panel.weight * min(gap, 1) * gap / (gap + panel.doubt)
 
 
 def _effect(panel: Panel) -> float:
-    """About how far a gap on a ray moves the mean, in sds."""
+    """About how far a gap on a line moves the mean, in sds."""
     return _PEAK * panel.weight * -np.expm1(-abs(panel.gap))
 
 
@@ -185,7 +188,7 @@ def _involved(panel: Panel, scale: np.ndarray, shows: Callable[[Panel], bool]) -
     def search(members: np.ndarray) -> Iterator[int]:
         direction = np.zeros(len(path.direction))
         direction[members] = moves[members]
-        if shows(Panel(Path(path.target, panel.middle, direction, path.level), -width / 2, width)):
+        if shows(Panel(Path(path.density, panel.middle, direction, path.level), -width / 2, width)):
             if len(members) == 1:
                 yield members[0]
             else:
@@ -194,20 +197,20 @@ def _involved(panel: Panel, scale: np.ndarray, shows: Callable[[Panel], bool]) -
 
     found = search(np.arange(len(moves)))
     named = [axis for axis, _ in zip(found, range(_MOST_NAMED), strict=False)]
-    return name_some(path.target.parameters, named or np.flatnonzero(path.direction), _MOST_NAMED)
+    return name_some(path.density.parameters, named or np.flatnonzero(path.direction), _MOST_NAMED)
 
 
 def _wall(panel: Panel, scale: np.ndarray) -> str:
     names = _involved(panel, scale, lambda each: each.walled)
     return (
         f"The density ends at a wall in {names}, with mass right up to "
-        f"it, and coupled chains cannot see the edge of a support. {support_remedy(panel.path.target)}"
+        f"it, and coupled chains cannot see the edge of a support. {support_remedy(panel.path.density)}"
     )
 
 
 def _jump(panel: Panel, scale: np.ndarray) -> str:
     names = _involved(panel, scale, lambda each: abs(each.gap) > abs(panel.gap) / 4)
-    solver = " If it comes from a solver, tighten its tolerances." if panel.path.target.solves else ""
+    solver = " If it comes from a solver, tighten its tolerances." if panel.path.density.solves else ""
     return (
         f"The log density has a jump in {names}, of {abs(panel.gap):.2g} at one place. Coupled chains "
         "follow the gradient, which shows no jump. For them, replace a comparison (where, >) with a "

@@ -26,7 +26,7 @@ _STRAIGHT = np.array([20.0, 60.0])
 _RIDGE_STEPS = 50
 _MOMENTS_NEEDED = 4.1  # the error of an sd rests on the fourth moment
 _NEGLIGIBLE = 1e-3  # of the fourth moment, in sds
-_RAY_SECONDS, _RIDGE_SECONDS = 0.1, 1.0
+_LINE_SECONDS, _RIDGE_SECONDS = 0.1, 1.0
 _HESSIANS_PER_RIDGE, _MOST_RIDGES = 100, 4
 _SEARCH = 30, 4  # the most Hessians to find a ridge, and for each step along it
 _OUTLYING = 7.0  # spreads. Of 500 draws, a tail with no fourth moment nearly always has one beyond it.
@@ -67,7 +67,7 @@ class TailIndex(NamedTuple):
         return (Notice("heavy-tail", message),)
 
 
-class _Ray(NamedTuple):
+class _SearchLine(NamedTuple):
     """A nearer and a farther point, beyond the centre along one parameter."""
 
     axis: int
@@ -82,16 +82,16 @@ def measure_tails(density: LogDensity, fit: Fit) -> TailIndex:
     centre, width, values = np.median(draws, axis=0), spread(draws), density.outputs(draws)
     sd, index = spread(values), np.full(density.output_count, np.inf)
 
-    def is_long(ray: _Ray) -> bool:
+    def is_long(line: _SearchLine) -> bool:
         nonlocal index
-        index = np.fmin(index, _index(ray.log_mass, density.outputs(ray.points), sd))
-        return bool(_index(ray.log_mass, ray.points[:, ray.axis], width[ray.axis]) < _MOMENTS_NEEDED)
+        index = np.fmin(index, _index(line.log_mass, density.outputs(line.points), sd))
+        return bool(_index(line.log_mass, line.points[:, line.axis], width[line.axis]) < _MOMENTS_NEEDED)
 
     weights = np.zeros((2, density.dimension))
-    for ray in _straight_rays(density, centre, width):
-        gentle = -np.diff(ray.log_mass)[0] < _GENTLE * np.ptp(_STRAIGHT)
-        visited = np.max(ray.way * (fit.x[:, ray.axis] - centre[ray.axis])) > _VISITED * width[ray.axis]
-        weights[int(ray.way > 0), ray.axis] = _WEIGHT * (is_long(ray) or (gentle and visited))
+    for line in _straight_lines(density, centre, width):
+        gentle = -np.diff(line.log_mass)[0] < _GENTLE * np.ptp(_STRAIGHT)
+        visited = np.max(line.way * (fit.x[:, line.axis] - centre[line.axis])) > _VISITED * width[line.axis]
+        weights[int(line.way > 0), line.axis] = _WEIGHT * (is_long(line) or (gentle and visited))
     distances = (
         np.abs(values - np.median(values, axis=0))[:, index >= _MOMENTS_NEEDED] / sd[index >= _MOMENTS_NEEDED]
     )
@@ -102,7 +102,7 @@ def measure_tails(density: LogDensity, fit: Fit) -> TailIndex:
         usual, limit = chdtri(density.dimension, [0.5, FALSE_ALARM / len(squares)])  # of a Gaussian's
         suspects = _suspects(fit.x, _OUTLYING * squares / np.median(squares) * usual / limit) | suspects
     ridges = _ridges(density, centre, width, suspects, len(draws))
-    curved = [ray for ray in ridges if is_long(ray)]
+    curved = [line for line in ridges if is_long(line)]
     return TailIndex(index, Tails(centre, width, *weights) if weights.any() else None, bool(curved))
 
 
@@ -116,17 +116,17 @@ def _index(log_mass: np.ndarray, values: np.ndarray, sd: np.ndarray) -> np.ndarr
     )
 
 
-def _straight_rays(density: LogDensity, centre: np.ndarray, width: np.ndarray) -> Iterator[_Ray]:
+def _straight_lines(density: LogDensity, centre: np.ndarray, width: np.ndarray) -> Iterator[_SearchLine]:
     """Along the widest parameters, wherever the density is still a number."""
     level = density.evaluate(centre)[0]
-    for axis in np.argsort(-width, kind="stable")[: max(int(_RAY_SECONDS / (4 * density.row_seconds())), 2)]:
+    for axis in np.argsort(-width, kind="stable")[: max(int(_LINE_SECONDS / (4 * density.row_seconds())), 2)]:
         for way in (-1, 1):
             step = way * width[axis] * np.eye(1, len(width), axis)[0]
             points = centre + np.outer([0, *_STRAIGHT], step)
             values, gradients = map(np.array, zip(*map(density.evaluate, points[1:]), strict=True))
             log_mass = level - values - np.log(gradients @ step)
             if _could_matter(log_mass[1], width[axis]):
-                yield _Ray(axis, way, points, log_mass)
+                yield _SearchLine(axis, way, points, log_mass)
 
 
 def _could_matter(log_mass: float, width: float) -> bool:
@@ -150,7 +150,7 @@ def _ridges(
     width: np.ndarray,
     suspects: dict[tuple[int, int], np.ndarray],
     draws: int,
-) -> Iterator[_Ray]:
+) -> Iterator[_SearchLine]:
     """A straight ray leaves a curved ridge at once, as in a horseshoe, and finds no mass.
 
     So these hold one parameter, take the others to their mode, and integrate them out by Laplace's method.
@@ -184,4 +184,4 @@ def _ridges(
             points, marginal = map(np.array, zip(*ridge, strict=True))
             log_mass = marginal[0] - marginal - np.log(np.gradient(marginal, depths) * draws)
             ends = [np.searchsorted(depths, depths[-1] / 2), -2]
-            yield _Ray(axis, way, np.vstack([centre, points[ends]]), log_mass[ends])
+            yield _SearchLine(axis, way, np.vstack([centre, points[ends]]), log_mass[ends])

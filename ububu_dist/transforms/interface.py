@@ -65,4 +65,18 @@ class Linearised(Transform, Protocol):
         """Returns T(0), and the variance of each entry of x if T were linear and w had this whitening."""
 
     def blocks(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Returns groups of places in x, each with any sums over the group that the model constrains."""
+        """Returns groups of indices into x, each with a 0/1 row for every sum that the model constrains."""
+
+
+def named_arrays(record: tuple, prefix: str) -> dict[str, np.ndarray]:
+    """Name each array in nested tuples by `prefix` and its path, as in "transport_layers.0.origin"."""
+    arrays: dict[str, np.ndarray] = {}
+    for field, part in zip(getattr(record, "_fields", range(len(record))), record, strict=True):
+        name = f"{prefix}{field}"
+        arrays |= named_arrays(part, f"{name}.") if isinstance(part, tuple) else {name: np.asarray(part)}
+    return arrays
+
+
+def read_record(cls: Any, arrays: dict[str, np.ndarray], prefix: str, **nested: tuple) -> Any:
+    """Undo `named_arrays` for the NamedTuple `cls`, given its fields that are themselves tuples."""
+    return cls(*(nested[field] if field in nested else arrays[prefix + field] for field in cls._fields))

@@ -224,11 +224,8 @@ def _laplace(density: LogDensity, before: Fit, random: np.random.Generator) -> F
     if not np.isfinite(z + gradient).all():
         raise NumericalError("The Hessian at the mode is singular.")
     metric: LowRank = fit_metric(z[None], gradient[None], np.ones(len(centre)))
-    whitening, z, step_size = (
-        Dense(metric.transpose(matrix)),
-        metric.dual.transpose(z)[:ROWS],
-        np.full(ROWS, 0.1),
-    )
+    whitening = Dense(metric.transpose(matrix))
+    z, step_size = metric.dual.transpose(z)[:ROWS], np.full(ROWS, 0.1)
     # The chains go on in it, since they may not have settled in a metric that left directions out.
     for shared in (False, True):
         evaluate = whitened(density.evaluate_rows, centre, whitening)

@@ -74,10 +74,10 @@ def flat_direction(density: LogDensity, weights: np.ndarray) -> NumericalError:
 
 def parts_in(density: LogDensity, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
     """Each parameter's part in a direction, in units of its own conditional sd."""
-    return np.abs(direction) * conditional_precision(density, x)
+    return np.abs(direction) * inverse_sds(density, x)
 
 
-def conditional_precision(density: LogDensity, x: np.ndarray) -> np.ndarray:
+def inverse_sds(density: LogDensity, x: np.ndarray) -> np.ndarray:
     diagonal = hessian_diagonal(density, x)
     return np.sqrt(np.where(diagonal > 1e-200, diagonal, 1))
 

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ububu_dist.transforms.interface import Traits
-
-PREFIX = "tails_"
+from ububu_dist.transforms.interface import Traits, named_arrays, read_record
 
 
 class Tails(NamedTuple):
@@ -43,8 +41,8 @@ class Tails(NamedTuple):
         return x, 1 + (left + right) / total, (right + self.right - left - self.left) / (total * self.scale)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {PREFIX + name: array for name, array in self._asdict().items()}
+        return named_arrays(self, "tails_")
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Tails":
-        return cls(*(arrays[PREFIX + name] for name in cls._fields))
+        return read_record(cls, arrays, "tails_")

@@ -1,7 +1,7 @@
 """The compiled functions that fitting a transport needs, from NumPy to NumPy, a row per point."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -47,19 +47,15 @@ class Compiled:
         self._pulled_back = often.jit(by_rows(self._at_z))
         self._inverse = seldom.jit(by_rows(self.inverse))
 
-    @property
-    def arrays(self) -> Arrays:
-        return self.target.host_arrays()
-
     def at_z(self, candidate: HierarchicalMap, z: np.ndarray) -> Evaluation:
         self.target.usage.gradients += len(z)
-        return Evaluation(*_in_rows(lambda rows: self._pulled_back(rows, candidate, self.arrays), z))
+        return Evaluation(*self._in_rows(self._pulled_back, candidate, z))
 
     def to_z(self, candidate: HierarchicalMap, x: np.ndarray) -> np.ndarray:
-        return _in_rows(lambda rows: self._inverse(rows, candidate, self.arrays), x)[0]
+        return self._in_rows(self._inverse, candidate, x)[0]
 
     def log_det(self, candidate: HierarchicalMap, x: np.ndarray) -> np.ndarray:
-        return _in_rows(lambda rows: self._inverse(rows, candidate, self.arrays), x)[1]
+        return self._in_rows(self._inverse, candidate, x)[1]
 
     def forward(self, z: Array, candidate: HierarchicalMap, arrays: Arrays) -> tuple[Array, Array]:
         return carried(self.target, candidate.transport, candidate.whitening.apply(z), arrays)
@@ -75,13 +71,11 @@ class Compiled:
         potential, gradient = self.target.potential_and_gradient(x, arrays)
         return potential - log_det, pull_back((gradient, -jnp.ones_like(log_det)))[0], x
 
+    def _in_rows(self, program: Callable, candidate: HierarchicalMap, points: np.ndarray) -> list[np.ndarray]:
+        return in_rows(lambda rows: program(rows, candidate, self.target.host_arrays()), points, WIDTH)
 
-_in_rows = functools.partial(in_rows, width=WIDTH)
 
-
-@functools.lru_cache(maxsize=1)
-def _compiled(target: Target) -> Compiled:
-    return Compiled(target)
+_compiled = functools.lru_cache(maxsize=1)(Compiled)
 
 
 @contextmanager

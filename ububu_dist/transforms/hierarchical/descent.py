@@ -72,7 +72,7 @@ def descend(
         z = random.standard_normal((samples // 2, dimension))
         z[: samples // 4, :drivers] *= 1 + (_STRETCH - 1) * min(2 * number / steps, 1)
         rate = _RATE * min((number + 1) / _RAMP, 1) * (1 + np.cos(np.pi * number / steps)) / 2
-        state = step(state, z, np.array([rate, number + 1]), *fixed, compiled.arrays)
+        state = step(state, z, np.array([rate, number + 1]), *fixed, compiled.target.host_arrays())
     compiled.target.usage.gradients += steps * samples
     cuts = np.split(np.asarray(state[0]), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     fitted = jax.tree.unflatten(
@@ -86,11 +86,10 @@ def _rates(weights: Weights, roles: Roles) -> Weights:
     linear = 1 + len(roles.scalars)
 
     def of_layer(groups: GroupLayer, layer: Layer) -> GroupLayer:
-        by_feature = np.where(np.arange(len(groups.softness)) == 0, 1, len(groups.softness) ** -0.5)[
-            :, None, None
-        ]
+        features = len(groups.softness)
+        by_feature = np.where(np.arange(features) == 0, 1, features**-0.5)[:, None, None]
         prior = np.ones((groups.prior.shape[1], 1)) * by_feature
-        if layer.neck is not None:
+        if layer.inferred is not None:
             prior[:, 0], prior[:linear, 1] = 0, 0
         return GroupLayer(
             origin=0,

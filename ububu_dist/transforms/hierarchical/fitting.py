@@ -18,7 +18,7 @@ from ububu_dist.transforms.hierarchical.descent import descend
 from ububu_dist.transforms.hierarchical.first_guess import first_guess
 from ububu_dist.transforms.hierarchical.funnels import profiles
 from ububu_dist.transforms.hierarchical.roles import Roles, assign_roles
-from ububu_dist.transforms.hierarchical.soundness import check_neck, check_reach, check_tails_fall
+from ububu_dist.transforms.hierarchical.soundness import check_funnel_mass, check_reach, check_tails_fall
 from ububu_dist.transforms.linear.basic import Dense
 from ububu_dist.transforms.refusals import check_bounded
 
@@ -45,8 +45,8 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         x = np.resize(before.x, (_KEPT * WIDTH, target.dimension))
         roles = assign_roles(target, x, random)
         # Only a funnel's neck makes a proper posterior look flat.
-        neckless = not any(layer.declared or layer.neck for layer in roles.layers)
-        if neckless and before.doubts:
+        no_hierarchy = not any(layer.declared or layer.inferred for layer in roles.layers)
+        if no_hierarchy and before.doubts:
             propriety.check_ridges(target)
         # A fit that carries the chains far from where they stood began from draws that had not settled.
         for _ in range(_MOST_FITS):
@@ -54,7 +54,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
             fitted = descend(compiled, roles, _guess(compiled, roles, x, random), random)
             check_tails_fall(compiled, fitted, x)
             draws = _go_on(compiled, fitted, x, random)
-            check_neck(compiled, fitted, draws.x[-WIDTH:])
+            check_funnel_mass(compiled, fitted, draws.x[-WIDTH:])
             settled, x = _agree(x, draws.x, roles, _FITTED_DRIFT), draws.x
             if settled:
                 break
@@ -63,7 +63,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         while draws.ess < _MIXED * WIDTH and length * WIDTH * target.row_seconds() < _MIXING_SECONDS:
             draws = _go_on(compiled, fitted, draws.x, random, length := 2 * length)
         settled &= draws.ess >= _MIXED * WIDTH
-        if neckless and not (settled or before.doubts):
+        if no_hierarchy and not (settled or before.doubts):
             propriety.check_ridges(target)
         doubts = tuple(check_reach(compiled, roles, fitted, random))
         ends = np.zeros((len(roles.funnels) + 1, target.dimension))
@@ -71,8 +71,8 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
             end[axis] = way * _REACHED
         reached = compiled.at_z(fitted, ends).x
         hidden = [
-            neck.beyond((neck.way * reached[:, neck.scale]).max() * neck.way)
-            for neck in profiles(target, roles, x)
+            profile.beyond((profile.way * reached[:, profile.scale]).max() * profile.way)
+            for profile in profiles(target, roles, x)
         ]
         if before.z is not None and before.settled:
             hidden.append(_left_out(compiled, fitted, before.x))

@@ -51,9 +51,8 @@ def profiles(density: LogDensity, roles: Roles, draws: np.ndarray) -> Iterator[P
                 members.append(layer.members[narrowing])
                 widths.append(width[:, narrowing])
                 # As near their prior's middle, in its own scale, as they are at the centre.
-                x[:, members[-1]] = (location + width / width[0] * (x[0, layer.members] - location[0]))[
-                    :, narrowing
-                ]
+                rescaled = location + width / width[0] * (x[0, layer.members] - location[0])
+                x[:, members[-1]] = rescaled[:, narrowing]
         if not members:
             continue
         groups, nudge = np.concatenate(members), np.zeros_like(x)
@@ -75,4 +74,4 @@ def hidden_from_affine(density: LogDensity, draws: np.ndarray, random: np.random
     if density.dimension < _FEWEST_IN_A_HIERARCHY or density.model.well_behaved:
         return 0.0
     roles = assign_roles(density, draws[:_DRAWS], random)
-    return max((neck.too_stiff for neck in profiles(density, roles, draws)), default=0.0)
+    return max((profile.too_stiff for profile in profiles(density, roles, draws)), default=0.0)

@@ -21,19 +21,19 @@ _FAR_ABOVE = (
 )
 
 
-class Neck(NamedTuple):
+class InferredPrior(NamedTuple):
     """Groups whose prior location and log scale are linear in their parents."""
 
     members: np.ndarray
     parents: np.ndarray
     weights: np.ndarray  # [2, 1 + parents, members]: a constant, then slopes
 
-    def prior(self, x: np.ndarray) -> np.ndarray:
+    def at(self, x: np.ndarray) -> np.ndarray:
         """The location and log scale, for each row of x."""
         return self.weights[:, :1] + x[:, self.parents] @ self.weights[:, 1:]
 
 
-def find_necks(
+def infer_priors(
     density: LogDensity,
     centre: np.ndarray,
     unit: np.ndarray,
@@ -41,12 +41,12 @@ def find_necks(
     scalar: np.ndarray,
     unknown: np.ndarray,
     random: np.random.Generator,
-) -> tuple[list[Neck], np.ndarray]:
+) -> tuple[list[InferredPrior], np.ndarray]:
     """Follow each driver the way that curvature grows. Also gives the scalars, with the necks' parents.
 
     `unknown` marks the coordinates whose prior the model does not give, and `unit` has conditional sds.
     """
-    necks: list[Neck] = []
+    priors: list[InferredPrior] = []
     scalar, free = scalar.copy(), unknown.copy()
     free[[driver for driver, _ in drivers]] = False
     for driver, way in drivers:
@@ -55,17 +55,17 @@ def find_necks(
         deep = centre.copy()
         deep[driver] += way * _DEPTH
         members, parents = _family(density, deep, unit, free, scalar, random)
-        neck = _read(density, deep, unit, members, np.flatnonzero((scalar | parents) & ~members))
-        if neck is None:
+        prior = _read(density, deep, unit, members, np.flatnonzero((scalar | parents) & ~members))
+        if prior is None:
             continue
-        deep[neck.members] = neck.prior(deep[None])[0, 0]
+        deep[prior.members] = prior.at(deep[None])[0, 0]
         # With the location known only to rounding, the bottom of the neck cannot be reached at full depth.
         deep[driver] -= way * _DEPTH / 4
-        at_centre, in_neck = density.evaluate_rows(np.stack([centre, deep]))[0]
-        if in_neck < at_centre + _FAR_ABOVE:
-            necks.append(neck)
+        at_centre, at_depth = density.evaluate_rows(np.stack([centre, deep]))[0]
+        if at_depth < at_centre + _FAR_ABOVE:
+            priors.append(prior)
             scalar, free = (scalar | parents) & ~members, free & ~members & ~parents
-    return necks, scalar
+    return priors, scalar
 
 
 def _family(
@@ -100,7 +100,7 @@ def _family(
 
 def _read(
     density: LogDensity, deep: np.ndarray, unit: np.ndarray, members: np.ndarray, parents: np.ndarray
-) -> Neck | None:
+) -> InferredPrior | None:
     if not members.any():
         return None
     points = np.tile(deep, (1 + len(parents), 1))
@@ -114,4 +114,4 @@ def _read(
     # A slope that is only rounding, or the data's last trace, would be magnified in the neck.
     slopes[0] *= np.abs(found[0, 1:] - found[0, :1]) > _UNCOUPLED**2 * unit[members]
     constant = found[:, :1] - (deep[parents] @ slopes)[:, None]
-    return Neck(np.flatnonzero(members), parents, np.concatenate([constant, slopes], axis=1))
+    return InferredPrior(np.flatnonzero(members), parents, np.concatenate([constant, slopes], axis=1))

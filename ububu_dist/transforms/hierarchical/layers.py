@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,10 +10,9 @@ from jax import Array
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.transforms.hierarchical.groups import Conditional, GroupLayer
 from ububu_dist.transforms.hierarchical.scalars import Bend, Scalars
-from ububu_dist.transforms.interface import Priors, Traits
+from ububu_dist.transforms.interface import Priors, Traits, named_arrays, read_record
 
 _STEP_SECONDS = 2e-6  # a chain's share of launching hundreds of small operations, however small the model
-_PREFIX = "transport_"
 
 
 class Transport(NamedTuple):
@@ -77,16 +75,12 @@ class Transport(NamedTuple):
         return density.prior_rows(origin[None, self.places])[:, 0, self.order[read]]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        leaves = jax.tree.flatten_with_path(self)[0]
-        return {_name(path): np.asarray(leaf) for path, leaf in leaves}
+        return named_arrays(self, "transport_")
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Transport":
-        layers = sum(name.startswith(f"{_PREFIX}layers") and name.endswith(".origin") for name in arrays)
-        scalars = Scalars(0, 0, Bend._make([0] * len(Bend._fields)), 0, 0, 0)
-        shell = cls(0, 0, scalars, (GroupLayer._make([0] * len(GroupLayer._fields)),) * layers)
-        return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], shell)
-
-
-def _name(path: Any) -> str:
-    return _PREFIX + jax.tree_util.keystr(path, simple=True, separator=".")
+        count = sum(name.startswith("transport_layers") and name.endswith(".origin") for name in arrays)
+        layers = tuple(read_record(GroupLayer, arrays, f"transport_layers.{n}.") for n in range(count))
+        bend = read_record(Bend, arrays, "transport_scalars.bend.")
+        scalars = read_record(Scalars, arrays, "transport_scalars.", bend=bend)
+        return read_record(cls, arrays, "transport_", scalars=scalars, layers=layers)

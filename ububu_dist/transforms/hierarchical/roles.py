@@ -7,7 +7,7 @@ import numpy as np
 from ububu_dist.base.layout import Layout
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.mcmc.convergence import spread
-from ububu_dist.transforms.hierarchical.group_priors import Neck, find_necks
+from ububu_dist.transforms.hierarchical.group_priors import InferredPrior, infer_priors
 
 MOST_DRIVERS = 8  # each adds curved features to every other coordinate, so few can be afforded
 _INFLUENCE_DRAWS = 64
@@ -26,7 +26,7 @@ _LEAST_DRIVE, _LEAST_COUPLING = 0.5, 0.2  # below these, a coordinate does littl
 class Layer(NamedTuple):
     members: np.ndarray
     declared: bool  # the model gives their prior
-    neck: Neck | None = None  # or else it was read from the density
+    inferred: InferredPrior | None = None  # or else it was read from the density
 
 
 class Roles(NamedTuple):
@@ -44,8 +44,8 @@ def layer_prior(layer: Layer, draws: np.ndarray, declared: np.ndarray) -> tuple[
     """Location and scale at each draw."""
     if layer.declared:
         return declared[0][:, layer.members], declared[1][:, layer.members]
-    if layer.neck is not None:
-        location, log_scale = layer.neck.prior(draws)
+    if layer.inferred is not None:
+        location, log_scale = layer.inferred.at(draws)
         return location, np.exp(log_scale)
     u, ones = draws[:, layer.members], np.ones((len(draws), 1))
     return ones * u.mean(axis=0), ones * u.std(axis=0) * _UNKNOWN_PRIOR_WIDTH
@@ -70,11 +70,11 @@ def assign_roles(density: LogDensity, draws: np.ndarray, random: np.random.Gener
     scalar[ranked[0]] |= not scalar.any()
 
     drivers = [(at, np.sign(drive[at])) for at in ranked[scalar[ranked]][:MOST_DRIVERS]]
-    necks, scalar = find_necks(density, centre, unit, drivers, scalar, ~declared, random)
+    inferred, scalar = infer_priors(density, centre, unit, drivers, scalar, ~declared, random)
     waiting = ~scalar
-    for neck in necks:
-        waiting[neck.members] = False
-    layers = [Layer(neck.members, False, neck) for neck in necks]
+    for each in inferred:
+        waiting[each.members] = False
+    layers = [Layer(each.members, False, each) for each in inferred]
     depth, declared = _depths(density, centre, width, array, waiting, declared, random)
     for kinds in ((depth, array, _slices(layout), declared), (depth, array, declared), (depth, declared)):
         labels = np.stack(kinds, axis=1)

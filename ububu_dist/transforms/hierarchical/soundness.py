@@ -23,7 +23,7 @@ _DISTANCES = (2.0, 6.0, 12.0, 24.0)  # in sds of the fitted Gaussian
 _LEAST_RISE = 1.0
 
 
-def check_neck(compiled: Compiled, fitted: HierarchicalMap, draws: np.ndarray) -> None:
+def check_funnel_mass(compiled: Compiled, fitted: HierarchicalMap, draws: np.ndarray) -> None:
     """A neck of infinite mass ends where floating point does, which must not pass for a proper posterior."""
     transport = fitted.transport
     scalars = transport.order[: len(transport.scalars.origin)]

@@ -48,9 +48,8 @@ class BlockTridiagonal(NamedTuple):
             return link * (z @ inverse), z
 
         parts = jnp.reshape(gradient, self.links.shape[::-1]).T
-        return lax.scan(forward, jnp.zeros_like(parts[0]), (self.inverse_factors, self.links, parts))[
-            1
-        ].ravel()
+        _, z = lax.scan(forward, jnp.zeros_like(parts[0]), (self.inverse_factors, self.links, parts))
+        return z.ravel()
 
     def variances(self) -> np.ndarray:
         """By the backward recursion for the diagonal blocks of H⁻¹."""

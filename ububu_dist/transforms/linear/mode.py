@@ -9,7 +9,7 @@ from ububu_dist.density.interface import LogDensity
 from ububu_dist.transforms.linear.basic import Dense, Diagonal, Whitening
 from ububu_dist.transforms.linear.curvature import dense_hessian, factorise, hessian_diagonal
 from ububu_dist.transforms.linear.on_host import OnHost
-from ububu_dist.transforms.refusals import conditional_precision, flat_direction, no_finite_mode, parts_in
+from ububu_dist.transforms.refusals import flat_direction, inverse_sds, no_finite_mode, parts_in
 
 _NEWTON_STEPS = 200
 _CONVERGED = 1e-7  # the Newton step, in posterior sds
@@ -28,11 +28,8 @@ def potential(density: LogDensity, x: np.ndarray) -> tuple[float, np.ndarray]:
     value, gradient = density.evaluate(x)
     if value < -_FARTHEST or np.abs(x).max() > _FARTHEST:
         raise no_finite_mode(density, np.abs(x - density.start))
-    return (
-        (value, gradient)
-        if np.isfinite(value) and np.isfinite(gradient).all()
-        else (np.inf, np.zeros(len(x)))
-    )
+    finite = np.isfinite(value) and np.isfinite(gradient).all()
+    return (value, gradient) if finite else (np.inf, np.zeros(len(x)))
 
 
 def descend(density: LogDensity, start: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
@@ -123,7 +120,7 @@ def feel_along(density: LogDensity, x: np.ndarray, direction: np.ndarray) -> tup
         if changes[sign] < -1e-6 * (1 + abs(value)) or changes[sign] > 0.5:
             return sign * length * direction, changes[sign]
     # A search that stalled on a slope, in a neck narrower than rounding, only looks flat.
-    slopes = np.abs(potential(density, x)[1]) / conditional_precision(density, x)
+    slopes = np.abs(potential(density, x)[1]) / inverse_sds(density, x)
     if slopes.max() > 0.01:
         raise no_finite_mode(density, slopes)
     raise flat_direction(density, parts_in(density, x, direction))

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ububu_dist.transforms.linear.basic import Dense, Whitening
@@ -25,11 +24,8 @@ class Panels(NamedTuple):
     def transpose(self, gradient: Any) -> Array:
         return jnp.concatenate([gradient[: len(panel)] @ panel for panel in self.of_matrix])
 
-    def variances(self) -> np.ndarray:
-        return np.concatenate([np.einsum("ji,ji->i", p, p, dtype=np.float64) for p in self.of_transpose])
 
-
-def in_panels(whitening: Whitening) -> Whitening:
+def in_panels(whitening: Whitening) -> Whitening | Panels:
     """The same map, as panels where that is quicker. The inverse of a Cholesky factor is triangular."""
     if not isinstance(whitening, Dense) or len(whitening.matrix) < 2 * _LEAST_WIDTH:
         return whitening

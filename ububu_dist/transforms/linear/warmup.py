@@ -96,10 +96,8 @@ def warm_up(
         if astray.any() or descending or not _level(segment.late().potential, density.dimension):
             rounds, ess = [], 0.0
         else:
-            rounds, step_size = (
-                [*rounds, (draws, gradients)][-_POOLED_ROUNDS:],
-                np.median(step_size) + 0 * step_size,
-            )
+            rounds = [*rounds, (draws, gradients)][-_POOLED_ROUNDS:]
+            step_size = np.median(step_size) + 0 * step_size
             draws, gradients = (np.concatenate(each, axis=1) for each in zip(*rounds, strict=True))
             ess = effective_size(draws).min()
             if show:

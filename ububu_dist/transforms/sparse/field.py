@@ -11,15 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ububu_dist.transforms.interface import Traits
+from ububu_dist.transforms.interface import Traits, named_arrays, read_record
 from ububu_dist.transforms.sparse.splines import Splines
 from ububu_dist.transforms.sparse.sweep import Sweep, permuted, solve
 from ububu_dist.transforms.sparse.variances import variances
 
-_PREFIX = "field_"
-_ENTRY_SECONDS = (
-    1e-8  # for each entry of the sparse factor, whose gathers and sums are far slower than counted
-)
+_ENTRY_SECONDS = 1e-8  # per entry of the sparse factor: its gathers and sums are far slower than counted
 
 
 class Field(NamedTuple):
@@ -82,10 +79,8 @@ class Field(NamedTuple):
         last = rest[len(rest) - self.followed.shape[1] :]
         rest = rest @ self.dense + _through(self.followed[used], terms, last)
         sweep = self.sweep._replace(weights=self.sweep.weights[..., used])
-        field, shrinking = (
-            solve(sweep, terms, jnp.concatenate([first, rest])),
-            jnp.exp(terms @ self.log_shrinking[used]),
-        )
+        field = solve(sweep, terms, jnp.concatenate([first, rest]))
+        shrinking = jnp.exp(terms @ self.log_shrinking[used])
         for number, (before, after) in enumerate(jnp.tensordot(terms, self.sums[used], 1)):
             field += (shrinking[number] * after - before) * (self.summed[number] @ field)
         return jnp.pad(field, (0, len(border))) + _through(self.border[used], terms, border)
@@ -94,18 +89,13 @@ class Field(NamedTuple):
         return permuted(vector, self.places, self.order)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {_name(path): np.asarray(leaf) for path, leaf in jax.tree.flatten_with_path(self)[0]}
+        return named_arrays(self, "field_")
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Field":
-        shell = cls._make([0] * len(cls._fields))._replace(
-            splines=Splines._make([0] * len(Splines._fields)), sweep=Sweep(0, 0, 0)
-        )
-        return jax.tree.map_with_path(lambda path, _: arrays[_name(path)], shell)
-
-
-def _name(path: Any) -> str:
-    return _PREFIX + jax.tree_util.keystr(path, simple=True, separator=".")
+        splines = read_record(Splines, arrays, "field_splines.")
+        sweep = read_record(Sweep, arrays, "field_sweep.")
+        return read_record(cls, arrays, "field_", splines=splines, sweep=sweep)
 
 
 def _through(matrices: Array, terms: Array, vector: Array) -> Array:

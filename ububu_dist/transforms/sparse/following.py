@@ -95,12 +95,8 @@ def _splines(
     """Each axis is stretched so that the marginal's signed root is about z. Inner points become knots."""
     from scipy.optimize import lsq_linear  # which takes 0.2 s, and few models are fields
 
-    stretch, ends, axes, knots = (
-        np.zeros((3, len(frame))),
-        np.zeros((2, len(frame))),
-        list[int](),
-        list[float](),
-    )
+    stretch, ends = np.zeros((3, len(frame))), np.zeros((2, len(frame)))
+    axes, knots = list[int](), list[float]()
     for axis, (left, right) in enumerate(sides):
         a, rise = np.array([(point.a[axis], point.rise) for point in (*left, *right)]).T
         z = np.sign(a) * np.sqrt(2 * np.maximum(rise, 0))
@@ -134,11 +130,9 @@ def _beyond(frame: np.ndarray, inner: _DesignPoint, last: _DesignPoint) -> float
     if 2 * np.abs(frame @ last.a).max() < _STRAIGHT and last.rise > far**2 / 4:
         return 0.0
     slope = (last.rise - inner.rise) / (far - near)
-    return (
-        min(np.exp(-last.rise) / slope * (far + 1 / slope) ** 2 / np.sqrt(2 * np.pi), 1.0)
-        if slope > 0
-        else 1.0
-    )
+    if not slope > 0:
+        return 1.0
+    return min(np.exp(-last.rise) / slope * (far + 1 / slope) ** 2 / np.sqrt(2 * np.pi), 1.0)
 
 
 def _in_pieces(elimination: Elimination, weights: np.ndarray) -> Sweep:

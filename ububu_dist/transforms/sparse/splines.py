@@ -27,10 +27,8 @@ class Splines(NamedTuple):
     def features(self, a: Any, numpy: Any = jnp) -> Any:
         """1, a cubic spline's basis along each axis, and the products of pairs. The others are 0 at a = 0."""
         inside = numpy.clip(a, *self.ends)
-        beyond, past = (
-            a - inside,
-            numpy.maximum(numpy.sign(self.knots + 1e-9) * (inside[self.axis] - self.knots), 0),
-        )
+        beyond, outwards = a - inside, numpy.sign(self.knots + 1e-9)
+        past = numpy.maximum(outwards * (inside[self.axis] - self.knots), 0)
         near = a * (1 + (a / _CROSSED) ** 8) ** (-1 / 8)
         first, second = np.reshape(list(combinations(range(len(a)), 2)), (-1, 2)).astype(int).T
         return numpy.concatenate(
@@ -39,7 +37,7 @@ class Splines(NamedTuple):
                 a,
                 inside * (inside + 2 * beyond),
                 inside**2 * (inside + 3 * beyond),
-                past**2 * (past + 3 * numpy.sign(self.knots + 1e-9) * beyond[self.axis]),
+                past**2 * (past + 3 * outwards * beyond[self.axis]),
                 near[first] * near[second],
             ]
         )

@@ -94,9 +94,8 @@ def find_structure(density: LogDensity, x: np.ndarray, random: np.random.Generat
         whole = np.zeros((len(vectors), len(x)))
         whole[:, field] = vectors
         products, noise = (each[:, field] for each in _products(density, x, whole))
-        return _without_sums(products, vectors, summed, spread), noise + _NOISE * _size_of_sums(
-            vectors, summed, spread
-        )
+        noise = noise + _NOISE * _size_of_sums(vectors, summed, spread)
+        return _without_sums(products, vectors, summed, spread), noise
 
     products, noise = times(_units(random.choice(len(field), ROWS), len(field)))
     usual = int(np.median((~(np.abs(products) <= noise)).sum(axis=1)))
@@ -126,9 +125,8 @@ def _products(density: LogDensity, x: np.ndarray, vectors: np.ndarray) -> tuple[
         return vectors, vectors
     ahead, behind = np.split(density.evaluate_rows(x + _CENTRAL_STEP * np.vstack([vectors, -vectors]))[1], 2)
     products = (ahead - behind) / (2 * _CENTRAL_STEP)
-    return products, _NOISE * np.abs(products) + _ROUNDING / _CENTRAL_STEP * (
-        np.abs(ahead) + np.abs(ahead).mean()
-    )
+    rounding = _ROUNDING / _CENTRAL_STEP * (np.abs(ahead) + np.abs(ahead).mean())
+    return products, _NOISE * np.abs(products) + rounding
 
 
 def _units(places: np.ndarray, size: int) -> np.ndarray:

@@ -39,9 +39,8 @@ def variances(field: Any, scale: np.ndarray) -> np.ndarray:
 
     widths = (splines.stretch * stretching(np.zeros(count), np)[1]).sum(axis=0) * scale[:count]
     latent = np.pad(found, (0, len(border))) + border**2 @ field.border[0] ** 2
-    return np.append(splines.frame**2 @ widths**2, latent + widths**2 @ field.mode[1 : 1 + count] ** 2)[
-        field.places
-    ]
+    latent += widths**2 @ field.mode[1 : 1 + count] ** 2
+    return np.append(splines.frame**2 @ widths**2, latent)[field.places]
 
 
 def _selected_inverse(
