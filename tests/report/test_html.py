@@ -1,4 +1,5 @@
 import base64
+import re
 import shutil
 import sys
 from html.parser import HTMLParser
@@ -10,7 +11,10 @@ import pytest
 
 import ububu_dist as ub
 from ububu_dist.cli import main
+from ububu_dist.job.options import Settings
 from ububu_dist.report.html.convergence import convergence
+from ububu_dist.report.html.glossary import SETTINGS
+from ububu_dist.report.verdict import verdict
 from ububu_dist.store.directory import RunDirectory
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "a,b", "Málaga", r"$\frac{$", "$x_1$", "東京", '"&amp;']
@@ -66,15 +70,25 @@ def cut_back(run, to, kept):
     return to
 
 
-def test_the_page_is_self_contained_with_warnings_first(run):
+def test_the_page_is_self_contained_with_the_verdict_first(run):
     page, result = Page(run), ub.load(run)
-    assert page.texts["h2"] == ["Warnings", "Run", *SECTIONS, "Settings"]
+    assert page.texts["h2"] == ["Verdict", *SECTIONS, "Settings"]
     assert list(page.plots) == SECTIONS
     assert all(link.startswith("data:") for link in page.links)
-    assert page.texts["p"][0] == "[{}] {}".format(*result.warnings[0])
+    judged = verdict(result)
+    assert page.texts["p"][:3] == [judged.headline, *judged.details]
+    assert page.texts["p"][4] == str(result.warnings[0])
     mean, mcse, sd = map(float, page.texts["td"][1:4])
     assert [mean, sd] == pytest.approx([result.mean["x"][0], result.sd["x"][0]], abs=mcse)
     assert mcse == pytest.approx(result.mcse["x"][0], rel=0.05)
+
+
+def test_the_methods_own_words_are_folded_away_or_defined(run):
+    source = Page(run).source.split("<body>")[1]
+    shown = re.sub(r'<img .*?>|<p class="warning">.*?</p>', "", source.split("<details>")[0])
+    assert not re.search(r"\b(terms?|levels?|kicks?|tamed|tail)\b", shown)
+    assert "A replicate is" in next(line for line in shown.splitlines() if "replicate" in line)
+    assert SETTINGS.keys() == {"seed", *Settings.model_fields}
 
 
 def test_names_stay_text_in_the_tables_and_the_plots(run):
@@ -94,14 +108,14 @@ def test_a_partial_run_shows_its_complete_replicates(run, tmp_path):
 
 def test_a_run_with_no_results_says_so(run, tmp_path):
     page = Page(cut_back(run, tmp_path / "run", []))
-    assert "No replicate is complete, so there is no estimate yet." in page.texts["p"]
+    assert page.texts["p"][0].startswith("There is no estimate yet.")
     assert not page.plots
 
 
 def test_a_run_that_failed_in_its_set_up_shows_the_cause(tmp_path):
     with pytest.raises(ub.UbubuError) as failure:
         ub.estimate(ub.Model(lambda x: jnp.sum(x), init=np.zeros(2)), tmp_path, inline=True)
-    assert str(failure.value) in Page(tmp_path).texts["p"][0]
+    assert str(failure.value) in Page(tmp_path).texts["p"][1]
 
 
 def test_error_against_work_is_what_shorter_runs_report(run, tmp_path):

@@ -20,7 +20,7 @@ def test_the_table_is_short_and_shows_every_array_and_the_worst_quantity(tmp_pat
     result = ub.load(tmp_path)
     table = result.to_pandas()
     text = render(result)
-    assert len(text.splitlines()) <= 20
+    assert len(text.splitlines()) <= 25
     assert "last" in text
     assert table[["ess_mean", "ess_sd"]].min(axis=1).idxmin() in text
     assert len(render(result, every_row=True).splitlines()) > 2001
@@ -54,4 +54,4 @@ def test_a_library_call_shows_the_live_estimate_only_on_a_terminal(tmp_path, mon
     with Progress(Voice(), run.plan, run.calibration.readout, run.setup.layout, stored) as progress:
         progress.refresh(workers=2)
     shown = capsys.readouterr().err
-    assert all(part in shown for part in ("100%", "x[2]", "tail")) if terminal else shown == ""
+    assert all(part in shown for part in ("100%", "x[2]", "worst ESS")) if terminal else shown == ""

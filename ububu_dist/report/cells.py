@@ -28,7 +28,7 @@ def short_name(name: str, width: int = _NAME_WIDTH) -> str:
 
 
 def figure(value: float, error: float = math.nan) -> str:
-    """A value, to the second digit of its error."""
+    """Format `value`, rounded at the second significant digit of its `error`, or to five digits with none."""
     if not math.isfinite(value):
         return "-"
     digits = 5

@@ -12,7 +12,6 @@ from rich.text import Text
 
 from ububu_dist.base.layout import Layout
 from ububu_dist.report.cells import columns, count, duration, figure, short_name
-from ububu_dist.report.summary import variance_lines
 from ububu_dist.report.voice import Voice
 from ububu_dist.ububu.multilevel.live import LiveReducer
 from ububu_dist.ububu.multilevel.plan import Plan
@@ -89,7 +88,6 @@ class Progress:
                 mean, error = (figure(value[at], found.mcse[at]) for value in (found.mean, found.mcse))
                 rows.append((self._name(output), mean, error, figure(found.sd[at]), count(found.ess[at])))
             lines.append(columns(rows))
-        lines += variance_lines((term.name for term in self._plan.terms), found.variance_share)
         if not self._voice.animated:
             self._voice.show("\n".join(lines))
             return

@@ -1,4 +1,4 @@
-"""The warm-up's table, which a terminal or a notebook shows until the run has an estimate."""
+"""Rough estimates from the warm-up's draws, shown in a terminal or a notebook until the run has its own."""
 
 import math
 import time
@@ -22,7 +22,10 @@ _EVERY_SECONDS = 1.0
 def provisional(
     voice: Voice, layout: Layout, outputs: Callable[[np.ndarray], np.ndarray]
 ) -> Callable[[np.ndarray], None] | None:
-    """A function that shows the table of some rows of draws. None if nobody is watching."""
+    """Returns a function that takes warm-up draws, [draw, dimension], and shows their summary table.
+
+    `outputs` maps draws to the reported quantities. Returns None if there is no terminal or notebook.
+    """
     if not voice.watched:
         return None
     most, shown_at = int(np.clip(_MOST_VALUES // sum(block.size for block in layout), *_DRAWS)), -math.inf
@@ -37,7 +40,7 @@ def provisional(
 
 
 def table(layout: Layout, values: np.ndarray) -> str:
-    """The first entries of every array."""
+    """The mean, sd and quantiles of the first few entries of each array. `values` is [draw, quantity]."""
     rows, first = [("quantity", "mean", "sd", *(f"{percent(p)}%" for p in DEFAULT_QUANTILES))], 0
     for block in layout:
         for at, name in enumerate(islice(block.names(), max(_ROWS // len(layout), 1)), first):

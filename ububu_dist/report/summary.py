@@ -1,14 +1,12 @@
-"""What the terminal and the HTML page both say of a run."""
-
-from collections.abc import Iterable
+"""Sentences about a run that the terminal summary and the HTML report share."""
 
 import numpy as np
 
-from ububu_dist.report.cells import count, duration, figure
+from ububu_dist.report.cells import duration, figure
 from ububu_dist.ububu.multilevel.quantiles import percent, without_quantiles
 from ububu_dist.ububu.multilevel.result import Result
 
-NO_ESTIMATE = "No replicate is complete, so there is no estimate yet."
+REPLICATE = "A replicate is one independent repeat of the whole computation. The estimates average them."
 _MEANINGS = {
     "identity": "the mean is the predictor",
     "logit": "the log odds are the predictor",
@@ -19,37 +17,29 @@ _MEANINGS = {
 
 
 def unplanned_line(status: str) -> str:
-    return f"{status.capitalize()}: no tasks are planned yet."
+    return f"{status.capitalize()}: sampling has not begun, so there is no estimate."
 
 
-def status_line(result: Result) -> str:
-    return (
-        f"{result.status.capitalize()}: {result.tasks_done:,} of {len(result.plan.tasks):,} tasks, "
-        f"{result.reduction.replicates:,} of {result.plan.settings.replicates:,} replicates, "
+def status_lines(result: Result) -> list[str]:
+    """How far the run has got, then what a replicate is."""
+    lines = [
+        f"{result.status.capitalize()}: {result.reduction.replicates:,} of "
+        f"{result.plan.settings.replicates:,} replicates, "
         f"in {duration(result.seconds.total)} ({duration(result.seconds.sampling)} sampling)."
-    )
+    ]
+    if result.status != "complete":
+        lines[0] += (
+            f" {result.tasks_done:,} of {len(result.plan.tasks):,} tasks (batches of chains) are done."
+        )
+    return [*lines, REPLICATE]
 
 
 def link_lines(result: Result) -> list[str]:
     return [f"Link: {result.link}, so {_MEANINGS[result.link]}."] if result.link else []
 
 
-def worst_ess_line(result: Result) -> str:
-    return (
-        f"Worst ESS over means and sds: {count(result.estimates.worst_ess)}, "
-        f"from {count(result.gradient_evaluations)} gradients."
-    )
-
-
-def chain_lines(result: Result) -> list[str]:
-    """How Metropolised chains mixed, or which terms of UBUBU hold the variance."""
-    if result.method == "ububu":
-        return variance_lines(result.reduction.moments, result.estimates.variance_share)
-    worst = np.fmax.reduce(result.columns()["r_hat"])
-    return [f"Metropolised chains: R-hat up to {worst:.3f}, and {result.divergences:,} divergences."]
-
-
 def quantile_line(result: Result) -> str:
+    """The largest Monte Carlo error of a listed quantile, or how to get quantiles if the run has none."""
     if not result.has_quantiles:
         return without_quantiles(len(result.names))
     low, high = result.credible
@@ -58,11 +48,3 @@ def quantile_line(result: Result) -> str:
     worst = 100 * np.fmax.reduce(errors, axis=None, initial=np.nan)
     share = f"{figure(worst, worst)}% of the width of its {percent(high - low)}% credible interval"
     return f"Worst mcse of a quantile: {share if np.isfinite(worst) else '-'}."
-
-
-def variance_lines(terms: Iterable[str], shares: np.ndarray) -> list[str]:
-    """One line, or none while the shares are unknown."""
-    if not np.isfinite(shares).all():
-        return []
-    parts = (f"{term}: {share:.0%}" for term, share in zip(terms, shares, strict=True))
-    return ["Variance by term: " + ", ".join(parts)]

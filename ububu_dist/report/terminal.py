@@ -1,46 +1,45 @@
-"""A result as a short table, whatever its dimension."""
+"""The terminal summary: a table of at most a few quantities, then the verdict."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 
 from rich.cells import cell_len
 
 from ububu_dist.report.cells import GAP, columns, count, figure, short_name
-from ububu_dist.report.summary import (
-    NO_ESTIMATE,
-    chain_lines,
-    link_lines,
-    quantile_line,
-    status_line,
-    worst_ess_line,
-)
+from ububu_dist.report.summary import link_lines, quantile_line, status_lines
+from ububu_dist.report.verdict import verdict
 from ububu_dist.ububu.multilevel.quantiles import percent
 from ububu_dist.ububu.multilevel.result import Result
 
 _ROWS = 12
 _WIDTH = 100
-_LEAST_NEEDED = "sd mcse"  # the sd's digits already show it
+_LEAST_NEEDED = "sd mcse"  # the number of digits printed for the sd already shows this error
 
 Column = Sequence[str]  # its heading, then its cells
 
 
 def render(result: Result, every_row: bool = False) -> str:
+    judged = verdict(result)
     if not result.reduction.replicates:
-        return f"{status_line(result)}\n{NO_ESTIMATE}"
+        return "\n".join(_wrapped(*status_lines(result), judged.headline))
     total = len(result.names)
     shown = sorted(result.select_rows(total if every_row else _ROWS, worst=1))
     names = ["quantity", *(short_name(result.names[at]) for at in shown)]
     tables = (
         columns(list(zip(names, *part, strict=True))) for part in _fitted(names, *_columns(result, shown))
     )
-    lines = [status_line(result), *link_lines(result), "", "\n\n".join(tables)]
+    lines = [*_wrapped(*status_lines(result), *link_lines(result)), "", "\n\n".join(tables)]
     if len(shown) < total:
         lines.append(f"... and {total - len(shown):,} more: `ububu summary` lists all with --all or --csv.")
-    lines += ["", worst_ess_line(result), quantile_line(result)]
-    return "\n".join([*lines, *chain_lines(result)])
+    return "\n".join([*lines, "", *_wrapped(judged.headline, *judged.details, quantile_line(result))])
+
+
+def _wrapped(*paragraphs: str) -> list[str]:
+    return [line for text in paragraphs for line in textwrap.wrap(text, _WIDTH, break_on_hyphens=False)]
 
 
 def _columns(result: Result, shown: list[int]) -> tuple[list[Column], list[Column]]:
-    """Those of the moments, and those of the quantiles."""
+    """The columns for means and sds, and the columns for quantiles, at the rows `shown`."""
     found = result.estimates
     moments = [
         ("mean", found.mean, found.mcse),
@@ -53,11 +52,11 @@ def _columns(result: Result, shown: list[int]) -> tuple[list[Column], list[Colum
         [[heading, *(figure(values[at], errors[at]) for at in shown)] for heading, values, errors in group]
         for group in (moments, quantiles)
     )
-    return [*first, ["ESS", *(count(found.ess[at]) for at in shown)]], [*second]
+    return [*first, ["ESS", *(count(found.ess[at]) for at in shown)]], second
 
 
 def _fitted(names: Column, moments: list[Column], quantiles: list[Column]) -> Iterator[list[Column]]:
-    """One table if it fits the width, at a pinch without the least needed column; otherwise several."""
+    """Group the columns into tables that fit the width. One table without `sd mcse` is preferred to two."""
 
     def fits(table: list[Column]) -> bool:
         return sum(max(map(cell_len, column)) for column in (names, *table)) + len(GAP) * len(table) <= _WIDTH

@@ -15,14 +15,14 @@ _MOST_OUTPUTS = 2000
 
 
 class Convergence(NamedTuple):
-    """A row for each of some prefixes of the replicates."""
+    """The cost and the errors of the estimate from the first n replicates, with a row for each of some n."""
 
     gradients: np.ndarray
-    errors: np.ndarray  # mcse over the run's final sd, for evenly spaced outputs
+    errors: np.ndarray  # [row, quantity]: mcse divided by the final posterior sd, for a subset of quantities
 
 
 def convergence(result: Result, tasks: Iterable[TaskResult]) -> Convergence:
-    """The run needs two complete replicates."""
+    """Recompute the errors from the stored `tasks`. The run must have at least two complete replicates."""
     ends = np.unique(np.geomspace(2, result.reduction.replicates, _POINTS).round().astype(int))
     sd, readout = result.estimates.sd, result.calibration.readout
     outputs = np.linspace(0, len(sd) - 1, min(len(sd), _MOST_OUTPUTS)).round().astype(int)

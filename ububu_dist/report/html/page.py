@@ -1,22 +1,16 @@
-"""The report's sections, in order. A run gets those that its finished work can fill."""
+"""The report's sections, in order. An unfinished run has only the sections for which it has results."""
 
 import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from ububu_dist.report.cells import count, figure
-from ububu_dist.report.html import plots
+from ububu_dist.report.html import glossary, plots
 from ububu_dist.report.html.convergence import convergence
 from ububu_dist.report.html.marginals import marginals
-from ububu_dist.report.html.markup import document, element, image, table
-from ububu_dist.report.summary import (
-    NO_ESTIMATE,
-    chain_lines,
-    quantile_line,
-    status_line,
-    unplanned_line,
-    worst_ess_line,
-)
+from ububu_dist.report.html.markup import document, element, folded, image, table
+from ububu_dist.report.summary import quantile_line, status_lines, unplanned_line
+from ububu_dist.report.verdict import Verdict, verdict
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.manifest import Manifest
 from ububu_dist.store.outcome import load_document, summarise
@@ -33,72 +27,73 @@ def render_page(directory: RunDirectory) -> str:
     title = f"UBUBU run {directory.folder.location}"
     if directory.manifest.setup is None:
         stored = load_document(directory.folder.location)
-        status = element("p", unplanned_line(stored["status"]))
-        return document(title, [*_warnings(notice.values() for notice in stored["warnings"]), status])
+        unplanned = Verdict(False, unplanned_line(stored["status"]))
+        return document(title, _verdict(unplanned, [], (notice.values() for notice in stored["warnings"])))
     results = directory.results()
     return document(title, _sections(summarise(directory, results), results, directory.manifest))
 
 
 def _sections(result: Result, results: Results, manifest: Manifest) -> Iterator[str]:
-    yield from _warnings(result.warnings)
-    yield from _overview(result)
-    yield from _model(manifest)
+    yield from _verdict(verdict(result), status_lines(result), result.warnings)
     if result.reduction.replicates:
         yield from _estimates(result)
     if result.reduction.replicates and result.has_quantiles:
         yield from _quantiles(result)
-    if result.reduction.replicates >= 2 and result.method == "ububu":
+    yield from _model(manifest)
+    yield folded("How the run worked (not needed to use the estimates)", _workings(result, results))
+
+
+def _verdict(judged: Verdict, status: list[str], warnings: Iterable[Iterable[str]]) -> Iterator[str]:
+    yield element("h2", "Verdict")
+    yield element("p", judged.headline, "verdict" if judged.sound else "verdict caution")
+    yield from (element("p", line) for line in judged.details)
+    if status:
+        yield element("p", " ".join(status), "note")
+    yield from (element("p", f"Warning [{code}]: {message}", "warning") for code, message in warnings)
+
+
+def _workings(result: Result, results: Results) -> Iterator[str]:
+    multilevel = result.method == "ububu"
+    yield element("p", glossary.METHOD if multilevel else glossary.FALLBACK)
+    yield element("p", f"The run took {count(result.gradient_evaluations)} gradients, with its set-up.")
+    if multilevel and result.reduction.replicates >= 2:
         yield from _plot(
             "Levels",
-            "Term 0 is the coarsest chain, about the centre of the posterior; the others are differences "
-            "between levels. A variance that falls more slowly than the dashed line calls for a longer "
-            "burn-in per level or a smaller step. A mean as low as its own error is noise.",
+            "The size of each term (left) and its variance between chains (right). The corrections should "
+            "shrink along the dashed lines. If the variance falls more slowly, raise burn_in_per_level or "
+            "lower step_size. A size near the dotted line is only noise.",
             plots.levels,
             result,
         )
-    if result.tasks_done:
+    if multilevel and result.tasks_done:
         yield from _terms(result)
     if result.reduction.replicates > 2:
         yield from _plot(
             "Error against work",
-            "The error of the means after the first few replicates, and so on up to all of them.",
+            "The Monte Carlo error of the means as replicates were added. It should follow the dashed line. "
+            "A jump upwards comes from a rare, large value in one replicate.",
             plots.error_against_work,
             convergence(result, results),
         )
     if result.tasks_done:
         yield from _plot(
             "Workers",
-            "Each finished task, coloured by term; of a checkpointed task, only its last stretch. A dotted "
-            "line stands for over a minute with nothing to show, as before a resume.",
+            "Each row is a worker process, and each bar a batch of chains, coloured by term. A batch that "
+            "was saved and continued shows only its last part. Gaps are idle time. A dotted line replaces a "
+            "pause of over a minute, as before a resume.",
             plots.timeline,
             result,
             results.records(),
         )
     yield element("h2", "Settings")
-    yield table(["key", "value"], _keys({"seed": result.plan.seed} | result.settings))
-
-
-def _warnings(notices: Iterable[Iterable[str]]) -> Iterator[str]:
-    yield element("h2", "Warnings")
-    lines = [element("p", f"[{code}] {message}", "warning") for code, message in notices]
-    yield from lines or [element("p", "None.")]
-
-
-def _overview(result: Result) -> Iterator[str]:
-    yield element("h2", "Run")
-    yield element("p", status_line(result))
-    if not result.reduction.replicates:
-        yield element("p", NO_ESTIMATE)
-    elif result.reduction.replicates == 1:
-        yield element("p", "Errors need a second complete replicate.")
-    else:
-        yield element("p", worst_ess_line(result))
-        yield element("p", quantile_line(result))
-        yield from (element("p", line) for line in chain_lines(result))
+    yield element("p", "The run chose the settings that you did not give.", "note")
+    settings = _keys({"seed": result.plan.seed} | result.settings)
+    rows = ([key, value, glossary.SETTINGS.get(key, "")] for key, value in settings)
+    yield table(["key", "value", "meaning"], rows, "explained")
 
 
 def _model(manifest: Manifest) -> Iterator[str]:
-    """A model that was a Python object has left only its notes to describe it."""
+    """The `[model]` keys of a job file, if the run had one, and the notes on how the data was read."""
     if manifest.job.model is not None or manifest.notes:
         yield element("h2", "Model and data")
     if manifest.job.model is not None:
@@ -110,9 +105,10 @@ def _estimates(result: Result) -> Iterator[str]:
     found, total = result.estimates, len(result.names)
     yield from _plot(
         "Estimates",
-        "The sd is the posterior's own spread. The mcse is the Monte Carlo error, which more work reduces; "
-        "it may be too small to see."
-        + (f" The plot has {_PLOT_ROWS} of the {total:,} quantities." if total > _PLOT_ROWS else ""),
+        "The mean and the sd are those of the posterior. An mcse is a Monte Carlo standard error: how far "
+        "the estimate may be from the exact value. It may be too small to see in the plot. An ESS is the "
+        "number of independent draws that would be as precise, and can far exceed the run's length."
+        + _plotted_note(result),
         plots.estimates,
         result,
         _plotted(result),
@@ -130,16 +126,16 @@ def _estimates(result: Result) -> Iterator[str]:
     if len(rows) < total:
         note = f"{len(rows)} of {total:,} quantities: those of least ESS, then the first of each array."
         yield element("p", f"{note} `ububu summary --csv` lists all.", "note")
+    yield element("p", quantile_line(result), "note")
 
 
 def _quantiles(result: Result) -> Iterator[str]:
-    (low, high), total = result.credible, len(result.names)
+    low, high = result.credible
     yield from _plot(
         "Marginal distributions",
         f"The shaded part and the bar are the {percent(high - low)}% credible interval, from the "
         f"{percent(low)}% quantile to the {percent(high)}%. The circle is the median. Upright lines are "
-        "single values with a probability of their own."
-        + (f" The plot has {_PLOT_ROWS} of the {total:,} quantities." if total > _PLOT_ROWS else ""),
+        "single values with a probability of their own." + _plotted_note(result),
         marginals,
         result,
         _plotted(result),
@@ -158,10 +154,16 @@ def _plotted(result: Result) -> list[int]:
     return sorted(result.select_rows(_PLOT_ROWS, worst=_PLOT_ROWS // 4))
 
 
+def _plotted_note(result: Result) -> str:
+    total = len(result.names)
+    return f" The plot has {_PLOT_ROWS} of the {total:,} quantities." if total > _PLOT_ROWS else ""
+
+
 def _terms(result: Result) -> Iterator[str]:
     yield from _plot(
         "Cost and variance by term",
-        "Work is best spent where each term's two shares are alike.",
+        "Each term's share of the work, and of the squared Monte Carlo error. A term with much of the error "
+        "and little of the work would gain from more chains. This affects only the run's efficiency.",
         plots.shares,
         result,
     )

@@ -1,4 +1,4 @@
-"""The report's figures. Each draws on a blank matplotlib figure, at a size that no dimension changes."""
+"""The report's figures. Each function draws on a blank figure, whose size is bounded for any model."""
 
 import base64
 import io
@@ -39,9 +39,9 @@ _LONGEST_PAUSE = 60.0
 
 
 def as_image(draw: Callable[..., None], *arguments: Any) -> str:
-    """A data URI."""
+    """Call `draw(figure, *arguments)`, and return the figure as an SVG data URI."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        # Glyphs are the browser's concern, and an output with no known sd simply goes undrawn.
+        # The browser supplies the fonts, and a quantity whose sd is unknown is left out of the plot.
         warnings.filterwarnings("ignore", "Glyph|All-NaN|Data has no positive")
         figure = Figure(figsize=(_WIDTH, 3), layout="constrained")
         draw(figure, *arguments)
@@ -97,7 +97,7 @@ def _ess_histogram(axes: Axes, result: Result) -> None:
 def levels(figure: Figure, result: Result) -> None:
     settings, moments = result.plan.settings, result.reduction.moments
     sd = np.where(result.estimates.sd > 0, result.estimates.sd, np.nan)
-    # The tail weighs its first difference by 1/(1 - c_R).
+    # The tail term is a difference between levels divided by 1 - richardson. Undo that, to compare terms.
     scaled = [(term, (1 - settings.richardson * (name == TAIL)) / sd) for name, term in moments.items()]
     means = np.array([np.abs(term.mean[0]) * scale for term, scale in scaled])
     variances = np.array([term.squares[0] / (term.size - 1) * scale**2 for term, scale in scaled])
@@ -173,7 +173,7 @@ def timeline(figure: Figure, result: Result, records: Sequence[TaskRecord]) -> N
 
 
 def _band(axes: Axes, x: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Draw each row's median over the outputs, in the band of their middle 80%. Gives the medians."""
+    """Plot the median and the 10% to 90% range of `values`, [x, quantity], at each x. Returns the medians."""
     low, median, high = _positive(np.nanquantile(values, [0.1, 0.5, 0.9], axis=1))
     axes.fill_between(x, low, high, alpha=0.2, linewidth=0, label="middle 80% of quantities")
     axes.plot(x, median, "o-", markersize=4, label="median")
@@ -185,7 +185,7 @@ def _positive(values: np.ndarray) -> np.ndarray:
 
 
 def _logarithmic(axes: Axes, which: str) -> None:
-    """With plain tick labels: matplotlib's own are mathtext, which is switched off."""
+    """Make the axes in `which` logarithmic, with plain labels: the usual ones need mathtext, which is off."""
     for name in which:
         axes.set(**{f"{name}scale": "log"})
         axis, (low, high) = getattr(axes, f"{name}axis"), getattr(axes, f"get_{name}lim")()
