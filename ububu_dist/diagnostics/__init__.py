@@ -1,1 +1,1 @@
-"""Checks of a posterior, from the warm-up's draws: other modes, heavy tails, jumps and funnels."""
+"""Checks of a posterior, from the warm-up's draws: other modes, heavy tails, discontinuities and funnels."""

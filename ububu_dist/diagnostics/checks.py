@@ -80,17 +80,17 @@ def tails(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding
 
 
 def funnels(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
-    """The evidence is the greatest share of a scale's variance that lies too deep in a funnel for this map."""
+    """The evidence is the greatest share of a scale's variance that is too deep in a funnel for the map."""
     measurable = fit.from_warm_up and not fit.doubts
     return Finding("funnels", hidden_from_affine(density, fit.x, random) if measurable else fit.hidden)
 
 
 def gradient(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
-    """Compare the gradient with the density at some draws, which may lie far from where it was first tried."""
+    """Compare the gradient with the density at some draws, which may be far from the first point checked."""
     return Finding("gradient", None, tuple(density.gradient_doubts(fit.x[:GRADIENT_DRAWS], spread(fit.x))))
 
 
-# These run on the first map. `modes` runs before them, since it may move the chains, and `gradient` on the last.
+# These run on the first map, after `modes`, which may move the chains. `gradient` runs on the last map.
 CHECKS: tuple[Check, ...] = (propriety, roughness, tails, funnels)
 
 

@@ -1,4 +1,4 @@
-"""Looking for other modes, by chains from dispersed starts. Each is weighed by the mass about it."""
+"""Looking for other modes, with short chains from dispersed starts, and estimating the mass of each."""
 
 import itertools
 from typing import NamedTuple
@@ -17,29 +17,29 @@ from ububu_dist.transforms.linear.on_host import OnHost, whitened
 from ububu_dist.transforms.linear.warmup import apart
 
 _SECONDS = 0.5
-_CHAINS = (8, 40)  # the most miss a basin that a fifth of all starts lead to once in 3,000 times
-_HOME = 4  # of those, which start at draws, so that the others' mass is measured against like estimates
-_GRADIENTS = (50, 300)  # a chain, in one segment
-_LEAPS = 8  # the most in a trajectory. Short ones shed energy, and adapt the step, sooner.
-_PATIENCE = 5  # segments, in which a chain that is only slow comes home
+_CHAINS = (8, 40)  # with 40, a mode that attracts a fifth of all starts is missed once in 3,000 times
+_HOME = 4  # of the chains start at posterior draws, so that the known mode's mass is estimated the same way
+_GRADIENTS = (50, 300)  # the fewest and the most for each chain in one round
+_LEAPS = 8  # the most steps in a trajectory. Short trajectories lose energy, and adapt the step size, sooner.
+_PATIENCE = 5  # rounds, which give a chain that is merely slow the time to reach the known mode
 _DISTANCES, _SOLVER_DISTANCES = 2.0 ** np.arange(8, 0, -1), 2.0 ** np.arange(4, 0, -1)  # in posterior sds
-_BARRIER = 2.0  # nats. With less between them, a far chain is in a tail and not in another mode.
-_NUDGE = 0.1  # of the way to another mode, over which the curvature is still that of this one
-_NEGLIGIBLE = 1e-4  # another mode's share of any variance
+_BARRIER = 2.0  # nats. If U rises less between a far chain and the centre, the chain is only in a tail.
+_NUDGE = 0.1  # of the way to another mode. Over that distance the curvature is still the known mode's.
+_NEGLIGIBLE = 1e-4  # a mode with a smaller share of every variance only widens the errors, with no warning
 _FARTHEST = 100.0  # in sds; beyond that, distance adds nothing to a mode's importance
-_ALIKE = 3.0  # in sds
-_COPY_GAP = 0.01  # in sds, which allows for where each descent stopped
+_ALIKE = 3.0  # in sds: two parameter values this close count as the same
+_COPY_GAP = 0.01  # in sds: the tolerance for a copy of the mode, since each descent stops a little short
 
 
 class OtherMode(NamedTuple):
     draws: np.ndarray
-    log_mass: float  # over that of the mode in hand
-    distances: np.ndarray  # for each parameter, in that one's sds
+    log_mass: float  # the log of its mass over the known mode's
+    distances: np.ndarray  # [dimension]: from the known mode, in the known mode's sds
     swapped: bool = False  # whether two parameters have changed places, as a mixture's components may
 
     @property
     def influence(self) -> float:
-        """The greatest share of any variance that it makes."""
+        """About the greatest share of any parameter's variance that is due to this mode."""
         return float(np.clip(self.distances.max(), 1, _FARTHEST) ** 2 * np.exp(min(self.log_mass, 100)))
 
     @property
@@ -67,12 +67,12 @@ def find_other_mode(
     suspects: np.ndarray,
     random: np.random.Generator,
 ) -> OtherMode | None:
-    """The one of most influence. `suspects` are further rows of x to start from."""
+    """Returns the other mode that matters most, or None. Chains also start from the rows of `suspects`."""
     centre, sd, affordable = draws.mean(axis=0), draws.std(axis=0), Budget(density, _SECONDS).left
     chains = int(np.clip(affordable / _GRADIENTS[1] // 8 * 8, *_CHAINS))
     gradients = int(np.clip(affordable / chains, *_GRADIENTS))
     x = np.vstack([draws[:_HOME], _dispersed(density, centre, sd, suspects, chains - _HOME, random)])
-    # Each starts with the step that its own slope and distance imply, since another mode has its own width.
+    # Another mode has its own width, so each chain's first step size comes from its gradient and distance.
     slopes = np.linalg.norm(whitened(density.evaluate_rows, x, whitening)(0 * x)[1], axis=1)
     step_size = np.sqrt(np.linalg.norm((x - centre) / sd, axis=1) / np.maximum(slopes, 1e-6) / 4)
     for _ in range(_PATIENCE):
@@ -104,7 +104,7 @@ def _other_mode(draws: np.ndarray, log_mass: float, centre: np.ndarray, sd: np.n
     there = draws.mean(axis=0)
     distances = np.abs(there - centre) / sd
     farthest = distances.argmax()
-    # Some parameter that has moved used to be where the farthest one now is.
+    # Labels have switched if the farthest parameter now has the old value of a parameter that also moved.
     partners = (np.abs(there[farthest] - centre) < _ALIKE * sd) & (distances > _ALIKE)
     return OtherMode(draws, log_mass, distances, bool(partners.any()))
 
@@ -117,8 +117,8 @@ def _dispersed(
     count: int,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """In turn: far from the draws, about the start or from the priors, and the given ones."""
-    distances = itertools.cycle(_SOLVER_DISTANCES if density.solves else _DISTANCES)  # far out, one may stall
+    """`count` starts, of three kinds in turn: far from the draws, `scattered`, and `given`."""
+    distances = itertools.cycle(_SOLVER_DISTANCES if density.solves else _DISTANCES)  # a solver may stall
     far = (centre + distance * sd * random.standard_normal(len(sd)) for distance in distances)
     about = scattered(density, density.start, random)
     kinds = zip(far, about, itertools.chain(given, about), strict=False)
@@ -127,7 +127,7 @@ def _dispersed(
 
 
 def _apart_obliquely(density: LogDensity, visited: np.ndarray, draws: np.ndarray) -> np.ndarray:
-    """As `apart`, in the combination of parameters that best tells each chain from the draws (Fisher's)."""
+    """As `apart`, but along Fisher's linear discriminant between each chain and the draws."""
     centre = draws.mean(axis=0)
     nudges = _NUDGE * (visited.mean(axis=1) - centre)
     ahead, behind = (density.evaluate_rows(centre + way * nudges)[1] for way in (1, -1))
@@ -144,7 +144,7 @@ def _barrier(density: LogDensity, one: np.ndarray, other: np.ndarray) -> float:
 
 
 def _is_a_copy(density: LogDensity, draws: np.ndarray, other: OtherMode) -> bool:
-    """Whether the posterior merely repeats there, outputs and all, as it does along an angle."""
+    """Whether the other mode repeats the known one with the same outputs, as when an angle grows by 2π."""
     if density.reports_parameters:
         return False
     shift = descend(density, other.draws[-1]) - descend(density, draws[0])

@@ -1,4 +1,4 @@
-"""Short pieces of a straight path, over which U's change is set against the integral of its slope."""
+"""Short pieces of a straight path, on which the change in U is compared with the integral of its slope."""
 
 from collections.abc import Callable, Iterator
 
@@ -10,12 +10,12 @@ _NODES = np.linspace(0, 1, 5)
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 _FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 _DOUBT = 0.75  # times width × bend. A kink's error in Boole's rule is at most a quarter of that.
-_ROUNDINGS = 8
-FINEST = 1e-10  # of a path's unit, which is about an sd
+_ROUNDINGS = 8  # a gap within this many rounding errors of U is ignored
+FINEST = 1e-10  # the narrowest panel, in units of t, which are about sds
 
 
 class Path:
-    """origin + t·direction. Its mass is judged against `level`, a potential typical of the posterior."""
+    """The line origin + t·direction. `level` is a typical potential, with which its own is compared."""
 
     def __init__(self, density: LogDensity, origin: np.ndarray, direction: np.ndarray, level: float) -> None:
         self.density, self.origin, self.direction, self.level = density, origin, direction, level
@@ -37,6 +37,8 @@ class Path:
 
 
 class Panel:
+    """The piece of a path from t = left to left + width, evaluated at five points for Boole's rule."""
+
     def __init__(self, path: Path, left: float, width: float) -> None:
         self.path, self.left, self.width = path, left, width
         self.potentials, self.slopes = np.array([path.at(t) for t in left + width * _NODES]).T
@@ -50,7 +52,7 @@ class Panel:
 
     @property
     def walled(self) -> bool:
-        """Whether the support ends within it."""
+        """Whether a boundary of the support lies within the panel."""
         outside = np.isnan(self.potentials)
         return bool(outside.any() and not outside.all())
 
@@ -68,12 +70,12 @@ class Panel:
 
     @property
     def weight(self) -> float:
-        """Its greatest density, relative to the typical one, up to 1."""
+        """The panel's greatest density over the typical density, and at most 1."""
         least = np.where(np.isnan(self.potentials), np.inf, self.potentials).min()
         return float(np.exp(min(self.path.level - least, 0)))
 
     def halvings(self, key: Callable[["Panel"], float]) -> Iterator["Panel"]:
-        """Its half with the greater key, then that half's, and so on."""
+        """Bisect repeatedly, and yield each time the half with the greater `key`."""
         panel = self
         while (half := panel.width / 2) > FINEST:
             panel = max(

@@ -1,6 +1,8 @@
-"""Jumps, walls and kinks in a density. Chains follow the gradient, which is blind to the first two.
+"""Finding discontinuities ("jumps"), boundaries of the support ("walls") and kinks in a density.
 
-Chords between draws cover the posterior's bulk, and lines along parameters its tails.
+Coupled chains follow the gradient, which shows neither jumps nor walls. So we compare the change in U with
+the integral of its slope, and bisect any gap between the two until it is located or explained. Chords between
+draws cover the bulk of the posterior, and search lines along single parameters cover its tails.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,29 +17,29 @@ from ububu_dist.density.advice import support_remedy
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.diagnostics.panels import Panel, Path
 
-_SECONDS, _PATHS = 1.0, (8, 160)  # for the chords, and as much for the lines
+_SECONDS, _PATHS = 1.0, (8, 160)  # the time and the number of paths: for chords, and again for lines
 _CHORD_PANELS, _LINE_PANELS, _LINE_LENGTH = 2, 4, 8.0  # the length is in sds
-_FARTHEST = np.exp(
-    -(_LINE_LENGTH**2)
-)  # a weight. Met askew, even this far out, a wall or a jump may be near.
-_AIMED, _PLACING = 4, 4  # lines at it, and the halvings that place it on each parallel one
-_FOLLOWED = 6  # panels, for each kind of fault
-_FAINT = 1e-5  # in sds or nats: it would take an ESS of 10^10 to see
-_SHARP = 1e-3  # of an sd. No level that a run reaches could follow a narrower slope.
-_MATTERS = 0.01  # in sds. A smaller effect is added to the errors instead.
-_SOLVER_NOISE = 0.3  # in sds, with a tolerance as loose as anyone uses
-_LEAST_KINK = 0.01  # a jump in the slope per sd
+# A search line may cross a jump or a wall where the density is low, though it passes near the posterior. So
+# if the crossing has at least this weight, we search again, straight towards it.
+_FARTHEST = np.exp(-(_LINE_LENGTH**2))
+_AIMED, _PLACING = 4, 4  # the number of those new lines, and the bisections that `_towards` takes on a line
+_FOLLOWED = 6  # the most panels that are bisected, for each kind of fault
+_FAINT = 1e-5  # in sds or nats: an effect this small would take an ESS of 10^10 to see
+_SHARP = 1e-3  # in sds. A narrower slope counts as a jump, since no step size in a run could resolve it.
+_MATTERS = 0.01  # in sds. A smaller effect is added to the errors, with no warning.
+_SOLVER_NOISE = 0.3  # in sds: the effect of a solver's own error, at the loosest tolerance in common use
+_LEAST_KINK = 0.01  # the change in the slope of U, per sd
 _PEAK = (2 * np.pi) ** -0.5  # a Gaussian's greatest density, which turns a weight into a shift in sds
 _MOST_NAMED = 8
-_WIDER, _LEAST_WIDTH = 30, 1e-7  # to name parameters: even one with a small part in the crossing must cross
+_WIDER, _LEAST_WIDTH = 30, 1e-7  # `_involved` widens a panel, so that minor parameters cross the fault too
 
 
 class Roughness(NamedTuple):
     kinked: bool = False
-    walled: bool = False  # the support ends near the posterior
-    error: float = 0.0  # in sds: how far the gradient's posterior may lie from the density's
+    walled: bool = False  # a boundary of the support lies near the posterior
+    error: float = 0.0  # in sds: the bias that may come from following the gradient and not the density
     notices: tuple[Notice, ...] = ()
-    fault: str | None = None  # a jump or a wall that matters, which only a Metropolis test can see
+    fault: str | None = None  # the message for a jump or a wall that matters, and so needs a Metropolis test
 
 
 def affordable_paths(density: LogDensity) -> int:
@@ -48,7 +50,10 @@ def affordable_paths(density: LogDensity) -> int:
 def inspect(
     density: LogDensity, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float = np.inf
 ) -> Roughness:
-    """`along(i)` moves parameter i by one sd. Draws with a potential above `highest` are not typical."""
+    """Inspect the density near `draws`, [draws, dimension].
+
+    `along(i)` returns a move of one sd in parameter i. Draws with a potential above `highest` are atypical.
+    """
     if density.model.well_behaved:
         return Roughness()
     chords, lines = _panels(density, draws, along, highest)
@@ -75,7 +80,7 @@ def inspect(
 def _panels(
     density: LogDensity, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float
 ) -> tuple[list[list[Panel]], list[list[Panel]]]:
-    """Of each chord, and of each line."""
+    """The panels of each chord, and of each search line."""
     count = affordable_paths(density)
     draws = draws[: count + 1]
     levels = np.nan_to_num([density.evaluate(x)[0] for x in draws], nan=np.inf, posinf=np.inf)
@@ -85,7 +90,7 @@ def _panels(
         Path(density, draws[at], draws[at + 1] - draws[at], min(max(levels[at : at + 2]), ceiling))
         for at in range(len(draws) - 1)
     ]
-    # Several to a parameter where there are few, from the draws of greatest density, which are not in a tail.
+    # Lines start at the draws of greatest density, which are in no tail. A parameter may get several lines.
     axes = np.resize(np.random.default_rng(0).permutation(density.dimension), count // 2)
     inner = typical[np.argsort(levels[typical])][: max(len(typical) // 8, 1)]
     lines = [
@@ -108,9 +113,9 @@ def _panels(
 
 
 def _towards(panel: Panel, key: Callable[[Panel], float], draws: np.ndarray) -> np.ndarray | None:
-    """One sd straight at a wall or a jump, which this line may have met askew and so far from its mass.
+    """A move of one sd straight towards the wall or jump in `panel`, or None if no direction is found.
 
-    Parallel lines from the draws show how near each is to it, and the draws are regressed on that.
+    Parallel lines give each draw's distance to the wall or jump, and we regress the draws on that distance.
     """
     path, distances = panel.path, np.full(len(draws), np.nan)
     for row, x in enumerate(draws):
@@ -152,18 +157,18 @@ def _suspicion(panel: Panel) -> float:
 
 
 def _effect(panel: Panel) -> float:
-    """About how far a gap on a line moves the mean, in sds."""
+    """About how far a gap on a search line moves the mean, in sds."""
     return _PEAK * panel.weight * -np.expm1(-abs(panel.gap))
 
 
 def _follow_gap(panel: Panel) -> tuple[Panel, bool] | None:
-    """Where a gap lies, and whether it is a jump or spread out. None if a closer look explains it."""
+    """Bisect a gap. Returns its panel and whether it is a jump, or None if it was only integration error."""
     trail, jump = [panel], None
     for half in panel.halvings(lambda each: abs(each.gap)):
         if not half.gap or (not _is_gap(half) and (abs(half.gap) < _FAINT or half.width < _SHARP)):
             break
         trail.append(half)
-        if half.width < _SHARP and abs(half.gap) > abs(trail[-3].gap) / 2:  # a spread gap would be a quarter
+        if half.width < _SHARP and abs(half.gap) > abs(trail[-3].gap) / 2:  # a smooth gap would be a quarter
             jump = half
     if jump is not None:
         return jump, True
@@ -180,7 +185,7 @@ def _has_kink(panel: Panel) -> bool:
 
 
 def _involved(panel: Panel, scale: np.ndarray, shows: Callable[[Panel], bool]) -> str:
-    """The parameters that, moved without the rest, cross what lies in this narrow panel."""
+    """Name the parameters that cross the wall or jump in this narrow panel when each is moved alone."""
     path, width = panel.path, max(_WIDER * panel.width, _LEAST_WIDTH)
 
     moves = np.copysign(np.maximum(np.abs(path.direction), scale), path.direction)

@@ -1,6 +1,6 @@
-"""Looking far out along each parameter for tails too heavy to give honest error bars.
+"""Looking far out along each parameter, for tails so heavy that error bars would be too small.
 
-Chains cannot show this: they rarely go far enough, and until they do their errors look small.
+Chains cannot show such tails: they rarely go far enough, and until they do their errors look small.
 """
 
 from collections.abc import Iterator
@@ -21,37 +21,40 @@ from ububu_dist.transforms.linear.curvature import dense_hessian, factorise
 from ububu_dist.transforms.linear.mode import newton, potential
 from ububu_dist.transforms.tails import Tails
 
-# In posterior sds: where a ray is read. Nearer in, a prior may yet end it.
+# In posterior sds: where a search line is evaluated. Any nearer, a prior may still cut the tail off.
 _STRAIGHT = np.array([20.0, 60.0])
 _RIDGE_STEPS = 50
-_MOMENTS_NEEDED = 4.1  # the error of an sd rests on the fourth moment
+_MOMENTS_NEEDED = 4.1  # the error of an sd depends on the fourth moment
 _NEGLIGIBLE = 1e-3  # of the fourth moment, in sds
 _LINE_SECONDS, _RIDGE_SECONDS = 0.1, 1.0
 _HESSIANS_PER_RIDGE, _MOST_RIDGES = 100, 4
-_SEARCH = 30, 4  # the most Hessians to find a ridge, and for each step along it
-_OUTLYING = 7.0  # spreads. Of 500 draws, a tail with no fourth moment nearly always has one beyond it.
-_DRAWS, _MOST_VALUES = (32, 512), 1 << 21  # and draws × outputs
-_WEIGHT = 0.5  # of a tail that is drawn in, which then begins about 2 sds out
-# An exponential tail is drawn in too, if its log density falls by less than _GENTLE in each sd and some draw
+_SEARCH = 30, 4  # the most Hessians for finding a ridge, and for each step along it
+_OUTLYING = 7.0  # robust sds. Of 500 draws with no fourth moment, one is nearly always beyond this.
+_DRAWS, _MOST_VALUES = (32, 512), 1 << 21  # the fewest and most draws; and the most draws × outputs
+_WEIGHT = 0.5  # in `Tails`, for a tail that is shortened. The shortening then begins about 2 sds out.
+# An exponential tail is shortened too, if its log density falls by less than _GENTLE in each sd and some draw
 # lies _VISITED sds along it. A log scale has such a tail where the data favour a positive scale, and yet
-# cannot rule out zero. A chain that wanders there takes so long to return that it makes most of an error.
+# cannot rule out zero. A chain that goes there takes so long to return that it causes most of the error.
 _GENTLE, _VISITED = 0.75, 4.5
 
 
 class TailIndex(NamedTuple):
-    outputs: np.ndarray  # for each, the ν in P(|f| > t) ~ t^-ν. Infinite where the tail is light.
-    long: Tails | None = None  # draws in the parameters whose own density falls slowly
-    curved: bool = False  # whether there is such a tail along a ridge too, where that map does not reach
+    """How heavy the tails of the outputs and of the parameters are."""
+
+    outputs: np.ndarray  # [outputs]: the ν in P(|f| > t) ~ t^-ν. Infinite where the tail is light.
+    long: Tails | None = None  # a transform that shortens the parameters' long tails, if there are any
+    curved: bool = False  # a long tail follows a curved ridge, so that `long` cannot shorten it
 
     @property
     def heavy(self) -> np.ndarray:
         return self.outputs < _MOMENTS_NEEDED
 
     def light_in(self, bounded: np.ndarray) -> "TailIndex":
-        """A bounded output has every moment, however it grows before it meets its bound."""
+        """Mark as light the outputs in the mask `bounded`, since a bounded output has every moment."""
         return self._replace(outputs=np.where(bounded, np.inf, self.outputs))
 
     def notices(self, layout: Layout, quantiles: bool, drawn_in: bool) -> tuple[Notice, ...]:
+        """The `heavy-tail` warning, if one is due. `drawn_in` says whether the run's map shortens tails."""
         if not self.heavy.any():
             return ()
         message = (
@@ -68,12 +71,12 @@ class TailIndex(NamedTuple):
 
 
 class _SearchLine(NamedTuple):
-    """A nearer and a farther point, beyond the centre along one parameter."""
+    """Two points in one tail of the parameter `axis`. `way` is -1 for the left tail and 1 for the right."""
 
     axis: int
     way: int
-    points: np.ndarray  # those three, the centre first
-    log_mass: np.ndarray  # beyond each of the two, by Mills' ratio
+    points: np.ndarray  # [3, dimension]: the centre, the nearer point and the farther point
+    log_mass: np.ndarray  # [2]: the log probability beyond each of the two, by Mills' ratio
 
 
 @np.errstate(all="ignore")
@@ -97,9 +100,9 @@ def measure_tails(density: LogDensity, fit: Fit) -> TailIndex:
     )
     suspects = _suspects(draws, distances)
     if fit.z is not None and np.all(index >= _MOMENTS_NEEDED):
-        # A tail that lies askew may stand out in no one output.
+        # A tail along a combination of parameters may stand out in no single output, but does in |z|².
         squares = np.sum(fit.z**2, axis=1, keepdims=True)
-        usual, limit = chdtri(density.dimension, [0.5, FALSE_ALARM / len(squares)])  # of a Gaussian's
+        usual, limit = chdtri(density.dimension, [0.5, FALSE_ALARM / len(squares)])  # if z is Gaussian
         suspects = _suspects(fit.x, _OUTLYING * squares / np.median(squares) * usual / limit) | suspects
     ridges = _ridges(density, centre, width, suspects, len(draws))
     curved = [line for line in ridges if is_long(line)]
@@ -107,7 +110,7 @@ def measure_tails(density: LogDensity, fit: Fit) -> TailIndex:
 
 
 def _index(log_mass: np.ndarray, values: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """Infinite where the tail, whatever its shape, holds too little to matter to the fourth moment."""
+    """Each value's tail index. It is infinite if the tail has too little mass to affect the fourth moment."""
     sizes = np.maximum(np.abs(values[1:] - values[0]), sd)
     growth = np.log(sizes[1] / sizes[0])
     matters = log_mass[1] + 4 * np.log(sizes[1] / sd) > np.log(_NEGLIGIBLE)
@@ -117,7 +120,7 @@ def _index(log_mass: np.ndarray, values: np.ndarray, sd: np.ndarray) -> np.ndarr
 
 
 def _straight_lines(density: LogDensity, centre: np.ndarray, width: np.ndarray) -> Iterator[_SearchLine]:
-    """Along the widest parameters, wherever the density is still a number."""
+    """Search both tails of the widest parameters. Yield the lines on which the mass could still matter."""
     level = density.evaluate(centre)[0]
     for axis in np.argsort(-width, kind="stable")[: max(int(_LINE_SECONDS / (4 * density.row_seconds())), 2)]:
         for way in (-1, 1):
@@ -130,12 +133,12 @@ def _straight_lines(density: LogDensity, centre: np.ndarray, width: np.ndarray) 
 
 
 def _could_matter(log_mass: float, width: float) -> bool:
-    """Not even an exponential of the parameter could outgrow a steeper fall than this."""
+    """Whether a tail with this mass could affect the fourth moment, even of the parameter's exponential."""
     return log_mass + 4 * _STRAIGHT[1] * max(width, 1) > np.log(_NEGLIGIBLE)
 
 
 def _suspects(draws: np.ndarray, distances: np.ndarray) -> dict[tuple[int, int], np.ndarray]:
-    """The draws where a distance is outlying, by the parameter that lies furthest out there, and its way."""
+    """The draws with an outlying distance, keyed by their most extreme parameter and its sign."""
     distances = np.nan_to_num(distances, posinf=0)
     columns = np.argsort(-distances.max(axis=0))[:_MOST_RIDGES]
     far = draws[distances.argmax(axis=0)[columns[distances.max(axis=0)[columns] > _OUTLYING]]]
@@ -151,10 +154,10 @@ def _ridges(
     suspects: dict[tuple[int, int], np.ndarray],
     draws: int,
 ) -> Iterator[_SearchLine]:
-    """A straight ray leaves a curved ridge at once, as in a horseshoe, and finds no mass.
+    """Follow curved ridges, as in a horseshoe, which a straight line would leave at once.
 
-    So these hold one parameter, take the others to their mode, and integrate them out by Laplace's method.
-    They set out from the outlying draws, since from the centre the modes may lead down a funnel's neck.
+    We fix one parameter, move the others to their mode, and integrate them out by Laplace's method. We start
+    from the outlying draws, because from the centre the modes may lead into the narrow end of a funnel.
     """
     seconds = _HESSIANS_PER_RIDGE * density.hessian_seconds()
     affordable = 0 if density.dimension < 2 or density.model.well_behaved else int(_RIDGE_SECONDS / seconds)
@@ -170,7 +173,7 @@ def _ridges(
             whitening = factorise(dense_hessian(density, at)[np.ix_(free, free)]).whitening
             return Dense(np.eye(len(free))[:, free] @ whitening.matrix)
 
-        # Far enough out rounding defeats the search, and in a funnel the others have no mode at all.
+        # Far out, rounding defeats the search. In a funnel, the other parameters have no mode at all.
         with suppress(NumericalError, np.linalg.LinAlgError):
             for depth in depths:
                 x = np.where(free, x, centre[axis] + way * width[axis] * depth)

@@ -9,7 +9,7 @@ from ububu_dist.transforms.interface import Elementwise
 
 
 class ElementwiseView(LogDensity):
-    """The density of w, where x = T(w). It serves HMC, and states no priors."""
+    """The density of w, where x = T(w). It is meant for HMC, so it does not state the priors."""
 
     def __init__(self, original: LogDensity, transform: Elementwise) -> None:
         vars(self).update(vars(original))

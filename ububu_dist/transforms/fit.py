@@ -1,4 +1,4 @@
-"""A map, as its fit leaves it."""
+"""`Fit`: a fitted change of variables, with the draws that it was fitted to."""
 
 from typing import NamedTuple
 
@@ -12,25 +12,26 @@ from ububu_dist.mcmc.convergence import effective_size
 from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.basic import Diagonal, Whitening
 
-_DRAWS = (32, 1024)
+_DRAWS, _STARTS = (32, 1024), (4, MOST_STARTS)  # the fewest and the most that are kept
 _DRAWN_VALUES, _STORED_VALUES = 1 << 22, 1 << 17  # coordinates in all: of the draws, and of a run's starts
-_STARTS = (4, MOST_STARTS)
-_QUICK = 3.0  # draws for each independent one, which noise and a random trajectory length can account for
+_QUICK = 3.0  # draws per effective draw, which noise and a random trajectory length alone can explain
 
 
 class Fit(NamedTuple):
+    """A fitted map, its draws, and what the fit showed about the posterior."""
+
     geometry: Geometry
-    x: np.ndarray  # rows of draws, in no order
-    z: np.ndarray | None  # the same draws. None if they are only the Laplace Gaussian's.
-    doubts: tuple[Notice, ...] = ()  # that another map might clear
-    diverged: float = 0.0  # the share of the warm-up's trajectories
-    hidden: float = 0.0  # the share of a variance that lies further than chains go, as down a funnel's neck
-    saturated: bool = False  # its metric has as many columns as it may
-    chains: np.ndarray | None = None  # the Metropolised chains that the draws are from, [chains, draws, x]
-    abandoned: np.ndarray | None = None  # rows of x where chains were given up, which may be in other modes
-    unrivalled: bool = False  # no other map has the rank for this model, so another serves only if this fails
-    seconds: float = 0.0  # counted, of a first map that was costly to fit
-    mixing_time: float = 0.0  # in which those forget by a factor of e, as far as their draws can show
+    x: np.ndarray  # draws of the model's parameters, [draws, dimension], in random order
+    z: np.ndarray | None  # the same draws in z. None if they are from the Laplace Gaussian and not from HMC.
+    doubts: tuple[Notice, ...] = ()  # warnings that another map might remove
+    diverged: float = 0.0  # the share of the last HMC trajectories that diverged or left the support
+    hidden: float = 0.0  # the greatest share of a variance that chains cannot reach, as deep in a funnel
+    saturated: bool = False  # the low-rank metric has its greatest rank, so it may leave directions out
+    chains: np.ndarray | None = None  # the HMC chains that `x` is taken from, [chains, draws, dimension]
+    abandoned: np.ndarray | None = None  # rows of x where chains were replaced, which may be in other modes
+    unrivalled: bool = False  # other maps have too low a rank for this model: try them only if this one fails
+    seconds: float = 0.0  # the counted cost of fitting a sparse map
+    mixing_time: float = 0.0  # the integration time in which the slowest autocorrelation falls by a factor e
 
     @property
     def settled(self) -> bool:
@@ -38,15 +39,15 @@ class Fit(NamedTuple):
 
     @property
     def from_warm_up(self) -> bool:
-        """Whether it is a linear map that was fitted to Metropolised chains."""
+        """Whether the map is linear and was fitted to HMC draws."""
         return self.z is not None and self.geometry.transform is None
 
     def hides(self, ess: float) -> bool:
-        """Whether the variance that its chains cannot reach is more than the error of an sd at this ESS."""
+        """Whether leaving out the `hidden` variance would bias an sd by more than its error at this ESS."""
         return self.hidden**2 * ess > 1
 
     def whitening(self) -> Whitening:
-        """Of a first fit, as a linear map of the model's own parameters."""
+        """A linear map from z to x. If the geometry is nonlinear, this is the diagonal of the draws' sds."""
         return Diagonal(self.x.std(axis=0)) if self.geometry.transform else self.geometry.whitening
 
     @classmethod
@@ -59,7 +60,10 @@ class Fit(NamedTuple):
         doubts: tuple[Notice, ...],
         random: np.random.Generator,
     ) -> "Fit":
-        """From [chains, draws, dimension], `spacing` apart in time. Some become the run's starts."""
+        """Build a fit from HMC chains. A random subset of their draws become the run's starts.
+
+        `x` and `z` are [chains, draws, dimension], and `spacing` is the integration time between draws.
+        """
         time = spacing * max(z[..., 0].size / max(effective_size(z).min(), 1) - _QUICK, 0) / 2
         chains, x, z = x[:, :: -(-x.size // _DRAWN_VALUES)], np.concatenate(x), np.concatenate(z)
         rows = random.permutation(len(x))[: np.clip(_DRAWN_VALUES // x.shape[1], *_DRAWS)]
@@ -70,7 +74,7 @@ class Fit(NamedTuple):
 
 
 def unsettled_notice(density: LogDensity, chains: np.ndarray | None) -> Notice:
-    """The warning for chains of x, [chains, draws, dimension], that names the parameters of least ESS."""
+    """The `not-mixing` warning, naming the parameters of least ESS. Takes x, [chains, draws, dimension]."""
     with np.errstate(all="ignore"):
         slowness = np.ones(density.dimension) if chains is None else 1 / effective_size(chains)
     order = np.argsort(-np.nan_to_num(slowness, nan=np.inf), kind="stable")

@@ -17,7 +17,7 @@ class Traits(NamedTuple):
     shortens_tails: bool = False  # it lets chains cross tails that fall as a power
     gathers: bool = False  # most of its time goes on gathers, which gain little from a wide batch
     linearised: bool = False  # it is a `Linearised` transform
-    # The outputs depend nonlinearly on this many leading coordinates, and most strongly on the first `drivers`.
+    # The outputs are nonlinear in the first `leading` coordinates, and most of all in the first `drivers`.
     leading: int = 0
     drivers: int = 0
 
@@ -56,7 +56,7 @@ class Elementwise(Transform, Protocol):
 
 
 class Linearised(Transform, Protocol):
-    """A transform of so many coordinates that its slope at the centre needs a method of its own."""
+    """A transform with too many coordinates for a dense Jacobian. It applies its own Jacobian at w = 0."""
 
     def linearised(self, w: Any) -> tuple[Any, Any]:
         """Takes a direction, [dimension]. Returns T(0), and the derivative of T at 0 along that direction."""

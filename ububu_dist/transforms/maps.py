@@ -1,4 +1,4 @@
-"""The maps that a run may use. Each is fitted from the draws of the one before, and says what that costs."""
+"""The maps that a run may use, and the cost of fitting each. A later map is fitted from earlier draws."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -23,16 +23,16 @@ from ububu_dist.transforms.linear.on_host import OnHost, whitened
 from ububu_dist.transforms.linear.warmup import SETTLED_ESS, Show, Warmup, first_points, warm_up
 from ububu_dist.transforms.tails import Tails
 
-WARMUP_GRADIENTS = 30_000  # about what one takes
-_FIELD_GRADIENTS, _FIELD_COMPILE_SECONDS = 5000, 12.0  # likewise for the sparse map, with all that uses it
+WARMUP_GRADIENTS = 30_000  # about what a warm-up takes
+_FIELD_GRADIENTS, _FIELD_COMPILE_SECONDS = 5000, 12.0  # to fit the sparse map, and to compile its programs
 _TRANSPORT_GRADIENTS = 100_000
 _TRANSPORT_COMPILE_SECONDS = (0, 300), (6.0, 30.0)  # by the dimension, since larger models have more layers
-_NUDGE = 0.1  # off the start, where a product of parameters may hide an entry of the Hessian
+_NUDGE = 0.1  # away from the start, where a parameter of 0 in a product may hide an entry of the Hessian
 _NEWTON_HESSIANS = 10
-_SEGMENT = 800  # gradients a chain
-_GAUSSIAN_DRAWS = 161  # enough for the paths along which a density's roughness is inspected
+_SEGMENT = 800  # gradients for each chain, in each of two rounds in the dense map
+_GAUSSIAN_DRAWS = 161  # enough for the 160 chords between draws that `diagnostics/roughness.py` inspects
 _SHRINKINGS = 40
-# Parameters, from which the metric's rank is too low: for a series or a map, and for independent groups.
+# The dimension from which the metric's rank is too low: for a series or lattice, and for independent groups.
 _LINKED, _LARGE = 2 * MOST_RANK, 10 * MOST_RANK
 
 
@@ -40,14 +40,16 @@ class Map(NamedTuple):
     """A kind of map that can be fitted from the draws of an earlier one."""
 
     stage: str  # what the user is told while it is being fitted
-    seconds: Callable[[LogDensity], float]  # of fitting it, as counted
-    fit: Callable[[LogDensity, Fit, np.random.Generator], Fit]
+    seconds: Callable[[LogDensity], float]  # the counted cost of fitting it
+    fit: Callable[
+        [LogDensity, Fit, np.random.Generator], Fit
+    ]  # from an earlier fit. May raise NumericalError.
     # Whether to believe the fit if it finds the posterior improper. To a mode search, a funnel can look flat.
     judges_propriety: bool = False
 
 
 def skips_warm_up(density: LogDensity, estimator: Estimator) -> bool:
-    """Inexact gradients need the Laplace Gaussian, and a model that knows its own shape needs no more."""
+    """Whether the Laplace Gaussian is needed (inexact gradients) or enough (a model of known shape)."""
     model = density.model
     known = model.well_behaved or model.hessian is not None or model.whitening is not None
     return estimator.method.laplace_base or (
@@ -94,7 +96,11 @@ def first_map(
 def completed(
     density: LogDensity, estimator: Estimator, first: Fit, tails: Tails | None, random: np.random.Generator
 ) -> Fit:
-    """The map that the options ask for, fitted from the first. By default, the first with `tails` shortened."""
+    """Returns the map that the options ask for, fitted from `first`, or `first` itself.
+
+    With `precondition = "auto"`, any long `tails` are shortened and the warm-up is run again. Raises
+    `NumericalError` as `first_map` does.
+    """
     if estimator.precondition == "dense" and first.z is not None:
         with _needing_a_mode(density):
             return LAPLACE.fit(density, first, random)
@@ -115,13 +121,13 @@ def completed(
 
 
 def later_maps(density: LogDensity, estimator: Estimator, first: Fit) -> list[Map]:
-    """The maps that may improve on the first, cheapest first. A job's own `step_size` is meant for the first."""
+    """Returns the maps that may improve on `first`, cheapest first. A job's `step_size` is for `first`."""
     chosen = estimator.precondition != "auto" or estimator.step_size is not None
     if chosen or estimator.method.laplace_base or density.model.whitening is not None:
         return []
     if skips_warm_up(density, estimator) or first.unrivalled:
         return [LOW_RANK, TRANSPORT]
-    # The Hessian adds only the directions that the metric leaves out: slight ones, unless it is full.
+    # The Hessian adds only directions that the metric leaves out, which matter little unless it is saturated.
     gains = density.dimension > MOST_RANK and (first.saturated or estimator.target_ess or estimator.minutes)
     return [LAPLACE, TRANSPORT] if gains and density.dimension <= AUTO_DENSE_DIMENSION else [TRANSPORT]
 
@@ -138,7 +144,7 @@ def _needing_a_mode(density: LogDensity) -> Iterator[None]:
 
 
 def _as_field(density: LogDensity, wanted: str, start: np.ndarray, random: np.random.Generator) -> Fit | None:
-    """The sparse map, if it serves. On a large model the warm-up would take longer, and often not settle."""
+    """The sparse map, if it suits the model. A large model's warm-up is slower, and often does not settle."""
     if wanted == "sparse":
         return _sparse(density, start, random, forced=True)
     if wanted == "auto" and density.dimension >= _LINKED and not density.solves:
@@ -172,7 +178,7 @@ def _sparse(density: LogDensity, start: np.ndarray, random: np.random.Generator,
 def from_warm_up(
     density: LogDensity, warmup: Warmup, random: np.random.Generator, kind: Preconditioner = "low-rank"
 ) -> Fit:
-    """In its metric or, as "diagonal" or "none", in less of it."""
+    """A fit in the warm-up's metric. "diagonal" keeps only its scales, and "none" only its centre."""
     x, gradient, metric = warmup.x, warmup.gradient, warmup.metric
     # The gradient's mean is zero, so subtracting it cancels most of the noise in the draws' mean.
     centre = x.mean(axis=(0, 1)) - metric.apply(metric.transpose(gradient.mean(axis=(0, 1))))
@@ -189,12 +195,12 @@ def from_warm_up(
 
 
 def at_mode(density: LogDensity, estimator: Estimator, start: np.ndarray, random: np.random.Generator) -> Fit:
-    """The Laplace Gaussian, with draws of its own in place of the posterior's."""
+    """The Laplace Gaussian, with draws from that Gaussian in place of posterior draws."""
     geometry = laplace_geometry(density, estimator, start)
     count = ROWS * 4 if density.model.well_behaved else _GAUSSIAN_DRAWS
     z = random.standard_normal((count, density.dimension)) / np.sqrt(geometry.curvatures[1])
     offsets = OnHost(geometry.whitening).apply(z)
-    # A Hessian sees no kink, so the Gaussian may be far too wide for its draws to show anything.
+    # A Hessian ignores kinks, so the Gaussian may be far too wide. Shrink the draws until one is typical.
     highest = highest_typical(density, geometry.centre)
     for _ in range(_SHRINKINGS):
         if any(density.evaluate(geometry.centre + offset)[0] < highest for offset in offsets[:4]):
@@ -204,7 +210,7 @@ def at_mode(density: LogDensity, estimator: Estimator, start: np.ndarray, random
 
 
 def highest_typical(density: LogDensity, mode: np.ndarray) -> float:
-    """The potential of a Gaussian's draw that is about 3 sds of a χ²/2 above the usual."""
+    """The greatest potential of a typical draw: about 3 sds above its mean, if the posterior is Gaussian."""
     return density.evaluate(mode)[0] + density.dimension / 2 + 2 * np.sqrt(density.dimension)
 
 
@@ -215,7 +221,7 @@ def _low_rank(density: LogDensity, before: Fit, random: np.random.Generator) -> 
 
 @np.errstate(all="ignore")
 def _laplace(density: LogDensity, before: Fit, random: np.random.Generator) -> Fit:
-    """The Hessian gives every direction at once, and the draws then correct those in which it misleads."""
+    """A dense map from the Hessian at the mode, corrected where the earlier draws disagree with it."""
     geometry = laplace_geometry(density, Estimator(precondition="dense"), before.x.mean(axis=0))
     assert isinstance(geometry.whitening, Dense)
     matrix, centre = geometry.whitening.matrix, before.x.mean(axis=0)
@@ -226,7 +232,7 @@ def _laplace(density: LogDensity, before: Fit, random: np.random.Generator) -> F
     metric: LowRank = fit_metric(z[None], gradient[None], np.ones(len(centre)))
     whitening = Dense(metric.transpose(matrix))
     z, step_size = metric.dual.transpose(z)[:ROWS], np.full(ROWS, 0.1)
-    # The chains go on in it, since they may not have settled in a metric that left directions out.
+    # Run the chains again, since they may not have settled in a metric that left directions out.
     for shared in (False, True):
         evaluate = whitened(density.evaluate_rows, centre, whitening)
         segment = adapt(evaluate, z, step_size, np.pi, _SEGMENT, random, shared)

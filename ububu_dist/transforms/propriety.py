@@ -12,15 +12,19 @@ from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms.linear.laplace import laplace_geometry
 from ububu_dist.transforms.refusals import FlatDirection, Improper, flat_direction, stuck
 
-_LEVEL = 1e-7  # the slope along a direction, beside the slope along each of its coordinates
-_FAR = 100.0  # conditional sds
+_LEVEL = 1e-7  # a direction is flat if its slope is this small, relative to the slopes of its coordinates
+_FAR = 100.0  # conditional sds along such a direction, where the potential must differ by `_LEAST_RISE` nats
 _MOST_AXES = 256
 _LEAST_RISE = 1.0
 
 
 @contextmanager
 def explaining(density: LogDensity) -> Iterator[None]:
-    """Where chains show that the posterior is improper, the mode search's account is the sharper."""
+    """Reword errors that are raised while a map is fitted, so that they say what is wrong with the model.
+
+    If chains find the posterior improper, the mode search's message is used, because it is more specific.
+    A `LinAlgError` becomes a `NumericalError`.
+    """
     try:
         yield
     except FlatDirection:
@@ -36,7 +40,7 @@ def explaining(density: LogDensity) -> Iterator[None]:
 
 
 def check_ridges(density: LogDensity) -> None:
-    """A level ridge may be curved, and then chains only wander along it."""
+    """Raise `FlatDirection` if the mode search finds a flat ridge. Chains cannot detect a curved one."""
     try:
         laplace_geometry(density, Estimator(), density.start)
     except FlatDirection:
@@ -46,7 +50,7 @@ def check_ridges(density: LogDensity) -> None:
 
 
 def check_flat(density: LogDensity, draws: np.ndarray) -> None:
-    """Along a flat direction the slope is zero at every draw."""
+    """Raise `FlatDirection` if the slope along some direction is zero at all `draws`, [draws, dimension]."""
     axes = np.argsort(-spread(draws), kind="stable")[: min(_MOST_AXES, len(draws) // 2)]
     potential, gradients = density.evaluate_rows(draws)
     scaled = gradients[:, axes] / (unit := np.maximum(spread(gradients[:, axes]), 1e-100))
@@ -55,7 +59,7 @@ def check_flat(density: LogDensity, draws: np.ndarray) -> None:
     weights, moved = np.zeros(density.dimension), draws[:1].copy()
     weights[axes] = np.abs(directions[-1])
     moved[:, axes] += _FAR * directions[-1] / unit
-    # Chains that have hardly moved also span too few directions, but the density then falls along the rest.
+    # Gradients also span too few directions if the chains hardly moved, so we test the density itself too.
     if (
         values[-1] <= _LEVEL * values[0]
         and abs(density.evaluate_rows(moved)[0][0] - potential[0]) < _LEAST_RISE

@@ -1,4 +1,4 @@
-"""A target as the chains see it through a transport."""
+"""A model's JAX functions after a nonlinear change of variables, x = T(w)."""
 
 from functools import partial
 
@@ -12,17 +12,17 @@ from ububu_dist.density.traced.flat import Arrays
 from ububu_dist.density.traced.target import Target
 from ububu_dist.transforms.interface import Transform
 
-TRANSPORT_SECONDS = 4e-8  # of a transport and its pull-back, as operations are counted
-_SLOW_COMPILING = 8  # times as long as a gradient alone, which so many more calls must repay
+TRANSPORT_SECONDS = 4e-8  # the counted cost of a transform and its gradient, for each coordinate
+_SLOW_COMPILING = 8  # a transform takes this many times longer to compile than the model's gradient alone
 
 
 def transport_effort(target: Target, calls: float) -> Effort:
-    """For a program that takes so many of the target's gradients through a transport."""
+    """How hard XLA should optimise a program that takes `calls` gradients through a transform."""
     return target.effort(calls / _SLOW_COMPILING, TRANSPORT_SECONDS * target.dimension)
 
 
 def carried(target: Target, transport: Transform, w: Array, arrays: Arrays) -> tuple[Array, Array]:
-    """T(w) and its log-determinant. It is slow to trace, so all the programs that hold it share one trace."""
+    """T(w) and its log determinant. Tracing T is slow, so all programs that use it share one trace."""
 
     def forward(transport: Transform, w: Array, arrays: Arrays) -> tuple[Array, Array]:
         return transport.forward(w, partial(target.priors, arrays=arrays))
@@ -31,9 +31,9 @@ def carried(target: Target, transport: Transform, w: Array, arrays: Arrays) -> t
 
 
 class Transported(Target):
-    """The potential U(T(w)) - log |det ∂T/∂w| on w. Its outputs are the model's own, all derived from w.
+    """The potential U(T(w)) - log |det ∂T/∂w|, as a `Target` whose outputs are those of `original`.
 
-    The transport travels as the first of the `arrays`, so compiled code serves any of the same shape.
+    The transform is passed as the first of the `arrays`, so compiled code serves any other of the same shape.
     """
 
     def __init__(self, original: Target, transport: Transform) -> None:

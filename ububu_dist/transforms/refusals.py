@@ -27,7 +27,7 @@ def infinite_mass(density: LogDensity, weights: np.ndarray) -> NumericalError:
 
 
 def check_bounded(density: LogDensity, x: np.ndarray) -> None:
-    """`x` has draws along its last axis. Chains run away where the density never falls."""
+    """Raise `Improper` if any draw in x, [..., dimension], has run off towards infinity."""
     far = np.abs(x - density.start).reshape(-1, density.dimension).max(axis=0)
     if not (far < _FARTHEST).all():
         raise infinite_mass(density, ~(far < _FARTHEST) * 1.0)
@@ -41,7 +41,7 @@ def stuck() -> NumericalError:
 
 
 def check_moved(density: LogDensity, x: np.ndarray) -> None:
-    """`x` has a row for each draw. Nothing can be learnt of a parameter that all draws agree on exactly."""
+    """Raise `NumericalError` if a parameter has the same value in all the draws x, [draws, dimension]."""
     if (frozen := ~(np.ptp(x, axis=0) > 0)).any():
         raise NumericalError(
             f"The chains could not move in {_involved(density, frozen * 1.0)}: the posterior is narrower "
@@ -51,6 +51,7 @@ def check_moved(density: LogDensity, x: np.ndarray) -> None:
 
 
 def broke_down(error: Exception) -> NumericalError:
+    """Returns the error to show the user in place of an arithmetic `error` in the set-up."""
     return NumericalError(
         f"The set-up's arithmetic broke down on this density ({type(error).__name__}: {last_line(error)}). "
         "The posterior is probably improper, or has scales beyond the range of float64. Give every parameter "
@@ -73,7 +74,7 @@ def flat_direction(density: LogDensity, weights: np.ndarray) -> NumericalError:
 
 
 def parts_in(density: LogDensity, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """Each parameter's part in a direction, in units of its own conditional sd."""
+    """The size of each entry of `direction`, in units of that parameter's conditional sd at x."""
     return np.abs(direction) * inverse_sds(density, x)
 
 

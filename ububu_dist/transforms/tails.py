@@ -16,7 +16,7 @@ class Tails(NamedTuple):
 
     centre: Any
     scale: Any
-    left: Any  # 0 leaves that side as it is
+    left: Any  # the weight of each left tail, where 0 leaves it unchanged. All fields are [dimension].
     right: Any
 
     @property

@@ -1,4 +1,4 @@
-"""The compiled functions that fitting a transport needs, from NumPy to NumPy, a row per point."""
+"""The compiled functions for fitting a transport. They take and return NumPy arrays, [points, ...]."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -30,7 +30,7 @@ class HierarchicalMap(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """At points in some coordinates."""
+    """At each of some points z: the potential in z, its gradient, and x."""
 
     potential: np.ndarray
     gradient: np.ndarray
@@ -38,7 +38,7 @@ class Evaluation(NamedTuple):
 
 
 class Compiled:
-    """Use them within `computing`, whose float64 a funnel's neck needs: x - μ is there tiny beside μ."""
+    """Use this within `computing`, for float64: deep in a funnel, x - μ is tiny compared with μ."""
 
     def __init__(self, target: Target) -> None:
         self.target = target
@@ -80,6 +80,6 @@ _compiled = functools.lru_cache(maxsize=1)(Compiled)
 
 @contextmanager
 def computing(target: Target) -> Iterator[Compiled]:
-    # Dispersed starts overflow, and every use of a value allows for that.
+    # Points far from the posterior overflow, and every caller allows for values that are not finite.
     with on_host(), np.errstate(all="ignore"):
         yield _compiled(target)

@@ -1,4 +1,4 @@
-"""Undoing strong coupling among groups, such as collinear slopes have, which a first guess cannot see."""
+"""Whitening groups that are strongly correlated, such as collinear slopes, which `first_guess` ignores."""
 
 import numpy as np
 
@@ -7,13 +7,13 @@ from ububu_dist.transforms.linear.basic import Corner
 
 _MOST_DENSE = 2000  # parameters; beyond this the matrix costs more per step than it is likely to save
 _NUDGE = 1e-3
-_ILL_CONDITIONED = 25.0  # chains would be 5 times as long
+_ILL_CONDITIONED = 25.0  # at this condition number, chains would have to be 5 times as long
 
 
 def conditioned(compiled: Compiled, guess: HierarchicalMap, x: np.ndarray) -> HierarchicalMap:
-    """With a dense whitening of the groups given the scalars, if their Hessian at the rows of x calls for it.
+    """Add a dense whitening of the groups, if their mean Hessian at the rows of x is ill-conditioned.
 
-    The guess must have no whitening yet.
+    The whitening of `guess` must be the identity.
     """
     dimension, scalars = compiled.target.dimension, len(guess.transport.scalars.origin)
     if not scalars < dimension <= _MOST_DENSE:
@@ -26,7 +26,7 @@ def conditioned(compiled: Compiled, guess: HierarchicalMap, x: np.ndarray) -> Hi
     if not np.isfinite(hessian).all():
         return guess
     values, vectors = np.linalg.eigh((hessian[scalars:] + hessian[scalars:].T) / 2)
-    # Where it is not convex, the curvature at a few points says little of the posterior's shape.
+    # Unless it is positive definite, the Hessian at a few points says little about the posterior's shape.
     if not 0 < _ILL_CONDITIONED * values[0] < values[-1]:
         return guess
     covariance, matrix = (vectors / values) @ vectors.T, np.eye(dimension)

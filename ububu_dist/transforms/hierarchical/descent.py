@@ -1,8 +1,8 @@
 """Fitting a transport: Adam on the reverse Kullback-Leibler divergence from the posterior.
 
-The gradient follows each sample's path and leaves out the score term, whose mean is zero (Roeder, Wu and
-Duvenaud, 2017). Its noise then vanishes as the fit becomes perfect, and the samples may come from anywhere:
-half of them have their drivers stretched, so that a funnel's neck and mouth are fitted too.
+The gradient is the path derivative, without the score term, whose mean is zero (Roeder, Wu and Duvenaud,
+2017). Its noise then vanishes as the fit becomes perfect, and the samples may come from any distribution.
+So half of them have their drivers stretched, to fit both the narrow and the wide end of a funnel.
 """
 
 import functools
@@ -26,18 +26,18 @@ from ububu_dist.transforms.pullback import transport_effort
 _RATE = 0.02  # per step, in sds; it rises for `_RAMP` steps, then falls to zero along a cosine
 _RAMP = 50
 _STEPS = (400, 800)  # more than the most improves the fit little
-_SECONDS = 10.0  # of the model's gradients, which a costly model's steps are cut to
+_SECONDS = 10.0  # for the model's gradients. A costly model takes fewer steps, within `_STEPS`.
 _FEWEST_SAMPLES = 8  # per step
 _MOMENTUM, _MEMORY = 0.9, 0.99
 _GRADIENTS = 70_000  # what a whole fit costs, as each sample passes through the transport three times
-_STRETCH = 2.0  # reaches 4 sds as often as plain samples reach 2
-_MOST_MISFIT = 3.0  # per coordinate: a sample that is further off is scaled down, lest it steer the fit
+_STRETCH = 2.0  # of the drivers, which then reach 4 sds as often as plain samples reach 2
+_MOST_MISFIT = 3.0  # a sample with a greater rms gradient error is scaled down, so that it cannot dominate
 
 
 class Weights(NamedTuple):
-    """What is fitted. The whitening is the first guess's, times a triangular matrix with this diagonal."""
+    """What Adam fits. The first two fields form a triangular matrix, which multiplies the first guess's A."""
 
-    below: Any  # empty where the matrix is too large to fit
+    below: Any  # the entries below the diagonal. Empty if the matrix is too large to fit.
     log_diagonal: Any
     scalars: Scalars
     layers: tuple[GroupLayer, ...]
@@ -82,7 +82,7 @@ def descend(
 
 
 def _rates(weights: Weights, roles: Roles) -> Weights:
-    """Each weight's share of the learning rate. Many that add into one value each get less."""
+    """The factor on each weight's learning rate. It is smaller where many weights add into one value."""
     linear = 1 + len(roles.scalars)
 
     def of_layer(groups: GroupLayer, layer: Layer) -> GroupLayer:

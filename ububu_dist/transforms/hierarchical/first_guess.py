@@ -1,4 +1,4 @@
-"""A transport from draws and their gradients, by least squares. It bends nothing yet."""
+"""A first transport, by least squares on draws and their gradients. Its scalars are only mapped linearly."""
 
 import numpy as np
 from scipy.special import logit
@@ -12,20 +12,20 @@ from ububu_dist.transforms.hierarchical.roles import Layer, Roles, layer_prior
 from ububu_dist.transforms.hierarchical.scalars import Scalars, feature_count
 from ububu_dist.transforms.linear.basic import Corner
 
-MOST_DENSE = 320  # coordinates: such a matrix costs about what the rest of the transport does
-_CORNER = 96  # of a larger model, the coordinates that are still mixed densely
+MOST_DENSE = 320  # coordinates: a dense A of this size costs about as much as the rest of the transport
+_CORNER = 96  # in a larger model, A is dense in this many leading coordinates and diagonal in the rest
 _MOST_LINKS = 1 << 17  # weights from the earlier layers to one layer
-_FEW_LINKS = 32  # inputs, where all would be too many: enough for an array of fixed effects
+_FEW_LINKS = 32  # inputs to a layer if all would exceed `_MOST_LINKS`: enough for an array of fixed effects
 _NUDGE = 0.01  # in sds
-_LEAST_SHARE = 0.02  # of the precision, for the data: at zero the fit could never raise it
-_COUPLED = 3.0  # a group's sd given the scalars, over its sd given everything
-_SOFTNESS = (0.1, 0.99)  # at either extreme the fit could hardly move it
+_LEAST_SHARE = 0.02  # the data's precision, over the prior's. From zero, Adam could never raise it.
+_COUPLED = 3.0  # groups are coupled if their sd given the scalars is this many times their sd given all else
+_SOFTNESS = (0.1, 0.99)  # the limits of its sigmoid. Nearer to 0 or 1, Adam could hardly change it.
 
 
 def first_guess(
     density: LogDensity, roles: Roles, draws: np.ndarray, random: np.random.Generator
 ) -> HierarchicalMap:
-    """`draws` are [draws, dimension]."""
+    """Fit a map to `draws`, [draws, dimension], one layer at a time."""
     theta = draws[:, roles.scalars]
     origin = theta.mean(axis=0)
     covariance = np.atleast_2d(np.cov(theta.T))
@@ -40,7 +40,7 @@ def first_guess(
         nudges[:, own] = _NUDGE * signs / spread(gradients[:, own])
         curvature = (density.evaluate_rows(draws + nudges)[1] - gradients)[:, own] / nudges[:, own]
         prior, u, slopes = layer_prior(layer, draws, priors), draws[:, own], gradients[:, own]
-        # Coupled groups' gradients are mostly noise from each other, so there the draws alone must serve.
+        # A coupled group's gradient is mostly noise from the other groups, so use only the draws.
         residuals = u - design @ np.linalg.lstsq(design, u)[0]
         if np.median(spread(residuals) * spread(slopes)) > _COUPLED:
             slopes = residuals / residuals.var(axis=0)
@@ -61,7 +61,7 @@ def _groups(
     prior: tuple[np.ndarray, np.ndarray],
     earlier: list[int],
 ) -> GroupLayer:
-    """Less the prior's part, a gradient is the data's precision times the distance from the data's mean."""
+    """Fit one layer. A gradient less the prior's part is the data's precision times (u - the data's mean)."""
     (location, scale), size, solve = prior, u.shape[1], np.linalg.pinv(design)
     origin, typical = u.mean(axis=0), np.median(scale, axis=0)
     pull = gradient - (u - location) / scale**2
@@ -71,7 +71,7 @@ def _groups(
     growth = np.exp(design @ log_root)
 
     def regress(distance: np.ndarray, force: np.ndarray, back: np.ndarray) -> tuple[np.ndarray, ...]:
-        """force = precision·distance - design·weights. Gives those two, and the misfit of the gradient."""
+        """Fit force = precision·distance - design·weights. Returns precision, weights and the misfit."""
         left_distance, left_force = (values - design @ (solve @ values) for values in (distance, force))
         precision = (left_distance * left_force).sum(axis=0) / (left_distance**2).sum(axis=0)
         precision = np.fmax(precision, _LEAST_SHARE / typical**2)
@@ -117,7 +117,7 @@ def _groups(
 def _softness(
     design: np.ndarray, solve: np.ndarray, v: np.ndarray, share: np.ndarray, root: np.ndarray
 ) -> float:
-    """The logit that gives a shift of the whole layer the variance that the draws show."""
+    """The value of `GroupLayer.softness` at which a shift of the whole layer has the draws' variance."""
     soft = share * root / np.linalg.norm(root)
     along = v @ soft / np.linalg.norm(soft)
     variance = np.var(along - design @ (solve @ along))

@@ -24,14 +24,15 @@ from ububu_dist.transforms.refusals import check_bounded
 
 _REACHED = 5.0  # in z: about as far as a run's chains go
 _MOST_GUESSES, _MOST_FITS = 8, 3
-_STEP, _SEGMENT, _KEPT = 0.5, 240, 16  # a chain's first step, its gradients, and its draws that are kept
-_MIXED, _MIXING_SECONDS = 3, 2.0  # independent draws from each chain, and the time for a try at that
-# In sds, between two segments. Noise alone gives about 0.2, and entering a neck for the first time about 1.
+_STEP, _SEGMENT, _KEPT = 0.5, 240, 16  # for each chain in a round: the first step size, gradients, kept draws
+# The map is trusted only if each chain gives this ESS. Rounds double until then, or up to this many seconds.
+_MIXED, _MIXING_SECONDS = 3, 2.0
+# In sds, between two rounds. Noise gives about 0.2, and first entering the narrow end of a funnel about 1.
 _SETTLED_DRIFT, _FITTED_DRIFT = 0.5, 3.0
 
 
 class _TransportDraws(NamedTuple):
-    """Rows of them, the last of which are where the chains stand."""
+    """Draws as [draws, dimension]. The last `WIDTH` rows are the chains' current positions."""
 
     x: np.ndarray
     z: np.ndarray
@@ -41,14 +42,15 @@ class _TransportDraws(NamedTuple):
 
 
 def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> Fit:
+    """Fit a transport to `before`'s draws. Raises NumericalError if the fit fails or finds no finite mass."""
     with computing(target) as compiled, propriety.explaining(target):
         x = np.resize(before.x, (_KEPT * WIDTH, target.dimension))
         roles = assign_roles(target, x, random)
-        # Only a funnel's neck makes a proper posterior look flat.
+        # To a mode search a proper funnel can look flat, so only other models are checked for ridges.
         no_hierarchy = not any(layer.declared or layer.inferred for layer in roles.layers)
         if no_hierarchy and before.doubts:
             propriety.check_ridges(target)
-        # A fit that carries the chains far from where they stood began from draws that had not settled.
+        # If the chains move far in the fitted map, the draws that it was fitted to had not converged.
         for _ in range(_MOST_FITS):
             x = _settle(compiled, roles, x, random)
             fitted = descend(compiled, roles, _guess(compiled, roles, x, random), random)
@@ -58,7 +60,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
             settled, x = _agree(x, draws.x, roles, _FITTED_DRIFT), draws.x
             if settled:
                 break
-        # Chains that seldom cross between two regions need longer to share them out, or to show that.
+        # Chains that seldom cross between two regions need longer, either to mix or to show that they do not.
         length = _SEGMENT
         while draws.ess < _MIXED * WIDTH and length * WIDTH * target.row_seconds() < _MIXING_SECONDS:
             draws = _go_on(compiled, fitted, draws.x, random, length := 2 * length)
@@ -90,9 +92,10 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
 
 
 def _left_out(compiled: Compiled, fitted: HierarchicalMap, x: np.ndarray) -> float:
-    """The greatest share of a variance that these draws hold where the transport's chains would not go.
+    """The greatest share of a variance that is in those earlier draws x which lie too far out in z.
 
-    Those chains could not vouch for it themselves, since a fit narrows whatever it cannot straighten.
+    The fit cuts off any region that it cannot make Gaussian, such as the wide end of a funnel that follows no
+    single coordinate. The transport's own chains never go there, so they cannot show the loss.
     """
     far = np.abs(compiled.to_z(fitted, x)).max(axis=1) > _REACHED + 1
     squares = (x - x.mean(axis=0)) ** 2
@@ -100,7 +103,7 @@ def _left_out(compiled: Compiled, fitted: HierarchicalMap, x: np.ndarray) -> flo
 
 
 def _settle(compiled: Compiled, roles: Roles, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Guess a transport and go on in it, in turn, until the scalars stay put."""
+    """Alternate a least-squares fit with a round of HMC, until two rounds agree on the scalars."""
     for _ in range(_MOST_GUESSES):
         before, x = x, _go_on(compiled, _guess(compiled, roles, x, random), x, random).x
         if _agree(before, x, roles, _SETTLED_DRIFT):
@@ -119,7 +122,7 @@ def _go_on(
     random: np.random.Generator,
     length: int = _SEGMENT,
 ) -> _TransportDraws:
-    """Each chain has its own step, so that one in a funnel's neck holds up no other."""
+    """Run a round of HMC. Each chain has its own step size, so that one deep in a funnel slows no other."""
     z, at_z = compiled.to_z(candidate, x[-WIDTH:]), partial(compiled.at_z, jax.device_put(candidate))
     z = np.where(np.isfinite(z).all(axis=1, keepdims=True), z, random.standard_normal(z.shape))
     late = adapt(lambda rows: at_z(rows)[:2], z, np.full(WIDTH, _STEP), np.pi, length, random).late()
@@ -131,7 +134,7 @@ def _go_on(
 
 
 def _agree(before: np.ndarray, after: np.ndarray, roles: Roles, drift: float) -> bool:
-    """Whether the scalars have about the same middle and spread in both."""
+    """Whether the scalars have about the same median and spread in both sets of draws."""
     first, second = before[:, roles.scalars], after[:, roles.scalars]
     moved = np.abs(np.median(first, axis=0) - np.median(second, axis=0)) / spread(second)
     return bool(np.all(moved + np.abs(np.log(spread(first) / spread(second))) < drift))

@@ -1,7 +1,8 @@
-"""The mass in a funnel's neck that chains do not reach.
+"""Measuring the variance that lies in the narrow end of a funnel, where chains do not go.
 
-A neck may hold too little for the warm-up to enter it, and yet enough, being long, to move an sd by many
-errors. So each group scale's marginal density is computed down its neck, by Laplace's method over its groups.
+That end may have too little mass for the warm-up to enter, and still a twentieth of the variance of log τ.
+So we compute each group scale's marginal density there. Laplace's method integrates out its groups, with the
+other scalars held fixed. This needs the groups' priors, from the model or from `group_priors.py`.
 """
 
 from collections.abc import Iterator
@@ -14,28 +15,28 @@ from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms.hierarchical.roles import Roles, assign_roles, layer_prior
 
 _DEPTHS = np.append(0, np.geomspace(0.5, 60, 31))  # in the scale's sds
-_DEEPEST = 15.0  # on the unconstrained scale. Beyond it, rounding hides a group's distance from its mean.
+_DEEPEST = 15.0  # on the unconstrained scale. Any deeper, rounding hides a group's distance from its mean.
 _FEWEST_IN_A_HIERARCHY = 4
-_DRAWS = 128  # from which the scales and their groups are told apart
+_DRAWS = 128  # that are used to tell the scales from their groups
 _NEWTON_STEPS = 3
-_TOO_STIFF = 30.0  # times the curvature at the centre: no level that most runs reach is stable there
+_TOO_STIFF = 30.0  # times the curvature at the centre. The step sizes of most runs are all unstable there.
 
 
 class Profile(NamedTuple):
-    """Down one neck."""
+    """A group scale's marginal, on a grid from its median into the narrow end of its funnel."""
 
-    scale: int  # its coordinate
-    way: float
-    values: np.ndarray  # of the scale
-    shares: np.ndarray  # of its variance, about each of those
-    stiffening: np.ndarray  # of its groups
+    scale: int  # its index in x
+    way: float  # ±1: the direction in which the funnel narrows
+    values: np.ndarray  # the grid
+    shares: np.ndarray  # of the scale's variance, at each grid point
+    stiffening: np.ndarray  # the groups' median curvature at each grid point, over that at the first
 
     def beyond(self, value: float) -> float:
         return float(self.shares[self.way * self.values > self.way * value].sum())
 
     @property
     def too_stiff(self) -> float:
-        """The share that an affine map leaves out."""
+        """The share of the variance that chains in an affine map cannot reach."""
         return float(self.shares[self.stiffening > _TOO_STIFF].sum())
 
 
@@ -50,7 +51,7 @@ def profiles(density: LogDensity, roles: Roles, draws: np.ndarray) -> Iterator[P
             if (narrowing := width[-1] < width[0] / 2).any():
                 members.append(layer.members[narrowing])
                 widths.append(width[:, narrowing])
-                # As near their prior's middle, in its own scale, as they are at the centre.
+                # Keep each group the same number of prior sds from its prior mean as at the centre.
                 rescaled = location + width / width[0] * (x[0, layer.members] - location[0])
                 x[:, members[-1]] = rescaled[:, narrowing]
         if not members:
@@ -63,14 +64,14 @@ def profiles(density: LogDensity, roles: Roles, draws: np.ndarray) -> Iterator[P
             x[:, groups] -= gradient[:, groups] / precision
         marginal = density.evaluate_rows(x)[0] + np.log(precision).sum(axis=1) / 2
         mass = np.nan_to_num(np.exp(marginal[0] - marginal), posinf=0) * np.gradient(depths)
-        shares = mass * depths**2 / (2 * mass.sum())  # the other side holds about as much
+        shares = mass * depths**2 / (2 * mass.sum())  # the wide end holds about as much mass
         yield Profile(
             scale, way, x[:, scale], np.nan_to_num(shares), np.median(precision / precision[0], axis=1)
         )
 
 
 def hidden_from_affine(density: LogDensity, draws: np.ndarray, random: np.random.Generator) -> float:
-    """The greatest share of a scale's variance that chains in an affine map would miss."""
+    """The greatest share of a scale's variance that an affine map would miss. Takes [draws, dimension]."""
     if density.dimension < _FEWEST_IN_A_HIERARCHY or density.model.well_behaved:
         return 0.0
     roles = assign_roles(density, draws[:_DRAWS], random)

@@ -1,8 +1,8 @@
-"""Reading a centred hierarchy's priors from a bare log density.
+"""Inferring the priors of a centred hierarchy from its log density alone.
 
-Deep in a funnel's neck the groups' prior outweighs their data a million times over. There the gradient is
-that of the prior alone, so its location and scale can be read off to many digits. A fit could not get them
-so exactly, and in the neck an error in the location is magnified by 1/τ.
+When a group scale τ is tiny, the groups' prior outweighs their data a million times. The gradient is then
+that of the prior, so its location and scale can be computed to many digits. A fit to draws would be less
+exact, and deep in the funnel an error in the location is magnified by 1/τ.
 """
 
 from typing import NamedTuple
@@ -12,13 +12,11 @@ import numpy as np
 from ububu_dist.density.interface import LogDensity
 
 _DEPTH = 24.0  # on the unconstrained scale: curvature grows by e^24 for a log variance, and e^48 for a log sd
-_STIFFER = 1e6  # than at the centre
+_STIFFER = 1e6  # a coordinate may be one of the scale's groups if its curvature grows by this factor
 _PROBES = 16
 _UNCOUPLED = 1e-4  # the share of a curvature that may come from other groups
 _MOST_PARENTS = 24
-_FAR_ABOVE = (
-    1e5  # nats. A noise scale sent so deep costs e^24 or more; a prior's scale costs only its own prior.
-)
+_FAR_ABOVE = 1e5  # nats. A tiny noise scale raises U by e^24 or more; a group scale only by its own prior.
 
 
 class InferredPrior(NamedTuple):
@@ -42,9 +40,10 @@ def infer_priors(
     unknown: np.ndarray,
     random: np.random.Generator,
 ) -> tuple[list[InferredPrior], np.ndarray]:
-    """Follow each driver the way that curvature grows. Also gives the scalars, with the necks' parents.
+    """Move each driver far in the direction of growing curvature, and infer the priors that it scales.
 
-    `unknown` marks the coordinates whose prior the model does not give, and `unit` has conditional sds.
+    `drivers` has each one's index and direction, `unit` has conditional sds, and `unknown` marks coordinates
+    whose prior the model does not state. Returns the priors, and the mask `scalar` with their parents added.
     """
     priors: list[InferredPrior] = []
     scalar, free = scalar.copy(), unknown.copy()
@@ -59,7 +58,7 @@ def infer_priors(
         if prior is None:
             continue
         deep[prior.members] = prior.at(deep[None])[0, 0]
-        # With the location known only to rounding, the bottom of the neck cannot be reached at full depth.
+        # The location is known only to rounding, so the potential is tested at three quarters of the depth.
         deep[driver] -= way * _DEPTH / 4
         at_centre, at_depth = density.evaluate_rows(np.stack([centre, deep]))[0]
         if at_depth < at_centre + _FAR_ABOVE:
@@ -76,7 +75,7 @@ def _family(
     scalar: np.ndarray,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of the coordinates that stiffen, the groups are coupled only to the rest, their parents."""
+    """Split the coordinates that are stiff at `deep` into masks of independent groups and their parents."""
     base = density.evaluate_rows(deep[None])[1]
     members, parents = free.copy(), np.zeros_like(free)
     sizes = unit
@@ -88,11 +87,11 @@ def _family(
         if coupling.max() < _UNCOUPLED:
             return members, parents
         if not attempt:
-            # In the neck's own conditional sds, a parent is coupled far more than any of its groups.
+            # Measured in the conditional sds at `deep`, a parent is coupled far more than any of its groups.
             sizes = np.where(members, np.abs(curvature.mean(axis=0)) ** -0.5, 0)
             sizes *= np.median(unit[members] / sizes[members])
             continue
-        # What is already a scalar is the likelier parent, where two are coupled alike.
+        # If two coordinates are about equally coupled, one that is already a scalar is the likelier parent.
         parent = np.argmax(coupling * (1 + scalar))
         members[parent], parents[parent] = False, True
     return np.zeros_like(free), np.zeros_like(free)
@@ -111,7 +110,7 @@ def _read(
     if not np.isfinite(found).all():
         return None
     slopes = (found[:, 1:] - found[:, :1]) / unit[parents, None]
-    # A slope that is only rounding, or the data's last trace, would be magnified in the neck.
+    # Drop slopes that come only from rounding or from the data, since a small scale would magnify them.
     slopes[0] *= np.abs(found[0, 1:] - found[0, :1]) > _UNCOUPLED**2 * unit[members]
     constant = found[:, :1] - (deep[parents] @ slopes)[:, None]
     return InferredPrior(np.flatnonzero(members), parents, np.concatenate([constant, slopes], axis=1))

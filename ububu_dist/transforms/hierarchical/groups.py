@@ -1,4 +1,4 @@
-"""The transport's later layers: many like coordinates, each centred as far as its data warrant."""
+"""A layer of groups. Each lies between centred and non-centred, according to how informative its data are."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,14 +13,14 @@ Prior = tuple[Array, Array]  # each coordinate's location and scale
 
 
 class Conditional(NamedTuple):
-    """A layer's law given all earlier ones: u = location + sd·v, where v has the precision I - soft·softᵀ."""
+    """A layer given all earlier ones: u = location + sd·v, where v has the precision I - soft·softᵀ."""
 
     location: Array
     sd: Array
-    share: Array  # the root of the data's share of each precision
-    wanted: Array  # where the data would put share·v
+    share: Array  # the square root of the data's share of each coordinate's precision
+    wanted: Array  # the value of share·v that the data alone favour
     soft: Array
-    pull: Array  # v's mean is its covariance times this
+    pull: Array  # the mean of v is its covariance times this vector
     tilt: Array
 
     def forward(self, w: Array) -> tuple[Array, Array, Array]:
@@ -40,22 +40,22 @@ class Conditional(NamedTuple):
 
 
 class GroupLayer(NamedTuple):
-    """Each coordinate is the product of two Gaussians, one for its prior and one for its data."""
+    """Each coordinate's density is the product of two Gaussians, one for its prior and one for its data."""
 
-    origin: Any  # [coordinates], as is the next
-    unit: Any  # about the sd given the scalars. The weights are in this unit, from that origin.
+    origin: Any  # [coordinates]: about the posterior mean. The weights are measured from it, in `unit`s.
+    unit: Any  # [coordinates]: about the sd given the scalars
     prior: Any  # [features, 2, coordinates]: location and log scale. Empty if the model's own are used.
-    prior_shift: Any  # [coordinates], in prior scales, for a prior that is not Gaussian
-    prior_log_factor: Any  # on its scale, likewise
-    # [features, 3, coordinates]: the log of the data's root precision; the data's mean, as a centred model
-    # has it; and a further part in the data's own sds, as a non-centred one has it.
+    prior_shift: Any  # [coordinates], in prior scales. With the next, it corrects for a non-Gaussian prior.
+    prior_log_factor: Any  # [coordinates]: added to the prior's log scale
+    # [features, 3, coordinates]: the data's log(1/sd); their mean, as in a centred model; and a further shift
+    # of that mean in the data's own sds, as in a non-centred model.
     data: Any
     tilt: Any  # [2, coordinates]: the prior's skew and the data's
-    # One direction of which the data say less than of each coordinate, as of a shift of all crossed effects.
+    # One direction that the data constrain only weakly, such as a shift that crossed effects can trade.
     soft_direction: Any  # [coordinates]
-    softness: Any  # [features]
-    link: Any  # [inputs, coordinates]: from each earlier layer's pooled residual, then the first residuals
-    aligned: Any  # [layers, coordinates]: from the earlier layers of the same size, as a slope's intercept
+    softness: Any  # [features]: the logit of the share of the data's precision that this direction lacks
+    link: Any  # [inputs, coordinates]: weights on each earlier layer's pooled residual, then on residuals
+    aligned: Any  # [layers, coordinates]: weights on earlier layers of equal size, as slopes on intercepts
 
     @property
     def declared(self) -> bool:
@@ -68,7 +68,7 @@ class GroupLayer(NamedTuple):
     def given(
         self, features: Array, prior: Prior | None, earlier: Sequence[tuple["GroupLayer", Array]]
     ) -> Conditional:
-        """`earlier` has each earlier layer with its residuals."""
+        """The layer's distribution given the scalars' `features`, and each earlier layer's residuals."""
         if prior is None:
             location, log_scale = jnp.tensordot(features, self.prior, 1)
             prior = self.origin + self.unit * location, self.unit * jnp.exp(log_scale)

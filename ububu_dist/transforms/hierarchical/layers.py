@@ -1,4 +1,4 @@
-"""The whole transport: scalars, then layers of groups, each given all that came before it."""
+"""`Transport`: it maps the scalars first, and then each layer of groups given everything before it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,11 +12,11 @@ from ububu_dist.transforms.hierarchical.groups import Conditional, GroupLayer
 from ububu_dist.transforms.hierarchical.scalars import Bend, Scalars
 from ububu_dist.transforms.interface import Priors, Traits, named_arrays, read_record
 
-_STEP_SECONDS = 2e-6  # a chain's share of launching hundreds of small operations, however small the model
+_STEP_SECONDS = 2e-6  # for each chain: the overhead of hundreds of small operations, however small the model
 
 
 class Transport(NamedTuple):
-    """w lists the coordinates layer by layer, and x in the model's order."""
+    """A `Transform`. w lists the coordinates layer by layer, and x lists them in the model's order."""
 
     order: Any  # for each entry of w, its place in x
     places: Any  # for each entry of x, its place in w
@@ -33,12 +33,11 @@ class Transport(NamedTuple):
         return float(np.log(np.abs(self.scalars.frame.diagonal())).sum())
 
     def forward(self, w: Array, priors: Priors) -> tuple[Array, Array]:
-        """x, and log |det ∂x/∂w| less `log_volume`."""
         _, x, log_det = self._sweep(w[: len(self.scalars.origin)], lambda own, _: w[own], priors)
         return x, log_det
 
     def inverse(self, x: Array, priors: Priors) -> tuple[Array, Array]:
-        """w, and the same log determinant."""
+        """Takes x. Returns w, and the log determinant that `forward` returns at w."""
         ordered = x[self.order]
         first = self.scalars.inverse(ordered[: len(self.scalars.origin)])
         w, _, log_det = self._sweep(first, lambda own, law: law.inverse(ordered[own]), priors)
@@ -49,8 +48,8 @@ class Transport(NamedTuple):
     ) -> tuple[Array, Array, Array]:
         """w, x and the log determinant, where `choose` gives each layer's part of w."""
         theta, log_det, features = self.scalars.forward(first)
-        # A prior sees constants in place of its own layer and later ones. So whatever the model's priors
-        # depend on, the map is triangular and its determinant exact.
+        # A layer's prior is evaluated with constants in place of that layer and later ones. So whatever the
+        # model's priors depend on, the map is triangular and its determinant exact.
         ws, xs = [first], [theta, *(layer.origin for layer in self.layers)]
         earlier: list[tuple[GroupLayer, Array]] = []
         stop = len(first)

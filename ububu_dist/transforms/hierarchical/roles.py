@@ -9,31 +9,31 @@ from ububu_dist.density.interface import LogDensity
 from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms.hierarchical.group_priors import InferredPrior, infer_priors
 
-MOST_DRIVERS = 8  # each adds curved features to every other coordinate, so few can be afforded
+MOST_DRIVERS = 8  # each adds nonlinear features to every other coordinate, so few can be afforded
 _INFLUENCE_DRAWS = 64
 _UNKNOWN_PRIOR_WIDTH = 1.5  # in posterior sds
 _SMALL_ARRAY = 6  # an array up to this size is more likely a few hyperparameters than a population
 _FEWEST_GROUPS = 3
 _MOST_SCALARS = 48  # every group has weights on each of them
-_MOST_LAYERS = 6  # compilation grows with their number
+_MOST_LAYERS = 6  # compiling takes longer with each
 _SHORT_AXIS = 4  # such as intercept and slope, in one array of varying effects
 _NUDGE = 0.1  # in conditional sds
-_TRIMMED = 0.1  # of the draws at each end, where third derivatives are wild
-_STANDS_OUT = 4.0  # times the median of its array
-_LEAST_DRIVE, _LEAST_COUPLING = 0.5, 0.2  # below these, a coordinate does little to the others
+_TRIMMED = 0.1  # the share cut from each end of the third derivatives, which have heavy tails
+_STANDS_OUT = 4.0  # a coordinate becomes a scalar if it scores this many times the median of its array
+_LEAST_DRIVE, _LEAST_COUPLING = 0.5, 0.2  # below these scores, a coordinate hardly affects the others
 
 
 class Layer(NamedTuple):
     members: np.ndarray
     declared: bool  # the model gives their prior
-    inferred: InferredPrior | None = None  # or else it was read from the density
+    inferred: InferredPrior | None = None  # their prior, if it was inferred from the density
 
 
 class Roles(NamedTuple):
-    scalars: np.ndarray  # those that bend the posterior most come first
+    scalars: np.ndarray  # indices into x. Those that most change the others' curvature come first.
     layers: tuple[Layer, ...]
     unknown: np.ndarray  # marks the coordinates whose prior the model does not give
-    funnels: tuple[tuple[int, float], ...]  # the scalars that stiffen others: each one's place, and the way
+    funnels: tuple[tuple[int, float], ...]  # each group scale's index in `scalars`, and ±1 for its narrow end
 
     @property
     def order(self) -> np.ndarray:
@@ -41,7 +41,7 @@ class Roles(NamedTuple):
 
 
 def layer_prior(layer: Layer, draws: np.ndarray, declared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Location and scale at each draw."""
+    """The prior's location and scale at each draw, both [draws, members]. `declared` is from `prior_rows`."""
     if layer.declared:
         return declared[0][:, layer.members], declared[1][:, layer.members]
     if layer.inferred is not None:
@@ -52,7 +52,7 @@ def layer_prior(layer: Layer, draws: np.ndarray, declared: np.ndarray) -> tuple[
 
 
 def assign_roles(density: LogDensity, draws: np.ndarray, random: np.random.Generator) -> Roles:
-    """`draws` are [draws, dimension], from roughly the posterior."""
+    """Find the scalars and the layers from rough posterior `draws`, [draws, dimension]."""
     layout, centre = density.parameters, np.median(draws, axis=0)
     width, unit = spread(draws), 1 / spread(density.evaluate_rows(draws)[1])
     unit = np.where(np.isfinite(unit), unit, width)
@@ -85,7 +85,7 @@ def assign_roles(density: LogDensity, draws: np.ndarray, random: np.random.Gener
         if len(layers) + len(parts) <= _MOST_LAYERS:
             break
     layers += [Layer(members, bool(declared[members[0]])) for members in parts]
-    # The last layer is exact given all others, so the largest go last.
+    # Parents go first. Then the largest layers go last, since the last is exact given all the others.
     layers.sort(key=lambda layer: (depth[layer.members[0]], len(layer.members)))
     scalars = ranked[scalar[ranked]]
     strong = np.flatnonzero(np.abs(drive[scalars[:MOST_DRIVERS]]) > _LEAST_DRIVE)
@@ -100,7 +100,7 @@ def _influence(
     unit: np.ndarray,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How much one sd of each coordinate changes the summed curvature; and its coupling to the others."""
+    """For each coordinate: how much one sd of it changes the summed curvature, and its coupling to others."""
     signs = random.choice([-1.0, 1.0], points.shape)
     here, ahead, behind = (
         density.evaluate_rows(points + way * _NUDGE * unit * signs)[1] for way in (0, 1, -1)
@@ -112,7 +112,7 @@ def _influence(
 
 
 def _small_arrays(array: np.ndarray, latent: np.ndarray, standard: np.ndarray) -> np.ndarray:
-    """Those that are no population, centred (with a latent prior scale) or not (standard normal)."""
+    """Mark small arrays, except groups that are centred (a `latent` prior scale) or non-centred (N(0, 1))."""
     size = np.bincount(array)[array]
     non_centred = (
         standard & (size >= _FEWEST_GROUPS) & (size == size.max()) & ~latent.any() & (array.max() > 0)
@@ -121,7 +121,7 @@ def _small_arrays(array: np.ndarray, latent: np.ndarray, standard: np.ndarray) -
 
 
 def _standing_out(array: np.ndarray, score: np.ndarray, least: float) -> np.ndarray:
-    """The few that score far above the rest of their array, as hyperparameters in one flat vector do."""
+    """Mark the few coordinates that score far above their array, as hyperparameters in a flat vector do."""
     typical = np.array(
         [
             np.median(score[array == number]) if (array == number).any() else 0
@@ -141,7 +141,7 @@ def _depths(
     declared: np.ndarray,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How many generations of groups each prior depends on, and the priors that remain of use."""
+    """How many levels of groups each coordinate's prior depends on, and the `declared` priors to use."""
     while True:
         depth, waiting = np.zeros(len(centre), int), groups.copy()
         for _ in range(_MOST_LAYERS):

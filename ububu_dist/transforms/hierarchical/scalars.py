@@ -9,19 +9,19 @@ from jax import Array, lax
 from ububu_dist.transforms.hierarchical.roles import MOST_DRIVERS
 from ububu_dist.transforms.hierarchical.skew import skew, unskew
 
-_CURVES = 3  # features of a driver, besides its bent value
-_LOG_POWER = 1.1  # a tail grows as a power between 1/3 and 3, before it is tilted
+_CURVES = 3  # nonlinear features of each driver, besides its value after `Bend`
+_LOG_POWER = 1.1  # a tail grows as a power between 1/3 and 3, before it is skewed
 
 
 class Bend(NamedTuple):
     """An increasing function of each scalar, whose two tails each grow as a fitted power.
 
-    The logarithm of a scale has an exponential left tail, which takes the power 2. All zeros is the identity.
+    A log scale has an exponential left tail, which needs the power 2. With all fields 0 this is the identity.
     """
 
     middle: Any
     inner_tilt: Any
-    log_reach: Any  # how soon the tails begin
+    log_reach: Any  # the greater this is, the nearer to the middle the tails begin
     outer_tilt: Any
     log_power: Any
     log_scale: Any
@@ -45,17 +45,17 @@ class Bend(NamedTuple):
 
 
 class Scalars(NamedTuple):
-    """θ = origin + frame·t. Each t is a bent w, shifted and spread by the drivers that come before it.
+    """θ = origin + frame·t. Each t is `Bend` of w, shifted and scaled by the drivers that come before it.
 
-    The drivers are the first few scalars. So a population mean can widen as its population's scale does.
+    The drivers are the first few scalars. So a population mean can widen as its population's scale grows.
     """
 
     origin: Any  # [scalars]
     frame: Any  # [scalars, scalars], lower triangular
     bend: Bend
     shift: Any  # [scalars]
-    lean: Any  # [features of the drivers, scalars]
-    log_spread: Any  # likewise
+    lean: Any  # [features of the drivers, scalars]: the weights of the shift
+    log_spread: Any  # the same shape: the weights of the log scale
 
     @classmethod
     def affine(cls, origin: np.ndarray, frame: np.ndarray) -> "Scalars":
@@ -82,7 +82,7 @@ class Scalars(NamedTuple):
 
         def settle_one_more(known: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
             shift, log_spread = self._given(*known)
-            # Entries that are not yet settled are arbitrary, and must only stay finite.
+            # Each pass solves one more driver. Unsolved entries are arbitrary, and need only stay finite.
             bent = (t - shift) * jnp.exp(-jnp.clip(log_spread, -100, 100))
             return (self.bend.invert(bent), bent), None
 

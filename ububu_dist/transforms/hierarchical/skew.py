@@ -1,13 +1,13 @@
-"""The smooth increasing map that the transport's bends are made of."""
+"""A smooth increasing function that stretches one tail and shrinks the other, and its inverse."""
 
 import jax.numpy as jnp
 from jax import Array
 
-_MOST_TILT = 0.95  # at 1, one tail would be flat and the map no longer onto
+_MOST_TILT = 0.95  # at 1, one tail would be flat, and the function would have no inverse
 
 
 def skew(value: Array, tilt: Array) -> tuple[Array, Array]:
-    """The result and its slope. That is 1 at zero, and a positive `tilt` raises it on the right."""
+    """The result and its slope. The slope is 1 at zero, and a positive `tilt` raises it on the right."""
     tilt, root = _bounded(tilt), jnp.sqrt(1 + value**2)
     return value + tilt * (root - 1), 1 + tilt * value / root
 

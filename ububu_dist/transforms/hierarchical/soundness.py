@@ -11,20 +11,20 @@ from ububu_dist.transforms.hierarchical.compiled import WIDTH, Compiled, Hierarc
 from ububu_dist.transforms.hierarchical.roles import Roles
 from ububu_dist.transforms.refusals import infinite_mass, stuck
 
-_FITTED = -ndtri(np.array([0.1, 0.01]))  # in z, where the fit can be believed: a tenfold fall in mass
-_DECADES = 3  # of mass beyond that. What lies further out moves no sd by a thousandth.
+_FITTED = -ndtri(np.array([0.1, 0.01]))  # two values of z where the fit is reliable, tenfold apart in mass
+_DECADES = 3  # further factors of 10 in mass. What lies beyond them moves no sd by a thousandth.
 _SCAN = np.geomspace(3, 100, WIDTH - len(_FITTED))  # in z
-# In the groups' coordinates. A perfect fit gives 1 for both, and fine levels follow a slope a few times that.
+# Of the potential in the groups' z. A perfect fit gives 1 for both. Fine levels can follow a steeper slope.
 _MOST_SLOPE, _LEAST_CURVATURE = 10.0, 0.5
-_DEEPEST = 6.0  # the sd of the groups' log scale. Three of them span all the digits of float64.
-_FAR = 100.0  # nats, times the root of the dimension
+_DEEPEST = 6.0  # the sd of the groups' log scale. Three such sds span all the digits of float64.
+_FAR = 100.0  # nats, times the square root of the dimension
 _MOST_AXES = 256
 _DISTANCES = (2.0, 6.0, 12.0, 24.0)  # in sds of the fitted Gaussian
 _LEAST_RISE = 1.0
 
 
 def check_funnel_mass(compiled: Compiled, fitted: HierarchicalMap, draws: np.ndarray) -> None:
-    """A neck of infinite mass ends where floating point does, which must not pass for a proper posterior."""
+    """Raise `Improper` if a group scale's draws spread so far that only floating point limits them."""
     transport = fitted.transport
     scalars = transport.order[: len(transport.scalars.origin)]
     log_det = compiled.log_det(fitted, draws)
@@ -35,11 +35,11 @@ def check_funnel_mass(compiled: Compiled, fitted: HierarchicalMap, draws: np.nda
 
 
 def check_tails_fall(compiled: Compiled, fitted: HierarchicalMap, draws: np.ndarray) -> None:
-    """The fit stretches an improper direction without end, and the potential along it still does not rise."""
+    """Raise `Improper` if the potential fails to rise along an axis of z, however the fit stretched it."""
     target = compiled.target
     middle = target.evaluate_rows(compiled.at_z(fitted, 0 * draws[:1]).x)[0][0]
     if middle > target.evaluate_rows(draws)[0].max() + _FAR * np.sqrt(target.dimension):
-        # From there the potential falls in many directions, whatever the posterior's tails.
+        # From such a centre the potential falls in many directions, even if the posterior is proper.
         raise NumericalError('The transport\'s fit ended far from the posterior. Use precondition = "auto".')
     axes = np.eye(min(target.dimension, _MOST_AXES), target.dimension)
     near, *far = (

@@ -1,4 +1,4 @@
-"""Whitening for a block-tridiagonal Hessian, such as that of a vector that walks through time."""
+"""A whitening for a block-tridiagonal Hessian H, such as that of a multivariate random walk."""
 
 from typing import Any, NamedTuple
 
@@ -19,7 +19,10 @@ class BlockTridiagonal(NamedTuple):
 
     @classmethod
     def factorise(cls, blocks: np.ndarray, links: np.ndarray) -> "BlockTridiagonal":
-        """From H's diagonal blocks [time, series, series] and the links between them [time - 1, series]."""
+        """Takes H's diagonal blocks, [time, series, series], and the links, [time - 1, series].
+
+        Raises `LinAlgError` unless H is positive definite.
+        """
         links = np.concatenate([links, np.zeros((1, blocks.shape[1]))])
         inverses = np.empty_like(blocks)
         explained = np.zeros_like(blocks[0])

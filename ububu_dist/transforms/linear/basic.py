@@ -1,28 +1,32 @@
-"""The interface of a whitening, and those that need no structure."""
+"""`Whitening`, the interface of a linear map, and the four kinds that suit any model."""
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-_FREE_ROWS = 64  # of a dense matrix, which cost no more than starting a second product does
+_FREE_ROWS = 64  # of a dense matrix. They cost no more than the overhead of a second matrix product.
 
 
 @runtime_checkable
 class Whitening(Protocol):
-    """Write one as a NamedTuple of arrays. The first two methods take a flat vector, and JAX traces them."""
+    """An invertible linear map A, with A Aᵀ close to the posterior covariance, as a NamedTuple of arrays.
+
+    JAX must be able to trace `apply` and `transpose`. The set-up raises `InputError` if a model's own three
+    methods disagree. An optional method `log_determinant()` returns log |det A|, for the evidence.
+    """
 
     def apply(self, z: Any) -> Any:
-        """A z."""
+        """Takes z, [dimension], and returns A z, [dimension]."""
 
     def transpose(self, gradient: Any) -> Any:
-        """Aᵀ gradient."""
+        """Takes a gradient in x, [dimension], and returns Aᵀ gradient, the gradient in z, [dimension]."""
 
     def variances(self) -> Any:
-        """The diagonal of A Aᵀ. It must be exact, or the control variates are biased."""
+        """Returns the diagonal of A Aᵀ, [dimension]. It must be exact, or the control variates are biased."""
 
 
 class Diagonal(NamedTuple):
-    """With all scales 1, no whitening."""
+    """A = diag(scale)."""
 
     scale: Any
 
@@ -115,4 +119,4 @@ def _joined(first: Any, second: Any) -> Any:
     return first.__array_namespace__().concatenate([first, second], axis=-1)
 
 
-BUILT_IN = (Diagonal, Dense, LowRank, Corner)  # these take NumPy's arrays too, with a row for each point
+BUILT_IN = (Diagonal, Dense, LowRank, Corner)  # these also take NumPy arrays of shape [..., dimension]

@@ -1,4 +1,4 @@
-"""Checks of a mode and a whitening, once found."""
+"""Checks that the point which the mode search found is an isolated, finite mode."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ububu_dist.transforms.refusals import flat_direction, no_finite_mode, parts
 
 
 def check_mode(density: LogDensity, mode: np.ndarray, whitening: Whitening) -> None:
-    """Refuse a point where the search merely ran out of slope, or that lies on a level ridge."""
+    """Raise `NumericalError` if the density keeps rising beyond `mode`, or is constant along a ridge."""
     value = potential(density, mode)[0]
     host = OnHost(whitening)
     sd = np.sqrt(host.variances())
@@ -28,7 +28,7 @@ def check_mode(density: LogDensity, mode: np.ndarray, whitening: Whitening) -> N
 
 
 def _check_ridge(density: LogDensity, mode: np.ndarray, value: float, line: np.ndarray) -> None:
-    """A line that climbs far faster than its curvature says may be the tangent of a curved, level ridge."""
+    """If U rises along `line` far faster than its curvature predicts, look for a flat, curved ridge there."""
     offset, _ = feel_along(density, mode, line)
     landed = descend(density, mode + offset)
     stayed_away = (landed - mode) @ offset > 0.5 * (offset @ offset)

@@ -17,13 +17,14 @@ _SINGULAR = 1e-13
 
 
 class Factorisation(NamedTuple):
-    """A whitening for a Hessian. Where that is not positive definite, its eigenvalues were made so."""
+    """A whitening A with A Aᵀ = H⁻¹. If H is not positive definite, its eigenvalues are made positive."""
 
     whitening: Dense
     doubtful: np.ndarray  # the columns of A whose curvature was negative, or lost in rounding
 
 
 def dense_hessian(density: LogDensity, x: np.ndarray) -> np.ndarray:
+    """The Hessian of U at x, [dimension, dimension]. Raises `NumericalError` if it is not finite."""
     if density.model.hessian is not None:
         from ububu_dist.density.traced.target import to_jax
 
@@ -63,7 +64,7 @@ def hessian_diagonal(density: LogDensity, x: np.ndarray) -> np.ndarray:
     """Hutchinson's estimate: exact for a diagonal Hessian, and otherwise good enough to scale by."""
     signs = np.random.default_rng(0)
     scale = np.ones(len(x))
-    # The first pass finds the scales, so that in the second the large ones do not drown the small.
+    # The first pass finds the scales, so that in the second, noise from large entries does not hide small.
     for _ in range(2):
         own, squared = np.zeros(len(x)), np.zeros(len(x))
         for _ in range(_DIAGONAL_PROBES // 2):
@@ -78,7 +79,7 @@ def hessian_diagonal(density: LogDensity, x: np.ndarray) -> np.ndarray:
 
 
 def extreme_curvatures(density: LogDensity, x: np.ndarray, scale: np.ndarray) -> tuple[float, float]:
-    """The least and greatest eigenvalue of the diagonally scaled Hessian, from within, by Lanczos."""
+    """Lanczos estimates of the least and greatest eigenvalue of the scaled Hessian. They err inwards."""
     vector = np.random.default_rng(0).standard_normal(len(x))
     vector, previous = vector / np.linalg.norm(vector), np.zeros(len(x))
     diagonal: list[float] = []

@@ -1,7 +1,7 @@
-"""A block-tridiagonal whitening laid out for a GPU: a few wide products, in place of two for each time.
+"""A block-tridiagonal whitening arranged for a GPU: a few large products, and not two for each time point.
 
-Applying it solves x[t] = b[t] + x[t+1] M[t]. Putting the odd times into the even ones leaves a recurrence of
-the same form and half the length (cyclic reduction), so the depth is logarithmic and the work about doubles.
+Applying it solves x[t] = b[t] + x[t+1] M[t]. Eliminating the odd times leaves a recurrence of the same form
+and half the length (cyclic reduction), so the depth is logarithmic and the work about doubles.
 """
 
 from typing import Any, NamedTuple

@@ -11,13 +11,13 @@ from ububu_dist.transforms.linear.curvature import extreme_curvatures
 from ububu_dist.transforms.linear.mode import dense_mode, descend, diagonal_mode, newton
 from ububu_dist.transforms.linear.on_host import OnHost
 
-_SMALL = 256  # up to this dimension the whole Hessian costs next to nothing
-_HALVED_STORAGE = 2000
+_SMALL = 256  # up to this dimension the whole Hessian is always cheap
+_HALVED_STORAGE = 2000  # above this dimension a dense matrix is stored in float32
 
 
-@np.errstate(all="ignore")  # a search that overflows ends in an error of its own
+@np.errstate(all="ignore")  # a search that overflows raises its own error
 def laplace_geometry(density: LogDensity, estimator: Estimator, start: np.ndarray) -> Geometry:
-    """At the mode that lies downhill of `start`."""
+    """The Laplace Gaussian at the mode nearest downhill of `start`. Raises NumericalError if none exists."""
     wanted = estimator.precondition
     if density.model.whitening is not None and wanted != "dense":
         geometry = _structured(density, start)

@@ -10,7 +10,7 @@ from ububu_dist.transforms.linear.triangular import in_panels
 
 
 def for_kernels(whitening: Whitening, device: Device) -> Any:
-    """It has `apply` and `transpose`, which are all that a kernel uses."""
+    """Returns the same map, arranged for `device`. Only its `apply` and `transpose` may be used."""
     if not device.is_gpu:
         return in_panels(whitening)
     return Halving.of(whitening) if type(whitening) is BlockTridiagonal else whitening

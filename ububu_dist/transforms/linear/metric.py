@@ -11,14 +11,12 @@ from scipy import linalg
 from ububu_dist.transforms.linear.basic import LowRank
 
 MOST_RANK = 100
-_NOTABLE = 2.0  # a variance within this factor of 1 is not worth a column
-_MOST_DIMENSION = (
-    500,
-    1000,
-)  # of the eigenproblem. Beyond it, that is solved in the span of some of the draws.
-# It leaves alone any direction that the draws do not reach. A final fit that reaches all takes its square.
+_NOTABLE = 2.0  # a direction whose variance is within this factor of 1 is left out of the basis
+# Of the eigenproblem, in a round and in the final fit. A larger one is solved in the span of some draws.
+_MOST_DIMENSION = (500, 1000)
+# Added to both covariances, so that directions with no draws stay unchanged. Squared in a full final fit.
 _RIDGE = 1e-5
-_MOST_GROWTH = 100.0  # of a scale over the draws' spread, where the density is level and sets none
+_MOST_GROWTH = 100.0  # of a scale over the draws' sd. Where the density is flat, the gradient sets no limit.
 _LEAST_PRODUCT = 1 / 4  # of Var x · Var g, which is at least 1 for a smooth density (Cramér and Rao)
 
 
@@ -29,14 +27,14 @@ def diagonal(scale: np.ndarray) -> LowRank:
 def fit_metric(
     x: np.ndarray, gradient: np.ndarray, scale: np.ndarray, rough: bool = False, final: bool = False
 ) -> LowRank:
-    """From [chains, draws, dimension]. `scale` stands for any coordinate that did not move.
+    """Fit the metric to draws and their gradients, both [chains, draws, dimension].
 
-    Where the density is `rough`, jumps and walls confine the draws though the gradient shows nothing.
-    A `final` fit is worth a larger eigenproblem. In few dimensions it keeps every direction, since they then
-    cost nothing and make the control variates sharper.
+    A coordinate that did not move keeps its `scale`. `rough` means that discontinuities or boundaries confine
+    the draws without showing in the gradient. A `final` fit solves a larger eigenproblem, and in few
+    dimensions keeps every direction, which then costs nothing and improves the control variates.
     """
     most, notable = _MOST_DIMENSION[final], 1 if final and len(scale) <= MOST_RANK else _NOTABLE
-    # Within chains, so that separate modes do not stretch it.
+    # Centre each chain by itself, so that separate modes do not stretch the metric.
     x, gradient = (np.concatenate(each - each.mean(axis=1, keepdims=True)) for each in (x, gradient))
     sd, seen = x.std(axis=0), gradient.var(axis=0)
     unseen = np.where(rough & (sd > 0), np.maximum(_LEAST_PRODUCT / sd**2 - seen, 0), 0)
@@ -51,10 +49,10 @@ def fit_metric(
         ridge = _RIDGE**2 if final and span is None else _RIDGE
         unseen = np.diag(unseen) if span is None else span.T * unseen @ span
         variances, basis = _geometric_mean(_covariance(x, ridge), _covariance(gradient, ridge) + unseen)
-    except (ValueError, linalg.LinAlgError):  # chains that are still far out may overflow
+    except (ValueError, linalg.LinAlgError):  # chains that are far from the posterior may overflow
         return diagonal(scale)
     if span is None and (usual := np.median(variances)) > 0:
-        # One stiff direction shrinks every scale alike, which should not take a column for each of the rest.
+        # One stiff direction shrinks all the scales. Undo that, or every other direction would need a column.
         scale, variances = scale * np.sqrt(usual), variances / usual
     sizes = np.nan_to_num(np.abs(np.log(variances)), posinf=0)
     kept = np.argsort(-sizes)[: min(MOST_RANK, np.sum(sizes > np.log(notable)))]

@@ -1,4 +1,4 @@
-"""Finding the mode: L-BFGS, then Newton, which finishes the job on badly scaled models."""
+"""Finding the mode: L-BFGS first, then Newton's method, which also converges on badly scaled models."""
 
 from collections.abc import Callable
 
@@ -16,15 +16,15 @@ _CONVERGED = 1e-7  # the Newton step, in posterior sds
 _STALE = 0.1  # the distance, in sds, after which the Hessian is computed again
 _FARTHEST = 1e100
 # L-BFGS wakes OpenBLAS's threads for matrices of 20 rows, which on a busy machine takes milliseconds a step.
-# Only a model whose gradient takes longer than this may gain by those threads itself.
+# So BLAS gets one thread, unless a gradient takes longer than this and may itself gain from threads.
 _THREADED_SECONDS = 2e-3
 
-# Made on import. Later, its scan of the libraries could deadlock with the thread that starts Ray.
+# Made on import, because its scan of the libraries could later deadlock with the thread that starts Ray.
 _THREAD_POOLS = ThreadpoolController()
 
 
 def potential(density: LogDensity, x: np.ndarray) -> tuple[float, np.ndarray]:
-    """U and its gradient, with U infinite wherever either cannot be used."""
+    """U and its gradient at x; (inf, 0) if either is not finite. Raises NumericalError if x has run away."""
     value, gradient = density.evaluate(x)
     if value < -_FARTHEST or np.abs(x).max() > _FARTHEST:
         raise no_finite_mode(density, np.abs(x - density.start))
@@ -33,7 +33,7 @@ def potential(density: LogDensity, x: np.ndarray) -> tuple[float, np.ndarray]:
 
 
 def descend(density: LogDensity, start: np.ndarray, scale: np.ndarray | float = 1.0) -> np.ndarray:
-    """L-BFGS, in units of `scale`. It may stop well short."""
+    """Run L-BFGS from `start`, in units of `scale`. The point that it returns may be far from the mode."""
     from scipy import optimize  # most runs never need it, and it is slow to load
 
     def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -53,7 +53,10 @@ def newton(
     whiten: Callable[[np.ndarray], Whitening],
     tolerance: float = _CONVERGED,
 ) -> tuple[np.ndarray, Whitening]:
-    """Damped Newton steps, where `whiten(x)` factorises the Hessian. Returns the mode and its whitening."""
+    """Take damped Newton steps from x, where `whiten(x)` factorises the Hessian at x.
+
+    Returns the mode and its whitening. Raises `NumericalError` if the density keeps rising.
+    """
     value, gradient = potential(density, x)
     whitening, travelled = whiten(x), 0.0
     for _ in range(_NEWTON_STEPS):
@@ -77,7 +80,7 @@ def newton(
 
 
 def dense_mode(density: LogDensity, x: np.ndarray) -> tuple[np.ndarray, Dense]:
-    """Newton with the whole Hessian, leaving any saddle point that it stops on."""
+    """Newton's method with the whole Hessian. If it stops at a saddle point, it restarts downhill."""
     doubtful = np.zeros(0, int)
 
     def whiten(at: np.ndarray) -> Dense:
@@ -99,7 +102,7 @@ def dense_mode(density: LogDensity, x: np.ndarray) -> tuple[np.ndarray, Dense]:
 
 
 def diagonal_mode(density: LogDensity, x: np.ndarray) -> tuple[np.ndarray, Diagonal]:
-    """For a Hessian too large to hold."""
+    """The mode by L-BFGS, and the conditional sds there, for a model whose Hessian is too large to store."""
     mode = descend(density, x, scale := _scales(density, x))
     return mode, Diagonal(_scales(density, mode) if np.abs((mode - x) / scale).max() > _STALE else scale)
 
@@ -112,14 +115,14 @@ def _scales(density: LogDensity, x: np.ndarray) -> np.ndarray:
 
 
 def feel_along(density: LogDensity, x: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, float]:
-    """Where the Hessian says nothing, the nearest offset along a direction that changes U, and the change."""
+    """The shortest offset along ±`direction` that changes U clearly, and the change. It uses no Hessian."""
     value = potential(density, x)[0]
     for length in 2.0 ** np.arange(-40, 4):
         changes = {sign: potential(density, x + sign * length * direction)[0] - value for sign in (1, -1)}
         sign = min(changes, key=changes.__getitem__)
         if changes[sign] < -1e-6 * (1 + abs(value)) or changes[sign] > 0.5:
             return sign * length * direction, changes[sign]
-    # A search that stalled on a slope, in a neck narrower than rounding, only looks flat.
+    # The search may have stalled in a funnel too narrow for float64. That looks flat, but has a slope.
     slopes = np.abs(potential(density, x)[1]) / inverse_sds(density, x)
     if slopes.max() > 0.01:
         raise no_finite_mode(density, slopes)

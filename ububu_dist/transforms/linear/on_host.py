@@ -12,7 +12,7 @@ from ububu_dist.transforms.linear.basic import BUILT_IN, Whitening
 
 
 class OnHost(NamedTuple):
-    """A whitening in float64, from NumPy to NumPy. Its methods take one vector, or a row for each point."""
+    """Applies a whitening in float64. Takes and returns NumPy arrays, [dimension] or [points, dimension]."""
 
     whitening: Whitening
 
@@ -26,6 +26,7 @@ class OnHost(NamedTuple):
         return self._by_row(lambda _: self.whitening.variances(), np.zeros(0))
 
     def log_determinant(self, dimension: int) -> float:
+        """Returns log |det A|. Raises InputError if a large whitening has no method for it."""
         if own := getattr(self.whitening, "log_determinant", None):
             return float(own())
         if dimension > MAX_DENSE_DIMENSION:
@@ -39,12 +40,12 @@ class OnHost(NamedTuple):
 
         from ububu_dist.density.traced.placement import on_host
 
-        with on_host():  # as one loop, since a whitening's own loops are compiled again at each call
+        with on_host():  # one `map`, because a whitening's own loops are compiled again at each call
             return np.array(function(rows) if rows.ndim == 1 else jax.lax.map(function, rows))
 
 
 def whitened(evaluate: Evaluate, origin: np.ndarray, whitening: Whitening) -> Evaluate:
-    """The density as a function of z, where x = origin + A z. Each chain may have its own origin."""
+    """Returns `evaluate` as a function of z, where x = origin + A z. `origin` may have a row per chain."""
     by_rows: Any = whitening if type(whitening) in BUILT_IN else OnHost(whitening)
 
     def in_z(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ _ROWS_AT_ONCE = 64
 
 
 def model_whitening(density: LogDensity, x: np.ndarray) -> Whitening:
-    """The whitening that the model itself builds at x."""
+    """Call the model's `whitening` at x, [dimension]. Raises InputError unless it returns a `Whitening`."""
     target = to_jax(density)
     assert target.model.whitening is not None
     with on_host(), blaming_user("whitening"):
@@ -32,7 +32,7 @@ def model_whitening(density: LogDensity, x: np.ndarray) -> Whitening:
 
 
 def check_whitening(whitening: Whitening, dimension: int) -> None:
-    """Methods that disagree with each other would bias the result with no other sign."""
+    """Raise `InputError` if the three methods disagree, which would bias the result with no other sign."""
     host = OnHost(whitening)
     variances = host.variances()
     wrong_variances = InputError("The whitening's variances are not the diagonal of A Aᵀ. Make them exact.")

@@ -1,4 +1,4 @@
-"""A dense whitening laid out for a CPU: its zero triangle is skipped, and no product transposes."""
+"""A dense whitening arranged for a CPU: products skip its triangle of zeros, and need no transpose."""
 
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ class Panels(NamedTuple):
 
 
 def in_panels(whitening: Whitening) -> Whitening | Panels:
-    """The same map, as panels where that is quicker. The inverse of a Cholesky factor is triangular."""
+    """The same map, as `Panels` if it is large and upper triangular, as an inverse Cholesky factor is."""
     if not isinstance(whitening, Dense) or len(whitening.matrix) < 2 * _LEAST_WIDTH:
         return whitening
     matrix, dimension = whitening.matrix, len(whitening.matrix)

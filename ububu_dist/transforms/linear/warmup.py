@@ -1,6 +1,6 @@
-"""The warm-up: rounds of Metropolised chains, each in the metric that the round before gives.
+"""The warm-up: rounds of HMC, each in a metric that is fitted to the draws of the rounds before.
 
-Its draws tune the run and start its chains. None of them enters an estimate.
+Its draws tune the run and start the run's chains. None of them enters an estimate.
 """
 
 from collections.abc import Callable
@@ -24,34 +24,34 @@ Show = Callable[[np.ndarray], None]  # takes the rows of x that have been drawn 
 _STEEP = 256.0  # the factor by which an eighth power falls at half the distance
 _FIRST_STEP = 0.1  # in the metric's units
 _LONGEST_STEP = 2.0  # where leapfrog becomes unstable on a Gaussian
-_FIRST_ROUND, _GROWTH = 40, 1.3  # gradients a chain, and the factor from one round to the next
-_DESCENT = 150  # until rounds are this long, a chain may still be on its way down
-_POOLED_ROUNDS = 3
+_FIRST_ROUND, _GROWTH = 40, 1.3  # gradients for each chain, and their growth from one round to the next
+_DESCENT = 150  # in rounds shorter than this, a chain may not yet have reached the posterior
+_POOLED_ROUNDS = 3  # the latest rounds, whose draws are kept
 _ESS = 200  # of every coordinate, which gives an sd to 5%
-# In counted seconds. An ESS must not end a cheap warm-up early, since it says nothing of rare regions.
+# In counted seconds. A cheap warm-up runs on after reaching its ESS, which says nothing about rare regions.
 _LEAST_SECONDS, _MOST_SECONDS = 0.4, 12.0
 _GRADIENTS = (12_000, 250_000)  # the least that a costly model is allowed, and the most for any
 SETTLED_ESS = 50  # with less, the chains may not have found the whole posterior
 _APART = 6.0  # sds between two chains' means
-_NEGLIGIBLE = 10.0  # nats, and as many sds of the potential
-_PATIENCE = 1000  # from rounds this long, a chain that stays apart is in another mode, whatever its mass
+_NEGLIGIBLE = 10.0  # a chain is replaced if its log mass is this many nats, plus as many sds of U, too low
+_PATIENCE = 1000  # in longer rounds, a chain that stays apart is in another mode, and is always replaced
 
 
 class Warmup(NamedTuple):
     x: np.ndarray  # [chains, draws, dimension]
-    gradient: np.ndarray  # likewise
+    gradient: np.ndarray  # of the potential at each draw
     metric: LowRank
     settled: bool
     diverged: float  # the share of the last round's trajectories
-    spacing: float  # of the last round's draws, in time
-    replaced: np.ndarray  # rows of x: where chains stood when they were last given up
+    spacing: float  # the integration time between the last round's draws
+    replaced: np.ndarray  # [chains, dimension]: where each chain was when last replaced, or else its start
 
 
 @np.errstate(all="ignore")
 def first_points(density: LogDensity, random: np.random.Generator) -> np.ndarray:
-    """A start for each chain, within `JITTER` of the model's own.
+    """A start for each chain, [chains, dimension], within `JITTER` of the model's own.
 
-    An unscaled predictor inside an exponential can put such a point so high that no step size suits it. So a
+    An unscaled predictor inside an exponential can make the potential so steep that no step size works. So a
     point moves halfway back for as long as that lowers its potential far more than any polynomial would.
     """
     jitter = random.uniform(-JITTER, JITTER, (ROWS, density.dimension))
@@ -68,12 +68,12 @@ def first_points(density: LogDensity, random: np.random.Generator) -> np.ndarray
 def warm_up(
     density: LogDensity, x: np.ndarray, random: np.random.Generator, show: Show | None = None
 ) -> Warmup:
-    """From a row of x for each chain."""
+    """Run the warm-up from x, [chains, dimension]. Raises `Improper` if the chains run off to infinity."""
     replaced, obstacles = x, False
     metric = diagonal((np.median(np.abs(density.evaluate_rows(x)[1]), axis=0) + 1) ** -0.5)
     step_size, duration, length = np.full(ROWS, _FIRST_STEP), np.pi, _FIRST_ROUND
     budget = Budget(density, _MOST_SECONDS, _GRADIENTS)
-    rounds: list[tuple[np.ndarray, np.ndarray]] = []  # the latest in which no chain was replaced
+    rounds: list[tuple[np.ndarray, np.ndarray]] = []  # the latest rounds that replaced no chain
     while True:
         evaluate = whitened(density.evaluate_rows, x, whitening := metric.compact())
         segment = adapt(evaluate, 0 * x, step_size, duration, length, random, shared=bool(rounds))
@@ -86,7 +86,7 @@ def warm_up(
         replaced = np.where(astray[:, None], draws[:, -1], replaced)
         draws, gradients = draws[sources], gradients[sources]
         x, step_size = draws[:, -1], np.minimum(segment.tuning.step_size[sources], _LONGEST_STEP)
-        # The gradients of a chain that is still far out would swamp the others'.
+        # A chain that is still far from the posterior has gradients that would dominate the fit.
         used = np.argsort(-segment.late().log_mass())[: ROWS // 2] if descending else slice(None)
         arrived = used, slice(0 if rounds else draws.shape[1] // 3, None)
         obstacles |= not descending and meets_obstacles(segment)
@@ -102,7 +102,7 @@ def warm_up(
             ess = effective_size(draws).min()
             if show:
                 show(np.concatenate(draws))
-        # Of a large model few draws are kept, and the least of many estimates is low.
+        # A large model needs a lower ESS: it keeps few draws, and the least of many estimates is biased low.
         enough = len(rounds) > 1 and ess >= min(_ESS, ROWS * draws.shape[1] / _POOLED_ROUNDS**2 * 2)
         if budget.left <= 0 or (enough and budget.spent_seconds >= _LEAST_SECONDS):
             break
@@ -114,15 +114,15 @@ def warm_up(
 
 
 def apart(draws: np.ndarray, home: np.ndarray) -> np.ndarray:
-    """Which chains lie far from some rows of draws, in any coordinate, beside the spread of both."""
+    """Which chains of `draws`, [chains, draws, dimension], lie far from `home`, [draws, dimension]."""
     distances = np.abs(draws.mean(axis=1) - home.mean(axis=0))
     return (distances > _APART * np.sqrt((draws.var(axis=1) + home.var(axis=0)) / 2)).any(axis=1)
 
 
 def _survivors(segment: Draws, draws: np.ndarray, length: int, random: np.random.Generator) -> np.ndarray:
-    """For each chain, itself or the one that replaces it, if it is stuck or astray. They keep to one mode."""
+    """For each chain, its own index or, if it is stuck or far from the best chain, that of a replacement."""
     stuck = (np.diff(segment.potential) != 0).mean(axis=1) < 0.1
-    # A chain that still moves, but is far out, is no substitute for those that a poor metric holds still.
+    # If the only chains that move are far from the posterior, the metric is at fault, so none is stuck.
     stuck &= not (stuck | (segment.late().log_mass() < segment.late().log_mass().max() - DIVERGENCE)).all()
     log_mass, late = np.where(stuck, -np.inf, segment.late().log_mass()), draws[:, draws.shape[1] // 2 :]
     slight = log_mass < log_mass.max() - _NEGLIGIBLE * (1 + np.sqrt(draws.shape[2] / 2))
@@ -132,5 +132,5 @@ def _survivors(segment: Draws, draws: np.ndarray, length: int, random: np.random
 
 
 def _level(potential: np.ndarray, dimension: int) -> bool:
-    """Whether all chains have come down to the same density, to within 4 sds of a Gaussian's and 8 nats."""
+    """Whether the chains' mean potentials agree, to within 8 nats plus 4 sds of a Gaussian's potential."""
     return bool(np.ptp(potential.mean(axis=1)) < 4 * np.sqrt(dimension / 2) + 8)

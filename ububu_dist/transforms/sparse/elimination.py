@@ -1,7 +1,7 @@
-"""An order in which to eliminate a sparse matrix's coordinates: in rounds, and then a dense rest.
+"""An order in which to eliminate a sparse matrix's coordinates: in rounds, and then as one dense block.
 
 No two members of a round are neighbours, so a triangular solve takes each round at once. This is multiple
-minimum degree (Liu, 1985) with a loose bound on the degree, which keeps the rounds few: on a chain it is
+minimum degree (Liu, 1985) with a loose bound on the degree, which keeps the rounds few: on a series it is
 cyclic reduction. Orderings that only reduce the fill would take a round for each point of a series.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-_DENSE, _FEW = 0.5, 32  # the rest is dense once this share of it is filled, or it has so few coordinates
+_DENSE, _FEW = 0.5, 32  # the remainder is a dense block once it is this full, or has this few coordinates
 _SLACK = 2.0  # a round may take degrees up to this many times the least, or else up to the median
 MOST_ENTRIES = 1 << 24  # of the factor. Each takes about 100 bytes.
 
@@ -29,7 +29,7 @@ class Elimination(NamedTuple):
 
 
 def eliminate(pattern: sparse.csr_array) -> Elimination | None:
-    """None if the factor would be too large."""
+    """Order the coordinates of a symmetric `pattern`. Returns None if the factor would be too large."""
     graph, left = pattern, np.arange(pattern.shape[0])
     rounds, pairs, entries = [], [np.zeros((2, 0), int)], 0
     while len(left) > _FEW and graph.nnz < _DENSE * len(left) ** 2:

@@ -1,4 +1,4 @@
-"""The Gaussian whose precision is sparse but for a few sums, and a dense border."""
+"""Factorising a precision matrix that is sparse, except for a dense border and a few terms of rank two."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from ububu_dist.transforms.sparse.elimination import Elimination
 
 
 class Hessian(NamedTuple):
-    """Over the field, in the order of elimination, and then the border.
+    """The Hessian of the field, in its order of elimination, and then of the border.
 
     The field's own block is `matrix` + Σ (b 1ᵀ + 1 bᵀ), where each 1 is a row of `summed` and b of `spread`.
     """
@@ -18,10 +18,10 @@ class Hessian(NamedTuple):
     matrix: sparse.csr_array
     summed: np.ndarray
     spread: np.ndarray
-    border: np.ndarray  # its rows, whole
+    border: np.ndarray  # [border, latent]: the border's whole rows
 
     def damped(self, by: float) -> "Hessian":
-        """With this share of each diagonal entry's size added to it."""
+        """Add to each diagonal entry `by` times the sum of its size and the field's median size."""
         (size, _), diagonal = self.matrix.shape, np.abs(self.matrix.diagonal())
         added = by * (diagonal + np.median(diagonal))
         own = (
@@ -33,21 +33,19 @@ class Hessian(NamedTuple):
 
 
 class Coefficients(NamedTuple):
-    """What turns standard normals into a draw. `transport/field.py` applies them."""
+    """The arrays that turn standard normals into a draw of the latent parameters. `Field` applies them."""
 
     log_sd: np.ndarray  # of each coordinate, given the later ones
-    weights: np.ndarray  # of each coordinate in a round, on its later neighbours
-    dense: np.ndarray  # the rest from its innovations: upper triangular, with a unit diagonal
-    sums: (
-        np.ndarray
-    )  # [sums, 2, field]: the regression on each sum, without its part of the Hessian and with it
-    log_shrinking: np.ndarray  # of each sum's sd, by that part
-    border: np.ndarray  # [border, all]: the regression on each of its innovations
+    weights: np.ndarray  # the regression of each coordinate in a round on its later neighbours
+    dense: np.ndarray  # maps innovations to the dense block: upper triangular, with a unit diagonal
+    sums: np.ndarray  # [sums, 2, field]: the regression on each sum, before and after adding its Hessian term
+    log_shrinking: np.ndarray  # [sums]: the change in each sum's log sd from that term
+    border: np.ndarray  # [border, latent]: the regression on each of the border's innovations
 
 
 class Factor:
     def __init__(self, hessian: Hessian, elimination: Elimination) -> None:
-        """Raises `LinAlgError` unless it is positive definite."""
+        """Raises `LinAlgError` unless `hessian` is positive definite."""
         self._cut, size = elimination.sparse_size, hessian.matrix.shape[0]
         pivots, weights, rest = self._eliminate(hessian.matrix, elimination)
         self._root = _inverse_root(rest)
@@ -114,7 +112,7 @@ class Factor:
         return found
 
     def _add_sum(self, ones: np.ndarray, spread: np.ndarray) -> tuple[list[np.ndarray], float]:
-        """By Woodbury's identity. Given the sum, the field's covariance is as it was."""
+        """Add one sum's term, by Woodbury's identity. The field's covariance given the sum is unchanged."""
         pair = np.column_stack([ones, spread])
         solved = self._solve_field(pair)
         self._updates.append((solved, np.linalg.inv(pair.T @ solved + [[0, 1], [1, 0]])))

@@ -1,4 +1,4 @@
-"""The sparse map: a latent field's Gaussian given its few scales, whose coefficients are splines in those.
+"""`Field`, the sparse map: a latent field's Gaussian, with coefficients that are splines in its few scales.
 
 Whatever the coefficients are, the map is a bijection and its determinant exact, since each step is triangular
 or of rank one.
@@ -20,24 +20,24 @@ _ENTRY_SECONDS = 1e-8  # per entry of the sparse factor: its gathers and sums ar
 
 
 class Field(NamedTuple):
-    """w lists the scales, the field in its order of elimination, and the border.
+    """A `Linearised` transform. w lists the scales, the field in its order of elimination, and the border.
 
-    Each array after `splines` has the features along its first axis, except where it says.
+    `mode` to `log_shrinking` are weights on `Splines.features`, along their first axis. See `Coefficients`.
     """
 
     places: Any  # for each entry of x, its place in w
-    order: Any  # the reverse
+    order: Any  # for each entry of w, its place in x
     splines: Splines
     mode: Any
     log_sd: Any
     border: Any  # [features, border, latent]
-    followed: Any  # [features, last columns, rest]: how those of `dense` change
+    followed: Any  # [features, last columns, dense block]: the change in the last columns of `dense`
     sums: Any  # [features, sums, 2, field]
     log_shrinking: Any
-    summed: Any  # [sums, field]
-    dense: Any  # the field's dense rest from its innovations, at the origin; transposed
+    summed: Any  # [sums, field]: 1 for each member of a sum
+    dense: Any  # `Coefficients.dense` at the scales' mode, transposed
     sweep: Sweep
-    rounds: Any  # where each ends in the field
+    rounds: Any  # the index in the field at which each round of elimination ends
 
     @property
     def traits(self) -> Traits:
@@ -48,7 +48,6 @@ class Field(NamedTuple):
         return float(np.linalg.slogdet(self.splines.frame)[1] + self.log_sd[0].sum())
 
     def forward(self, w: Array, priors: Any = None) -> tuple[Array, Array]:
-        """x, and log |det ∂x/∂w| less `log_volume`."""
         a, stretching = self.splines.stretched(w[: len(self.splines.origin)])
         terms = self.splines.features(a)
         latent = terms @ self.mode + self._spread(terms, w[len(a) :])
@@ -56,7 +55,7 @@ class Field(NamedTuple):
         return x, stretching + terms[1:] @ self.log_sd[1:].sum(axis=1) + jnp.sum(terms @ self.log_shrinking)
 
     def linearised(self, w: Array) -> tuple[Array, Array]:
-        """x at w = 0, and its change along w. Only the first feature's arrays are read."""
+        """T(0), and the derivative of T at 0 along w. The nonlinear features do not enter."""
         splines, count = self.splines, len(self.splines.origin)
         a = jax.jvp(splines.stretched, (jnp.zeros_like(w[:count]),), (w[:count],))[1][0]
         latent = a @ self.mode[1 : 1 + count] + self._spread(jnp.ones(1, w.dtype), w[count:])
@@ -72,7 +71,7 @@ class Field(NamedTuple):
         return [(np.setdiff1d(self.order, members), self.summed[:0]), (members, self.summed)]
 
     def _spread(self, terms: Array, w: Array) -> Array:
-        """The latent parameters' distance from their mode, given the first so many features."""
+        """The latent parameters' offset from their mode. `terms` are all the features, or the first few."""
         used, size = slice(len(terms)), self.summed.shape[1]
         field, border = jnp.split(jnp.exp(terms @ self.log_sd[used]) * w, [size])
         first, rest = jnp.split(field, [size - len(self.dense)])

@@ -1,4 +1,4 @@
-"""Fitting the sparse map. It needs no draws, so for a large model it stands in for the warm-up."""
+"""Fitting the sparse map. It needs no earlier draws, so for a large model it replaces the warm-up."""
 
 from functools import partial
 from typing import Any
@@ -20,12 +20,12 @@ from ububu_dist.transforms.sparse.following import follow
 from ububu_dist.transforms.sparse.marginal import Laplace, LatentGaussian
 from ububu_dist.transforms.sparse.structure import Structure
 
-_BIASED = 3.0  # sds, by which a parameter's mode may miss its marginal's before it must count as a scale
-_SHIFTED, _FITS = 1.5, 3  # sds, by which the scales' draws may miss the design's centre; and tries at that
-_ARRIVING, _SEGMENT = 20, 80  # gradients a chain. One twice as long follows a segment that has not settled,
-_LONGEST, _PATIENCE = (320, 2560), 2.0  # within these lengths, while it takes no more seconds than this
+_BIASED = 3.0  # a parameter becomes a scale if its joint and marginal modes are this many sds apart
+_SHIFTED, _FITS = 1.5, 3  # refit if the scales' draws are this many sds off centre, up to 3 fits in all
+_ARRIVING, _SEGMENT = 20, 80  # gradients for each chain: of burn-in, and in the first round. Rounds double,
+_LONGEST, _PATIENCE = (320, 2560), 2.0  # up to a length in this range that takes about this many seconds
 _FIRST_STEP = 0.5
-_SETTLED = 40  # the ESS of the scales, and of the usual coordinate
+_SETTLED = 40  # the ESS that every scale, and the median coordinate, must reach
 
 
 @np.errstate(all="ignore")
@@ -39,7 +39,7 @@ def fit_field(target: Target, structure: Structure, near: np.ndarray, random: np
         shift = np.median(np.concatenate(segment.z)[:, :count], axis=0)
         if np.abs(shift).max(initial=0) < _SHIFTED:
             break
-        # Where each group has few data, Laplace's marginal is itself off.
+        # Laplace's method is biased if each group has few data, so shift the marginal towards the draws.
         laplace = laplace._replace(tilt=laplace.tilt - np.linalg.solve(frame.T, shift))
         here = laplace.beside(here, here.x[laplace.structure.scales] + frame @ shift)
     w, gradient = segment.z, segment.gradient
@@ -54,7 +54,7 @@ def fit_field(target: Target, structure: Structure, near: np.ndarray, random: np
 
 
 def _with_scales(target: Target, structure: Structure, x: np.ndarray) -> tuple[Laplace, LatentGaussian]:
-    """An intercept moves the curvature too. It need not be followed if the field makes up for that."""
+    """Make a scale of each `doubtful` parameter, unless the field offsets it, as it may an intercept."""
     laplace = Laplace(target, structure)
     try:
         here = laplace.given(x)
@@ -70,7 +70,7 @@ def _with_scales(target: Target, structure: Structure, x: np.ndarray) -> tuple[L
 
 
 def _chains(view: Transported, scales: int, random: np.random.Generator) -> Draws:
-    """Metropolised, from the map's own Gaussian."""
+    """Run HMC from standard normal starts, in longer and longer rounds until the chains settle."""
     z = usable(view.evaluate_rows, view.start, random.standard_normal((ROWS, view.dimension)))
     go_on: Any = partial(adapt, view.evaluate_rows, duration=np.pi, random=random, gaussian=True)
     segment = go_on(z, np.full(ROWS, _FIRST_STEP), gradients=_ARRIVING)
@@ -88,6 +88,6 @@ def _chains(view: Transported, scales: int, random: np.random.Generator) -> Draw
 
 
 def _settled(segment: Draws, scales: int) -> bool:
-    """The least of thousands of estimates would be mostly noise."""
+    """Whether the ESS is enough. The field's median is used, since the least of thousands is mostly noise."""
     ess = effective_size(segment.z)
     return bool(min([np.median(ess), *ess[:scales]]) >= _SETTLED)

@@ -1,4 +1,4 @@
-"""From a field's Gaussians at a small design of its scales to the map that follows them."""
+"""Building the sparse map: the field's Gaussian is computed at a design of scales, and then interpolated."""
 
 from collections.abc import Callable
 from itertools import combinations
@@ -14,28 +14,26 @@ from ububu_dist.transforms.sparse.marginal import Laplace, LatentGaussian
 from ububu_dist.transforms.sparse.splines import Splines, stretching
 from ububu_dist.transforms.sparse.sweep import Sweep
 
-# Between the design's points on an axis: in sds, and on the unconstrained scale, whichever is less.
+# The first spacing on an axis, in sds or on the unconstrained scale, whichever is less; and its growth.
 _SPACING, _FINEST, _GROWTH = 1.5, 0.5, 1.6
 _POINTS = (2, 8)  # on each side of an axis
-_SLIGHT, _DEPTH = (
-    2e-3,
-    16.0,
-)  # a share of a variance that may lie beyond the design; and nats that matter to none
-_STRAIGHT = 0.25  # on the unconstrained scale. Within this of the centre a cubic serves, and needs no knot.
+_SLIGHT = 2e-3  # the design is extended until less than this share of a scale's variance lies beyond it
+_DEPTH = 16.0  # nats above the mode. Higher points have too little mass to count in fitting the skew.
+_STRAIGHT = 0.25  # on the unconstrained scale. Within this of the centre, one cubic is enough.
 _LEAST_STRETCH = 0.2
-_FOLLOWED = 1 << 15  # weights of the dense rest, of which the last columns matter most
-_PIECES = 2 ** np.arange(5, 14)  # entries in a piece of the sweep
-_LOOP = 32  # entries, which take as long as starting a piece
+_FOLLOWED = 1 << 15  # entries of the dense block that vary with the scales. Its last columns matter most.
+_PIECES = 2 ** np.arange(5, 14)  # the possible numbers of entries in a piece of a `Sweep`
+_LOOP = 32  # starting a piece takes as long as this many entries
 
 
 class _DesignPoint(NamedTuple):
     a: np.ndarray
-    rise: float  # of the marginal potential
+    rise: float  # the marginal potential, less that at the centre
     values: list[np.ndarray]  # the mode, then the coefficients
 
 
 def follow(laplace: Laplace, centre: LatentGaussian, frame: np.ndarray) -> tuple[Field, float]:
-    """The map; and the share of a scale's variance that lies beyond the design, where it may not hold."""
+    """Returns the map, and the greatest share of a scale's variance that lies beyond the design."""
     structure, eye, usual = laplace.structure, np.eye(len(frame)), centre.factor.coefficients
     origin, size = centre.x[structure.scales], len(usual.dense)
 
@@ -55,7 +53,7 @@ def follow(laplace: Laplace, centre: LatentGaussian, frame: np.ndarray) -> tuple
             reach += step * _GROWTH ** max(len(points) - 1, 0)
             try:
                 here = laplace.beside(here, origin + frame @ direction * reach)
-            except NumericalError:  # far down a neck, rounding defeats the search
+            except NumericalError:  # at a very small scale, rounding defeats the search for the mode
                 if len(points) < _POINTS[0]:
                     raise
                 break
@@ -92,8 +90,8 @@ def follow(laplace: Laplace, centre: LatentGaussian, frame: np.ndarray) -> tuple
 def _splines(
     origin: np.ndarray, frame: np.ndarray, sides: list[tuple[list[_DesignPoint], list[_DesignPoint]]]
 ) -> Splines:
-    """Each axis is stretched so that the marginal's signed root is about z. Inner points become knots."""
-    from scipy.optimize import lsq_linear  # which takes 0.2 s, and few models are fields
+    """Skew each axis so that its marginal is about standard normal in z. Inner design points become knots."""
+    from scipy.optimize import lsq_linear  # loading takes 0.2 s, and few models need it
 
     stretch, ends = np.zeros((3, len(frame))), np.zeros((2, len(frame)))
     axes, knots = list[int](), list[float]()
@@ -125,7 +123,10 @@ def _fitted(
 
 
 def _beyond(frame: np.ndarray, inner: _DesignPoint, last: _DesignPoint) -> float:
-    """Of the variance, if the marginal falls on as between these two. A tight scale's is a Gaussian's."""
+    """The share of a scale's variance beyond `last`, if its potential goes on rising as it does from `inner`.
+
+    The share is 0 for a scale with a small sd, whose marginal is close to Gaussian.
+    """
     near, far = (float(np.abs(point.a).max()) for point in (inner, last))
     if 2 * np.abs(frame @ last.a).max() < _STRAIGHT and last.rise > far**2 / 4:
         return 0.0

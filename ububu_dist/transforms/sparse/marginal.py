@@ -13,13 +13,13 @@ from ububu_dist.errors import NumericalError
 from ububu_dist.transforms.sparse.factor import Factor
 from ububu_dist.transforms.sparse.structure import Structure
 
-_STEPS, _MEMORY = 100, 8  # of a search for the field's mode; and those that it takes with one factor
-_CLOSE = 1e-6  # the square of the distance left, in sds
+_STEPS, _MEMORY = 100, 8  # the most steps to the field's mode, and the most with one factorisation
+_CLOSE = 1e-6  # the search ends at this squared distance from the mode, in sds
 _LEAST_DAMPING, _HALVINGS = 1e-6, 30
-_SWEEPS, _FIRST_WIDTH = 30, 0.05
-_LONGEST, _WIDEST = 1.5, 2.0  # on the unconstrained scale: a scale's step, and its sd
-_NEAR, _FAR = 0.3, 10.0  # in sds
-_UNCROSSED = 3  # sweeps, at most, that save the differences in pairs while the mode is far
+_SWEEPS, _FIRST_WIDTH = 30, 0.05  # the most Newton steps for the scales, and their first finite difference
+_LONGEST, _WIDEST = 1.5, 2.0  # on the unconstrained scale: the limits on a scale's step, and on its sd
+_NEAR, _FAR = 0.3, 10.0  # in sds: the difference that `bias` takes, and a distance that is far from the mode
+_UNCROSSED = 3  # the most Newton steps that leave out the mixed differences, while the mode is far
 
 
 class LatentGaussian(NamedTuple):
@@ -27,7 +27,7 @@ class LatentGaussian(NamedTuple):
 
     x: np.ndarray  # its mode, with those scales
     factor: Factor
-    potential: float  # the scales' own
+    potential: float  # the marginal potential of the scales
 
 
 class Laplace(NamedTuple):
@@ -36,7 +36,7 @@ class Laplace(NamedTuple):
     tilt: np.ndarray | float = 0.0  # a slope that is added to the scales' potential
 
     def given(self, x: np.ndarray, factor: Factor | None = None) -> LatentGaussian:
-        """At x's scales. The search starts at x, by L-BFGS with any nearby factor as its first guess."""
+        """The Gaussian at the scales in x. L-BFGS finds its mode from x, preconditioned by `factor`."""
         latent, (value, gradient), x = self.structure.latent, self.density.evaluate(x), x.copy()
         history: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(_STEPS):
@@ -75,7 +75,7 @@ class Laplace(NamedTuple):
         return (self._factor(x).log_volume - here.factor.log_volume) / _NEAR
 
     def peak(self, here: LatentGaussian) -> tuple[LatentGaussian, np.ndarray]:
-        """At the scales' mode, and a root of their covariance: by Newton's method on wide differences."""
+        """The Gaussian at the scales' mode, and a square root of their covariance, by Newton's method."""
         count, near = len(self.structure.scales), False
         frame = _FIRST_WIDTH * np.eye(count)
         for sweep in range(_SWEEPS if count else 0):
@@ -86,7 +86,7 @@ class Laplace(NamedTuple):
             near = -slope @ step < _FAR**2
             settled = crossed and -slope @ step < 1 and np.all(np.abs(np.log(values)) < 1)
             step, frame = frame @ step, frame @ vectors / np.sqrt(values)
-            # Each scale keeps an axis of its own, along which it has the most to do.
+            # Take the symmetric square root, so that each axis stays close to one scale.
             left, sizes, _ = np.linalg.svd(frame)
             frame = left * sizes @ left.T
             here = self._lower(here, step / max(np.abs(step).max() / _LONGEST, 1))
@@ -133,7 +133,7 @@ class Laplace(NamedTuple):
 def _direction(
     gradient: np.ndarray, factor: Factor, history: list[tuple[np.ndarray, np.ndarray]]
 ) -> np.ndarray:
-    """By the two-loop recursion, over the steps along which the potential was convex."""
+    """The L-BFGS direction, by the two-loop recursion over the steps along which U was convex."""
     convex, shares = [(step, change, step @ change) for step, change in history if step @ change > 0], []
     for step, change, product in convex[::-1]:
         shares.append(step @ gradient / product)

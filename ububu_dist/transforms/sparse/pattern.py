@@ -1,8 +1,8 @@
 """Which entries of a symmetric matrix are not zero, from its products with a few hundred vectors.
 
-Columns are dealt into buckets. Where a row meets just one column of a bucket, the ratio of two products names
-that column, and a third confirms it. Known entries are subtracted before the next deal, as in decoding an
-invertible Bloom filter (Goodrich and Mitzenmacher, 2011).
+Each pass deals the columns at random into buckets. If a row has just one nonzero entry in a bucket, the ratio
+of two products identifies its column, and a third confirms it. Known entries are subtracted before the next
+pass, as in decoding an invertible Bloom filter (Goodrich and Mitzenmacher, 2011).
 """
 
 from collections.abc import Callable
@@ -10,23 +10,23 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-# For each row of vectors: the product, and how far rounding may have moved each entry of that.
+# Takes [vectors, size]. Returns the matrix times each vector, and the rounding error of each entry.
 Products = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_DEALS, _PROBES = 16, 3  # and products for each bucket
+_DEALS, _PROBES = 16, 3  # the most passes, and the products for each bucket
 _FEWEST_BUCKETS, _MOST_BUCKETS = 2, 256
-_PROGRESS = 0.5  # a deal that leaves more of its open rows than this is followed by one twice as fine
+_PROGRESS = 0.5  # the buckets double if a pass finds few entries and leaves over this share of rows open
 _AT_ONCE = 8
 
 
 def find_pattern(
     times: Products, size: int, usual: int, random: np.random.Generator
 ) -> sparse.csr_array | None:
-    """`usual` is a typical row's number of entries. None if too many rows have far more."""
+    """Returns the pattern, or None if too many rows have far more than the `usual` number of entries."""
     known, buckets = sparse.csr_array((size, size)), max(usual, _FEWEST_BUCKETS)
     unknown = np.ones(size, bool)
     for _ in range(_DEALS):
-        # A row that is complete is a complete column too.
+        # By symmetry, a column is known once its row is.
         if (columns := np.flatnonzero(unknown)).size <= _PROBES * buckets:
             known = _with(known, *_whole_columns(times, columns, unknown, known))
             return sparse.csr_array((known != 0) + sparse.eye_array(size, dtype=bool))
@@ -50,7 +50,7 @@ def _read(
     known: sparse.csr_array,
     random: np.random.Generator,
 ) -> tuple[np.ndarray, ...]:
-    """The rows, columns and values of the entries that one bucket shows; and the rows where it has more."""
+    """The rows, columns and values of entries that are alone in the bucket `hand`; and rows with several."""
     vectors, places = np.zeros((_PROBES, len(unknown))), np.linspace(-1, 1, len(hand))
     vectors[:, hand] = np.array([1 + 0 * places, places, random.uniform(-1, 1, len(hand))]) * random.choice(
         [-1, 1], len(hand)
@@ -83,7 +83,7 @@ def _whole_columns(
 def _with(
     known: sparse.csr_array, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
 ) -> sparse.csr_array:
-    """And with their mirror images, each of which may have been read too."""
+    """Add entries and their transposes to `known`. An entry that was found from both sides counts once."""
     size = known.shape[0]
     keys, first = np.unique(np.concatenate([rows * size + columns, columns * size + rows]), return_index=True)
     return known + sparse.csr_array((np.tile(values, 2)[first], np.divmod(keys, size)), known.shape)

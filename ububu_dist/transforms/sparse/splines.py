@@ -1,4 +1,4 @@
-"""A field's scales from standard normals, and the functions of them that a sparse map follows."""
+"""The map from standard normals to a field's scales, and the spline basis in those scales."""
 
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-_CROSSED = 7.0  # sds, about which a product of two scales levels off. Within 4 it is as fitted.
+_CROSSED = 7.0  # sds, at about which a product of two scales levels off. Within 4 sds it is almost exact.
 
 
 class Splines(NamedTuple):
-    """The scales are origin + frame a. The methods take one vector, of JAX or of NumPy."""
+    """The scales are origin + frame·a, where a is `stretched` z. The methods take one JAX or NumPy vector."""
 
     origin: Any
     frame: Any
-    stretch: Any  # [3, scales]: a's slope in z, and how far it outruns that on the left and on the right
-    ends: Any  # [2, scales]: of the design, beyond which each spline goes straight on
+    stretch: Any  # [3, scales]: the weights of `stretching`, for the slope, the left tail and the right tail
+    ends: Any  # [2, scales]: the range of the design, beyond which each spline is linear
     axis: Any  # of each inner knot
     knots: Any
 
@@ -25,7 +25,7 @@ class Splines(NamedTuple):
         return (self.stretch * terms).sum(axis=0), numpy.log((self.stretch * slopes).sum(axis=0)).sum()
 
     def features(self, a: Any, numpy: Any = jnp) -> Any:
-        """1, a cubic spline's basis along each axis, and the products of pairs. The others are 0 at a = 0."""
+        """1, a cubic spline basis along each axis, and products of pairs. All but the 1 are 0 at a = 0."""
         inside = numpy.clip(a, *self.ends)
         beyond, outwards = a - inside, numpy.sign(self.knots + 1e-9)
         past = numpy.maximum(outwards * (inside[self.axis] - self.knots), 0)
@@ -44,7 +44,7 @@ class Splines(NamedTuple):
 
 
 def stretching(z: Any, numpy: Any = jnp) -> tuple[Any, Any]:
-    """Three rising functions, and their slopes. Growing as z² makes an exponential tail a Gaussian one."""
+    """Three increasing functions, and their slopes. Two grow as z², to give a scale an exponential tail."""
     left, right = numpy.logaddexp(0, -z), numpy.logaddexp(0, z)
     terms = [z, float(np.log(2)) ** 2 - left**2, right**2 - float(np.log(2)) ** 2]
     return numpy.stack(terms), numpy.stack(

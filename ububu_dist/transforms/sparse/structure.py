@@ -1,4 +1,4 @@
-"""A model's parameters as a large field with a sparse Hessian, a small dense border, and a few scales."""
+"""Splitting the parameters into a large field with a sparse Hessian, a dense border and a few scales."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -13,40 +13,35 @@ from ububu_dist.transforms.sparse.elimination import Elimination, eliminate
 from ububu_dist.transforms.sparse.factor import Hessian
 from ububu_dist.transforms.sparse.pattern import colours, find_pattern
 
-_STEP, _CENTRAL_STEP = 1e-6, 1e-4  # of the gradient's differences
-_NOISE, _ROUNDING = (
-    1e-6,
-    1e-14,
-)  # of a product's entry: beside the largest in its row, and beside the gradient
-_SMALL, _MOST_BORDER = 32, 64  # the size of an array that may hold scales; and of all such
-_SAMPLED = 5  # columns of each larger array
-_SPARSE, _MOST_USUAL = 1 / 8, 256  # of a typical column's entries: their share, and their number
+_STEP, _CENTRAL_STEP = 1e-6, 1e-4  # for forward and for central differences of the gradient
+_NOISE, _ROUNDING = 1e-6, 1e-14  # the relative errors of a Hessian-vector product, and of a gradient
+_SMALL, _MOST_BORDER = 32, 64  # the size of an array that goes in the border, and of the whole border
+_SAMPLED = 5  # columns of the Hessian for each larger array, to see whether its sum enters the density
+_SPARSE, _MOST_USUAL = 1 / 8, 256  # the most nonzero entries in a typical column: as a share, and as a number
 _MOST_SUMS, _MOST_COLOURS = 4, 512
-_LINKS = 1.9  # entries for each member, on and above the diagonal. A series has 2, and pairs 1.5.
-_MOST_SCALES = 8  # the design that follows them grows as the square
-_NUDGE, _SCALING = 0.1, 0.25  # a scale changes the curvature by this share, or more, for each unit
+_LINKS = 1.9  # nonzero entries per coordinate, on and above the diagonal. A series has 2, and pairs 1.5.
+_MOST_SCALES = 8  # the design grows as the square of their number
+_NUDGE, _SCALING = 0.1, 0.25  # a unit change in a scale changes the curvature by at least the second share
 
 
 class Sum(NamedTuple):
     """An array whose sum enters the density, as under a constraint. That adds b 1ᵀ + 1 bᵀ to the Hessian."""
 
-    ones: np.ndarray  # over all the parameters
+    ones: np.ndarray  # [dimension]: 1 for each member of the array
     sampled: np.ndarray  # some of its members, from whose columns b is read
 
 
 class Structure(NamedTuple):
-    """The sets are places among the parameters."""
+    """The first four fields are indices into x."""
 
     field: np.ndarray  # in the order of elimination
     border: np.ndarray
     scales: np.ndarray
-    doubtful: (
-        np.ndarray
-    )  # of the border: they move the curvature, as a scale's logarithm or an intercept does
+    doubtful: np.ndarray  # in the border, but they change the curvature, as a log scale or an intercept does
     sums: list[Sum]
     elimination: Elimination
-    colour: np.ndarray  # of each of the field's columns
-    read: tuple[np.ndarray, np.ndarray]  # the rows and columns of the entries that their products give
+    colour: np.ndarray  # of each of the field's columns. One gradient gives all the columns of one colour.
+    read: tuple[np.ndarray, np.ndarray]  # the rows and columns of the entries that those gradients give
 
     @property
     def latent(self) -> np.ndarray:
@@ -61,7 +56,7 @@ class Structure(NamedTuple):
         return self._replace(border=np.setdiff1d(self.border, more), scales=np.union1d(self.scales, more))
 
     def hessian(self, density: LogDensity, x: np.ndarray) -> Hessian:
-        """Of the latent parameters, given the scales."""
+        """The Hessian of U in the latent parameters at x, with the scales held fixed."""
         (rows, columns), field = self.read, self.field
         vectors = np.zeros((self.colour.max() + 2, len(x)))
         vectors[1 + self.colour, field] = 1
@@ -78,7 +73,7 @@ class Structure(NamedTuple):
 
 @np.errstate(all="ignore")
 def find_structure(density: LogDensity, x: np.ndarray, random: np.random.Generator) -> Structure | None:
-    """Near x, which should be no special point. None if there is no such field, which few gradients show."""
+    """Find the structure at a generic point x. Returns None, usually after few gradients, if it is dense."""
     sizes = [block.size for block in density.parameters]
     arrays = sorted(np.split(np.arange(len(x)), np.cumsum(sizes)[:-1]), key=len)
     few = int(np.sum([len(each) <= _SMALL for each in arrays] & (np.cumsum(sorted(sizes)) <= _MOST_BORDER)))
@@ -106,7 +101,7 @@ def find_structure(density: LogDensity, x: np.ndarray, random: np.random.Generat
         return None
     degree = np.diff(pattern.indptr)
     fullest = np.argsort(-degree, kind="stable")[: _MOST_BORDER - len(border)]
-    hubs = fullest[degree[fullest] > len(field) / 4]
+    hubs = fullest[degree[fullest] > len(field) / 4]  # these rows are dense, so they join the border
     kept = np.setdiff1d(np.arange(len(field)), hubs)
     if (elimination := eliminate(pattern[kept][:, kept])) is None:
         return None
@@ -120,7 +115,7 @@ def find_structure(density: LogDensity, x: np.ndarray, random: np.random.Generat
 
 
 def _products(density: LogDensity, x: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """With the Hessian, by central differences; and their noise."""
+    """The Hessian times each row of `vectors`, by central differences; and the error of each entry."""
     if not len(vectors):
         return vectors, vectors
     ahead, behind = np.split(density.evaluate_rows(x + _CENTRAL_STEP * np.vstack([vectors, -vectors]))[1], 2)
@@ -134,7 +129,7 @@ def _units(places: np.ndarray, size: int) -> np.ndarray:
 
 
 def _find_sums(density: LogDensity, x: np.ndarray, arrays: list[np.ndarray]) -> Iterator[Sum]:
-    """The arrays whose own block of the Hessian is dense. The pattern then shows if a sum explains it."""
+    """Find the arrays whose block of the Hessian is dense. `find_pattern` fails if no sum explains that."""
     for members in arrays:
         sampled = members[np.arange(1, 2 * _SAMPLED, 2) * len(members) // (2 * _SAMPLED)]  # seldom neighbours
         products, noise = _products(density, x, _units(sampled, len(x)))
@@ -145,7 +140,7 @@ def _find_sums(density: LogDensity, x: np.ndarray, arrays: list[np.ndarray]) -> 
 def _spreads(
     density: LogDensity, x: np.ndarray, sums: list[Sum], field: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each sum's 1 and b, over the field. Medians pass over the few entries that are the sparse part's."""
+    """The vectors 1 and b of each `Sum`, over the field. Medians ignore the sparse part's few entries."""
     summed, spread = np.reshape([each.ones for each in sums], (-1, len(x))), np.zeros((len(sums), len(x)))
     for number, (ones, sampled) in enumerate(sums):
         units = _units(sampled, len(x))
@@ -172,14 +167,14 @@ def _without_sums(
 
 
 def _size_of_sums(vectors: np.ndarray, summed: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """Of the terms that `_without_sums` takes off, as their errors add up."""
+    """The root sum of squares of the terms that `_without_sums` subtracts, to estimate their error."""
     return np.sqrt(-_without_sums(0 * vectors, vectors**2, summed, spread**2))
 
 
 def _find_scales(
     density: LogDensity, x: np.ndarray, border: np.ndarray, random: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of those that move the others' curvature: any with a constraint; and any that move it one way."""
+    """The border's parameters that change the others' curvature: the constrained ones, and the rest."""
     constrained = border[~np.isin(x[border], density.outputs(x[None]))]
     signs, rates = random.choice([-1.0, 1.0], len(x)), np.zeros(len(x))
     signs[constrained] = 0

@@ -1,4 +1,4 @@
-"""A sparse triangular solve, as one loop of gathers and sums. Its weights are sums of features."""
+"""A sparse triangular solve, as one loop of gathers and sums. Its weights are linear in some features."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -20,7 +20,7 @@ class Sweep(NamedTuple):
 
 @jax.custom_vjp
 def solve(sweep: Sweep, terms: Array, vector: Array) -> Array:
-    """`terms` are the features. Its derivative is the transposed solve, so no piece's state is stored."""
+    """Solve (I - W) x = vector at the features `terms`. The derivative is a solve too, to save memory."""
     return _by_columns(_from_the_last)(sweep, terms, vector)
 
 
@@ -33,7 +33,7 @@ def _from_the_last(sweep: Sweep, terms: Array, x: Array) -> Array:
 
 
 def _from_the_first(sweep: Sweep, terms: Array, x: Array, slope: Array) -> tuple[Array, Array]:
-    """The slopes in the features and in the vector, from that in the solution x."""
+    """The gradients in the features and in the vector, from the gradient `slope` in the solution x."""
 
     def piece(slopes: tuple[Array, Array], own: Sweep) -> tuple[tuple[Array, Array], None]:
         read = slopes[1].at[own.earlier].get(mode=_INSIDE)
@@ -44,7 +44,7 @@ def _from_the_first(sweep: Sweep, terms: Array, x: Array, slope: Array) -> tuple
 
 
 def _by_columns(function: Callable[..., Any]) -> Callable[..., Any]:
-    """In a batch its chains run along the last axis, so that each gather and each sum moves whole rows."""
+    """Batch `function` with the chains on the last axis, so that each gather and sum moves whole rows."""
     mapped = jax.custom_batching.custom_vmap(function)
 
     @mapped.def_vmap
@@ -68,7 +68,7 @@ solve.defvjp(_solved, lambda kept, slope: (None, *_by_columns(_from_the_first)(*
 
 @jax.custom_vjp
 def permuted(vector: Array, places: Array, back: Array) -> Array:
-    """With the inverse permutation, so that its derivative is a gather too, and no scatter."""
+    """vector[places]. `back` is the inverse permutation, which makes the derivative a gather too."""
     return vector.at[places].get(mode=_INSIDE)
 
 

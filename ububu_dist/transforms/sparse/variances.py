@@ -1,4 +1,4 @@
-"""The exact variances of a sparse map's linear part, in about the time that its factor took."""
+"""The exact variances of the linearised sparse map, in about the time of one factorisation."""
 
 from itertools import pairwise
 from typing import Any
@@ -11,7 +11,7 @@ from ububu_dist.transforms.sparse.splines import stretching
 
 
 def variances(field: Any, scale: np.ndarray) -> np.ndarray:
-    """Of each entry of x under `Field.linearised`, where w has independent entries with these sds."""
+    """The variance of each entry of x under `Field.linearised`, if w is independent with sds `scale`."""
     splines, count, size = field.splines, len(field.splines.origin), field.summed.shape[1]
     own, border = np.split(np.exp(field.log_sd[0]) * scale[count:], [size])
     real = field.sweep.earlier < field.sweep.later  # the rest is padding
