@@ -42,10 +42,6 @@ class Roughness(NamedTuple):
     fault: str | None = None  # the message for a jump or a wall that matters, and so needs a Metropolis test
 
 
-def affordable_paths(density: LogDensity) -> int:
-    return int(np.clip(_SECONDS / (4 * _LINE_PANELS * density.call_seconds()), *_PATHS))
-
-
 @np.errstate(all="ignore")
 def inspect(
     density: LogDensity, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float = np.inf
@@ -81,7 +77,7 @@ def _panels(
     density: LogDensity, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float
 ) -> tuple[list[list[Panel]], list[list[Panel]]]:
     """The panels of each chord, and of each search line."""
-    count = affordable_paths(density)
+    count = int(np.clip(_SECONDS / (4 * _LINE_PANELS * density.call_seconds()), *_PATHS))
     draws = draws[: count + 1]
     levels = np.nan_to_num([density.evaluate(x)[0] for x in draws], nan=np.inf, posinf=np.inf)
     typical = np.flatnonzero(np.isfinite(levels) & (levels <= max(highest, levels.min())))

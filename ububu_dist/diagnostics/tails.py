@@ -95,11 +95,10 @@ def measure_tails(density: LogDensity, fit: Fit) -> TailIndex:
         gentle = -np.diff(line.log_mass)[0] < _GENTLE * np.ptp(_STRAIGHT)
         visited = np.max(line.way * (fit.x[:, line.axis] - centre[line.axis])) > _VISITED * width[line.axis]
         weights[int(line.way > 0), line.axis] = _WEIGHT * (is_long(line) or (gentle and visited))
-    distances = (
-        np.abs(values - np.median(values, axis=0))[:, index >= _MOMENTS_NEEDED] / sd[index >= _MOMENTS_NEEDED]
-    )
+    light = index >= _MOMENTS_NEEDED
+    distances = np.abs(values - np.median(values, axis=0))[:, light] / sd[light]
     suspects = _suspects(draws, distances)
-    if fit.z is not None and np.all(index >= _MOMENTS_NEEDED):
+    if fit.z is not None and light.all():
         # A tail along a combination of parameters may stand out in no single output, but does in |z|².
         squares = np.sum(fit.z**2, axis=1, keepdims=True)
         usual, limit = chdtri(density.dimension, [0.5, FALSE_ALARM / len(squares)])  # if z is Gaussian
@@ -114,9 +113,8 @@ def _index(log_mass: np.ndarray, values: np.ndarray, sd: np.ndarray) -> np.ndarr
     sizes = np.maximum(np.abs(values[1:] - values[0]), sd)
     growth = np.log(sizes[1] / sizes[0])
     matters = log_mass[1] + 4 * np.log(sizes[1] / sd) > np.log(_NEGLIGIBLE)
-    return np.where(
-        matters & np.isfinite(growth) & (growth > 0.1), (log_mass[0] - log_mass[1]) / growth, np.inf
-    )
+    measurable = matters & np.isfinite(growth) & (growth > 0.1)
+    return np.where(measurable, (log_mass[0] - log_mass[1]) / growth, np.inf)
 
 
 def _straight_lines(density: LogDensity, centre: np.ndarray, width: np.ndarray) -> Iterator[_SearchLine]:

@@ -60,8 +60,6 @@ def check_flat(density: LogDensity, draws: np.ndarray) -> None:
     weights[axes] = np.abs(directions[-1])
     moved[:, axes] += _FAR * directions[-1] / unit
     # Gradients also span too few directions if the chains hardly moved, so we test the density itself too.
-    if (
-        values[-1] <= _LEVEL * values[0]
-        and abs(density.evaluate_rows(moved)[0][0] - potential[0]) < _LEAST_RISE
-    ):
+    no_slope = values[-1] <= _LEVEL * values[0]
+    if no_slope and abs(density.evaluate_rows(moved)[0][0] - potential[0]) < _LEAST_RISE:
         raise flat_direction(density, weights)

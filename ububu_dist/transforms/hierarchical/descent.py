@@ -58,12 +58,8 @@ def descend(
     start = Weights(np.zeros((size * (size <= MOST_DENSE),) * 2), np.zeros(dimension), *guess.transport[2:])
     leaves, structure = jax.tree.flatten(start)
     flat = np.concatenate([np.ravel(leaf) for leaf in leaves])
-    rates = np.concatenate(
-        [
-            np.broadcast_to(rate, np.shape(leaf)).ravel()
-            for rate, leaf in zip(jax.tree.leaves(_rates(start, roles)), leaves, strict=True)
-        ]
-    )
+    by_leaf = zip(jax.tree.leaves(_rates(start, roles)), leaves, strict=True)
+    rates = np.concatenate([np.broadcast_to(rate, np.shape(leaf)).ravel() for rate, leaf in by_leaf])
     step, samples = _compiled(compiled), max(compiled.lanes, _FEWEST_SAMPLES)
     affordable = _SECONDS / (2 * samples * compiled.target.gradient_seconds() + 1e-9)
     steps = int(np.clip(affordable, *_STEPS))
@@ -126,9 +122,8 @@ def _compiled(compiled: Compiled) -> Callable[..., Any]:
         unravel = ravel_pytree(like)[1]
 
         def add(total: Array, z: Array) -> tuple[Array, None]:
-            return total + _path_gradient(
-                compiled, lambda at: unravel(at).candidate(guess), flat, z, arrays
-            ), None
+            part = _path_gradient(compiled, lambda at: unravel(at).candidate(guess), flat, z, arrays)
+            return total + part, None
 
         samples = jnp.concatenate([half, -half]).reshape(-1, compiled.lanes, half.shape[1])
         gradient = jax.lax.scan(add, jnp.zeros_like(flat), samples)[0]

@@ -94,9 +94,7 @@ def _groups(
     fitted = [] if layer.declared else [(location - origin) / unit, np.log(scale / unit)]
     softness = by_feature(np.zeros((1, 1)))[:, 0]
     softness[0] = _softness(design, solve, u / unit, root * unit, root)
-    inputs = len(earlier) + (
-        sum(earlier) if sum(earlier) * size <= _MOST_LINKS else min(sum(earlier), _FEW_LINKS)
-    )
+    linked = sum(earlier) if sum(earlier) * size <= _MOST_LINKS else min(sum(earlier), _FEW_LINKS)
     return GroupLayer(
         origin=origin,
         unit=unit,
@@ -109,7 +107,7 @@ def _groups(
         tilt=np.zeros((2, size)),
         soft_direction=root / np.sqrt(np.mean(root**2)),
         softness=softness,
-        link=np.zeros((inputs, size)),
+        link=np.zeros((len(earlier) + linked, size)),
         aligned=np.zeros((earlier.count(size), size)),
     )
 

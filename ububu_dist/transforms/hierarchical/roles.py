@@ -122,12 +122,8 @@ def _small_arrays(array: np.ndarray, latent: np.ndarray, standard: np.ndarray) -
 
 def _standing_out(array: np.ndarray, score: np.ndarray, least: float) -> np.ndarray:
     """Mark the few coordinates that score far above their array, as hyperparameters in a flat vector do."""
-    typical = np.array(
-        [
-            np.median(score[array == number]) if (array == number).any() else 0
-            for number in range(array.max() + 1)
-        ]
-    )
+    by_array = (score[array == number] for number in range(array.max() + 1))
+    typical = np.array([np.median(scores) if scores.size else 0 for scores in by_array])
     high = np.flatnonzero(score > np.maximum(_STANDS_OUT * typical[array], least))
     return np.isin(np.arange(len(score)), high[np.argsort(-score[high])[:MOST_DRIVERS]])
 

@@ -24,11 +24,8 @@ class Hessian(NamedTuple):
         """Add to each diagonal entry `by` times the sum of its size and the field's median size."""
         (size, _), diagonal = self.matrix.shape, np.abs(self.matrix.diagonal())
         added = by * (diagonal + np.median(diagonal))
-        own = (
-            np.eye(len(self.border), size + len(self.border), size)
-            * by
-            * (np.abs(self.border) + np.median(diagonal))
-        )
+        on_diagonal = np.eye(len(self.border), size + len(self.border), size)
+        own = on_diagonal * by * (np.abs(self.border) + np.median(diagonal))
         return self._replace(matrix=self.matrix + sparse.diags_array(added), border=self.border + own)
 
 
@@ -86,20 +83,14 @@ class Factor:
         except RuntimeError:
             raise np.linalg.LinAlgError("singular") from None
         place = lu.perm_c
-        if (
-            not np.array_equal(lu.perm_r, place)
-            or not (pivots := lu.U.diagonal()[place[:cut]]).min(initial=1) > 0
-        ):
+        pivots = lu.U.diagonal()[place[:cut]]
+        if not (np.array_equal(lu.perm_r, place) and pivots.min(initial=1) > 0):
             raise np.linalg.LinAlgError("not positive definite")
         lower = sparse.csr_array(lu.L)
         joins = lower[place[cut:]][:, place[:cut]]
         rest = matrix[cut:, cut:].toarray() - (joins * pivots @ joins.T).toarray()
-        weights = (
-            -lower[place[elimination.later], place[elimination.earlier]]
-            if elimination.later.size
-            else np.zeros(0)
-        )
-        return pivots, weights, rest
+        later, earlier = place[elimination.later], place[elimination.earlier]
+        return pivots, -lower[later, earlier] if later.size else np.zeros(0), rest
 
     def _solve_field(self, columns: np.ndarray) -> np.ndarray:
         if not columns.size:

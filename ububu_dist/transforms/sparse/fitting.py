@@ -76,12 +76,8 @@ def _chains(view: Transported, scales: int, random: np.random.Generator) -> Draw
     segment = go_on(z, np.full(ROWS, _FIRST_STEP), gradients=_ARRIVING)
     longest = np.clip(_PATIENCE / (ROWS * view.row_seconds()), *_LONGEST)
     for length in (_SEGMENT << doubling for doubling in range(int(np.log2(longest / _SEGMENT)) + 1)):
-        segment = go_on(
-            segment.z[:, -1],
-            np.full(ROWS, np.median(segment.tuning.step_size)),
-            gradients=length,
-            shared=True,
-        )
+        step_size = np.full(ROWS, np.median(segment.tuning.step_size))
+        segment = go_on(segment.z[:, -1], step_size, gradients=length, shared=True)
         if _settled(segment, scales):
             break
     return segment

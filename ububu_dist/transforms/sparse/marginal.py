@@ -47,9 +47,8 @@ class Laplace(NamedTuple):
             step = _direction(gradient[latent], factor, history)
             if (fall := -gradient[latent] @ step) < _CLOSE:
                 factor = self._factor(x)
-                return LatentGaussian(
-                    x, factor, value - factor.log_volume + np.sum(self.tilt * x[self.structure.scales])
-                )
+                tilted = value - factor.log_volume + np.sum(self.tilt * x[self.structure.scales])
+                return LatentGaussian(x, factor, tilted)
             start, before = x[latent], gradient[latent]
             for length in 0.5 ** np.arange(_HALVINGS):
                 x[latent] = start + length * step

@@ -37,9 +37,8 @@ def find_pattern(
             np.concatenate, zip(*(_read(times, hand, unknown, known, random) for hand in hands), strict=True)
         )
         known, unknown = _with(known, *entries), np.isin(np.arange(size), left)
-        buckets *= 1 + (
-            unknown.sum() > _PROGRESS * len(columns) and len(entries[0]) < _PROGRESS * known.nnz / 2
-        )
+        if unknown.sum() > _PROGRESS * len(columns) and len(entries[0]) < _PROGRESS * known.nnz / 2:
+            buckets *= 2
     return None
 
 
@@ -52,9 +51,8 @@ def _read(
 ) -> tuple[np.ndarray, ...]:
     """The rows, columns and values of entries that are alone in the bucket `hand`; and rows with several."""
     vectors, places = np.zeros((_PROBES, len(unknown))), np.linspace(-1, 1, len(hand))
-    vectors[:, hand] = np.array([1 + 0 * places, places, random.uniform(-1, 1, len(hand))]) * random.choice(
-        [-1, 1], len(hand)
-    )
+    probes = np.array([1 + 0 * places, places, random.uniform(-1, 1, len(hand))])
+    vectors[:, hand] = probes * random.choice([-1, 1], len(hand))
     products, noise = times(vectors)
     rest, noise = products - vectors @ known, noise.max(axis=0)
     rows = np.flatnonzero(unknown & (np.abs(rest) > noise).any(axis=0))

@@ -145,17 +145,10 @@ def _spreads(
     for number, (ones, sampled) in enumerate(sums):
         units = _units(sampled, len(x))
         columns = _without_sums(_products(density, x, units)[0], units, summed, spread)
-        among = columns[:, sampled]
-        own = [
-            np.median(
-                [
-                    among[j, k] + among[j, m] - among[k, m]
-                    for k, m in combinations(set(range(len(among))) - {j}, 2)
-                ]
-            )
-            / 2
-            for j in range(len(among))
-        ]
+        among, own = columns[:, sampled], []
+        for j in range(len(among)):
+            others = combinations(set(range(len(among))) - {j}, 2)
+            own.append(np.median([among[j, k] + among[j, m] - among[k, m] for k, m in others]) / 2)
         spread[number] = np.median(columns - np.outer(own, ones), axis=0)
     return summed[:, field], spread[:, field]
 
