@@ -89,7 +89,7 @@ def test_a_prior_of_no_known_family_is_drawn_from():
 
 
 def constrained(start=0.0, init=0.0):
-    """Its keywords are named as a sampler's might be."""
+    """A model whose keyword arguments have names that a sampler might also use."""
     top = numpyro.sample("top", dist.HalfNormal(5))
     level = numpyro.sample("level", dist.Uniform(0, top).expand([2]))
     share = numpyro.sample("share", dist.Dirichlet(jnp.ones(3)))

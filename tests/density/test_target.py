@@ -154,7 +154,7 @@ def test_a_gradient_that_is_wrong_only_where_the_posterior_lies_is_refused():
         ub.estimate(model, inline=True)
 
 
-def test_so_is_a_likelihood_gradient_that_only_svrg_uses():
+def test_a_wrong_likelihood_gradient_that_only_svrg_uses_is_refused():
     def log_likelihood(x, rows):
         return -jnp.sum((x - rows) ** 2) / 2
 
@@ -208,7 +208,7 @@ def test_a_change_is_noticed_where_the_support_is_far_from_init():
 
 def test_a_model_is_shipped_while_another_thread_changes_the_modules(monkeypatch):
     class Fleeting:
-        """Being looked at, it does what an import in another thread would."""
+        """Changes sys.modules when it is inspected, as an import in another thread would."""
 
         @property
         def __dict__(self):

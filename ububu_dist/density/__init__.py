@@ -1,1 +1,1 @@
-"""The public `Model`, and its checked and flattened form `Target`."""
+"""The public `Model`, and `LogDensity`, which is a model that has been checked and flattened."""

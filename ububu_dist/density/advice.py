@@ -4,7 +4,7 @@ from ububu_dist.density.interface import LogDensity
 
 
 def support_remedy(density: LogDensity) -> str:
-    """For a density that is not finite somewhere. It ends with a callback's exception, if one was raised."""
+    """Returns advice for a density that is not finite somewhere, then any exception from a callback."""
     remedy = (
         f"Where the data or its meaning limits a parameter, bound its prior there: {density.model.bounding}."
     )

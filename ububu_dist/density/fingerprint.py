@@ -1,7 +1,7 @@
-"""Recognising a model again, so that a run never mixes results from two posteriors.
+"""Recognising a model when a run resumes, so that the run never mixes results from two posteriors.
 
-A model in memory has no source to hash, and its compiled form changes with JAX's version. So it is known
-by its data, by what it computes at a few fixed points and, once there are any, at draws from its posterior.
+A model in memory has no source to hash, and its compiled form changes with JAX's version. So we compare its
+data, its values at a few fixed points and, after the set-up, its values at some posterior draws.
 """
 
 import hashlib
@@ -24,6 +24,7 @@ def probe_offsets(size: int, number: int) -> np.ndarray:
 
 
 def fingerprint(density: LogDensity) -> dict[str, Any]:
+    """Returns hashes of the model's data and layout, and its values at fixed points, to store as JSON."""
     digest = hashlib.sha256()
     for array in density.arrays if density.model.hash_data else ():
         digest.update(f"{array.dtype}{array.shape}".encode())
@@ -50,7 +51,7 @@ def fingerprint(density: LogDensity) -> dict[str, Any]:
 
 
 def _summary(values: Iterable[Any]) -> float:
-    """It changes with any number among them. A hash would change with another machine's rounding too."""
+    """A weighted sum that changes if any value does. Unlike a hash, it tolerates rounding errors."""
     arrays = (np.ravel(each) for each in values if hasattr(each, "dtype") or isinstance(each, int | float))
     return sum(
         float(
@@ -61,7 +62,10 @@ def _summary(values: Iterable[Any]) -> float:
 
 
 def at_draws(density: LogDensity, draws: np.ndarray) -> np.ndarray:
-    """Some of the draws, each followed by U and a sum of its outputs. A limit shows here, if it matters."""
+    """Returns a row for each of the first few draws: x, U(x) and a weighted sum of the outputs at x.
+
+    These reveal a change that matters in the posterior, such as a moved bound, which the fixed points miss.
+    """
     count = min(
         _MOST_DRAWS, _DRAWN_VALUES // draws.shape[1], int(_DRAWN_SECONDS / density.counted_call_seconds())
     )

@@ -23,13 +23,10 @@ ROWS = 8  # points that are evaluated in one call. With a fixed number, JAX comp
 CALL_SECONDS = 1e-4  # to call a JAX program
 ALONE = 8.0  # the factor on a counted cost, which is for batches in float32, for one point in float64
 BATCH_GAIN = 4.0  # a point in a batch costs this many times less than one alone: 3 to 40 for small solvers
-_ROW_SECONDS, _COORDINATE_SECONDS = (
-    1e-5,
-    4e-8,
-)  # of NumPy's work in an HMC step: per chain, and per coordinate
+_ROW_SECONDS, _COORDINATE_SECONDS = 1e-5, 4e-8  # NumPy's work in an HMC step: per chain, and per coordinate
 _FACTORISING_SECONDS = 3e-11  # per cubed dimension
 _TIMINGS, _TIMING_SECONDS = (5, 200), 0.05  # the fewest and most timings, and the time allowed for them
-_COUNT_MARGIN = 4.0  # a timing replaces a count only if it is this much greater, so a busy machine does not
+_COUNT_MARGIN = 4.0  # a timing must exceed a count by this factor, since a busy machine is slow too
 # A finite difference of the gradient: its first step, relative to x; the step aimed at, in conditional sds;
 # the attempts at that; and the greatest factor by which one attempt changes the step.
 _FIRST_STEP, _STEP_SDS, _ATTEMPTS, _MOST_RESCALING = 1e-3, 0.05, 4, 100.0
@@ -40,9 +37,7 @@ class Usage:
     """What a model has cost so far. All views of the model in one process share one record."""
 
     gradients: int = 0
-    timed: dict[bool, float] = field(
-        default_factory=dict
-    )  # seconds of a gradient (False) or the outputs (True)
+    timed: dict[bool, float] = field(default_factory=dict)  # seconds: a gradient (False), the outputs (True)
     timed_at: np.ndarray | None = None  # the point to time them at, if not the start
 
 

@@ -1,4 +1,4 @@
-"""Refusals of a model that is too large, and of options that a model cannot serve."""
+"""Checks that a model is not too large, and that it supports the options that were asked for."""
 
 from collections import Counter
 
@@ -15,6 +15,7 @@ from ububu_dist.job.options import (
 
 
 def check_options(density: LogDensity, estimator: Estimator) -> None:
+    """Raise InputError if the model cannot be run with the estimator's options."""
     if estimator.precondition == "structured" and density.model.whitening is None:
         raise InputError('precondition = "structured" needs a model that gives a whitening. Use "auto".')
     if estimator.precondition == "dense" and density.dimension > MAX_DENSE_DIMENSION:
@@ -36,6 +37,7 @@ def check_options(density: LogDensity, estimator: Estimator) -> None:
 
 
 def check_layouts(parameters: Layout, reported: Layout) -> None:
+    """Raise InputError if there are too many outputs, or if two arrays have the same name."""
     if (outputs := sum(block.size for block in reported)) > MAX_OUTPUTS:
         raise InputError(
             f"The model has {outputs:,} outputs and the limit is {MAX_OUTPUTS:,}. "

@@ -22,13 +22,13 @@ class Model:
         logdensity: The log density, up to a constant. May be left out if both parts below are given.
         init: Where the search for the posterior starts. It also fixes the names and shapes of the parameters.
         data: A pytree of arrays, sent to each worker once. Other leaves, such as sizes, stay constants.
-            A DataFrame arrives as a dict of its columns.
+            The functions receive a DataFrame as a dict of its columns.
         observables: Returns a dict of the arrays to estimate, by default the parameters. Booleans give
             probabilities.
         gradient: A hand-written gradient of `logdensity`, shaped as `params`. It is checked, as JAX's own
             is, against finite differences.
-        log_prior: For svrg: takes `params` alone.
-        log_likelihood: For svrg: takes `(params, rows)`, where `rows` is `data` cut along its first axis.
+        log_prior: The log prior, which svrg needs. It takes `params` alone.
+        log_likelihood: For svrg: takes `(params, rows)`, where `rows` is `data` sliced along its first axis.
         likelihood_gradient: A hand-written gradient of `log_likelihood`.
         hessian: The Hessian of minus the log density as a NumPy matrix, over the flattened parameters.
         whitening: Builds a structured `Whitening` at `params`, over the flattened parameters.
@@ -41,11 +41,11 @@ class Model:
         labels: For an output name, the labels along each of its axes: `{"beta": [["age", "dose"]]}` gives
             `beta[age]`.
         dims: For an output name, the names of its axes in ArviZ's container.
-        coords: For such an axis, its coordinates there, in place of its labels.
-        notes: What the user should hear about how the model was read.
-        hashes: Of any source or data that the functions hold, by role. A run resumes only if they match.
-        hash_data: False if `data` was computed, and so may differ in its last digits between machines. The
-            model is then known again by its density alone.
+        coords: For an axis named in `dims`, the coordinates that ArviZ uses in place of its labels.
+        notes: Messages for the user about how the model was read.
+        hashes: A hash of each source or data file of the model, by role. A run resumes only if they match.
+        hash_data: False if `data` was computed, and so may differ in its last digits between machines. A
+            resumed run then recognises the model without a hash of `data`.
         bounding: How to bound a parameter in the model's own language, for error messages.
         workflow: A front end's knowledge of the data and the constants, for `sample` and `evidence`.
     """

@@ -6,7 +6,7 @@ import numpy as np
 
 from ububu_dist.errors import ModelCodeError
 
-LEAST_SECONDS = 1.5e-6  # for one point. A routine that takes far longer is timed.
+LEAST_SECONDS = 1.5e-6  # the least cost of one point. If a routine takes far longer, its timing is used.
 
 
 class Routine(Protocol):

@@ -1,4 +1,4 @@
-"""Points from which to search for the posterior. They come from a fixed stream, so no seed is unlucky."""
+"""Starting points for the search for the posterior. They are the same for every seed."""
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping
@@ -17,10 +17,10 @@ JITTER = 2.0  # on the unconstrained scale, as in Stan
 _REACHES = (JITTER, 8.0, 4.0, 16.0)
 _NUDGE = 0.1  # enough to leave a point where the density is 0/0
 _NUDGES, _SCATTERED, _PRIOR_DRAWS, _FAR_FLUNG = 8, 100, 101, 400
-_SECONDS, _FEWEST = 20.0, 20  # a costly model tries fewer
-_DECADES = (-2, 4)  # the sizes of far-flung points
+_SECONDS, _FEWEST = 20.0, 20  # the time allowed for the search, and the fewest points to try
+_DECADES = (-2, 4)  # the range of log10 |offset| for the distant points that are tried last
 _RETREATS = 60  # halvings, after which an offset is lost in rounding
-_GENERATIONS = 3  # of priors that depend on priors
+_GENERATIONS = 3  # levels of a hierarchy of priors
 
 
 def find_start(density: LogDensity, given: Mapping[str, Any]) -> np.ndarray:
@@ -41,7 +41,7 @@ def is_usable(density: LogDensity, x: np.ndarray) -> bool:
 
 
 def usable(evaluate: Callable[[np.ndarray], Any], origin: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """origin + offsets, with each row drawn back towards the origin until the density there is finite."""
+    """Returns origin + offsets, with each offset halved until U and its gradient there are finite."""
     for _ in range(_RETREATS):
         potential, gradient = evaluate(origin + offsets)
         if (finite := np.isfinite(potential + (gradient**2).sum(axis=1))).all():
@@ -51,7 +51,7 @@ def usable(evaluate: Callable[[np.ndarray], Any], origin: np.ndarray, offsets: n
 
 
 def scattered(density: LogDensity, about: np.ndarray, random: np.random.Generator) -> Iterator[np.ndarray]:
-    """The prior's middle, then without end its rough draws and jittered points, in turn."""
+    """Yield the priors' locations, then forever alternate approximate prior draws and jittered points."""
     yield _from_priors(density, about, about, np.zeros(len(about)))
     # A solver can take very long far from its posterior.
     for reach in itertools.cycle((JITTER,) if density.solves else _REACHES):
@@ -61,7 +61,7 @@ def scattered(density: LogDensity, about: np.ndarray, random: np.random.Generato
 
 
 def _from_priors(density: LogDensity, about: np.ndarray, otherwise: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """location + scale·z wherever the model gives its priors. True draws would take a compilation."""
+    """location + scale·z where the model states its priors. Exact draws would need a compilation."""
     if density.model.priors is None:
         return otherwise
     x = about
@@ -73,6 +73,7 @@ def _from_priors(density: LogDensity, about: np.ndarray, otherwise: np.ndarray, 
 
 
 def _anywhere(density: LogDensity, random: np.random.Generator) -> Iterator[np.ndarray]:
+    """Candidate starts, from the model's `init` to points far from it."""
     origin, size = density.origin, density.dimension
     yield origin
     others = scattered(density, origin, random)
@@ -103,7 +104,7 @@ def _holding(
 
 
 def fitted(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """A starting value, spread over its parameter's shape."""
+    """Broadcast the starting value of the parameter `name` to its shape, or raise InputError."""
     try:
         return np.broadcast_to(np.asarray(value, np.float64), shape)
     except ValueError:
@@ -113,7 +114,7 @@ def fitted(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _prior_draws(density: LogDensity, given: Mapping[str, Any]) -> Iterator[np.ndarray]:
-    """Their median, then each of them."""
+    """Yield the median of some draws from the prior, and then each draw."""
     draws = np.ma.masked_invalid(density.prior_draws(given, _PRIOR_DRAWS))
     never = unflatten(density.parameters, draws.count(axis=0) == 0)
     for name in (name for name in given if never[name].any()):
@@ -145,7 +146,7 @@ def _refusal(density: LogDensity, x: np.ndarray, given: bool) -> Exception:
 
 
 def _named_data(density: LogDensity, x: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-    """Each array of the data, with words for it: first those that have a name."""
+    """Yield a description and the values of each array of the data. Named arrays come first."""
     groups = density.workflow.groups(density.params(x[None]), Wanted(), 0)[0]
     named = {name: each.values for name, each in (groups.constant_data | groups.observed_data).items()}
     yield from ((f'The data "{name}"', np.asarray(each)) for name, each in named.items())

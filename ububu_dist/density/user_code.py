@@ -4,7 +4,7 @@ import inspect
 import site
 import sysconfig
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -16,9 +16,9 @@ _EXTRAS = {"numpyro": "numpyro", "pymc": "pymc", "pytensor": "pymc", "bambi": "p
 
 
 class CallbackLog:
-    """What one model's callbacks have done in this process."""
+    """The last exception of a model's callbacks in this process, and the time that they have taken."""
 
-    latest: ModelCodeError | None = None  # their last exception, to quote if it turns out to matter
+    latest: ModelCodeError | None = None  # quoted in the error message if the run later fails
     seconds = 0.0
 
 
@@ -37,19 +37,21 @@ def is_users(filename: str) -> bool:
     return not installed and not filename.startswith(("<frozen", "<string>"))
 
 
+def users_line(frames: Iterable[Any]) -> str:
+    """Quote the last frame of a traceback that is in the user's own code. Returns "" if there is none."""
+    last = [frame for frame in frames if is_users(frame[0])][-1:]
+    return "".join(f"\n  {file}, line {line}, in {name}\n    {text or ''}" for file, line, name, text in last)
+
+
 @contextmanager
 def blaming_user(what: str) -> Iterator[None]:
-    """Turn an exception into one short error that shows the user's own line."""
+    """Turn an exception into a short ModelCodeError that starts with `what` and shows the user's line."""
     try:
         yield
     except (UbubuError, MemoryError):
         raise
     except Exception as error:
-        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if is_users(frame.filename)]
-        place = "".join(
-            f"\n  {frame.filename}, line {frame.lineno}, in {frame.name}\n    {frame.line or ''}"
-            for frame in frames[-1:]
-        )
+        place = users_line(traceback.extract_tb(error.__traceback__))
         if isinstance(error, SyntaxError):
             place = f"\n  {error.filename}, line {error.lineno}\n    {(error.text or '').strip()}"
         cause = "\n".join(str(error).splitlines()[:3])

@@ -1,4 +1,4 @@
-"""What a front end knows beyond the density: its data, its likelihood term by term, and its constants."""
+"""`Workflow`: what a front end knows beyond the density, for ArviZ's groups and for the evidence."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,11 +8,11 @@ from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError
 from ububu_dist.job.faults import suggest
 
-Names = bool | tuple[str, ...]  # True for the front end's usual ones
+Names = bool | tuple[str, ...]  # True asks for the front end's default variables
 
 
 class Variable(NamedTuple):
-    """Of one of ArviZ's groups. One that varies has a first axis for the draws, which `dims` leaves out."""
+    """An array in one of ArviZ's groups. If it has a first axis for the draws, `dims` leaves that out."""
 
     values: Any
     dims: Sequence[str | None] = ()
@@ -28,7 +28,7 @@ class Wanted(NamedTuple):
 
 
 class Groups(NamedTuple):
-    """Under ArviZ's names. `posterior` adds to the model's outputs."""
+    """The variables of each of ArviZ's groups. `posterior` has only those that are not outputs."""
 
     observed_data: Group
     constant_data: Group
@@ -38,7 +38,7 @@ class Groups(NamedTuple):
 
 
 class Constant(NamedTuple):
-    """What a log density lacks of the log joint density of parameters and data."""
+    """The log joint density of the parameters and the data, minus the model's log density."""
 
     value: float
     notices: Sequence[Notice] = ()
@@ -47,15 +47,33 @@ class Constant(NamedTuple):
 
 
 class Workflow:
-    """It stays on the driver. `draws` are parameters, as NumPy arrays with a first axis for the draws."""
+    """The base class, which serves a model that has only a density. It is never sent to a worker."""
 
-    earlier: Any = None  # the `Model` as an earlier release read it, whose runs go on with that
+    earlier: Any = None  # the `Model` in an earlier release's coordinates, to resume its runs
 
     def inputs(self) -> Mapping[str, Sequence[Any]]:
-        """Numbers that the model's functions hold, by their source. A run resumes only with the same."""
+        """The numbers that the model's functions use, apart from `Model.data`.
+
+        Returns:
+            Arrays and scalars, by the name of their source. A run resumes only if they are unchanged.
+        """
         return {}
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
+        """The model's data, and its pointwise log likelihood and predictions at posterior draws.
+
+        Args:
+            draws: A pytree like the model's `init`, of NumPy arrays with a first axis for the draws.
+            wanted: The variables whose log likelihood, and whose predictions, are to be computed.
+            seed: The seed of the predictions, and of any random generated quantities.
+
+        Returns:
+            The groups, and warnings about anything that they leave out.
+
+        Raises:
+            InputError: The model cannot give a variable that is wanted.
+            ModelCodeError: The user's own code raised an exception.
+        """
         if any(wanted):
             raise InputError(
                 "A ub.Model has only a density, so log_likelihood and predictive cannot be had. Report each "
@@ -64,6 +82,17 @@ class Workflow:
         return Groups({}, {}, {}, {}, {}), []
 
     def log_constant(self, draws: Any) -> Constant:
+        """The constant to add to the log density, so that its integral is the evidence.
+
+        Args:
+            draws: Posterior draws, as for `groups`.
+
+        Returns:
+            The constant, with a warning for each prior that may not integrate to 1.
+
+        Raises:
+            InputError: The terms that the density drops are not constant, or cannot be computed.
+        """
         return Constant(0.0)
 
 
@@ -85,10 +114,10 @@ def partial_likelihood(cause: str, remedy: str) -> Notice:
 def left_out(
     kind: str, free: Sequence[str], weighted: Sequence[str], likely: Sequence[str], predicted: Sequence[str]
 ) -> Iterator[Notice]:
-    """Warnings of what the density has, and the pointwise log likelihoods or the predictions lack.
+    """Warnings about terms of the density that the pointwise log likelihood or the predictions leave out.
 
     Args:
-        kind: The front end's word for a term that is no variable's density.
+        kind: The front end's word for a term that is added directly to the log density, such as "factor".
         free: The names of the model's terms of that kind.
         weighted: The observed variables, among `likely`, whose terms the density multiplies by weights.
         likely: The names in the pointwise log likelihood.

@@ -1,8 +1,8 @@
-"""A model's Python callback, made to serve a batch of chains in any precision.
+"""Wrapping a model's Python callback, so that it serves a batch of chains in any precision.
 
 JAX may call it on a thread where 64-bit mode is off, and would round its arguments and reject its results
-there. So 64-bit values cross as pairs of 32-bit words. An exception makes one chain's result NaN, which
-means that its point is outside the support.
+there. So 64-bit values are passed as pairs of 32-bit words. An exception makes one chain's result NaN, which
+means that the chain's point is outside the support.
 """
 
 import time
@@ -23,7 +23,7 @@ _BATCHED_BY_THE_USER = ("expand_dims", "broadcast_all")
 def bridged(
     callback: Callable[..., Any], vmap_method: str | None, results: Sequence[Any], log: CallbackLog
 ) -> Callable[..., list[Array]]:
-    """A JAX function of the callback's flat arguments. `results` has a shape and a dtype for each result."""
+    """Wrap a callback as a JAX function of flat arguments. `results` has each result's shape and dtype."""
 
     def call(*arguments: Array) -> list[Array]:
         bridge = _BatchedCallback(
@@ -59,7 +59,7 @@ class _BatchedCallback:
         self._callback, self._vmap_method, self._log = callback, vmap_method, log
         self._arguments, self._results = arguments, results
         self._wide = any(map(_is_wide, (*arguments, *results)))
-        # JAX would give it JAX arrays, on which each operation is ten times slower.
+        # Try the callback with NumPy arrays first, since each operation on JAX arrays is ten times slower.
         self._convert: Callable[[Any], Any] = np.asarray
 
     def __call__(self, *words: Array) -> list[np.ndarray]:

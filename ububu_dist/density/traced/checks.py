@@ -1,4 +1,4 @@
-"""Quick refusals of models that cannot be run as given."""
+"""Quick checks of a model's declaration, and of the shapes that its functions return."""
 
 from typing import Any
 

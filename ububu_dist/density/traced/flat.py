@@ -35,7 +35,7 @@ Arrays = Sequence[Any]
 
 
 def _safe(method: Callable[..., Any]) -> Callable[..., Any]:
-    """Safeguarded, for a model that needs it. Under jit, its slow rewriting is done once for each dtype."""
+    """Apply `safeguarded` to a method of an opaque model. jit caches the slow rewriting for each dtype."""
 
     @wraps(method)
     def guarded(target: "FlatModel", *arguments: Any) -> Any:
@@ -49,7 +49,7 @@ def _safe(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _fitting_labels(model: Model) -> Mapping[str, Any]:
-    """An observable may have a parameter's name and another shape, as a simplex has one more entry."""
+    """The labels that fit the parameters. An output, such as a simplex, may differ from them in shape."""
     if model.observables is None or model.keep_parameters:
         return model.labels
     shapes = {block.name: block.shape for block in layout_of(model.init, {})}
@@ -60,7 +60,7 @@ class FlatModel(LogDensity):
     """The methods that take `arrays` are pure JAX functions of one point, in that point's dtype."""
 
     def __init__(self, model: Model) -> None:
-        """`origin` is the model's `init`, usable or not."""
+        """Check and flatten the model. The start is its `init`, even if U is not finite there."""
         check_declaration(model)
         self.parameters: Layout = layout_of(model.init, _fitting_labels(model))
         self.origin = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model.init)], dtype=float)
@@ -84,12 +84,12 @@ class FlatModel(LogDensity):
         self.counts: dict[bool, Any] = {}  # the operations of the gradient (False) and of the outputs (True)
         self.resident: Any = None  # the host's copy of the arrays
         self.guarded: dict[Any, Callable[..., Any]] = {}  # jitted functions, so that each is traced once
-        self.compiled: dict[type, dict[str, Any]] = {}  # for its views, by the kind of their map
+        self.compiled: dict[type, dict[str, Any]] = {}  # programs of transformed views, by transform class
         with on_host():
             self._examine(to_device(self.arrays, np.float64))
 
     def _examine(self, arrays: Arrays) -> None:
-        """Trace each function in turn, and refuse it before the next one relies on it."""
+        """Trace and check each of the model's functions, before tracing the next one that relies on it."""
         model, at = self.model, (self.origin, arrays)
         observed = jax.eval_shape(self._observables, *at) if model.observables else {}
         own = self.parameters if self.reports_parameters else ()
@@ -160,7 +160,7 @@ class FlatModel(LogDensity):
 
     @_safe
     def potential_and_gradient(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
-        """XLA merges the work that the two share, except within a callback or a loop."""
+        """Both in one pass if the model is opaque, since XLA cannot merge two callbacks or loops."""
         if self.opaque and self.model.logdensity is not None and self.model.gradient is None:
             return self._differentiated(x, arrays)
         return self.potential(x, arrays), self.gradient(x, arrays)
@@ -194,7 +194,7 @@ class FlatModel(LogDensity):
         ]
 
     def _transparent_priors(self, x: Array, arrays: Arrays) -> Any:
-        """A transport cannot afford a prior that comes out of a solver, and fits that one instead."""
+        """The priors, with NaN for any that needs an opaque operation. The transport fits those."""
         trace = Trace.of(self._priors, x, arrays)
         return trace.where(lambda leaf: not OPAQUE & leaf.operations, np.nan)(x, arrays)
 
@@ -204,10 +204,10 @@ class FlatModel(LogDensity):
         return flatten(pruned(self._observables, x, arrays), x.dtype) if self.derived_outputs else x[:0]
 
     def differentiable(self, x: Array, arrays: Arrays) -> Array:
-        """As `derived`, with 0 for each array of them that has no forward mode, and so no control variate."""
+        """As `derived`, with 0 for any array with no forward-mode derivative, and so no control variate."""
         trace = Trace.of(self._observables, x, arrays)
-        if not trace.has_forward_mode:
-            trace = trace.where(lambda leaf: leaf.has_forward_mode, 0)
+        if not trace.has_forward_mode():
+            trace = trace.where(Trace.has_forward_mode, 0)
         return flatten(trace(x, arrays), x.dtype)
 
     @_safe

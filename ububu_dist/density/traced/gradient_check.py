@@ -1,4 +1,4 @@
-"""Gradients against the density. A wrong one samples another posterior, with no other sign."""
+"""Checking the gradient by finite differences. A wrong gradient would silently bias the result."""
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _UNCHECKED = Notice(
 
 
 def near_start(target: FlatModel) -> tuple[np.ndarray, np.ndarray]:
-    """Two points, and a scale for each parameter."""
+    """Returns two points near the start, [2, dimension], and a scale for each parameter."""
     scale = 1 + np.abs(target.start)
     offsets = np.array([probe_offsets(target.dimension, number) for number in range(2)])
     return target.start + 0.1 * scale * offsets, scale
@@ -33,17 +33,17 @@ def near_start(target: FlatModel) -> tuple[np.ndarray, np.ndarray]:
 def check_gradient(target: HostModel, points: np.ndarray, scale: np.ndarray) -> list[Notice]:
     """Compare with finite differences at each point, along a direction with components up to `scale`.
 
-    A known fault is refused. What is only doubtful comes back as a notice.
+    A wrong hand-written gradient raises InputError. Any other doubt is returned as a warning.
     """
     by_hand = target.model.gradient is not None or target.model.likelihood_gradient is not None
     if target.opaque and not by_hand:
-        return []  # a solver's gradient is never quite its density's; the pilot measures what that does
+        return []  # a solver's gradient is always slightly off, and the pilot measures the effect
     confirmed = False
     for number, point in enumerate(points):
         agrees = _agrees(target, point, scale * probe_offsets(target.dimension, number + 2))
         confirmed |= bool(agrees)
         if agrees is False:
-            check_indices(target, point[None])  # JAX drops such an entry from the gradient
+            check_indices(target, point[None])  # an index out of range also causes a mismatch
             if by_hand:
                 raise InputError(
                     "The hand-written gradient disagrees with finite differences of the log density. It must "
@@ -54,7 +54,7 @@ def check_gradient(target: HostModel, points: np.ndarray, scale: np.ndarray) -> 
 
 
 def _agrees(target: HostModel, point: np.ndarray, direction: np.ndarray) -> bool | None:
-    """None where finite differences cannot tell."""
+    """Whether the slope along `direction` matches finite differences; or None if they are inconclusive."""
     value, gradient = target.evaluate(point)
     if not np.isfinite(value) or not np.isfinite(gradient).all():
         return None
@@ -66,6 +66,6 @@ def _agrees(target: HostModel, point: np.ndarray, direction: np.ndarray) -> bool
         quotients[step] = (ahead - behind) / (2 * step)
         if abs(quotients[step] - slope) <= tolerance:
             return True
-    # Where the density is rounded, as in float32, quotients scatter or vanish. Only steady ones are evidence.
+    # Rounding, as in float32, makes quotients scatter or vanish. So fail only if two quotients agree.
     seen = np.array([quotients[step] for step in sorted(_STEPS) if 0 < abs(quotients[step]) < np.inf])
     return False if (10 * np.abs(np.diff(seen)) < np.abs(seen[1:] - slope)).any() else None

@@ -22,11 +22,11 @@ T = TypeVar("T")
 # Roughly how often a set-up calls each program, which decides how hard XLA optimises it: the gradient at one
 # point; the outputs, or a well-behaved model's gradient; a whole Hessian; and the gradient in rows.
 _CALLS, _FEW_CALLS, _HESSIANS, _ROW_CALLS = 3000, 500, 400, 100_000
-_CACHE_ELEMENTS = 1 << 16  # of the largest array. With all rows at once, a large model is 8 times slower.
+_CACHE_ELEMENTS = 1 << 16  # in the largest array. Without this limit, a large model is 8 times slower.
 
 
 class HostModel(FlatModel):
-    """The host is this process's CPU, unless a worker is doing the set-up on its GPU."""
+    """A model that runs on the host: this process's CPU, or the GPU of a worker that does the set-up."""
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.usage.gradients += 1
@@ -67,7 +67,7 @@ class HostModel(FlatModel):
     def curvature(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
         def twice_differentiable() -> bool:
             with on_host():
-                return not self.opaque and self.trace(self.gradient).has_forward_mode
+                return not self.opaque and self.trace(self.gradient).has_forward_mode()
 
         def product(at: jax.Array, direction: jax.Array, arrays: Any) -> jax.Array:
             return jax.jvp(lambda near: self.gradient(near, arrays), (at,), (direction,))[1]
@@ -93,7 +93,7 @@ class HostModel(FlatModel):
         yield from ((f"An array of shape {each.shape} in the data", each) for each in self.arrays)
 
     def host_arrays(self) -> Any:
-        """The data, in float64 and where JAX computes."""
+        """The data's arrays in float64, on the host's device."""
         if self.resident is None:
             with on_host():
                 self.resident = to_device(self.arrays, np.float64)
@@ -113,7 +113,7 @@ class HostModel(FlatModel):
             return jax.tree.map(np.asarray, function(x, self.host_arrays()))
 
     def operations(self, of_outputs: bool = False) -> Operations:
-        """Of one gradient, or of the derived outputs."""
+        """The counted operations of one gradient, or of the derived outputs."""
         if of_outputs not in self.counts:
             function = self.derived if of_outputs else self.gradient
             self.counts[of_outputs] = count_operations(function, self.origin, self.arrays)
@@ -125,14 +125,14 @@ class HostModel(FlatModel):
     def effort(self, calls: float, each: float = 0.0, of_outputs: bool = False) -> Effort:
         """How hard to optimise a program that computes the gradient, or the outputs, `calls` times in all.
 
-        `each` is the seconds of any other work that goes with each call.
+        `each` is the time, in seconds, of any other work that goes with each call.
         """
         effort = Effort.worth(calls * (self.counted_seconds(of_outputs) + each))
-        has_loop = self.solves and not self.native  # no count shows how long a solver's loop is
+        has_loop = self.solves and not self.native  # the length of a solver's loop cannot be counted
         return Effort.SOME if effort is Effort.LEAST and has_loop else effort
 
     def lanes(self, most: int) -> int:
-        """How many points to compute side by side."""
+        """How many points to vectorise over, up to `most`, so that their arrays fit in the cache."""
         counted = self.operations()
         if counted.shared >= most * counted.footprint:  # the points should read a large matrix together
             return most

@@ -1,6 +1,6 @@
-"""Indices past the end of an array. JAX reads the last entry in their place, and says nothing.
+"""Detecting indices past the end of an array, where JAX silently reads the last entry.
 
-A model may do that on purpose, and mask the result. So each such read is changed, to see whether it matters.
+A model may do that on purpose, and mask the result. So we perturb each such read, and see if it matters.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ FROM_ZERO = "Indices start at 0: check the group codes and the number of groups.
 
 
 def check_indices(target: HostModel, points: np.ndarray) -> None:
-    """Refuse a model whose density or outputs depend on such an index, at each of these points."""
+    """Raise InputError if an index out of range affects the density or the outputs at all these points."""
     if target.native:  # Stan checks its own
         return
 
@@ -48,7 +48,7 @@ def check_indices(target: HostModel, points: np.ndarray) -> None:
         Effort.LEAST.jit(changed.__call__),
     ):
         return
-    # An ill-conditioned model may owe that difference to the compiler.
+    # In an ill-conditioned model, XLA's fusion alone can cause a difference. So compare again without it.
     if differs(partial(target.call, Effort.UNFUSED.jit(values)), Effort.UNFUSED.jit(changed.__call__)):
         place = ""
         with on_host(), suppress(Exception):  # checkify lacks rules for some operations
@@ -76,7 +76,7 @@ def _changed(equation: Any, within: tuple[str, ...]) -> Callable[..., Array] | N
         return _moved(original(operand, *starts), jnp.any(jnp.array(outside, bool)))
 
     def summed(operand: Array, indices: Array, updates: Array) -> Array:
-        """To drop terms from a sum by groups is common, so only codes that run from 1 to n count."""
+        """Sums by group often drop terms on purpose, so perturb only if the codes run from 1 to n."""
         length = operand.shape[params["dimension_numbers"].scatter_dims_to_operand_dims[0]]
         return _moved(original(operand, indices, updates), (indices.min() == 1) & (indices.max() == length))
 

@@ -12,6 +12,7 @@ from ububu_dist.errors import InputError
 
 
 def check_svrg(target: HostModel, minibatch: int | None) -> None:
+    """Raise InputError unless the model's likelihood can be split into minibatches of this size."""
     if target.model.log_prior is None or target.model.log_likelihood is None:
         raise InputError(
             "svrg needs the prior and the likelihood apart, and this model does not give them. Add "
@@ -29,7 +30,7 @@ def check_svrg(target: HostModel, minibatch: int | None) -> None:
 
 
 def check_split(target: HostModel, points: np.ndarray, scale: np.ndarray) -> None:
-    """svrg's gradient, from the prior and two halves of the rows, must be that of the whole density."""
+    """Check at each point that the gradients of the prior and of two halves of the rows sum to U's."""
     (rows,) = target.row_counts
 
     @jax.jit

@@ -1,4 +1,4 @@
-"""The operations of a function of one point, counted so that its cost is the same on every machine."""
+"""Estimating a function's cost by counting its operations, which gives the same result on every machine."""
 
 import math
 import re
@@ -17,13 +17,13 @@ from ububu_dist.density.traced.tracing import CALLBACKS, NATIVE
 _MULTIPLY_ADD = 2 / CPU.rate
 _ELEMENT = 1.5e-10
 _WHILE_TRIPS = 20
-_CALLBACK = 3e-5  # the least that one costs. One that takes far longer is timed.
-# On a GPU each of these is a kernel of its own, and the elementwise work before it is fused into one more.
+_CALLBACK = 3e-5  # the least cost of a callback. If one takes far longer, its timing is used.
+# On a GPU each of these operations is one kernel, and the elementwise work before it is one more.
 _UNFUSED = re.compile("dot_|conv_|gather|scatter|reduce_|arg|cum|sort|cholesky|triangular_|lu|eig")
 
 
 class Operations(NamedTuple):
-    """For one chain, apart from the last two, which a batch pays once."""
+    """The cost of a function for one chain. `kernels` and `shared` are paid once for the whole batch."""
 
     seconds: float = 0.0  # on one core
     footprint: int = 0  # the elements of the largest array
@@ -38,7 +38,7 @@ class Operations(NamedTuple):
 
 
 def count_operations(function: Callable[..., Any], point: np.ndarray, *shared: Any) -> Operations:
-    """Of `function(point, *shared)`, for each further point of a batch."""
+    """Returns the cost of `function(point, *shared)` for each additional point in a batch."""
     with jax.enable_x64(True):
         shapes = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), np.asarray(leaf).dtype), shared
@@ -48,7 +48,7 @@ def count_operations(function: Callable[..., Any], point: np.ndarray, *shared: A
 
 
 def _count(jaxpr: Any, per_chain: set[Any]) -> Operations:
-    """Of the equations that depend on the chain. The batch shares the others."""
+    """Count the equations that depend on the variables in `per_chain`. The batch shares the others."""
     total = Operations()
     for equation in jaxpr.eqns:
         varying = [_is_among(variable, per_chain) for variable in equation.invars]
@@ -89,7 +89,7 @@ def _count_body(body: Any, varying: list[bool], equation: Any) -> Operations:
         return _count(body, set(body.invars))
     inputs = {variable for variable, varies in zip(body.invars, varying, strict=True) if varies}
     carried = _carried(body, equation) if equation.primitive.name == "scan" else []
-    # A loop's sum comes to depend on the chain though it starts as a constant; its counter never does.
+    # A scan's carry may start as a constant and later depend on the chain, so repeat until none is added.
     while True:
         counted = _count(body, reached := set(inputs))
         grown = {into for into, out in zip(carried, body.outvars, strict=False) if _is_among(out, reached)}
@@ -99,7 +99,7 @@ def _count_body(body: Any, varying: list[bool], equation: Any) -> Operations:
 
 
 def _carried(body: Any, scan: Any) -> list[Any]:
-    """Told by their shapes, since JAX's versions describe them differently: a scan slices the others."""
+    """The carry of a scan: the last inputs that it does not slice. JAX's versions mark them differently."""
 
     def whole(inside: list[Any], outside: list[Any]) -> list[Any]:
         return [one for one, other in zip(inside, outside, strict=True) if one.aval.ndim == other.aval.ndim]

@@ -1,4 +1,4 @@
-"""Where, and in what precision, a model's arrays live."""
+"""The device and the precision of a model's arrays."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,7 +19,7 @@ def on_host() -> Iterator[None]:
 
 
 def _cpu() -> Any:
-    """JAX may have been told to use only the GPU, as by `numpyro.set_platform`. Then that has to do."""
+    """The CPU; or the default device, if JAX has been restricted to a GPU, as by `numpyro.set_platform`."""
     unavailable = (RuntimeError, AssertionError)  # the second, where the platform's plugin is missing
     with suppress(*unavailable):
         return jax.devices("cpu")[0]

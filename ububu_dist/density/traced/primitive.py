@@ -1,4 +1,4 @@
-"""Compiled code outside JAX, such as Stan's, as an operation that serves a whole batch of chains in one call.
+"""A JAX operation that calls compiled code, such as Stan's, once for a whole batch of chains.
 
 `jax.pure_callback` spends about 80 µs a call on copying to and from JAX arrays. This spends about 6.
 """
@@ -41,7 +41,7 @@ def with_gradient(density: Routine) -> Callable[[Array], Array]:
 
 
 def call_native(routine: Routine, point: Array) -> Array:
-    """It has no derivative. Values cross as 32-bit words, since 64-bit mode may be off on JAX's thread."""
+    """Call a routine from JAX, with no derivative. Values pass as 32-bit words, as in `callbacks`."""
     words = lax.bitcast_convert_type(point, jnp.uint32)
     found = _native.bind(words.ravel(), routine=routine, dtype=point.dtype, log=CallbackLog())
     return lax.bitcast_convert_type(found.reshape(routine.size, *words.shape[1:]), point.dtype)
@@ -50,7 +50,7 @@ def call_native(routine: Routine, point: Array) -> Array:
 def _on_host(words: np.ndarray, *, routine: Routine, dtype: np.dtype, log: CallbackLog) -> list[np.ndarray]:
     began = time.perf_counter()
     points = words.reshape(-1, words.shape[-1]).view(dtype)
-    # A batch is padded with copies of its last chain.
+    # A batch is padded with copies of its last chain, which are evaluated only once.
     padded = len(points) > 1 and points[-1, 0] == points[-2, 0]
     needed = 2 + np.flatnonzero((points != points[-1]).any(axis=1)).max(initial=-1) if padded else len(points)
     results, failure = routine(points[:needed])

@@ -1,6 +1,6 @@
-"""Rewriting a model's callbacks and open-ended loops, so that any chain may call them at any point.
+"""Rewriting a model's callbacks and `while` loops, so that they are safe to call at any point.
 
-Where one fails, that chain's values become NaN, and the chains beside it go on.
+If one fails for a chain, that chain's values become NaN, and the other chains of the batch continue.
 """
 
 from collections.abc import Callable
@@ -22,14 +22,14 @@ _EQUINOX_CHECK = "branched_error_if_impl"  # the function in which Equinox, and 
 
 
 def safeguarded(function: Callable[..., Any], log: CallbackLog, *arguments: Any) -> Any:
-    """`function(*arguments)`. Take any gradient inside `function`, since its custom rules need this too."""
+    """Call `function` with these rewrites. Differentiate inside it, so custom rules are rewritten too."""
     return Trace.of(function, *arguments).rewritten(partial(_safeguard, log))(*arguments)
 
 
 def with_matching_cotangents(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, where a custom_vjp's rule may return float32 for a float64 argument.
+    """Call `function(*arguments)`, allowing a custom_vjp's rule to return float32 for a float64 argument.
 
-    Callbacks are often declared so, since NumPyro computes in float32 unless told otherwise.
+    Callbacks often declare float32 results, since NumPyro computes in float32 by default.
     """
     return Trace.of(function, *arguments).rewritten(_cast_cotangents)(*arguments)
 
@@ -46,7 +46,7 @@ def _safeguard(log: CallbackLog, equation: Any, within: tuple[str, ...]) -> Call
         return partial(equation.primitive.bind, **(params | {"log": log}))
     elif name == "while":
         return partial(_limited_loop, **params)
-    elif name.startswith("unvmap_") and _EQUINOX_CHECK in within:  # it would fail the whole batch
+    elif name.startswith("unvmap_") and _EQUINOX_CHECK in within:  # one chain would fail them all
         return getattr(jnp, name.removeprefix("unvmap_"))
     return None
 

@@ -1,4 +1,4 @@
-"""Carrying users' code to workers that cannot import it."""
+"""Pickling the user's code for workers that cannot import it."""
 
 import io
 import sys
@@ -26,17 +26,13 @@ def users_modules() -> list[ModuleType]:
 
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        if type(value) in (jax.custom_vjp, jax.custom_jvp):  # they cannot be made without their function
-            return _empty, (type(value),), vars(value)
+        if type(value) in (jax.custom_vjp, jax.custom_jvp):  # their __new__ needs an argument
+            return object.__new__, (type(value),), vars(value)
         return super().reducer_override(value)
 
 
-def _empty(kind: type) -> Any:
-    return object.__new__(kind)
-
-
 def pickle_by_value(value: Any) -> bytes:
-    """Pickle closures, notebook functions and the user's own modules whole, not as names to import."""
+    """Pickle `value` with the code of closures and of the user's modules, not just their names."""
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in users_modules() if module.__name__ not in registered]
     for module in modules:

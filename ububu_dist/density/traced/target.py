@@ -18,10 +18,10 @@ from ububu_dist.density.traced.widening import has_float32, widened
 
 
 class Target(HostModel):
-    """Compiled programs call its JAX functions, and the set-up uses it as a `LogDensity`."""
+    """A checked model. Compiled programs call its JAX functions, and the set-up uses it as a `LogDensity`."""
 
     def __init__(self, model: Model, start: Mapping[str, Any] | None = None) -> None:
-        """`start` has starting values by name."""
+        """Check the model and find a start. `start` has starting values by name."""
         super().__init__(model)
         self.start = find_start(self, start or {})
         points, scale = near_start(self)

@@ -10,19 +10,19 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 NATIVE = "ububu_native"
 CALLBACKS = frozenset({"pure_callback", "io_callback"})
-OPAQUE = CALLBACKS | {NATIVE, "while"}  # no count shows their cost, and they may fail or never end
+OPAQUE = CALLBACKS | {NATIVE, "while"}  # their cost cannot be counted, and they may fail or not end
 
-# Given an equation and the names of the functions and loops around it: what to call in its place, or None.
+# Takes an equation and the names of the calls and loops around it. Returns a function to replace it, or None.
 Rule = Callable[[Any, tuple[str, ...]], Callable[..., Any] | None]
 
 
 class Trace(NamedTuple):
     program: ClosedJaxpr
-    results: Any  # their tree structure
+    results: Any  # the pytree structure of the function's results
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Trace":
-        """Without the operations that no result needs."""
+        """Trace `function(*arguments)`, and drop the operations that no result needs."""
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         needed, _ = dce_jaxpr(program.jaxpr, [True] * len(program.out_avals), instantiate=True)
         return cls(ClosedJaxpr(needed, program.consts), jax.tree.structure(shapes))
@@ -36,7 +36,7 @@ class Trace(NamedTuple):
 
     @property
     def solves(self) -> bool:
-        """Whether it may run a solver. Nothing is known of a callback, so that may."""
+        """Whether the function may run a solver. Any callback or `while` loop is assumed to."""
         return any(
             each.params["routine"].solves if each.primitive.name == NATIVE else each.primitive.name in OPAQUE
             for each in equations(self.program.jaxpr)
@@ -46,9 +46,8 @@ class Trace(NamedTuple):
         calls = (each for each in equations(self.program.jaxpr) if each.primitive.name in CALLBACKS)
         return any(variable.aval.dtype == dtype for each in calls for variable in each.outvars)
 
-    @property
     def has_forward_mode(self) -> bool:
-        """In the first argument."""
+        """Whether JAX can differentiate the function in forward mode, in its first argument."""
 
         def slope(x: Any, *rest: Any) -> Any:
             return jax.jvp(lambda at: jaxpr_as_fun(self.program)(at, *rest), (x,), (x,))[1]
@@ -63,7 +62,7 @@ class Trace(NamedTuple):
         return self._replace(program=_rewritten(self.program, rule, ()))
 
     def where(self, keep: Callable[["Trace"], bool], otherwise: float) -> "Trace":
-        """With a constant in place of each result whose own trace is not kept."""
+        """A copy that returns `otherwise` in place of each result whose own trace fails `keep`."""
         whole, kinds = jaxpr_as_fun(self.program), self.program.out_avals
         kept = [
             keep(Trace.of(lambda *flat, at=at: whole(*flat)[at], *self.program.in_avals))
@@ -78,7 +77,7 @@ class Trace(NamedTuple):
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those inside loops, branches and calls as well."""
+    """Yield every equation of a jaxpr, including those inside loops, branches and calls."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
@@ -86,7 +85,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def _rewritten(value: Any, rule: Rule, within: tuple[str, ...]) -> Any:
-    """`value` is a program, or a parameter of one of its equations."""
+    """Apply the rule throughout `value`, which is a jaxpr or a parameter of an equation."""
     if isinstance(value, Jaxpr):  # first, since from JAX 0.12 a closed one is the same class
         return value.replace(eqns=[_rewritten_equation(each, rule, within) for each in value.eqns])
     if isinstance(value, ClosedJaxpr):
@@ -107,5 +106,5 @@ def _rewritten_equation(equation: Any, rule: Rule, within: tuple[str, ...]) -> A
 
 
 def pruned(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, with no part that its result does not need left for JAX to differentiate."""
+    """Call `function(*arguments)` without its unused operations, which JAX may fail to differentiate."""
     return Trace.of(function, *arguments)(*arguments)

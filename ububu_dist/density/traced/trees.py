@@ -1,4 +1,4 @@
-"""Between users' pytrees and the flat, named vectors that everything else works with."""
+"""Converting between the user's pytrees and the flat, named vectors that the package works with."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ def flatten(tree: Any, dtype: Any) -> jax.Array:
 
 
 class Skeleton(NamedTuple):
-    """A pytree without its arrays, which travel apart so that they are never compiled in as constants."""
+    """A pytree without its arrays. They are passed separately, so that JAX does not compile them in."""
 
     structure: Any
     constants: tuple[Any, ...]  # None where an array belongs
@@ -51,15 +51,19 @@ class Skeleton(NamedTuple):
 def split_arrays(tree: Any, keep_pandas: bool = False) -> tuple[Skeleton, tuple[np.ndarray, ...]]:
     """Separate a pytree's numeric arrays from the rest.
 
-    A Series counts as an array and a DataFrame as a dict of its columns, unless they are kept as constants.
+    A Series counts as an array and a DataFrame as a dict of arrays. With `keep_pandas`, both are constants.
     """
     if not keep_pandas:
-        tree = jax.tree.map(lambda leaf: dict(leaf.items()) if hasattr(leaf, "columns") else leaf, tree)
+        tree = frames_as_dicts(tree)
     leaves, structure = jax.tree.flatten(tree)
     numeric = [_is_numeric_array(leaf) and not (keep_pandas and is_pandas(leaf)) for leaf in leaves]
     constants = tuple(None if is_array else leaf for leaf, is_array in zip(leaves, numeric, strict=True))
     arrays = tuple(np.asarray(leaf) for leaf, is_array in zip(leaves, numeric, strict=True) if is_array)
     return Skeleton(structure, constants), arrays
+
+
+def frames_as_dicts(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: dict(leaf.items()) if hasattr(leaf, "columns") else leaf, tree)
 
 
 def is_pandas(leaf: Any) -> bool:

@@ -15,7 +15,7 @@ from jax.extend.core import Literal
 
 from ububu_dist.density.traced.tracing import CALLBACKS, Trace, equations
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}  # and their programs
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}  # the jaxpr's key
 _LOOPS = ("scan", "cond")
 
 
@@ -58,7 +58,7 @@ def _applied(equation: Any, inputs: list[Any]) -> list[Any]:
     if primitive.name in _LOOPS:
         params = {name: _retraced(each) for name, each in params.items()}
     elif primitive.name in (*CALLBACKS, "bitcast_convert_type") or any("jaxpr" in name for name in params):
-        # These need the types that they were traced with.
+        # These operations need the dtypes that they were traced with.
         inputs = [
             jnp.asarray(each, own.aval.dtype) for each, own in zip(inputs, equation.invars, strict=True)
         ]
@@ -72,7 +72,7 @@ def _applied(equation: Any, inputs: list[Any]) -> list[Any]:
 
 
 def _retraced(param: Any) -> Any:
-    """A parameter of a loop or a branch, with any program in it widened."""
+    """Widen any jaxpr in a parameter of a `scan` or a `cond`."""
     if type(param) is tuple:
         return tuple(map(_retraced, param))
     if not hasattr(param, "in_avals"):
