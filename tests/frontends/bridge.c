@@ -1,4 +1,5 @@
-// BridgeStan's C interface, by hand, for rate ~ gamma(shape, 1) with one transformed parameter and one generated quantity.
+// A stand-in for BridgeStan's C interface: rate ~ gamma(shape, 1), with one transformed parameter and one
+// generated quantity.
 #include <math.h>
 #include <stdbool.h>
 #include <stdlib.h>

@@ -1,4 +1,4 @@
-"""Masked latent entries that the density never reads are no parameters."""
+"""Masked latent entries that the density never reads are not parameters."""
 
 import jax.numpy as jnp
 import numpy as np

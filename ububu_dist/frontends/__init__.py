@@ -1,1 +1,1 @@
-"""Users' own models as `Model`s. Each library is imported only when its model is given."""
+"""Front ends, which turn a user's model into a `Model`. Each imports its library only when it is used."""

@@ -12,7 +12,7 @@ from ububu_dist.job.specs import GaussianSpec, LinearSpec, ModelSpec, PythonSpec
 
 
 def build_model(spec: ModelSpec) -> Model:
-    """`spec` has its paths resolved. The model's `hashes` cover its files."""
+    """Returns the model of a `spec` whose paths are resolved, with each file's hash in its `hashes`."""
     files = files_by_role(spec)
     if isinstance(spec, StanSpec):
         return from_stan(spec.program, spec.data, generated=spec.generated)

@@ -1,8 +1,8 @@
 """The location and scale of common priors, on the unconstrained scale, for the transport.
 
-They need not be exact: the transport is a valid change of variables whatever they are. What matters is that
-they are right in the limit where the prior is narrow, since that is the neck of a funnel. Those of bounded
-families are Laplace approximations to the density of the logarithm, or of the logit.
+They need not be exact: the transport is a valid change of variables whatever they are. They should be right
+in the limit where the prior is narrow, since that is the narrow end of a funnel. For a bounded family they
+come from a Laplace approximation to the density of the logarithm, or of the logit.
 """
 
 from typing import Any
@@ -36,15 +36,15 @@ def beta(ones: Array, zeros: Array) -> Pair:
 
 
 def left_truncated(above: Array, scale: Array) -> Pair:
-    """`above` is the location less the bound."""
+    """For a normal that is truncated below. `above` is its location minus the bound."""
     mode = scale * jnp.exp(jnp.arcsinh(above / (2 * scale)))
     return jnp.log(mode), scale / jnp.hypot(mode, scale)
 
 
 def correlated(mean: Array, factor: Array, value: Array) -> Pair:
-    """Of each component of a multivariate normal, given the earlier ones."""
+    """The mean and sd of each component of a multivariate normal, given the earlier components."""
     scale = jnp.diagonal(factor, axis1=-2, axis2=-1)
-    # By substitution, one component at a time, so that no location depends on its own component at all.
+    # Forward substitution is written out, so that JAX sees that no location depends on its own component.
     locations: list[Array] = []
     standard: list[Array] = []
     for row in range(value.shape[-1]):

@@ -5,22 +5,22 @@ A prior may be far wider than its posterior, and have heavy tails, so a run's ch
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 Integrand = Callable[[np.ndarray], np.ndarray]  # the log density at each row; NaN counts as a density of 0
 
-_TRIALS = 32  # of a test at random points; and the number of entries that may stand for identical others
+_TRIALS = 32  # the random points in a test, and the entries that are integrated if all seem alike
 _MOST_QUADRATURES = 1000  # each takes about 1,000 values of the density
 _RELATIVE_ERROR, _MOST_PANELS = 1e-9, 4096  # of one quadrature
 # A constraint's exponential or logistic function begins to round to its bound at about this distance.
 _SATURATION = 30.0
 _MOST_SAMPLED = 16  # coordinates. With more, importance sampling would not reach the error below.
-_ENOUGH, _MOST_ERROR = 0.003, 0.005  # standard errors, in nats: to stop at, and to be of any use
+_ENOUGH, _MOST_ERROR = 0.003, 0.005  # standard errors, in nats: the target, and the most that is accepted
 _ROUNDS, _ROUND_SIZE, _FINAL_ROUNDS = 40, 1 << 10, 256
-_HEAVY = 0.15  # the share of Cauchy draws in each coordinate of a proposal, whose others are normal
+_HEAVY = 0.15  # the weight of the Cauchy in each coordinate's proposal, a normal-Cauchy mixture
 
 
 class LogMass(NamedTuple):
@@ -29,6 +29,17 @@ class LogMass(NamedTuple):
 
 
 UNKNOWN = LogMass(math.nan)
+
+
+def restricted(log_density: Integrand, point: np.ndarray, coordinates: Any) -> Integrand:
+    """The log density as a function of some coordinates, with the others fixed at their values in `point`."""
+
+    def of_coordinates(values: np.ndarray) -> np.ndarray:
+        rows = np.tile(point.astype(float), (len(values), 1))
+        rows[:, coordinates] = values
+        return log_density(rows)
+
+    return of_coordinates
 
 
 @np.errstate(all="ignore")
@@ -55,7 +66,7 @@ def log_integral(log_density: Integrand, start: np.ndarray, constrained: bool) -
 
 
 def _is_a_product(values: Integrand, start: np.ndarray, random: np.random.Generator) -> bool:
-    """Then two points that swap some of their coordinates keep the product of their densities."""
+    """Whether the coordinates are independent: p(x)p(y) is unchanged if x and y swap some coordinates."""
     shape = _TRIALS, len(start)
     one, other = start + np.geomspace(1e-3, 4, _TRIALS)[:, None] * random.uniform(-1, 1, (2, *shape))
     swapped = random.random(shape) < 0.5
@@ -67,19 +78,13 @@ def _by_quadrature(
     values: Integrand, start: np.ndarray, constrained: bool, random: np.random.Generator
 ) -> LogMass:
     def along(point: np.ndarray, axis: int) -> float:
-        """The log integral along one axis, over the density at the point."""
-        level = values(point[None])[0]
+        """The log of the integral along one axis, divided by the density at the point."""
+        level, line = values(point[None])[0], restricted(values, point, axis)
+        return _quadrature(lambda t: line(t) - level, point[axis], constrained)
 
-        def line(t: np.ndarray) -> np.ndarray:
-            return values(np.where(np.arange(len(point)) == axis, t[:, None], point)) - level
-
-        return _quadrature(line, point[axis], constrained)
-
-    if len(start) > _TRIALS:  # an array's entries often share one prior, and a few then stand for all
-        same, shuffled = (
-            np.full_like(start, start[0]),
-            [start, *(random.permutation(start) for _ in range(4))],
-        )
+    if len(start) > _TRIALS:  # an array's entries often share one prior, and then a few integrals suffice
+        same = np.full_like(start, start[0])
+        shuffled = [start, *(random.permutation(start) for _ in range(4))]
         if np.ptp(values(np.array(shuffled))) < 1e-7 and np.isfinite(level := values(same[None])[0]):
             some = [along(same, axis) for axis in random.choice(len(start), _TRIALS, replace=False)]
             if not np.ptp(some) > _RELATIVE_ERROR:
@@ -94,15 +99,15 @@ def _quadrature(line: Integrand, start: float, constrained: bool) -> float:
     widths = np.outer([-1, 1], 2.0 ** np.arange(-20, 51, 2)).ravel()
     edges = np.unique([*(start + widths), *widths[np.abs(widths) < 1], start, 0, -_SATURATION, _SATURATION])
     heights = line(edges)
-    masses = heights + np.log1p(np.abs(edges - start))  # about each edge, roughly
+    masses = heights + np.log1p(np.abs(edges - start))  # the approximate log mass near each edge
     near = masses[(np.abs(edges) < _SATURATION) | (edges == start)]
     inside, done = np.ones(len(edges), bool), [-math.inf]
     for way in (-1, 1):
         far = np.flatnonzero(way * edges >= max(_SATURATION, way * start))[::way]
-        # Past a constraint's saturation, values mean nothing once the density has become negligible.
+        # Beyond _SATURATION a constraint rounds to its bound, so stop at the first negligible value.
         usable = np.isfinite(heights[far]) & (masses[far] > near.max() - _SATURATION)
         count = np.argmin([*usable, False]) if constrained else len(far) * usable[-1]
-        if count:  # the density outlasts floating point, and the rest is taken to fall exponentially
+        if count:  # the density is still positive at the last edge, so assume an exponential tail
             end = far[count - 1]
             fall = (heights[end - way] - heights[end]) / abs(edges[end - way] - edges[end])
             done.append(heights[end] - math.log(fall) if fall > 0 else math.inf)
@@ -141,13 +146,13 @@ def _by_importance(values: Integrand, start: np.ndarray, random: np.random.Gener
 
     for _ in range(_ROUNDS):
         z, logs = draws()
-        # The largest weights are cut to one size, so that a fit never rests on a few draws.
+        # The largest weights are truncated, so that a fit never rests on a few draws.
         if not np.isfinite(cap := np.sort(logs)[-8 * len(start)]):
             factor = factor / 4
             continue
         weights = np.exp(np.minimum(logs - cap, 0))
         centre = centre + factor @ np.average(z, axis=0, weights=weights)
-        # Under a Cauchy density the covariance is infinite, so far draws count for less in it.
+        # A Cauchy density has infinite covariance, so distant draws are given less weight here.
         spread = np.cov(z.T, aweights=weights / (1 + (z**2).mean(axis=1) / _ROUNDS), bias=True)
         factor = factor @ np.linalg.cholesky(spread + 1e-12 * np.eye(len(start)))
     logs, error = np.zeros(0), math.inf

@@ -15,10 +15,10 @@ from ububu_dist.data.table import listed
 from ububu_dist.density.workflow import Constant
 from ububu_dist.frontends.integral import Integrand, LogMass, log_integral
 
-_SAME, _ERRORS = 1e-4, 4.0  # two log integrals agree within these nats, plus this many standard errors
-_GIVEN_DRAWS = 3  # at which a group's integral is measured, if its density reads other parameters
-# To find where a prior is undefined, a few coordinates move by each of these distances. A point counts if the
-# density of that coordinate's own group falls by less than _PLAUSIBLE nats there.
+_SAME, _ERRORS = 1e-4, 4.0  # two log integrals agree within _SAME nats plus _ERRORS standard errors
+_GIVEN_DRAWS = 3  # draws at which to integrate a group whose density depends on other parameters
+# To find where a prior is undefined, up to _MOVED coordinates of each group move by each of the _MOVES. A
+# point counts only if the log density of the moved group falls by less than _PLAUSIBLE nats there.
 _MOVES, _MOVED, _PLAUSIBLE = np.outer([-1, 1], 2.0 ** np.arange(-2, 11)).ravel(), 8, 8.0
 _FARTHEST_CONSTRAINED = 16.0  # further out, a constraint's exponential makes densities overflow
 _UNNORMALISED = "unnormalised-prior"
@@ -28,26 +28,26 @@ class PriorGroup(NamedTuple):
     """Parameters with a joint prior density, given the others. Points are on the unconstrained scale."""
 
     names: Sequence[str]
-    coordinates: np.ndarray  # their places in a point of the model
-    given: Callable[[np.ndarray], Integrand]  # their log density, with its Jacobian, given a point's others
-    known: LogMass | None  # its log integral, if that needs no measuring
+    coordinates: np.ndarray  # the group's positions in the model's flat vector
+    given: Callable[[np.ndarray], Integrand]  # the group's log density with Jacobian, given the rest of x
+    known: LogMass | None  # the log integral, if it is known without integrating
     constrained: bool
-    conditional: bool = True  # whether it may read other parameters
-    cut: bool = False  # whether each entry has one density, of which declared bounds may keep only a part
+    conditional: bool = True  # whether the density may depend on other parameters
+    cut: bool = False  # whether each entry has exactly one density, which its bounds may truncate
     flat: bool = False
 
 
 class Prior(NamedTuple):
     groups: Sequence[PriorGroup]
-    defined: Callable[[np.ndarray], np.ndarray]  # for each row of points, whether it can be evaluated there
-    in_free_terms: Sequence[str] = ()  # the parameters that those terms may read
-    free_terms: Sequence[str] = ()  # in words, the terms that may be prior or likelihood, such as a Potential
+    defined: Callable[[np.ndarray], np.ndarray]  # whether the prior can be evaluated at each row of points
+    in_free_terms: Sequence[str] = ()  # the parameters that the `free_terms` may depend on
+    free_terms: Sequence[str] = ()  # descriptions of terms that may be prior or likelihood, as a Potential
     constants: Sequence[float] = ()  # terms that read no parameter, and may be there to normalise a prior
-    of_data: bool = False  # whether those read data, as the Jacobian of a transformed response does
+    of_data: bool = False  # whether the constants read data, as a transformed response's Jacobian does
 
 
 def normalising(prior: Prior, points: np.ndarray) -> Constant:
-    """What to add to a log evidence to normalise the priors that are cut or flat, and warnings for the rest.
+    """What to add to a log evidence to normalise truncated or flat priors, and warnings about other priors.
 
     Args:
         prior: The model's prior.
@@ -90,12 +90,8 @@ def normalising(prior: Prior, points: np.ndarray) -> Constant:
     cause = "Its integral could not be measured. Give each parameter one density of a named family."
     notices += [unmeasured_notice(unknown, cause)] if unknown else []
     notices += [_free_terms_notice(free_terms)] if free_terms else []
-    return Constant(
-        value,
-        notices,
-        notes,
-        math.hypot(*(mass.error for at, mass in enumerate(masses) if mass and at not in off)),
-    )
+    error = math.hypot(*(mass.error for at, mass in enumerate(masses) if mass and at not in off))
+    return Constant(value, notices, notes, error)
 
 
 def unmeasured_notice(names: Sequence[str], cause: str) -> Notice:
@@ -141,7 +137,7 @@ def _measured(group: PriorGroup, points: np.ndarray) -> LogMass | None:
 
 
 def _cancelled(off: dict[int, LogMass | None], constants: list[float]) -> float:
-    """Remove from `off` the groups that constants normalise. Returns the sum of the other constants."""
+    """Remove from `off` the groups that constant terms normalise. Returns the sum of the other constants."""
     measured = {at: mass for at, mass in off.items() if mass is not None and math.isfinite(mass.value)}
 
     def cancels(constant: float, groups: list[int]) -> bool:
@@ -160,7 +156,7 @@ def _cancelled(off: dict[int, LogMass | None], constants: list[float]) -> float:
 
 
 def _undefined(prior: Prior, x: np.ndarray) -> Iterator[Notice]:
-    """A warning if a parameter's prior allows values at which another's cannot be evaluated."""
+    """A warning if one parameter's prior allows values at which the whole prior cannot be evaluated."""
     names: list[str] = []
     for group in prior.groups:
         moves = _MOVES[np.abs(_MOVES) <= _FARTHEST_CONSTRAINED] if group.constrained else _MOVES

@@ -21,21 +21,21 @@ _imported_by_last_model: set[str] = set()
 
 
 def load_model(spec: PythonSpec) -> tuple[Model, list[Path]]:
-    """The model, and the neighbouring source files that building it imported."""
+    """Run the user's file. Returns its model, and the source files in its folder that it imported."""
     file, function = split_entry(spec.entry)
     path = Path(file)
-    # Another job's neighbours, or this one's before an edit, must not be taken from the import cache.
+    # Drop the modules that the last model imported: they may be another job's, or have been edited since.
     for name in _imported_by_last_model:
         sys.modules.pop(name, None)
     importlib.invalidate_caches()
     before = set(sys.modules)
     sys.path.insert(0, str(path.parent))
     try:
-        # Results own stdout, so whatever the user prints goes to stderr.
+        # stdout is reserved for results, so whatever the user prints goes to stderr.
         with on_host(), redirect_stdout(sys.stderr), blaming_user(path.name):
             model = _build(path, function, spec)
     finally:
-        # Kept last on the path, for neighbours that are imported inside the model's functions.
+        # The folder stays at the end of the path, for imports inside the model's functions.
         sys.path.remove(str(path.parent))
         if str(path.parent) not in sys.path:
             sys.path.append(str(path.parent))

@@ -10,30 +10,32 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ububu_dist.base.compiling import Effort
+from ububu_dist.density.interface import in_rows
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.widening import widened
 from ububu_dist.density.workflow import Constant
-from ububu_dist.frontends.integral import Integrand, LogMass
+from ububu_dist.frontends.integral import Integrand, LogMass, restricted
 from ububu_dist.frontends.prior_mass import Prior, PriorGroup, normalising
 
 _AT_ONCE = 64  # points
 
 
 class SitePriors(NamedTuple):
-    log_densities: Callable[[Any], Mapping[str, Any]]  # from the parameters to each one's, with its Jacobian
-    normalised: Collection[str]  # those that have one of the library's own densities, unchanged
+    log_densities: Callable[[Any], Mapping[str, Any]]  # each parameter's log prior, with its Jacobian
+    normalised: Collection[str]  # the parameters whose priors are known to integrate to 1
     constrained: Collection[str]
     flat: Collection[str]
     free_terms: Sequence[str]  # as in `Prior`
     in_free_terms: Sequence[str]
 
     def constant(self, draws: Mapping[str, np.ndarray]) -> Constant:
-        """What the evidence needs for these priors, given some draws of the parameters."""
+        """The constant that normalises these priors, given some posterior draws of the parameters."""
         points = np.hstack([each.reshape(len(each), -1) for each in jax.tree.leaves(draws)])
         with on_host():
             unravel = ravel_pytree(jax.tree.map(lambda each: each[0], draws))[1]
             places = jax.device_get(unravel(jnp.arange(points.shape[1], dtype=float)))
         names = [name for name in draws if places[name].size]
+        coordinates = {name: places[name].ravel().astype(int) for name in names}
 
         def at_point(x: Any) -> Any:
             found = widened(self.log_densities, unravel(x))
@@ -42,18 +44,12 @@ class SitePriors(NamedTuple):
         compiled = Effort.SOME.jit(jax.vmap(at_point))
 
         def at_rows(rows: np.ndarray) -> np.ndarray:
-            """[rows, parameters]. Every batch has one shape, so that one program is compiled."""
-            padded = np.resize(rows, (-(-len(rows) // _AT_ONCE), _AT_ONCE, rows.shape[1]))
+            """Each parameter's log prior at each row, [rows, parameters]."""
             with on_host():
-                return np.concatenate([compiled(batch) for batch in padded])[: len(rows)]
+                return in_rows(lambda batch: [compiled(batch)], rows, _AT_ONCE)[0]
 
         def given(name: str, x: np.ndarray) -> Integrand:
-            def log_density(values: np.ndarray) -> np.ndarray:
-                rows = np.tile(x, (len(values), 1))
-                rows[:, places[name].ravel().astype(int)] = values
-                return at_rows(rows)[:, names.index(name)]
-
-            return log_density
+            return restricted(lambda rows: at_rows(rows)[:, names.index(name)], x, coordinates[name])
 
         def defined(rows: np.ndarray) -> np.ndarray:
             found, normalised = at_rows(rows), np.isin(names, list(self.normalised))
@@ -62,7 +58,7 @@ class SitePriors(NamedTuple):
         groups = [
             PriorGroup(
                 [name],
-                places[name].ravel().astype(int),
+                coordinates[name],
                 partial(given, name),
                 LogMass(0.0) if name in self.normalised else None,
                 name in self.constrained,

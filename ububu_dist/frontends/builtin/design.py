@@ -30,7 +30,7 @@ class Design(NamedTuple):
     response: np.ndarray
     columns: Sequence[str]
     classes: Sequence[str] = ()
-    predict: np.ndarray | None = None  # test rows, treated as the matrix is
+    predict: np.ndarray | None = None  # test rows, scaled as the matrix is
     offset: np.ndarray | None = None  # added to each row's predictor
     notes: tuple[str, ...] = ()
     response_name: str = "y"
@@ -67,10 +67,8 @@ def read_design(spec: DesignSpec) -> Design:
         None if table.predict_features is None else prepared(table.predict_features[: spec.predict_rows])
     )
     columns = (*table.feature_names, "intercept")
-    response, offset = (
-        table.response[: spec.rows],
-        None if table.offset is None else table.offset[: spec.rows],
-    )
+    response = table.response[: spec.rows]
+    offset = None if table.offset is None else table.offset[: spec.rows]
     if spec.labels is None:
         found = identification_notes(features, response, _RESPONSE_KINDS[spec.kind], table.feature_names)
         notes += tuple(f"{spec.data}: {note}" for note in found)

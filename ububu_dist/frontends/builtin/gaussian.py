@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ububu_dist.density.model import Model
 
@@ -14,11 +13,7 @@ def gaussian_model(dimension: int, condition_number: float) -> Model:
         gradient=lambda x, precision: -precision * x,
         init=np.zeros(dimension),
         data=np.linspace(1.0, condition_number, dimension),
-        observables=_norm,
+        observables=lambda x: {"norm": jnp.sqrt(x @ x)},
         well_behaved=True,
         keep_parameters=True,
     )
-
-
-def _norm(x: Array) -> dict[str, Array]:
-    return {"norm": jnp.sqrt(x @ x)}

@@ -1,4 +1,4 @@
-"""Finding the coefficients that a table leaves to the prior: redundant columns, and separation."""
+"""Finding the coefficients that the data does not identify: redundant columns, and separation."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,16 +9,16 @@ from ububu_dist.data.response import ResponseKind
 from ububu_dist.data.table import listed
 
 _MOST_PRODUCTS = 2e10  # rows × columns², about a second's work. A larger table's rank is not found.
-_DEPENDENT = 1e-12  # an eigenvalue of the correlation matrix; the rounding of exact ones is far less
-_MOST_COLUMNS = 60  # × classes, for the linear programs that look for separation by several columns together
-_ROWS_AT_ONCE, _ROUNDS = 300, 12  # each program holds only the rows that earlier ones got wrong
+_DEPENDENT = 1e-12  # a smaller eigenvalue of the correlation matrix counts as zero
+_MOST_COLUMNS = 60  # columns × classes, up to which we look for separation by several columns together
+_ROWS_AT_ONCE, _ROUNDS = 300, 12  # each linear program adds the rows that the last one got most wrong
 _SLACK = 1e-6  # in sds, or as a share of the largest weight
 
 
 def identification_notes(
     features: np.ndarray, response: np.ndarray, kind: ResponseKind, names: Sequence[str]
 ) -> Iterator[str]:
-    """`features` has no intercept."""
+    """Yield a note for each problem found. `features` is [rows, columns], without an intercept."""
 
     def named(marked: np.ndarray) -> str:
         return listed([names[at] for at in np.flatnonzero(marked).tolist()])
@@ -63,7 +63,7 @@ def _redundant(features: np.ndarray) -> np.ndarray:
 
 
 def _sides(response: np.ndarray, kind: ResponseKind) -> list[np.ndarray]:
-    """The way in which each row's predictor can go for ever, with its likelihood rising; 0 for neither."""
+    """For each row, 1 or -1 if its likelihood keeps rising as its predictor goes to +∞ or -∞; else 0."""
     if kind == "class":
         return [np.where(response == each, 1, -1) for each in np.unique(response)]
     return [] if kind == "real" else [np.where(response > 0, int(kind == "binary"), -1)]
@@ -84,7 +84,7 @@ def _separating(features: np.ndarray, sides: list[np.ndarray]) -> np.ndarray:
 
 
 def _separating_together(design: np.ndarray, side: np.ndarray) -> np.ndarray:
-    """The columns of the least direction along which no row's likelihood falls and some row's rises."""
+    """The columns in the direction of least L1 norm along which some likelihoods rise and none falls."""
     held = np.arange(len(design))[:: len(design) // _ROWS_AT_ONCE + 1]
     both_ways = np.hstack([design, -design])
     for _ in range(_ROUNDS if side.any() else 0):

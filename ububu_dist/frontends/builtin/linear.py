@@ -20,10 +20,10 @@ from ububu_dist.frontends.builtin.workflow import (
     predictors,
 )
 
-_WIDTH = 10.0  # a default prior's sd, over that of a coefficient which alone would explain the whole response
+_WIDTH = 10.0  # a default prior's sd, as a multiple of a coefficient that alone explains the response
 _MOST_SUMMARISED = 512  # columns. The summary is compiled in, so it must stay small.
-_CONFLICT = 5.0  # a least-squares coefficient this many sds from the prior's expectation draws a note
-_EXACT = 1e-12  # residuals this small beside the response are rounding
+_CONFLICT = 5.0  # a least-squares coefficient more than this many sds from 0 conflicts with the prior
+_EXACT = 1e-12  # residuals this small, relative to the response, are rounding errors
 _SCALED = (
     "The coefficients have weak priors, scaled to the data. Set prior_variance to give them one of your own."
 )
@@ -72,7 +72,7 @@ def linear_model(design: Design, prior_variance: float | None, sigma_scale: floa
 
 
 def _prior_notes(design: Design, summary: Summary | None, prior_variance: float | None) -> Iterator[str]:
-    """A prior in the wrong units gives back little but itself."""
+    """A note on the default priors, or on a prior that conflicts with the data, as in the wrong units."""
     if prior_variance is None:
         yield _SCALED
     elif summary is not None:
@@ -88,7 +88,7 @@ def _prior_notes(design: Design, summary: Summary | None, prior_variance: float 
 
 
 def _weak_variances(matrix: np.ndarray, response: np.ndarray) -> np.ndarray:
-    """The intercept's allows for the response's mean, and for each feature's distance from zero."""
+    """Default prior variances. The intercept's allows for the means of the response and the features."""
     spread = np.where(np.ptp(matrix, axis=0) > 0, matrix.var(axis=0), 1)
     variances = response.var() / spread
     variances[-1] = np.mean(response**2) + variances[:-1] @ matrix[:, :-1].mean(axis=0) ** 2
@@ -96,7 +96,7 @@ def _weak_variances(matrix: np.ndarray, response: np.ndarray) -> np.ndarray:
 
 
 def _summary(matrix: np.ndarray, response: np.ndarray) -> Summary:
-    """A few rows with the same residual sum of squares as all of them, whatever the coefficients."""
+    """A few rows, from a QR factorisation, with the data's residual sum of squares at any coefficients."""
     triangle = np.asarray(np.linalg.qr(np.column_stack([matrix, response]), mode="r"))
     if abs(triangle[-1, -1]) <= _EXACT * np.linalg.norm(response):
         raise InputError(

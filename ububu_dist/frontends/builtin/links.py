@@ -15,11 +15,11 @@ class Link(NamedTuple):
 
     log_likelihood: Callable[[Array, Array], Array]  # per row
     score: Callable[[Array, Array], Array]  # its derivative in the predictor
-    contrast: Callable[[Array], Array] = lambda beta: beta  # the coefficients that the predictor is made of
+    contrast: Callable[[Array], Array] = lambda beta: beta  # from beta to the predictor's coefficients
 
 
 def curvature(link: Link, predictor: np.ndarray, response: Any) -> np.ndarray:
-    """Minus each row's second derivative, for a link with one predictor a row."""
+    """Minus the second derivative of each row's log likelihood in its predictor, which is one number."""
     _, slope = jax.jvp(
         lambda at: link.score(at, jnp.asarray(response)), (predictor,), (np.ones_like(predictor),)
     )
@@ -52,7 +52,7 @@ def _multinomial_log_likelihood(logits: Array, classes: Array) -> Array:
 
 def _multinomial_score(logits: Array, classes: Array) -> Array:
     # Unrolled over the classes: XLA's CPU reductions along a short, strided axis are several times slower.
-    # So is `maximum`, for its care of NaN; here a NaN spreads through the weights anyway.
+    # `maximum` is slow too, since it checks for NaN. Here a NaN spreads through the weights anyway.
     top = functools.reduce(lambda a, b: jnp.where(a > b, a, b), list(logits), jnp.zeros_like(logits[0]))
     top = jax.lax.stop_gradient(top)
     weights = jnp.exp(logits - top)

@@ -23,7 +23,7 @@ from ububu_dist.frontends.builtin.workflow import (
     predictors,
 )
 
-_BLOCK_ROWS = (256, 2048)  # fewer make slow products, and more push their own results out of the cache
+_BLOCK_ROWS = (256, 2048)  # smaller blocks multiply slowly, and larger ones overflow the cache
 _GRAM_ROWS = 4096  # bounds the weighted copy of the design
 
 Rows = tuple[Any, ...]  # the design matrix, the response, and any offset
@@ -82,7 +82,7 @@ def regression_model(link_name: str, design: Design, prior_variance: float) -> M
 
 
 def _summed_score(link: Link, beta: Array, rows: Rows) -> Array:
-    """Two matrix products, once batched over chains. A CPU takes tall data in blocks that fit its cache."""
+    """The gradient of the log likelihood in beta. A CPU takes the rows in blocks that fit its cache."""
 
     def of(design: Array, response: Array, *offset: Array) -> Array:
         return link.score(sum(offset, beta @ design.T), response) @ design

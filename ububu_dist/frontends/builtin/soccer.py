@@ -1,4 +1,4 @@
-"""The paper's Poisson model of football scores, with team strengths that walk from week to week."""
+"""The paper's Poisson model of football scores, where each team's strengths follow weekly random walks."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -16,7 +16,7 @@ ROW, COLUMN = "row", "column"
 
 
 class Law(NamedTuple):
-    """Of the response, [draws, rows]."""
+    """The distribution of the response given each posterior draw. Both functions return [draws, rows]."""
 
     log_density: Callable[[np.ndarray], np.ndarray]
     draw: Callable[[np.random.Generator], np.ndarray]
@@ -41,7 +41,7 @@ def bernoulli(logit: np.ndarray) -> Law:
 
 
 def categorical(logits: np.ndarray) -> Law:
-    """Of [draws, classes, rows]."""
+    """`logits` is [draws, classes, rows]."""
     return Law(
         lambda y: log_softmax(logits, axis=1)[:, y, np.arange(len(y))],
         lambda random: (logits + random.gumbel(size=logits.shape)).argmax(axis=1),
@@ -61,7 +61,7 @@ class RowsWorkflow(Workflow):
     name: str
     response: np.ndarray
     constant_data: Group
-    law: Callable[[Any], Law]  # given the draws
+    law: Callable[[Any], Law]  # takes the posterior draws
     constant: float
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:

@@ -18,7 +18,7 @@ def parts_of(distribution: Any) -> Iterator[Any]:
 
 
 def mask_of(distribution: Any) -> Any:
-    """Which of its batch's densities count, or None if all do."""
+    """The mask over a distribution's batch, which is True where a term counts; or None if it has no mask."""
     import numpyro.distributions as dist
 
     found = None
@@ -30,7 +30,7 @@ def mask_of(distribution: Any) -> Any:
 
 
 def entry_mask(distribution: Any) -> Any:
-    """Which entries of a value count. Under `to_event`, a mask may keep only some entries of an event."""
+    """The mask over the entries of a value. Under `to_event`, a mask may keep only part of an event."""
     import numpyro.distributions as dist
 
     found = jnp.array(True)
@@ -58,11 +58,11 @@ def is_flat(distribution: Any) -> bool:
 
 
 def is_normalised(distribution: Any) -> bool:
-    """Whether it integrates to 1 by construction. Otherwise its integral has to be measured."""
+    """Whether a distribution integrates to 1 by construction. If not, its integral is measured."""
     import numpyro.distributions as dist
 
     def is_sound(part: Any) -> bool:
-        if type(part) is dist.TransformedDistribution:  # its support is the last transform's whole range
+        if type(part) is dist.TransformedDistribution:  # the base must fill the transform's domain
             return (
                 is_real(part.base_dist)
                 and len(part.transforms) == 1

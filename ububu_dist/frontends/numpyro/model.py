@@ -21,9 +21,22 @@ _BOUNDING = "for example, use TruncatedDistribution(prior, low=y.max())"
 
 
 def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
-    """The posterior of `model(*args, **kwargs)`.
+    """The posterior of the NumPyro model `model(*args, **kwargs)`.
 
     Chains run on the unconstrained scale. Latent and deterministic sites are reported on their own scale.
+
+    Args:
+        model: A function with `numpyro.sample` statements.
+        *args: The model's positional arguments, such as its data.
+        **kwargs: The model's keyword arguments.
+
+    Returns:
+        A model for `estimate` or `sample`.
+
+    Raises:
+        InputError: NumPyro is not installed; or the model has no latent site, a discrete one, or a plate that
+            subsamples.
+        ModelCodeError: The model raised an exception.
     """
     if find_spec("numpyro") is None:
         raise InputError(f"from_numpyro needs NumPyro. {install_remedy('numpyro')}")
@@ -32,7 +45,7 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
     except ModelCodeError as error:
         if not any(map(is_pandas, jax.tree.leaves((args, kwargs)))):
             raise
-        # NumPyro could not run it either. JAX refuses pandas objects in arithmetic, but takes their values.
+        # JAX refuses pandas objects in arithmetic, so try again with their values as arrays.
         with suppress(ModelCodeError):
             return _posterior(model, *split_arrays((args, kwargs)))
         raise ModelCodeError(f"{error} If a pandas argument is the cause, pass its .to_numpy().") from None
@@ -94,7 +107,7 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
 
 
 def _accepts_traced_data(logdensity: Callable[..., Any], init: Any, arrays: Any) -> bool:
-    """NumPyro lets a model look at its arguments' values, as in np.unique. Those must stay constants."""
+    """Whether the data can be traced. It cannot if the model needs its values, as np.unique does."""
     try:
         with on_host():
             jax.eval_shape(logdensity, init, to_device(arrays, np.float64))

@@ -30,7 +30,7 @@ def site_priors(
     from numpyro.infer.util import constrain_fn
 
     found = {}
-    # A model whose density runs is never refused over these: what cannot be read is fitted instead.
+    # Errors are ignored, since the transport fits any prior that is not given.
     with suppress(Exception):
         substituted = handlers.substitute(handlers.seed(model, 0), constrain_fn(model, args, kwargs, params))
         trace = handlers.trace(substituted).get_trace(*args, **kwargs)

@@ -15,12 +15,12 @@ from ububu_dist.density.starts import fitted
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.numpyro.distributions import mask_of
 
-_IMPUTED = "_unobserved"  # obs_mask adds a latent site of this name, as long as the data
+_IMPUTED = "_unobserved"  # obs_mask adds a latent site with this suffix, as long as the data
 _PROBES = 4
 
 
 class Sites(NamedTuple):
-    """`used` marks a site's batch entries, where the density reads only some. The rest are no parameters."""
+    """A model's latent sites. If the density reads only part of a site, `used` marks those entries."""
 
     shapes: dict[str, tuple[int, ...]]  # on the unconstrained scale
     constrained: bool  # whether anything is reported on another scale
@@ -32,6 +32,7 @@ class Sites(NamedTuple):
         return self.cut({name: np.zeros(shape) for name, shape in self.shapes.items()})
 
     def cut(self, whole: Mapping[str, Any]) -> dict[str, Any]:
+        """Drop the unused entries of each site, which are not parameters. `whole` restores them as zeros."""
         return {name: value[self.used[name]] if name in self.used else value for name, value in whole.items()}
 
     def whole(self, params: Mapping[str, Any]) -> dict[str, Any]:
@@ -41,7 +42,7 @@ class Sites(NamedTuple):
         }
 
     def labels(self, shapes: Mapping[str, Any]) -> dict[str, list[list[str]]]:
-        """Entries keep their places in the whole site, so that `y_unobserved[7]` is row 7."""
+        """Label each entry by its position in the whole site, so that `y_unobserved[7]` is row 7."""
         return {
             name: [
                 [",".join(map(str, place)) for place in np.argwhere(used)],
@@ -73,7 +74,7 @@ def read_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
 
 
 def without_unused(sites: Sites, model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
-    """A masked entry has no prior. It is unused if an observation replaces it, or if nothing reads it."""
+    """Fill in `used`. A masked entry is unused if an observation replaces it, or if nothing reads it."""
     from numpyro.infer.util import potential_energy
 
     @jax.jit
@@ -154,7 +155,7 @@ def _feasible_trace(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[s
 
 
 def _warn_of_slips(observed: list[dict[str, Any]]) -> None:
-    """Both are valid NumPyro, and seldom meant."""
+    """Warn if nothing is observed, or if a column of data broadcasts against a row. Both are seldom meant."""
     if not observed:
         warnings.warn("No site is observed, so this estimates the prior. Was the data passed?", stacklevel=1)
     for site in observed:

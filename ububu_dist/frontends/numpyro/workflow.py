@@ -1,10 +1,10 @@
 """A NumPyro model's data, pointwise likelihood, predictions and priors."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.base.compiling import Effort
+from ububu_dist.base.memo import once
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
 from ububu_dist.density.fingerprint import probe_offsets
 from ububu_dist.density.traced.placement import on_host
-from ububu_dist.density.traced.trees import Skeleton, is_pandas
+from ububu_dist.density.traced.trees import Skeleton, frames_as_dicts, is_pandas
 from ububu_dist.density.traced.widening import widened
 from ububu_dist.density.user_code import blaming_user
 from ububu_dist.density.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
@@ -38,10 +39,10 @@ class _ObservedSite(NamedTuple):
     """An observed site or a factor."""
 
     value: Any  # None for a factor
-    counted: Any  # for each term of the likelihood, whether no mask leaves it out
-    seen: Any  # likewise for each entry of the value, of which a term may hold several
+    counted: Any  # for each term of the likelihood, False if a mask leaves it out
+    seen: Any  # the same for each entry of the value. One term may cover several entries.
     weighted: Any  # whether a scale multiplies any of its terms
-    latent: Any  # for each entry, whether it is computed from a latent site, and so is no datum
+    latent: Any  # for each entry, whether it is computed from a latent site, and so is not data
 
 
 @dataclass(eq=False)
@@ -49,7 +50,7 @@ class NumpyroWorkflow(Workflow):
     model: Callable[..., Any]
     skeleton: Skeleton
     arrays: Sequence[np.ndarray]
-    traced: bool  # whether the model takes its arrays as JAX's arguments
+    traced: bool  # whether the arrays are traced arguments, and not constants
     sites: Sites
 
     def inputs(self) -> Mapping[str, Sequence[Any]]:
@@ -61,7 +62,7 @@ class NumpyroWorkflow(Workflow):
         return {"arguments": own if self.traced else [*own, *self.arrays]}
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
-        sites = self._observed
+        sites = self._observed()
         observed = {
             name: np.where(each.latent, np.nan, each.value) if each.latent.any() else each.value
             for name, each in sites.items()
@@ -77,11 +78,11 @@ class NumpyroWorkflow(Workflow):
             )
 
         def counted(name: str, values: np.ndarray, *draw: slice) -> Variable:
-            """Without the terms that a mask leaves out."""
+            """Drop the terms that a mask leaves out."""
             return Variable(values if (mask := sites[name].counted).all() else values[(*draw, mask)])
 
         def seen(name: str, values: np.ndarray, *draw: slice) -> Variable:
-            """Likewise, and with NaN for the entries that a mask leaves out of a term."""
+            """As `counted`, with NaN for any masked entries of the terms that remain."""
             own = sites[name]
             return counted(
                 name, values if own.seen[own.counted].all() else np.where(own.seen, values, np.nan), *draw
@@ -99,10 +100,8 @@ class NumpyroWorkflow(Workflow):
             {name: seen(name, each, slice(None)) for name, each in predictive.items()},
             {},
         )
-        factors, weighted = (
-            [name for name in sites if name not in observed],
-            [n for n in likely if sites[n].weighted],
-        )
+        factors = [name for name in sites if name not in observed]
+        weighted = [name for name in likely if sites[name].weighted]
         return groups, list(left_out("factor", factors, weighted, likely, predicted))
 
     def log_constant(self, draws: Any) -> Constant:
@@ -110,7 +109,7 @@ class NumpyroWorkflow(Workflow):
         from numpyro.infer.util import _unconstrain_reparam
 
         def trace(params: Any) -> dict[str, Any]:
-            """As NumPyro's own potential traces it, with a further site for each Jacobian."""
+            """Trace the model as NumPyro's `potential_energy` does, with a site for each Jacobian."""
             fixed = partial(_unconstrain_reparam, self.sites.whole(params))
             arguments = jax.tree.map(jnp.asarray, self.arrays) if self.traced else self.arrays
             args, kwargs = self.skeleton.fill(arguments)
@@ -120,7 +119,7 @@ class NumpyroWorkflow(Workflow):
 
         def log_densities(params: Any) -> dict[str, Any]:
             sites = trace(params)
-            return {name: sum(map(_log_density, _with_jacobian(sites, name))) for name in params}
+            return {name: _log_prior(sites, name) for name in params}
 
         kinds: list[list[str]] = []
 
@@ -135,7 +134,7 @@ class NumpyroWorkflow(Workflow):
 
         with on_host():
             jax.eval_shape(read, self.sites.zeros())
-        factors = [name for name, each in self._observed.items() if each.value is None or each.latent.any()]
+        factors = [name for name, each in self._observed().items() if each.value is None or each.latent.any()]
         free_terms = [f"the site {listed(factors)}"] if factors else []
         normalised, constrained, flat = kinds
         return SitePriors(
@@ -143,7 +142,7 @@ class NumpyroWorkflow(Workflow):
         ).constant(draws)
 
     def _call(self, function: Callable[..., Any], *more: Any) -> Any:
-        """`function(args, kwargs, *more)`, compiled."""
+        """Compile and call `function(args, kwargs, *more)`, where args and kwargs are the model's."""
         compiled = Effort.LEAST.jit(
             lambda data, *rest: function(*self.skeleton.fill(self.arrays if data is None else data), *rest)
         )
@@ -154,7 +153,7 @@ class NumpyroWorkflow(Workflow):
 
         return constrain_fn(self.model, args, kwargs, self.sites.whole(jax.tree.map(jnp.asarray, params)))
 
-    @cached_property
+    @once
     def _observed(self) -> dict[str, _ObservedSite]:
         import numpyro.distributions as dist
         from numpyro import handlers
@@ -198,7 +197,7 @@ class NumpyroWorkflow(Workflow):
             site["fn"] = site["fn"].expand(site["fn"].log_prob(site["value"]).shape)
             for part in parts_of(site["fn"]):
                 if getattr(part, "total_count_max", 0) is None:  # a multinomial must know it when compiled
-                    part.total_count_max = int(self._observed[site["name"]].value.sum(axis=-1).max())
+                    part.total_count_max = int(self._observed()[site["name"]].value.sum(axis=-1).max())
             return site["fn"].sample(numpyro.prng_key())
 
         def pointwise(params: Any) -> dict[str, Any]:
@@ -211,32 +210,29 @@ class NumpyroWorkflow(Workflow):
         fixed = handlers.substitute(self.model, self._latent(args, kwargs, params))
         again = handlers.seed(handlers.substitute(fixed, substitute_fn=replicate), key)
         trace = handlers.trace(again).get_trace(*args, **kwargs) if predicted else {}
-        return widened(pointwise, params) if likely else {}, {
-            name: trace[name]["value"] for name in predicted
-        }
+        predictions = {name: trace[name]["value"] for name in predicted}
+        return widened(pointwise, params) if likely else {}, predictions
 
     def _constants(self, observed: Mapping[str, np.ndarray]) -> Group:
-        """The model's numeric arguments, but for the observations themselves."""
+        """The model's numeric arguments, except those that equal an observed site's value."""
         args, kwargs = self.skeleton.fill(self.arrays)
         named = {f"argument_{number}": each for number, each in enumerate(args)} | kwargs
         with suppress(TypeError, ValueError):
             named = inspect.signature(self.model).bind_partial(*args).arguments | kwargs
         found = {}
-        framed = jax.tree.map(lambda leaf: dict(leaf.items()) if hasattr(leaf, "columns") else leaf, named)
-        for path, leaf in jax.tree.flatten_with_path(framed)[0]:
-            if (
-                not (hasattr(leaf, "dtype") or isinstance(leaf, int | float))
-                or (value := np.asarray(leaf)).dtype.kind not in "biuf"
-            ):
+        for path, leaf in jax.tree.flatten_with_path(frames_as_dicts(named))[0]:
+            has_values = hasattr(leaf, "dtype") or isinstance(leaf, int | float)
+            if not has_values or (value := np.asarray(leaf)).dtype.kind not in "biuf":
                 continue
             if not any(np.array_equal(value, each, equal_nan=True) for each in observed.values()):
                 found[jax.tree_util.keystr(path, simple=True, separator=".")] = Variable(value)
         return found
 
 
-def _with_jacobian(trace: Mapping[str, Any], name: str) -> Iterator[dict[str, Any]]:
-    return (trace[own] for own in (name, f"_{name}_log_det") if own in trace)
-
-
-def _log_density(site: dict[str, Any]) -> Any:
-    return jnp.sum(site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"]))
+def _log_prior(trace: Mapping[str, Any], name: str) -> Any:
+    """A latent site's log density, plus the log Jacobian of its transform if it has one."""
+    sites = (trace[own] for own in (name, f"_{name}_log_det") if own in trace)
+    return sum(
+        jnp.sum(site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"]))
+        for site in sites
+    )

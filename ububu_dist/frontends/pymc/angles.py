@@ -1,6 +1,6 @@
-"""Angles. PyMC's circular transform repeats their density all along the line, which then has infinite mass.
+"""Angles. PyMC's circular transform gives a periodic density on the whole line, which has infinite mass.
 
-Each is confined to one turn by a logit, with the turn's ends opposite its mode.
+We confine each angle to an interval of length 2π by a logit. The interval is centred near the angle's mode.
 """
 
 import copy
@@ -21,13 +21,14 @@ from ububu_dist.density.model import Function, Model
 from ububu_dist.density.traced.placement import on_host
 
 _SEARCH_STEPS = 100
-_NUDGE = 0.1  # off the start, which may be opposite the mode, where the slope is zero too
-_GRID = np.pi / 2  # a turn's middle is rounded to this, so that every machine finds the same
+_NUDGE = 0.1  # away from the start, which may be opposite the mode, where the gradient is also zero
+_GRID = np.pi / 2  # an interval's centre is rounded to this, so that all machines agree on it
 
 Params = Mapping[str, Any]
 
 
 def in_one_turn(model: Model, angles: Sequence[str]) -> Model:
+    """Returns the model with each of the named parameters confined to one interval of length 2π."""
     assert model.logdensity is not None and model.start_from is not None
     periodic, slopes, starts = model.logdensity, model.gradient, model.start_from
     mode = _near_mode(model)
@@ -70,7 +71,7 @@ def in_one_turn(model: Model, angles: Sequence[str]) -> Model:
 
 
 def _near_mode(model: Model) -> Params:
-    """A hierarchy has none, but its angles settle long before its scales run away."""
+    """A point near the mode. A hierarchy has no mode, but its angles converge before its scales diverge."""
     with on_host():
         start, unravel = ravel_pytree(model.init)
 

@@ -17,7 +17,7 @@ def is_from_bambi(pymc_model: Any) -> bool:
 
 
 def read_bambi(model: Any) -> tuple[Any, dict[str, Any], list[str]]:
-    """The PyMC model; the intercepts for predictors that are not centred; and the names to report."""
+    """Returns the PyMC model, each intercept for the uncentred predictors, and the names to report."""
     import pytensor.tensor as pt
     from bambi.utils import get_aliased_name
 

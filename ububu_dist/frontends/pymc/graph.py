@@ -21,8 +21,8 @@ _SMALL = 64  # elements. A constant up to this size is compiled in, and may be a
 
 @cache
 def load_back_end() -> None:
-    """Importing it sets JAX's precision, and asks XLA for 100 CPU devices, for the whole process."""
-    with ThreadPoolExecutor(1) as other:  # this thread's own precision may hide the process's
+    """Import PyMC's JAX back end, and undo its global changes to JAX's precision and to XLA_FLAGS."""
+    with ThreadPoolExecutor(1) as other:  # a new thread sees the global precision, not an override
         wide = other.submit(lambda: jax.config.values["jax_enable_x64"]).result()
     flags = os.environ.get("XLA_FLAGS")
     try:
@@ -70,7 +70,7 @@ class Graph:
 
     @property
     def chooses(self) -> bool:
-        """Whether a parameter switches it between two expressions, of which the idle one may overflow."""
+        """Whether the graph has a switch with no constant input. Its unused branch may overflow."""
         from pytensor.graph.basic import Constant
         from pytensor.scalar.basic import Switch
 
@@ -80,7 +80,7 @@ class Graph:
         return any(not any(isinstance(each, Constant) for each in node.inputs) for node in switches)
 
     def lifted(self) -> tuple["Graph", list[np.ndarray]]:
-        """With its larger constants as further inputs, so that they travel as data; and their values."""
+        """Returns the graph with its large constants as further inputs, and the values of those constants."""
         from pytensor.graph.replace import clone_replace
         from pytensor.graph.traversal import graph_inputs
         from pytensor.tensor.variable import TensorConstant
@@ -99,7 +99,7 @@ class Graph:
             return [jnp.asarray(each) for each in self._function()(*values, *arrays)]
 
     def _function(self) -> Callable[..., Any]:
-        """Made for each trace, since it holds its constants in the precision of the moment."""
+        """Convert to JAX. This is done for each trace, since constants take the current precision."""
         load_back_end()
         from pytensor.link.jax.dispatch import jax_funcify
 

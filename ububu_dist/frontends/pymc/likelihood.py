@@ -30,12 +30,12 @@ def pointwise(model: Any, name: str) -> list[Any]:
 
 
 def log_likelihood(first: Any, *rest: Any) -> Any:
-    """From the values of those graphs."""
+    """The pointwise log likelihood, from the values of the graphs that `pointwise` returned."""
     return _marginal(first, *rest) if rest else first
 
 
 def is_scaled(variable: Any) -> bool:
-    """Whether `total_size` multiplies its density."""
+    """Whether `total_size` multiplies the variable's log density."""
     return type(variable.owner.op).__name__ == "MinibatchRandomVariable"
 
 
@@ -54,7 +54,7 @@ def _log_density(model: Any, variable: Any) -> Any:
 
 
 def _marginal(observed: Any, missing: Any, *parameters: Any) -> Any:
-    """The density of each row's observed entries, which for these families is of the same family."""
+    """The marginal log density of each row's observed entries, for a multivariate normal or Student's t."""
     *freedom, location, scale = parameters
     seen = ~missing.astype(bool)
     entries = observed[jnp.cumsum(seen).reshape(seen.shape) - 1]

@@ -19,23 +19,35 @@ from ububu_dist.frontends.pymc.angles import in_one_turn
 from ububu_dist.frontends.pymc.bambi import BARE_NOTE, is_bambi, is_from_bambi, read_bambi
 from ububu_dist.frontends.pymc.coords import labels_for, read_coords
 from ububu_dist.frontends.pymc.graph import Graph, load_back_end
-from ububu_dist.frontends.pymc.priors import read_prior
+from ububu_dist.frontends.pymc.priors import location_and_scale, read_prior
 from ububu_dist.frontends.pymc.refusals import check_indexing, check_variables, is_random, unconvertible
 from ububu_dist.frontends.pymc.starts import Starts, initial_point
 from ububu_dist.frontends.pymc.workflow import PymcWorkflow
 from ububu_dist.job.faults import suggest
 
 _BOUNDING = "for example, use pm.Truncated(name, prior, lower=y.max())"
-_NUDGE = 0.1  # off the initial point, which may be a special one
+_NUDGE = 0.1  # away from the initial point, where the gradient may be atypical
 
 Params = Mapping[str, Any]
 
 
 def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> Model:
-    """The posterior of a PyMC model, of a Bambi model, or of the model whose `with` block this is in.
+    """The posterior of a PyMC or Bambi model.
 
-    Chains run on the unconstrained scale. Free variables and deterministics, or those in `var_names`, are
-    reported on their own scale, and labelled by their coords.
+    Chains run on the unconstrained scale. Results are on the constrained scale, and labelled by their coords.
+
+    Args:
+        model: A `pymc.Model` or a `bambi.Model`. By default, the model of the enclosing `with` block.
+        var_names: The free variables and deterministics to report. By default, all of them; or for a Bambi
+            model, those that Bambi reports. Any that draw random numbers are left out, with a note.
+
+    Returns:
+        A model for `estimate` or `sample`. Later calls of `pm.set_data` do not change it.
+
+    Raises:
+        InputError: PyMC is not installed; a name is unknown; or the model has no free variable, a discrete
+            one, a random density, an index out of range, or an operation that JAX cannot run.
+        ModelCodeError: PyMC could not compute the model's initial point.
     """
     if find_spec("pymc") is None:
         raise InputError(f"from_pymc needs PyMC. {install_remedy('pymc')}")
@@ -89,7 +101,7 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
 
 
 def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Any], dict[str, Any], list[str]]:
-    """The PyMC model; each quantity, and its graph in terms of the value variables; and notes."""
+    """Returns the PyMC model, the variables to report, their graphs of the value variables, and notes."""
     import pymc
 
     model, corrected, usual = read_bambi(given) if is_bambi(given) else (given, {}, None)
@@ -112,7 +124,7 @@ def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Any], dic
 
 
 def _function(graph: Graph, init: Params, arrays: list[np.ndarray]) -> Callable[[Params, Any], list[Any]]:
-    """Of `(params, data)`. Its larger constants join `arrays`, unless JAX has to see their values."""
+    """The graph as a function of `(params, data)`. Its large constants are moved to `arrays` if possible."""
     lifted, own = graph.lifted()
     try:
         jax.eval_shape(lifted, list(init.values()), own)
@@ -142,7 +154,7 @@ def _loses_gradient(density: Callable[[Params, Any], list[Any]], init: Params, a
 
 
 def _own_gradient(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | None:
-    """PyTensor's, if JAX can compute it. JAX's own is NaN wherever the idle side of a switch overflows."""
+    """PyTensor's gradient, if JAX can run it. JAX's is NaN where a switch's unused branch overflows."""
     import pytensor
     from pymc.pytensorf import rewrite_pregrad
 
@@ -155,21 +167,21 @@ def _own_gradient(model: Any, init: Params, arrays: list[np.ndarray]) -> Functio
 
 
 def _priors(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | None:
-    """A model whose density runs is never refused over these: what cannot be read is fitted instead."""
+    """The `Model`'s `priors`. Errors are ignored, since the transport fits any prior that is not given."""
     with suppress(Exception):
         found = {each.name: read_prior(model, each, init[each.name].shape) for each in model.free_RVs}
         read = {name: pair for name, pair in found.items() if pair is not None}
         graphs = model.replace_rvs_by_values([graph for _, own in read.values() for graph in own])
         parameters = _function(Graph(model, graphs), init, arrays)
-        counts = {name: (prior, len(own)) for name, (prior, own) in read.items()}
+        counts = {name: (family, len(own)) for name, (family, own) in read.items()}
 
         @jax.jit
         def priors(params: Params, data: Any) -> dict[str, Any]:
             remaining, pairs = iter(parameters(params, data)), {}
-            for name, (prior, count) in counts.items():
+            for name, (family, count) in counts.items():
                 own = [next(remaining) for _ in range(count)]
                 with suppress(Exception):
-                    pairs[name] = prior.at(params[name], own)
+                    pairs[name] = location_and_scale(family, params[name], own)
             return pairs
 
         return priors if jax.eval_shape(priors, init, arrays) else None

@@ -1,4 +1,4 @@
-"""JAX forms of the operations that common PyMC models need, and that its own back end lacks."""
+"""JAX versions of the operations that common PyMC models need, and that PyMC's JAX back end lacks."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -11,10 +11,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.scipy import special
 
-_NUDGE = 2e-3  # of a shape parameter, in its own sds. Differences then give about nine digits in float64.
-_DIFFERENCE = ((1, 2 / 3), (-1, -2 / 3), (2, -1 / 12), (-2, 1 / 12))  # of fourth order: places and weights
+_NUDGE = 2e-3  # the step of a finite difference in a shape parameter, in sds. It gives about 9 digits.
+_DIFFERENCE = ((1, 2 / 3), (-1, -2 / 3), (2, -1 / 12), (-2, 1 / 12))  # (offset, weight), of order 4
 _TERMS, _TERMS_PER_SD = 128, 4  # so that the terms that are summed reach at least 8 sds either way
-_SERIES_FROM, _SERIES_TERMS = {4: 8.0, 8: 25.0}, 8  # by the bytes of a float. It is exact to rounding there.
+_SERIES_FROM, _SERIES_TERMS = {4: 8.0, 8: 25.0}, 8  # where erfcx's series is exact, by a float's bytes
 
 
 def register_operations() -> None:
@@ -38,7 +38,7 @@ def _as_reals(*arguments: Any) -> list[Array]:
 
 
 def erfcx(x: Any) -> Array:
-    """JAX's own is 0 where erfc has underflowed and its asymptotic series has not yet taken over."""
+    """exp(x²) erfc(x). JAX's is 0 where erfc has underflowed and its asymptotic series is not yet used."""
     (x,) = _as_reals(x)
     switch = _SERIES_FROM[x.dtype.itemsize]
     far = jnp.maximum(x, switch)
@@ -49,7 +49,7 @@ def erfcx(x: Any) -> Array:
 
 
 def betainc(a: Any, b: Any, x: Any) -> Array:
-    """With the derivatives in a and b that JAX's own lacks."""
+    """The regularised incomplete beta function, with the derivatives in a and b that JAX's lacks."""
     return _betainc(*_as_reals(a, b, x))
 
 
@@ -82,13 +82,11 @@ _betainc.defjvp(_betainc_slope, symbolic_zeros=True)
 def ive(order: Any, x: Any) -> Array:
     """exp(-x) I(order, x) for x ≥ 0, by its power series.
 
-    The terms form a smooth bump. Where that is wide, evenly spaced ones have the same sum, to rounding.
+    The terms vary smoothly about one peak. If the peak is wide, we sum every n-th term and multiply by n.
     """
     order, x = (each[..., None] for each in _as_reals(order, x))
-    order, x = (
-        jnp.where(order == jnp.round(order), jnp.abs(order), order),
-        jnp.maximum(x, jnp.finfo(x.dtype).tiny * 2),
-    )
+    order = jnp.where(order == jnp.round(order), jnp.abs(order), order)
+    x = jnp.maximum(x, jnp.finfo(x.dtype).tiny * 2)
     peak = lax.stop_gradient(jnp.hypot(order, x) - order) / 2
     stride = jnp.maximum(jnp.floor(jnp.sqrt(peak) / _TERMS_PER_SD), 1)
     k = jnp.maximum(jnp.floor(peak) - stride * _TERMS // 2, 0) + stride * np.arange(_TERMS)
@@ -97,7 +95,7 @@ def ive(order: Any, x: Any) -> Array:
 
 
 def _interpolation(op: Any, **_: Any) -> Callable[[Array], Array]:
-    """The straight lines of `pm.Interpolated`, which are zero beyond their ends."""
+    """The piecewise linear density of `pm.Interpolated`, which is zero outside its knots."""
     knots, heights = op.spline.get_knots(), op.spline.get_coeffs()
     if len(knots) != len(heights) or op.spline.ext != 1:
         raise NotImplementedError("only the spline of pm.Interpolated has a JAX form")

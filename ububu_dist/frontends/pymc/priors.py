@@ -1,7 +1,7 @@
 """Each free variable's prior location and scale, where its graph shows them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,14 +9,16 @@ from jax import Array
 from ububu_dist.frontends import families
 from ububu_dist.frontends.families import Pair
 
+Family = tuple[str, str | None]  # the names of a distribution and of its transform
+
 
 def _truncated(_: Array, location: Array, scale: Array, lower: Array, upper: Array) -> Pair:
     mode, width = families.left_truncated(location - lower, scale)
     return mode, jnp.where(upper == jnp.inf, width, jnp.nan)
 
 
-# By the operation's name and its transform's. Each takes the value, then the operation's own parameters.
-_FAMILIES: dict[tuple[str, str | None], Callable[..., Pair]] = {
+# Each function takes the variable's unconstrained value, and then its distribution's parameters.
+_FAMILIES: dict[Family, Callable[..., Pair]] = {
     **dict.fromkeys(
         [(name, None) for name in ("normal", "cauchy", "laplace", "logistic", "gumbel", "skewnormal")]
         + [("lognormal", "log")],
@@ -39,23 +41,16 @@ _FAMILIES: dict[tuple[str, str | None], Callable[..., Pair]] = {
 }
 
 
-class PriorGraph(NamedTuple):
-    family: tuple[str, str | None]
-
-    def at(self, value: Array, parameters: Sequence[Array]) -> Pair:
-        location, scale = _FAMILIES[self.family](value, *(each.astype(value.dtype) for each in parameters))
-        return jnp.broadcast_to(location, value.shape), jnp.broadcast_to(scale, value.shape)
+def location_and_scale(family: Family, value: Array, parameters: Sequence[Array]) -> Pair:
+    location, scale = _FAMILIES[family](value, *(each.astype(value.dtype) for each in parameters))
+    return jnp.broadcast_to(location, value.shape), jnp.broadcast_to(scale, value.shape)
 
 
-def read_prior(model: Any, variable: Any, shape: tuple[int, ...]) -> tuple[PriorGraph, list[Any]] | None:
-    """With the graphs of its parameters. None if its family is not known."""
+def read_prior(model: Any, variable: Any, shape: tuple[int, ...]) -> tuple[Family, list[Any]] | None:
+    """A variable's prior family, and the graphs of its parameters; or None if the family is unknown."""
     op, transform = variable.owner.op, model.rvs_to_transforms[variable]
-    family = (
-        str(getattr(op, "name", None) or type(op).__name__.removesuffix("RV")).lower(),
-        transform and transform.name,
-    )
-    if family not in _FAMILIES or (
-        family[0] == "multivariate_normal" and shape[-1] > families.MOST_CORRELATED
-    ):
+    name = str(getattr(op, "name", None) or type(op).__name__.removesuffix("RV")).lower()
+    family = name, transform and transform.name
+    if family not in _FAMILIES or (name == "multivariate_normal" and shape[-1] > families.MOST_CORRELATED):
         return None
-    return PriorGraph(family), list(op.dist_params(variable.owner))
+    return family, list(op.dist_params(variable.owner))

@@ -1,4 +1,4 @@
-"""PyMC models that cannot run here, each with the variable that is the cause."""
+"""Errors for PyMC models that cannot be run. Each names the variable that is the cause."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ububu_dist.density.traced.indices import FROM_ZERO
-from ububu_dist.density.user_code import is_users
+from ububu_dist.density.user_code import users_line
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.pymc.graph import Graph
 
@@ -60,7 +60,7 @@ def check_indexing(model: Any, outputs: Mapping[str, Any], init: Mapping[str, An
                 f'"{name}" indexes past the end of an array: {str(error).splitlines()[0]}. {FROM_ZERO}'
                 + _place(model[name])
             ) from None
-        except Exception:  # an operation with only a JAX form, which is checked there
+        except Exception:  # an operation runs only in JAX, so `check_indices` checks it later
             continue
 
 
@@ -74,7 +74,7 @@ def is_random(variable: Any) -> bool:
 def unconvertible(
     model: Any, outputs: Mapping[str, Any], init: Mapping[str, Any], error: Exception
 ) -> InputError:
-    """For a model that JAX could not trace: tries its parts one by one."""
+    """The error for a model that JAX could not trace. Each term and output is tried, to find the cause."""
     values = list(init.values())
     for name, term in _terms(model):
         if fault := _fault(model, term, values, differentiate=True):
@@ -97,7 +97,7 @@ def _terms(model: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _fault(model: Any, output: Any, values: list[Any], differentiate: bool) -> tuple[str, str] | None:
-    """Its cause, and the user's line if that is known."""
+    """Why JAX cannot run a graph, and the user's line if it is known; or None if JAX can."""
     from pytensor.link.jax.dispatch import jax_funcify
 
     try:
@@ -116,10 +116,5 @@ def _cause(error: Exception) -> str:
 
 
 def _place(variable: Any) -> str:
-    """PyTensor keeps the last few frames from when a variable was made."""
-    frames = [
-        frame for trace in getattr(variable.tag, "trace", [])[:1] for frame in trace if is_users(frame[0])
-    ]
-    return "".join(
-        f"\n  {file}, line {line}, in {name}\n    {text or ''}" for file, line, name, text in frames[-1:]
-    )
+    """Quote the user's line that made a variable, from the traceback that PyTensor keeps."""
+    return users_line(frame for trace in getattr(variable.tag, "trace", [])[:1] for frame in trace)

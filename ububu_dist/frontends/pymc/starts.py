@@ -14,7 +14,7 @@ _JITTER = 1.0  # on the unconstrained scale, as in PyMC
 
 
 def initial_point(model: Any, given: Mapping[str, Any] | None = None) -> OrderedDict[str, np.ndarray]:
-    """PyMC's own, which follows any initval, by the names of the free variables."""
+    """PyMC's initial point, which respects any initval: unconstrained values by free variable."""
     import pytensor
     from pymc.initial_point import make_initial_point_fn
 
@@ -31,7 +31,7 @@ def initial_point(model: Any, given: Mapping[str, Any] | None = None) -> Ordered
 
 
 class Starts:
-    """A `Model`'s `start_from`. Only the driver searches, so the PyMC model stays behind."""
+    """A `Model`'s `start_from`. Only the driver calls it, so it is pickled without the PyMC model."""
 
     def __init__(self, model: Any = None) -> None:
         self._model = model

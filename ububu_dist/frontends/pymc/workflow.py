@@ -27,7 +27,7 @@ _DOUBTFUL = ("icar", "car", "lkjcorr", "lkjcholeskycov", "custom", "censored", "
 
 class PymcWorkflow(Workflow):
     def __init__(self, model: Any, reported: Sequence[Any]) -> None:
-        """The model may change later, so all that it holds is noted now."""
+        """Record the model's variables and data now, since the user may change the model later."""
         from pytensor.compile import SharedVariable
         from pytensor.graph.traversal import graph_inputs
         from pytensor.tensor.variable import TensorConstant
@@ -45,7 +45,7 @@ class PymcWorkflow(Workflow):
     def inputs(self) -> Mapping[str, Sequence[Any]]:
         import pymc
 
-        # Each version writes its own constants into a graph.
+        # The key has PyMC's version, since each version puts different constants into a graph.
         return {f"PyMC {pymc.__version__}": [*self._shared.values(), *self._constants]}
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
@@ -56,15 +56,10 @@ class PymcWorkflow(Workflow):
         likely = chosen("log_likelihood", wanted.log_likelihood, terms)
         predicted = chosen("predictive", wanted.predictive, self._observed)
         with self._as_read(), blaming_user("The PyMC model"):
-            likelihood = {name: self._likelihood(draws, name) for name in likely}
+            likelihood = self._group({name: self._likelihood(draws, name) for name in likely})
             predictive = self._predictions(draws, predicted, seed) if predicted else {}
-            observed, constant = (
-                {
-                    name: Variable(np.array(value), self._dims(name))
-                    for name, value in find(self._model).items()
-                }
-                for find in (find_observations, find_constants)
-            )
+            observed = self._group(find_observations(self._model))
+            constant = self._group(find_constants(self._model))
         weighted = [name for name in likely if name in self._observed and is_scaled(self._model[name])]
         notices = left_out("Potential", self._potentials, weighted, likely, predicted)
         return Groups(observed, constant, likelihood, predictive, {}), list(notices)
@@ -94,18 +89,13 @@ class PymcWorkflow(Workflow):
         ).constant(draws)
 
     def _is_normalised(self, variable: Any) -> bool:
-        """Whether it has one of PyMC's own densities, and no transform that may keep only part of that."""
+        """Whether a variable has a normalised PyMC density, and a transform that covers its support."""
         from pymc.distributions.transforms import _default_transform
         from pytensor.graph.basic import equal_computations
 
         value, inputs = self._model.rvs_to_values[variable], variable.owner.inputs
-        own, usual = (
-            value if each is None else each.backward(value, *inputs)
-            for each in (
-                self._model.rvs_to_transforms[variable],
-                _default_transform(variable.owner.op, variable),
-            )
-        )
+        transforms = self._model.rvs_to_transforms[variable], _default_transform(variable.owner.op, variable)
+        own, usual = (value if each is None else each.backward(value, *inputs) for each in transforms)
         is_pymcs = type(variable.owner.op).__module__.startswith(("pymc.", "pytensor.", "abc"))
         doubtful = any(name.startswith(_DOUBTFUL) for name in _families(variable))
         return is_pymcs and not doubtful and equal_computations([own], [usual])
@@ -113,16 +103,15 @@ class PymcWorkflow(Workflow):
     def _function(self, graphs: Sequence[Any]) -> Callable[[Any], list[Any]]:
         """From the parameters to the values of graphs, which are in terms of the value variables."""
         graph, spare = Graph(self._model, graphs), len(self._model.value_vars) - len(self._free)
-        # The spare values are for variables that the model has gained since.
+        # The zeros stand for any variables that the user has added to the model since it was read.
         return lambda params: graph([*self.turned(params).values(), *[jnp.zeros(())] * spare])
 
-    def _likelihood(self, draws: Any, name: str) -> Variable:
+    def _likelihood(self, draws: Any, name: str) -> np.ndarray:
         function = self._function(pointwise(self._model, name))
-        values = _at_draws(lambda params: log_likelihood(*function(params)), draws)
-        return Variable(values, self._dims(name))
+        return _at_draws(lambda params: log_likelihood(*function(params)), draws)
 
     def _predictions(self, draws: Any, names: list[str], seed: int) -> Group:
-        """`pm.sample_posterior_predictive` would draw from the prior wherever it thought data changed."""
+        """Posterior predictive draws. PyMC's own function would use the prior where data had changed."""
         from pymc.pytensorf import compile as compile_graph
 
         values = _at_draws(self._function(self._model.replace_rvs_by_values(self._free)), draws)
@@ -131,16 +120,15 @@ class PymcWorkflow(Workflow):
             self._free, outputs, random_seed=seed, on_unused_input="ignore", allow_input_downcast=True
         )
         drawn = zip(*(draw(*point) for point in zip(*values, strict=True)), strict=True)
-        return {
-            name: Variable(np.array(each), self._dims(name)) for name, each in zip(names, drawn, strict=True)
-        }
+        return self._group(dict(zip(names, drawn, strict=True)))
 
-    def _dims(self, name: str) -> Sequence[str | None]:
-        return self._model.named_vars_to_dims.get(name, ())
+    def _group(self, arrays: Mapping[str, Any]) -> Group:
+        dims = self._model.named_vars_to_dims
+        return {name: Variable(np.array(each), dims.get(name, ())) for name, each in arrays.items()}
 
     @contextmanager
     def _as_read(self) -> Iterator[None]:
-        """With the data that the density has, whatever `pm.set_data` has done since."""
+        """Temporarily restore the data that the model had when it was read, undoing any `pm.set_data`."""
         now = {each: each.get_value() for each in self._shared}
         try:
             for each, value in self._shared.items():
@@ -157,6 +145,6 @@ def _at_draws(function: Callable[[Any], Any], draws: Any) -> Any:
 
 
 def _families(variable: Any) -> Iterator[str]:
-    """Its own, and those of its parts, such as a random walk's first point."""
+    """The family of a variable, then those of its components, such as a random walk's first point."""
     for each in (variable, *(part for part in variable.owner.inputs if part.owner and part.name is None)):
         yield type(each.owner.op).__name__.strip("_").removesuffix("RV").lower()

@@ -26,8 +26,8 @@ _STANC = re.compile(
     r"(?P<kind>\w+ error) in '[^']*', line (?P<line>\d+), column (?P<column>\d+).*?-{20,}\n\n(?P<cause>.*)",
     re.DOTALL,
 )
-_SOLVERS = ("ode_", "dae", "integrate_", "algebra_solver", "solve_", "laplace_")  # their names begin so
-# stanli's own gaps are put in too many ways to list, so this lists the faults that Stan would stop at too.
+_SOLVERS = ("ode_", "dae", "integrate_", "algebra_solver", "solve_", "laplace_")  # name prefixes
+# stanli has too many messages for its own limitations to list. So we list the errors that Stan also gives.
 _OWN_STAGE = re.compile(r"(?i)^stanli|portable mir|unsupported|not supported|not implemented")
 _PROGRAMS_FAULT = re.compile(
     r"(?i)out of (bounds|range)|mismatch|do not match|must (be|have)(?! known)|negative|reject"
@@ -38,11 +38,11 @@ _BY_BRIDGESTAN = "Compile it with bridgestan.compile_model, and give the .so fil
 
 class Program(NamedTuple):
     library: Library
-    blocks: Blocks | None  # None if it was compiled
+    blocks: Blocks | None  # None for a library that BridgeStan compiled
     data: Data
     source_hash: str
     solves: bool
-    generated: list[str]  # all of them, whichever the library computes
+    generated: list[str]  # all the program's generated quantities, even those that `library` leaves out
 
     @property
     def parameters(self) -> Mapping[str, Declaration]:
@@ -68,12 +68,12 @@ def build_source(path: str, data: Data, generated: Sequence[str]) -> Program:
 
 
 def generates(library: Library) -> bool:
-    """False where stanli has given up on the transformed parameters and the generated quantities."""
+    """Whether stanli can compute the library's transformed parameters and generated quantities."""
     return library.model.param_num(include_gq=True) > library.model.param_num()
 
 
 def generating(program: Program) -> tuple[Library, dict[str, str]]:
-    """A library for all the generated quantities that can be run; and why each other one cannot."""
+    """A library for the generated quantities that stanli can run, and an error message for each other one."""
     blocks, data, names = program.blocks, program.data, program.generated
     if blocks is None or not names:
         return program.library, {}
@@ -86,7 +86,7 @@ def generating(program: Program) -> tuple[Library, dict[str, str]]:
 
 
 def _failures(blocks: Blocks, data: Data, names: Sequence[str]) -> dict[str, str]:
-    """Each quantity is tried alone. Only stanli's own interface gives the cause, in a warning."""
+    """An error message for each quantity that fails alone. Only `stanli.Model` gives the cause."""
     import stanli
 
     found, declared = {}, blocks.generated
@@ -163,7 +163,7 @@ def _refusal(source: Source, error: Exception) -> InputError:
 
 
 def _fitted(blocks: Blocks, data: Data) -> Data:
-    """stanli checks only how many numbers an array has, and would read a transposed matrix as garbage."""
+    """Check the data's shapes and bounds. stanli checks only sizes, and would misread a transposed matrix."""
     values, declared = dict(data.values), blocks.data
     for name, declaration in declared.items():
         if is_plain(declaration.size):

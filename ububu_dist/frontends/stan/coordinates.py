@@ -13,17 +13,17 @@ import numpy as np
 from ububu_dist.density.routine import Routine
 from ububu_dist.errors import ModelCodeError
 
-LONG = 100  # entries of a sum_to_zero_vector. The warm-up's metric has the rank for any shorter.
+LONG = 100  # entries of a sum_to_zero_vector. The warm-up's low-rank metric can handle a shorter one.
 # A unit vector is x/|x|, so we may choose the law of |x|. Stan's choice leaves a funnel at zero. We multiply
 # it by this power of |x|, which is then about 3 ± 0.7. More would make a thin shell.
 RADIAL_POWER = 8
 
 
 class StanCoordinates(NamedTuple):
-    """Points are along the last axis."""
+    """The orthogonal map between x and Stan's vector. The last axis of an array holds the coordinates."""
 
     places: np.ndarray  # for each entry of x, its place in Stan's vector
-    zero_sums: tuple[slice, ...] = ()  # of x
+    zero_sums: tuple[slice, ...] = ()  # the slices of x that are long sum_to_zero_vectors
 
     def to_stan(self, x: np.ndarray) -> np.ndarray:
         point = np.empty(x.shape)
@@ -42,7 +42,7 @@ class StanCoordinates(NamedTuple):
 
 @dataclass(eq=False)
 class Reordered:
-    """A `Routine` of x, from one of Stan's vector. `picks` chooses among its results."""
+    """Makes a `Routine` of Stan's vector take x. It returns the results at the positions `picks`."""
 
     routine: Routine
     coordinates: StanCoordinates

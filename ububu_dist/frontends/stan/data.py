@@ -39,12 +39,12 @@ class Data(NamedTuple):
         return cls("data", {} if given is None else dict(given.items()))
 
     def declared(self, declarations: Mapping[str, Declaration]) -> "Data":
-        """Only those variables, each as an array of its kind. Whole numbers may be written as 3.0."""
+        """Only the declared variables, each as an array of its declared type. An int may be given as 3.0."""
         given = [each for each in declarations.values() if each.name in self.values]
         return self._replace(values={each.name: self._array(each) for each in given})
 
     def fitted(self, declaration: Declaration, shape: tuple[int, ...]) -> Any:
-        """R writes one number and an array of one alike, and JSON cannot show an empty array's shape."""
+        """A variable in its declared shape. R and JSON lose the shape of an array of 0 or 1 entries."""
         array = self.values[declaration.name]
         if array.shape != shape and not (array.size == math.prod(shape) <= 1):
             remedy = "Transpose it." if array.shape == shape[::-1] else "Correct the data or its sizes."
@@ -58,14 +58,12 @@ class Data(NamedTuple):
         )
 
     def with_integers(self) -> "Data":
-        """With whole numbers as integers. Stan takes an integer for a real, but not a real for an integer."""
+        """Convert whole numbers to integers. Stan accepts an integer for a real, but not the reverse."""
 
         def whole(value: Any) -> Any:
             with suppress(TypeError, ValueError):  # a tuple, or text
                 array = np.asarray(value)
-                if array.dtype.kind == "f" and np.all(
-                    (np.abs(array) <= _LARGEST_INT) & (array == np.round(array))
-                ):
+                if array.dtype.kind == "f" and _is_int(array).all():
                     return array.astype(np.int64)
             return value
 
@@ -79,7 +77,7 @@ class Data(NamedTuple):
         from stanio import dump_stan_json
 
         try:
-            # BridgeStan itself takes a bare NaN, and stanli only one in quotes.
+            # BridgeStan accepts a bare NaN, but stanli needs it in quotes.
             return re.sub(r"(?<=[\[ :,])(NaN|-?Infinity)(?=[\],}])", r'"\1"', dump_stan_json(self.values))
         except RecursionError:
             raise InputError(f"{self.name}: {_TOO_DEEP}") from None
@@ -101,28 +99,31 @@ class Data(NamedTuple):
         if array.dtype.kind not in "biuf":
             for index, cell in np.ndenumerate(np.asarray(value, object)):
                 if not isinstance(cell, int | float | np.number) and not _NOT_FINITE.fullmatch(str(cell)):
-                    cause = (
-                        f"{_cell(index, 'null' if cell is None else f'{cell!r:.40}')}, which is not a number"
-                    )
+                    shown = "null" if cell is None else f"{cell!r:.40}"
+                    cause = f"{_cell(index, shown)}, which is not a number"
                     raise self.misfit(declaration, cause, "Fill it in, and code categories from 1.")
         array = np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else array.astype(np.float64)
         if declaration.kind != "int":
             return array
-        for place in np.argwhere(~(np.abs(array) <= _LARGEST_INT) | (array != np.round(array)))[:1].tolist():
+        for place in np.argwhere(~_is_int(array))[:1].tolist():
             cause = f"{_cell(place, array[tuple(place)])}, which is not an int"
             raise self.misfit(declaration, cause, "Correct it, or declare it real.")
         return array.astype(np.int64)
 
 
 def digest(as_json: str) -> str:
-    """Of the numbers, however a library writes them."""
+    """A hash of the data's values, which does not depend on how the JSON is formatted."""
     values = json.loads(as_json, parse_int=float)
     return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()
 
 
 def _cell(index: Sequence[int], value: Any) -> str:
-    """Counted from 1, as the program counts."""
+    """Describe an entry and its index, which counts from 1 as in Stan."""
     return f"holds {value} at [{', '.join(str(at + 1) for at in index)}]" if len(index) else f"is {value}"
+
+
+def _is_int(array: np.ndarray) -> np.ndarray:
+    return (np.abs(array) <= _LARGEST_INT) & (array == np.round(array))
 
 
 def _integer(digits: str) -> int | float:

@@ -1,6 +1,5 @@
 """The variables that each block of a Stan program declares, and the parts of its tree that belong to each."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 from ububu_dist.frontends.stan.source import Line, Source
@@ -33,7 +32,7 @@ _TYPES = (
 class Declaration(NamedTuple):
     name: str
     size: Node  # its type, with an expression for each axis in `dims`
-    constraint: Node | None  # a parameter's
+    constraint: Node | None  # None except for a parameter
     line: Line
 
     @property
@@ -46,18 +45,14 @@ class Declaration(NamedTuple):
     @property
     def is_structured(self) -> bool:
         """Whether its constraint ties its entries together, as a simplex's does."""
-        return self.constraint is not None and is_structured(self.constraint)
+        return self.constraint is not None and self.constraint.code >= len(_BOUNDS)
 
     @property
     def bounds(self) -> dict[str, Node]:
-        """Any of lower, upper, offset and multiplier."""
+        """The expression for each of lower, upper, offset and multiplier that is declared."""
         if self.constraint is None or self.is_structured:
             return {}
         return dict(zip(_BOUNDS[self.constraint.code], self.constraint.args, strict=True))
-
-
-def is_structured(constraint: Node) -> bool:
-    return constraint.code >= len(_BOUNDS)
 
 
 class Blocks:
@@ -68,23 +63,11 @@ class Blocks:
         # The outputs are computed in three parts. Before the second and the third, an `if` may return.
         ends = (at for at, each in enumerate(tree.outputs) if _may_return(each))
         self.transformed_start, self.generated_start = next(ends) + 1, next(ends) + 1
-
-    @cached_property
-    def data(self) -> dict[str, Declaration]:
-        return {each.name: self._declaration(each, "data") for each in self.tree.data}
-
-    @cached_property
-    def parameters(self) -> dict[str, Declaration]:
-        return self._outputs("parameters", [each for each in self.tree.density if is_parameter(each)])
-
-    @cached_property
-    def transformed(self) -> dict[str, Declaration]:
-        own = [each for each in self.tree.outputs[: self.generated_start] if not is_parameter(each)]
-        return self._outputs("transformed parameters", own)
-
-    @cached_property
-    def generated(self) -> dict[str, Declaration]:
-        return self._outputs("generated quantities", self.tree.outputs[self.generated_start :])
+        self.data = {each.name: self._declaration(each, "data") for each in tree.data}
+        self.parameters = self._outputs("parameters", [each for each in tree.density if is_parameter(each)])
+        transformed = [each for each in tree.outputs[: self.generated_start] if not is_parameter(each)]
+        self.transformed = self._outputs("transformed parameters", transformed)
+        self.generated = self._outputs("generated quantities", tree.outputs[self.generated_start :])
 
     def reading(self, count: int) -> Node:
         """The program that only reads and checks the first `count` variables of the data."""

@@ -13,13 +13,13 @@ _LOOPS = ("For", "While")
 
 
 class Step(NamedTuple):
-    """A statement that holds no other statement."""
+    """A simple statement: not a loop, a branch or a block."""
 
     node: Node
     outer: tuple[Node, ...]  # the loops and branches around it, the outermost first
     conditions: list[Node]  # the expressions that decide whether it runs, and how often
     sets: set[str]
-    reads: set[str]  # with the variables of its conditions
+    reads: set[str]  # including the variables of its conditions
 
 
 def with_unique_names(statements: list[Node]) -> list[Node]:
@@ -36,7 +36,7 @@ def with_unique_names(statements: list[Node]) -> list[Node]:
         parts = {field: edited(part, renamed) for field, part in vars(node).items()}
         return Node(**parts | {"name": names.get(node.name, node.name)})
 
-    # A node that stanli cannot run has its names in text, so the compiler's own names must stay.
+    # A node that stanli cannot run holds its names as raw text, so its statement is not renamed.
     return [each if _is_opaque(each) else edited(each, renamed) for each in statements]
 
 
@@ -53,7 +53,7 @@ def steps(statements: list[Node], outer: tuple[Node, ...] = ()) -> Iterator[Step
 
 
 def needed_for(every: list[Step], roots: list[Step], read: set[str] | None = None) -> list[Step]:
-    """The roots, the steps that set what they read or what is in `read`, and the jumps out of their loops."""
+    """The roots, and all the steps that they or the variables in `read` depend on, including loop exits."""
     needed, entered, read, more = dict[int, Step](), set[int](), set(read or ()), roots
 
     def matters(step: Step) -> bool:
@@ -82,7 +82,7 @@ def sliced(statements: list[Node], kept: list[Step]) -> list[Node]:
 
 
 def _heads(compound: Node) -> list[Node]:
-    """The expressions that control a loop or a branch. For a loop, those of its jumps count too."""
+    """The expressions that control a loop or a branch, including the conditions of a break or continue."""
     own = [getattr(compound, field) for field in ("condition", "first", "last") if hasattr(compound, field)]
     for jump in _jumps(compound.body, ()) if compound.kind in _LOOPS else ():
         own += [each.condition for each in jump if each.kind == "If"]

@@ -1,6 +1,6 @@
-"""Cutting the generated quantities down to those that were asked for.
+"""Removing the generated quantities that were not asked for.
 
-A random one is no function of the parameters, so coupled chains would not agree on it at any step size.
+A random one cannot be estimated: it is not a function of the parameters, so coupled chains never agree on it.
 """
 
 from collections.abc import Sequence
@@ -11,8 +11,9 @@ from ububu_dist.frontends.stan.flow import Step, needed_for, sliced, steps, with
 from ububu_dist.frontends.stan.tree import Node, do, literal, variable, walk
 from ububu_dist.job.faults import suggest
 
-# Every program ends with this output. With none, stanli would evaluate the whole density just to constrain a
-# point; and where it cannot run the block, it says so only by leaving out all the names.
+# A dummy output that ends every program. Without it, stanli would evaluate the whole density just to
+# constrain a point. It also shows when stanli cannot run the block, since all the block's names are then
+# missing.
 SENTINEL = "ububu_unused"
 REJECTS = ("FnReject", "FnFatalError")
 
@@ -21,7 +22,7 @@ def keeping(blocks: Blocks, wanted: Sequence[str], random: bool = False) -> Node
     """The program with only these generated quantities, what they need, and the checks that guard them.
 
     Raises:
-        InputError: One is not a generated quantity; or it needs random numbers, and `random` is false.
+        InputError: A name is not a generated quantity; or it needs random numbers, and `random` is false.
     """
     known, tree = blocks.generated, blocks.tree
     for name in (name for name in wanted if name not in known):
@@ -50,7 +51,7 @@ def keeping(blocks: Blocks, wanted: Sequence[str], random: bool = False) -> Node
 
 
 def reporting(tree: Node, values: dict[str, Node]) -> Node:
-    """The program with a further output for each expression, whose value is a whole number."""
+    """The program with a further output for each of the named integer expressions."""
     size, statements = Node(kind="Size", base="SInt", dims=[], element="", raw=""), []
     for name, value in values.items():
         own = Node(kind="Decl", name=name, size=size, data_only=1, value=value)

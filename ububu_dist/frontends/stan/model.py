@@ -39,10 +39,22 @@ _BOUNDING = "declare it with that bound, as in real<lower=max(y)>, in place of a
 def from_stan(
     program_path: str | os.PathLike[str], data: Any = None, *, generated: Sequence[str] = ()
 ) -> Model:
-    """The posterior of a .stan file, or of a library from BridgeStan. `data` is a dict or a file.
+    """The posterior of a Stan program.
 
-    Parameters and transformed parameters are reported on their constrained scale, indexed from 0. So are the
-    generated quantities that `generated` names, which must use no random numbers.
+    Parameters and transformed parameters are reported on their constrained scale, indexed from 0.
+
+    Args:
+        program_path: A .stan file, or a library (.so or .dylib) that BridgeStan compiled.
+        data: A dict, or the path of a JSON or R dump file. Leave it out if the program has no data.
+        generated: The generated quantities to report too. They must use no random numbers, and need a .stan
+            file.
+
+    Returns:
+        A model for `estimate` or `sample`.
+
+    Raises:
+        InputError: stanli or BridgeStan is not installed; the program cannot be read, compiled or run; it has
+            no parameters; the data does not fit it; or a name in `generated` cannot be reported.
     """
     path, generated = _checked(program_path), [generated] if isinstance(generated, str) else list(generated)
     program = (build_compiled if is_compiled(path) else build_source)(path, Data.read(data), generated)
@@ -122,7 +134,7 @@ def _notes(path: str, program: Program, left_out: list[str], unset: list[str]) -
 
 
 def _never_finite(outputs: Routine, dimension: int, places: Places) -> list[str]:
-    """A program may fill only part of a transformed parameter, such as one triangle of a matrix."""
+    """The outputs with an entry that is never finite, as when a program fills one triangle of a matrix."""
     never = np.ones(outputs.size, bool)
     for point in probe_points(dimension):
         never &= ~np.isfinite(outputs(point[None])[0][0])

@@ -5,11 +5,11 @@ stanli has only the density without the constants that `~` drops, so the tree is
 
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ububu_dist.base.memo import once
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.stan.building import Program
 from ububu_dist.frontends.stan.declarations import Blocks, is_parameter
@@ -21,15 +21,15 @@ from ububu_dist.frontends.stan.tree import Node, compiled, edited, literal
 from ububu_dist.frontends.stan.variables import Places, places_by_name, unconstrained_places
 
 _NO_CONSTRAINT = Node(kind="Constraint", code=0, args=[], raw="Identity")
-COPY = "_copy__"  # after the name of a parameter, for a second one of the same type
+COPY = "_copy__"  # the suffix of a parameter's copy, which has the same type
 
 
 class Part(NamedTuple):
-    """A program of some terms. Its parameters are on their constrained scale, except the `transformed`."""
+    """A program that sums some terms. It takes constrained parameters, except those in `transformed`."""
 
     whole: "Parts"
     library: Library
-    places: Places  # of each parameter, in this program's own points
+    places: Places  # each parameter's positions in this program's vector
     transformed: Collection[str]
 
     def point(self, x: np.ndarray) -> np.ndarray:
@@ -42,12 +42,12 @@ class Part(NamedTuple):
         return point
 
     def log_densities(self, x: np.ndarray) -> np.ndarray:
-        """At each row of x, which are points of the whole program."""
+        """The sum of the terms at each row of x, which is a point of the whole program."""
         return self.library.log_densities(np.array(list(map(self.point, x))))
 
 
 class Parts:
-    """Builds those programs. `free` has the place of each parameter in a point of the whole program."""
+    """Builds a `Part` from any of a program's terms. `free` has the positions of Stan's parameters."""
 
     def __init__(self, program: Program, free: Places) -> None:
         assert program.blocks is not None
@@ -78,17 +78,16 @@ class Parts:
                 declared[node.name + COPY] = declared[node.name]
             statements += [node, node.but(name=node.name + COPY)] if node.name in copied else [node]
         library = self._built(statements)
-        return Part(
-            self, library, unconstrained_places(library.model.param_unc_names(), declared), transformed
-        )
+        places = unconstrained_places(library.model.param_unc_names(), declared)
+        return Part(self, library, places, transformed)
 
     def constrained(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """The parameters at a point of the whole program."""
-        stan, places = self._constraining
+        """The constrained value of each parameter, at a point of the whole program."""
+        stan, places = self._constraining()
         values = stan.model.param_constrain(x)
         return {name: values[at] for name, at in places.items()}
 
-    @cached_property
+    @once
     def _constraining(self) -> tuple[Library, Places]:
         library = self._built([each for each in self._tree.density if is_parameter(each)], reports=True)
         return library, places_by_name(library.model.param_names())
@@ -111,15 +110,15 @@ class Parts:
 
 
 def _with_densities_kept(blocks: Blocks, data: str) -> Node:
-    """The tree in which the user's own densities are still calls, which show what they are densities of.
+    """The tree with the user's own densities still as calls, so that their variates can be read.
 
-    The compiler puts a function's body in place of each call, unless the function is overloaded.
+    The compiler inlines a function unless it is overloaded, so we add an unused overload of each.
     """
     names = {each.name for each in blocks.tree.functions if each.name.endswith(("_lpdf", "_lpmf"))}
     types = {name: "real" if name.endswith("_lpdf") else "int" for name in names}
     overloads = "".join(f"real {name}(array[,,,,,,,] {own} x) {{ return 0; }}" for name, own in types.items())
     text, at = blocks.source.text, blocks.source.code.find("{") + 1  # the functions are the first block
-    with suppress(RuntimeError):  # stanli runs some functions only in place
+    with suppress(RuntimeError):  # stanli can run some functions only if they are inlined
         if names and Library.of(
             tree := with_supplied_functions(compiled(text[:at] + overloads + text[at:])), data
         ):
@@ -128,9 +127,9 @@ def _with_densities_kept(blocks: Blocks, data: str) -> Node:
 
 
 def _constant(node: Node) -> Node | None:
-    """A call that keeps its density's constants, in place of one that drops them."""
+    """The replacement for a density that drops its constants: the same density with them."""
     if node.kind == "Call" and node.drops_constants:
         return node.but(drops_constants=0, args=edited(node.args, _constant))
-    if node.kind == "Var" and node.name.endswith(("_lupdf", "_lupmf")):  # as reduce_sum takes
+    if node.kind == "Var" and node.name.endswith(("_lupdf", "_lupmf")):  # the function passed to reduce_sum
         return node.but(name=node.name[:-4] + node.name[-3:])
     return None

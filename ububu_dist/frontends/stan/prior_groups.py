@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ububu_dist.frontends.integral import Integrand, LogMass
+from ububu_dist.frontends.integral import Integrand, LogMass, restricted
 from ububu_dist.frontends.prior_mass import Prior, PriorGroup
 from ububu_dist.frontends.stan.declarations import Declaration
 from ububu_dist.frontends.stan.library import Density
-from ububu_dist.frontends.stan.parts import COPY, Part, Parts
+from ububu_dist.frontends.stan.parts import COPY, Parts
 from ububu_dist.frontends.stan.terms import DensityTerm
 from ububu_dist.frontends.stan.tree import (
     STAN,
@@ -42,7 +42,7 @@ _SUPPORTS: dict[object, str] = {
 
 
 def prior_of(parts: Parts, points: np.ndarray) -> Prior:
-    """`points` are some draws, on Stan's unconstrained scale."""
+    """The program's prior. `points` are some posterior draws, on Stan's unconstrained scale."""
     every = parts.terms.every
     priors, unknown = ([term for term in every if term.role == role] for role in ("prior", "unknown"))
     groups = [
@@ -63,7 +63,7 @@ def prior_of(parts: Parts, points: np.ndarray) -> Prior:
 
 
 def log_radial_mass(shape: tuple[int, ...], power: int = 0) -> float:
-    """Of the density of the lengths r of unit vectors x/r, which is Stan's own times r^power."""
+    """The log of ∫ r^(n - 1 + power) exp(-r²/2) dr, summed over the unit vectors x/r of n entries each."""
     half = (shape[-1] + power) / 2
     return math.prod(shape[:-1]) * (math.lgamma(half) + (half - 1) * math.log(2))
 
@@ -95,13 +95,7 @@ def _group(parts: Parts, names: list[str], terms: list[DensityTerm], points: np.
     def given(x: np.ndarray) -> Integrand:
         part = built()
         point, own = part.point(x), np.concatenate([part.places[name].ravel() for name in names])
-
-        def log_density(values: np.ndarray) -> np.ndarray:
-            rows = np.tile(point, (len(values), 1))
-            rows[:, own] = values
-            return part.library.log_densities(rows) - radial
-
-        return log_density
+        return restricted(lambda rows: part.library.log_densities(rows) - radial, point, own)
 
     densities = [term for term in terms if term.form != "normaliser"]
     counts = _counts(parts, names, densities, points[0]) if densities else None
@@ -126,10 +120,10 @@ def _group(parts: Parts, names: list[str], terms: list[DensityTerm], points: np.
 def _counts(
     parts: Parts, names: list[str], terms: list[DensityTerm], x: np.ndarray
 ) -> dict[str, np.ndarray] | None:
-    """Whether each entry has a density; or None, unless each density is of entries that no other one has.
+    """Whether each entry has a density; or None, unless every term is a density and no entry has two.
 
-    This is measured, whatever the loops, branches and indices. With each density replaced by the sum of the
-    sines of its variate, the slope along an entry must be its cosine or zero.
+    We measure this, so that loops, branches and indices need not be analysed. With each density replaced by
+    the sum of the sines of its variate, the derivative in an entry must be the entry's cosine or zero.
     """
     if not all(term.form == "density" and not _repeats_its_variate(term.value) for term in terms):
         return None
@@ -170,16 +164,16 @@ def _has_the_support(parts: Parts, term: DensityTerm) -> bool:
 
 
 def _bare(values: list) -> list[tuple]:
-    """What two spellings of the same expressions have in common: 1 is 1.0."""
+    """A form in which equal expressions compare equal, even if one has 1 where the other has 1.0."""
     return [(node.name, getattr(node, "value", None)) for node in walk(values)]
 
 
 def _is_acyclic(parts: Parts, names: list[str], terms: list[DensityTerm], points: np.ndarray) -> bool:
-    """Whether the entries have an order in which each one's density reads only earlier ones, as in a walk.
+    """Whether the entries have an order in which each one's density reads only earlier ones, as in an AR(1).
 
-    The variates read a copy of the parameters. Moving some entries of the original then changes the slopes
-    along just the entries whose densities read those. Repeating that with the changed entries leaves none,
-    unless there is a cycle.
+    We make each variate read a copy of the parameters. Moving some entries of the original then changes the
+    gradient in just those copied entries whose densities read them. We repeat with only the changed entries.
+    In the end none changes, unless there is a cycle.
     """
     if not any(parts.terms.parameters_in(term.value.args[1:]) & set(names) for term in terms):
         return True
@@ -189,18 +183,15 @@ def _is_acyclic(parts: Parts, names: list[str], terms: list[DensityTerm], points
 
     def of_the_copy(term: DensityTerm) -> tuple[Node, list[Node]]:
         density = term.value.but(args=[edited(term.value.args[0], copy), *term.value.args[1:]])
-        if "double_exponential" in density.name:  # its slope would not show a small move of its location
+        if "double_exponential" in density.name:  # its gradient ignores a small change of location
             density = density.but(name="normal_lpdf", args=density.args[:3])
         return density, []
 
-    part: Part = parts.of(terms, edit=of_the_copy, copied=names)
+    part = parts.of(terms, edit=of_the_copy, copied=names)
     slopes = Density(part.library, 1 + len(here := part.point(points[0])), False)
     own, copies = (np.concatenate([part.places[name + end].ravel() for name in names]) for end in ("", COPY))
-    there, moved, usual = (
-        part.point(points[-1]),
-        np.ones(len(own), bool),
-        slopes(here[None])[0][0, 1 + copies],
-    )
+    there, moved = part.point(points[-1]), np.ones(len(own), bool)
+    usual = slopes(here[None])[0][0, 1 + copies]
     while usual.all() and moved.any():
         point = here.copy()
         point[own[moved]] = there[own[moved]]

@@ -1,4 +1,4 @@
-"""The normal priors with fixed numbers that a Stan program states, as for the z of a non-centred hierarchy.
+"""A Stan program's normal priors with constant arguments, such as that of a non-centred hierarchy's z.
 
 They only guide the transport, so one that is misread costs speed and cannot bias the result. A prior with a
 latent scale is read from the density instead.
@@ -14,7 +14,7 @@ Pair = tuple[float, float]
 
 
 def fixed_priors(blocks: Blocks) -> dict[str, Pair]:
-    """The location and scale of each unconstrained parameter on which all its densities agree."""
+    """The location and scale of each unconstrained parameter whose densities are all one such normal."""
     stated, implied = (defaultdict[str | None, set](set) for _ in range(2))
     for density in filter(is_density, walk(blocks.tree.density)):
         numbers, last = tuple(map(number, density.args[1:])) or (0.0, 1.0), density.args[0]
@@ -23,7 +23,8 @@ def fixed_priors(blocks: Blocks) -> dict[str, Pair]:
             last = last.args[-1]
         own = stated if last is density.args[0] else implied if density.drops_constants else defaultdict(set)
         own[subject(last)].add(numbers if is_fixed else None)
-    # For want of its own, a parameter takes that of an expression that ends in it, as stored transports did.
+    # A parameter with no density of its own takes that of an expression whose last argument it is. Stored
+    # transports were built with this rule.
     stated = implied | stated
     return {
         name: pair  # type: ignore[misc]

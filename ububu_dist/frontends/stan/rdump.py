@@ -19,7 +19,7 @@ _NUMBERS = re.compile(rf"(?:\s*-?{_NUMBER}[Ll]?\s*,)*+\s*-?{_NUMBER}[Ll]?\s*(?=\
 _WORDS = {"TRUE": 1, "T": 1, "FALSE": 0, "F": 0}
 _NOT_FINITE = ("inf", "infinity", "nan")  # Stan reads them in any case
 _EMPTY = ("integer", "double", "numeric", "logical")
-_MOST_MADE = 10**8  # entries that a few characters, as in 1:n, may stand for
+_MOST_MADE = 10**8  # the most entries that a short expression, such as 1:n, may produce
 
 
 def is_rdump(text: str) -> bool:
@@ -27,7 +27,7 @@ def is_rdump(text: str) -> bool:
 
 
 def read_rdump(text: str, file: str) -> list[tuple[str, Any]]:
-    """Arrays have R's order. What is no number, such as NA or a list, stays as text."""
+    """Returns each assignment's name and value. A value that is not numeric, such as NA, stays as text."""
     return _Parser(text, file).assignments()
 
 
@@ -71,7 +71,7 @@ class _Parser:
 
     def _call(self, function: str) -> Any:
         given: list[tuple[str | None, Any]] = []
-        if plain := function == "c" and _NUMBERS.match(self._text, self._token.end()):  # the bulk of a file
+        if plain := function == "c" and _NUMBERS.match(self._text, self._token.end()):  # the fast path
             given.append((None, np.array(plain[0].upper().replace("L", "").split(","), float)))
         self._move_to((plain or self._token).end())
         while not self._takes(")"):

@@ -16,7 +16,7 @@ _SUPPLIED = "ububu_"  # before the name of each function in supplied.stan
 
 
 def with_supplied_functions(tree: Node) -> Node:
-    """The program, calling our own definitions of the functions of Stan's that stanli lacks."""
+    """The program, with calls to supplied.stan in place of the Stan functions that stanli lacks."""
     if not any(node.name.startswith("hmm_") and node.kind == "Call" for node in walk(tree)):
         return tree
     names = {each.name for each in _supplied()}
@@ -41,10 +41,10 @@ def is_truncation(statement: Node) -> bool:
 
 
 def with_real_normalisers(tree: Node) -> Node:
-    """The program, with each term of the target typed as a real number.
+    """The program, with the normalising term of each truncation typed as a real number.
 
-    The compiler types the normaliser of a truncation as an integer. C++ never reads those types. stanli
-    does, and cuts the normaliser of a whole array to a whole number.
+    The compiler types this term as an integer. The C++ back end ignores the type. stanli does not, and drops
+    the fractional part of the term when a whole array is truncated.
     """
 
     def real(value: Node) -> Node:
@@ -64,9 +64,9 @@ def with_real_normalisers(tree: Node) -> Node:
 
 
 def built(tree: Node, data: str) -> Library:
-    """The program's library, with real normalisers unless they would change only its constant.
+    """The program's library, after `with_real_normalisers` unless that changes only a constant.
 
-    A stored run knows a program by its density, so a constant must stay as earlier releases had it.
+    A stored run recognises a program by its log density, so the constant must stay as in earlier releases.
     """
     library = Library.of(tree, data)
     if not any(map(is_truncation, walk(tree))):

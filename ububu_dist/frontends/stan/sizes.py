@@ -1,4 +1,4 @@
-"""What follows from a program's data alone; and the sizes that stanli does not check."""
+"""Sizes and transformed data, which depend only on the data; and checks of sizes that stanli lacks."""
 
 import math
 import re
@@ -31,7 +31,7 @@ _MISFIT = re.compile(r"ububu_size (\w+): (\d+) for (\d+)")  # the message of our
 
 
 def evaluated(tree: Node, data: Data, sizes: Sequence[Node]) -> list[int]:
-    """The value of each size. Stan itself works out any that is more than a number or a name of the data."""
+    """The value of each size expression. Stan evaluates them, unless all are literals or names of data."""
     if all(size.kind == "Int" or (size.kind == "Var" and size.name in data.values) for size in sizes):
         return [size.value if size.kind == "Int" else int(data.values[size.name]) for size in sizes]
     found = _computed(reporting(_on_data(tree), {f"size{at}": size for at, size in enumerate(sizes)}), data)
@@ -41,7 +41,7 @@ def evaluated(tree: Node, data: Data, sizes: Sequence[Node]) -> list[int]:
 
 
 def transformed_data(tree: Node, data: Data, names: Collection[str]) -> dict[str, np.ndarray]:
-    """The values of those among these names that the block of that name declares."""
+    """The values of the named variables that the transformed data block declares."""
     declared = [each for each in tree.prepare if each.kind == "Decl" and is_plain(each.size)]
     own = {each.name: each for each in declared if each.name in names and each.name not in data.values}
     writes = list(map(_written, own.values()))
@@ -100,7 +100,7 @@ def check_limit(blocks: Blocks, data: Data) -> None:
 
 
 def check_assignments(blocks: Blocks, data: Data) -> None:
-    """Stan stops where a value does not have its variable's size. In transformed data, stanli does not."""
+    """Refuse an assignment of the wrong size in transformed data. Stan checks this, but stanli does not."""
     declared, checked = dict[str, Node](), list[str]()
 
     def checking(node: Node) -> Node | None:
@@ -118,7 +118,7 @@ def check_assignments(blocks: Blocks, data: Data) -> None:
         if checked:
             Library.of(tree, data.as_json())
     except RuntimeError as error:
-        if found := _MISFIT.search(str(error)):  # any other fault is found with the program as it stands
+        if found := _MISFIT.search(str(error)):  # building the unedited program reports any other error
             lines = blocks.source.lines_with(found[1], "", then=r"\s*=(?!=)")
             places = " or ".join(line.place for line in lines) or blocks.source.path
             raise InputError(

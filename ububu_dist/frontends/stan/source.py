@@ -1,4 +1,4 @@
-"""A Stan program's text: its includes, and the lines that messages point to. `tree.py` has its meaning."""
+"""A Stan program's text, with its includes expanded, and the lines that error messages point to."""
 
 import os
 import re
@@ -25,7 +25,7 @@ class Line(NamedTuple):
 
 
 class Source:
-    """With its includes in place. `code` is `text` with blanks for comments and strings."""
+    """A program with its includes expanded. `code` is `text` with blanks for comments and strings."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -34,7 +34,7 @@ class Source:
         self.code = _code(self.text)
 
     def lines_with(self, name: str, block: str, then: str = "") -> list[Line]:
-        """The lines that have a name, from the start of a block on. `then` is a pattern that must follow.
+        """The lines that contain `name` followed by the pattern `then`, from the start of a block onwards.
 
         The compiler's tree has no line numbers. A name's first line is the one that declares it.
         """
@@ -48,6 +48,7 @@ def is_compiled(path: str) -> bool:
 
 
 def included_files(path: str) -> list[str]:
+    """The paths of all the files that the program at `path` includes."""
     return [] if is_compiled(path) else sorted({line.file for line in Source(path).lines} - {path})
 
 
@@ -71,7 +72,7 @@ def _expanded(path: str, within: tuple[str, ...]) -> Iterator[Line]:
 
 
 def _find(name: str, line: Line, within: tuple[str, ...]) -> str:
-    """Beside the program, as Stan looks for it; or else beside the file that includes it."""
+    """Find an included file: beside the program, as Stan does, or else beside the file that includes it."""
     folders = [os.path.dirname(file) for file in (within[0], within[-1])]
     # To Stan a leading slash means the include path, and R's packages write one.
     paths = [*(os.path.join(folder, name.lstrip("/")) for folder in folders), *[name] * os.path.isabs(name)]

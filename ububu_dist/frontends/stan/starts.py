@@ -1,4 +1,4 @@
-"""Points on Stan's unconstrained scale: to probe a program at, or with given constrained values."""
+"""Points on Stan's unconstrained scale: fixed points for testing a program, and starting points."""
 
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping
@@ -19,7 +19,7 @@ _REACHES, _AT_EACH = (0.1, 1, 3, 10, 30, 1e3), 8
 
 
 def probe_points(dimension: int) -> Iterator[np.ndarray]:
-    """Ever further from zero, which is itself no point of a unit vector."""
+    """Fixed points at growing distances from zero. Zero is left out: a unit vector is undefined there."""
     for reach in _REACHES:
         yield from (reach * probe_offsets(dimension, number) for number in range(_AT_EACH))
         yield from (sign * reach * np.abs(probe_offsets(dimension, _AT_EACH)) for sign in (1, -1))
@@ -33,7 +33,7 @@ def start_from(
     given: Mapping[str, Any],
     key: Any,
 ) -> Mapping[str, Any]:
-    """The parameters that are not `given` are spread as in Stan, unless they bound those that are.
+    """A start with the `given` values. The others are jittered as in Stan, unless that moves a given one.
 
     `key` is a JAX key or, where JAX is not in use, its seed. The two give the same point.
     """
@@ -55,14 +55,14 @@ def start_from(
 
 
 def _uniform(seed: int, size: int) -> np.ndarray:
-    """As `jax.random.uniform` on (-1, 1). Stored runs know some models by the start that this gives."""
+    """Reproduces `jax.random.uniform` on (-1, 1), since some stored fingerprints depend on the start."""
     zero = np.zeros(size, np.uint32)
     high, low = threefry((zero, zero + np.uint32(seed)), (zero, np.arange(size, dtype=np.uint32)))
     return (high * 2.0**20 + (low >> 12)) * 2.0**-51 - 1
 
 
 def _holding(stan: Any, given: Mapping[str, Any]) -> np.ndarray:
-    """A bound may depend on another parameter, so several values of the others are tried."""
+    """A point with the `given` values. Their bounds may depend on other parameters, so several are tried."""
     places, faults = places_by_name(stan.param_names()), []
     for point in probe_points(stan.param_unc_num()):
         try:

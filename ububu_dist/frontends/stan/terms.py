@@ -1,7 +1,7 @@
-"""The terms that add up to a Stan program's log density, each as part of the prior or of the likelihood.
+"""The terms that add up to a Stan program's log density, each classified as prior or likelihood.
 
 Stan makes no such distinction. Here a density of data is likelihood, and a density of parameters is prior.
-A term that is written by hand is prior if it reads no data. If it reads both, its role is unknown.
+Any other term of the parameters is prior if it reads no data. If it reads data too, its role is unknown.
 """
 
 from collections import Counter, defaultdict
@@ -17,8 +17,8 @@ from ububu_dist.frontends.stan.tree import Node, block, edited, is_scalar, liter
 _SUMS = ("Plus__", "Minus__", "PMinus__", "PPlus__")
 _SIZES = ("FnLength", "size", "rows", "cols", "num_elements", "dims")
 _CUMULATIVE = ("_lcdf", "_lccdf", "_cdf")
-# Marks among the sources of a value, beside the names of parameters: it reads data; it reads data as an
-# index; it reads a density of data; it reads a density of parameters.
+# A value's sources are the parameters that it depends on, and these marks: it reads data; it uses data as an
+# index; it reads a density of data; it reads a density of parameters. No Stan name begins with a digit.
 _DATA, _INDEX, _OF_DATA, _OF_PARAMETERS = "1 data", "2 index", "3 density of data", "4 density of parameters"
 
 _NOTHING = literal(0.0)  # in place of a term that is left out
@@ -32,7 +32,7 @@ class DensityTerm(NamedTuple):
     role: Role
     owners: frozenset[str]  # for a prior, the parameters that it is a density of
     reads: frozenset[str]  # all the parameters that it depends on
-    form: Literal["density", "normaliser", "other"]  # a density is one call, which no parameter switches off
+    form: Literal["density", "normaliser", "other"]  # "density": one call that no parameter switches off
 
 
 Edit = Callable[[DensityTerm], tuple[Node, list[Node]]]
@@ -43,7 +43,7 @@ def is_density(node: Node) -> bool:
 
 
 def subject(variate: Node) -> str | None:
-    """The variable, if a variate is that variable, a part of it, or those in another shape."""
+    """The variable's name, if the variate is a variable, an indexed part of one, or either reshaped."""
     while variate.kind == "Indexed" or (
         variate.kind == "Call" and variate.name.startswith(("to_", "Transp"))
     ):
@@ -60,7 +60,7 @@ class Terms:
         self._origins = defaultdict(set, {each.name: {_DATA} for each in tree.prepare if each.kind == "Decl"})
         self._origins |= {name: {name} for name in self._parameters}
         size = -1
-        while size < (size := sum(map(len, self._origins.values()))):  # until loops have carried all round
+        while size < (size := sum(map(len, self._origins.values()))):  # until no variable gains a source
             for step in (step for step in self.steps if not is_parameter(step.node)):
                 for name in step.sets:
                     self._origins[name] |= self._sources(step.node) | self._control(step)
@@ -119,7 +119,7 @@ class Terms:
         return found
 
     def _control(self, step: Step) -> set[str]:
-        """The sources of a step's conditions. The data that only says how long a loop runs is no source."""
+        """The sources of a step's conditions, except for data that only gives the range of a `for` loop."""
         lengths = {id(end) for each in step.outer if each.kind == "For" for end in (each.first, each.last)}
         branches = [each for each in step.conditions if id(each) not in lengths]
         return self._sources(branches) | self.parameters_in(step.conditions)
@@ -143,7 +143,7 @@ class Terms:
     def _add(self, step: Step) -> None:
         node = step.node
         if any(each.name.endswith("_lp") and each.kind in ("Call", "Do") for each in walk(node)):
-            # The compiler nearly always puts the body of such a function in place of the call.
+            # This is rare, since the compiler nearly always inlines an _lp function.
             reads = self.parameters_in(node)
             self.every.append(DensityTerm(node.but(), step, "unknown", reads, reads, "other"))
         elif _adds(node, self._sums):
@@ -162,7 +162,7 @@ class Terms:
         if is_density(value) or (reads and _variate(value) is not None and sources & {_DATA, _INDEX}):
             variate = self._sources(_variate(value))
             owners = self._parameters & variate
-            # A residual may be either. So may a number as written, as in 0 ~ normal(sum(b), 0.1).
+            # A density of a residual, or of a literal as in 0 ~ normal(sum(b), 0.1), may have either role.
             either = (owners and _DATA in variate) or (value.name.endswith("_lpdf") and not variate)
             role: Role = (
                 "unknown" if either or self._sums_a_prior(value) else "prior" if owners else "likelihood"
@@ -171,11 +171,12 @@ class Terms:
             return DensityTerm(value, step, role, owners, reads, form)
         others = self._sources([each for each in beside if not is_density(each)]) | control
         reads_data, of = bool(others & {_DATA, _INDEX}), self._sources(beside) & {_OF_DATA, _OF_PARAMETERS}
-        if not reads:  # beside a likelihood, it is part of that, unless it looks like a normaliser
-            is_likelihood = of == {_OF_DATA} and self.parameters_in(beside) and not _cumulative_calls(value)
+        if not reads:  # a constant that is added to a likelihood is part of it, unless it has a cdf
+            has_cdf = any(map(_is_cumulative, walk(value)))
+            is_likelihood = of == {_OF_DATA} and self.parameters_in(beside) and not has_cdf
             role = "likelihood" if is_likelihood else "constant"
         elif sources & {_OF_DATA, _OF_PARAMETERS} == {_OF_DATA} and reads_data:
-            role = "likelihood"  # as a mixture is
+            role = "likelihood"  # such as a mixture
         else:
             role = "unknown" if reads_data else "prior"
         return DensityTerm(value, step, role, reads, reads, "other")
@@ -191,26 +192,26 @@ class Terms:
         return False
 
     def _normalised_by(self, value: Node, step: Step) -> DensityTerm | None:
-        """The density that this term truncates: by T[,], or by subtracting its cumulative function."""
+        """The density that this term normalises: by T[,], or by subtracting a log cdf of its family."""
         earlier = [each for each in reversed(self.every) if is_density(each.value)]
         if any(map(is_truncation, step.outer)):
             return next(iter(earlier), None)
-        calls = _cumulative_calls(value)
+        calls = list(filter(_is_cumulative, walk(value)))
         if not calls or any(map(is_density, walk(value))) or not self.parameters_in(value):
             return None
-        if not _is_subtracted(calls[0], step.node.value):  # then it is the chance of censored data
+        if not _is_subtracted(calls[0], step.node.value):  # an added cdf is a censored observation
             return None
         family, reads = calls[0].name.rpartition("_")[0], self.parameters_in(calls[0].args[1:])
         alike = (each for each in earlier if each.value.name.rpartition("_")[0] == family)
         return next((each for each in alike if self.parameters_in(each.value.args[1:]) == reads), None)
 
 
-def _cumulative_calls(value: Node) -> list[Node]:
-    return [each for each in walk(value) if each.kind == "Call" and each.name.endswith(_CUMULATIVE)]
+def _is_cumulative(node: Node) -> bool:
+    return node.kind == "Call" and node.name.endswith(_CUMULATIVE)
 
 
 def _is_subtracted(part: Node, value: Node) -> bool:
-    """Whether an expression holds this part of itself with a minus sign."""
+    """Whether the subexpression `part` enters `value` with a minus sign."""
     if value is part:
         return False
     at = next(at for at, each in enumerate(value.args) if any(node is part for node in walk(each)))
@@ -220,14 +221,10 @@ def _is_subtracted(part: Node, value: Node) -> bool:
 
 
 def _variate(node: Node) -> Node | None:
-    """The first argument of a density or of a cumulative function; or the array that reduce_sum parts."""
+    """The first argument of a density or of a cdf; or the array that a reduce_sum slices."""
     if node.kind == "Call" and node.name.startswith("reduce_sum"):
         return node.args[1]
-    return (
-        node.args[0]
-        if is_density(node) or (node.kind == "Call" and node.name.endswith(_CUMULATIVE))
-        else None
-    )
+    return node.args[0] if is_density(node) or _is_cumulative(node) else None
 
 
 def _adds(statement: Node, sums: set[str]) -> bool:

@@ -1,4 +1,4 @@
-"""A Stan program as the tree that Stan's compiler makes of it (its MIR), to be read, edited and run.
+"""A Stan program's syntax tree (the compiler's MIR), which we read, edit and pass to stanli to run.
 
 stanli passes the tree to its runtime in a binary form, whose layout is the table `_FIELDS`. One table serves
 for reading and for writing, so a tree that was not edited is written back byte for byte.
@@ -51,13 +51,13 @@ _FIELDS = {
 }
 _LAYOUT = {kind: [field.split(":") for field in fields.split()] for kind, fields in _FIELDS.items()}
 _LEAVES = {"UInt": 1, "UReal": 2}
-# For each declared type of entry, its number as a leaf of an expression's type, and its own axes.
+# For each declared element type: its code in an expression's `leaf` field, and its number of axes.
 _BASES = {"SInt": (1, 0), "SReal": (2, 0), "SVector": (4, 1), "SRowVector": (5, 1), "SMatrix": (6, 2)}
 STAN, INTERNAL, USER = range(3)  # the library of a call
 
 
 class Node(SimpleNamespace):
-    """It has a `kind`, and that kind's fields. Nodes are never changed: `but` makes an edited copy."""
+    """A node has a `kind`, and that kind's `_FIELDS`. It is never changed: `but` makes an edited copy."""
 
     name = ""  # for the kinds that have none
 
@@ -137,7 +137,7 @@ def walk(tree: Any) -> Iterator[Node]:
 
 
 def edited(tree: Any, replacement: Callable[[Node], Node | None]) -> Any:
-    """A copy in which each node is replaced by `replacement(node)`. If that is None, its parts are edited."""
+    """A copy with each node replaced by `replacement(node)`. Where that is None, its children are edited."""
     if isinstance(tree, list):
         return [edited(each, replacement) for each in tree]
     if not isinstance(tree, Node):
@@ -154,7 +154,7 @@ def variables(tree: Any) -> set[str]:
 
 
 def is_plain(size: Node) -> bool:
-    """Whether a declared type is an array of real or whole numbers, and not of tuples or complex ones."""
+    """Whether a declared type holds real numbers or integers, and not tuples or complex numbers."""
     return (size.element or size.base) in _BASES
 
 
@@ -163,7 +163,7 @@ def is_scalar(value: Node) -> bool:
 
 
 def number(value: Node) -> float | None:
-    """The value of an expression that is a number as written, such as -1.5; otherwise None."""
+    """The value of a numeric literal, such as -1.5; or None for any other expression."""
     if value.name == "PMinus__" and (positive := number(value.args[0])) is not None:
         return -positive
     return float(value.value) if value.kind in ("Int", "Real") else None

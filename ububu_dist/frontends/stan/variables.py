@@ -10,11 +10,11 @@ from ububu_dist.frontends.stan.declarations import Declaration
 
 _INDEX = re.compile(r"\.(\d+)")
 
-Places = OrderedDict[str, np.ndarray]  # each entry's place in a flat vector. JAX keeps this class's order.
+Places = OrderedDict[str, np.ndarray]  # each entry's position in a flat vector. JAX keeps this order.
 
 
 def places_by_name(names: Sequence[str]) -> Places:
-    """The parts of a tuple or a complex number come out as `pair:1` and `z.real`."""
+    """Group flat names into arrays of positions. Tuple and complex parts are named `pair:1` and `z.real`."""
     entries: dict[str, dict[tuple[int, ...], int]] = {}
     for place, name in enumerate(filter(None, names)):
         index = tuple(int(position) - 1 for position in _INDEX.findall(name))
@@ -28,9 +28,10 @@ def places_by_name(names: Sequence[str]) -> Places:
 
 
 def unconstrained_places(names: Sequence[str], declared: Mapping[str, Declaration]) -> Places:
-    """Stan names these with the first index running fastest, but stores only a matrix in that order.
+    """The positions of each parameter's entries in Stan's unconstrained vector.
 
-    Without its declaration, an array of several axes is therefore left flat.
+    Stan lists the names in column-major order, but stores only a matrix in that order. So a parameter with
+    several axes is left flat if its declaration is unknown.
     """
     places = places_by_name(names)
     for name, named in places.items():

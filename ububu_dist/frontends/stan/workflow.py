@@ -1,14 +1,14 @@
-"""A Stan program's generated quantities on plain draws, its data in ArviZ's groups, and its constants."""
+"""A Stan program's data, its generated quantities at posterior draws, and its dropped constants."""
 
 import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ububu_dist.base.memo import once
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
 from ububu_dist.density.workflow import (
@@ -35,35 +35,31 @@ from ububu_dist.job.faults import suggest
 
 _USUAL = {"log_likelihood": "log_lik", "predictive": "y_rep"}
 _FAILED = "generated-quantities"
-_COMPARED_DRAWS, _SAME = 16, 1e-4  # nats, between one draw's constant and another's
+_COMPARED_DRAWS, _SAME = 16, 1e-4  # draws to compare, and the nats by which a constant may vary
 
 
 @dataclass(eq=False)
 class StanWorkflow(Workflow):
     program: Program
     free: Places
-    log_radial_mass: float  # of the lengths of any unit vectors, which are no part of the model
+    log_radial_mass: float  # the log integral over the lengths of any unit vectors, which is removed
     coordinates: StanCoordinates
     earlier: Any = None
 
     @deep_recursion()
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         likely, predicted = (self._named(*pair) for pair in wanted._asdict().items())
-        for name, cause in self._generating[1].items():
+        for name, cause in self._generating()[1].items():
             if name in (*likely, *predicted):
                 raise InputError(cause)
         values, notices = self._generated(points := self._points(draws), seed, [*likely, *predicted])
         if likely and len(points) > 1 and self.program.blocks:
             notices += self._left_out(points, {name: values[name] for name in likely if name in values})
-        data, observed = self._data
+        data, observed = self._data()
         pairs: dict[str, str] = {}
         for name in (name for name in predicted if name in values):
-            pairs[name] = _partner(
-                name,
-                values[name].shape[1:],
-                {key: data[key] for key in data if key not in pairs.values()},
-                observed,
-            )
+            unpaired = {key: data[key] for key in data if key not in pairs.values()}
+            pairs[name] = _partner(name, values[name].shape[1:], unpaired, observed)
         # ArviZ's plots look for a prediction of each observed variable, under that variable's name.
         observed = [name for name in pairs.values() if name in data] or observed
 
@@ -89,22 +85,22 @@ class StanWorkflow(Workflow):
             gap = stan.log_density(points[0], propto=False) - stan.log_density(points[0])
             cause = "A compiled model's priors cannot be read: check their bounds."
             return Constant(gap, [unmeasured_notice(list(self.free), cause)])
-        gaps = self._parts.whole().log_densities(points) - self.program.library.log_densities(points)
+        gaps = self._parts().whole().log_densities(points) - self.program.library.log_densities(points)
         if not np.ptp(gaps) < _SAME:
             raise InputError(
                 f"{self.program.blocks.source.path}: the constants that ~ and _lupdf drop depend on the "
                 "parameters here, as in the branches of an if, so Stan samples another posterior. Use "
                 "target += with _lpdf or _lpmf."
             )
-        found = normalising(prior_of(self._parts, points), points)
+        found = normalising(prior_of(self._parts(), points), points)
         return found._replace(value=found.value + float(np.median(gaps)) - self.log_radial_mass)
 
-    @cached_property
+    @once
     def _parts(self) -> Parts:
         return Parts(self.program, self.free)
 
     def _left_out(self, points: np.ndarray, pointwise: Mapping[str, np.ndarray]) -> list[Notice]:
-        """A warning, unless the pointwise terms add up to the program's likelihood, but for a constant."""
+        """A warning, unless the pointwise terms add up to the program's likelihood plus a constant."""
         terms = np.hstack(
             [np.zeros((len(points), 0)), *(each.reshape(len(points), -1) for each in pointwise.values())]
         )
@@ -113,7 +109,7 @@ class StanWorkflow(Workflow):
         rows = usable[:: max(len(usable) // _COMPARED_DRAWS, 1)]
         spreads = []
         for roles in (["likelihood", "unknown"], ["likelihood"]) if len(rows) else ():
-            part = self._parts.of([term for term in self._parts.terms.every if term.role in roles])
+            part = self._parts().of([term for term in self._parts().terms.every if term.role in roles])
             spreads.append(np.ptp(part.log_densities(points[rows]) - total[rows]))
         if not spreads or min(spreads) < _SAME:
             return []
@@ -131,7 +127,7 @@ class StanWorkflow(Workflow):
 
     def _named(self, option: str, names: Names) -> tuple[str, ...]:
         names = (_USUAL[option],) * names if isinstance(names, bool) else names
-        known = [*self.program.generated, *self._transformed]
+        known = [*self.program.generated, *self._transformed()]
         for name in (name for name in names if name not in known):
             raise InputError(
                 f'{option} needs a generated quantity "{name}", and the program has none. Add it, or name '
@@ -139,26 +135,26 @@ class StanWorkflow(Workflow):
             )
         return names
 
-    @cached_property
+    @once
     def _transformed(self) -> list[str]:
         """The names of the transformed parameters."""
         stan = self.program.library.model
         return list(places_by_name(stan.param_names(include_tp=True)[stan.param_num() :]))
 
-    @cached_property
+    @once
     def _generating(self) -> tuple[Library, dict[str, str]]:
         return generating(self.program)
 
     def _generated(
         self, points: np.ndarray, seed: int, asked: list[str]
     ) -> tuple[dict[str, np.ndarray], list[Notice]]:
-        """The generated quantities, and any transformed parameters that were `asked` for.
+        """The generated quantities at each point, and any transformed parameters that were `asked` for.
 
-        Where Stan stops, as at a `reject`, a draw's are all NaN, as in its own output.
+        If Stan stops at a draw, as at a `reject`, all that draw's values are NaN, as in Stan's own output.
         """
-        library, failed = self._generating
+        library, failed = self._generating()
         notices = [Notice(_FAILED, f"{cause} It is left out.") for cause in failed.values()]
-        transformed = [name for name in asked if name in self._transformed]
+        transformed = [name for name in asked if name in self._transformed()]
         if not (names := [name for name in self.program.generated if name not in failed] + transformed):
             return {}, notices
         stan, faults = library.model, []
@@ -182,14 +178,16 @@ class StanWorkflow(Workflow):
             if re.split("[.:]", name)[0] in names
         }, notices
 
-    @cached_property
+    @once
     def _data(self) -> tuple[dict[str, np.ndarray], list[str]]:
-        """And the names of those that have a density, which may be transformed data."""
+        """The numeric data, and the names of the observed variables, which may include transformed data."""
         blocks, given = self.program.blocks, self.program.data
         data = {name: np.asarray(each) for name, each in given.values.items() if _is_numeric(each)}
         if blocks is None:
             return data, []
-        subjects = [subject(each.args[0]) for each in walk(self._parts.terms.statements) if is_density(each)]
+        subjects = [
+            subject(each.args[0]) for each in walk(self._parts().terms.statements) if is_density(each)
+        ]
         names = list(dict.fromkeys(filter(None, subjects)))
         data |= transformed_data(blocks.tree, given, names)
         return data, [name for name in names if name in data]
@@ -202,10 +200,9 @@ def _is_numeric(value: Any) -> bool:
 
 
 def _partner(name: str, shape: tuple[int, ...], data: Mapping[str, np.ndarray], observed: list[str]) -> str:
-    """The data that a quantity such as `y_rep` predicts; or its own name, if that is not clear."""
+    """The name of the data that a quantity such as `y_rep` predicts; or its own name, if that is unclear."""
     alike = [key for key, each in data.items() if each.shape == shape]
     named = [key for key in alike if re.fullmatch(rf"(?i){key}_?(rep|pred|new|sim|ppc|tilde)\w*", name)]
     seen = [key for key in alike if key in observed]
-    return next(
-        (found[0] for found in ([key for key in named if key in seen], named, seen) if len(found) == 1), name
-    )
+    both = [key for key in named if key in seen]
+    return next((found[0] for found in (both, named, seen) if len(found) == 1), name)
