@@ -39,30 +39,30 @@ def test_the_terms_are_as_many_as_the_polynomials_and_independent(dimension, deg
     assert terms.shape[1] == np.linalg.matrix_rank(terms) == count
 
 
-def test_a_bowls_control_variates_keep_their_means_under_a_dense_whitening(skewed):
+def test_quadratic_control_variates_keep_their_means_under_a_dense_whitening(skewed):
     z, gradient, weights = skewed
     whitening = Dense(np.array([[1.0, 0.7], [-0.2, 0.5]]))
     slopes, squared = np.array([[[0.3, -1.0]], [[2.0, 0.5]]])
-    bowls = QuadraticControls(np.array([1]), slopes, squared, whitening.variances(), np.array([3.0]))
+    quadratic = QuadraticControls(np.array([1]), slopes, squared, whitening.variances(), np.array([3.0]))
 
     def controls(offset, pull):
-        return bowls.improve(offset, pull, whitening.transpose, *jax.numpy.full((2, 2), 7.0))
+        return quadratic.improve(offset, pull, whitening.transpose, *jax.numpy.full((2, 2), 7.0))
 
     with jax.enable_x64(True):
         found = np.array(jax.vmap(controls)(whitening.apply(z), whitening.apply(gradient)))
     np.testing.assert_allclose(np.average(found, axis=1, weights=weights), [[7, 0], [7, 3]], atol=1e-9)
 
 
-def test_the_skews_control_variates_keep_their_means_for_any_symmetric_tensor(skewed):
+def test_cubic_control_variates_keep_their_means_for_any_symmetric_tensor(skewed):
     z, gradient, weights = skewed
     vectors, factor = np.random.default_rng(0).standard_normal((3, 2)), np.array([[1.0, 0.7], [-0.2, 0.5]])
     tensor = np.einsum("ni,nj,nk->ijk", vectors, vectors, vectors)
-    skews = CubicControls(np.einsum("ijj->i", tensor), np.einsum("ijk,oi,oj->ok", tensor, factor, factor))
+    cubic = CubicControls(np.einsum("ijj->i", tensor), np.einsum("ijk,oi,oj->ok", tensor, factor, factor))
 
     def bend(*offsets):
         return jax.numpy.einsum("ijk,j,k->i", tensor, *(np.linalg.inv(factor) @ each for each in offsets))
 
-    observer = Observer(np.zeros(2), Dense(factor), True, None, None, None, bend, Fitted(skews=skews))
+    observer = Observer(np.zeros(2), Dense(factor), True, None, None, None, bend, Fitted(skews=cubic))
     with jax.enable_x64(True):
         ((_, *found),) = jax.vmap(observer.observe)(z, gradient).observation
     found = np.array(found)

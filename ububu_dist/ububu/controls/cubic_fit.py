@@ -1,4 +1,4 @@
-"""Whether the control variates of a posterior's skew repay their cost, and the constants that they need."""
+"""Fits the cubic control variates, if they are worth their cost."""
 
 import numpy as np
 
@@ -8,15 +8,15 @@ from ububu_dist.ububu.pilot.context import Context
 from ububu_dist.ububu.worker.engine import Engine, exhausted_memory
 
 _DRAWS = 64
-_SECONDS = 1.0  # counted, for a third derivative along every coordinate and every output
-_MOST_ENTRIES = 1 << 21  # of the rows, which every step reads
-_AMPLE = 5e-4  # of the variance, left in the worst output: a default run's errors are then near 1e-4 sd
-_GAIN = 3 * CUBIC_COST  # in the worst output's variance, with a margin for the longer pilot
+_SECONDS = 1.0  # the most counted time for third derivatives along every coordinate and output
+_MOST_ENTRIES = 1 << 21  # of `CubicControls.rows`, which every step reads
+_AMPLE = 5e-4  # if the worst output keeps less of its variance, a default run's errors are near 1e-4 sd
+_GAIN = 3 * CUBIC_COST  # the least reduction in the worst variance, with a margin for the longer pilot
 _ASYMMETRY = 1e-7
 
 
 def fit_cubic(context: Context) -> CubicControls | None:
-    """None where they cost too much, gain too little, or the model has no true third derivative."""
+    """Returns None if they cost too much or gain too little, or if the third derivative is unreliable."""
     dimension, outputs = context.target.dimension, context.target.output_count
     usable = context.readout.jacobian_norm > 0
     seconds = (dimension + outputs) * CUBIC_COST * context.cost.seconds
@@ -30,7 +30,7 @@ def fit_cubic(context: Context) -> CubicControls | None:
         run, context = context, context._replace(dtype="float64")  # an error in the constants would be a bias
         try:
             bend = context.at_points(_bends, z, gradient)[0]
-        except (UbubuError, TypeError, ValueError, NotImplementedError) as error:
+        except UbubuError as error:
             if exhausted_memory(error):
                 raise
             return None  # as with a custom_vjp, which has no forward mode
@@ -39,22 +39,20 @@ def fit_cubic(context: Context) -> CubicControls | None:
         slip = (bend * gradient - own * z).sum(axis=1)
         if not np.abs(slip).max() < _ASYMMETRY * np.abs(own * z).sum(axis=1).mean():
             return None
-        skewed = context.at_points(_bends, gradient - bend / 2, z)[1]
-        before, after = (
-            np.max((y - each[:, usable]).var(axis=0) / y.var(axis=0)) for each in (plain, skewed)
-        )
+        cubic = context.at_points(_bends, gradient - bend / 2, z)[1]
+        before, after = (np.max((y - each[:, usable]).var(axis=0) / y.var(axis=0)) for each in (plain, cubic))
         if not (before > max(_AMPLE, _GAIN * after) and _survives_rounding(run, z, gradient, bend)):
             return None
     diagonal, columns = context.at_points(_bends, *[np.eye(dimension)] * 2)
     slopes = np.where(usable, columns, 0).T
-    skews = CubicControls(diagonal.sum(axis=0), context.at_points(_bends, slopes, slopes)[0])
-    return skews if all(np.isfinite(each).all() for each in skews) else None
+    controls = CubicControls(diagonal.sum(axis=0), context.at_points(_bends, slopes, slopes)[0])
+    return controls if all(np.isfinite(each).all() for each in controls) else None
 
 
 def _survives_rounding(run: Context, z: np.ndarray, gradient: np.ndarray, bend: np.ndarray) -> bool:
-    """A third derivative can leave float32's range where the gradient does not, as v⁻⁴ does beside v⁻².
+    """Whether the third derivative's rounding error is within the gradient's, which the errors allow for.
 
-    Its error is a bias, and so must be within the gradient's own, which every reported error allows for.
+    A larger error would be a bias. In float32, v⁻⁴ in a third derivative can overflow where v⁻² does not.
     """
     if run.dtype == "float64":
         return True
@@ -66,8 +64,6 @@ def _survives_rounding(run: Context, z: np.ndarray, gradient: np.ndarray, bend: 
 def _bends(
     engine: Engine, first: np.ndarray, second: np.ndarray, *, dtype: str, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A probe: T[first, second], and the outputs' slopes along the first."""
+    """A probe. Returns T[first, second], and the outputs' derivatives along `first`."""
     engine.gradient_evaluations += CUBIC_COST * len(first)
-    with engine.computing(dtype) as operands:
-        pairs = np.stack([first, second], axis=1).astype(dtype)
-        return engine.in_pieces(lambda pair: engine.programs.bends(operands, pair), pairs, width)
+    return engine.at_points("bends", np.stack([first, second], axis=1), dtype, width)

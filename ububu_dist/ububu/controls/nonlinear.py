@@ -1,29 +1,29 @@
-"""Stein control variates for outputs that are far from linear in z, as a transport makes them.
+"""Stein control variates for outputs that are far from linear in z, as under a hierarchical transform.
 
-For any smooth vector field φ, φ·g - div φ has mean 0, where g = ∇U. Each output has a direction J of its
-own, with t = J z, and a driver s, the coordinate of z that most changes its spread. Its fields point along
-J or along s, and are polynomials in t and s. The methods take JAX vectors, or rows in NumPy.
+For any smooth vector field φ, φ·g - div φ has mean 0, where g = ∇U. Each output has its own direction J, with
+t = J z, and a "driver" s, the coordinate of z that most changes its spread. Its fields point along J or along
+s, and are polynomials in t and s. The methods take JAX vectors, or rows in NumPy.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-_POWERS, _DRIVER_POWERS = 5, 4  # with more, the far draws that they amplify outweigh what they explain
+_POWERS, _DRIVER_POWERS = 5, 4  # higher powers add more variance at far draws than they remove
 TERMS = _POWERS + 3 * _DRIVER_POWERS - 2
 
 
 class NonlinearControls(NamedTuple):
     leading: Any  # [coordinates, outputs]: J's first columns. Each row of J has length 1 or 0.
     picks: Any  # [entries, outputs]: the other coordinates that each output depends on most
-    weights: Any  # J at those
-    driver: Any  # [drivers, outputs]: 1 at each output's own
+    weights: Any  # [entries, outputs]: the entries of J at `picks`
+    driver: Any  # [drivers, outputs]: 1 at each output's driver, and 0 elsewhere
     warp: Any  # [outputs]: κ. The polynomial in t alone is in (exp(κt) - 1)/κ, which can follow a long tail.
     coefficients: Any  # [2, TERMS, outputs]: for y, then for y²
 
     @classmethod
     def straight(cls, leading: Any, picks: Any, weights: Any) -> "NonlinearControls":
-        """The linear control variates alone, for a J at its own scale."""
+        """Only the linear control variates, J g and (J z)(J g). The rows of J may have any length."""
         none = leading[:0]
         return cls(leading, picks, weights, driver=none, warp=none, coefficients=none)
 
@@ -33,7 +33,7 @@ class NonlinearControls(NamedTuple):
         return sum(entries, vector[..., : len(self.leading)] @ self.leading)
 
     def terms(self, z: Any, gradient: Any, numpy: Any = jnp) -> list[Any]:
-        """Each has mean 0 and, under a standard Gaussian, a variance of about 1."""
+        """The basis functions. Each has mean 0 and, under a standard Gaussian, a variance of about 1."""
         t, slope, drivers = self.project(z), self.project(gradient), len(self.driver)
         s, driver_slope = z[..., :drivers] @ self.driver, gradient[..., :drivers] @ self.driver
         overlap = (self.leading[:drivers] * self.driver).sum(axis=0)  # ∂s along J
@@ -48,7 +48,7 @@ class NonlinearControls(NamedTuple):
         return terms
 
     def controls(self, z: Any, gradient: Any, numpy: Any = jnp) -> tuple[Any, Any]:
-        """They take the place of J g and (J z)(J g), and have their means: 0, and 1 for a J of length 1."""
+        """Returns replacements for J g and (J z)(J g), with the same means: 0 and ‖J‖²."""
         if not self.coefficients.size:
             slope = self.project(gradient)
             return slope, self.project(z) * slope

@@ -1,7 +1,7 @@
-"""Fitting the curved control variates of a transport's outputs. Any choice leaves the estimate unbiased.
+"""Fits the nonlinear control variates.
 
-Directions come from secants through the centre, and coefficients from least squares at draws from the
-Gaussian that the transport aims at. Neither needs a derivative of the outputs.
+Directions come from secants through the centre. Coefficients come from least squares at draws from the
+standard Gaussian, which the posterior of z approximates. Neither needs a derivative of the outputs.
 """
 
 import itertools
@@ -14,45 +14,38 @@ from ububu_dist.ububu.pilot import probes
 from ububu_dist.ububu.pilot.context import Context
 from ububu_dist.ububu.worker.engine import Engine
 
-_MOST_DENSE = 1 << 17  # entries of J. Beyond that it keeps the scalars' columns, and a few more per row.
+_MOST_DENSE = 1 << 17  # entries of J. A larger J keeps only its leading columns, and `_PICKS` more per row.
 _PICKS = 3
-_LEAST_PICK = 0.01  # of a row's squared length, on average: a weaker entry is not worth its cost per step
-_DRAWS, _BRIEF_DRAWS = (512, 16384), 4096  # the last for a run that wants little precision
+_LEAST_PICK = 0.01  # of a row's squared length, on average. A smaller entry is not worth its cost per step.
+_DRAWS, _BRIEF_DRAWS = (512, 16384), 4096  # the last is the most for a run that needs little precision
 _MOST_ELEMENTS = 1 << 20  # draws × outputs
 _WARPS = np.array([0.0, 0.15, -0.15, 0.3, -0.3])  # at 0.3, a field can grow 10,000-fold by 6 sds
-_WARP_GAIN = 0.7  # a warp must bring the residual variances below this share
-# And it must leave under this share of y². Where the fit is rough, chains go further than Gaussian draws,
-# and a warp would magnify them enormously.
+_WARP_GAIN = 0.7  # a warp must bring the residual variances below this share of those without one
+# A warp must also leave less than this share of y² unexplained. Where the fit is poor, chains go further out
+# than Gaussian draws, and a warp would greatly magnify those excursions.
 _WARP_RESIDUAL = 0.1
-_STRETCH = 2.2  # of one driver in some draws, since a square's variance lies mostly in the tails
-_PIECES = 2  # each returns a matrix per output
-_PRIOR_DRAWS = 2.0  # shrinks each curved term's coefficient as this many draws of zero would
+_STRETCH = 2.2  # the factor on one driver in half the draws: a square's variance lies mostly in the tails
+_PIECES = 2  # calls to the workers. They are few, because each returns a matrix per output.
+_PRIOR_DRAWS = 2.0  # a ridge penalty on each nonlinear term, worth this many draws
 
 
 def fit_nonlinear(context: Context, centre: np.ndarray, finer: bool) -> NonlinearControls:
-    """`centre` has the outputs at z = 0."""
+    """`centre` holds the outputs at z = 0. With `finer`, the fit may use more draws."""
     dimension, outputs = context.target.dimension, context.target.output_count
     traits, small = context.geometry.traits, dimension * outputs <= _MOST_DENSE
     leading, picks, weights = _directions(context, dimension if small else traits.leading)
     leading, weights = _normalised(leading, weights)
-    curves = NonlinearControls(
-        leading, picks, weights, _drivers(context, traits.drivers), warp=0, coefficients=0
-    )
+    drivers = _drivers(context, traits.drivers)
+    controls = NonlinearControls(leading, picks, weights, drivers, warp=0, coefficients=0)
     warps = _WARPS if small else _WARPS[:1]  # with many groups, the scales' posteriors are narrow
-    draws = stretched_draws(
-        context,
-        int(
-            np.clip(
-                _MOST_ELEMENTS // max(outputs, dimension), _DRAWS[0], _DRAWS[1] if finer else _BRIEF_DRAWS
-            )
-        ),
-        traits.drivers,
-    )
+    most = _DRAWS[1] if finer else _BRIEF_DRAWS
+    count = int(np.clip(_MOST_ELEMENTS // max(outputs, dimension), _DRAWS[0], most))
+    draws = stretched_draws(context, count, traits.drivers)
     parts = context.pieces(
         _normal_equations,
         *draws,
         per_batch=len(draws[0]) // _PIECES,
-        curves=curves,
+        controls=controls,
         centre=centre,
         warps=warps,
         dtype=context.dtype,
@@ -62,20 +55,17 @@ def fit_nonlinear(context: Context, centre: np.ndarray, finer: bool) -> Nonlinea
     risky = np.where(residuals[..., 1] < _WARP_RESIDUAL, 1, np.inf)
     best = np.argmin(residuals.prod(axis=-1) * np.where(warps[:, None] == 0, _WARP_GAIN**2, risky), axis=0)
     first, second = solutions[best, np.arange(outputs)].T
-    # The pilot takes a multiple of the first control variate from the second, making it that of (y - mean)².
+    # The pilot later subtracts a multiple of the first control variate from the second, to fit (y - mean)².
     coefficients = np.array([first[1:], second[1:] - first[0] * first[1:]])
-    return curves._replace(
+    return controls._replace(
         warp=warps[best], coefficients=np.where(np.isfinite(coefficients), coefficients, 0)
     )
 
 
 def _least_squares(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients of a constant and each term, for y and y²; and the share of each left unexplained."""
-    gram, products, squares = (
-        sums[..., :-2, :-2],
-        sums[..., :-2, -2:],
-        np.einsum("...ii->...i", sums)[..., -2:],
-    )
+    gram, products = sums[..., :-2, :-2], sums[..., :-2, -2:]
+    squares = np.einsum("...ii->...i", sums)[..., -2:]
     ridge = np.diag(np.where(np.arange(1 + TERMS) > 2, _PRIOR_DRAWS, 1e-9))
     solutions = np.linalg.solve(gram * (1 + 1e-10 * np.eye(1 + TERMS)) + ridge, products)
     residuals = 1 - (solutions * products).sum(axis=-2) / np.maximum(squares, 1e-300)
@@ -83,7 +73,7 @@ def _least_squares(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _directions(context: Context, dense: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """J, as its first `dense` columns, and the places and values of its other entries."""
+    """Returns J, as its first `dense` columns, and the indices and values of its other entries."""
     dimension, outputs = context.target.dimension, context.target.output_count
     (leading,) = context.at_points(_secants, np.arange(dense))
     picks, weights = np.zeros((0, outputs), int), np.zeros((0, outputs))
@@ -95,7 +85,7 @@ def _directions(context: Context, dense: int) -> tuple[np.ndarray, np.ndarray, n
 
 
 def _drivers(context: Context, drivers: int) -> np.ndarray:
-    """For each output, the one that goes most with its distance from its median."""
+    """For each output, flag the driver that covaries most with the output's distance from its median."""
     z = context.normals(_DRAWS[0])
     y = np.nan_to_num(context.outputs(z), posinf=0, neginf=0)
     distance = np.sqrt(np.abs(y - np.median(y, axis=0)))  # the root keeps a few far draws from deciding
@@ -109,7 +99,7 @@ def _normalised(leading: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, n
 
 
 def stretched_draws(context: Context, count: int, drivers: int) -> tuple[np.ndarray, np.ndarray]:
-    """Half have one driver stretched. Their importance weights are at most 2."""
+    """Gaussian draws, half with one driver stretched; and their importance weights, which are at most 2."""
     z, stretched = context.normals(count), np.arange(1, count, 2)
     z[stretched, stretched // 2 % drivers] *= _STRETCH
     ratios = z[:, :drivers] ** 2 * (1 - _STRETCH**-2) / 2 - np.log(_STRETCH * drivers)
@@ -117,7 +107,7 @@ def stretched_draws(context: Context, count: int, drivers: int) -> tuple[np.ndar
 
 
 def largest(picks: np.ndarray, weights: np.ndarray, count: int = _PICKS) -> tuple[np.ndarray, np.ndarray]:
-    """For each output, the entries of greatest weight, from the greatest down."""
+    """For each output, the `count` entries of greatest absolute weight, in descending order."""
     sizes, outputs, rows = np.abs(weights), np.arange(weights.shape[1]), []
     for _ in range(min(count, len(weights))):
         rows.append(sizes.argmax(axis=0))
@@ -154,7 +144,7 @@ def _normal_equations(
     z: np.ndarray,
     weights: np.ndarray,
     *,
-    curves: NonlinearControls,
+    controls: NonlinearControls,
     centre: np.ndarray,
     warps: np.ndarray,
     dtype: str,
@@ -168,10 +158,9 @@ def _normal_equations(
     with np.errstate(all="ignore"):
         for (total, warp), first in itertools.product(zip(sums, warps, strict=True), range(0, len(z), rows)):
             own = slice(first, first + rows)
-            terms = curves._replace(warp=warp).terms(z[own], gradients[own], np)
-            columns = np.array([np.ones_like(y[own]), *terms, y[own], y[own] ** 2]) * np.sqrt(
-                weights[own, None]
-            )
+            terms = controls._replace(warp=warp).terms(z[own], gradients[own], np)
+            columns = np.array([np.ones_like(y[own]), *terms, y[own], y[own] ** 2])
+            columns *= np.sqrt(weights[own, None])
             columns[:, ~np.isfinite(columns.sum(axis=0))] = 0
             columns = np.ascontiguousarray(columns.transpose(2, 0, 1))
             total += columns @ columns.mT

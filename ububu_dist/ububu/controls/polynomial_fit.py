@@ -1,6 +1,6 @@
-"""Fitting a small model's polynomial control variates. Any choice leaves the estimate unbiased.
+"""Fits the polynomial control variates of a small model.
 
-The fit is by least squares at Gaussian draws, weighted to the posterior, and is judged on other draws.
+The fit is by least squares at importance-weighted Gaussian draws, and is judged on held-out draws.
 """
 
 import math
@@ -19,12 +19,14 @@ _MOST_TERMS = 1000  # degree 4 up to 10 parameters, and 3 up to 16
 _MOST_PRODUCTS = 60_000  # multiply-adds a step, which is as much as a small model's whole step takes
 _DRAWS_PER_TERM, _FEWEST_DRAWS, _HELD_OUT = 10, 2048, 1 / 4
 _ROWS = 32  # at once, so that NumPy's temporary arrays stay in the cache
-_SECONDS = 0.5  # of the model's steps, as counted
-_LEAST_EFFECTIVE = 0.1  # of the draws. With fewer, the posterior lies where they do not.
-_FEWEST_BEYOND = 3  # draws of the fit. A single stray one pins nothing down.
-_GAIN = 2.0  # in the worst output's variance. Less would not pay for the longer step.
-_KEPT, _MOST_KEPT = 1 / 20, 15.0  # of the plain variance, and of the fit's own: 1/64 of the skewness
-_AMPLE = 2e-3  # of the variance, left in the worst output: some 200 effective samples a gradient
+_SECONDS = 0.5  # the most counted time for evaluating the model at the draws
+_LEAST_EFFECTIVE = 0.1  # importance ESS per draw. With less, the draws do not cover the posterior.
+_FEWEST_BEYOND = 3  # the fit's draws that must lie further out than all posterior draws. One is too few.
+_GAIN = 2.0  # the least reduction in the worst output's variance that pays for the longer step
+# An output keeps this share of its plain residual variance, up to this multiple of the fit's own. The
+# multiple cuts the residual's skewness to 1/64.
+_KEPT, _MOST_KEPT = 1 / 20, 15.0
+_AMPLE = 2e-3  # the fit stops once the worst output keeps this share of its variance: 200 ESS a gradient
 
 
 class _Sample(NamedTuple):
@@ -33,37 +35,33 @@ class _Sample(NamedTuple):
     z: np.ndarray
     gradient: np.ndarray
     y: np.ndarray
-    controls: np.ndarray  # [2, draws, outputs]: the curves', less their means; zero without them
+    controls: np.ndarray  # [2, draws, outputs]: any nonlinear control variates, less their means; or zeros
     weights: np.ndarray
 
 
 class _Regression(NamedTuple):
     coefficients: np.ndarray  # [terms, 2, outputs]
-    left: np.ndarray  # [outputs]: the share of the variance that remains, in the mean or the sd
+    left: np.ndarray  # [outputs]: the share of variance that remains, for the worse of the mean and the sd
 
 
 def fit_polynomials(context: Context, draws: np.ndarray | None) -> PolynomialControls | None:
-    """None where they are too many, or gain too little. `draws` are rows of z from the posterior."""
-    best, readout = None, context.readout
-    curves = (
-        NonlinearControls(**readout.curves)
-        if readout.curves and readout.curves["coefficients"].size
-        else None
-    )
+    """Returns None if they need too many terms or gain too little. `draws` are posterior draws of z."""
+    best, readout, stored = None, context.readout, context.readout.curves
+    nonlinear = NonlinearControls(**stored) if stored and stored["coefficients"].size else None
     usable, chosen_worst = readout.jacobian_norm > 0, np.inf
     for degree in _DEGREES:
         if not usable.any() or not _is_affordable(context, degree):
             break
         basis = PolynomialControls.spanning(context.target.dimension, degree)
-        if (sample := _sample(context, curves, _draws(basis.powers.shape[1]))) is None:
+        if (sample := _sample(context, nonlinear, _draws(basis.powers.shape[1]))) is None:
             break
-        # Beyond the draws that they were fitted to, they outgrow the outputs, in excursions too rare to see.
+        # Beyond the fit's draws, polynomials grow faster than the outputs, in excursions too rare to see.
         if draws is not None and len(sample.z) * _share_beyond(context, draws) < _FEWEST_BEYOND:
             break
         blocks = (slice(first, first + _ROWS) for first in range(0, len(sample.z), _ROWS))
         terms = np.concatenate([basis.terms(sample.z[rows], sample.gradient[rows]) for rows in blocks])
-        # Without curves, the second degree stands for the plain control variates, which it contains.
-        plain = _fit(sample, terms[:, : 0 if curves else _count(context.target.dimension, 2)])
+        # The baseline is the nonlinear control variates, or else degree 2, which contains the linear ones.
+        plain = _fit(sample, terms[:, : 0 if nonlinear else _count(context.target.dimension, 2)])
         if (worst := min(plain.left[usable].max(), chosen_worst)) < _AMPLE:
             break
         fit = _tempered(_fit(sample, terms), plain)
@@ -71,7 +69,7 @@ def fit_polynomials(context: Context, draws: np.ndarray | None) -> PolynomialCon
         if _GAIN * (left := np.where(used, fit.left, plain.left)[usable].max()) > worst:
             continue
         coefficients = np.where(used, fit.coefficients, 0).reshape(len(fit.coefficients), -1)
-        replaced = readout.jacobian_norm * (used & (curves is None))
+        replaced = readout.jacobian_norm * (used & (nonlinear is None))
         best, chosen_worst = basis._replace(coefficients=coefficients, replaced=replaced), left
         if left < _AMPLE:
             break
@@ -79,15 +77,15 @@ def fit_polynomials(context: Context, draws: np.ndarray | None) -> PolynomialCon
 
 
 def _share_beyond(context: Context, draws: np.ndarray) -> float:
-    """Of a fit's draws, on average, that lie further out than any of the posterior's."""
+    """The expected share of a fit's draws that lie further from the centre than all of `draws`."""
     z = stretched_draws(context, 16 * _FEWEST_DRAWS, context.target.dimension)[0]
     return float(np.mean((z**2).sum(axis=1) > (draws**2).sum(axis=1).max()))
 
 
 def _tempered(fit: _Regression, plain: _Regression) -> _Regression:
-    """A close fit leaves its error in rare excursions, and a run that meets none reports too small an error.
+    """Mix some of the `plain` fit into `fit`, so that the residual is not dominated by rare excursions.
 
-    So each output keeps a share of its plain residual, which outweighs them.
+    A close fit errs only in such excursions, and a run that meets none would report too small an error.
     """
     kept = np.minimum(_MOST_KEPT * fit.left, _KEPT * plain.left)
     shares = np.sqrt(kept / np.maximum(plain.left, np.finfo(float).tiny))
@@ -115,13 +113,13 @@ def _is_affordable(context: Context, degree: int) -> bool:
 
 
 @np.errstate(all="ignore")
-def _sample(context: Context, curves: NonlinearControls | None, count: int) -> _Sample | None:
+def _sample(context: Context, nonlinear: NonlinearControls | None, count: int) -> _Sample | None:
     z, weights = stretched_draws(context, count, context.target.dimension)
     (potential, gradient), y = context.evaluate(z), context.outputs(z) - context.readout.centre
     y[:, context.readout.jacobian_norm == 0] = 0
     controls = np.zeros((2, *y.shape))
-    if curves is not None:
-        controls = np.array(curves.controls(z, gradient, np)) - np.array([0, 1])[:, None, None]
+    if nonlinear is not None:
+        controls = np.array(nonlinear.controls(z, gradient, np)) - np.array([0, 1])[:, None, None]
     ratios = (z**2).sum(axis=1) / 2 - potential
     finite = np.isfinite(ratios + gradient.sum(axis=1) + (y**4).sum(axis=1) + controls.sum(axis=(0, 2)))
     if not finite.any():
@@ -146,7 +144,7 @@ def _fit(sample: _Sample, terms: np.ndarray) -> _Regression:
 
     of_mean, mean_left = regress(sample.y - first)
     mean = of_mean[0]
-    # The pilot takes mean × the first control variate from the second, making it that of (y - mean)².
+    # The pilot later subtracts mean × the first control variate from the second, to fit (y - mean)².
     of_square, square_left = regress((sample.y - mean) ** 2 - (second - mean * first))
     variance = np.average((sample.y - mean) ** 2, axis=0, weights=sample.weights)
     left = np.nan_to_num(np.maximum(mean_left / variance, square_left / (2 * variance**2)))

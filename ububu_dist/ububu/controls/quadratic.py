@@ -1,8 +1,8 @@
-"""Stein control variates for the few outputs that are close to a sum of squares, as a norm is.
+"""Stein control variates for the few outputs that are close to a sum of squares, such as a norm.
 
-With o = A z, such an output is about f = a·o + w·(o² - v) above its mean, where v is the diagonal of A Aᵀ.
-The fields are Aᵀ(a + w o), and f times that. For a Gaussian they cancel f and f² at every level, and so also
-the step's bias, which adds up over the coordinates.
+With o = A z, such an output minus its mean is about f = a·o + w·(o² - v), where v is the diagonal of A Aᵀ.
+The fields are φ = Aᵀ(a + w o) and f φ. For a Gaussian they cancel f and f² at every level. So they also
+cancel the step-size bias, which adds up over the coordinates.
 """
 
 from collections.abc import Callable
@@ -13,11 +13,11 @@ from jax import Array
 
 
 class QuadraticControls(NamedTuple):
-    outputs: Any  # [bowls]: each one's place among the derived outputs
-    slopes: Any  # [bowls, coordinates]: a
-    weights: Any  # likewise, w
+    outputs: Any  # [fitted]: the index of each fitted output among the derived outputs
+    slopes: Any  # [fitted, coordinates]: a
+    weights: Any  # [fitted, coordinates]: w
     variances: Any  # [coordinates]: v
-    squares: Any  # [bowls]: the second control variate's mean. About Var f, so that float32 loses nothing.
+    squares: Any  # [fitted]: the second control variate's mean. About Var f, so float32 loses no digits.
 
     def fitted(self, offset: Any) -> Any:
         """f, for a JAX vector or rows in NumPy."""
@@ -26,7 +26,7 @@ class QuadraticControls(NamedTuple):
     def improve(
         self, offset: Array, pull: Array, transpose: Callable[[Array], Array], first: Array, second: Array
     ) -> tuple[Array, Array]:
-        """The derived outputs' control variates with these in place. `pull` is A g."""
+        """Replace the fitted outputs' entries of `first` and `second`. `pull` is A g."""
         own = self.slopes @ pull + self.weights @ (offset * pull - self.variances)
         field, slope = (jax.vmap(transpose)(self.slopes + times * self.weights * offset) for times in (1, 2))
         square = self.fitted(offset) * own - (field * slope).sum(axis=1) + self.squares

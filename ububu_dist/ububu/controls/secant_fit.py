@@ -1,6 +1,6 @@
 """Linear control variates for outputs that have no derivative, such as Stan's.
 
-Their slopes are secants along the model's own coordinates, in which each output depends on few.
+The slopes are secants along the model's own parameters, because most outputs depend on few of those.
 """
 
 from typing import cast
@@ -15,17 +15,17 @@ from ububu_dist.ububu.controls.nonlinear_fit import largest
 from ububu_dist.ububu.pilot import probes
 from ububu_dist.ububu.pilot.context import Context
 
-_MOST_DENSE = 1 << 14  # slopes. With more, gathering each output's few is quicker than a product.
+_MOST_DENSE = 1 << 14  # slopes. With more, gathering a few for each output is quicker than a matrix product.
 _PICKS = 8
 _ROWS = 256  # at once
 _NUDGE = 1e-3  # in sds
-_DRAWS = 15  # that give each parameter's sd, roughly
+_DRAWS = 15  # for a rough estimate of each parameter's sd
 
 
 def of_large_field(context: Context) -> tuple[NonlinearControls, np.ndarray]:
-    """Each output's slope in one parameter, and its ‖J A‖², at a cost that grows only as the field does.
+    """Each output's slope in one parameter, and its ‖J A‖², at a cost linear in the latent field's size.
 
-    The parameter is the one entry of the field that the output follows or, failing that, the one other.
+    That parameter is the only entry of the field that moves the output, or else the only other parameter.
     """
     transform = cast(Linearised, context.geometry.transform)
     assert isinstance(context.target, Transported)
@@ -46,18 +46,16 @@ def of_large_field(context: Context) -> tuple[NonlinearControls, np.ndarray]:
 
 @np.errstate(all="ignore")
 def _matched(moves: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each column of changes, the column of moves that it is a multiple of; and that multiple, or 0."""
+    """For each column of `changes`, the column of `moves` proportional to it; and the factor, or else 0."""
     order = np.argsort(ratios := moves[1] / moves[0])
     matched = order[np.searchsorted((ratios[order][1:] + ratios[order][:-1]) / 2, changes[1] / changes[0])]
     slopes = (changes * moves[:, matched]).sum(axis=0) / (moves[:, matched] ** 2).sum(axis=0)
-    alone = np.linalg.norm(changes - slopes * moves[:, matched], axis=0) < _NUDGE * np.linalg.norm(
-        changes, axis=0
-    )
-    return matched, np.where(alone, slopes, 0)
+    misfit = np.linalg.norm(changes - slopes * moves[:, matched], axis=0)
+    return matched, np.where(misfit < _NUDGE * np.linalg.norm(changes, axis=0), slopes, 0)
 
 
 def fit_secants(context: Context) -> tuple[NonlinearControls, np.ndarray]:
-    """The slopes J, and each output's ‖J A‖². Through a sparse map, A includes that map's own slope."""
+    """Returns the slopes J, and each output's ‖J A‖². A includes the slope of any sparse transform."""
     dimension, outputs = context.target.dimension, context.target.output_count
     centre, sd, density = context.geometry.centre, np.sqrt(context.variances()), context.target
     if linearised := context.geometry.traits.linearised:

@@ -1,4 +1,4 @@
-"""What chains need before they can record their outputs: f at the centre, and the control variates."""
+"""Chooses and fits the control variates, and finds the outputs' values at the centre."""
 
 import numpy as np
 
@@ -12,18 +12,18 @@ from ububu_dist.ububu.multilevel.records import Readout
 from ububu_dist.ububu.pilot import probes
 from ububu_dist.ububu.pilot.context import Context
 
-_NORM_SECONDS = 10.0, 100.0  # for every output's slope through a sparse map: by default, and in a long run
+_NORM_SECONDS = 10.0, 100.0  # the most time for exact ‖J‖² under a sparse map: by default, and in a long run
 
 
 def with_finer(context: Context, estimator: Estimator, draws: np.ndarray | None) -> Context | None:
-    """With whichever of the polynomial, quadratic and cubic control variates gain enough. None if none do."""
-    # They want a smooth density, its exact gradient, and outputs at every step. With a solver,
-    # they would bring the errors below its own, which nothing here can see.
+    """Add the first of the polynomial, quadratic and cubic control variates that gains enough, or None."""
+    # These need a smooth density, its exact gradient, and outputs at every step. With a solver, they would
+    # bring the reported errors below the solver's own error, which cannot be measured here.
     rough = context.roughness.kinked or context.roughness.walled or context.target.solves
     thinned = context.cost.thinned_seconds or estimator.thinning
     if not estimator.control_variates or estimator.gradients != "exact" or rough or thinned:
         return None
-    if context.geometry.traits.linearised:  # it has too many parameters for them
+    if context.geometry.traits.linearised:  # a large latent field has too many parameters for them
         return None
     before = context
     # In float32, rounding would soon undo what they gain.
@@ -33,20 +33,20 @@ def with_finer(context: Context, estimator: Estimator, draws: np.ndarray | None)
         return None
     if context.target.derived_outputs and (context := with_quadratic(context)) is not before:
         return context
-    # Quantiles would pay for the longer step, and gain nothing by it.
-    if not estimator.quantiles and (skews := fit_cubic(context)):
-        return context._replace(readout=context.readout._replace(skews=skews._asdict()))
+    # Quantiles would pay for the longer step, and gain nothing from it.
+    if not estimator.quantiles and (cubic := fit_cubic(context)):
+        return context._replace(readout=context.readout._replace(skews=cubic._asdict()))
     return None
 
 
 def with_linear(context: Context, control_variates: bool, constant: np.ndarray, finer: bool) -> Context:
-    """It holds for the context's present geometry alone. Through a transport, they are nonlinear."""
+    """Add the default control variates for this geometry: linear, or nonlinear if its traits call for it."""
     readout = _linear(context, control_variates, finer)
     return context._replace(readout=readout._replace(constant=constant * 1.0 if constant.any() else None))
 
 
 def _norm_seconds(context: Context) -> float:
-    """Through a sparse map, exact norms take a sweep for each coordinate, and a step takes about five."""
+    """The time for exact ‖J‖² under a sparse map: one sweep per coordinate, at a fifth of a step each."""
     return context.target.dimension * context.sizing.step_seconds / 5
 
 
@@ -62,15 +62,14 @@ def _linear(context: Context, control_variates: bool, finer: bool) -> Readout:
     if not control_variates or not target.derived_outputs:
         return Readout.plain(centre, norms)
     if context.geometry.traits.leading and not context.cost.thinned_seconds:
-        curves = fit_nonlinear(context, centre, finer)
-        norms[curves.leading.any(axis=0) | curves.weights.any(axis=0)] = 1
-    elif context.geometry.traits.linearised and _norm_seconds(context) > _NORM_SECONDS[finer]:
+        nonlinear = fit_nonlinear(context, centre, finer)
+        norms[nonlinear.leading.any(axis=0) | nonlinear.weights.any(axis=0)] = 1
+        return Readout.plain(centre, norms)._replace(curves=nonlinear._asdict())
+    if context.geometry.traits.linearised and _norm_seconds(context) > _NORM_SECONDS[finer]:
         secants, norms = of_large_field(context)
-        return Readout.plain(centre, norms)._replace(secants=secants._asdict())
     elif target.native and not target.reports_parameters:
         secants, norms = fit_secants(context)
-        return Readout.plain(centre, norms)._replace(secants=secants._asdict())
     else:
         norms[target.reported_parameters :] = context.once(probes.jacobian_norms, width=context.sizing.batch)
         return Readout.plain(centre, norms)
-    return Readout.plain(centre, norms)._replace(curves=curves._asdict())
+    return Readout.plain(centre, norms)._replace(secants=secants._asdict())

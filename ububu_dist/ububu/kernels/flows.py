@@ -1,4 +1,4 @@
-"""The exact flows that kinetic Langevin dynamics is split into."""
+"""The exact flows into which kinetic Langevin dynamics is split. U, O and H are the paper's names."""
 
 import math
 from typing import NamedTuple
@@ -8,10 +8,10 @@ from jax import Array
 
 
 class Flow(NamedTuple):
-    """U over a fixed time: x += gain·v + n_x, then v = decay·v + n_v.
+    """The flow U, with friction and noise but no force: x += gain·v + n_x, then v = decay·v + n_v.
 
-    With independent standard normals p and q, n_v = velocity_noise·p and
-    n_x = shared_noise·p + own_noise·q. O is the same flow with x held still.
+    With independent standard normals p and q, n_v = velocity_noise·p and n_x = shared_noise·p + own_noise·q.
+    O is the same flow with x held fixed.
     """
 
     decay: float
@@ -45,7 +45,7 @@ def _position_numerator(a: float) -> float:
 
 
 def drift(position: Array, velocity: Array, by: Flow, normals: Array, moving: Array) -> tuple[Array, Array]:
-    """U where `moving`, O elsewhere. `normals` holds p and q as real and imaginary parts."""
+    """Apply U where `moving`, and O elsewhere. `normals` holds p and q as real and imaginary parts."""
     p, q = normals.real, normals.imag
     shift = by.gain * velocity + (by.shared_noise * p + by.own_noise * q)
     return jnp.where(moving, position + shift, position), by.decay * velocity + by.velocity_noise * p

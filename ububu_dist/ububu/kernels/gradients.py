@@ -1,4 +1,8 @@
-"""The gradient that a rung kicks with, for one chain, in whitened coordinates."""
+"""The exact and inexact gradients for one chain's kicks, in whitened coordinates.
+
+An inexact gradient is exact at an "anchor" point x̂, which moves every `anchor_every` steps. Each kind needs
+a class here, which `worker/programs.py` builds, and a row of `METHODS` in `job/options.py`.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
@@ -14,10 +18,18 @@ Anchor = tuple[Array, ...]
 
 class Gradient(Protocol):
     def full(self, position: Array) -> tuple[Array, Anchor]:
-        """The exact gradient, and the anchor to keep until the next one."""
+        """Takes z, [dimension]. Returns the exact gradient, [dimension], and a new anchor at z."""
 
     def estimate(self, position: Array, anchor: Anchor, key: Array, step: Moment, depth: Array) -> Array:
-        """The gradient between anchors."""
+        """Returns the gradient to use between anchors, [dimension].
+
+        Args:
+            position: z, [dimension].
+            anchor: From the latest call of `full`.
+            key: The chain's random key, [2].
+            step: The time of this step, with the phase counted in the rung's own steps.
+            depth: The number of levels between this rung and the finest.
+        """
 
 
 ANCHOR_ARRAYS = {"exact": 0, "approx": 1, "svrg": 2}
@@ -50,12 +62,12 @@ class Svrg(NamedTuple):
     """The anchor's likelihood gradient, corrected on a minibatch. Strong order 3/2."""
 
     locate: Callable[[Array], Array]  # whitened to model coordinates
-    pull_back: Callable[[Array], Array]  # a gradient, the other way
+    pull_back: Callable[[Array], Array]  # takes a gradient from model to whitened coordinates
     prior: Callable[[Array], Array]
-    likelihood: Callable[[Array, Array | None], Array]  # summed over some rows, or all
+    likelihood: Callable[[Array, Array | None], Array]  # its gradient, summed over the given rows or all rows
     rows: int
     minibatch: int
-    block: int  # rows
+    block: int  # the rows that are gathered at once
     deepest: int  # the most levels between a rung and the finest
 
     def full(self, position: Array) -> tuple[Array, Anchor]:
@@ -70,7 +82,7 @@ class Svrg(NamedTuple):
         return self.pull_back(self.prior(point) + anchor[1] + self.rows / self.minibatch * change)
 
     def _change(self, points: Array, rows: Array) -> Array:
-        """Rows are gathered a block at a time, and each block serves both points while it is in the cache."""
+        """The likelihood's gradient at points[0] minus that at points[1]. Both read one cached block."""
 
         def add(total: Array, block: Array) -> tuple[Array, None]:
             here, there = jax.vmap(self.likelihood, (0, None))(points, block)

@@ -29,9 +29,9 @@ class Rungs(NamedTuple):
 
 
 class EventTable(NamedTuple):
-    """A stretch of a schedule. All of it is run-time data."""
+    """Part of a schedule. It is passed as data, so a new table needs no new compilation."""
 
-    events: Array  # [Events, slots], padded; the first is idle, and only draws the second's noise
+    events: Array  # [Events, slots], padded. The first event is idle: it draws the noise for the second.
     length: Array
     flows: Array  # [span, Flow]
     step_sizes: Array  # [rungs]
@@ -40,31 +40,31 @@ class EventTable(NamedTuple):
 
 
 class Mishaps(NamedTuple):
-    """Of each chain's steps: whether one was so, or how many were."""
+    """For each chain: flags for what went wrong in one step, or counts over many steps."""
 
-    tamed: Any
-    outside: Any  # of the support
-    diverged: Any  # as a trajectory
+    tamed: Any  # the kick was tamed
+    outside: Any  # the chain was outside the support
+    diverged: Any  # the HMC trajectory diverged
 
 
 class Totals(NamedTuple):
-    """Over a stretch, for each rung and chain."""
+    """Sums over the events of one `EventTable`, for each rung and chain."""
 
     statistics: Observation
     mishaps: Mishaps
-    occupation: Occupation | None  # where the observer has a grid
+    occupation: Occupation | None  # None if the observer has no grid
 
 
 class Climb(NamedTuple):
-    """Ladders part of the way through a program."""
+    """The state of a batch of ladders, part of the way through an `EventTable`."""
 
     rungs: Rungs
     totals: Totals
-    done: Array  # events
+    done: Array  # the number of events so far
 
 
 class LadderFunctions(NamedTuple):
-    """What a ladder is built from."""
+    """The functions and options that a ladder is compiled from."""
 
     gradient: Gradient
     evaluate: Callable[[Array], tuple[Array, Array]]  # one position to U and its gradient
@@ -73,14 +73,14 @@ class LadderFunctions(NamedTuple):
     tamed: bool
     rebound: bool
     actions: Sequence[Action]  # those that the schedule can ask for; only these are compiled
-    # Whether a branch leaves the outputs out of the burn-in. It would repeat any work shared with the kick.
+    # Skip the outputs during burn-in, by a branch. The branch repeats any work that they share with the kick.
     lazy_outputs: bool = False
 
 
 def run_ladder(
     parts: LadderFunctions, loop: Loop | None, program: EventTable, keys: Array, climb: Climb
 ) -> Climb:
-    """Advance a batch of independent ladders through the events of one loop or, with none, the program."""
+    """Advance a batch of ladders through the events of `loop`, or all of `program` if `loop` is None."""
     capacity, _, dimension = climb.rungs.position.shape
 
     def noise_of(index: Array) -> Array:
@@ -88,7 +88,7 @@ def run_ladder(
         return normal_pairs(keys, Moment(event.unit, event.phase), dimension, climb.rungs.position.dtype)
 
     def advance(climb: Climb, normals: Array, actions: Sequence[Action]) -> Climb:
-        """The next event, whose action is one of these."""
+        """Apply the next event, whose action must be one of `actions`."""
         state, totals, done = climb
         event = Events(*program.events[:, done])
         moving = (jnp.arange(capacity, dtype=jnp.uint32) >= event.moving)[:, None, None]
@@ -112,7 +112,7 @@ def run_ladder(
         counts = Mishaps(*(add(total, new) if can else total for total, new, can in possible))
         occupation = totals.occupation
         if occupation and seen.values is not None and list(actions) != [Action.OBSERVE]:
-            # The Laplace level 0 must have the mean of the independent draws that are its own term.
+            # No interpolation at the Laplace level 0: its mean must match the independent draws of term 0.
             joined = (event.action != int(Action.ROTATE)) & (not metropolised)
             occupation = occupy(
                 occupation, event.rung, parts.observer.grid, seen.values, event.traced > 0, joined
@@ -139,28 +139,28 @@ def run_ladder(
 
 
 def tame(gradient: Array, step_size: Array, limit: Array) -> tuple[Array, Array]:
-    """Scale each chain's gradient down until no entry of its kick exceeds the limit; and say which were.
+    """Scale each chain's gradient so that no entry of its kick exceeds `limit`, and flag those scaled.
 
-    The bound on the gradient depends on the step alone, so a level is tamed alike in every ladder. It
-    doubles with each level, so the levels still tend to the true dynamics.
+    The bound on the gradient depends only on the step size, so a level is tamed equally in every ladder. The
+    bound doubles with each level, so the levels still converge to the true dynamics.
     """
     excess = step_size * jnp.abs(gradient).max(axis=-1) / limit
     return gradient / jnp.maximum(excess, 1)[..., None], excess > 1
 
 
 def as_seen(position: Array, gradient: Array) -> tuple[Array, Array, Array]:
-    """A chain outside the support has no gradient, and may have no outputs: it counts as at the centre.
+    """Returns the position and gradient to record, and a flag for each chain outside the support.
 
-    Gives the position and gradient to use, and which chains were outside.
+    Such a chain has no gradient and may have no outputs, so it is recorded as if it were at the centre.
     """
     outside = ~jnp.isfinite(gradient).all(axis=-1)
     return jnp.where(outside[..., None], 0, position), jnp.where(outside[..., None], 0, gradient), outside
 
 
 def rebound(rung: Rungs, outside: Array) -> Rungs:
-    """A chain outside the support turns back if it is heading out.
+    """Reverse the velocity of each chain that is outside the support and moving away from the centre.
 
-    Where the density falls to zero at the edge, ever finer levels cross it ever more seldom.
+    If the density falls to zero at the boundary, crossings become rare at fine levels and leave no bias.
     """
     leaving = outside & ((rung.position * rung.velocity).sum(axis=-1) > 0)
     return rung._replace(velocity=jnp.where(leaving[..., None], -rung.velocity, rung.velocity))
@@ -226,7 +226,7 @@ def _act(
 
     branches = dict(zip(Action, (idle, kick, estimate, follow_laplace, observe, metropolised), strict=True))
     chosen = sum(place * (event.action == int(action)) for place, action in enumerate(actions))
-    return lax.switch(chosen, [branches[action] for action in actions], rung)  # one action is no branch
+    return lax.switch(chosen, [branches[action] for action in actions], rung)  # one action compiles no branch
 
 
 def _nothing_seen(parts: LadderFunctions, position: Array) -> Sight:

@@ -1,7 +1,7 @@
-"""A schedule's events, cut into loops whose actions and lengths are fixed when they are compiled.
+"""Cuts a schedule's events into loops whose actions and lengths are fixed at compile time.
 
 On a GPU every branch, and every loop of unknown length, waits for the host. So the host, which knows the
-schedule, makes those choices ahead: it queues one compiled loop after another and reads nothing in between.
+schedule, makes those choices in advance, and queues the compiled loops without reading any result.
 """
 
 from collections.abc import Iterator
@@ -11,8 +11,8 @@ import numpy as np
 
 from ububu_dist.ububu.kernels.schedule import Action
 
-# Enough that the host's work on a call is small beside the launches of its kernels. A stretch ends in
-# single events, which waste no step; more lengths would each have to be compiled.
+# Iterations of a loop: enough that the host's work per call is small beside the kernel launches. Leftover
+# events run one at a time, which wastes no step. Each further loop length would need its own compilation.
 _TRIPS = 16
 
 
@@ -26,7 +26,7 @@ class Loop(NamedTuple):
 
 
 def cut_into_loops(actions: np.ndarray, rungs: int) -> Iterator[Loop]:
-    """Loops that take these actions in order, from a small set so that few are compiled."""
+    """Yield loops that perform `actions` in order. Few distinct loops are used, so few are compiled."""
     codes, at = actions.astype(np.uint8).tobytes(), 0
     while at < len(codes):
         first = Action(codes[at])

@@ -1,7 +1,7 @@
-"""A chain's random numbers, addressed by its key and a moment in time.
+"""A chain's random numbers, which are a function of its key and the time.
 
-Normals come from the Box-Muller transform of two 32-bit words, the same words in float32 and
-float64. Their tails end at 6.76 standard deviations, which cuts off a probability of 1.2e-10.
+Normals come from the Box-Muller transform of two 32-bit words, the same words in float32 and float64. Their
+tails end at 6.76 standard deviations, which cuts off a probability of 1.2e-10.
 """
 
 import math
@@ -31,7 +31,7 @@ class Moment(NamedTuple):
 
 
 def words(key: Any, use: Use, at: Moment, lane: Any) -> Words:
-    """Two words per lane. `key` ends in an axis of two; everything is uint32."""
+    """Two random words for each entry of `lane`. `key` is [..., 2], and all values are uint32."""
     return threefry((key[..., :1] + at.phase, key[..., 1:]), (lane, at.unit * len(Use) + int(use)))
 
 
@@ -55,10 +55,10 @@ def start_normals(keys: Any, dimension: int, numpy: Any = np) -> tuple[Any, Any]
 
 
 def minibatch_rows(key: Array, step: Moment, depth: Array, size: int, rows: int, deepest: int) -> Array:
-    """The minibatch of one step of the rung `depth` levels above the finest, with replacement.
+    """The minibatch for one step of the rung `depth` levels coarser than the finest, with replacement.
 
-    A coarse step takes the minibatch of one of its two fine steps, by a fair coin, recursively.
-    The modulo favours some rows by up to rows/2^32; that scales only a term which vanishes with the step.
+    A coarse step takes the minibatch of one of its two fine steps, by a fair coin, recursively. The modulo
+    favours some rows by up to rows/2^32, which affects only a correction that vanishes with the step size.
     `deepest` bounds `depth`, so that the loop's length is fixed.
     """
 
@@ -82,7 +82,7 @@ def _cosine(turns: Array, dtype: Any) -> Array:
 
 
 def _log(value: Array) -> Array:
-    """The logarithm of a positive, normal number."""
+    """The logarithm of a positive number that is not subnormal."""
     if value.dtype == jnp.float32:
         return jnp.log(value)
     bits = lax.bitcast_convert_type(value, jnp.int64)

@@ -23,43 +23,37 @@ Observation = tuple[tuple[Array, ...], ...]
 
 class Sight(NamedTuple):
     observation: Observation
-    # For a grid: the parameters' offsets, then the other outputs whole, which keeps small values apart.
+    # The values to compare with the grid. Derived outputs are not centred, so tiny values stay distinct.
     values: Array | None
 
 
 class Fitted(NamedTuple):
-    """The control variates that the pilot fitted."""
+    """The control variates that the pilot fitted. The fields keep the names that run directories use."""
 
-    curves: NonlinearControls | None = None  # only where all outputs are derived
+    curves: NonlinearControls | None = None  # only if all outputs are derived
     bowls: QuadraticControls | None = None
     polynomials: PolynomialControls | None = None
-    skews: CubicControls | None = None  # only alone
-    secants: NonlinearControls | None = (
-        None  # straight, for outputs that have no derivative. `slope` applies them.
-    )
+    skews: CubicControls | None = None  # never together with another kind
+    secants: NonlinearControls | None = None  # linear, for outputs with no derivative; applied by `slope`
 
     @classmethod
     def of(cls, readout: Any) -> "Fitted":
-        """A `Readout` has each one's fields, under the same name."""
+        """Build each kind from the arrays that a `Readout` holds under the same name."""
+        kinds = NonlinearControls, QuadraticControls, PolynomialControls, CubicControls, NonlinearControls
         stored = (getattr(readout, name) for name in cls._fields)
-        kinds = zip(
-            (NonlinearControls, QuadraticControls, PolynomialControls, CubicControls, NonlinearControls),
-            stored,
-            strict=True,
-        )
-        return cls._make(fields and kind(**fields) for kind, fields in kinds)
+        return cls._make(fields and kind(**fields) for kind, fields in zip(kinds, stored, strict=True))
 
 
 class Observer(NamedTuple):
     centre: Array
-    whitening: Any  # it takes z to its offset from the centre
+    whitening: Any  # takes z to its offset from the centre
     parameters: bool  # whether those offsets are themselves outputs
     derived: Callable[[Array], Array] | None  # the other outputs, from centre + offset
     derived_centre: Array
     slope: Callable[[Array], Array]  # their derivative at the centre, along an offset
     bend: Callable[[Array, Array], Array]  # U's third derivative there, along two offsets, as a vector in z
     fitted: Fitted = Fitted()
-    grid: Array | None = None  # [points, outputs], on the scale of a sight's values
+    grid: Array | None = None  # [points, outputs], on the scale of `Sight.values`
 
     def observe(self, position: Array, gradient: Array | None) -> Sight:
         offset = self.whitening.apply(position)
@@ -74,25 +68,25 @@ class Observer(NamedTuple):
         return Sight(groups, None if self.grid is None else jnp.concatenate(values))
 
     def _controls(self, position: Array, offset: Array, gradient: Array) -> list[Any]:
-        (curves, bowls, polynomials, skews, _), pull = self.fitted, self.whitening.apply(gradient)
-        if skews is not None:
-            gradient = skews.straighten(gradient, self.bend(offset, pull))
+        (nonlinear, quadratic, polynomial, cubic, _), pull = self.fitted, self.whitening.apply(gradient)
+        if cubic is not None:
+            gradient = cubic.straighten(gradient, self.bend(offset, pull))
             pull = self.whitening.apply(gradient)
         pairs = [(pull, offset * pull)] if self.parameters else []
         if self.derived is not None:
-            if curves is None:
+            if nonlinear is None:
                 pair = (slope := self.slope(pull)), self.slope(offset) * slope
             else:
-                pair = curves.controls(position, gradient)
-            pairs.append(
-                pair if bowls is None else bowls.improve(offset, pull, self.whitening.transpose, *pair)
-            )
-        if (joint := polynomials or skews) is None:
+                pair = nonlinear.controls(position, gradient)
+            if quadratic is not None:
+                pair = quadratic.improve(offset, pull, self.whitening.transpose, *pair)
+            pairs.append(pair)
+        if (joint := polynomial or cubic) is None:
             return pairs
         whole = joint.improve(position, gradient, *map(jnp.concatenate, zip(*pairs, strict=True)))
         cuts = np.cumsum([len(first) for first, _ in pairs])[:-1]
         return list(zip(*(jnp.split(each, cuts) for each in whole), strict=True))
 
     def statistics(self, observation: Observation) -> Observation:
-        """What is summed, per group: y and y², then their control variates if there are any."""
+        """The values to sum for each group of outputs: y and y², then any control variates."""
         return tuple((y, y * y, *controls) for y, *controls in observation)

@@ -1,8 +1,8 @@
-"""The time that each output spends above each point of its grid, from which its quantiles come.
+"""The time that each output spends above each point of its grid. Quantiles are estimated from it.
 
-Counting the kicks that lie above a point would time each crossing only to within a step, and the level
-variances would fall by 4. Joining the kicks by straight lines makes that 8. The half steps at the window's
-ends are held level, so that every rung covers the very same time.
+Counting the kicks above a point would time each crossing only to within a step, so the level variances would
+fall 4-fold per level. Linear interpolation between kicks makes the fall 8-fold. The output is held constant
+over the half step at each end of the window, so that every rung covers exactly the same time.
 """
 
 from typing import Any, NamedTuple
@@ -19,7 +19,7 @@ class Occupation(NamedTuple):
 
 
 def occupy(so_far: Occupation, rung: Any, grid: Any, now: Array, counts: Any, joined: Any) -> Occupation:
-    """One more kick of a rung, if it `counts`. Unless it is `joined` to the last, its step is held level."""
+    """Add a step of `rung` if `counts`. Interpolate from `last` to `now` if `joined`, or else hold `now`."""
     last = so_far.last[rung]
     begun = ~jnp.isnan(last)
     now = jnp.where(counts, now, 0)

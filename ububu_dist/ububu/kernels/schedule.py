@@ -1,8 +1,8 @@
-"""When each rung of a ladder kicks, anchors and is observed.
+"""When each rung of a ladder kicks, moves its anchor and is observed.
 
-Time runs in ticks, half steps of the finest rung. The rung k levels above the finest has its midpoints at
-the ticks with exactly k trailing zero bits, so at most one rung acts at any tick. The schedule is worked out
-here on the host and handed to the kernel as data, which is why one compiled kernel serves every level.
+Time is counted in ticks, which are half steps of the finest rung. The rung k levels coarser has its midpoints
+at the ticks with exactly k trailing zero bits, so at most one rung acts at any tick. The host computes the
+schedule and passes it to the kernel as data, so one compiled kernel serves every level.
 """
 
 import math
@@ -18,9 +18,9 @@ from ububu_dist.ububu.kernels.flows import FULL_REFRESH, flow
 
 class Action(IntEnum):
     IDLE = 0
-    KICK = 1  # B with the full gradient, which also moves the anchor
-    ESTIMATE = 2  # B with the inexact gradient
-    ROTATE = 3  # H
+    KICK = 1  # a kick with the exact gradient, which also moves the anchor
+    ESTIMATE = 2  # a kick with the inexact gradient
+    ROTATE = 3  # the Hamiltonian flow of the Laplace Gaussian
     OBSERVE = 4
     TRAJECTORY = 5  # one transition of Metropolised HMC
 
@@ -29,14 +29,14 @@ class Events(NamedTuple):
     """Each event is a flow of all rungs, then an action by one. The fields are parallel integer arrays."""
 
     span: np.ndarray  # ticks that the flow covers: 0, 1 or 2
-    unit: np.ndarray  # with phase, the flow's last tick, counted from 0, which addresses its noise
+    unit: np.ndarray  # with `phase`, the flow's last tick, counted from 0. It determines the noise.
     phase: np.ndarray
-    moving: np.ndarray  # rungs from this one up follow U; coarser ones, not yet started, follow O
+    moving: np.ndarray  # the coarsest rung that follows U. Coarser rungs have not started, and follow O.
     action: np.ndarray
     rung: np.ndarray
     depth: np.ndarray  # levels between that rung and the finest
-    observed: np.ndarray  # 1 if the action's observation counts
-    traced: np.ndarray  # 1 at a rung's own steps within the window, which its occupation is made from
+    observed: np.ndarray  # 1 if the observation is added to the sums
+    traced: np.ndarray  # 1 at a rung's steps within the window, which are added to its `Occupation`
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class Schedule:
 
     @property
     def gaussian(self) -> bool:
-        """Whether, besides, its gradient is the Gaussian's, so that the parameters' moments are known."""
+        """Whether this is the Laplace level 0 without thinning, so the parameters' moments are known."""
         return self.independent and self.settings.thinning is None
 
     @property
@@ -77,7 +77,7 @@ class Schedule:
 
     @property
     def observes_steps(self) -> bool:
-        """Otherwise moments are observed as the paper does, at the end of each unit."""
+        """Whether moments are observed at every step. The paper observes at the end of each unit."""
         return self.settings.control_variates or self.settings.metropolised
 
     def starts(self) -> np.ndarray:
@@ -92,12 +92,12 @@ class Schedule:
         )
 
     def draw_ticks(self) -> np.ndarray:
-        """Where thinned draws are taken: evenly spaced ends of units, the last at the end."""
+        """The ticks at which draws are kept: evenly spaced ends of units, including the last."""
         kept = self.settings.keep_draws
         return self.window + self.unit * (np.arange(1, kept + 1) * self.settings.samples // max(kept, 1))
 
     def thinned_ticks(self) -> np.ndarray:
-        """Where outputs are computed apart from the ladder, if they are: at the same times for every rung."""
+        """The ticks at which thinned outputs are computed, for all rungs alike. Empty without thinning."""
         every = self.settings.thinning
         units = np.zeros(0, int) if every is None else np.arange(every, self.settings.samples + 1, every)
         return self.window + self.unit * units
@@ -115,7 +115,7 @@ class Schedule:
         return self.settings.step_size / 2.0 ** np.arange(self.level, self.finest + 1)
 
     def traced_per_observation(self) -> np.ndarray:
-        """For each rung."""
+        """For each rung, the steps added to its occupation for each observation of the moments."""
         alike = self.observes_steps or self.settings.thinning is not None
         return np.ones(self.rungs, np.int64) if alike else 1 << np.arange(self.level, self.finest + 1)
 
