@@ -8,11 +8,11 @@ from ububu_dist.base.notices import Notice
 from ububu_dist.ububu.multilevel.records import Readout
 
 
-def witnessed(plan, values, shift=0.0, sd=2.0):
-    """The run's means are 0.5 above the centre and its sds 2. The witness has an ESS of 400."""
+def with_warmup(plan, values, shift=0.0, sd=2.0):
+    """The run's means are 0.5 above the centre and its sds 2. The warm-up has an ESS of 400."""
     result, ones = result_for(plan, values), np.ones(3)
-    witness = np.array([CENTRE + 0.5 + [0, shift, 0], 0.1 * ones, [2, sd, 2], 0.07 * ones])
-    readout = result.calibration.readout._replace(witness=witness)
+    warmup = np.array([CENTRE + 0.5 + [0, shift, 0], 0.1 * ones, [2, sd, 2], 0.07 * ones])
+    readout = result.calibration.readout._replace(witness=warmup)
     return dataclasses.replace(result, calibration=result.calibration._replace(readout=readout))
 
 
@@ -20,9 +20,9 @@ def witnessed(plan, values, shift=0.0, sd=2.0):
     ("change", "disputed"),
     [({"shift": 0.3}, False), ({"shift": 0.7}, True), ({"sd": 2.6}, True), ({"sd": 1.0}, False)],
 )
-def test_a_run_must_match_the_witness_though_it_may_be_wider(change, disputed):
+def test_a_run_must_match_the_warmup_though_it_may_be_wider(change, disputed):
     plan = plan_for()
-    result = witnessed(plan, chain_values(plan), **change)
+    result = with_warmup(plan, chain_values(plan), **change)
     assert ["disagree on beta[0]," in notice.message for notice in result.warnings] == [True] * disputed
     assert result.unbiased is not disputed
 
@@ -33,7 +33,7 @@ def test_chains_that_each_keep_to_their_own_start_are_named(spread, remembered):
     values = chain_values(plan)
     noise = np.random.default_rng(0).standard_normal(len(values["0"]))
     values["0"][:, 0, 0] = 0.5 + spread * (noise - noise.mean()) / noise.std()
-    found = dict(witnessed(plan, values).warnings)
+    found = dict(with_warmup(plan, values).warnings)
     assert ("remember their starts in mu," in found.get("not-mixing", "")) is remembered
 
 

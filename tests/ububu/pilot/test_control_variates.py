@@ -48,7 +48,7 @@ def test_polynomials_are_not_stretched_over_a_funnels_mouth():
     assert [repeater.tune(seed).calibration.readout.polynomials for seed in range(5)] == [None] * 5
 
 
-def test_an_output_that_is_even_but_no_bowl_keeps_the_plain_control_variates():
+def test_an_output_that_is_even_but_not_quadratic_keeps_the_plain_control_variates():
     model = ub.Model(lambda x: -x @ x / 2, np.zeros(20), observables=lambda x: {"f": x[0] * x[1]})
     readout = Repeater(model, **SMALL).tune(1).calibration.readout
     assert readout.bowls is None and readout.polynomials is None

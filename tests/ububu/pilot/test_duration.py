@@ -25,9 +25,9 @@ def fitted(sizing, workers, minutes, **keys):
     [(DIGITS, 1, 650), (DIGITS, 64, 650), (MNIST, 256, 7850), (CORE, 16, 650)],
 )
 def test_a_run_fills_its_workers_for_its_minutes(sizing, workers, outputs):
-    settings, crew = fitted(sizing, workers, 10), PoolSize(workers, sizing)
+    settings, pool = fitted(sizing, workers, 10), PoolSize(workers, sizing)
     costs = Modelled(settings, sizing, 0, closed_form=False)
-    forecasts = [simulate(Plan.draw(settings, seed, CORE, crew), costs, outputs, crew) for seed in range(3)]
+    forecasts = [simulate(Plan.draw(settings, seed, CORE, pool), costs, outputs, pool) for seed in range(3)]
     typical = sorted(forecasts, key=lambda forecast: forecast.seconds)[1]  # a rare tail may outlast any run
     assert 9 < typical.seconds / 60 < 12
     assert typical.efficiency > 0.8

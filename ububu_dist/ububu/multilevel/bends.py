@@ -1,31 +1,31 @@
-"""The rate κ at which a quantile's slope grows within each interval of a grid, and the doubt in it."""
+"""Estimates κ, the rate at which a quantile function's slope grows in each grid interval, and its error."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-STEEPEST = 30.0  # κ times an interval's width. A steeper bend changes nothing that float64 can show.
-_USUAL_CHANGE = 0.3  # in κ, between points. An estimate with more noise than this counts for less.
+STEEPEST = 30.0  # the greatest κ times an interval's width. More would change nothing in float64.
+_USUAL_CHANGE = 0.3  # in κ, from one point to the next. Estimates with more noise than this get less weight.
 _REFINEMENTS = 2
-# The doubt, as shares of the difference between the estimates from the two sides. Where that difference is
-# like the neighbours', the shape is smooth. A kink errs by a fifth of the rest, and a jump by all of it.
+# The error in κ, as shares of the difference between its estimates from the two sides. The part of that
+# difference which the neighbours share is smooth. Of the rest, a kink errs by a fifth and a jump by all.
 _SMOOTH, _IRREGULAR = 0.08, (0.2, 2.0)
-_ONE_SIDED, _BLIND = 0.5, 1.0  # with fewer estimates: about how fast a Cauchy's κ changes
+_ONE_SIDED, _BLIND = 0.5, 1.0  # the error with one estimate, and with none: about a Cauchy's change in κ
 _LEAST_DOUBT = 0.01  # two estimates may agree by chance
-_NOISE = 4.0  # times a difference's: two standard errors of the irregularity, which takes in three
+_NOISE = 4.0  # in standard errors of a difference: two of the irregularity, which combines three of them
 _ROUGH = 0.25  # in the logarithm of the slope: no smooth density is this irregular
 
 
 class Bends(NamedTuple):
     """Arrays are [intervals, outputs]."""
 
-    bend: np.ndarray
-    doubt: np.ndarray
+    bend: np.ndarray  # κ
+    doubt: np.ndarray  # the error in κ
     rough: np.ndarray  # where the shape is not known to be smooth
 
 
 def bends(points: np.ndarray, probits: np.ndarray, usable: np.ndarray, noise: np.ndarray) -> Bends:
-    """From the slopes of each interval and its `usable` neighbours. `noise` is the probits'."""
+    """Estimate κ from the slopes of neighbouring `usable` intervals. `noise` is the error of `probits`."""
     widths = np.diff(probits, axis=0)
     chords = np.log(np.diff(points, axis=0) / widths)
     chords[~usable | ~np.isfinite(chords)] = np.nan
@@ -34,7 +34,7 @@ def bends(points: np.ndarray, probits: np.ndarray, usable: np.ndarray, noise: np
     weights = 1 / (1 + (of_sides / _USUAL_CHANGE) ** 2)
     bend = np.zeros_like(widths)
     for _ in range(1 + _REFINEMENTS):
-        # A bent interval's chord is steeper than its middle.
+        # If κ is not 0, an interval's chord is steeper than the curve at its middle.
         half = np.clip(np.abs(bend * widths), 1e-6, STEEPEST) / 2
         sides = _at_ends(np.diff(chords - np.log(np.sinh(half) / half), axis=0) / apart)
         bend = _mean(sides, weights)
@@ -51,17 +51,17 @@ def bends(points: np.ndarray, probits: np.ndarray, usable: np.ndarray, noise: np
 
 
 def _mean(pair: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Of those that are known, or else 0."""
+    """The weighted mean of the entries of `pair` that are not NaN, or 0 if both are NaN."""
     return np.nan_to_num(np.nansum(weights * pair, axis=0) / np.nansum(weights * np.isfinite(pair), axis=0))
 
 
 def _at_ends(inner: np.ndarray) -> np.ndarray:
-    """From values at the inner points to those at each interval's lower and upper end."""
+    """Takes values at the inner points. Returns those at the lower and upper end of each interval."""
     padded = np.pad(inner, [(1, 1), (0, 0)], constant_values=np.nan)
     return np.stack([padded[:-1], padded[1:]])
 
 
 def _beside(values: np.ndarray) -> np.ndarray:
-    """Those of the interval before each, and of the one after."""
+    """The values of the previous and the next interval, for each interval."""
     before, after = _at_ends(values)
     return np.stack([before[:-1], after[1:]])

@@ -1,6 +1,7 @@
-"""Checking a result against the set-up's Metropolised chains, and against its own chains' memory.
+"""Checks a result against the warm-up's HMC chains, and checks that its chains forgot their starts.
 
-Those chains have no step-size bias, whatever the density's shape, so one comparison covers any cause.
+HMC has no step-size bias for any density, so one comparison covers every cause of error. The warm-up's ESS is
+50 to a few thousand, so only errors above about 0.1 to 0.7 sd show. Without a warm-up there is no check.
 """
 
 from collections.abc import Iterator
@@ -17,11 +18,11 @@ from ububu_dist.ububu.multilevel.levels import tail_level
 from ububu_dist.ububu.multilevel.records import Readout
 from ububu_dist.ububu.multilevel.reducer import Estimates, Reduction
 
-_CAUTION = 1.4  # on a Gaussian's limit, since a few short chains only estimate their own error
+_CAUTION = 1.4  # widens the Gaussian threshold, since the errors of a few short chains are themselves noisy
 
 
 class WarmupEstimates(NamedTuple):
-    """Estimates of each output; NaN where it has no say."""
+    """Estimates for each output, from the warm-up's chains. NaN for an output that is not to be compared."""
 
     mean: np.ndarray
     mcse: np.ndarray
@@ -30,7 +31,7 @@ class WarmupEstimates(NamedTuple):
 
     @np.errstate(all="ignore")
     def disputes(self, other: "WarmupEstimates | Estimates") -> np.ndarray:
-        """The outputs on which they differ. Short chains miss rare regions, so a greater sd is no fault."""
+        """Indices of the outputs that disagree. `other` may have a larger sd: short chains miss tails."""
         mcse = self.mcse * np.maximum(other.sd / self.sd, 1)
         distance = np.fmax(
             np.abs(self.mean - other.mean) / np.hypot(mcse, other.mcse),
@@ -44,8 +45,8 @@ def cross_check(
 ) -> Iterator[Notice]:
     if readout.witness is None or reduction.replicates < 2:
         return
-    witness = WarmupEstimates(*readout.witness)
-    if (disputed := witness.disputes(found)).size:
+    warmup = WarmupEstimates(*readout.witness)
+    if (disputed := warmup.disputes(found)).size:
         remedy = "Raise burn_in" if settings.metropolised else 'Compare with fallback = "always"'
         yield Notice(
             "disagreement",
@@ -56,7 +57,7 @@ def cross_check(
         return
     with np.errstate(all="ignore"):
         memory = _memory(settings, usual_variance(reduction.moments["0"]) / found.sd**2)
-        bias = memory * np.hypot(witness.mcse, witness.sd / MOST_STARTS**0.5)
+        bias = memory * np.hypot(warmup.mcse, warmup.sd / MOST_STARTS**0.5)
     if (slow := np.flatnonzero(bias > found.mcse / 2)).size:
         yield Notice(
             "not-mixing",
@@ -67,11 +68,11 @@ def cross_check(
 
 
 def _memory(settings: Settings, share: np.ndarray) -> np.ndarray:
-    """How much of its start a chain's average keeps, if its autocorrelation falls exponentially.
+    """The weight of a chain's start in its average, if its autocorrelation decays exponentially.
 
-    `share` is the variance of that average over the posterior's. The finest usual level is what counts.
+    `share` is Var(average) / posterior variance. The burn-in is that of the finest level in every replicate.
     """
     share = np.minimum(share, 0.99)
-    lifetimes = 2 / share - 2 * share  # in the window
+    lifetimes = 2 / share - 2 * share  # the window's length, in decay times
     burn_in = settings.burn_in_at(0 if settings.metropolised else tail_level(settings) + 1)
     return np.exp(-lifetimes * burn_in / settings.samples) * -np.expm1(-lifetimes) / lifetimes

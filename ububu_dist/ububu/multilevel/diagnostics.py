@@ -1,4 +1,4 @@
-"""Reasons to doubt a finished run, read from its moments. The pilot adds its own."""
+"""Warnings about a finished run, based on its moments. The pilot adds other warnings."""
 
 import itertools
 import math
@@ -18,15 +18,15 @@ from ububu_dist.ububu.multilevel.reducer import Estimates, Reduction
 from ububu_dist.ububu.multilevel.resuming import resume_command
 
 _AMPLE_ESS = 1e8
-_FEWEST = 4  # chains, among which one can stand out
-# Of a squared error: one chain then triples the error. Skewed outputs often have one that makes half, and the
-# error bar includes it.
+_FEWEST = 4  # chains, for one of them to be judged an outlier
+# An outlying chain makes this share of the squared error, and so triples the error. Skewed outputs often have
+# a chain that makes half, which the error bar covers.
 _WILD_SHARE = 0.9
-# A wild chain is also a posterior sd from the rest, which is further than a pair that merely parts. A tail
-# may be so rare as to weigh as much as all the replicates, and must then move the estimate by this many sds.
+# An outlier must also be a posterior sd from the other chains, which is more than a pair that merely
+# separates. A rare tail can weigh as much as all replicates, so it must shift the mean this many sds.
 _SLIGHT = 0.02
-# Squares are so skewed that sound models have such chains, which the error then covers. This is the share
-# by which one must move an sd.
+# Squares are so skewed that sound models have outliers, which the error covers. So an outlier in the squares
+# must change the sd by this share.
 _SLIGHT_IN_SD = 0.1
 
 
@@ -39,7 +39,7 @@ def diagnose(
     out: str | None,
     default_size: bool = False,
 ) -> Iterator[Notice]:
-    """The warnings of a run in `out`. `default_size` says that its job did not set its size."""
+    """Yield the warnings for the run in directory `out`. `default_size`: the pilot chose the run's size."""
     wanted = DEFAULT_ESS if default_size else settings.target_ess
     if settings.max_level is not None:
         yield Notice(
@@ -86,12 +86,12 @@ def decay_allowance(*sizes: int) -> float:
 
 
 def usual_variance(term: Moments) -> np.ndarray:
-    """Of a mean's chains, but the farthest. One says nothing of the decay, and has a check of its own."""
+    """The variance of the chains' means, without the farthest chain, which `_wild_chains` checks."""
     return _apart(term)[1][0] if term.size >= _FEWEST else term.squares[0] / (term.size - 1)
 
 
 def _level_decay(settings: Settings, readout: Readout, reduction: Reduction) -> Iterator[Notice]:
-    # Against the Laplace Gaussian, 0-1 measures the model and not the step, so the decay starts after it.
+    # If level 0 is the Laplace Gaussian, term 0-1 measures non-Gaussianity and not step error. So skip it.
     pairs = [item for item in reduction.moments.items() if item[0] not in ("0", TAIL)]
     for (above, coarse), (below, fine) in itertools.pairwise(pairs[settings.method.laplace_base :]):
         ratio = decay_ratio(coarse.squares[0] / (coarse.size - 1), usual_variance(fine), readout.floor)
@@ -128,7 +128,7 @@ def _apart(term: Moments) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _has_outlier(term: Moments, total: np.ndarray, slight: np.ndarray) -> np.ndarray:
-    """Where one chain makes nearly all the squared error, and lies further out than Gaussian chains would."""
+    """Flag outputs where one chain makes nearly all the squared error, and is too far out for a Gaussian."""
     size = term.size
     if size < _FEWEST:
         return np.zeros(total.shape, bool)
@@ -155,15 +155,15 @@ def _degenerate(
             f"{name_some(layout, constant)} never varied. For a rare event the error bar means nothing, "
             "and only more chains can see it.",
         )
-    # An output far more accurate than the rest may rest on its floor without anyone minding.
-    # Nor does anyone mind an ample accuracy that no dtype could improve on.
+    # Do not warn of rounding in an output that is more accurate than the worst of the others, or in one that
+    # has an ample ESS.
     harmless = (
         found.ess[~found.rounded & (found.sd > 0)].min(initial=np.inf) if settings.dtype == "float32" else 0
     )
     by_dtype = found.rounded.copy()
     if readout.bias_bound is not None:
         by_dtype &= readout.rounding > readout.bias_bound
-    # Nor a floor that leaves the ESS that was wanted, where the job says what that is.
+    # Nor if the output still reaches the ESS that the job asks for.
     if (rounded := np.flatnonzero(by_dtype & (found.ess <= (wanted or max(harmless, _AMPLE_ESS))))).size:
         remedy = 'Set dtype = "float64" for more digits.' if settings.dtype == "float32" else ""
         yield Notice(

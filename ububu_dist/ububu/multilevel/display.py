@@ -1,4 +1,4 @@
-"""A result as it shows itself at a prompt and in a notebook."""
+"""Formats a result for a Python prompt and for a notebook."""
 
 from collections.abc import Mapping
 from html import escape
@@ -15,7 +15,7 @@ MOMENT_COLUMNS = 6
 
 
 def how_to_ask(settings: Settings) -> list[str]:
-    """A line on getting more precision, unless the job has asked already."""
+    """A line on how to get more precision, unless the job already sets `target_ess` or `minutes`."""
     if settings.target_ess or settings.minutes:
         return []
     return ["For more precision, set minutes, or target_ess, which is for means and sds and not quantiles."]

@@ -1,27 +1,27 @@
 """Each output's distribution function on its grid, and its quantiles with their errors."""
 
 from collections.abc import Iterable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ububu_dist.base.memo import once
 from ububu_dist.job.options import QUANTILE_RANGE
 from ububu_dist.ububu.multilevel.interpolation import Interpolant
 from ububu_dist.ububu.multilevel.records import Grid
 
-# An error is how far this many standard errors move a quantile, over their number. That is the delta method
-# where the density is smooth, and takes in the next value at the edge of a gap.
+# A quantile's error is its change when the distribution function moves by this many standard errors, divided
+# by this number. For a smooth density that is the delta method. At a gap, it reaches the values beyond.
 _REACH = 2.0
-_LOPSIDED = 1.2  # beyond this the two ways differ too much for their mean to serve, and the farther does
-_DISCRETE_REACH = 4.0  # as well, so that an error of zero is all but certain
-_DRAWN, _DRAWN_BINS = ndtr(np.linspace(-3, 3, 400)), 48  # a drawn density's probabilities, and its bins
-_DRAWN_MARGIN = 0.15  # of the span of the quantiles that can be given, on either side
+_LOPSIDED = 1.2  # use the largest change if it exceeds the mean of the two directions by this factor
+_DISCRETE_REACH = 4.0  # also tried for discrete outputs, so that an error of zero is almost certainly right
+_DRAWN, _DRAWN_BINS = ndtr(np.linspace(-3, 3, 400)), 48  # the probabilities and the bins of a plotted density
+_DRAWN_MARGIN = 0.15  # on each side of a plot, as a share of the range from the 1% to the 99% quantile
 
 
 class Shares(NamedTuple):
-    """One term's shares of time above the grid, as sums over its chains."""
+    """One term's shares of time above each grid point, summed over its chains."""
 
     size: int
     sums: np.ndarray  # [2, points, outputs]: of the shares, and of their squares
@@ -32,7 +32,7 @@ class Shares(NamedTuple):
 
     @property
     def variance(self) -> np.ndarray:
-        """Of one chain."""
+        """The sample variance of one chain's share."""
         spread = np.maximum(self.sums[1] - self.size * self.mean**2, 0)
         return spread / (self.size - 1 or np.nan)
 
@@ -49,20 +49,20 @@ class Quantile(NamedTuple):
 
 
 class Marginal(NamedTuple):
-    """One output's distribution, to draw."""
+    """One output's marginal distribution, for plotting."""
 
     places: np.ndarray
-    density: np.ndarray  # at those
+    density: np.ndarray  # at `places`
     atoms: np.ndarray  # values that have a probability of their own
     masses: np.ndarray
-    span: tuple[float, float]  # the range to draw it over
+    span: tuple[float, float]  # the range of the plot
 
 
 class Distribution:
-    """The estimate is unbiased at the grid's points. A quantile, a smooth function of it, is not."""
+    """The estimated distribution functions. They are unbiased at the grid's points, but quantiles are not."""
 
     def __init__(self, grid: Grid, terms: Iterable[Shares]) -> None:
-        """All is unknown if there are no terms."""
+        """With no terms, every estimate is NaN."""
         pooled = list(terms) or [Shares(1, np.full((2, *grid.points.shape), np.nan))]
         self.grid, self.below = grid, 1 - np.sum([term.mean for term in pooled], axis=0)
         self._sizes = np.array([[term.size] for term in pooled], np.float64)
@@ -70,9 +70,9 @@ class Distribution:
         self.error = np.sqrt(self._squared_errors.sum(axis=0))
         self._curve = Interpolant(grid, self.below, self.error)
 
-    @cached_property
+    @once
     def _shifted(self) -> list[tuple[np.ndarray, Interpolant]]:
-        """The estimate, moved by some standard errors either way; and by how many, for each output."""
+        """Pairs of a number of standard errors, and the distribution function shifted down or up by it."""
         inside = (self.below > 0) & (self.below < 1)
         floor = self.grid.floor * np.exp(-(ndtri(self.below.clip(0, 1)) ** 2) / 2) / np.sqrt(2 * np.pi)
         error = np.maximum(np.hypot(self.error, inside * self.grid.lump / 2), floor)
@@ -92,8 +92,8 @@ class Distribution:
         return Quantile(value, np.sqrt(total), np.where(total == 0, np.inf, dof))
 
     def by_term(self, p: float) -> np.ndarray:
-        """The terms' parts in a quantile's squared sampling error, in their ratio at the nearest points."""
-        moves = np.array([np.abs(curve(p) - self._curve(p)) / reach for reach, curve in self._shifted])
+        """Split a quantile's squared sampling error among the terms, as at the nearest grid points."""
+        moves = np.array([np.abs(curve(p) - self._curve(p)) / reach for reach, curve in self._shifted()])
         most, mean = moves.max(axis=0), moves[:2].mean(axis=0)
         error = np.where(most > _LOPSIDED * mean, most, mean)
         parts = self._squared_errors[:, 1:] + self._squared_errors[:, :-1] + np.finfo(float).tiny
@@ -106,19 +106,19 @@ class Distribution:
         low, high = (self._curve(p)[output] for p in QUANTILE_RANGE)
         span = low - _DRAWN_MARGIN * (high - low), high + _DRAWN_MARGIN * (high - low)
         if self.grid.whole[output]:
-            # An interval's probability is spread evenly over the numbers in it, and drawn at its middle one.
+            # Each interval's probability is split evenly among its integers, and plotted at the middle one.
             middles, held = np.round((points[1:] + points[:-1]) / 2), masses > 0
             return Marginal(nothing, nothing, middles[held], (masses / np.diff(points))[held], span)
-        values, held = self._drawn_quantiles[:, output], ~np.isnan(atoms)
+        values, held = self._drawn_quantiles()[:, output], ~np.isnan(atoms)
         smooth = np.isfinite(values) & ~np.isin(values, atoms)
         values, below = values[smooth], np.cumsum(np.gradient(_DRAWN) * smooth)[smooth]
         if len(values) < 2 or not (ends := np.clip(values[[0, -1]], *span))[1] > ends[0]:
             return Marginal(nothing, nothing, atoms[held], masses[held], span)
-        # Bins of one width keep a density that is infinite at a bound from flattening all the rest.
+        # With bins of equal width, a density that is infinite at a bound does not flatten the whole plot.
         edges = np.linspace(ends[0], ends[1], _DRAWN_BINS + 1)
         density = np.diff(np.interp(edges, values, below)) / np.diff(edges)
         return Marginal((edges[1:] + edges[:-1]) / 2, density, atoms[held], masses[held], span)
 
-    @cached_property
+    @once
     def _drawn_quantiles(self) -> np.ndarray:
         return np.array([np.where(self._curve.reaches(p), self._curve(p), np.nan) for p in _DRAWN])

@@ -1,16 +1,16 @@
-"""Intervals of a grid that may hold a gap in an output's values, where no smooth curve can place a quantile.
+"""Finds grid intervals that may contain a gap in an output's values, where interpolation is unreliable.
 
-They show as troughs in the density: the quantile's slope is far steeper there than on either side.
+A gap appears as a trough in the density: the quantile function is far steeper there than on either side.
 """
 
 import numpy as np
 
 from ububu_dist.ububu.multilevel.records import Grid
 
-# By the number of intervals looked at on each side, the most that a smooth density dips below them. A point
-# may fall inside a gap, and share it between two intervals.
+# The greatest factor by which a smooth density dips below its 1 or 2 neighbouring intervals on each side. Two
+# are needed because a grid point may fall inside a gap, and split the gap between two intervals.
 _TROUGHS = {1: 1.35, 2: 1.6}
-# A trough may not hold the whole of its gap, unless the pilot saw that. Beside one, any excess is suspect.
+# Unless the pilot saw a gap, the gap may extend beyond its trough. So any excess length nearby is suspect.
 _SPILL_REACH, _SPILL = 3, 1.2
 _NOISE = 2.0  # standard errors
 
@@ -18,7 +18,7 @@ _NOISE = 2.0  # standard errors
 def find_gaps(
     grid: Grid, probits: np.ndarray, resolved: np.ndarray, rough: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """How much of each interval may be empty. Only `resolved` ones give a slope, and `rough` ones a gap."""
+    """The length of each interval that may be empty. Slopes need `resolved` intervals; gaps, `rough`."""
     lengths, widths = np.diff(grid.points, axis=0), np.diff(probits, axis=0)
     slopes = np.where(np.isnan(grid.atoms), np.where(resolved, lengths / widths, np.nan), 0)
     margin = _NOISE * np.hypot(noise[1:], noise[:-1])
@@ -39,7 +39,7 @@ def find_gaps(
 
 
 def _least_beside(values: np.ndarray, reach: int) -> tuple[np.ndarray, np.ndarray]:
-    """Over so many rows before each, and so many after. NaN if none is known."""
+    """For each row, the minimum over the `reach` rows before it, and over those after. NaN if all are NaN."""
     padded = np.pad(values, [(reach, reach), (0, 0)], constant_values=np.nan)
     shifted = np.array([padded[start : start + len(values)] for start in range(2 * reach + 1)])
     return np.fmin.reduce(shifted[:reach]), np.fmin.reduce(shifted[reach + 1 :])

@@ -15,12 +15,12 @@ _TAIL_CODE = 0xFFFF
 class Term(NamedTuple):
     name: str
     level: int  # the coarsest rung
-    rungs: int  # for the tail, the least it can have
+    rungs: int  # for the tail, the smallest possible number
     copies: int  # per replicate
 
     @property
     def code(self) -> int:
-        """The term's part in its chains' keys."""
+        """The number that identifies the term when its chains' random keys are derived."""
         return _TAIL_CODE if self.name == TAIL else self.level + self.rungs - 1
 
 
@@ -38,7 +38,7 @@ def tail_level(settings: Settings) -> int:
 
 
 def terms(settings: Settings) -> tuple[Term, ...]:
-    """The terms of one replicate, in plan order. Metropolised chains have no bias for others to correct."""
+    """The terms of one replicate, in plan order. HMC has no step-size bias, so it needs only term 0."""
     if settings.metropolised:
         return (Term("0", 0, 1, settings.chains),)
     last = tail_level(settings)

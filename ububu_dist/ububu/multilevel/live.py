@@ -13,8 +13,8 @@ _LIVE_BYTES = 32 << 20
 class LiveReducer:
     """The estimate so far, from results in any order.
 
-    Replicates wait here until the prefix reaches them. To bound that memory, a large run follows
-    an evenly spaced selection of outputs, `watched`; the final reduction covers them all.
+    Results are held until all earlier replicates are complete. To bound the memory for them, a large run
+    follows only the evenly spaced outputs in `watched`. The final reduction covers all outputs.
     """
 
     def __init__(self, plan: Plan, readout: Readout) -> None:
@@ -42,7 +42,7 @@ class LiveReducer:
         self._sizes[row, result.replicates] += result.sizes
 
     def estimates(self) -> Estimates:
-        """For the watched outputs, over the first `self.replicates` replicates, which this call updates."""
+        """Update `self.replicates` to the complete prefix, and estimate the `watched` outputs from it."""
         complete = (self._sizes[:, self.replicates :] == self._copies).all(axis=0)
         ready = slice(self.replicates, self.replicates + int(np.append(complete, False).argmin()))
         if ready.stop > ready.start:

@@ -1,4 +1,4 @@
-"""The usual diagnostics of Markov chains, for a run that has fallen back on them."""
+"""Settings and diagnostics for a run that has fallen back on HMC with a Metropolis test."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from ububu_dist.ububu.multilevel.reducer import Estimates, Reduction
 
 
 def metropolised_settings(tuning: Tuning) -> LadderSettings:
-    """A ladder of one rung, whose step is a whole HMC trajectory. Its chains only burn in, until it is sized."""
+    """Settings for one rung whose step is an HMC trajectory. The burn-in is a placeholder until sizing."""
     return LadderSettings(
         gradients="exact",
         samples=1,
@@ -29,7 +29,7 @@ def metropolised_settings(tuning: Tuning) -> LadderSettings:
 
 
 def chain_r_hat(reduction: Reduction, found: Estimates) -> np.ndarray:
-    """Gelman and Rubin's: the posterior's sd over the sd within a chain."""
+    """Gelman and Rubin's R-hat: the posterior sd divided by the sd within a chain."""
     if (chains := reduction.moments.get("0")) is None:
         return found.sd
     with np.errstate(all="ignore"):

@@ -36,7 +36,7 @@ class Moments(NamedTuple):
 
     @property
     def squared_error(self) -> np.ndarray:
-        """Of `mean`."""
+        """The squared standard error of `mean`."""
         return self.squares / (self.size * (self.size - 1))
 
     @property
@@ -54,7 +54,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, chains: np.ndarray) -> "Moments":
         """From values shaped [chains, 2, outputs]."""
-        mean = chains[0] + (chains - chains[0]).mean(axis=0)  # offsets, as in `pooled`
+        mean = chains[0] + (chains - chains[0]).mean(axis=0)  # subtracting one chain keeps a constant exact
         deviation = chains - mean
         rows = [mean, products(deviation).sum(axis=0), chains.min(axis=0), chains.max(axis=0)]
         return cls(len(chains), np.concatenate(rows))
@@ -78,5 +78,5 @@ def merge(left: Moments | None, right: Moments) -> Moments:
 
 
 def products(offsets: np.ndarray) -> np.ndarray:
-    """Both squares and the product, along the axis before the outputs."""
+    """Takes [..., 2, outputs], holding a and b. Returns [..., 3, outputs], holding a², b² and ab."""
     return offsets[..., [0, 1, 0], :] * offsets[..., [0, 1, 1], :]

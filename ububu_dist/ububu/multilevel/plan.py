@@ -14,9 +14,9 @@ from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
 
 _TASK_SECONDS = 1.5  # long beside the driver's work on a task
 _FEW_TASKS, _FEW_TASKS_EACH = 32, 4  # in all, and for each worker, so that there is enough to share out
-_MANY_TASKS, _MANY_TASKS_EACH = 8192, 32  # likewise; then the last tasks leave a pool idle for 2% of the run
-_LONGEST_SHARE = 0.8  # of one worker's part in the run. A longer task is cut, even below a batch,
-_WORTH_CUTTING_SECONDS = 10.0  # unless compiling the narrower batch would take as long.
+_MANY_TASKS, _MANY_TASKS_EACH = 8192, 32  # likewise. The last tasks then idle a pool for 2% of the run.
+_LONGEST_SHARE = 0.8  # of one worker's share of the run. A longer task is cut, even below one batch.
+_WORTH_CUTTING_SECONDS = 10.0  # a shorter task is not cut: compiling a narrower batch takes this long
 
 
 class Task(NamedTuple):
@@ -44,7 +44,7 @@ class Plan:
 
     @classmethod
     def draw(cls, settings: Settings, seed: int, sizing: Sizing, pool_size: PoolSize | None = None) -> "Plan":
-        """Its tasks are cut for `pool_size`: by default, one core. The chains do not depend on that."""
+        """Draw the tails, and cut tasks for `pool_size` (by default one core). The chains do not vary."""
         empty = cls(settings.changed(replicates=0), seed, sizing, np.zeros(0, np.int64), ())
         return empty.extended(settings.replicates, pool_size)
 
@@ -59,7 +59,7 @@ class Plan:
         return Plan(settings, self.seed, self.sizing, np.concatenate([self.tails, tails]), self.tasks + tasks)
 
     def cut_for(self, pool_size: PoolSize) -> "Plan":
-        """The same chains, in other tasks."""
+        """The same chains, cut into tasks for another size of pool."""
         groups = _cut(
             self.settings, self.sizing.batch, pool_size, range(self.settings.replicates), self.tails
         )
@@ -70,11 +70,11 @@ class Plan:
         return terms(self.settings)
 
     def steps(self, task: Task) -> int:
-        """A task's work, over all its chains and rungs."""
+        """The number of steps in a task, over all its chains and rungs."""
         return len(task.chains) * self.settings.steps(task.term.level, task.rungs)
 
     def rung_weights(self, task: Task) -> np.ndarray:
-        """A chain's value is its row of these, times its rungs' averages. One row serves all but tails."""
+        """The weights that combine rung averages into a term: [chains, rungs] for tails, else [1, rungs]."""
         if task.term.name == TAIL:
             return np.array([tail_weights(self.settings, self.tails[chain]) for chain in task.chains])
         return np.array([[1.0] if task.rungs == 1 else [-1.0, 1.0]])
@@ -114,9 +114,9 @@ def replicate_steps(settings: Settings) -> int:
 def _cut(
     settings: Settings, grain: int, pool_size: PoolSize, replicates: range, tails: np.ndarray
 ) -> Iterator[tuple[Term, int, Sequence[int]]]:
-    """Tasks of similar cost: enough to share out, and few enough for one driver.
+    """Yield tasks of similar cost: enough to share among the workers, and few enough for one driver.
 
-    They are whole batches of the pool_size's or, if those are too long, of a core's, which are `grain` wide.
+    A task is made of a worker's whole batches or, if those take too long, of batches of `grain` chains.
     """
     (workers, sizing), total = pool_size, len(replicates) * replicate_steps(settings)
     few, many = max(_FEW_TASKS, _FEW_TASKS_EACH * workers), max(_MANY_TASKS, _MANY_TASKS_EACH * workers)

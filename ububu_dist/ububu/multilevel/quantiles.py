@@ -1,4 +1,4 @@
-"""What a run says of its quantiles: their names, why it has none, and when one is unknown."""
+"""Labels and messages about a run's quantiles."""
 
 from collections.abc import Iterator, Mapping
 
@@ -11,12 +11,12 @@ from ububu_dist.ububu.multilevel.distribution import Quantile
 
 
 def percent(p: float) -> str:
-    """Such as "2.5"."""
+    """A probability as a percentage, such as "2.5" for 0.025."""
     return f"{100 * p:.7g}"
 
 
 def without_quantiles(outputs: int) -> str:
-    """How to get them."""
+    """The message for a run without quantiles, which says how to get them."""
     if outputs > MAX_QUANTILE_OUTPUTS:
         return (
             f"This run has no quantiles: they need at most {MAX_QUANTILE_OUTPUTS:,} quantities. Report fewer."

@@ -1,4 +1,4 @@
-"""What the pilot and the workers hand to the driver, and the driver to the store. Plain data throughout."""
+"""The records that the pilot and the workers give to the driver, which stores them. All are plain data."""
 
 from typing import Any, NamedTuple
 
@@ -13,10 +13,10 @@ class Grid(NamedTuple):
     """Where each output's distribution function is estimated. Outputs are along the last axis."""
 
     points: np.ndarray  # [GRID_POINTS, outputs], ascending
-    atoms: np.ndarray  # between each two points, the one value that an output takes there; or NaN
-    lump: np.ndarray  # at each point, the nearest value's probability, where there are too many for that
+    atoms: np.ndarray  # for each interval, a value in it that has positive probability; or NaN
+    lump: np.ndarray  # for each point, the nearest value's probability, if there are too many atoms to list
     whole: np.ndarray  # 1 for an output that takes only whole numbers
-    broken: np.ndarray  # 1 for any other that has an atom or a gap
+    broken: np.ndarray  # 1 for any other output that has an atom or a gap
     floor: np.ndarray  # the least error that may be reported, in probits: for a normal output, in sds
 
     @classmethod
@@ -30,25 +30,28 @@ class Grid(NamedTuple):
 
 
 class Readout(NamedTuple):
-    """How to turn a chain's sums into estimates. Each array has the outputs along its last axis."""
+    """How to turn a chain's sums into estimates. Outputs are along the last axis of each array.
 
-    centre: np.ndarray  # f at the centre of the whitening; or a bowl's mean
+    Run directories store the fields under these names, so the names must not change.
+    """
+
+    centre: np.ndarray  # f at the centre; or its mean, for an output with quadratic control variates
     jacobian_norm: np.ndarray  # ‖J‖²
-    mean_coefficient: np.ndarray  # b
-    square_coefficient: np.ndarray  # c
-    rounding: np.ndarray  # the dtype's error
-    shift_coefficient: np.ndarray  # e: the multiple of J g that is taken from y² as well
-    curves: dict[str, np.ndarray] | None = None  # the fields of a transport's `Curves`
+    mean_coefficient: np.ndarray  # b: the multiple of J g that is subtracted from y
+    square_coefficient: np.ndarray  # c: the multiple of (J z)(J g) - ‖J‖² that is subtracted from y²
+    rounding: np.ndarray  # the error due to the dtype
+    shift_coefficient: np.ndarray  # e: the multiple of J g that is subtracted from y²
+    curves: dict[str, np.ndarray] | None = None  # the fields of `NonlinearControls`
     constant: np.ndarray | None = None  # 1 for an output that no parameter changes
-    # What the chains cannot see: a slight jump, a solver's noise, a faint mode or the end of a neck.
+    # A bound on bias that the chains cannot detect: from a small jump, a solver, a minor mode or a funnel.
     bias_bound: np.ndarray | None = None
     grid: Grid | None = None
-    bowls: dict[str, np.ndarray] | None = None  # likewise of `Bowls`,
-    polynomials: dict[str, np.ndarray] | None = None  # of `Polynomials`,
-    skews: dict[str, np.ndarray] | None = None  # of `Skews`,
-    secants: dict[str, np.ndarray] | None = None  # and of straight `Curves` in w
-    witness: np.ndarray | None = None  # the fields of a `Witness`
-    bounds: np.ndarray | None = None  # [2, outputs], of those that nearly always lie close to one; else NaN
+    bowls: dict[str, np.ndarray] | None = None  # the fields of `QuadraticControls`
+    polynomials: dict[str, np.ndarray] | None = None  # the fields of `PolynomialControls`
+    skews: dict[str, np.ndarray] | None = None  # the fields of `CubicControls`
+    secants: dict[str, np.ndarray] | None = None  # the fields of `NonlinearControls.straight`
+    witness: np.ndarray | None = None  # the fields of `WarmupEstimates`, [4, outputs]
+    bounds: np.ndarray | None = None  # [2, outputs]: limits of outputs that lie close to a limit; else NaN
 
     @classmethod
     def plain(cls, centre: np.ndarray, jacobian_norm: np.ndarray | None = None) -> "Readout":
@@ -73,7 +76,7 @@ class Readout(NamedTuple):
 
         groups: dict[str, Any] = {name: group(name) or None for name in _FITTED}
         groups["grid"] = Grid(**grid) if (grid := group("grid")) else None
-        if (bound := arrays.get("mismatch")) is not None:  # format 2 has it in the rounding as well
+        if (bound := arrays.get("mismatch")) is not None:  # format 2 also included it in `rounding`
             groups |= {"bias_bound": bound, "rounding": arrays["rounding"] - bound}
         return cls._make(map((arrays | groups).get, cls._fields))
 
@@ -84,7 +87,7 @@ class Readout(NamedTuple):
 
     @property
     def bare(self) -> "Readout":
-        """Only what turns a chain's sums into its values."""
+        """A copy without the grid, the warm-up's estimates, the bounds and the fitted control variates."""
         dropped: dict[str, Any] = dict.fromkeys(("grid", "witness", "bounds", *_FITTED))
         return self._replace(**dropped)
 
@@ -108,7 +111,7 @@ class Calibration(NamedTuple):
 
     readout: Readout
     notices: tuple[Notice, ...]
-    gradient_evaluations: float  # the mode search and the pilot
+    gradient_evaluations: float  # in the set-up and the pilot
 
 
 class WeightedDraws(NamedTuple):
@@ -130,12 +133,12 @@ class TaskResult(NamedTuple):
     moments: np.ndarray  # [rows, moments.FIELDS, outputs]
     gradient_evaluations: float
     draws: WeightedDraws | None = None
-    tamed: tuple[int, ...] = ()  # kicks of each rung, over all chains; format 1 has none
-    outside: tuple[int, ...] = ()  # likewise, those that found the chain outside the support
-    # [2, points, outputs]: over all its chains, the sums of their shares of time above the grid, and of
-    # their squares. It has no rows for replicates, which would make it many times the size of the rest.
+    tamed: tuple[int, ...] = ()  # the tamed kicks of each rung, over all chains. Format 1 has none.
+    outside: tuple[int, ...] = ()  # the steps outside the support, likewise
+    # [2, points, outputs]: sums over all chains of their shares of time above each grid point, and of the
+    # squared shares. A row for each replicate would make this many times larger than the other fields.
     shares: np.ndarray | None = None
-    diverged: tuple[int, ...] = ()  # trajectories of Metropolised chains
+    diverged: tuple[int, ...] = ()  # the divergent HMC trajectories, likewise
 
     @property
     def nbytes(self) -> int:
@@ -144,7 +147,7 @@ class TaskResult(NamedTuple):
 
 
 class Checkpoint(NamedTuple):
-    """An unfinished task. Going on from it gives the uninterrupted result exactly."""
+    """The state of an unfinished task. Resuming from it gives the same result as an uninterrupted task."""
 
     task: int
     progress: float  # from 0 to 1

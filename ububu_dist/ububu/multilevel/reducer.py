@@ -1,4 +1,4 @@
-"""From task results to S(c_R) and its error, holding one set of moments per term."""
+"""Pools task results into the paper's estimator S(c_R) and its error, with one set of moments per term."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -14,7 +14,7 @@ from ububu_dist.ububu.multilevel.records import TaskResult
 
 _NOISE = 1e-29  # a constant computed in float64 has a relative variance below this
 _ROUNDED_CONSTANT = 1e-5  # and one computed in float32 a relative sd below this
-_FEW_LARGE_VALUES = 50  # an ESS of an sd, which is then known to only a tenth
+_FEW_LARGE_VALUES = 50  # an sd with this ESS is known only to about 10%
 
 
 class Estimates(NamedTuple):
@@ -30,58 +30,53 @@ class Estimates(NamedTuple):
     sd_ess: np.ndarray
     rounded: np.ndarray  # True where the error is the readout's floor
     variance_share: np.ndarray  # per term, averaged over the outputs
-    near_bound: np.ndarray | bool = False  # for the outputs that `within` has allowed for
+    near_bound: np.ndarray | bool = False  # True for the outputs that `within` was given bounds for
 
     @property
     def least_ess(self) -> np.ndarray:
-        """Of each output's mean and sd. NaN for one near a bound, whose sd is too small to matter."""
+        """The lesser ESS of each output's mean and sd. NaN near a bound, where the sd is negligible."""
         return np.where(self.near_bound, np.nan, np.fmin(self.ess, self.sd_ess))
 
     @property
     def worst_ess(self) -> float:
-        """The least of those."""
+        """The minimum of `least_ess` over the outputs."""
         known = self.least_ess[np.isfinite(self.least_ess)]
         return float(known.min()) if known.size else np.nan
 
     @np.errstate(all="ignore")
     def within(self, bounds: np.ndarray) -> "Estimates":
-        """Allow for outputs that nearly always lie close to one of their `bounds`. Others' are NaN.
+        """Widen the errors of outputs that usually lie close to a bound. `bounds` is NaN for the others.
 
-        Rare large values make such an output's moments. Where the run has met too few to estimate its sd,
-        its errors become those of the widest law with its mean and bounds (Bhatia and Davis, 2000).
+        Rare large values determine such an output's moments. If the run saw too few to estimate the sd, we
+        use the errors of the widest distribution with that mean and those bounds (Bhatia and Davis, 2000).
         """
         lower, upper = bounds
         gap = np.maximum(np.minimum(self.mean - lower, upper - self.mean), 0) + self.mcse
         widest = np.where(self.sd_ess < _FEW_LARGE_VALUES, np.sqrt(gap * (upper - lower)), np.nan)
-        mcse, sd_mcse = (
-            np.fmax(self.mcse, self.mcse * widest / self.sd),
-            np.fmax(self.sd_mcse, widest - self.sd),
-        )
+        mcse = np.fmax(self.mcse, self.mcse * widest / self.sd)
+        sd_mcse = np.fmax(self.sd_mcse, widest - self.sd)
         ess, sd_ess = (self.sd / mcse) ** 2, (self.sd / sd_mcse) ** 2 / 2
         changed = {"mcse": mcse, "sd_mcse": sd_mcse, "ess": ess, "sd_ess": sd_ess}
         own = {name: np.where(np.isnan(widest), getattr(self, name), each) for name, each in changed.items()}
         return self._replace(**own, near_bound=np.isfinite(lower))
 
     def without_noise(self, constants: np.ndarray) -> "Estimates":
-        """A known constant that varied by rounding alone gets no spread, and so no ESS."""
-        noise = (
-            constants
-            & ~(self.sd > _ROUNDED_CONSTANT * np.maximum(np.abs(self.mean), 1))
-            & ~np.isnan(self.mean)
-        )
+        """Give an sd of 0, and no ESS, to each known constant that varied only by rounding."""
+        varies = self.sd > _ROUNDED_CONSTANT * np.maximum(np.abs(self.mean), 1)
+        noise = constants & ~varies & ~np.isnan(self.mean)
         sd, sd_mcse = (np.where(noise, 0, each) for each in (self.sd, self.sd_mcse))
         ess, sd_ess = (np.where(noise, np.nan, each) for each in (self.ess, self.sd_ess))
         return self._replace(sd=sd, sd_mcse=sd_mcse, ess=ess, sd_ess=sd_ess, rounded=self.rounded & ~noise)
 
     def distance(self, other: "Estimates") -> np.ndarray:
-        """These less an independent run's, in combined standard errors, [2, outputs]: means, then sds."""
+        """The z-scores of self minus an independent run, [2, outputs]: for means, then for sds."""
         gaps = np.stack([self.mean - other.mean, self.sd - other.sd])
         with np.errstate(divide="ignore", invalid="ignore"):
             return gaps / np.hypot([self.mcse, self.sd_mcse], [other.mcse, other.sd_mcse])
 
 
 class Kicks(NamedTuple):
-    """Per level, over every finished task."""
+    """Counts of kicks at each level, over every finished task."""
 
     total: tuple[int, ...] = ()
     tamed: tuple[int, ...] = ()
@@ -89,11 +84,11 @@ class Kicks(NamedTuple):
 
 class Reduction(NamedTuple):
     replicates: int  # the complete prefix that the moments cover
-    moments: dict[str, Moments]  # by term; empty while that prefix is
+    moments: dict[str, Moments]  # by term; empty until the first replicate is complete
     gradient_evaluations: dict[str, float]  # by term, over every finished task
-    kicks: Kicks = Kicks()  # counted only where they are tamed
-    strays: Kicks = Kicks()  # with those outside the support in place of the tamed; only where chains rebound
-    shares: Mapping[str, Shares] = MappingProxyType({})  # as `moments`, in a run with quantiles
+    kicks: Kicks = Kicks()  # only in a run that tames kicks
+    strays: Kicks = Kicks()  # `tamed` here counts steps outside the support; only in a run with `rebound`
+    shares: Mapping[str, Shares] = MappingProxyType({})  # by term, in a run with quantiles
     divergences: int = 0  # over every finished task, burn-in included
 
 
@@ -116,7 +111,7 @@ def reduce(plan: Plan, done: frozenset[int], results: Iterable[TaskResult]) -> R
         divergences += sum(result.diverged)
         pool_prefix(pooled, name, result, prefix)
         if result.shares is not None and (kept := int(result.sizes[result.replicates < prefix].sum())):
-            # A task's chains have one law, so its mean stands for those of them that are in the prefix.
+            # A task's chains are identically distributed, so its mean can stand for those in the prefix.
             shares[name] = Shares(kept, result.shares * (kept / result.sizes.sum())).plus(shares.get(name))
     moments = {name: pooled[name] for name in gradients if name in pooled}
     shares = {name: shares[name] for name in gradients if name in shares}
@@ -146,7 +141,7 @@ def pool_prefix(pooled: dict[str, Moments], term: str, result: TaskResult, prefi
 
 
 def estimates(terms: Iterable[Moments], centre: np.ndarray, floor: np.ndarray) -> Estimates:
-    """S(c_R) from the pooled moments of every term; all unknown if there are none."""
+    """S(c_R) and its errors, from the pooled moments of every term. All are NaN if there are no terms."""
     pooled = list(terms) or [Moments(0, np.full((len(FIELDS), len(centre)), np.nan))]
     first, second = sum(term.mean for term in pooled)  # type: ignore[misc]
     sizes = np.array([[term.size] for term in pooled], np.float64)

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 JSON_FORMAT = 1
 Status = Literal["complete", "partial", "failed"]
-# Any other warning doubts the estimate.
+# Any other warning casts doubt on the estimate.
 _HARMLESS = {
     "partial",
     "failed",
@@ -54,7 +54,11 @@ class Seconds(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """A run's estimates. Most map each quantity's name to an array, shaped as the model declares."""
+    """The estimates of a run, with their Monte Carlo errors.
+
+    Most estimates are dicts from each quantity's name to an array of the shape that the model declares. A
+    "flat" array has one entry for each scalar in `names`. An unknown value is NaN.
+    """
 
     layout: Layout
     plan: Plan
@@ -70,7 +74,7 @@ class Result:
 
     @cached_property
     def estimates(self) -> Estimates:
-        """Flat arrays, in the order of `names`."""
+        """The means and sds, with their errors and effective sample sizes, as flat arrays."""
         readout = self.calibration.readout
         found = estimates(self.reduction.moments.values(), readout.centre, readout.floor)
         bias = wall_bias(self.plan.settings, self.reduction.strays)
@@ -79,10 +83,12 @@ class Result:
 
     @property
     def has_quantiles(self) -> bool:
+        """Whether the run estimated distribution functions, which every quantile needs."""
         return self.calibration.readout.grid is not None
 
     @cached_property
     def distribution(self) -> Distribution:
+        """Each scalar's distribution function on its grid. Raises InputError unless `has_quantiles`."""
         if self.calibration.readout.grid is None:
             raise self._no_quantiles()
         grid, walls = self.calibration.readout.grid, wall_bias(self.plan.settings, self.reduction.strays)
@@ -91,7 +97,7 @@ class Result:
         )
 
     def flat_quantile(self, p: float) -> Quantile:
-        """In the order of `names`."""
+        """The value, mcse and degrees of freedom of quantile `p`, as flat arrays. Raises as `quantile`."""
         p, moments = probability(p), self.estimates
         found, constant = self.distribution.quantile(p), moments.sd == 0
         mcse = np.maximum(found.mcse, np.finfo(self.plan.settings.dtype).eps * np.abs(found.value))
@@ -100,11 +106,11 @@ class Result:
 
     @cached_property
     def listed(self) -> dict[float, Quantile]:
-        """The quantiles of the tables."""
+        """The `flat_quantile` of each probability that the tables show. Empty without quantiles."""
         return {p: self.flat_quantile(p) for p in self.plan.settings.quantiles}
 
     def listing(self, quantiles: Iterable[float]) -> Self:
-        """The same result, with these quantiles in its tables."""
+        """Returns a copy whose tables show these probabilities. Raises InputError as `quantile` does."""
         if not self.has_quantiles:
             raise self._no_quantiles()
         settings = self.plan.settings.changed(quantiles=tuple(sorted(set(map(probability, quantiles)))))
@@ -115,25 +121,25 @@ class Result:
 
     @property
     def credible(self) -> tuple[float, float]:
-        """The probabilities at the ends of the interval that is drawn."""
+        """The lower and upper probabilities of the credible interval that plots show."""
         listed = self.plan.settings.quantiles
         ends = listed if listed and listed[0] < 0.5 < listed[-1] else DEFAULT_QUANTILES
         return ends[0], ends[-1]
 
     @cached_property
     def names(self) -> list[str]:
-        """One for each scalar, such as `beta[0]`, in the order of the tables."""
+        """The name of each scalar, such as `beta[0]`, in the order of the tables."""
         return flat_names(self.layout)
 
     @cached_property
     def warnings(self) -> tuple[Notice, ...]:
-        """Each has a `code`, and a `message` with the cause and a remedy."""
+        """The run's warnings. Each has a `code`, and a `message` with the cause and a remedy."""
         settings, layout, readout = self.plan.settings, self.layout, self.calibration.readout
         run, walls = (self.reduction, self.estimates), tuple(check_walls(settings, self.reduction.strays))
         notices = (
             *self.notices,
             *self.calibration.notices,
-            *walls,  # which explains a low ESS itself
+            *walls,  # this warning explains a low ESS, so `diagnose` need not
             *check_taming(settings, *run),
             *(check_chains(layout, *run) if settings.metropolised else ()),
             *cross_check(settings, layout, readout, *run),
@@ -145,75 +151,89 @@ class Result:
 
     @property
     def mean(self) -> dict[str, np.ndarray]:
-        """The posterior mean."""
+        """The posterior mean of each quantity, by name."""
         return unflatten(self.layout, self.estimates.mean)
 
     @property
     def mcse(self) -> dict[str, np.ndarray]:
-        """The Monte Carlo standard error of that mean."""
+        """The Monte Carlo standard error of `mean`, by name."""
         return unflatten(self.layout, self.estimates.mcse)
 
     @property
     def sd(self) -> dict[str, np.ndarray]:
-        """The posterior standard deviation."""
+        """The posterior standard deviation of each quantity, by name."""
         return unflatten(self.layout, self.estimates.sd)
 
     @property
     def sd_mcse(self) -> dict[str, np.ndarray]:
-        """The Monte Carlo standard error of that sd."""
+        """The Monte Carlo standard error of `sd`, by name."""
         return unflatten(self.layout, self.estimates.sd_mcse)
 
     @property
     def ess(self) -> dict[str, np.ndarray]:
-        """The mean's effective sample size, sd²/mcse²."""
+        """The effective sample size of `mean`, sd²/mcse², by name."""
         return unflatten(self.layout, self.estimates.ess)
 
     def quantile(self, p: float) -> dict[str, np.ndarray]:
-        """The posterior's quantile at any probability from 0.01 to 0.99."""
+        """The posterior quantile of each quantity, by name. NaN if it lies beyond the pilot's grid.
+
+        Args:
+            p: A probability from 0.01 to 0.99.
+
+        Raises:
+            InputError: If `p` is outside that range, or the run has no quantiles.
+        """
         return unflatten(self.layout, self.flat_quantile(p).value)
 
     def quantile_mcse(self, p: float) -> dict[str, np.ndarray]:
-        """Its Monte Carlo error, with that of interpolating between the grid's points."""
+        """The standard error of `quantile(p)`, by name, with interpolation error. Raises as `quantile`."""
         return unflatten(self.layout, self.flat_quantile(p).mcse)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Every `[estimator]` key, as the run used it."""
+        """The value that the run used for every `[estimator]` key."""
         return self.plan.settings.model_dump(mode="json")
 
     @property
     def method(self) -> Literal["ububu", "rhmc"]:
-        """UBUBU, or RHMC where coupled chains could not be trusted, and Metropolised ones gave the answer."""
+        """Returns "ububu", or "rhmc" if coupled chains were unreliable and HMC gave the answer."""
         return "rhmc" if self.plan.settings.metropolised else "ububu"
 
     @property
     def unbiased(self) -> bool:
-        """Whether the method is UBUBU, with no cap and no warning that doubts the estimate."""
+        """Whether the method is UBUBU, with no `max_level` and no warning that casts doubt on it."""
         return self.method == "ububu" and all(notice.code in _HARMLESS for notice in self.warnings)
 
     @property
     def r_hat(self) -> dict[str, np.ndarray] | None:
-        """R-hat, if Metropolised chains gave the answer."""
-        return (
-            unflatten(self.layout, chain_r_hat(self.reduction, self.estimates))
-            if self.method == "rhmc"
-            else None
-        )
+        """R-hat of each quantity, by name. None unless `method` is "rhmc"."""
+        if self.method != "rhmc":
+            return None
+        return unflatten(self.layout, chain_r_hat(self.reduction, self.estimates))
 
     @property
     def divergences(self) -> int | None:
-        """The trajectories that diverged, if Metropolised chains gave the answer."""
+        """The number of divergent trajectories, burn-in included. None unless `method` is "rhmc"."""
         return self.reduction.divergences if self.method == "rhmc" else None
 
     @property
     def gradient_evaluations(self) -> float:
-        """In full-data equivalents, with the set-up's."""
+        """The number of gradients, including the set-up's. A minibatch counts as a fraction of one."""
         return self.calibration.gradient_evaluations + sum(self.reduction.gradient_evaluations.values())
 
     def interval(self, confidence: float = 0.95, of: Estimand = "mean") -> dict[str, np.ndarray]:
-        """Confidence intervals for the Monte Carlo error (not credible intervals), as [lower, upper].
+        """Confidence intervals for the Monte Carlo error. They are not credible intervals.
 
-        `of` is "mean", "sd" or a quantile's probability.
+        Args:
+            confidence: The coverage, strictly between 0 and 1.
+            of: "mean", "sd", or the probability of a quantile.
+
+        Returns:
+            For each name, the lower and upper limits, [2, *shape].
+
+        Raises:
+            ValueError: If `confidence` is out of range, or `of` is another string.
+            InputError: For a probability, as `quantile` does.
         """
         return unflatten(self.layout, self._interval(confidence, of))
 
@@ -226,7 +246,7 @@ class Result:
         return value + np.outer([-1, 1], error * stdtrit(dof, (1 + confidence) / 2))
 
     def columns(self) -> dict[str, np.ndarray]:
-        """The table of quantities, under the JSON keys. The intervals are 95% ones."""
+        """Returns each column of the table as a flat array, under its JSON key. Intervals are 95%."""
         found = self.estimates
         table = {
             key: getattr(found, key) for key in ("mean", "mcse", "sd", "sd_mcse", "ess", "sd_ess", "dof")
@@ -240,7 +260,7 @@ class Result:
         return table
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """One row per quantity, with ArviZ's column names where they apply."""
+        """Returns a row for each scalar, with ArviZ's column names where they apply."""
         import pandas
 
         arviz = {"mcse": "mcse_mean", "sd_mcse": "mcse_sd", "ess": "ess_mean", "sd_ess": "ess_sd"}
@@ -250,7 +270,7 @@ class Result:
         return table[first + [column for column in table if column not in first]]
 
     def terms(self) -> list[dict[str, Any]]:
-        """Each term's chains in the estimate, gradients executed and share of the squared error."""
+        """Returns a dict for each term: its name, chains used, gradients, and share of the squared error."""
         moments = self.reduction.moments
         shares = dict(zip(moments, self.estimates.variance_share.tolist(), strict=False))
         return [
@@ -264,12 +284,12 @@ class Result:
         ]
 
     def taming(self) -> list[dict[str, int]]:
-        """Each level's kicks, and how many of them were tamed. Empty for a run that tames none."""
+        """Returns a dict for each level: its kicks, and how many were tamed. Empty if taming is off."""
         counts = enumerate(zip(*self.reduction.kicks, strict=True))
         return [{"level": level, "kicks": kicks, "tamed": tamed} for level, (kicks, tamed) in counts]
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON: an unknown value is None."""
+        """Returns the whole result as strict JSON data, in which an unknown value is None."""
         columns = {
             key: [json_number(value) for value in values.tolist()] for key, values in self.columns().items()
         }
@@ -293,7 +313,7 @@ class Result:
         }
 
     def select_rows(self, most: int, worst: int) -> list[int]:
-        """All quantities if they fit; otherwise the `worst` of least ESS, then the first of every array."""
+        """Returns up to `most` indices into `names`: the `worst` by ESS, then each array's first entries."""
         if len(self.names) <= most:
             return list(range(len(self.names)))
         least = np.argsort(self.estimates.least_ess, kind="stable")[:worst]
@@ -311,7 +331,7 @@ class Result:
         below += [f"... and {left:,} more: to_pandas() has all."] if left else []
         shown = [*table.columns[:MOMENT_COLUMNS], *(f"q{percent(p)}" for p in self.listed)]
         shown += ["r_hat"] * ("r_hat" in table)
-        # Their messages went to stderr as the run ended.
+        # Only the codes are shown, because the messages went to stderr when the run ended.
         codes = ", ".join(dict.fromkeys(notice.code for notice in self.warnings))
         above = [head, f"Warned of {codes}: `warnings` has the causes and remedies."] if codes else [head]
         return Excerpt(above, table.iloc[rows][shown], below)

@@ -1,4 +1,4 @@
-"""The command that goes on with a run, as messages give it."""
+"""The command that resumes or extends a run, for use in messages."""
 
 import shlex
 

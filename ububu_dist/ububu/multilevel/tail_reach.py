@@ -1,8 +1,8 @@
-"""Did the tail go deep enough for its error bar to be believed?
+"""Checks that the tail reached deep enough levels for its error bar to be reliable.
 
-Deep levels are drawn rarely and weigh much. The estimator is unbiased over all draws, but a run that
-drew none of a level lacks that level's correction, and its sample variance shows nothing of the lack.
-That matters where a correction is large beside the noise, as for a sum over many coordinates.
+Deep levels are drawn rarely and have large weights. The estimator is unbiased over all draws, but a run that
+never drew a level lacks that level's correction, and its sample variance does not show this. The omission
+matters if the correction is large compared with the noise, as for a sum over many coordinates.
 """
 
 from collections.abc import Iterator
@@ -44,7 +44,7 @@ def _missing(plan: Plan, reduction: Reduction, reached: int) -> np.ndarray:
     size = _beyond_noise(mean, error)
     decay, second_order = _BIAS_DECAY, _SECOND_ORDER_SHARE * size
     if settings.method.laplace_base:
-        # D_0 is then the distance from the Laplace Gaussian, of which nothing is left at the next level.
+        # D_0 is then the distance from the Laplace Gaussian, which does not carry over to the next level.
         decay, second_order = decay * (last > 0), 0 * size
     elif last > 0:
         above, above_error = (part * decay for part in _mean_and_error(others[-1]))

@@ -1,7 +1,7 @@
-"""Did taming die away with the level?
+"""Checks that tamed kicks become rare at finer levels.
 
-Taming can hide a stiff region from the coarse levels. The estimator still corrects for that, but only at
-the levels fine enough to enter it, and a run that drew none of those shows a small error about a wrong value.
+Taming can keep the coarse levels out of a region of high curvature. Only levels fine enough to enter the
+region correct for that, so a run that drew none of them reports a wrong value with a small error.
 """
 
 from collections.abc import Iterator
@@ -15,8 +15,8 @@ from ububu_dist.ububu.multilevel.levels import tail_level
 from ububu_dist.ububu.multilevel.reducer import Estimates, Reduction
 
 _FEWEST = 5  # tamed kicks; fewer may be one chain's single visit to a stiff spot
-_LEAST_FALL = 4.0  # per level. Where the posterior's stiffness has a light tail, it is 10 or more.
-# At the finest levels: a share that is harmless, and one that is not however fast it falls.
+_LEAST_FALL = 4.0  # per level, in the share of kicks tamed. With light-tailed curvature it is 10 or more.
+# Shares of kicks tamed at the finest levels. Below the first we never warn; above the second, always.
 _SHARES = (3e-4, 1e-3)
 
 
@@ -42,10 +42,10 @@ def check_taming(settings: Settings, reduction: Reduction, found: Estimates) -> 
 
 
 def _into_the_tail(settings: Settings, reduction: Reduction, found: Estimates) -> Iterator[Notice]:
-    """A hidden region shows in a few outputs alone, so this takes their mean and not their median."""
+    """Check that the tail's variance falls. Sum over outputs, since a median would hide the few affected."""
     *_, (name, pair), (_, tail) = reduction.moments.items()
     varies = found.sd > 0
-    # At any level, a rare chain that rebounds parts from its pair. `walls.py` judges how often that is.
+    # At any level, a rebound can separate a pair of chains. `walls.py` checks how often that happens.
     finer = usual_variance(tail) if settings.rebound else tail.squares[0] / (tail.size - 1)
     coarse, fine = (
         np.sum(variance[varies] / found.sd[varies] ** 2)

@@ -1,7 +1,7 @@
-"""Did rebounding chains meet a wall, where the density does not fall to zero?
+"""Checks whether chains met a "wall": a boundary of the support at which the density is not zero.
 
-The control variates integrate by parts, so a wall biases them by about the density at it, however fine the
-level. Chains cross a wall at a fixed rate in time, and a vanishing edge ever more seldom as the step shrinks.
+Control variates rely on integration by parts, so a wall biases them, at every level, by about the density
+there. Chains cross a wall at a fixed rate in time, but cross other boundaries less often as the step shrinks.
 """
 
 import math
@@ -20,7 +20,7 @@ _MOST_BIAS = 0.02  # in sds. A smaller one is only a floor on the errors.
 
 
 def wall_bias(settings: Settings, strays: Kicks) -> float:
-    """In sds, the most that the steps outside the support leave room for."""
+    """An upper bound on the bias from a wall, in sds, given the counts of steps outside the support."""
     kicks, outside = np.array(strays, float).reshape(2, -1)
     if not outside.any():
         return 0.0
@@ -32,7 +32,7 @@ def wall_bias(settings: Settings, strays: Kicks) -> float:
 
 
 def allowing_for(bias: float, found: Estimates) -> Estimates:
-    """With no error below this many sds."""
+    """Raise every error to at least `bias` posterior sds."""
     if not bias:
         return found
     floor, ceiling = bias * found.sd, bias**-2

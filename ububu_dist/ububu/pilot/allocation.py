@@ -1,4 +1,4 @@
-"""From measured variances to the size of a run. Seconds are counted, so the plan is reproducible."""
+"""Chooses the size of a run from the trial's variances. Times are counted, so the plan is reproducible."""
 
 import math
 from typing import NamedTuple
@@ -24,22 +24,22 @@ from ububu_dist.ububu.worker.cost import Cost
 from ububu_dist.ububu.worker.shapes import COMPILE_SECONDS
 
 LEAST_SECONDS, MOST_SECONDS = 0.5, 30.0  # of a default run's sampling, unless its set-up was long
-# On the ESS that is wanted, since both its forecast and its estimate are noisy. Far from a Gaussian, rare
-# excursions make much of the worst variance, and the margin doubles for a trial of only so many blocks.
+# A factor on the target ESS, since both its forecast and its estimate are noisy. Far from a Gaussian, rare
+# excursions make much of the worst variance, so the margin at least doubles for a trial of `_FEW_BLOCKS`.
 _MARGIN, _FEW_BLOCKS = 1.5, 32
-_NON_GAUSSIAN = 0.25  # of an independent draw's variance, that the control variates leave in a step
-_ROOM = 1.5  # over φ_N, in the level variances' fall. With less, rare pairs make most of the error.
-_OVERRUN = 1.2  # of the time allowed, which rounding may take
+_NON_GAUSSIAN = 0.25  # far from Gaussian: control variates leave this share of a draw's variance in one step
+_ROOM = 1.5  # times φ_N: the least fall in level variances. With less, rare pairs make most of the error.
+_OVERRUN = 1.2  # the factor by which rounding the run's size may exceed the time allowed
 _MANY_CHAINS = 64
 _FRACTIONS = 2.0 ** -np.arange(5)  # c_N. Fewer pairs would leave too little to estimate their variance from.
 _DEPTH = 12  # levels, beyond which no term matters
-_SHORTEST = 2  # times the burn-in
+_SHORTEST = 2  # the fewest samples, in multiples of the burn-in
 
 
 class Forecast(NamedTuple):
-    """What the trial says of any run with its ladder."""
+    """Predicts, from a trial, the time and the ESS of a run of any size with the same ladder settings."""
 
-    settings: Settings  # all but their size
+    settings: Settings  # complete except for the run's size
     estimator: Estimator
     variances: Variances
     decay: Decay
@@ -54,14 +54,14 @@ class Forecast(NamedTuple):
         return not method.laplace_base and self.variances.fall < enough
 
     def needed_seconds(self) -> float:
-        """For the ESS that is wanted, in a run that is large enough to have its best shape."""
+        """The time to reach the target ESS, in a run large enough to allocate its chains well."""
         sized = self._shaped(self.settings, _MANY_CHAINS)
         if (shortfall := min(self._shortfall(sized), _MANY_CHAINS)) > 2:  # the tails then weigh less
             sized = self._shaped(self.settings, _MANY_CHAINS << int(math.log2(shortfall)))
         return self.seconds(sized) * self._shortfall(sized)
 
     def sized(self, least: float = 0, most: float = math.inf) -> Settings:
-        """With whichever of N, R, K and c_N the job leaves out, for that ESS within these many seconds."""
+        """Choose N, R, K and c_N, unless given, to reach the target ESS in `least` to `most` seconds."""
         estimator, most = self.estimator, min(most, MAX_STEPS * self.sizing.step_seconds)
         if estimator.chains and estimator.target_ess is None:
             settings = self._shaped(self.settings, estimator.chains)
@@ -72,7 +72,7 @@ class Forecast(NamedTuple):
         return settings.changed(replicates=estimator.replicates or settings.replicates)
 
     def seconds(self, settings: Settings) -> float:
-        """On average. A deep tail has few chains, and still pays for a whole batch."""
+        """The expected time of a run. A deep tail has few chains, but still costs a whole batch."""
         *fixed, tail = terms(settings)
         deeper = tail_probabilities(settings)[:_DEPTH]
         groups = [(term.copies, term.level, term.rungs) for term in fixed]
@@ -88,7 +88,7 @@ class Forecast(NamedTuple):
         return total
 
     def _spending(self, seconds: float) -> Settings:
-        """Shorter chains spend more on burn-in, and less on waiting for the deep tails."""
+        """The best run of about `seconds`. Short chains spend more on burn-in, and less on deep tails."""
         estimator, settings, options = self.estimator, self.settings, list[Settings]()
         shortest = max(_SHORTEST * settings.burn_in, settings.thinning or 1, settings.keep_draws)
         while not options or (estimator.samples is None and settings.samples >= shortest):
@@ -112,13 +112,13 @@ class Forecast(NamedTuple):
         )
 
     def _waste(self, settings: Settings) -> float:
-        """Time × variance. Where control variates leave only rounding, the time alone counts."""
+        """Time × variance. If the control variates leave only rounding error, the time alone decides."""
         return self.seconds(settings) * (self._shortfall(settings) + 1e-15)
 
     def _shortfall(self, settings: Settings) -> float:
         """The factor by which the worst mean, sd or quantile would miss its ESS, with the margin."""
         wanted = self.estimator.target_ess or DEFAULT_ESS
-        # A trial that missed the excursions also looks nearer to Gaussian. Among many outputs, some met them.
+        # A trial that missed the excursions looks more Gaussian than it is. That is rarer with many outputs.
         non_gaussian = min(self.variances.pooled[0] / _NON_GAUSSIAN, 1)
         excursions = non_gaussian * _FEW_BLOCKS / self.variances.blocks
         margin = _MARGIN * (1 + excursions * (1 + len(self.variances.weights) ** -0.5))
@@ -132,7 +132,7 @@ class Forecast(NamedTuple):
 
 
 def run_seconds(forecast: Prospect, estimator: Estimator) -> float:
-    """Roughly, of the run that the job asks for."""
+    """The approximate time of the run that the job asks for."""
     if estimator.target_ess is not None:
         return forecast.needed_seconds()
     if estimator.minutes is not None:
@@ -169,7 +169,7 @@ def _level_variances(relative: np.ndarray, decay: float) -> np.ndarray:
 
 
 def _worst_variance(settings: Settings, relative: np.ndarray, decay: float) -> float:
-    """1/ESS."""
+    """The reciprocal of the least ESS of any output, for a run with these settings."""
     planned = terms(settings)
     copies = [term.copies for term in planned[1:-1]] + [(1 - settings.richardson) ** 2]
     copies += [expected_copies(settings, level) for level in range(planned[-1].level + 1, _DEPTH)]

@@ -1,6 +1,6 @@
-"""Fitting a grid to an output without a smooth density: whole numbers, atoms and gaps.
+"""Adapts a grid to an output that has no smooth density: one with integer values, atoms or gaps.
 
-Each likely value, and each gap, gets a point on either side, in place of some of the others.
+Each frequent value and each gap gets a grid point on either side. These replace some of the other points.
 """
 
 import numpy as np
@@ -11,17 +11,17 @@ from ububu_dist.ububu.multilevel.records import Grid
 
 _LEAST_ATOM, _LEAST_REPEATS = 0.01, 3  # a value in this share of the draws has a probability of its own
 _LEAST_WHOLE_ATOM = 0.05  # rarer whole numbers are found well enough by rounding
-_MOST_SIDES = GRID_POINTS - 8  # which leaves some points for the rest of the distribution
+_MOST_SIDES = GRID_POINTS - 8  # points beside atoms. The other 8 are for the rest of the distribution.
 _ATOM_ULPS = 16  # two programs may round one value differently
-_WHOLE_BELOW = 2.0**22  # float32 still has halves
-# A gap is this many times the mean space between the next few draws, on the side where that is wider.
-# Chance makes one space in 10⁹ as wide.
+_WHOLE_BELOW = 2.0**22  # below this, float32 can still represent half-integers
+# A space between sorted draws is a gap if it is this many times the mean of the next few spaces, on both
+# sides. By chance, only one space in 10⁹ is so wide.
 _GAP, _NEIGHBOURS = 40.0, 8
 _MOST_GAPS = 2
 
 
 def allow_for_breaks(grid: Grid, values: np.ndarray, further: np.ndarray, resolution: float) -> None:
-    """Changes the grid. `values` are sorted draws; `further` are values that are possible, or NaN."""
+    """Modify `grid` in place. `values` are sorted draws, and `further` are other possible values, or NaN."""
     repeats = max(round(_LEAST_ATOM * len(values)), _LEAST_REPEATS)
     whole = _is_whole(values).all(axis=0) & (_is_whole(further) | np.isnan(further)).all(axis=0)
     repeated = (values[repeats - 1 :] == values[: 1 - repeats]).any(axis=0)
@@ -37,7 +37,7 @@ def _is_whole(values: np.ndarray) -> np.ndarray:
 
 
 def _gaps(values: np.ndarray) -> np.ndarray:
-    """Which spaces between sorted values, along the first axis, are gaps. Those near the ends cannot tell."""
+    """Flag the spaces between sorted `values` that are gaps. Spaces near the ends are never flagged."""
     spaces = np.diff(values, axis=0)
     found = np.zeros(spaces.shape, bool)
     if len(spaces) > 2 * _NEIGHBOURS:
@@ -53,7 +53,7 @@ def _likeliest(values: np.ndarray, repeats: float) -> np.ndarray:
 
 
 def _spread(candidates: np.ndarray, count: int) -> np.ndarray:
-    """At most this many of them, the least and most included."""
+    """Up to `count` distinct `candidates`, evenly spaced in rank, including the least and the greatest."""
     distinct = np.unique(candidates)
     return distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), count)).round().astype(int)]
 
@@ -65,7 +65,7 @@ def _between_whole_numbers(points: np.ndarray, values: np.ndarray, repeats: int)
             sides = np.union1d(sides, [atom - 0.5, atom + 0.5])
     others = np.setdiff1d([points.round() - 0.5, points.round() + 0.5], sides)
     points = np.union1d(sides, _spread(others, GRID_POINTS - len(sides)))
-    # Spare points go in the widest space or, once there is none, at each end in turn, for unseen values.
+    # Spare points split the widest space. If none can be split, they extend each end in turn.
     while len(points) < GRID_POINTS:
         spaces, end = np.diff(points), points[0] - 1 if len(points) % 2 else points[-1] + 1
         points = np.union1d(

@@ -1,4 +1,4 @@
-"""A way to run, as the choice sees it: a map, and the kind of chains that move in it."""
+"""`Candidate`: one way to do the run, which is a map and a kind of chain. The set-up chooses among them."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from ububu_dist.ububu.pilot.workers import PilotWorkers
 from ububu_dist.ububu.worker.pool import Pool
 
 _DIVERGED = 0.01  # of the warm-up's trajectories. With more, some region is too narrow for this map.
-_USUAL_ESS = 1e5  # that a cheap model's default run may reach, or be extended to
+_USUAL_ESS = 1e5  # the ESS that a cheap model's default run may reach, or be extended to
 
 
 class Pilot(NamedTuple):
@@ -41,39 +41,40 @@ class Pilot(NamedTuple):
 
 
 class Prospect(Protocol):
-    """What a trial says of any run with its chains. Seconds are counted."""
+    """The forecast that a trial gives for a run of any size. Times are counted, for one core."""
 
     def needed_seconds(self) -> float:
-        """For the ESS that is wanted."""
+        """Returns the seconds of sampling that would reach the target ESS."""
 
     def sized(self, least: float = ..., most: float = ...) -> Settings:
-        """With whatever the job leaves out, for that ESS within these many seconds."""
+        """Returns complete settings that reach the target ESS, if `least` to `most` seconds allow."""
 
-    def seconds(self, settings: Settings) -> float: ...
+    def seconds(self, settings: Settings) -> float:
+        """Returns the expected seconds of sampling for a run with these settings."""
 
 
 class Ready(NamedTuple):
-    """A candidate's part in a run of some size."""
+    """What the chosen candidate contributes to the run, once the run's size is known."""
 
     context: Context  # with the grid and the control variates
     sizing: Sizing
     sd: np.ndarray  # of each output
     rounding: np.ndarray  # each output's error from the dtype, in posterior sds
-    bias: float  # in sds, of what these chains cannot see
+    bias: float  # a bound, in sds, on the bias that these chains cannot detect
     notices: tuple[Notice, ...]
     steepest_level_decay: float  # the greatest φ_N that the pilot's checks allow
 
 
 @dataclass
 class Candidate(ABC):
-    """Each measurement is made only once the choice turns on it."""
+    """A map and a kind of chain. Each costly measurement is made on first use, and then remembered."""
 
     pilot: Pilot
     fit: Fit
 
     @once
     def opened(self) -> Context:
-        """Counting a step's cost traces the model, so it is done once."""
+        """The initial context for this map. Counting a step's cost traces the model, so it is done once."""
         workers, model, _, findings, _ = self.pilot
         return Context.open(workers, model, self.fit.geometry, findings.roughness)
 
@@ -90,26 +91,29 @@ class Candidate(ABC):
         return self.fit.hides(max(self.pilot.estimator.target_ess or 0, ess))
 
     def fault(self) -> str | None:
-        """Why these chains cannot give the answer, with a remedy."""
+        """Returns the reason why these chains cannot give the answer, with a remedy; or None if they can."""
         return None
 
     def doubts(self) -> tuple[Notice, ...]:
+        """Returns the warnings that a run in this map would carry, and that another map might avoid."""
         return self.fit.doubts
 
     @once
     def warmup_estimates(self) -> WarmupEstimates | None:
-        """Chains that did not settle have no say, and nor have any on outputs with too few moments."""
+        """The estimates to cross-check, or None without settled chains. Irregular outputs get NaN."""
         if self.fit.chains is None or not self.fit.settled:
             return None
         ignored = self.pilot.kinds.constant | self.pilot.kinds.near_bound | self.pilot.findings.tails.heavy
         return warmup_estimates(self.pilot.model, self.fit.chains, ignored)
 
     def refined(self) -> "Candidate":
-        """With any finer control variates."""
+        """Returns a candidate with finer control variates, or this one if none gain enough."""
         return self
 
     @abstractmethod
-    def forecast(self) -> Prospect: ...
+    def forecast(self) -> Prospect:
+        """Run a trial, once, and return its forecast. Raises BlowUp if no stable step size is found."""
 
     @abstractmethod
-    def ready(self, settings: Settings) -> Ready: ...
+    def ready(self, settings: Settings) -> Ready:
+        """Takes settings from `forecast().sized`. Returns the readout, batches and warnings for that run."""

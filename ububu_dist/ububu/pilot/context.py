@@ -1,4 +1,4 @@
-"""The conditions of the pilot's measurements. A stage that changes them returns a new record."""
+"""`Context`: the conditions of the pilot's measurements. It is immutable, so each stage returns a new one."""
 
 import math
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _NUDGE, _KINKED_NUDGE = 0.05, 1e-5  # in sds. The second seldom crosses a kink, 
 
 class Context(NamedTuple):
     workers: PilotWorkers
-    target: Target  # as the geometry views it
+    target: Target  # the model as a function of w
     geometry: Geometry
     cost: Cost
     dtype: Precision
@@ -36,7 +36,7 @@ class Context(NamedTuple):
     def open(
         cls, workers: PilotWorkers, model: Target, geometry: Geometry, roughness: Roughness = _SMOOTH
     ) -> Self:
-        """In float64, recording outputs about zero and with no control variates."""
+        """The initial context: float64, with outputs that are not centred and have no control variates."""
         target = geometry.view(model)
         return cls(
             workers,
@@ -50,7 +50,7 @@ class Context(NamedTuple):
 
     @property
     def sizing(self) -> Sizing:
-        """For one core, whatever the workers are, so that the pilot chooses alike on all."""
+        """The batches for one core, so that the pilot makes the same choices on any hardware."""
         return sizing(self.cost.with_fitted(self.readout), self.dtype)
 
     def traced(self, quantiles: bool) -> Self:
@@ -60,7 +60,7 @@ class Context(NamedTuple):
         return self._replace(cost=self.cost.thinned(every))
 
     def variances(self) -> np.ndarray:
-        """Of each coordinate of w, as the whitening has it."""
+        """The variance of each coordinate of w, if z is standard normal."""
         return OnHost(self.geometry.whitening).variances()
 
     def locate(self, points: np.ndarray) -> np.ndarray:
@@ -73,7 +73,7 @@ class Context(NamedTuple):
     def pieces(
         self, probe: Callable[..., Any], *lanes: np.ndarray, per_batch: int = 0, **options: Any
     ) -> list[Any]:
-        """Run a probe on whole batches of lanes, as many at once as there are workers."""
+        """Split the rows of `lanes` into pieces of whole batches, and run `probe` on them in parallel."""
         batch = per_batch or self.sizing.batch
         # The pilot's few chains do not fill even one GPU.
         size = batch * math.ceil(len(lanes[0]) / batch / (1 if self.workers.device.is_gpu else _MOST_PIECES))
@@ -81,15 +81,15 @@ class Context(NamedTuple):
         return self._run([Call(probe, tuple(lane[at : at + size] for lane in lanes), options) for at in cuts])
 
     def measure(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> list[np.ndarray]:
-        """As `pieces`, for a probe that returns arrays with a row per lane."""
+        """As `pieces`, but joins the results. `probe` must return arrays with a row for each lane."""
         return [np.concatenate(parts) for parts in zip(*self.pieces(probe, *lanes, **options), strict=True)]
 
     def once(self, probe: Callable[..., Any], width: int) -> Any:
-        """A probe that takes no lanes."""
+        """Run a probe that takes no arrays, on one worker."""
         return self._run([Call(probe, (), {"dtype": self.dtype, "width": width})])[0]
 
     def prepare(self, probe: Callable[..., Any], *lanes: np.ndarray, **options: Any) -> None:
-        """A GPU's run has wider shapes than its pilot, so only cores gain."""
+        """Have CPU workers compile `probe` in advance. A GPU would not gain: its run uses wider shapes."""
         if not self.workers.device.is_gpu:
             self.workers.prepare(Call(probe, lanes, options), geometry=self.geometry, readout=self.readout)
 
@@ -103,7 +103,7 @@ class Context(NamedTuple):
     def outputs(self, points: np.ndarray) -> np.ndarray:
         affine = self.geometry.transform is None
         if self.dtype == "float64" and affine and not self.workers.device.is_gpu:
-            return self.target.outputs(self.locate(points))  # where they are compiled already
+            return self.target.outputs(self.locate(points))  # on the host, which has compiled them already
         return self.at_points(probes.outputs, points)[0]
 
     def stiffness(self, points: np.ndarray) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""How fast chains that share their noise come together. That sets the friction and the burn-in."""
+"""Measures how fast chains that share their noise converge. This sets the friction and the burn-in."""
 
 import math
 from typing import NamedTuple
@@ -11,18 +11,18 @@ from ububu_dist.ububu.pilot.context import Context
 from ububu_dist.ububu.pilot.stability import Stable
 from ububu_dist.ububu.worker.batch import BlowUp
 
-SLOW_UNITS = 100  # steps to close by a factor of 4. A Gaussian takes 3.
-_GAUSSIAN_TIME = 2 * math.log(4)  # to close by 4 at unit frequency and friction
-_PATIENCE, _PATIENCE_SECONDS = (25, 200), 0.5  # in such times
-_USUAL = 5  # of them, which is what most measurements take
+SLOW_UNITS = 100  # a pair is slow if its distance takes this many steps to fall 4-fold. A Gaussian takes 3.
+_GAUSSIAN_TIME = 2 * math.log(4)  # for the distance to fall 4-fold, at unit frequency and friction
+_PATIENCE, _PATIENCE_SECONDS = (25, 200), 0.5  # how long to wait for pairs: in Gaussian times, and in seconds
+_USUAL = 5  # Gaussian times, which is what most measurements take
 _MOST_STEPS = 100_000
 _PAIRS = (8, 16)
-_SLOW = 2.0  # times a Gaussian's, from which more friction is tried
-_CLEAR_GAIN = 0.7  # in the time. More friction also slows the chains' exploration.
+_SLOW = 2.0  # more friction is tried if pairs take this many times as long as for a Gaussian
+_CLEAR_GAIN = 0.7  # more friction must cut the time to this share, because it also slows exploration
 _ATTEMPTS = 4
-_MIXING = 0.5  # of the warm-up's mixing time. Chains start from its draws, and so have little to forget.
-# Distances, in units of that between independent draws, at which the clock starts and stops. Two chains that
-# straddle a kink are kicked apart, so they stay a distance apart that falls only with the step.
+_MIXING = 0.5  # the least time, over the warm-up's mixing time. Small, because chains start at its draws.
+# The distances between which the time is measured, relative to independent draws. Two chains on opposite
+# sides of a kink are kicked apart, so they keep a distance that falls only with the step size.
 _SMOOTH, _KINKED = (1 / 4, 1 / 64), (1 / 2, 1 / 8)
 
 
@@ -36,12 +36,12 @@ class Contraction(NamedTuple):
         return self.met and self.time < SLOW_UNITS * self.settings.step_size
 
     def no_quicker_than(self, mixing_time: float) -> "Contraction":
-        """A few pairs may meet by luck, where chains seldom cross between two regions."""
+        """Bound the time below. A few pairs may meet by luck if chains seldom move between two regions."""
         return self._replace(time=max(self.time, _MIXING * mixing_time))
 
 
 def measure_contraction(context: Context, estimator: Estimator, stable: Stable) -> Contraction:
-    """More friction is tried while pairs close slowly, and a shorter step while some never meet."""
+    """Measure the contraction. Raise the friction if it is slow, and shorten the step if pairs never meet."""
     best = latest = _measure(context, stable.settings, stable.draws)
     least, most = context.geometry.curvatures
     for attempt in range(1, _ATTEMPTS):
@@ -50,7 +50,7 @@ def measure_contraction(context: Context, estimator: Estimator, stable: Stable) 
             break
         if not best.met and (attempt == _ATTEMPTS - 1 or estimator.friction or context.roughness.kinked):
             settings = settings.changed(step_size=settings.step_size / 3)
-        elif estimator.friction is None:  # pairs part where the posterior curves, which is across a ridge
+        elif estimator.friction is None:  # pairs separate where the posterior curves, across a ridge
             settings = settings.changed(friction=max(2 * settings.friction, (least * most) ** 0.25))
         else:
             break
@@ -86,14 +86,14 @@ def _measure(context: Context, settings: LadderSettings, draws: np.ndarray) -> C
     except BlowUp:
         return Contraction(settings, natural, False)
     met = distances[:, -1] < ends[1]
-    # Of pairs that never meet nothing can be learnt; the others still give workable lengths.
+    # Pairs that never meet give no time. The other pairs still give usable chain lengths.
     time = _closing_time(marks * settings.step_size, distances[met], *ends) if met.any() else 0.0
     return Contraction(settings, max(time, natural), bool(met.all()))
 
 
 def _closing_time(times: np.ndarray, distances: np.ndarray, near: float, nearer: float) -> float:
-    """From the root mean square distance, which is what bounds the variance of a level difference."""
-    # Each pair's clock starts when it is last a typical distance apart, so that the way in does not count.
+    """The time for the root mean square distance to fall 4-fold. That distance bounds a level's variance."""
+    # Each pair is timed from when it was last `near` apart, so that the initial approach does not count.
     envelope = np.maximum.accumulate(distances[:, ::-1], axis=1)[:, ::-1]
     zero = np.array([times[max(np.sum(row > near) - 1, 0)] for row in envelope])
     lags = np.linspace(0, 1, 400) ** 2 * times[-1]

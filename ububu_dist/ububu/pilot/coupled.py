@@ -1,4 +1,4 @@
-"""The pilot of coupled chains in one map, top to bottom. Its chains are never reused."""
+"""The pilot for coupled chains in one map: the dtype, control variates, step size, lengths and trial."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -38,7 +38,7 @@ class CoupledProbes(NamedTuple):
 @dataclass
 class Coupled(Candidate):
     finer: bool = False  # with the finer control variates too, if they gain enough
-    measured: CoupledProbes | None = None  # those of another candidate, if they hold for this one too
+    measured: CoupledProbes | None = None  # reused from another candidate in the same map
 
     @once
     def probed(self) -> CoupledProbes:
@@ -59,15 +59,12 @@ class Coupled(Candidate):
 
     @once
     def forecast(self) -> Forecast:
-        (context, estimator, rounding, contraction), (_, model, _, findings, kinds) = (
-            self.probed(),
-            self.pilot,
-        )
+        context, estimator, rounding, contraction = self.probed()
+        _, model, _, findings, kinds = self.pilot
 
         def forecast(ladder: LadderSettings, variances: Variances) -> Forecast:
-            variances = variances.without(findings.tails.heavy, kinds.near_bound, model.layout)._replace(
-                rounding=rounding.max()
-            )
+            variances = variances.without(findings.tails.heavy, kinds.near_bound, model.layout)
+            variances = variances._replace(rounding=rounding.max())
             decay = variance_decay(context, ladder, variances, kinds.stepped)
             settings = unsized(ladder, estimator, context.geometry.kind, decay.level_decay(estimator))
             sizing = context.thinned(ladder.thinning).sizing
@@ -83,7 +80,7 @@ class Coupled(Candidate):
     @once
     def fault(self) -> str | None:
         estimator = self.pilot.estimator
-        if estimator.step_size or estimator.method.laplace_base:  # the job has asked for these very chains
+        if estimator.step_size or estimator.method.laplace_base:  # the job explicitly asks for coupled chains
             return None
         if not self.fit.settled:
             return f"The warm-up's chains did not agree, so nothing could vouch for coupled ones. {_RESHAPE}"
@@ -123,7 +120,7 @@ class Coupled(Candidate):
             mean_coefficient=mean, square_coefficient=square, shift_coefficient=shift
         )
         roughness, decaying = context.roughness, (settings, contraction.time, self.forecast().decay)
-        # Only a map that is to be trusted clears the warm-up's doubts.
+        # The warm-up's warnings remain, unless this map is trusted or has warnings of its own.
         uncleared = () if self.trusted() or self.doubts() else self.pilot.findings.fit.doubts
         return Ready(
             context._replace(readout=readout),

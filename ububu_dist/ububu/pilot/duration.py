@@ -1,6 +1,6 @@
-"""Sizing a run to `minutes` on some workers.
+"""Sizes a run to last `minutes` on a given number of workers.
 
-It goes by expected counts and never by the seed's own tails: a size that depended on those would bias them.
+The size depends on the expected tails, never on those that the seed draws, since that would bias the tails.
 """
 
 from typing import NamedTuple
@@ -15,13 +15,14 @@ from ububu_dist.job.options import (
     Settings,
 )
 from ububu_dist.ububu.multilevel.levels import tail_probabilities, terms
+from ububu_dist.ububu.multilevel.plan import replicate_steps
 from ububu_dist.ububu.pilot.allocation import resized
 
-_REPLICATES = 32  # to twice this. A run stays within 3% of its time, and its stored results stay few.
+_REPLICATES = 32  # R is 32 to 64, so a run stays within 3% of its time and stores few results
 _RARE_TAIL = 0.2  # the chance that a run has a deeper tail than the one that is planned for
 _TAIL_SHARE = 0.5  # of the minutes, beyond which φ_N is raised: a tail one level deeper takes twice as long
 _NARROW_SHAPES = 4  # of the deep levels' batches, each of which one worker compiles
-_MISS = 2.0  # a run this many times too long, or too small, is worth a message
+_MISS = 2.0  # the user is told if a run is this many times too long, or too short
 _LIMIT_SHARE = 0.5  # of a job's limits on chains and steps, so that the run can still be extended
 
 
@@ -31,13 +32,13 @@ class Pace(NamedTuple):
     level_zero: float  # in a full batch
     coupled: float  # in a full batch of pairs
     alone: float  # in a deep tail, which has a batch to itself
-    compiling: float = 0.0  # not of a step: for each shape of batch that the worker meets
+    compiling: float = 0.0  # the seconds to compile one shape of batch
 
 
 def fit_minutes(
     settings: Settings, estimator: Estimator, steepest: float, pace: Pace, workers: int
 ) -> Settings:
-    """`steepest` is the φ_N that it may rise to."""
+    """Size the run for `estimator.minutes`. φ_N may rise to `steepest`, if the tails would take too long."""
     assert estimator.minutes is not None
     seconds = 60 * estimator.minutes
     fitted = _fit(settings, estimator, pace, workers, seconds)
@@ -45,7 +46,7 @@ def fit_minutes(
     if free and _tail_seconds(fitted, pace) > _TAIL_SHARE * seconds:
         settings = settings.changed(level_decay=steepest)
         fitted = _fit(settings, estimator, pace, workers, seconds)
-    # No number of workers shortens a tail, so a run that one would outlast has to leave some idle.
+    # More workers cannot shorten a tail. So if a tail would outlast the run, size for fewer workers.
     while workers > 1 and _tail_seconds(fitted, pace) > seconds:
         workers //= 2
         fitted = _fit(settings, estimator, pace, workers, seconds)
@@ -53,7 +54,7 @@ def fit_minutes(
 
 
 def explain_miss(settings: Settings, pace: Pace, workers: int) -> str | None:
-    """What to say if a fitted run is far from its minutes."""
+    """A message if the run will take far more time than `minutes`, or use far less; otherwise None."""
     assert settings.minutes is not None
     work = settings.replicates * _replicate_seconds(settings, pace) / workers / 60
     taken = max(work, _tail_seconds(settings, pace) / 60)
@@ -72,7 +73,7 @@ def explain_miss(settings: Settings, pace: Pace, workers: int) -> str | None:
 
 
 def _fit(settings: Settings, estimator: Estimator, pace: Pace, workers: int, seconds: float) -> Settings:
-    """Compiling, and deep ladders too few to fill their batches, come off the budget first."""
+    """Size the run, after subtracting the time for compiling and for deep tails that run alone."""
     budget = workers * seconds
     rough = _spending(settings, estimator, pace, budget)
     overhead = (2 * workers + _NARROW_SHAPES) * pace.compiling  # every worker meets level 0 and the pairs
@@ -81,12 +82,12 @@ def _fit(settings: Settings, estimator: Estimator, pace: Pace, workers: int, sec
 
 
 def _spending(settings: Settings, estimator: Estimator, pace: Pace, budget: float) -> Settings:
-    """N and R for this many worker-seconds in full batches; and K, if there would be too many chains."""
+    """Choose N and R for `budget` worker-seconds. K doubles if there would be too many chains."""
 
     def replicates(chains: int) -> tuple[float, float]:
-        """As many as time and the limit on steps allow; and as many as the limits on chains do."""
+        """The most replicates that the time and the step limit allow; and that the chain limits allow."""
         one = resized(settings, estimator, chains, 1)
-        steps = sum(term.copies * one.steps(term.level, term.rungs) for term in terms(one))
+        steps = replicate_steps(one)
         by_chains = _LIMIT_SHARE * MAX_CHAINS / sum(term.copies for term in terms(one))
         by_time = budget / _replicate_seconds(one, pace)
         return min(by_time, _LIMIT_SHARE * MAX_STEPS / steps), min(by_chains, _LIMIT_SHARE * MAX_REPLICATES)
@@ -103,7 +104,7 @@ def _spending(settings: Settings, estimator: Estimator, pace: Pace, budget: floa
 def _replicate_seconds(settings: Settings, pace: Pace) -> float:
     base, *pairs = terms(settings)
     coupled = sum(term.copies * settings.steps(term.level, term.rungs) for term in pairs)
-    # A tail runs a level if it drew that one or any finer.
+    # A tail includes a level if that level, or any finer one, was drawn.
     chances = tail_probabilities(settings)
     deeper = sum(
         min(chances[at:].sum(), 1) * settings.steps(pairs[-1].level + 2 + at, 1) for at in range(len(chances))
@@ -119,5 +120,5 @@ def _tails(settings: Settings, pace: Pace) -> list[tuple[float, float]]:
 
 
 def _tail_seconds(settings: Settings, pace: Pace) -> float:
-    """Of the deepest tail that is at all likely."""
+    """The time of the deepest tail that has a chance above `_RARE_TAIL`."""
     return max(seconds for chance, seconds in _tails(settings, pace) if chance > _RARE_TAIL)

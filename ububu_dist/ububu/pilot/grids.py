@@ -13,21 +13,19 @@ from ububu_dist.ububu.pilot.breaks import allow_for_breaks
 from ububu_dist.ububu.pilot.context import Context
 
 # The outermost point aims at this probit, so that it passes the 1% quantile even if the draws are far too
-# narrow. Those before it take these powers of its stretch.
+# narrow. The outer points stretch the draws by these powers of the factor that the outermost needs.
 _FARTHEST, _STRETCH_POWERS = 5.6, np.array([0.25, 0.55, 1.0])
 _INNER_POINTS = GRID_POINTS - 2 * len(_STRETCH_POWERS)
 _INNER_REACH = 2.6  # probits. Beyond it a few draws would decide each point.
-_STRETCHED_DRAWS = 128  # besides those where an output is at its least or most,
-_STRETCHED_VALUES = 1 << 21  # while draws × outputs stay within this
+_STRETCHED_DRAWS = 128  # the draws that are stretched, besides those at which an output is least or greatest
+_STRETCHED_VALUES = 1 << 21  # the most stretched draws × outputs
 _TAIL_POWERS = (1.0, 4.0)  # of the probit, by which an output may grow beyond the draws
 
 
 def with_grid(context: Context, z: np.ndarray, stretched: bool = True) -> Context:
-    """From rows of draws. Without `stretched` it is quick, and has no points beyond them."""
-    z = z[np.sort(np.unique(z[:, 0], return_index=True)[1])]  # a rejected move is no atom
-    parameters = (
-        context.locate(z) if context.target.reports_parameters else z[:, :0]
-    )  # in float64, whatever the dtype
+    """Add a grid, placed from the draws `z`. Without `stretched` it is quick, and stays within the draws."""
+    z = z[np.sort(np.unique(z[:, 0], return_index=True)[1])]  # rejected HMC moves would look like atoms
+    parameters = context.locate(z) if context.target.reports_parameters else z[:, :0]  # always in float64
     values = _outputs(context, z, parameters)
     stretches = (_FARTHEST / _reach(len(z))) ** _STRETCH_POWERS
     further = np.zeros((len(stretches), 0, context.target.output_count))
@@ -37,7 +35,7 @@ def with_grid(context: Context, z: np.ndarray, stretched: bool = True) -> Contex
         rows = rows[: max(_STRETCHED_VALUES // context.target.output_count, _STRETCHED_DRAWS)]
 
         def moved(draws: np.ndarray, stretch: float) -> np.ndarray:
-            """Away from their mean; and towards it, where a distance has its least values."""
+            """Move draws away from their mean, and also towards it, where a norm has its least values."""
             offsets = draws[rows] - draws.mean(axis=0)
             return draws.mean(axis=0) + np.concatenate([stretch * offsets, offsets / stretch**2])
 
@@ -47,7 +45,7 @@ def with_grid(context: Context, z: np.ndarray, stretched: bool = True) -> Contex
 
 
 def place_grid(values: np.ndarray, stretches: np.ndarray, further: np.ndarray, resolution: float) -> Grid:
-    """`further` has the outputs at some draws after each stretch, [stretches, draws, outputs]."""
+    """Place a grid from `values`, [draws, outputs], and `further`, [stretches, stretched draws, outputs]."""
     middle = np.ma.median(np.ma.masked_invalid(values), axis=0).filled(0)
     values = np.sort(np.where(np.isfinite(values), values, middle), axis=0)
     reach = min(_reach(len(values)), _INNER_REACH)
@@ -66,20 +64,20 @@ def place_grid(values: np.ndarray, stretches: np.ndarray, further: np.ndarray, r
     grid = Grid.smooth(np.sort(np.concatenate([inner, *outer]), axis=0))
     allow_for_breaks(grid, values, np.concatenate(further), resolution)
     grid.points[:, ~grid.discrete] = _evened(grid.points[:, ~grid.discrete])
-    # The output may jump, just beyond the draws.
+    # Extend the end points to values seen at stretched draws: an output may jump just beyond the draws.
     grid.points[[[0], [-1]], ~grid.discrete] = np.array(ends)[:, ~grid.discrete]
     return grid
 
 
 def _reach(draws: int) -> float:
-    """The probit of the last of so many."""
+    """The typical probit of the greatest of `draws` values."""
     return float(ndtri(max(draws, 2) / (max(draws, 2) + 1)))
 
 
 def _evened(points: np.ndarray) -> np.ndarray:
-    """Each point moves between its neighbours, so that its gaps differ as those about them do.
+    """Move each point between its neighbours, so that the spacing changes smoothly along the grid.
 
-    Chance puts some of the draws' quantiles close together, and the slope between those would be noisy.
+    By chance some quantiles of the draws lie close together, and the slope between them would be noisy.
     """
     points = points.copy()
     for at in [*range(1, len(points) - 1, 2), *range(2, len(points) - 1, 2)]:
@@ -88,11 +86,11 @@ def _evened(points: np.ndarray) -> np.ndarray:
             share = 1 / (1 + np.sqrt((near[2] - near[1]) / (near[1] - near[0])))
         moved = points[at - 1] + share * (points[at + 1] - points[at - 1])
         points[at] = np.where(np.isnan(moved), points[at], moved)
-    return np.sort(points, axis=0)  # against rounding
+    return np.sort(points, axis=0)  # rounding may have changed the order
 
 
 def _outputs(context: Context, z: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """NaN where an output is not finite, or the point is outside the support."""
+    """The outputs at rows of z. NaN where an output is not finite, or the point is outside the support."""
     derived = context.outputs(z)[:, parameters.shape[1] :] if context.target.derived_outputs else z[:, :0]
     values = np.hstack([parameters, derived])
     if context.roughness.walled:

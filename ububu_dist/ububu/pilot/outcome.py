@@ -16,7 +16,7 @@ from ububu_dist.ububu.pilot.candidate import Candidate
 from ububu_dist.ububu.pilot.precision import rounding_floor
 
 MOST_SET_UPS = 3  # a costly model's default run may take this many times its set-up
-_LEAST_SHARE = 1 / 8  # of its set-up, that a default run samples for: more precision, at a wait few notice
+_LEAST_SHARE = 1 / 8  # of the set-up's time: the least that a default run samples for. Few notice that wait.
 
 
 class Tuned(NamedTuple):
@@ -25,22 +25,23 @@ class Tuned(NamedTuple):
     geometry: Geometry
     calibration: Calibration
     steepest_level_decay: float  # the greatest φ_N that the pilot's checks allow a run
-    recognised: np.ndarray  # the model at some draws, by which to know it again
+    recognised: np.ndarray  # the model's values at some draws, to check later that it has not changed
 
     @property
     def skewed(self) -> bool:
+        """Whether the run has cubic control variates."""
         return bool(self.calibration.readout.skews)
 
 
 def set_up_seconds(candidate: Candidate, pilot_only: bool = False) -> float:
-    """Of its gradients so far."""
+    """The counted time of the gradients so far: the whole set-up's, or only the pilot's."""
     workers, model, *_ = candidate.pilot
     each = min(candidate.opened().sizing.step_seconds, model.row_seconds())
     return each * (workers.gradient_evaluations + (not pilot_only) * model.usage.gradients)
 
 
 def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
-    """`fitting` is the seconds of dearer maps. If the run is `hopeless`, more chains would mend nothing."""
+    """Size the run. `fitting` is the seconds spent on maps. If `hopeless`, more chains would not help."""
     estimator, forecast = candidate.pilot.estimator, candidate.forecast()
     if estimator.minutes is not None:  # `duration.py` sizes it, once the workers have been timed
         return forecast.sized(*[60 * estimator.minutes] * 2)

@@ -1,4 +1,4 @@
-"""Outputs that need care: those that cannot vary, those that jump, and those that lie close to a bound."""
+"""Finds the outputs that need care: constants, outputs that jump, and outputs that lie close to a bound."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ _NEAR, _SKEWED, _SKEWED_DRAWS = 0.01, 1.0, 128
 
 class OutputKinds(NamedTuple):
     constant: np.ndarray  # the same at the draws and far beyond them, unlike a rare event
-    stepped: bool  # some take whole numbers, as an event or a count does
+    stepped: bool  # whether any output takes only integer values, as an event or a count does
     bounds: np.ndarray  # [2, outputs]: the least and greatest values of those near a bound; NaN for the rest
 
     @property
@@ -35,13 +35,13 @@ def classify_outputs(density: LogDensity, draws: np.ndarray) -> OutputKinds:
 
     same = ~differs(values) & ~np.append(np.ones(density.reported_parameters, bool), density.events)
     if same.any():
-        # An output may be tiny and yet real. Then, unlike rounding, it changes little for a little move.
+        # A tiny output may still vary. Unlike rounding error, it then changes smoothly under a small move.
         moved = np.abs(density.outputs(points + _NUDGE * (points - centre)) - values)
         same &= ((moved > 0) & (moved < _NUDGE**0.5 * values.std(axis=0))).mean(axis=0) < 0.5
     for distance in _DISTANCES[: 2 if density.solves else None]:
         if same.any():
             far = density.outputs(centre + distance * np.vstack([points - centre, centre - points]))
-            # Out there a constant's own parts may overflow, and a normalisation fail.
+            # Far from the posterior, a constant's intermediate values may overflow, so skip non-finite rows.
             same &= ~differs(far[np.isfinite(far).all(axis=1)])
     repeats = (np.diff(np.sort(values, axis=0), axis=0) == 0).mean(axis=0) > 0.5
     stepped = bool((repeats & ~same & (values == values.round()).all(axis=0)).any())

@@ -1,4 +1,4 @@
-"""The pilot's measurements, as they run on a worker. Points and chains are in whitened coordinates.
+"""The pilot's measurements, which run on a worker. Points and chains are in whitened coordinates.
 
 Each takes the engine, then arrays with one row per lane, and treats the lanes independently.
 """
@@ -18,7 +18,7 @@ from ububu_dist.ububu.worker.engine import Engine
 
 POWER_STEPS = 10
 _DRAWS_PER_BLOCK = 4  # about one for each independent draw in it
-_DRAWN_COORDINATES = 10_000  # per chain and block. More would take longer than the grids are worth.
+_DRAWN_COORDINATES = 10_000  # per chain and block. More would cost more time than better grids would save.
 
 
 def compile_ladder(engine: Engine, keys: np.ndarray, *, settings: LadderSettings, sizing: Sizing) -> None:
@@ -45,7 +45,7 @@ def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
     dimension, derived = engine.target.dimension, engine.target.derived_outputs
     with engine.computing(dtype) as operands:
         operands = operands._replace(fitted=to_device(Fitted.of(engine.readout), dtype))
-        # A solver's loop may have no reverse mode, and a sparse map has a slope of its own.
+        # A solver's loop may have no reverse mode, and a sparse map has its own method for the slope.
         if derived < dimension and not engine.target.opaque and not engine.geometry.traits.linearised:
             norms = engine.in_pieces(
                 lambda i: engine.programs.jacobian_rows(operands, i), np.arange(derived), width
@@ -64,7 +64,7 @@ def jacobian_norms(engine: Engine, *, dtype: str, width: int) -> np.ndarray:
 def stiffness(
     engine: Engine, points: np.ndarray, directions: np.ndarray, *, nudge: float, dtype: str, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At each point, U's greatest curvature, by power iteration on the gradient; and its steepest slope."""
+    """At each point: U's greatest curvature, by power iteration, and the gradient's largest entry."""
     base = evaluate(engine, points, dtype=dtype, width=width)[1]
     size = np.linalg.norm(directions, axis=1, keepdims=True)
     with np.errstate(all="ignore"):
@@ -86,7 +86,7 @@ def walk(
     sizing: Sizing,
     marks: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where level-0 chains stand after each of `marks` steps, [chains, marks, dimension]; and divergences."""
+    """Positions of level-0 chains after `marks` steps, [chains, marks, dimension]; and their divergences."""
     batch = Batch(engine, Schedule(settings, 0, 1), sizing, keys, start)
     visited = []
     for mark in marks:
@@ -108,8 +108,8 @@ def meet(
 ) -> tuple[np.ndarray]:
     """Drive pairs of chains, from `starts` [pairs, 2, dimension], with the same noise until they meet.
 
-    Returns their distance at each mark, in units of `spread` and zero once it is below `met`. It is that of
-    the farthest coordinate, since one slow scale would be lost among many quick groups.
+    Returns their distance at each mark, in units of `spread`, and zero once it is below `met`. The distance
+    is the maximum over coordinates, since an average would hide one slow scale among many fast groups.
     """
     lanes = starts.reshape(2 * len(keys), -1)
     batch = Batch(engine, Schedule(settings, 0, 1), sizing, np.repeat(keys, 2, axis=0), lanes)
@@ -129,11 +129,11 @@ def meet(
 
 
 class Trial(NamedTuple):
-    """Sums over the blocks, for level 0, D_{0,1} and D_{1,2}. The last two are empty without quantiles."""
+    """Sums over a trial's blocks, for level 0, D_{0,1} and D_{1,2}. `shares` and `draws` need quantiles."""
 
     sums: np.ndarray  # [3, 4, outputs]
     products: np.ndarray  # [3, 4, 4, outputs]
-    shares: np.ndarray  # [3, 2, points, outputs], as a task has them
+    shares: np.ndarray  # [3, 2, points, outputs], as in `TaskResult`
     draws: np.ndarray  # of level 2
 
 

@@ -1,4 +1,4 @@
-"""The longest step that the posterior's curvature allows, and what guards chains against the exceptions."""
+"""Finds the longest step that the posterior's curvature allows, and the limit for tamed kicks."""
 
 from typing import NamedTuple
 
@@ -11,16 +11,18 @@ from ububu_dist.ububu.pilot import probes
 from ububu_dist.ububu.pilot.context import Context
 from ububu_dist.ububu.worker.batch import BlowUp
 
-# Of step·√curvature, at a typical draw and at nearly the stiffest. UBU is stable up to about 2.
+# Limits on step·√curvature, at the median draw and at the `_STIFF_SHARE` quantile of the curvature. UBU is
+# stable up to about 2. Tamed kicks protect the chains at the remaining draws.
 _TYPICAL_STEP, _EXTREME_STEP = 1.2, 1.8
 _STIFF_SHARE = 0.99
-_MEASURED, _MEASURING_SECONDS = (16, 256), 0.1  # draws whose curvature is measured
+_MEASURED, _MEASURING_SECONDS = (16, 256), 0.1  # the draws at which curvature is measured, and the time
 _KICK_LIMIT = 5.0  # times a typical kick's largest entry, or the velocity's sd if that is greater
-_CHAINS, _MARKS = 8, 8  # where no warm-up gives draws: level-0 chains, and the draws from each
-_HORIZON = 20  # their length, in periods of the slowest direction over 2π
+_CHAINS, _MARKS = 8, 8  # if no warm-up gives draws: the level-0 chains to run, and the draws from each
+_HORIZON = 20  # the length of those chains, in periods of the slowest direction divided by 2π
 _MOST_STEPS = 5000
 _ATTEMPTS = 8
-# Above the centre's potential, in nats and nats per coordinate: for a usable draw, and for a job's own step.
+# The most that U may exceed its value at the centre, as (nats, nats per coordinate): for a usable draw, and
+# for a draw with the job's own step size.
 _TYPICAL_RISE, _FLUNG_RISE = (30, 3), (100, 10)
 
 
@@ -30,10 +32,10 @@ class Stable(NamedTuple):
 
 
 def find_stable(context: Context, estimator: Estimator, draws: np.ndarray | None) -> Stable:
-    """Without `draws`, chains spread out from the centre to give some."""
+    """Choose a stable step size. If `draws` is None, chains are first run from the centre to get some."""
     least, most = context.geometry.curvatures
     exact, rebound = not estimator.method.laplace_base, estimator.rebound
-    if rebound is None:  # a solver may fail at scattered points that no inspection meets
+    if rebound is None:  # a solver may fail at scattered points that the set-up did not find
         rebound = exact and (context.roughness.walled or context.target.opaque)
     tamed = exact and (rebound or draws is not None)
     settings = LadderSettings(
@@ -83,7 +85,7 @@ def _spread_out(context: Context, settings: LadderSettings) -> np.ndarray:
 
 
 def _walk(context: Context, settings: LadderSettings, rise: tuple[int, int]) -> np.ndarray:
-    """Draws of chains from the centre, less those that instability has flung far out."""
+    """Run chains from the centre, and return the draws at which U has risen by less than `rise`."""
     steps = _HORIZON / np.sqrt(context.geometry.curvatures[0]) / settings.step_size
     marks = np.ceil(np.clip(steps, _HORIZON, _MOST_STEPS) * np.linspace(0.35, 1, _MARKS)).astype(int)
     keys, start = context.workers.keys(_CHAINS), np.zeros((_CHAINS, context.target.dimension))

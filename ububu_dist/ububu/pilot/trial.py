@@ -1,4 +1,4 @@
-"""Trial runs, which settle the step and so the chains' lengths."""
+"""Runs the trials that choose the step size, and with it the chains' lengths."""
 
 import math
 from collections.abc import Callable
@@ -13,21 +13,21 @@ from ububu_dist.ububu.pilot.decay import density_decay
 from ububu_dist.ububu.pilot.variances import BLOCKS, Variances, measure_variances
 from ububu_dist.ububu.worker.batch import BlowUp
 
-# Lengths, in times for coupled chains to close by a factor of 4.
+# Lengths, in multiples of the time for the distance between coupled chains to fall 4-fold.
 _BURN_IN_PER_LEVEL = 1.25
 _BURN_IN = 3.0
 _SAMPLES = 50.0
-_BLOCK = (1.25, 3.0)  # of a trial. The averages of shorter ones would not be independent.
+_BLOCK = (1.25, 3.0)  # of a trial's blocks. The averages of shorter blocks would not be independent.
 _THINNING = 1.5
 _THINNED_PER_CHAIN, _THINNED_PER_BLOCK = 50, 4  # a chain's moments cost as much as 30 sets of outputs
 _SECONDS, _RUN_SHARE = (0.5, 3.0), 0.1  # a trial takes this share of the run, within those bounds
 _CHAINS = (4, 64)
-_TRIALS, _LEAST_FACTOR = 3, 0.4  # on the step, from one to the next
-# Far from a Gaussian, pairs part in stiff regions that are too rare for a trial to meet. A step this much
-# shorter makes those far rarer, and costs about 6% where there are none.
+_TRIALS, _LEAST_FACTOR = 3, 0.4  # the most trials, and the least factor on the step from one to the next
+# Far from a Gaussian, pairs separate in regions of high curvature that are too rare for a trial to meet. A
+# step shorter by this share makes that far rarer, and costs about 6% if there are no such regions.
 _CAUTION = 0.25
 _ANCHOR_EVERY = 10
-_ANCHOR_LAG = 2.5  # the exact method's steps that may pass between anchors, at level 0
+_ANCHOR_LAG = 2.5  # at level 0, the time between anchors is at most this many steps of the exact method
 
 
 def choose_step(
@@ -54,7 +54,7 @@ def choose_step(
         seconds = float(np.clip(_RUN_SHARE * run_seconds(found, estimator), *_SECONDS))
         factor = 1.0 if estimator.step_size else _step_factor(found, density_decay(context, ladder))
         wider = _affordable(context, ladder, contraction.time, seconds)[1] >= 4 * chains
-        # Pairs that part at one step and at a far shorter one do so whatever the step.
+        # If the level variances also fail to fall with a far shorter step, no step size will help.
         hopeless = stalled or (found.stalled and contraction.time > _LEAST_FACTOR * SLOW_UNITS * step_size)
         stalled = found.stalled
         near = factor > (0.6 if rescalable and not stalled else 0.85) and not wider
@@ -66,14 +66,14 @@ def choose_step(
     factor = np.clip(factor, 0.6, longest / step_size) * (1 - _CAUTION * min(found.variances.pooled[0], 1))
     if factor > 0.85:
         return found
-    # Near enough to rescale the measurement: units are shorter, and differences fall with the step.
+    # The change is small enough to rescale the trial: units are shorter, and level differences are smaller.
     fall = factor ** math.log2(found.decay.moments)
     variances = found.variances.scaled(np.array([1, fall, fall])[:, None, None] / factor)
     return forecast(_ladder(context, estimator, contraction, rounded(step_size * factor)), variances)
 
 
 def too_slow_to_try(context: Context, estimator: Estimator, contraction: Contraction) -> bool:
-    """Whether pairs close so slowly that the least trial would take much of a default run's time."""
+    """Whether pairs converge so slowly that the smallest trial would take much of a default run's time."""
     if contraction.brisk or estimator.sets_size or not estimator.fallback:
         return False
     ladder = _ladder(context, estimator, contraction, contraction.settings.step_size)
@@ -84,7 +84,7 @@ def too_slow_to_try(context: Context, estimator: Estimator, contraction: Contrac
 def _affordable(
     context: Context, ladder: LadderSettings, time: float, seconds: float
 ) -> tuple[LadderSettings, int]:
-    """A trial of about so many seconds, and its number of chains."""
+    """The settings and the number of chains for a trial that takes about `seconds`."""
     sizing, batch_seconds = context.thinned(ladder.thinning).sizing, context.cost.batch_seconds
     steps = seconds / (sizing.step_seconds + batch_seconds / sizing.batch)
     fewest = np.clip(batch_seconds / sizing.step_seconds, _CHAINS[0], _CHAINS[1])  # fewer would save little
@@ -99,7 +99,7 @@ def _affordable(
 
 
 def _anchoring(context: Context, estimator: Estimator) -> tuple[int | None, int | None]:
-    """N_b and τ, where the kind of gradient has them."""
+    """The minibatch size N_b and the steps τ between anchors. Each is None if the gradient has none."""
     if estimator.gradients != "svrg":
         return None, estimator.anchor_every or (_ANCHOR_EVERY if estimator.gradients == "approx" else None)
     (rows,) = context.target.row_counts
@@ -115,11 +115,11 @@ def _ladder(
     """The settings that suit a step, with any lengths that the job gives."""
     minibatch, anchor_every = _anchoring(context, estimator)
     units = contraction.time / step_size
-    if not contraction.met:  # longer chains would only delay the warning
+    if not contraction.met:  # pairs never met, so longer chains would only delay the warning
         units = min(units, SLOW_UNITS)
     length, thinning, cost = math.ceil(_SAMPLES * units), estimator.thinning, context.cost
     if thinning is None and cost.thinned_seconds:
-        # Until the draws are independent, or the steps between them cost as much as the outputs do.
+        # Thin until the draws are independent, or the steps between them cost as much as the outputs.
         thinning = math.ceil(min(_THINNING * units, cost.thinned_seconds / cost.seconds))
         thinning = min(thinning, estimator.samples or thinning)
         length = max(length, _THINNED_PER_CHAIN * thinning)
@@ -146,5 +146,5 @@ def _step_factor(found: Forecast, decay: float) -> float:
 
 
 def rounded(value: float) -> float:
-    """To three digits, so that hardware which rounds differently still chooses the same settings."""
+    """Round to three digits, so that hardware which rounds differently still chooses the same settings."""
     return float(f"{value:.3g}")

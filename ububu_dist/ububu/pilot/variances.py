@@ -1,4 +1,4 @@
-"""A short three-level run, for the control variates and each term's variance."""
+"""Measures each term's variance, and fits the control variates' coefficients, in a short three-level run."""
 
 from typing import NamedTuple
 
@@ -17,37 +17,37 @@ _TERM_WEIGHTS = np.array([1.0, 4.0, 16.0])  # roughly how much each term's varia
 
 class Variances(NamedTuple):
     estimates: WarmupEstimates  # of level 2. The errors allow for its bias, and are unknown for the sds.
-    coefficients: np.ndarray  # [3, outputs]: b, c and e
+    coefficients: np.ndarray  # [3, outputs]: b, c and e, as in `Readout`
     # [3, 2, outputs]: 1/ESS of one chain over one unit, for level 0, D_{0,1} and D_{1,2}; means, then sds
     relative: np.ndarray
     blocks: int  # the number of block averages behind each figure
-    # [outputs]: every named array weighs alike, so that a large one cannot drown a scalar
+    # [outputs]: every named array has the same total weight, so that a large array cannot hide a scalar
     weights: np.ndarray
     # [3, 1, outputs]: as `relative`, for the distribution function between the outermost listed quantiles
     of_quantiles: np.ndarray | None = None
-    draws: np.ndarray | None = None  # of z, with little of a step's bias; in a trial with quantiles
+    draws: np.ndarray | None = None  # of z at level 2, so with little step-size bias; only with quantiles
     rounding: float = 0.0  # the dtype's error in posterior sds, which does not fall with the level
 
     @property
     def pooled(self) -> np.ndarray:
-        """One figure per term. A mean, so that the worst outputs weigh most."""
+        """The relative variance of each term: a weighted mean over outputs, so the worst count most."""
         return self.relative.mean(axis=1) @ self.weights
 
     @property
     def fall(self) -> float:
-        """From Var D_{0,1} to Var D_{1,2}. Infinite where the control variates leave only rounding."""
+        """Var D_{0,1} / Var D_{1,2}. Infinite if the control variates leave only rounding error."""
         _, coarse, fine = self.pooled
         return float(coarse / fine) if fine > max(10 * self.rounding, 1e-6) ** 2 else np.inf
 
     def scaled(self, factors: np.ndarray) -> "Variances":
-        """By one factor per term."""
+        """Multiply each term's variances by its entry of `factors`."""
         of_quantiles = None if self.of_quantiles is None else self.of_quantiles * factors
         return self._replace(relative=self.relative * factors, of_quantiles=of_quantiles)
 
     def without(self, heavy: np.ndarray, near_bound: np.ndarray, layout: Layout) -> "Variances":
-        """Tune the run for the other outputs, since no run makes these accurate beside their own sd.
+        """Ignore outputs that no run can estimate accurately relative to their sd, and tune for the rest.
 
-        They are the outputs near a bound, and the whole of each array that has a heavy-tailed one.
+        These are the outputs near a bound, and every array that has a heavy-tailed entry.
         """
         arrays = unflatten(layout, heavy).values()
         ignored = near_bound | np.concatenate([np.full(array.size, array.any()) for array in arrays])
@@ -75,7 +75,7 @@ def measure_variances(context: Context, settings: LadderSettings, chains: int) -
     variance[context.readout.constants] = 0
     b = _fit(whole, y, gradient, count)
     # The sd's error is that of (y - mean)², so its control variate is taken about the mean as well.
-    # About the mode it would leave a term linear in y, which on skewed posteriors outweighs all the rest.
+    # Centring at the mode would leave a term linear in y, which dominates on skewed posteriors.
     mean = finest[0] - b * finest[2]
     centred, control = square - 2 * mean * y, product - mean * gradient
     c = _fit(whole, centred, control, count)
@@ -97,7 +97,7 @@ def measure_variances(context: Context, settings: LadderSettings, chains: int) -
 
 
 def _quantile_variances(context: Context, settings: LadderSettings, shares: np.ndarray) -> np.ndarray:
-    """Each term's variance of a share above a point, over an independent draw's, summed over the points."""
+    """Each term's variance of the shares above the grid points, relative to that of an independent draw."""
     assert context.readout.grid is not None
     above, variances = shares[:, 0].sum(axis=0), np.maximum(shares[:, 1] - shares[:, 0] ** 2, 0)
     if settings.method.laplace_base:

@@ -1,4 +1,4 @@
-"""What a fit's Metropolised chains say of each output."""
+"""Estimates each output from the HMC chains that a map was fitted to."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _MOST_VALUES, _SECONDS = 1 << 20, 0.2  # draws × outputs, and the time to compu
 
 @np.errstate(all="ignore")
 def warmup_estimates(model: LogDensity, chains: np.ndarray, ignored: np.ndarray) -> WarmupEstimates:
-    """From [chains, draws, dimension], for all but the `ignored` outputs."""
+    """Takes chains of x, [chains, draws, dimension]. The `ignored` outputs get NaN."""
     affordable = min(
         _MOST_VALUES / model.output_count, _SECONDS / (model.uncounted_seconds(of_outputs=True) + 1e-9)
     )

@@ -19,17 +19,17 @@ class Call:
     options: dict[str, Any]
 
     def __call__(self, engine: Engine) -> tuple[Any, float]:
-        """What the probe found, and the gradients that it took."""
+        """Returns the probe's result, and the number of gradients that it used."""
         before = engine.gradient_evaluations
         try:
             found = engine.within_memory(lambda: self.probe(engine, *self.lanes, **self.options))
         except BlowUp as failure:
-            found = failure  # to the pilot this is a measurement, so the other pieces carry on
+            found = failure  # the pilot expects some blow-ups, so the other pieces must continue
         return found, engine.gradient_evaluations - before
 
 
 class PilotWorkers:
-    """All that changes as the pilot goes: what the workers hold, the streams' positions and the count."""
+    """The pilot's mutable state: what the workers hold, the random streams, and the gradient count."""
 
     def __init__(self, pool: Pool, seed: int) -> None:
         self.random = np.random.default_rng([int(Stream.PILOT_HOST), seed])
@@ -39,7 +39,7 @@ class PilotWorkers:
 
     @property
     def gradient_evaluations(self) -> int:
-        """Failed trials included. Rounded, since a worker's running total depends on what it ran before."""
+        """The count, with failed trials. It is rounded, as a worker's float total depends on earlier work."""
         return round(self._spent)
 
     def keys(self, count: int) -> np.ndarray:
@@ -48,7 +48,7 @@ class PilotWorkers:
         return chain_keys(self._seed, Stream.PILOT, self._experiments, 0, np.arange(count))
 
     def run(self, calls: list[Call], **shared: Any) -> list[Any]:
-        """`shared` is what the engines must hold."""
+        """Run `calls` on the pool, once the engines hold `shared`. Raises BlowUp if any call blew up."""
         self._share(shared)
         results, spent = zip(*self._pool.map(calls), strict=True)
         self._spent += sum(spent)
@@ -58,7 +58,7 @@ class PilotWorkers:
         return list(results)
 
     def prepare(self, call: Call, **shared: Any) -> None:
-        """Every worker makes the call, only to compile what it uses. The pilot keeps few of them busy."""
+        """Have every worker make `call`, only to compile it. Most workers are idle during the pilot."""
         self._share(shared)
         self._pool.prepare(call)
 
