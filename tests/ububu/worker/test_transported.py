@@ -21,11 +21,14 @@ from tests.support import (
 )
 from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.hierarchical.layers import Transport
+from ububu_dist.transforms.interface import Traits
 from ububu_dist.transforms.linear.basic import Diagonal
+from ububu_dist.transforms.tails import Tails
 from ububu_dist.ububu.controls.nonlinear import TERMS, NonlinearControls
 from ububu_dist.ububu.kernels.schedule import Schedule
 from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.records import Checkpoint
+from ububu_dist.ububu.pilot.probes import jacobian_norms
 from ububu_dist.ububu.worker.batch import Batch
 from ububu_dist.ububu.worker.tasks import task_work
 
@@ -37,7 +40,7 @@ def bent_engine():
     """Neither the transport nor the control variates have been fitted."""
     random = np.random.default_rng(2)
     directions = random.standard_normal((2, 3))
-    curves = NonlinearControls(
+    controls = NonlinearControls(
         leading=(directions / np.linalg.norm(directions, axis=0))[:1],
         picks=np.ones((1, 3), int),
         weights=(directions / np.linalg.norm(directions, axis=0))[1:],
@@ -47,7 +50,23 @@ def bent_engine():
     )
     transport = random_transport(scalars=1, layers=[(1, False)], size=0.15)
     geometry = Geometry("transport", np.zeros(2), Diagonal(np.ones(2)), transform=transport)
-    return engine_for(LOGISTIC.model(), geometry, readout_for(np.zeros(3))._replace(curves=curves._asdict()))
+    return engine_for(
+        LOGISTIC.model(), geometry, readout_for(np.zeros(3))._replace(curves=controls._asdict())
+    )
+
+
+def test_a_transform_that_follows_a_linearised_one_gets_its_own_slopes():
+    class Linearised(Tails):
+        traits = Traits(linearised=True)
+
+    def norms_after(*kinds):
+        plain, arrays = Geometry("transport", np.zeros(2), Diagonal(np.ones(2))), np.ones((4, 2))
+        engine = engine_for(LOGISTIC.model(), plain, readout_for(np.zeros(3)))
+        for kind in kinds:
+            engine.receive("geometry", plain._replace(transform=kind(*arrays)))
+        return jacobian_norms(engine, dtype="float64", width=2)
+
+    np.testing.assert_array_equal(norms_after(Linearised, Tails), norms_after(Tails))
 
 
 def errors_of(engine):
@@ -58,7 +77,7 @@ def errors_of(engine):
     return np.abs([(found.mean - mean) / found.mcse, (found.sd - sd) / found.sd_mcse])
 
 
-def test_an_arbitrary_transport_and_arbitrary_curves_leave_no_bias():
+def test_an_arbitrary_transport_and_arbitrary_controls_leave_no_bias():
     assert errors_of(bent_engine()).max() < 4
 
 
@@ -73,10 +92,10 @@ def test_each_curved_term_has_mean_zero_on_a_skewed_density():
     z = np.stack(np.meshgrid(nodes, nodes), axis=-1).reshape(-1, 2)
     growth = np.exp(0.3 * z[:, 0] + 0.2 * z[:, 1])
     weights, gradient = np.exp(-(z**2).sum(axis=1) / 2 - growth), z + np.outer(growth, [0.3, 0.2])
-    curves = NonlinearControls(
+    controls = NonlinearControls(
         np.array([[0.6]]), np.array([[1]]), np.array([[0.8]]), np.ones((1, 1)), np.array([0.15]), 0
     )
-    terms = np.array(curves.terms(z, gradient, np))[..., 0]
+    terms = np.array(controls.terms(z, gradient, np))[..., 0]
     assert len(terms) == TERMS
     assert (np.average(terms**2, axis=1, weights=weights) > 0.3).all()
     np.testing.assert_allclose(np.average(terms, axis=1, weights=weights), 0, atol=1e-9)

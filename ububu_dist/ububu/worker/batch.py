@@ -1,4 +1,4 @@
-"""Driving a batch of ladders through their schedule, a chunk at a time, with sums kept in float64."""
+"""Runs a batch of ladders through their schedule, in chunks of a few seconds, with sums in float64."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -21,24 +21,24 @@ from ububu_dist.ububu.worker.lanes import Lanes
 from ububu_dist.ububu.worker.ledger import Form, Ledger
 from ububu_dist.ububu.worker.shapes import compiled_shape
 
-_CHUNK_SECONDS = 3.0
+_CHUNK_SECONDS = 3.0  # counted and not timed, so that on a CPU a resumed task repeats bit for bit
 _FEWEST_TICKS, _MOST_TICKS = 8, 2048  # the second also bounds how long a float32 sum grows
 _EVENT_SLOTS = 2 * _MOST_TICKS
 
 
 class BlowUp(NumericalError):
-    """A chain left the finite numbers."""
+    """A chain's state or outputs became infinite or NaN."""
 
 
 class Reduced(NamedTuple):
-    """A finished batch."""
+    """The statistics of a finished batch."""
 
-    moments: list[tuple[int, int, np.ndarray]]  # each run of one label's label, size and moments
-    shares: list[tuple[int, np.ndarray]]  # each run of one owner's owner, and its sums
+    moments: list[tuple[int, int, np.ndarray]]  # (label, number of chains, moments)
+    shares: list[tuple[int, np.ndarray]]  # (owner, sums of the shares and of their squares)
 
 
 class Batch:
-    """Arrays here are shaped [rungs, chains, ...]. Reading one waits for the device."""
+    """Ladders that follow one schedule. Arrays are [rungs, chains, ...]; reading one waits for the device."""
 
     def __init__(
         self,
@@ -48,9 +48,10 @@ class Batch:
         keys: np.ndarray,
         start: np.ndarray | None = None,
     ) -> None:
-        """Chains start at `start`, or as the geometry says; with inexact gradients, from its Gaussian.
+        """Chains start at `start`, or else at the geometry's stored draws.
 
-        `sizing` is the plan's. A GPU has its own.
+        With neither, they start at the centre, or at Laplace draws if the gradients are inexact. `sizing` is
+        the plan's, which a GPU replaces with its own.
         """
         self.engine, self.schedule, self.keys = engine, schedule, keys
         self.settings = settings = schedule.settings
@@ -101,7 +102,7 @@ class Batch:
 
     @property
     def mishaps(self) -> np.ndarray:
-        """[Mishaps, rungs, chains]."""
+        """The counts, [Mishaps, rungs, chains]."""
         return self._fetch([lanes.ledger.mishaps for lanes in self._lanes], axis=2)
 
     def advance(self, limit: int) -> None:
@@ -120,7 +121,7 @@ class Batch:
             lanes.observe()
         summed = bool(self.observations.any()) or self.settings.thinning is None
         self._unread.append([lanes.finite(summed) for lanes in self._lanes])
-        # A GPU gets on with this chunk while the last one's flags are read.
+        # A GPU runs this chunk while the host reads the previous chunk's flags.
         self._check_finite(leaving=int(self.engine.device.is_gpu))
 
     def run_to(self, tick: int) -> None:
@@ -128,7 +129,7 @@ class Batch:
             self.advance(tick)
 
     def loops(self, events: Events) -> Sequence[Loop | None]:
-        """The calls that run these events. A CPU branches cheaply, so one compiled loop serves it for all."""
+        """The compiled loops that run `events`. Branches are cheap on a CPU, so it needs only one loop."""
         return list(cut_into_loops(events.action, self.capacity)) if self.engine.device.is_gpu else [None]
 
     def _step_to(self, until: int) -> None:
@@ -156,11 +157,11 @@ class Batch:
         return self.observations * self.schedule.traced_per_observation()
 
     def shares(self) -> np.ndarray:
-        """Of time above the grid since averages were last taken, [rungs, chains, points, outputs]."""
+        """The share of time above each grid point since `take_averages`, [rungs, chains, points, outputs]."""
         return self._fetch([lanes.shares(self._traced_steps) for lanes in self._lanes])
 
     def take_averages(self) -> np.ndarray:
-        """Since the last call, [rungs, chains, statistic, outputs]: y, y², then their control variates."""
+        """Return and reset the averages of y, y² and any controls, [rungs, chains, statistic, outputs]."""
         observations, self.observations = self.observations, np.zeros_like(self.observations)
         averages = [lanes.averages(observations) for lanes in self._lanes]
         for lanes in self._lanes:
@@ -168,11 +169,11 @@ class Batch:
         return self._fetch(averages)
 
     def at_positions(self, program: Callable[[Any, Any], Any]) -> np.ndarray:
-        """One of the engine's programs where the chains now stand."""
+        """Evaluate one of the engine's `Programs` at the chains' current positions."""
         return self._fetch([lanes.at_positions(program, self._point_width) for lanes in self._lanes])
 
     def finish(self, weights: np.ndarray, labels: np.ndarray, owners: np.ndarray) -> Callable[[], Reduced]:
-        """Queue the last checks and the reduction, and give a function that waits for them.
+        """Queue the last checks and the reduction, and return a function that waits for them.
 
         `weights` are [chains, rungs]. Moments are pooled by `labels` and shares by `owners`; both ascend.
         """
@@ -213,7 +214,7 @@ class Batch:
         return read
 
     def save(self, shares: Sequence[slice]) -> list[dict[str, np.ndarray]]:
-        """A checkpoint for each share of the chains."""
+        """Returns the arrays of a checkpoint for each slice of the chains."""
         state = self._fetch([jax.tree.leaves(lanes.state) for lanes in self._lanes], axis=2)
         sums, mishaps = self._fetch([lanes.ledger.sums for lanes in self._lanes]), self.mishaps
         occupation = {
@@ -235,7 +236,7 @@ class Batch:
         ]
 
     def restore(self, shares: Sequence[dict[str, np.ndarray]]) -> None:
-        """From checkpoints at one tick that together hold these chains, whatever worker saved them."""
+        """Restore these chains from checkpoints that were saved at the same tick, by any workers."""
         saved = shares[0]
         self.tick, self.gradient_evaluations = int(saved["tick"][0]), float(saved["gradient_evaluations"][0])
         self.observations = saved["observations"].copy()
@@ -254,14 +255,14 @@ class Batch:
             lanes.restore(state[:, :, cut], Ledger(sums[:, cut], mishaps[:, :, cut], own))
 
     def _fetch(self, pieces: list[Any], axis: int = 1) -> np.ndarray:
-        """An array from each of the lanes, joined along the chains' axis, without spare rungs or chains."""
+        """Copy one array from each `Lanes` to the host, join them by chain, and drop the padding."""
         self._check_finite()
         # Only the last of the lanes has spare chains.
         whole = np.concatenate(jax.device_get(pieces), axis)
         return whole[(*[slice(None)] * (axis - 1), slice(self.schedule.rungs), slice(len(self.keys)))]
 
     def _check_support(self, inside: np.ndarray, first: int) -> None:
-        """A chain that steps over the edge of a support often keeps a finite gradient, and stays there."""
+        """Raise if a chain ended outside the support, where it can stay with a finite gradient."""
         if not inside[first:].all():
             raise NumericalError(
                 f"A chain at level {self.schedule.level + first + int(inside[first:].argmin())} ended where "

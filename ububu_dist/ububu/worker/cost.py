@@ -1,4 +1,4 @@
-"""A model's cost per step, counted from its operations."""
+"""The cost of one step on a CPU core, predicted from the model's operations."""
 
 from typing import Any, NamedTuple
 
@@ -13,14 +13,15 @@ from ububu_dist.ububu.controls.cubic import CUBIC_COST
 from ububu_dist.ububu.multilevel.records import Readout
 from ububu_dist.ububu.worker.programs import Operands
 
-_COORDINATE = 6e-9  # seconds for its noise and its flows, on one core in float32
-_CURVES = 2e-8  # per output
-_TERM, _WEIGHT = 2e-9, 5e-9  # per term of the polynomials, and per weight of a bowl
-_GRID = 2.5e-8  # per output
-_SUMS = 3e-9  # per output
+# Seconds per step, on one core in float32.
+_COORDINATE = 6e-9  # per coordinate, for its noise and its flows
+_NONLINEAR = 2e-8  # per output, for nonlinear control variates
+_TERM, _WEIGHT = 2e-9, 5e-9  # per term of polynomial control variates, and per weight of quadratic ones
+_GRID = 2.5e-8  # per output, for its distribution function
+_SUMS = 3e-9  # per output, for its moments
 _NATIVE_VALUE = 1e-8  # for each number that passes to or from native code
-_LOOP, _NATIVE_CALLS = 2e-5, 1.1e-4  # of a whole batch's step, in either dtype
-# Outputs are thinned if they cost this many steps, and enough to hide a call from the host.
+_LOOP, _NATIVE_CALLS = 2e-5, 1.1e-4  # for a whole batch, in either dtype
+# Outputs are thinned if they cost more than this many steps, and more than a call from the host.
 _COSTLY_OUTPUTS, _HOST_SECONDS = 8.0, 2e-5
 
 
@@ -31,26 +32,26 @@ class Cost(NamedTuple):
     thinned_seconds: float = 0.0  # of the outputs, if they cost too much to be part of a step
     outputs: int = 1
     native: bool = False
-    native_seconds: float = 0.0  # of `seconds`, as far as they were timed
-    swept: bool = False  # through a sparse map
+    native_seconds: float = 0.0  # the part of `seconds` that was timed in native code
+    swept: bool = False  # the transform's time goes mostly on gathers, as in a sparse map
 
     @property
     def batch_seconds(self) -> float:
-        """What a step takes besides, however few its chains."""
+        """The fixed time of a batch's step, at any width."""
         return _LOOP + self.native * _NATIVE_CALLS
 
     def thinned(self, every: int | None) -> "Cost":
-        """With a step's share of the outputs."""
+        """Add each step's share of the cost of outputs that are computed once in `every` units."""
         return self._replace(seconds=self.seconds + self.thinned_seconds / (every or 1))
 
     def traced(self) -> "Cost":
-        """With a distribution function of each output."""
+        """Add the cost of estimating each output's distribution function."""
         if self.thinned_seconds:
             return self._replace(thinned_seconds=self.thinned_seconds + _GRID * self.outputs)
         return self._replace(seconds=self.seconds + _GRID * self.outputs)
 
     def with_fitted(self, readout: Readout) -> "Cost":
-        """With the control variates that the pilot fitted."""
+        """Add the cost of the control variates that the pilot fitted."""
         terms = len(readout.polynomials["coefficients"]) if readout.polynomials else 0
         weights = readout.bowls["weights"].size if readout.bowls else 0
         steps = CUBIC_COST if readout.skews else 1
@@ -86,7 +87,7 @@ def step_cost(model: Target, geometry: Geometry) -> Cost:
     if outputs > max(_COSTLY_OUTPUTS * cost.seconds, _HOST_SECONDS):
         return cost._replace(thinned_seconds=outputs)
     return cost._replace(
-        seconds=cost.seconds + outputs + bool(traits.leading) * _CURVES * target.output_count,
+        seconds=cost.seconds + outputs + bool(traits.leading) * _NONLINEAR * target.output_count,
         native_seconds=cost.native_seconds + model.native * model.uncounted_seconds(of_outputs=True),
         footprint=max(cost.footprint, derived.footprint, target.output_count),
     )

@@ -28,21 +28,21 @@ T = TypeVar("T")
 
 
 class Engine:
-    """Work is any callable that takes the engine. It finds here what the driver has shared."""
+    """Holds what the driver has shared. A unit of work is any callable that takes the engine."""
 
     model: Target  # as the user gave it
-    target: Target  # as the geometry views it
+    target: Target  # the model as a function of w
     geometry: Geometry
     readout: Readout
     programs: Programs
     reference: Reference
 
     def __init__(self, device: Device | None = None) -> None:
-        """With a `device`, kernels take the shape that suits it, whatever they then run on."""
+        """If `device` is given, kernels are shaped for it, whatever hardware they really run on."""
         self.platform, self.description, memory = _description()
         self.device = device or recognise(self.platform, self.description, memory)
         self._operands: dict[str, Operands] = {}
-        self._programs: dict[type, Programs] = {}
+        self._programs: dict[tuple[type, bool], Programs] = {}
         self._observing: dict[str, Any] = {}  # parts of the readout, on the device
         self._sizings: dict[tuple[Any, ...], Sizing] = {}
         self._width = 1  # of the latest batch
@@ -61,20 +61,24 @@ class Engine:
         else:
             self.geometry, self.target = value, value.view(self.model)
             self.reference = Reference(self.target, self.model, value)
-        # A transport is data, so all views of one kind share their compiled code.
-        if type(self.target) not in self._programs:
-            self._programs[type(self.target)] = Programs(self.target, self.device)
-        self.programs = self._programs[type(self.target)]
+        # A transform is passed as data, so views share compiled code. `Programs` reads only this one trait.
+        view = type(self.target), key == "geometry" and value.traits.linearised
+        if view not in self._programs:
+            self._programs[view] = Programs(self.target, self.device)
+        self.programs = self._programs[view]
         self._operands, self._observing, self._sizings = {}, {}, {}
 
     def sizing(self, planned: Sizing, settings: LadderSettings) -> Sizing:
-        """A GPU's own, whatever the run was planned on. A core keeps the plan's, so that its sums repeat."""
+        """The batches to use here. A core keeps the plan's, so that its sums repeat bit for bit.
+
+        A GPU chooses its own: its scatters and autotuned products repeat only to rounding in any case.
+        """
         if self.device.is_gpu:
-            skewed = bool(self.readout.skews)
+            cubic = bool(self.readout.skews)
             lengths = settings.anchor_every, settings.thinning, settings.leapfrog_steps
-            key = (Variant.of(settings), skewed, settings.dtype, *lengths)
+            key = (Variant.of(settings), cubic, settings.dtype, *lengths)
             if key not in self._sizings:
-                cost = gpu_cost(self.model, self.geometry, settings, self.device, skewed)
+                cost = gpu_cost(self.model, self.geometry, settings, self.device, cubic)
                 self._sizings[key] = gpu_sizing(cost, settings.dtype, self.device)
             planned = self._sizings[key]
         return planned._replace(batch=min(planned.batch, self._widest or planned.batch))
@@ -84,13 +88,12 @@ class Engine:
 
     @property
     def grid(self) -> np.ndarray:
-        """On the scale of the values that the kernel compares with it. Blank for the pilot's first chains."""
+        """The grid, scaled as `Sight.values`. Zeros until placed, so the pilot shares the run's code."""
         if self.readout.grid is None:
             return np.zeros((GRID_POINTS, self.target.output_count))
         offsets = np.arange(self.target.output_count) < self.target.reported_parameters
         return self.readout.grid.points - offsets * self.readout.centre
 
-    @property
     def resident_readout(self) -> Readout:
         return self._resident("readout", lambda: self.upload(self.readout.bare))
 
@@ -119,7 +122,7 @@ class Engine:
 
     @contextmanager
     def observing(self, dtype: str, traced: bool = False) -> Iterator[tuple[Operands, Any]]:
-        """As `computing`, with the fitted control variates, any grid, and the centre's derived outputs."""
+        """As `computing`, with the control variates and any grid. Also yields the derived outputs' centre."""
         with self.computing(dtype) as operands:
             fitted, derived_centre = self._resident(
                 dtype, lambda: to_device((Fitted.of(self.readout), self.derived_centre(dtype)), dtype)
@@ -128,14 +131,14 @@ class Engine:
             yield operands._replace(fitted=fitted, grid=grid), derived_centre
 
     def upload(self, arrays: T) -> T:
-        """To a GPU, each in its own dtype. A CPU reads NumPy's arrays where they are."""
+        """Copy arrays to a GPU, each in its own dtype. A CPU reads NumPy's arrays without a copy."""
         if not self.device.is_gpu:
             return arrays
         with jax.enable_x64(True):
             return jax.device_put(arrays)
 
     def in_float64(self, function: Callable[..., T], *arrays: Any, **static: Any) -> T:
-        """One of the ledger's functions, on the device."""
+        """Call a function of `ledger.py` or `occupancy.py`: with NumPy on a CPU, or compiled on a GPU."""
         if not self.device.is_gpu:
             with np.errstate(all="ignore"):
                 return function(np, *jax.tree.map(np.asarray, arrays), **static)
@@ -152,7 +155,7 @@ class Engine:
         self._widest = self._width = chains
 
     def use_width(self, wanted: int) -> int:
-        """As many of these chains as have not been seen to exhaust the memory."""
+        """Record and return the width to use: `wanted`, or less if the memory has run out before."""
         self._width = min(wanted, self._widest or wanted)
         return self._width
 
@@ -177,7 +180,7 @@ class Engine:
             self.limit_width(self._width // 2)
 
     def at_points(self, program: str, points: np.ndarray, dtype: str, width: int) -> Any:
-        """Call the one of `Programs` with this name at rows of z, `width` at a time. Returns float64 arrays."""
+        """Call the named one of `Programs` on `width` rows at a time. Returns float64 arrays."""
         with self.computing(dtype) as operands, blaming_user(f"The model, in {dtype},"):
             found = self.in_pieces(
                 partial(getattr(self.programs, program), operands), points.astype(dtype), width
@@ -185,7 +188,7 @@ class Engine:
         return jax.tree.map(lambda array: array.astype(np.float64), found)
 
     def in_pieces(self, call: Callable[[Any], Any], points: np.ndarray, width: int) -> Any:
-        """`call(points)` in pieces of `width`, so that one shape is compiled; as NumPy arrays."""
+        """Apply `call` to `width` rows at a time, so that one shape is compiled. Returns NumPy arrays."""
         width, last = self.use_width(width), len(points) - 1
         cuts = (np.minimum(np.arange(first, first + width), last) for first in range(0, len(points), width))
         pieces = [jax.device_get(call(points[cut])) for cut in cuts]
@@ -193,7 +196,7 @@ class Engine:
 
 
 def exhausted_memory(error: BaseException | None) -> bool:
-    """JAX raises either class, and it may have been taken for a fault of the model's."""
+    """Whether `error` or a cause says that memory ran out. It may be reported as the model's fault."""
     while error is not None:
         said = "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
         if said and isinstance(error, jax.errors.JaxRuntimeError | ValueError):

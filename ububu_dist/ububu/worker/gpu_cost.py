@@ -1,4 +1,4 @@
-"""A model's step on a GPU, modelled from its counted operations and the device's record.
+"""The cost of one step on a GPU, predicted from the model's operations and the device's specifications.
 
 None of these constants has been checked on real hardware. `ububu doctor` compares the model with a worker.
 """
@@ -20,7 +20,7 @@ from ububu_dist.ububu.worker.programs import Operands
 ACHIEVED = 0.75  # of a data sheet's rate and bandwidth, as large products and copies commonly reach
 # The ladder's own work in a step, besides the model's.
 _LADDER_KERNELS = 8
-_COORDINATE_OPERATIONS = 400  # Threefry's rounds and the Box-Muller transform, with whole operations as two
+_COORDINATE_OPERATIONS = 400  # Threefry and the Box-Muller transform; an integer operation counts as two
 _COORDINATE_MOVES = 12  # the noise, the flow and the kick
 _OUTPUT_MOVES = 10  # four sums, read and written, and their terms
 _POINT_MOVES = 2  # for each point of an output's grid
@@ -30,7 +30,7 @@ _CALLBACK_SECONDS = 1e-4  # for each chain, which must go to the host and back
 
 class GpuCost(NamedTuple):
     seconds: float  # of one chain's step
-    floor_seconds: float  # of a batch's step besides: launching its kernels, and reading what chains share
+    floor_seconds: float  # the fixed time of a batch's step: launching kernels, and reading shared arrays
     footprint: int  # the elements of a chain's largest array
     shared: int  # the elements of the data and the whitening
 
@@ -38,7 +38,7 @@ class GpuCost(NamedTuple):
 def gpu_cost(
     model: Target, geometry: Geometry, settings: LadderSettings, device: Device, skewed: bool
 ) -> GpuCost:
-    """`skewed` says that the run has the control variates of `Skews`."""
+    """`skewed` says that the run has cubic control variates."""
     target = geometry.view(model)
     with shaped_for(device):
         shared = Operands.of(geometry, target, device)[1:3]
@@ -60,7 +60,7 @@ def gpu_cost(
 
 
 def _count_step(target: Target, settings: LadderSettings, shared: Any, skewed: bool) -> Operations:
-    """An average step of any level but a Laplace level 0."""
+    """Count the operations of an average step, at any level except a Laplace level 0."""
 
     def unwhiten(z: Any, whitening: Any, _: Any) -> Any:
         return whitening.apply(z)

@@ -1,8 +1,9 @@
-"""Comparing the gradient in a compiled ladder with the host's, before any chain follows it.
+"""Compares the gradient in a compiled ladder with the host's, before the ladder moves any chain.
 
-XLA may compute one value in several fused kernels, and round it differently in each. A model that branches on
-such a value, as a Gaussian process does on a squared distance near zero, then has a gradient that is wrong at
-some points, in one compiled program and not in the next.
+XLA may compute one value in several fused kernels, and round it differently in each. If a model branches on
+such a value, as a Gaussian process does on a squared distance near zero, its gradient can be wrong in one
+compiled program and right in another. A ladder that fails is compiled again without fusion, and if it fails
+again the run is refused. The minibatch gradient of svrg is not compared.
 """
 
 from collections.abc import Callable
@@ -19,10 +20,10 @@ from ububu_dist.errors import NumericalError
 from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.on_host import OnHost
 
-_POINTS, _SECONDS = (2, 64), 0.1  # a costly model takes fewer. One such fault showed at a point in 16.
+_POINTS, _SECONDS = (2, 64), 0.1  # a costly model gets fewer points. One real fault showed at 1 point in 16.
 _TOLERANCE = 1e-3  # of the gradient's usual size
 _ROUNDINGS = 10.0  # times the host's own error in the ladder's precision
-_NUDGE = 1 + 1e-14  # which changes only how a gradient is rounded
+_NUDGE = 1 + 1e-14  # a factor on the position, which changes only how the gradient is rounded
 
 Gradients = Callable[[np.ndarray], np.ndarray]  # of U in z, a row for each point
 
@@ -44,7 +45,7 @@ class Reference:
 
     @once
     def _usual(self) -> np.ndarray:
-        """These are not counted, since their number goes with the workers'."""
+        """The host's gradients. They are not counted, or the total would depend on the number of workers."""
         spent = self._target.usage.gradients
         found = self._in_z(self._target.evaluate_many)
         self._target.usage.gradients = spent
@@ -60,7 +61,7 @@ class Reference:
             )
 
     def _in_z(self, evaluate: Callable[[np.ndarray], Any]) -> np.ndarray:
-        """NaN outside the support."""
+        """The gradients in z at the points, from `evaluate`, which works in w. NaN outside the support."""
         values, gradients = map(
             np.array, evaluate(self._geometry.centre + self._whitening.apply(self._points()))
         )
@@ -71,7 +72,7 @@ class Reference:
         return self._error(compiled(self._points()), self._usual()) <= _TOLERANCE
 
     def require(self, compiled: Gradients, dtype: str) -> None:
-        """Of a ladder without fusion. The host's own program may have been at fault, or rounding."""
+        """Raise unless an unfused ladder matches, to rounding, the host's gradient, also without fusion."""
         exact = self._unfused("float64")
         rounding = self._error(self._unfused(dtype, _NUDGE), exact)
         if (error := self._error(compiled(self._points()), exact)) > _TOLERANCE + _ROUNDINGS * rounding:
@@ -82,7 +83,7 @@ class Reference:
             )
 
     def _error(self, found: np.ndarray, expected: np.ndarray) -> float:
-        """The largest. Outside the support, a ladder need not have the host's value."""
+        """The largest relative error, over the points inside the support."""
         inside = np.isfinite(expected).all(axis=1)
         usual = np.sqrt(self._geometry.curvatures[1]) + np.abs(expected[inside]).max(axis=1)
         errors = np.abs(found[inside] - expected[inside]).max(axis=1) / usual

@@ -1,6 +1,6 @@
-"""As many ladders as one compiled shape holds. Their state and sums stay on the device.
+"""The ladders of one compiled shape. Their state and sums stay on the device.
 
-Methods queue work and return at once. What they give is still on the device, until it is fetched.
+Methods queue work and return at once. Their results stay on the device until they are fetched.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,29 +28,29 @@ class Lanes:
     def __init__(
         self, engine: Engine, settings: LadderSettings, form: Form, keys: np.ndarray, start: np.ndarray | None
     ) -> None:
-        """Spare lanes repeat the last chain. On a CPU they keep no sums, since no shape is compiled there."""
+        """Spare lanes repeat the last chain. On a CPU they keep no sums, since NumPy needs no fixed shape."""
         self._engine, self._variant = engine, Variant.of(settings)
         self._form = form if engine.device.is_gpu else form._replace(chains=len(keys))
         self._keys = engine.upload(_padded(keys, form.width))
         start = None if start is None else _padded(start, form.width)
-        self._rungs: Rungs = engine.in_float64(
+        self.state: Rungs = engine.in_float64(
             ledger.started, self._keys, start, form=form._replace(rungs=0), drawn=settings.method.laplace_base
         )
-        self._ledger: Ledger = engine.in_float64(ledger.opened, form=self._form)
+        self.ledger: Ledger = engine.in_float64(ledger.opened, form=self._form)
         self._marked: list[Any] = []
 
     def step(self, program: EventTable, loops: Sequence[Loop | None]) -> None:
         for loop in set(loops):
             self._compare(program, loop)
-        climb = self._climb(self._rungs, program, loops)
-        self._rungs = climb.rungs
-        self._ledger = self._engine.in_float64(ledger.with_climb, self._ledger, climb)
+        climb = self._climb(self.state, program, loops)
+        self.state = climb.rungs
+        self.ledger = self._engine.in_float64(ledger.with_climb, self.ledger, climb)
 
     def _climb(self, rungs: Rungs, program: EventTable, loops: Sequence[Loop | None]) -> Climb:
         engine, form = self._engine, self._form
-        # Only the loop that takes any event has a use for the program's first, idle one.
+        # The table's first event is idle, and only the CPU's general loop needs it.
         done = int(loops[0] is not None)
-        climb = Climb(rungs, *engine.in_float64(ledger.blank, self._ledger.occupation, form=form, done=done))
+        climb = Climb(rungs, *engine.in_float64(ledger.blank, self.ledger.occupation, form=form, done=done))
         with engine.observing(form.dtype, self._variant.traced) as (operands, derived_centre):
             for loop in loops:
                 climb = engine.programs.ladder(
@@ -59,12 +59,12 @@ class Lanes:
         return climb
 
     def _compare(self, program: EventTable, loop: Loop | None) -> None:
-        """Once for each compiled form of the ladder that kicks. A Metropolis test needs no true gradient."""
+        """Check the gradient, once per compiled ladder. HMC is exempt: its Metropolis test corrects it."""
         engine, form = self._engine, self._form
         if self._variant.metropolised or (loop is not None and Action.KICK not in loop.cycle):
             return
         with engine.observing(form.dtype, self._variant.traced) as (operands, _):
-            leaves, structure = jax.tree.flatten((operands, self._rungs))
+            leaves, structure = jax.tree.flatten((operands, self.state))
         compiled = self._variant, loop, form.dtype, structure, *(leaf.shape for leaf in leaves)
         if compiled not in engine.programs.compared:
             gradients = partial(self._gradients, program, loop)
@@ -74,7 +74,7 @@ class Lanes:
             engine.programs.compared.add(compiled)
 
     def _gradients(self, program: EventTable, loop: Loop | None, points: np.ndarray) -> np.ndarray:
-        """From the ladder itself: chains at rest take kicks that add up to one unit, with no flow between."""
+        """The ladder's own gradients: minus the velocity of chains at rest after kicks of total time 1."""
         form, kicks = self._form, loop.trips if loop else 1
         events = np.zeros(program.events.shape, np.uint32)
         Events(*events).action[1:] = Action.KICK
@@ -88,14 +88,14 @@ class Lanes:
         def kicked(rows: np.ndarray) -> list[np.ndarray]:
             position = np.tile(rows.astype(form.dtype), (form.capacity, 1, 1))
             moved: Any = self._engine.upload({"position": position, "velocity": np.zeros_like(position)})
-            climb = self._climb(self._rungs._replace(**moved), self._engine.upload(still), [loop])
+            climb = self._climb(self.state._replace(**moved), self._engine.upload(still), [loop])
             return [-np.asarray(climb.rungs.velocity)[0]]
 
         return in_rows(kicked, points, form.width)[0]
 
     def mark(self) -> None:
-        """Have thinned outputs computed where the chains now stand, by the next `observe` at the latest."""
-        self._marked.append(self._rungs.position)
+        """Record the current positions, whose thinned outputs are computed by the next `observe`."""
+        self._marked.append(self.state.position)
         if len(self._marked) == (1 if self._engine.device.is_gpu else _THINNED_AT_ONCE):
             self.observe()
 
@@ -117,15 +117,15 @@ class Lanes:
                 ]
                 for rung in pieces
             ]
-        self._ledger, self._marked = engine.in_float64(ledger.with_observations, self._ledger, found), []
+        self.ledger, self._marked = engine.in_float64(ledger.with_observations, self.ledger, found), []
 
     def finite(self, with_sums: bool) -> Any:
-        sums, readout = self._ledger.sums if with_sums else None, self._engine.resident_readout
-        return self._engine.in_float64(ledger.finite, self._rungs, sums, readout.jacobian_norm)
+        sums, readout = self.ledger.sums if with_sums else None, self._engine.resident_readout()
+        return self._engine.in_float64(ledger.finite, self.state, sums, readout.jacobian_norm)
 
     def at_positions(self, program: Callable[[Any, Any], Any], width: int) -> Any:
-        """One of the engine's programs where each rung's chains now stand. A CPU takes `width` at a time."""
-        engine, form, position = self._engine, self._form, self._rungs.position
+        """Evaluate one of `Programs` at each rung's positions. A CPU takes `width` points at a time."""
+        engine, form, position = self._engine, self._form, self.state.position
         with engine.computing(form.dtype) as operands:
             if engine.device.is_gpu:
                 return [
@@ -135,51 +135,43 @@ class Lanes:
             return np.split(engine.in_pieces(partial(program, operands), points, width), form.rungs)
 
     def averages(self, observations: np.ndarray) -> Any:
-        engine, sums = self._engine, self._ledger.sums
-        return engine.in_float64(ledger.averages, sums, observations, engine.resident_readout.jacobian_norm)
+        engine, sums = self._engine, self.ledger.sums
+        return engine.in_float64(ledger.averages, sums, observations, engine.resident_readout().jacobian_norm)
 
     def shares(self, steps: np.ndarray) -> Any:
         grid = self._engine.resident_grid(self._form.dtype)
-        return self._engine.in_float64(occupancy.averages, self._ledger.occupation, grid, steps)
+        return self._engine.in_float64(occupancy.averages, self.ledger.occupation, grid, steps)
 
     def clear(self) -> None:
         """Begin a new window."""
         fresh = self._engine.in_float64(ledger.opened, form=self._form)
-        self._ledger = fresh._replace(mishaps=self._ledger.mishaps)
+        self.ledger = fresh._replace(mishaps=self.ledger.mishaps)
 
     def share_sums(self, steps: np.ndarray, weights: np.ndarray, owner: np.ndarray, known: int) -> Any:
-        """A row for each `owner` of chains, numbered from 0, and perhaps spare rows after them."""
+        """Sum the shares by `owner`, which numbers each chain's task from 0. Spare rows may follow."""
         engine, chains = self._engine, self._form.chains
         members = np.zeros((1 << int(owner[-1]).bit_length(), chains))
         members[owner, np.arange(len(owner))] = 1
-        laplace = engine.resident_grid("float64"), engine.resident_readout.jacobian_norm
+        laplace = engine.resident_grid("float64"), engine.resident_readout().jacobian_norm
         found, weights = self.shares(steps), _padded(weights, chains)
         return engine.in_float64(occupancy.sums, found, weights, members, *laplace, known=known)
 
     def moments(self, observations: np.ndarray, weights: np.ndarray, run: np.ndarray, known: int) -> Any:
-        """A row for each `run` of chains, numbered from 0, and perhaps spare rows after them."""
+        """Pool the moments by `run`, which numbers each chain's group from 0. Spare rows may follow."""
         engine, chains, runs = self._engine, self._form.chains, int(run[-1]) + 1
         values = engine.in_float64(
             ledger.values,
-            self._ledger.sums,
+            self.ledger.sums,
             observations,
             _padded(weights, chains),
-            engine.resident_readout,
+            engine.resident_readout(),
             known=known,
         )
-        # Spare lanes make a run of their own. A power of two keeps the compiled shapes few.
+        # Spare lanes form an extra group. Padding to a power of two keeps the compiled shapes few.
         firsts = _padded(np.searchsorted(run, np.arange(runs)), 1 << runs.bit_length())
         return engine.in_float64(
             ledger.moments, values, np.append(run, np.full(chains - len(run), runs)), firsts
         )
-
-    @property
-    def state(self) -> Rungs:
-        return self._rungs
-
-    @property
-    def ledger(self) -> Ledger:
-        return self._ledger
 
     def restore(self, state: np.ndarray, saved: Ledger) -> None:
         """`state` is [field, rungs, chains, dimension]."""
@@ -189,9 +181,9 @@ class Lanes:
             lambda array: _padded(array, form.chains, 1), (saved.sums, saved.occupation)
         )
         saved = Ledger(sums, _padded(saved.mishaps, form.chains, 2), occupation)
-        self._rungs, self._ledger = self._engine.upload((Rungs(position, velocity, tuple(anchor)), saved))
+        self.state, self.ledger = self._engine.upload((Rungs(position, velocity, tuple(anchor)), saved))
 
 
 def _padded(array: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
-    """With its last entry repeated."""
+    """Pad `array` to `length` along `axis`, by repeating its last entry."""
     return array.take(np.minimum(np.arange(length), array.shape[axis] - 1), axis)

@@ -25,10 +25,10 @@ class Form(NamedTuple):
 
     capacity: int  # rungs, as compiled
     width: int  # chains, as compiled
-    rungs: int  # those that have sums
-    chains: int  # likewise
+    rungs: int  # the rungs that keep sums
+    chains: int  # the chains that keep sums
     dimension: int
-    anchors: int  # arrays
+    anchors: int  # the arrays in one anchor
     statistics: int
     groups: tuple[int, ...]  # the outputs in each group that the kernel sums
     outputs: int
@@ -43,7 +43,7 @@ class Ledger(NamedTuple):
 
 
 def started(numpy: Any, keys: Any, start: Any, *, form: Form, drawn: bool) -> Rungs:
-    """At `start`; or without one, `drawn` from the Laplace Gaussian, or at the centre."""
+    """The initial state: at `start` if given, else at Laplace draws if `drawn`, else at the centre."""
     position, velocity = start_normals(keys, form.dimension, numpy)
     if start is not None or not drawn:
         position = numpy.zeros_like(position) if start is None else start
@@ -62,7 +62,7 @@ def opened(numpy: Any, *, form: Form) -> Ledger:
 
 
 def blank(numpy: Any, kept: Occupation | None, *, form: Form, done: int) -> tuple[Totals, Any]:
-    """The rest of a `Climb`, at the start of a program."""
+    """The zero totals and the event count with which a `Climb` begins an `EventTable`."""
     lanes = (form.capacity, form.width)
     statistics = tuple((numpy.zeros((*lanes, size), form.dtype),) * form.statistics for size in form.groups)
     counts = Mishaps(*[numpy.zeros(lanes, np.int32)] * len(Mishaps._fields))
@@ -81,7 +81,7 @@ def with_climb(numpy: Any, ledger: Ledger, climb: Climb) -> Ledger:
 
 
 def with_observations(numpy: Any, ledger: Ledger, found: list[list[Observed]]) -> Ledger:
-    """`found` has, for each rung, its chains' sums in pieces."""
+    """Add the sums of thinned outputs. For each rung, `found` has a list of pieces, split by chain."""
 
     def whole(part: Callable[[Observed], Any]) -> Any:
         return numpy.stack([numpy.concatenate([part(piece) for piece in pieces]) for pieces in found])
@@ -96,7 +96,7 @@ def _joined(numpy: Any, statistics: Observation) -> Any:
 
 
 def finite(numpy: Any, rungs: Rungs, sums: Any, jacobian_norm: Any) -> Any:
-    """For each rung, whether its chains are finite, and any sums but those of unused control variates."""
+    """For each rung, whether its state and any `sums` are finite. Unused control variates are ignored."""
     sound = numpy.isfinite(rungs.position).all(axis=(1, 2)) & numpy.isfinite(rungs.velocity).all(axis=(1, 2))
     if sums is None:
         return sound
@@ -110,7 +110,7 @@ def averages(numpy: Any, sums: Any, observations: Any, jacobian_norm: Any) -> An
     if found.shape[2] == 2:
         return found
     controls = found[:, :, 2:] - numpy.stack([numpy.zeros_like(jacobian_norm), jacobian_norm])
-    # A norm of zero includes outputs with no derivative at the centre.
+    # The norm is also zero for an output that has no derivative at the centre.
     return numpy.concatenate([found[:, :, :2], numpy.where(jacobian_norm == 0, 0, controls)], axis=2)
 
 
@@ -120,7 +120,7 @@ def laplace_moments(numpy: Any, readout: Readout) -> Any:
 
 
 def values(numpy: Any, sums: Any, observations: Any, weights: Any, readout: Readout, *, known: int) -> Any:
-    """Each chain's estimate of its term, [chains, 2, outputs]. The first `known` outputs need no chain."""
+    """Each chain's estimate of its term, [chains, 2, outputs]. The first `known` outputs are exact."""
     found = numpy.einsum("cr,rcso->cso", weights, averages(numpy, sums, observations, readout.jacobian_norm))
     if found.shape[1] > 2:
         found = found[:, :2] - readout.correction(found[:, 2:], numpy)
@@ -130,7 +130,7 @@ def values(numpy: Any, sums: Any, observations: Any, weights: Any, readout: Read
 
 
 def moments(numpy: Any, chains: Any, run: Any, firsts: Any) -> Any:
-    """[runs, FIELDS, outputs]. `run` numbers each chain's, in order, and `firsts` has where each begins."""
+    """Moments by group, [groups, FIELDS, outputs]. `run` is each chain's group; `firsts`, their starts."""
     if numpy is np:
         return np.stack([Moments.of(chains[run == number]).values for number in range(run[-1] + 1)])
 

@@ -1,6 +1,6 @@
-"""The ledger's part for distribution functions: each chain's share of time above each point of the grid.
+"""The bookkeeping for distribution functions: each chain's share of time above each grid point.
 
-As there, each function takes its array library first, and arrays are [rungs, chains, ...].
+As in `ledger.py`, each function takes its array library first, and arrays are [rungs, chains, ...].
 """
 
 from typing import Any
@@ -17,28 +17,28 @@ def opened(numpy: Any, lanes: tuple[int, int], points: int, outputs: int, dtype:
 
 
 def resumed(numpy: Any, kept: Occupation, lanes: tuple[int, int]) -> Occupation:
-    """For the start of a program, with spare lanes."""
+    """The occupation with which to begin an `EventTable`: zero times, and the last values, padded."""
     spare = [(0, wanted - size) for wanted, size in zip(lanes, kept.last.shape, strict=False)]
     last = numpy.pad(kept.last, [*spare, (0, 0)])
     return Occupation(numpy.zeros((*lanes, *kept.above.shape[2:]), last.dtype), last)
 
 
 def averages(numpy: Any, kept: Occupation, grid: Any, steps: Any) -> Any:
-    """[rungs, chains, points, outputs], given each rung's number of steps."""
+    """The shares of time above the grid, [rungs, chains, points, outputs], given each rung's `steps`."""
     return (kept.above + END_WEIGHT * (kept.last[..., None, :] > grid)) / steps[:, None, None, None]
 
 
 def laplace_shares(numpy: Any, grid: Any, jacobian_norm: Any) -> Any:
-    """Under the Laplace Gaussian, for outputs that are parameters."""
+    """The probability above each grid point under the Laplace Gaussian, for outputs that are parameters."""
     return (special if numpy is np else jax_special).ndtr(-grid / numpy.sqrt(jacobian_norm))
 
 
 def sums(
     numpy: Any, found: Any, weights: Any, members: Any, grid: Any, jacobian_norm: Any, *, known: int
 ) -> Any:
-    """[tasks, 2, points, outputs], from the `averages`. `members` is [tasks, chains], of 1 and 0.
+    """Each task's sums of shares and of their squares, [tasks, 2, points, outputs].
 
-    The first `known` outputs need no chain.
+    `found` is from `averages`. `members` is [tasks, chains], of 1 and 0. The first `known` outputs are exact.
     """
     values = numpy.einsum("cr,rcpo->cpo", weights, found)
     if known:

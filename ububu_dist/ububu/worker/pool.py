@@ -15,16 +15,16 @@ T = TypeVar("T")
 
 class Pool(Protocol):
     def share(self, key: str, value: Any) -> None:
-        """Have every worker, present or future, call `engine.receive(key, value)` before its next work."""
+        """Make every present or future worker call `engine.receive(key, value)` before its next work."""
 
     def prepare(self, work: Callable[["Engine"], Any]) -> None:
-        """Have the present workers compile what they will need. It is not waited for, and may not be run."""
+        """Ask each present worker to call `work`, only to compile. Returns at once, and may skip the call."""
 
     def map(self, works: Sequence[Callable[["Engine"], T]]) -> list[T]:
-        """Call each work on some worker's engine, and return the results in order."""
+        """Call each of `works` on some worker's engine. Returns the results in order, or raises an error."""
 
     def device(self) -> Device:
-        """What the workers compute on; the largest, where they differ."""
+        """Returns the device that the workers compute on, or the largest if they differ."""
 
 
 def share_run(pool: Pool, geometry: "Geometry", readout: Readout) -> None:

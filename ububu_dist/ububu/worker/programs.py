@@ -21,10 +21,10 @@ from ububu_dist.ububu.kernels.loops import Loop
 from ububu_dist.ububu.kernels.observation import Fitted, Observation, Observer
 from ububu_dist.ububu.kernels.schedule import Action
 
-_MINIBATCH_CACHE = 1 / 16  # for each chain of a narrow batch
-# Roughly, by default. Fitting curves takes three times as many points again.
+_MINIBATCH_CACHE = 1 / 16  # the share of the cache for one chain's block of minibatch rows
+# Rough counts for a default run. Fitting nonlinear control variates takes four times as many points.
 _RUN_STEPS, _PILOT_POINTS = 500_000, 6000
-_LARGE = 2000  # coordinates, whose noise alone repays the full effort
+_LARGE = 2000  # coordinates. With more, generating the noise alone repays full optimisation.
 _FEWEST_BLOCK_ROWS = 256  # fewer make slow products
 
 
@@ -39,7 +39,7 @@ class Operands(NamedTuple):
 
     @classmethod
     def of(cls, geometry: Geometry, target: Target, device: Device = CPU) -> "Operands":
-        """Still on the host."""
+        """The operands, as arrays that are still on the host."""
         return cls(geometry.centre, for_kernels(geometry.whitening, device), target.arrays)  # type: ignore[arg-type]
 
     def locate(self, z: Array) -> Array:
@@ -73,10 +73,10 @@ class Variant(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """Of thinned outputs, for each chain."""
+    """Each chain's sums of thinned outputs."""
 
     statistics: Observation
-    above: Array | None  # each point of the grid
+    above: Array | None  # the number of observations above each grid point
 
 
 class _Efforts(NamedTuple):
@@ -91,24 +91,21 @@ class _Efforts(NamedTuple):
         transported = isinstance(target, Transported)
         model = target.original if isinstance(target, Transported) else target
         each = transported * TRANSPORT_SECONDS * target.dimension
-        # A transport gains nothing from the full effort, and a run of any length from the least.
-        run = (
-            Effort.FULL
-            if model.effort(_RUN_STEPS) is Effort.FULL or target.dimension > _LARGE
-            else Effort.SOME
-        )
+        # A transform gains nothing from full optimisation, and no run is short enough to gain from the least.
+        full = model.effort(_RUN_STEPS) is Effort.FULL or target.dimension > _LARGE
+        run = Effort.FULL if full else Effort.SOME
         points = _PILOT_POINTS * (1 + 3 * transported)
         return cls(run, model.effort(points, each), model.effort(points, each, of_outputs=True))
 
 
 class Programs:
     def __init__(self, target: Target, device: Device) -> None:
-        """Call them while `shaped_for` that device."""
+        """Call the programs only inside `shaped_for(device)`."""
         self.target, self.device = target, device
         efforts = _Efforts.of(target, device)
         self.jit = efforts.run.jit
         self.ladder = self.jit(self._ladder, static_argnums=(0, 1))
-        self.compared: set[Any] = set()  # the ladder's compiled forms whose gradient is the host's
+        self.compared: set[Any] = set()  # the compiled ladders whose gradient has been checked
         self.observe = self.jit(self._observe, static_argnums=0)
         self.evaluate = efforts.gradients.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
         self.bends = efforts.gradients.jit(jax.vmap(self._bend_and_slopes, (None, 0)))
@@ -125,7 +122,7 @@ class Programs:
         self.observe = self.jit(self._observe, static_argnums=0)
 
     def potential(self, operands: Operands, positions: Array) -> Array:
-        """A run wants it once for each chain, which would not repay a program of its own."""
+        """U. A run needs it only once per chain, so it reuses `evaluate` and compiles nothing new."""
         return self.evaluate(operands, positions)[0]
 
     def gradient(self, operands: Operands, z: Array) -> Array:
@@ -196,7 +193,7 @@ class Programs:
     def _observe(
         self, variant: Variant, operands: Operands, derived_centre: Array, positions: Array, count: Array
     ) -> Observed:
-        """Sums over the first `count` of some positions, [marks, chains, dimension]."""
+        """Sum the statistics over the first `count` of `positions`, [marks, chains, dimension]."""
         observer = self.observer(operands, derived_centre)
 
         @jax.vmap
@@ -217,7 +214,7 @@ class Programs:
         return lax.fori_loop(0, count, add, nothing)
 
     def _gradient_inside(self, operands: Operands, z: Array) -> Array:
-        """NaN outside the support, where JAX often finds a finite gradient of the other terms."""
+        """The gradient, but NaN outside the support, where JAX often returns a finite value."""
         potential, gradient = self.potential_and_gradient(operands, z)
         return jnp.where(jnp.isfinite(potential), gradient, jnp.nan)
 
@@ -264,14 +261,12 @@ class Programs:
         return self._slope(operands, direction) ** 2
 
     def _slope(self, operands: Operands, offset: Array) -> Array:
-        """Of the derived outputs at the centre. Secants are in w, except through a sparse map."""
+        """The derived outputs' derivative at the centre. Secants are in w, or in x if `traits.linearised`."""
         target, secants = self.target, operands.fitted.secants
         if not (isinstance(target, Transported) and target.traits.linearised):
-            return (
-                secants.project(offset)
-                if secants
-                else target.derived_slope(operands.centre, offset, operands.arrays)
-            )
+            if secants:
+                return secants.project(offset)
+            return target.derived_slope(operands.centre, offset, operands.arrays)
         (centre, offset), model = operands.arrays[0].linearised(offset), target.original
         if secants:
             return secants.project(offset)

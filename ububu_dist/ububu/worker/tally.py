@@ -1,4 +1,4 @@
-"""What a task has finished so far, which a checkpoint keeps and its result is made from."""
+"""The statistics of a task's finished chains. A checkpoint stores them, and they form the task's result."""
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from ububu_dist.ububu.multilevel.records import TaskResult, WeightedDraws
 
 
 class Tally:
-    """The finished chains of a task."""
-
     def __init__(self, task: Task, settings: Settings, weights: np.ndarray, outputs: int) -> None:
         """`weights` are those of each chain's rungs, [chains, rungs], or one row for all."""
         self.task, self.kept = task, settings.keep_draws
@@ -30,7 +28,7 @@ class Tally:
         return int(self.sizes.sum())
 
     def add(self, row: int, moments: Moments) -> None:
-        """Some more chains of one of the task's replicates."""
+        """Merge in the moments of more chains of the task's replicate number `row`."""
         earlier = Moments(self.sizes[row], self.moments[row]) if self.sizes[row] else None
         with np.errstate(over="ignore", invalid="ignore"):
             self.sizes[row], self.moments[row] = merge(earlier, moments)

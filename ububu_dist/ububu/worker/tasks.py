@@ -27,7 +27,7 @@ Outcome = TaskResult | Checkpoint
 Saved = dict[str, np.ndarray]
 
 _BATCH = "batch_"
-_GRACE = 0.5  # of the time allowed. A batch this near its end is finished: its state is costly to store.
+_GRACE = 0.5  # of the time allowed. A batch this near its end runs on, because its state is costly to store.
 
 
 class TaskPart(NamedTuple):
@@ -38,9 +38,9 @@ class TaskPart(NamedTuple):
 
 @dataclass(frozen=True)
 class Work:
-    """All that a worker needs for some tasks of one term and depth, whose chains may share a batch.
+    """All that a worker needs to run some tasks of one term and depth, whose chains may share a batch.
 
-    It gives each task's result or, if `seconds` do not suffice, its checkpoint.
+    Calling it returns each task's result, or the task's checkpoint if `seconds` run out.
     """
 
     parts: tuple[TaskPart, ...]
@@ -61,7 +61,7 @@ class Work:
 def task_work(
     plan: Plan, task: Task, checkpoint: Checkpoint | None = None, seconds: float = 30.0
 ) -> Callable[[Engine], Outcome]:
-    """The work of a task on its own."""
+    """Returns a callable that runs one task on an engine."""
     work = Work.of(plan, [(task, checkpoint)], seconds)
     return lambda engine: work(engine)[0]
 
@@ -88,7 +88,7 @@ class _Share(NamedTuple):
 
 
 class _Shift:
-    """One go at a work, until it is done or its time is up."""
+    """One attempt at a `Work`, which ends when the tasks are done or the time runs out."""
 
     def __init__(self, work: Work, engine: Engine) -> None:
         self._work, self._engine, self._deadline = work, engine, time.monotonic() + work.seconds
@@ -101,7 +101,7 @@ class _Shift:
             arrays = {} if checkpoint is None else checkpoint.arrays
             tally.restore(arrays)
             saved = {key[len(_BATCH) :]: array for key, array in arrays.items() if key.startswith(_BATCH)}
-            # More chains than this worker's memory has been seen to hold start again, with the same noise.
+            # If the saved batch is too wide for this worker's memory, its chains restart with the same noise.
             if saved and engine.holds(saved["sums"].shape[1]):
                 self._stopped[tally] = saved
         self._unread: list[Callable[[], None]] = []
@@ -116,7 +116,7 @@ class _Shift:
         return [self._outcome(tally) for tally in self._tallies]
 
     def _batches(self) -> Iterator[list[_Share]]:
-        """First those that were stopped, together where they stopped together; then the other chains."""
+        """Yield the chains from checkpoints first, grouped by their tick, and then the other chains."""
         begun = {tally: tally.done for tally in self._tallies}
 
         def take(tally: Tally, most: int) -> _Share:
@@ -148,7 +148,7 @@ class _Shift:
             yield shares
 
     def _run_batch(self, shares: list[_Share]) -> bool:
-        """False if the time ran out, and its state was saved."""
+        """Run one batch. Returns False if the time ran out, after saving the batch's state."""
         schedule, draw_ticks = self._schedule, self._schedule.draw_ticks()
         replicate, index = np.divmod(np.concatenate([share.chains for share in shares]), self._term.copies)
         keys = chain_keys(self._work.seed, Stream.CHAINS, replicate, self._term.code, index)
@@ -160,7 +160,7 @@ class _Shift:
         began, first_tick = time.monotonic(), batch.tick
         while batch.tick < schedule.end:
             batch.advance(min(draw_ticks[draw_ticks > batch.tick], default=schedule.end))
-            self._read()  # the last batch, now that the device has this one to go on with
+            self._read()  # the previous batch's results, while the device runs this batch
             for draw in np.flatnonzero(draw_ticks == batch.tick):
                 outputs = batch.at_positions(self._engine.programs.outputs).swapaxes(0, 1)
                 for share, cut in zip(shares, cuts, strict=True):
@@ -174,7 +174,7 @@ class _Shift:
         return True
 
     def _finish(self, batch: Batch, shares: list[_Share], cuts: list[slice], replicate: np.ndarray) -> None:
-        """A chain's label is its row among all the replicates of all these tasks."""
+        """Queue the batch's reduction. A chain's label is its row among the replicates of all its tasks."""
         offsets = np.cumsum([0, *(len(share.tally.replicates) for share in shares)])
         labels = [
             offset + np.searchsorted(share.tally.replicates, replicate[cut])
