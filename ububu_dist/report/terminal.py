@@ -52,7 +52,7 @@ def _columns(result: Result, shown: list[int]) -> tuple[list[Column], list[Colum
         [[heading, *(figure(values[at], errors[at]) for at in shown)] for heading, values, errors in group]
         for group in (moments, quantiles)
     )
-    return [*first, ["ESS", *(count(found.ess[at]) for at in shown)]], second
+    return [*first, ["ESS", *(count(found.ess[at]) for at in shown)]], [*second]
 
 
 def _fitted(names: Column, moments: list[Column], quantiles: list[Column]) -> Iterator[list[Column]]:
