@@ -51,16 +51,19 @@ def test_python_examples_run(page, section, tmp_path, monkeypatch, capsys):
     run_examples(page, capsys, section)
 
 
-def test_the_tutorial_runs_unwarned_and_what_it_says_is_so(tmp_path):
+def test_the_tutorial_runs_and_what_it_says_is_so(tmp_path):
     shutil.copy(ROOT / "docs" / "flights.csv", tmp_path)
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
     claims = """
-assert result.unbiased and precise.unbiased and more.unbiased
-assert not (first.warnings or second.warnings or draws.posterior.attrs["warnings"])
+assert result.unbiased and more.unbiased and mended.unbiased
+assert not (first.warnings or second.warnings)
+assert not (draws.posterior.attrs["warnings"] or student_draws.posterior.attrs["warnings"])
+assert not doubtful.unbiased and [warning.code for warning in doubtful.warnings] == ["heavy-tail", "low-ess"]
 assert np.mean(worst <= gain.min()) < 0.01 and second.log_evidence > first.log_evidence + 5
-assert more.mcse["tau"] < precise.mcse["tau"] and more.estimates.worst_ess > 100_000
-theta = draws.posterior["theta"].values
-assert np.all(abs(theta.mean(axis=(0, 1)) - result.mean["theta"]) < 4 * az.mcse(draws)["theta"].values)
+assert comparison.index[0] == "student" and abs(comparison.elpd_diff.iloc[1]) < 2 * comparison.dse.iloc[1]
+assert more.mcse["tau"] < result.mcse["tau"]
+theta, error = student_draws.posterior["theta"].values, az.mcse(student_draws)["theta"].values
+assert np.all(abs(theta.mean(axis=(0, 1)) - more.mean["theta"]) < 4 * np.hypot(error, more.mcse["theta"]))
 """
     notebook.cells.append(nbformat.v4.new_code_cell(claims))
     nbclient.execute(notebook, cwd=tmp_path)
