@@ -1,4 +1,4 @@
-"""The Python interface. Calls print warnings to stderr, and show progress only to someone watching."""
+"""The calls `ub.estimate`, `ub.run`, `ub.resume`, `ub.load` and `ub.load_draws`."""
 
 import os
 from collections.abc import Sequence
@@ -45,6 +45,9 @@ def estimate(
         options: Any of `Options`. By default the run aims for a worst ESS of 1,000; `target_ess` or
             `minutes` asks for more. `start` has starting values by name, on the constrained scale.
 
+    Returns:
+        The estimates, their Monte Carlo errors, and any warnings, which are also printed to stderr.
+
     Raises:
         InputError: The model, an option or `out` cannot be used.
         NumericalError: The posterior is improper, or the chains are not sound.
@@ -70,7 +73,18 @@ def run(
 ) -> Result:
     """Run a TOML job file, as `estimate` runs a model.
 
-    `options` replace the file's keys. So do `overrides`, such as `["model.prior_variance=1"]`.
+    Args:
+        job: The file's path.
+        out, inline, address: As for `estimate`.
+        overrides: Keys that replace the file's, such as `["model.prior_variance=1"]`.
+        options: Any of `Options`. They replace the file's keys too.
+
+    Returns:
+        As `estimate` does.
+
+    Raises:
+        InputError: The job, its data or `out` cannot be used.
+        NumericalError: The posterior is improper, or the chains are not sound.
     """
     return _start(load_job(job, overrides, **options), None, out, Where(inline, address))
 
@@ -85,21 +99,54 @@ def resume(
     inline: bool = False,
     address: str | None = None,
 ) -> Result:
-    """Finish a stored run, or extend it to `replicates`. No work is discarded, and the workers may differ.
+    """Finish a stored run, or make it longer. No finished work is repeated, and the workers may differ.
 
-    A run stores no code, so one begun by `estimate` needs its `model`.
+    Args:
+        out: The run's folder or URI.
+        replicates: Extend the run to this many independent repeats of the estimator.
+        model: Needed if `estimate` began the run, since a run stores no code.
+        workers: How many to use. By default one for each GPU, or else for each core.
+        gpus_per_worker: The share of a GPU that each worker takes.
+        inline, address: As for `estimate`.
+
+    Returns:
+        The result of the whole run.
+
+    Raises:
+        InputError: `out` holds no run, or the model or its data has changed.
+        NumericalError: The chains are not sound.
     """
     job = with_resources(stored_job(out, model is not None), workers=workers, gpus_per_worker=gpus_per_worker)
     return _warn(execute(Request(job, model, Folder(out), Where(inline, address), Voice(), replicates)))
 
 
 def load(out: Location) -> Result:
-    """A stored run's result, finished or not. This runs none of the model's code."""
+    """Read a stored run's result, finished or not. This runs none of the model's code.
+
+    Args:
+        out: The run's folder or URI.
+
+    Returns:
+        The result so far.
+
+    Raises:
+        InputError: `out` holds no run, or its set-up has not finished.
+    """
     return outcome.load_result(out)
 
 
 def load_draws(out: Location) -> "pandas.DataFrame":
-    """The draws that `keep_draws` kept. Σ weight·g(draw) estimates E g; some weights are negative."""
+    """Read the weighted draws that a run with the option `keep_draws` stored.
+
+    Args:
+        out: The run's folder or URI.
+
+    Returns:
+        A row for each draw. The sum of weight × g(draw) estimates the mean of g. Some weights are negative.
+
+    Raises:
+        InputError: `out` holds no run, or the run kept no draws.
+    """
     return draws.load_draws(out)
 
 

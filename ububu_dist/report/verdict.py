@@ -7,7 +7,7 @@ import numpy as np
 
 from ububu_dist.mcmc.convergence import LOW_ESS
 from ububu_dist.report.cells import count
-from ububu_dist.ububu.multilevel.result import _HARMLESS, Result
+from ububu_dist.ububu.multilevel.result import HARMLESS, Result
 
 NO_ESTIMATE = "There is no estimate yet."
 _OF_THE_METHOD = {"fallback", "capped"}  # these warnings name a known bias, and not a failed check
@@ -25,7 +25,7 @@ def verdict(result: Result) -> Verdict:
     if not result.reduction.replicates:
         return Verdict(False, f"{NO_ESTIMATE} {_unfinished(result)}")
     codes = dict.fromkeys(notice.code for notice in result.warnings)
-    doubts = ", ".join(code for code in codes if code not in _HARMLESS | _OF_THE_METHOD)
+    doubts = ", ".join(code for code in codes if code not in HARMLESS | _OF_THE_METHOD)
     reservation = _reservation(result, doubts)
     headline = reservation or "These numbers can be used."
     return Verdict(not reservation, headline, (_bias(result, doubts), _precision(result)))

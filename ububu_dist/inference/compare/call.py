@@ -39,9 +39,21 @@ def compare(
     address: str | None = None,
     **options: Unpack[Options],
 ) -> Comparison:
-    """Run a job file or a model by UBUBU and by RHMC. The arguments are as for `run`.
+    """Run one posterior by UBUBU and by randomised HMC (RHMC), in the same coordinates, and compare the two.
 
-    `budget` is RHMC's gradients after its warm-up; by default, as many as the UBUBU run took.
+    Args:
+        job: The path of a job file, or a `Model`.
+        out: A folder or URI that keeps the UBUBU run, or holds it already.
+        budget: RHMC's gradients after its warm-up. By default, as many as UBUBU's sampling took.
+        rhmc_chains: By default 64.
+        overrides, inline, address, options: As for `run`.
+
+    Returns:
+        Each method's estimates and its cost for an effective sample, and how far the two disagree.
+
+    Raises:
+        InputError: The model, an option or `out` cannot be used.
+        NumericalError: The posterior is improper, or the chains are not sound.
     """
     loaded, model = job_and_model(job, overrides, **options)
     comparison = compare_job(loaded, model, out, Where(inline, address), Voice(), budget, rhmc_chains)

@@ -30,10 +30,23 @@ def evidence(
     address: str | None = None,
     **options: Unpack[Options],
 ) -> Evidence:
-    """The log marginal likelihood of a model or a job file, by bridge sampling, with its standard error.
+    """Estimate the log marginal likelihood by bridge sampling. A difference of two is a log Bayes factor.
 
-    Sampling stops at `target_mcse`, by default 0.005 nats, or after about a minute's work. For a `ub.Model`
-    it is the integral of the density as written. `out` and `options` are as for `sample`.
+    Args:
+        model: A `Model`, or the path of a job file. A plain `ub.Model`'s density is integrated as written.
+        out: A folder or URI. A set-up of this model that `estimate` stored there is used. Otherwise a new one
+            is stored there.
+        target_mcse: Sampling stops at this standard error, by default 0.005 nats, or after a minute's work.
+        overrides: Keys that replace a job file's, such as `["model.prior_variance=1"]`.
+        inline, address: As for `estimate`.
+        options: Any of `Options`, such as `seed`.
+
+    Returns:
+        The log evidence, its standard error, and any warnings, which are also printed to stderr.
+
+    Raises:
+        InputError: The model, an option or `out` cannot be used.
+        NumericalError: The posterior is improper, or the chains are not sound.
     """
     job, given = job_and_model(model, overrides, **options)
     found = evidence_job(job, given, out, Where(inline, address), Voice(), target_mcse)

@@ -37,13 +37,30 @@ def sample(
     address: str | None = None,
     **options: Unpack[SetUpOptions],
 ) -> Any:
-    """Equally weighted draws of a model or a job file, `draws` from each chain, in ArviZ's container.
+    """Take ordinary MCMC draws from a posterior, by Hamiltonian Monte Carlo. This is the quickest answer.
 
-    They are ordinary MCMC draws, by Metropolised RHMC: unlike `estimate`, they are not free of burn-in bias.
-    `log_likelihood` and `predictive` add the groups that `az.loo` and `az.plot_ppc` need, for all observed
-    variables or those named; in a Stan program they name generated quantities, by default log_lik and y_rep.
-    The set-up of a run at `out` is reused; if there is none, it is stored there. `options`, such as `seed`,
-    `start` and `workers`, are as for `estimate`.
+    Like Stan's draws, and unlike the results of `estimate`, averages over them may keep a burn-in bias.
+
+    Args:
+        model: A `Model`, or the path of a job file.
+        draws: From each chain.
+        chains: The number of chains.
+        log_likelihood: Add the group that `az.loo` needs, for all the observed variables or those named. For a
+            Stan program the names are of generated quantities, and True means log_lik.
+        predictive: Likewise, add the group that `az.plot_ppc` needs. For Stan, True means y_rep.
+        out: A folder or URI. If it holds a run of this model, that run's set-up is used. If it holds none, the
+            new set-up is stored there, for later calls of `sample`.
+        overrides: Keys that replace a job file's, such as `["model.prior_variance=1"]`.
+        inline, address: As for `estimate`.
+        options: Any of `Options`, such as `seed`, `start` and `workers`.
+
+    Returns:
+        ArviZ's container. `posterior["beta"]` is [chain, draw, ...]. Any warnings are printed to stderr, and
+        kept in `posterior.attrs["warnings"]`.
+
+    Raises:
+        InputError: The model, an option or `out` cannot be used, or ArviZ is not installed.
+        NumericalError: The posterior is improper, or the chains cannot move.
     """
     job, given = job_and_model(model, overrides, **options)
     wanted = wanted_groups(log_likelihood=log_likelihood, predictive=predictive)

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 JSON_FORMAT = 1
 Status = Literal["complete", "partial", "failed"]
 # Any other warning casts doubt on the estimate.
-_HARMLESS = {
+HARMLESS = {
     "partial",
     "failed",
     "target-ess-missed",
@@ -202,7 +202,7 @@ class Result:
     @property
     def unbiased(self) -> bool:
         """Whether the method is UBUBU, with no `max_level` and no warning that casts doubt on it."""
-        return self.method == "ububu" and all(notice.code in _HARMLESS for notice in self.warnings)
+        return self.method == "ububu" and all(notice.code in HARMLESS for notice in self.warnings)
 
     @property
     def r_hat(self) -> dict[str, np.ndarray] | None:
