@@ -58,7 +58,9 @@ def classes_and_functions():
 
 
 def test_only_the_transforms_know_one_kind_of_map_from_another():
-    kinds = re.compile(r"ububu_dist\.transforms\.(tails|sparse\.field|hierarchical\.(layers|scalars|groups))\b")
+    kinds = re.compile(
+        r"ububu_dist\.transforms\.(tails|sparse\.field|hierarchical\.(layers|scalars|groups))\b"
+    )
     # The check of the tails proposes the transform that would shorten them.
     users = {owner for owner, name in file_imports() if kinds.match(name) and ".transforms." not in owner}
     assert users == {"ububu_dist.diagnostics.tails"}
@@ -72,18 +74,27 @@ def test_there_is_one_leapfrog_one_r_hat_and_one_policy():
         return {file for file, node in classes_and_functions() if re.fullmatch(pattern, node.name)}
 
     assert homes(r"_?(leapfrog|transition|run_r?hmc)") == {"mcmc/hmc.py"}
-    assert homes(r"_?(r_hat|effective_size)") - {"ububu/multilevel/result.py", "inference/evidence/bridge.py"} == {"mcmc/convergence.py"}
-    choosing = {owner for owner, name in file_imports() if name.endswith((".later_maps", ".CHECKS", ".Coupled"))}
+    assert homes(r"_?(r_hat|effective_size)") - {
+        "ububu/multilevel/result.py",
+        "inference/evidence/bridge.py",
+    } == {"mcmc/convergence.py"}
+    choosing = {
+        owner for owner, name in file_imports() if name.endswith((".later_maps", ".CHECKS", ".Coupled"))
+    }
     assert choosing == {"ububu_dist.inference.policy"}
 
 
 def test_no_two_classes_share_a_name():
-    names = Counter(node.name.lstrip("_") for _, node in classes_and_functions() if isinstance(node, ast.ClassDef))
+    names = Counter(
+        node.name.lstrip("_") for _, node in classes_and_functions() if isinstance(node, ast.ClassDef)
+    )
     assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_no_property_evaluates_traces_or_compiles_a_model():
-    costly = re.compile(r"\b(evaluate\w*|outputs|jit|count_operations|trace|measure|probed|forecast|Library\.of)\(")
+    costly = re.compile(
+        r"\b(evaluate\w*|outputs|jit|count_operations|trace|measure|probed|forecast|Library\.of)\("
+    )
     properties = [
         (file, node)
         for file, node in classes_and_functions()
@@ -97,7 +108,9 @@ def test_public_functions_say_what_they_take_return_and_raise():
     functions = [each for name in ub.__all__ if inspect.isfunction(each := getattr(ub, name))]
     assert len(functions) > 10
     for function in functions:
-        assert all(f"{part}:" in function.__doc__ for part in ("Args", "Returns", "Raises")), function.__name__
+        assert all(f"{part}:" in function.__doc__ for part in ("Args", "Returns", "Raises")), (
+            function.__name__
+        )
         missing = [name for name in inspect.signature(function).parameters if name not in function.__doc__]
         assert not missing, function.__name__
 

@@ -16,8 +16,8 @@ from queue import SimpleQueue
 from benchmarks.wait import cells, report
 
 SAMPLERS = (*cells.PEERS, "draws", *cells.TARGETS)
-# posteriordb programs of each kind that are quick enough for every sampler: regressions, time series, mixtures,
-# a Gaussian process, a solver, and hierarchies in both forms. On two cores they take under 15 minutes.
+# posteriordb programs that are quick for every sampler: regressions, time series, a mixture, a Gaussian
+# process, a solver, and hierarchies in both forms. On two cores they take under 15 minutes.
 SUBSET = (
     "GLMM_data-GLMM1_model",
     "GLM_Poisson_Data-GLM_Poisson_model",

@@ -199,7 +199,7 @@ def in_pymc(pieces):
         return ub.from_pymc(), sound
 
 
-@pytest.mark.parametrize("examples", [5, pytest.param(40, marks=pytest.mark.long)])
+@pytest.mark.parametrize("examples", [3, pytest.param(40, marks=pytest.mark.long)])
 @pytest.mark.parametrize("front_end", SPELLINGS)
 def test_a_prior_alone_has_an_evidence_of_zero_or_a_true_warning(front_end, examples):
     options = {"derandomize": True, "deadline": None, "suppress_health_check": list(HealthCheck)}

@@ -1,4 +1,5 @@
 import json
+import subprocess
 import sys
 
 import arviz
@@ -8,6 +9,7 @@ import pytest
 from scipy import stats
 
 import ububu_dist as ub
+from tests.fixtures import nested
 from tests.support import assert_within
 from ububu_dist.base.layout import Block
 from ububu_dist.cli import main
@@ -45,6 +47,75 @@ def test_draws_have_the_models_law_names_and_labels_and_a_stored_set_up_serves_a
     with pytest.raises(ub.InputError, match="different job"):
         ub.sample(gammas(SHAPES + 1), inline=True, out=tmp_path)
     assert ub.load(tmp_path).status == "partial"
+
+
+STAN = """
+parameters { real<lower=0> rate; vector[2] t; sum_to_zero_vector[120] z; unit_vector[2] u; }
+model { rate ~ gamma(3, 1); t ~ student_t(3, 0, 1); z ~ std_normal(); }
+generated quantities { real y = normal_rng(rate, 1); }
+"""
+
+
+def test_a_stan_program_is_drawn_from_stored_and_drawn_from_again_without_jax(tmp_path):
+    (tmp_path / "m.stan").write_text(STAN)
+    script = """if True:
+        import sys, ububu_dist as ub
+        for seed in (1, 2):
+            found = ub.sample(ub.from_stan("m.stan"), out="run", seed=seed, start={"rate": 2})
+        found.to_netcdf("draws.nc")
+        assert "jax" not in sys.modules and ub.load("run").settings["precondition"] == "transport"
+    """
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=tmp_path)
+    found = arviz.from_netcdf(tmp_path / "draws.nc").posterior
+    assert found.attrs["warnings"] == ""
+    for name, quantile in (("rate", stats.gamma(3).ppf(0.9)), ("t", stats.t(3).ppf(0.9))):
+        below = (found[name] < quantile).astype(float).to_dataset()
+        assert_within(4, below.mean(("chain", "draw"))[name].values, 0.9, arviz.mcse(below)[name].values)
+
+
+def test_an_estimate_replaces_the_set_up_of_plain_draws_whatever_its_options_but_not_for_another_model(
+    tmp_path,
+):
+    def model(shape=3.0):
+        return ub.Model(lambda x: jnp.sum(shape * x - jnp.exp(x)), np.zeros(2))
+
+    options = {"seed": 5, "chains": 8, "replicates": 3, "samples": 20, "quantiles": [], "inline": True}
+    ub.sample(model(), 50, out=tmp_path, inline=True)
+    with pytest.raises(ub.InputError, match="different job"):
+        ub.estimate(model(4.0), tmp_path, **options)
+    after, alone = ub.estimate(model(), tmp_path, **options), ub.estimate(model(), **options)
+    assert (after.method, after.status) == ("ububu", "complete")
+    np.testing.assert_array_equal(after.mean["x"], alone.mean["x"])
+    with pytest.raises(ub.InputError, match="different job"):
+        ub.estimate(model(), tmp_path, **options | {"seed": 6})
+
+
+def test_a_nested_models_draws_reach_the_end_of_a_funnel_that_its_other_level_hides():
+    found = ub.sample(nested.build(), inline=True).posterior
+    assert found.attrs["warnings"] == ""
+    (mean, sd), values = nested.moments(), found["sd"]
+    assert_within(4, values.mean(("chain", "draw")).values, mean, arviz.mcse(found)["sd"].values)
+    assert_within(4, values.std(("chain", "draw")).values, sd, arviz.mcse(found, method="sd")["sd"].values)
+
+
+def test_slow_chains_go_on_until_their_ess_is_enough_and_each_draw_has_its_own_statistics(monkeypatch):
+    monkeypatch.setattr(draws.Chains, "tune", lambda own, _: setattr(own, "tuning", Tuning(0.3, (2, 2))))
+    monkeypatch.setattr(draws, "_CHEAP_SECONDS", 0)
+    found = ub.sample(ub.Model(lambda x: -x @ x / 2, np.zeros(2), well_behaved=True), inline=True)
+    x, statistics = found.posterior["x"].values, found.sample_stats
+    assert found.posterior.attrs["warnings"] == "" and 400 < arviz.ess(found)["x"].min() < 2000
+    assert statistics["n_steps"].min() >= 2 and statistics["n_steps"].mean() > 4
+    np.testing.assert_allclose(statistics["lp"], -(x**2).sum(axis=2) / 2, atol=1e-5)
+
+
+def test_a_long_set_up_names_its_stages_in_a_log_and_a_short_one_is_silent(monkeypatch, capsys):
+    model = ub.Model(lambda x: -x @ x / 2, np.zeros(2))
+    monkeypatch.setattr("ububu_dist.report.voice._QUIET_SECONDS", 1e3)
+    ub.sample(model, 50, inline=True)
+    assert "..." not in capsys.readouterr().err
+    monkeypatch.setattr("ububu_dist.report.voice._QUIET_SECONDS", 0.0)
+    ub.sample(model, 50, inline=True)
+    assert "Finding the posterior..." in capsys.readouterr().err
 
 
 def test_chains_start_inside_a_support_and_leaving_it_is_no_divergence():

@@ -22,8 +22,9 @@ def test_r_hat_and_the_ess_are_arvizs():
     draws[..., 3], draws[..., 4], draws[..., 5] = np.exp(3 * draws[..., 3]), draws[..., 4] > 1, 7
     r_hat, ess = mixing(draws)
     theirs = xarray.Dataset({"x": (("chain", "draw", "output"), draws[..., :4])})
-    bulk, tail = arviz.ess(theirs, method="bulk"), arviz.ess(theirs, method="tail", prob=(0.05, 0.95))
+    sizes = [arviz.ess(theirs, method=method)["x"] for method in ("bulk", "mean", "sd")]
+    sizes.append(arviz.ess(theirs, method="tail", prob=(0.05, 0.95))["x"])
     np.testing.assert_allclose(r_hat[:4], arviz.rhat(theirs)["x"], atol=1e-3)
-    np.testing.assert_allclose(ess[:4], np.minimum(bulk["x"], tail["x"]), rtol=0.1)
+    np.testing.assert_allclose(ess[:4], np.min(sizes, axis=0), rtol=0.1)
     assert ess[4] == pytest.approx(effective_size(draws[..., 4:5])[0])
     assert np.isnan([r_hat[5], ess[5]]).all()

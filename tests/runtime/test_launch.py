@@ -54,3 +54,12 @@ def test_a_run_gives_the_same_result_here_and_when_it_moves_to_ray(tmp_path, mon
     assert "inline" not in workers
     assert there.settings == here.settings
     np.testing.assert_allclose(there.estimates[:5], here.estimates[:5], rtol=1e-7)
+
+
+def test_plain_draws_are_the_same_here_and_on_workers(monkeypatch):
+    model = ub.Model(lambda x: -x @ x / 2 - x[0] ** 4, np.zeros(3))
+    monkeypatch.setattr("ububu_dist.inference.chains._BATCH_SECONDS", 1e-9)
+    here = ub.sample(model, 50, inline=True).posterior["x"]
+    monkeypatch.setattr("ububu_dist.inference.chains.RAY_START_SECONDS", 1e-9)
+    monkeypatch.setattr("ububu_dist.inference.chains.HostChains.kernel", None)  # in this process only
+    np.testing.assert_allclose(ub.sample(model, 50, workers=2).posterior["x"], here, atol=1e-6)

@@ -26,6 +26,7 @@ STORED = {
     "format2": hierarchy.build,
     **{f"format2-maps/{name}": build for name, (build, _) in maps.RUNS.items()},
     **{f"format3{name}": build for name, (build, _) in write.RUNS.items()},
+    **{f"format4{name}": build for name, (build, _) in write.FORMAT_4.items()},
     **{f"format3-maps/{name}": build for name, (build, _) in maps.FORMAT_3.items()},
 }
 
@@ -56,6 +57,13 @@ def test_an_earlier_releases_set_up_that_is_lost_with_its_spare_is_said_to_be_be
         copy.unlink()
     with pytest.raises(ub.UbubuError, match=r"geometry.*cannot be recomputed.*new directory"):
         ub.resume(out, 4, model=maps.log_gammas(2), inline=True)
+
+
+def test_the_stored_set_up_of_plain_draws_opens_and_serves_again(tmp_path, monkeypatch):
+    out = shutil.copytree(FIXTURE.with_name("format4-draws"), tmp_path / "run")
+    assert (ub.load(out).status, verify(RunDirectory.open(out)).faults) == ("partial", [])
+    monkeypatch.setattr("ububu_dist.inference.planning.explore", None)
+    assert ub.sample(write.walled(), 50, out=out, inline=True).posterior["x"].min() > 0.5
 
 
 def test_other_priors_for_the_same_density_are_refused(tmp_path):

@@ -40,6 +40,7 @@ def is_usable(density: LogDensity, x: np.ndarray) -> bool:
     return bool(np.isfinite(value) and np.isfinite(gradient).all())
 
 
+@np.errstate(all="ignore")
 def usable(evaluate: Callable[[np.ndarray], Any], origin: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """Returns origin + offsets, with each offset halved until U and its gradient there are finite."""
     for _ in range(_RETREATS):

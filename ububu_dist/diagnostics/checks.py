@@ -79,6 +79,11 @@ def tails(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding
     return Finding("tails", measure_tails(density, fit))
 
 
+def straight_tails(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
+    """The quick part of `tails`, which finds the tails that a map can shorten."""
+    return Finding("tails", measure_tails(density, fit, curved=False))
+
+
 def funnels(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
     """The evidence is the greatest share of a scale's variance that is too deep in a funnel for the map."""
     measurable = fit.from_warm_up and not fit.doubts
@@ -92,6 +97,8 @@ def gradient(density: LogDensity, fit: Fit, random: np.random.Generator) -> Find
 
 # These run on the first map, after `modes`, which may move the chains. `gradient` runs on the last map.
 CHECKS: tuple[Check, ...] = (propriety, roughness, tails, funnels)
+# A Metropolis test needs no smooth density, and plain draws need no moments.
+CHECKS_FOR_DRAWS: tuple[Check, ...] = (propriety, straight_tails, funnels)
 
 
 class Findings(NamedTuple):
@@ -109,5 +116,9 @@ class Findings(NamedTuple):
         notices = tuple(notice for each in found for notice in each.notices)
         bias = sum(each.bias for each in found)
         return cls(
-            fit._replace(hidden=evidence["funnels"]), evidence["roughness"], evidence["tails"], notices, bias
+            fit._replace(hidden=evidence["funnels"]),
+            evidence.get("roughness", Roughness()),
+            evidence["tails"],
+            notices,
+            bias,
         )

@@ -80,7 +80,8 @@ class _SearchLine(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def measure_tails(density: LogDensity, fit: Fit) -> TailIndex:
+def measure_tails(density: LogDensity, fit: Fit, curved: bool = True) -> TailIndex:
+    """Search along each parameter and, if `curved`, along the ridges that any outlying draws lie on."""
     draws = fit.x[: int(np.clip(_MOST_VALUES // density.output_count, *_DRAWS))]
     centre, width, values = np.median(draws, axis=0), spread(draws), density.outputs(draws)
     sd, index = spread(values), np.full(density.output_count, np.inf)
@@ -103,9 +104,9 @@ def measure_tails(density: LogDensity, fit: Fit) -> TailIndex:
         squares = np.sum(fit.z**2, axis=1, keepdims=True)
         usual, limit = chdtri(density.dimension, [0.5, FALSE_ALARM / len(squares)])  # if z is Gaussian
         suspects = _suspects(fit.x, _OUTLYING * squares / np.median(squares) * usual / limit) | suspects
-    ridges = _ridges(density, centre, width, suspects, len(draws))
-    curved = [line for line in ridges if is_long(line)]
-    return TailIndex(index, Tails(centre, width, *weights) if weights.any() else None, bool(curved))
+    ridges = _ridges(density, centre, width, suspects, len(draws)) if curved else ()
+    long_ridges = [line for line in ridges if is_long(line)]
+    return TailIndex(index, Tails(centre, width, *weights) if weights.any() else None, bool(long_ridges))
 
 
 def _index(log_mass: np.ndarray, values: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -134,7 +134,7 @@ class Chains:
         return self.count * transitions * self.tuning.mean_steps
 
     def run(self, draws: int, every: int = 1, reading: Reading = positions) -> Leg:
-        """Make `draws` × `every` transitions of each chain, and give one state in `every` to the `reading`."""
+        """Make `draws` × `every` transitions of each chain, and read one state in `every`."""
         works = [
             partial(_leg, end, self.tuning, draws, every, self._next_seed(), reading) for end in self._ends
         ]

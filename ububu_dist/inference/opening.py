@@ -184,7 +184,7 @@ def _enter(request: Request, density: LogDensity) -> RunDirectory:
 
 @contextmanager
 def explaining_failure(run: OpenRun, resumable: bool = True) -> Iterator[None]:
-    """Record a failure, and say how to go on. `resumable` is false for work that `resume` would not finish."""
+    """Record a failure, and say how to go on. `resumable` says whether `resume` would finish the work."""
     hint = resume_hint(run.directory) if run.request.kept and resumable else None
     try:
         with run.interrupts.prevailing():

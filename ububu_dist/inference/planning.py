@@ -76,11 +76,13 @@ def arithmetic_explained() -> Iterator[None]:
         raise broke_down(error) from error
 
 
-def find_posterior(job: Job, density: LogDensity, pool: Workers | None, voice: Voice) -> Explored:
+def find_posterior(
+    job: Job, density: LogDensity, pool: Workers | None, voice: Voice, for_draws: bool = False
+) -> Explored:
     """Run `explore`, on a worker's GPU if the model is large. Any pool receives the model meanwhile."""
     # A CPU's worker has one thread and the driver has them all, so only a GPU's is any help.
     remote = pool is not None and is_large(density, job.estimator) and pool.device().is_gpu
-    exploring = partial(explore, estimator=job.estimator, seed=job.seed)
+    exploring = partial(explore, estimator=job.estimator, seed=job.seed, for_draws=for_draws)
     show = provisional(voice, density.layout, density.outputs)
 
     def run(work: Callable[[LogDensity], Any]) -> Any:

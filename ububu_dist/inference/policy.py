@@ -17,14 +17,14 @@ import numpy as np
 from ububu_dist.base.streams import Stream
 from ububu_dist.density.interface import ROWS, LogDensity
 from ububu_dist.diagnostics import checks
-from ububu_dist.diagnostics.checks import CHECKS, GRADIENT_DRAWS, Finding, Findings
+from ububu_dist.diagnostics.checks import CHECKS, CHECKS_FOR_DRAWS, GRADIENT_DRAWS, Finding, Findings
 from ububu_dist.errors import NumericalError
 from ububu_dist.inference.sample.draws import Drawn
 from ububu_dist.job.options import DEFAULT_ESS, Estimator
 from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms import propriety
 from ububu_dist.transforms.fit import Fit
-from ububu_dist.transforms.linear.warmup import Show
+from ububu_dist.transforms.linear.warmup import WARMUP_ESS, Show
 from ububu_dist.transforms.maps import LOW_RANK, Map, completed, first_map, later_maps
 from ububu_dist.transforms.refusals import Improper, check_moved
 from ububu_dist.ububu.worker.pool import Pool
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from ububu_dist.ububu.pilot.candidate import Candidate
     from ububu_dist.ububu.pilot.outcome import Tuned
 
+_DRAWS_WARMUP_ESS = 70  # enough for a metric. An estimate needs more, since it checks itself against them.
 _MOVES = 2  # to a mode of greater mass, at most
 _GREATER = 1.0  # nats by which a mode must be greater. This is about the noise in an estimate of its mass.
 _PILOT_SECONDS = 2.0  # of compiling the coupled chains and trying them
@@ -40,7 +41,9 @@ _PAYBACK = 1.3  # a better map or control variate is expected to save about thre
 _ASKED = 'The job says fallback = "always". Remove that for an unbiased answer.'
 
 
-def explore(density: LogDensity, estimator: Estimator, seed: int, show: Show | None = None) -> Findings:
+def explore(
+    density: LogDensity, estimator: Estimator, seed: int, show: Show | None = None, for_draws: bool = False
+) -> Findings:
     """Find the posterior's mode of greatest mass, fit a first map there, and run the checks on its draws.
 
     Args:
@@ -48,23 +51,27 @@ def explore(density: LogDensity, estimator: Estimator, seed: int, show: Show | N
         estimator: The job's options, which may ask for a kind of map.
         seed: The job's.
         show: Called with the draws so far, from time to time.
+        for_draws: Do only what plain draws need, which is a shorter warm-up and fewer checks.
 
     Raises:
         NumericalError: The posterior is improper, or the chains could not move.
     """
     random, starts = np.random.default_rng([int(Stream.WARMUP), seed]), None
+    aim, wanted = (_DRAWS_WARMUP_ESS, CHECKS_FOR_DRAWS) if for_draws else (WARMUP_ESS, CHECKS)
     left = np.zeros((0, density.dimension))  # a draw from the mode that the chains have just left
     with np.errstate(all="ignore"), propriety.explaining(density):
         for moves in range(_MOVES + 1):
-            fit = first_map(density, estimator, starts, seed, random, show)
+            fit = first_map(density, estimator, starts, seed, random, show, aim)
             check_moved(density, fit.x)
             suspects = left if fit.abandoned is None else np.vstack([left, fit.abandoned])
             modes: Finding = checks.modes(density, fit._replace(abandoned=suspects), random)
             if modes.evidence is None or modes.evidence.log_mass < _GREATER or moves == _MOVES:
                 break
             starts, left = np.resize(modes.evidence.draws[::-1], (ROWS, density.dimension)), fit.x[:1]
-        findings = Findings.of(fit, [modes, *(check(density, fit, random) for check in CHECKS)])
-        return findings._replace(fit=completed(density, estimator, findings.fit, findings.tails.long, random))
+        findings = Findings.of(fit, [modes, *(check(density, fit, random) for check in wanted)])
+        return findings._replace(
+            fit=completed(density, estimator, findings.fit, findings.tails.long, random, aim)
+        )
 
 
 class Explored(NamedTuple):
@@ -97,23 +104,26 @@ def choose_draws(
 
     Args:
         explored: The model.
-        ess: The most that the draws could be worth.
+        ess: What the draws should be worth.
         draw: Takes a map, and the seconds that the next map would cost, if there is one. It returns None as
             soon as it sees that sound draws would take longer than that.
 
     Returns:
         The map, and the draws. If no map gives sound draws, they are the least flawed ones.
     """
-    density, fit = explored.density, explored.findings.fit
+    density, first = explored.density, explored.findings.fit
 
     def flaws(fit: Fit) -> tuple[int, float]:
         return len(fit.doubts), fit.hides(ess) * fit.hidden
 
+    fit, tried = first, None
     for number, option in enumerate(explored.options()):
         # Only the set-up can show that chains miss the narrow end of a funnel. Their own draws look sound.
         adequate = not fit.hides(ess) and fit.settled
-        if adequate and (drawn := draw(fit, None if fit.unrivalled else option.seconds(density))):
-            return fit, drawn
+        if adequate and fit is not tried:
+            tried = fit
+            if drawn := draw(fit, None if fit is first and fit.unrivalled else option.seconds(density)):
+                return fit, drawn
         try:
             fit = min(explored.fitted(option, fit, number), fit, key=flaws)
         except NumericalError as error:
@@ -171,9 +181,8 @@ def choose_run(explored: Explored, pool: Pool) -> "Tuned":
     for number, option in enumerate(explored.options()):
         if best.trusted() and (first.unrivalled or not pays(option.seconds(model))):
             continue
-        fitting += option.seconds(model)
         try:
-            fit = explored.fitted(option, best.fit, number)
+            fit, fitting = explored.fitted(option, best.fit, number), fitting + option.seconds(model)
             best = _better(best, candidate(fit, finer=sized or estimator.target_ess is not None))
         except NumericalError as error:
             if isinstance(error, Improper) and option.judges_propriety and not best.trusted():
@@ -182,7 +191,7 @@ def choose_run(explored: Explored, pool: Pool) -> "Tuned":
 
 
 def _better(first: "Candidate", second: "Candidate") -> "Candidate":
-    """A trusted candidate wins; then one with fewer flaws; then the quicker to reach the ESS that is wanted."""
+    """A trusted candidate wins; then one with fewer flaws; then the quicker to reach the wanted ESS."""
     if first.trusted() != second.trusted():
         return first if first.trusted() else second
     first, second = sorted((first, second), key=_flaws)

@@ -13,8 +13,8 @@ _OWN_ACCEPTANCE = 0.7  # and by each chain's own, which is used while chains are
 _FEWEST_TRAJECTORIES = 12  # in a round
 _KEPT, _KEPT_VALUES = (16, 256), 1 << 22  # a round keeps this many draws of a chain, and coordinates in all
 _QUARTER_TURN = np.pi / 2  # the longest useful `split_step`
-# If over _EXACT of the trajectories have an energy error below _TINY_ERROR nats, and yet the acceptance is not
-# _MARGIN above its aim, then boundaries or discontinuities stop the others. A shorter step would not help.
+# If over _EXACT of the trajectories have an energy error below _TINY_ERROR nats, and yet the acceptance is
+# not _MARGIN above its aim, then boundaries or discontinuities stop the others. A shorter step cannot help.
 _TINY_ERROR, _EXACT, _MARGIN = 1e-3, 0.4, 0.05
 # `tune` runs between these numbers of rounds, of about this many trajectories in all. It ends once a round
 # changes neither the step size nor the duration by more than this factor.

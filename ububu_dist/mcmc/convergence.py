@@ -22,6 +22,7 @@ def rank_r_hat(draws: np.ndarray) -> np.ndarray:
     return _split_r_hat(_normal_scores(draws))
 
 
+@np.errstate(all="ignore")
 def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The diagnostics that ArviZ and Stan report, for many quantities at once.
 
@@ -30,11 +31,12 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Returns:
         For each quantity, the greater R-hat of its ranks and of its distances from the median; and the
-        least of its bulk ESS and its tail ESS. Both are NaN for a constant.
+        least ESS of its bulk, its tails, its mean and its sd. Both are NaN for a constant.
     """
     scores = _normal_scores(draws)
     worst = np.fmax(_split_r_hat(scores), rank_r_hat(np.abs(draws - np.median(draws, axis=(0, 1)))))
-    sizes = [effective_size(each) for each in (scores, *((scores < ndtri(p)) * 1.0 for p in _TAILS))]
+    tails, squares = [(scores < ndtri(p)) * 1.0 for p in _TAILS], (draws - draws.mean(axis=(0, 1))) ** 2
+    sizes = [effective_size(each) for each in (scores, *tails, draws, squares)]
     least = np.fmin.reduce([np.where(each > 0, each, np.nan) for each in sizes])
     varies = (draws != draws[:1, :1]).any(axis=(0, 1)) & ~np.isnan(draws).any(axis=(0, 1))
     return np.where(varies, worst, np.nan), np.where(varies, least, np.nan)

@@ -169,10 +169,10 @@ def transition(
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         left, point, size, lost, diverged = carry
         point = integrator(evaluate, size, point)
-        energy = point.potential + (point.velocity**2).sum(axis=1) / 2
-        if numpy is np and (energy < ceiling).all():  # the usual case, in which the rest changes nothing
+        sound = point.potential < ceiling
+        if numpy is np and all(sound.tolist()):  # the usual case, in which the rest would change nothing
             return left - 1, point, size, lost, diverged
-        lost, diverged = lost | ~(energy < ceiling), diverged | (numpy.isfinite(energy) & (energy >= ceiling))
+        lost, diverged = lost | ~sound, diverged | (numpy.isfinite(point.potential) & ~sound)
         # A lost chain waits at its start, because a solver may stall far from the posterior.
         return (
             (left - 1) * ~lost.all(),
@@ -188,7 +188,10 @@ def transition(
     # Differences before sums: each kinetic energy is about dimension/2, and their difference is about 1.
     kinetic = ((end.velocity - start.velocity) * (end.velocity + start.velocity)).sum(axis=1) / 2
     error = (end.potential - start.potential) + kinetic
-    acceptance = numpy.where(numpy.isfinite(error) & ~lost, numpy.exp(-numpy.maximum(error, 0)), 0)
+    finite = numpy.isfinite(error)
+    diverged = diverged | (finite & (error > DIVERGENCE))
+    lost = lost | diverged | ~finite
+    acceptance = numpy.where(lost, 0, numpy.exp(-numpy.maximum(error, 0)))
     stayed = Point(start.position, -start.velocity, start.potential, start.gradient)
     return _select(uniform < acceptance, end, stayed, numpy), Outcome(acceptance, error, lost, diverged)
 
@@ -235,6 +238,7 @@ def block_length(coordinates: int) -> int:
     return int(np.clip(_BLOCK_VALUES // coordinates, 1, _BLOCK))
 
 
+@np.errstate(all="ignore")
 def at_rest(evaluate: Evaluate, z: np.ndarray) -> Point:
     """Chains at the rows of z, with no velocity yet."""
     return Point(z, np.zeros_like(z), *evaluate(z))

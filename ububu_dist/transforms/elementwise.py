@@ -13,17 +13,21 @@ class ElementwiseView(LogDensity):
 
     def __init__(self, original: LogDensity, transform: Elementwise) -> None:
         vars(self).update(vars(original))
-        self._original, self._transform = original, transform
+        self._original, (self._places, self._transform) = original, transform.changed()
 
     def locate(self, w: np.ndarray) -> np.ndarray:
         """Takes [..., dimension], and returns x."""
-        return self._transform.with_slopes(w)[0]
+        x = w.copy()
+        x[..., self._places] = self._transform.with_slopes(w[..., self._places])[0]
+        return x
 
     def evaluate_rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with np.errstate(all="ignore"):
-            located, slope, bend = self._transform.with_slopes(x)
-            potential, gradient = self._original.evaluate_rows(located)
-            return potential - np.log(slope).sum(axis=1), gradient * slope - bend / slope
+        located, places = x.copy(), self._places
+        located[:, places], slope, bend = self._transform.with_slopes(x.take(places, axis=1))
+        potential, gradient = self._original.evaluate_rows(located)
+        gradient = np.array(gradient)  # JAX's results cannot be written to
+        gradient[:, places] = gradient.take(places, axis=1) * slope - bend / slope
+        return potential - np.log(slope).sum(axis=1), gradient
 
     def outputs(self, x: np.ndarray) -> np.ndarray:
         return self._original.outputs(self.locate(x))

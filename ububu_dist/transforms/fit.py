@@ -44,7 +44,7 @@ class Fit(NamedTuple):
 
     def hides(self, ess: float) -> bool:
         """Whether leaving out the `hidden` variance would bias an sd by more than its error at this ESS."""
-        return self.hidden**2 * ess > 1
+        return bool(self.hidden**2 * ess > 1)
 
     def whitening(self) -> Whitening:
         """A linear map from z to x. If the geometry is nonlinear, this is the diagonal of the draws' sds."""

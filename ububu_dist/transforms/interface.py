@@ -51,6 +51,9 @@ class Transform(Protocol):
 class Elementwise(Transform, Protocol):
     """A transform in which each entry of x depends only on the same entry of w."""
 
+    def changed(self) -> tuple[np.ndarray, "Elementwise"]:
+        """Returns the places of the entries that it changes, and the same transform of those alone."""
+
     def with_slopes(self, w: Any) -> tuple[Any, Any, Any]:
         """Takes [..., dimension]. Returns x, and the first and second derivatives of each entry."""
 

@@ -20,7 +20,8 @@ from ububu_dist.transforms.linear.basic import Dense, LowRank
 from ububu_dist.transforms.linear.laplace import laplace_geometry
 from ububu_dist.transforms.linear.metric import MOST_RANK, diagonal, fit_metric
 from ububu_dist.transforms.linear.on_host import OnHost, whitened
-from ububu_dist.transforms.linear.warmup import SETTLED_ESS, Show, Warmup, first_points, warm_up
+from ububu_dist.transforms.linear.warmup import SETTLED_ESS, WARMUP_ESS, Show, Warmup, first_points, warm_up
+from ububu_dist.transforms.sparse.structure import SMALL_ARRAY, find_structure
 from ububu_dist.transforms.tails import Tails
 
 WARMUP_GRADIENTS = 30_000  # about what a warm-up takes
@@ -64,6 +65,7 @@ def first_map(
     seed: int,
     random: np.random.Generator,
     show: Show | None = None,
+    aim: float = WARMUP_ESS,
 ) -> Fit:
     """Find the posterior, and fit the cheapest map that the model and the options allow.
 
@@ -77,6 +79,7 @@ def first_map(
         seed: The job's.
         random: For the warm-up.
         show: Called with the draws so far, from time to time.
+        aim: The ESS at which the warm-up may end.
 
     Raises:
         NumericalError: The posterior is improper, or lacks a mode that the options need.
@@ -89,12 +92,17 @@ def first_map(
         if show:
             show(field.x)
         return field
-    warmup = warm_up(density, first_points(density, random) if starts is None else starts, random, show)
+    warmup = warm_up(density, first_points(density, random) if starts is None else starts, random, show, aim)
     return from_warm_up(density, warmup, random, wanted if wanted in ("none", "diagonal") else "low-rank")
 
 
 def completed(
-    density: LogDensity, estimator: Estimator, first: Fit, tails: Tails | None, random: np.random.Generator
+    density: LogDensity,
+    estimator: Estimator,
+    first: Fit,
+    tails: Tails | None,
+    random: np.random.Generator,
+    aim: float,
 ) -> Fit:
     """Returns the map that the options ask for, fitted from `first`, or `first` itself.
 
@@ -112,11 +120,15 @@ def completed(
     starts = usable(
         view.evaluate_rows, tails.centre, tails.scale * random.standard_normal((ROWS, density.dimension))
     )
-    fit = from_warm_up(view, warm_up(view, starts, random), random)
+    fit = from_warm_up(view, warm_up(view, starts, random, aim=aim), random)
     geometry = fit.geometry._replace(kind="transport", transform=tails)
     assert fit.chains is not None
     return fit._replace(
-        geometry=geometry, x=view.locate(fit.x), chains=view.locate(fit.chains), hidden=first.hidden
+        geometry=geometry,
+        x=view.locate(fit.x),
+        chains=view.locate(fit.chains),
+        hidden=first.hidden,
+        abandoned=None,
     )
 
 
@@ -129,7 +141,13 @@ def later_maps(density: LogDensity, estimator: Estimator, first: Fit) -> list[Ma
         return [LOW_RANK, TRANSPORT]
     # The Hessian adds only directions that the metric leaves out, which matter little unless it is saturated.
     gains = density.dimension > MOST_RANK and (first.saturated or estimator.target_ess or estimator.minutes)
-    return [LAPLACE, TRANSPORT] if gains and density.dimension <= AUTO_DENSE_DIMENSION else [TRANSPORT]
+    # The transport fits nested or crossed groups poorly, because their effects trade off against each other.
+    levels = sum(block.size > SMALL_ARRAY for block in density.parameters)
+    return [
+        *([LAPLACE] if gains and density.dimension <= AUTO_DENSE_DIMENSION else []),
+        *([SPARSE] if levels > 1 and not density.solves else []),
+        TRANSPORT,
+    ]
 
 
 @contextmanager
@@ -155,8 +173,6 @@ def _as_field(density: LogDensity, wanted: str, start: np.ndarray, random: np.ra
 
 @np.errstate(all="ignore")
 def _sparse(density: LogDensity, start: np.ndarray, random: np.random.Generator, forced: bool = False) -> Fit:
-    from ububu_dist.transforms.sparse.structure import find_structure
-
     (near,) = usable(density.evaluate_rows, start, _NUDGE * random.uniform(-1, 1, (1, len(start))))
     if (found := find_structure(density, near, random)) is None:
         raise NumericalError(
@@ -170,9 +186,18 @@ def _sparse(density: LogDensity, start: np.ndarray, random: np.random.Generator,
     from ububu_dist.transforms.sparse.fitting import fit_field
 
     fit = fit_field(to_jax(density), found, near, random)
-    return fit._replace(
-        unrivalled=True, seconds=_FIELD_COMPILE_SECONDS + _FIELD_GRADIENTS * density.row_seconds()
-    )
+    return fit._replace(unrivalled=True, seconds=_sparse_seconds(density))
+
+
+def _sparse_after(density: LogDensity, before: Fit, random: np.random.Generator) -> Fit:
+    try:
+        return _sparse(density, np.median(before.x, axis=0), random, forced=True)
+    except np.linalg.LinAlgError as error:
+        raise NumericalError("The Hessian of the groups is singular.") from error
+
+
+def _sparse_seconds(density: LogDensity) -> float:
+    return _FIELD_COMPILE_SECONDS + _FIELD_GRADIENTS * density.row_seconds()
 
 
 def from_warm_up(
@@ -262,4 +287,5 @@ LOW_RANK = Map("Running the warm-up", lambda density: WARMUP_GRADIENTS * density
 LAPLACE = Map(
     "Fitting a dense metric", lambda density: _NEWTON_HESSIANS * density.hessian_seconds(), _laplace
 )
+SPARSE = Map("Fitting a sparse map", _sparse_seconds, _sparse_after)
 TRANSPORT = Map("Fitting a nonlinear map", _transport_seconds, _transport, judges_propriety=True)

@@ -31,6 +31,10 @@ class Tails(NamedTuple):
         x, slope, _ = self.with_slopes(w)
         return x, w.__array_namespace__().log(slope).sum(axis=-1)
 
+    def changed(self) -> tuple[np.ndarray, "Tails"]:
+        places = np.flatnonzero(self.left + self.right)
+        return places, Tails._make(field[places] for field in self)
+
     def with_slopes(self, w: Any) -> tuple[Any, Any, Any]:
         u, expm1 = (w - self.centre) / self.scale, w.__array_namespace__().expm1
         left, right = (

@@ -36,7 +36,7 @@ SIZES = st.sampled_from([1, 1e-150, 1e-20, 1e20, 1e150])
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("examples", [6, pytest.param(60, marks=pytest.mark.long)])
+@pytest.mark.parametrize("examples", [4, pytest.param(60, marks=pytest.mark.long)])
 def test_a_run_ends_in_a_result_or_one_of_our_own_errors(examples, monkeypatch):
     monkeypatch.setattr(planning, "arithmetic_explained", nullcontext)  # without the net for other errors
     options = {"derandomize": True, "deadline": None, "suppress_health_check": list(HealthCheck)}

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 # Roughly how often a set-up calls each program, which decides how hard XLA optimises it: the gradient at one
 # point; the outputs, or a well-behaved model's gradient; a whole Hessian; and the gradient in rows.
-_CALLS, _FEW_CALLS, _HESSIANS, _ROW_CALLS = 3000, 500, 400, 100_000
+_CALLS, _FEW_CALLS, _HESSIANS, _ROW_CALLS = 3000, 500, 400, 500_000
 _CACHE_ELEMENTS = 1 << 16  # in the largest array. Without this limit, a large model is 8 times slower.
 
 

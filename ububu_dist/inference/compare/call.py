@@ -114,7 +114,7 @@ def _off_target(sampler: Sampler) -> list[Notice]:
     if low <= sampler.acceptance() <= high:
         return []
     message = (
-        f"RHMC's acceptance was {sampler.acceptance():.2f}, outside {low} to {high}, so it may look worse than "
-        "it is. Give it more chains, which sharpens its tuning."
+        f"RHMC's acceptance was {sampler.acceptance():.2f}, outside {low} to {high}, so it may look worse "
+        "than it is. Give it more chains, which sharpens its tuning."
     )
     return [Notice("rhmc-acceptance", message)]

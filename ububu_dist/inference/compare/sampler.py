@@ -27,7 +27,7 @@ _ENERGY_ERROR, _ROUNDING_POINTS = (
 
 
 class Sampler(Chains):
-    """Compiled chains in a stored run's coordinates and dtype. Call `warm_up`, then `sample`, then `units`."""
+    """Compiled chains in a run's coordinates and dtype. Call `warm_up`, then `sample`, then `units`."""
 
     def __init__(self, run: OpenRun, chains: int) -> None:
         plan, target = run.directory.plan, to_jax(run.density)
@@ -88,7 +88,7 @@ def _potentials(z: np.ndarray, functions: ChainFunctions) -> np.ndarray:
 def _sums(
     centre: np.ndarray, functions: ChainFunctions, rounds: Iterator[Draws], random: np.random.Generator
 ) -> np.ndarray:
-    """The `Reading` of [chains, 2, outputs]: the sums of each output's offset from `centre`, and of its square."""
+    """The `Reading` of [chains, 2, outputs]: the sums of y = output - `centre`, and of y²."""
     total = np.zeros(())
     for draws in rounds:
         y = functions.outputs(np.concatenate(draws.z)).reshape(*draws.z.shape[:2], -1) - centre

@@ -80,7 +80,7 @@ def _with_gradients(
 def _log_ratios(
     proposal: Proposal, functions: ChainFunctions, rounds: Iterator[Draws], random: np.random.Generator
 ) -> np.ndarray:
-    """The `Reading` of the posterior's log density less the proposal's: at each draw, and at one of its own."""
+    """The `Reading` of the log of the posterior's density over the proposal's, at a draw from each of the two."""
     found = []
     for draws in rounds:
         z, own = proposal.draw(random.standard_normal(draws.z.shape))

@@ -45,11 +45,11 @@ def sample(
         model: A `Model`, or the path of a job file.
         draws: From each chain.
         chains: The number of chains.
-        log_likelihood: Add the group that `az.loo` needs, for all the observed variables or those named. For a
-            Stan program the names are of generated quantities, and True means log_lik.
+        log_likelihood: Add the group that `az.loo` needs, for all the observed variables or those named. For
+            a Stan program the names are of generated quantities, and True means log_lik.
         predictive: Likewise, add the group that `az.plot_ppc` needs. For Stan, True means y_rep.
-        out: A folder or URI. If it holds a run of this model, that run's set-up is used. If it holds none, the
-            new set-up is stored there, for later calls of `sample`.
+        out: A folder or URI. If it holds a run of this model, that run's set-up is used. If it holds none,
+            the new set-up is stored there, for later calls of `sample`.
         overrides: Keys that replace a job file's, such as `["model.prior_variance=1"]`.
         inline, address: As for `estimate`.
         options: Any of `Options`, such as `seed`, `start` and `workers`.

@@ -24,7 +24,7 @@ def about_the_posterior(notices: Iterable[Notice]) -> tuple[Notice, ...]:
 
 
 class Mixing(NamedTuple):
-    """The R-hat and the ESS of some of the outputs, whose places are `checked`. They are NaN for a constant."""
+    """The R-hat and the ESS of the outputs whose places are `checked`. Both are NaN for a constant."""
 
     layout: Layout
     checked: np.ndarray

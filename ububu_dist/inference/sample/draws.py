@@ -1,4 +1,4 @@
-"""Plain draws in one map. They are taken again, with a shorter step or further apart, until they are sound."""
+"""Plain draws in one map. The chains run, with a shorter step if they diverge, until the draws are sound."""
 
 import math
 from typing import NamedTuple
@@ -14,16 +14,14 @@ from ububu_dist.mcmc.convergence import effective_size
 from ububu_dist.mcmc.hmc import Tuning
 
 _ACCEPTANCE = 0.9  # higher than is efficient for a Gaussian, so that chains seldom stick in a stiff tail
-_TRIAL = (40, 600)  # transitions that burn in and measure the mixing: of each chain at least, and in all
-# Shares of the number of draws. The worst ESS aims at the first, and the draws are taken again below the
-# second. With 4,000 draws those are 1,000, which is usual in Stan, and 600, safely above the warning.
-_AIM, _ENOUGH = 0.25, 0.15
-_MOST_SECONDS, _MOST_TIMES = (
-    30.0,
-    4,
-)  # the last map's draws may take this long, or this many times their least
-_MOST_THINNING = 64
-_USUAL_STEPS = 5  # in a trajectory, where the map is good
+_BURN_IN = 30  # transitions. The chains start from the warm-up's draws, or from the Laplace Gaussian.
+_LEG = 250  # draws of each chain that are taken at once. A divergence costs one leg, which is taken again.
+# The worst ESS that is aimed at, as a share of the number of draws. With 4,000 draws the first gives 1,000,
+# which is usual in Stan. If that would take over _CHEAP_SECONDS, the aim is 450, just above the warning.
+_AIM, ENOUGH, _CHEAP_SECONDS = 0.25, 0.1125, 1.0
+_MARGIN, _MOST_GROWTH = 1.25, 4.0  # on the length that the ESS so far calls for; and over the length so far
+_MOST_SECONDS = 30.0  # for the draws in the last map
+_USUAL_STEPS = 20  # for each draw, which the chains may always take, whatever a gradient costs
 
 
 class Drawn(NamedTuple):
@@ -48,53 +46,77 @@ def draw(chains: Chains, draws: int, seconds: float | None, once: bool = False) 
         that, beyond what they would take in any map.
     """
     chains.tune(_ACCEPTANCE)
-    trial = max(_TRIAL[0], _TRIAL[1] // chains.count)
-    leg, halvings = chains.run(trial), HALVINGS * (not once)
-    least = chains.count * draws * (min if seconds else max)(chains.tuning.mean_steps, _USUAL_STEPS)
-    budget = Budget(chains.density, seconds or _MOST_SECONDS, (_MOST_TIMES * least, math.inf))
-    every, drawn = _thinning(leg.read[:, trial // 4 :, 1:]), None
+    chains.run(1, _BURN_IN)
+    budget = Budget(chains.density, seconds or _MOST_SECONDS, (_USUAL_STEPS * chains.count * draws, math.inf))
+    may_give_up, halvings = seconds is not None and not once, HALVINGS * (not once)
+    taken, wanted = _Taken(chains, draws), draws  # the transitions of each chain
     while True:
-        if (
-            leg.diverged.any()
-            and halvings
-            and (drawn is None or 2 * chains.gradients(draws * every) < budget.left)
-        ):
-            chains.tuning, halvings = chains.tuning.halved(), halvings - 1
-        elif leg.diverged.any() and seconds and not once:
+        while (left := wanted - taken.transitions) > 0:
+            every = wanted // draws
+            leg = chains.run(min(-(-left // every), _LEG), every)
+            budget.spend(leg.steps.sum())
+            if leg.diverged.any() and halvings and 2 * chains.gradients(left) < budget.left:
+                chains.tuning, halvings = chains.tuning.halved(), halvings - 1
+            elif (leg.diverged.any() and may_give_up) or (
+                may_give_up
+                and not taken.transitions
+                and _forecast(leg, ENOUGH * chains.count * draws) > budget.left
+            ):
+                return None
+            else:
+                taken.add(leg)
+        drawn = taken.evenly_spaced()
+        mixing = Mixing.of(chains.density.layout, drawn.values)
+        enough, aim = (mixing.shortfall(share * chains.count * draws) for share in (ENOUGH, _AIM))
+        cheap = chains.gradients(aim * wanted) * budget.gradient_seconds < _CHEAP_SECONDS
+        shortfall, affordable = aim if cheap else enough, budget.left / chains.gradients(wanted)
+        if enough - 1 > affordable and may_give_up:
             return None
-        elif drawn is not None:
-            mixing = Mixing.of(chains.density.layout, drawn.values)
-            shortfall = mixing.shortfall(_ENOUGH * chains.count * draws)
-            wanted = math.ceil(every * shortfall * _AIM / _ENOUGH)
-            affordable = min(int(budget.left / chains.gradients(draws)), _MOST_THINNING)
-            if shortfall <= 1 or once or (affordable < 2 * every and not seconds):
-                return drawn._replace(notices=tuple(mixing.notices(drawn.statistics["diverging"])))
-            every = wanted
-        affordable = max(min(int(budget.left / chains.gradients(draws)), _MOST_THINNING), 1)
-        if every > affordable and seconds and not once:
-            return None
-        every = min(every, affordable)
-        budget.spend(chains.gradients(draws * every))
-        drawn = _recorded(chains, leg := chains.run(draws, every), every)
+        if shortfall <= 1 or once or affordable < _MARGIN - 1:
+            return drawn._replace(notices=tuple(mixing.notices(drawn.statistics["diverging"])))
+        wanted = math.ceil(taken.transitions * min(_MARGIN * shortfall, _MOST_GROWTH, 1 + affordable))
 
 
-def _thinning(z: np.ndarray) -> int:
-    """The transitions between draws that should reach the aim, from some consecutive draws of z."""
-    ess = min(effective_size(each).min() for each in (z, (z - z.mean(axis=(0, 1))) ** 2))
-    return max(round(_AIM * z[..., 0].size / max(ess, 1)), 1)
+def _forecast(leg: Leg, ess: float) -> float:
+    """The gradients that this ESS would take, to judge by one leg."""
+    if leg.read.shape[1] < _LEG:
+        return 0.0
+    return leg.steps.sum() * ess / max(effective_size(leg.read[..., 1:]).min(), 1)
 
 
-def _recorded(chains: Chains, leg: Leg, every: int) -> Drawn:
-    size, z = leg.read.shape[:2], leg.read[..., 1:]
-    x = chains.host.locate(np.concatenate(z))
-    acceptance, diverged, steps = (each.reshape(*size, every) for each in leg[:3])
-    statistics = {
-        "diverging": diverged.any(axis=2),
-        "acceptance_rate": acceptance.mean(axis=2, dtype=float),
-        "lp": -leg.read[..., 0],
-        "n_steps": steps.sum(axis=2),
-        "step_size": np.full(size, chains.tuning.step_size),
-    }
-    return Drawn(
-        chains.density.outputs(x).reshape(*size, -1), x.reshape(z.shape), statistics, (), chains.tuning
-    )
+class _Taken:
+    """The transitions so far. Of their states it keeps only as many as will be returned."""
+
+    def __init__(self, chains: Chains, draws: int) -> None:
+        self._chains, self._draws, self.transitions = chains, draws, 0
+        self._outcomes: list[tuple[np.ndarray, ...]] = []
+        self._times: list[np.ndarray] = []  # the number of transitions before each state
+        self._states: list[np.ndarray] = []  # [chains, states, 1 + dimension]
+
+    def add(self, leg: Leg) -> None:
+        length, states = leg.steps.shape[1], leg.read.shape[1]
+        self._outcomes.append((*leg[:3], np.full(leg.steps.shape, self._chains.tuning.step_size)))
+        self._times.append(self.transitions + np.arange(1, states + 1) * (length // states))
+        self._states.append(leg.read)
+        self.transitions += length
+
+    def evenly_spaced(self) -> Drawn:
+        """The draws, each with statistics of the transitions since the one before."""
+        times, ranks = np.concatenate(self._times), np.arange(self._draws)
+        nearest = np.searchsorted(times, (ranks + 1) * self.transitions // self._draws)
+        chosen = np.minimum.accumulate((nearest - ranks)[::-1])[::-1].clip(0) + ranks  # so that none repeats
+        self._times, self._states = [times[chosen]], [np.concatenate(self._states, axis=1)[:, chosen]]
+        (ends,), (states,), chains = self._times, self._states, self._chains
+        starts = np.append(0, ends[:-1])
+        acceptance, diverged, steps, step_size = map(np.hstack, zip(*self._outcomes, strict=True))
+        statistics = {
+            "diverging": np.logical_or.reduceat(diverged, starts, axis=1),
+            "acceptance_rate": np.add.reduceat(acceptance, starts, axis=1, dtype=float) / (ends - starts),
+            "lp": -states[..., 0],
+            "n_steps": np.add.reduceat(steps, starts, axis=1),
+            "step_size": step_size[:, ends - 1],
+        }
+        x, size = chains.host.locate(np.concatenate(states[..., 1:])), states.shape[:2]
+        return Drawn(
+            chains.density.outputs(x).reshape(*size, -1), x.reshape(*size, -1), statistics, (), chains.tuning
+        )

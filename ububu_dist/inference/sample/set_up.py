@@ -12,7 +12,7 @@ from ububu_dist.inference.opening import RECOGNISED, OpenRun, explaining_failure
 from ububu_dist.inference.planning import arithmetic_explained, check_memory, find_posterior, is_large
 from ububu_dist.inference.policy import choose_draws
 from ububu_dist.inference.sample.checks import about_the_posterior
-from ububu_dist.inference.sample.draws import Drawn, draw
+from ububu_dist.inference.sample.draws import ENOUGH, Drawn, draw
 from ububu_dist.job.options import unsized
 from ububu_dist.transforms.fit import Fit
 from ububu_dist.transforms.geometry import Geometry
@@ -43,8 +43,8 @@ def draw_for(run: OpenRun, seed: int, chains: int, draws: int) -> Drawn:
 
         check_memory(density, without_pilot=True)
         pool = run.pools.for_work(math.inf) if is_large(density, job.estimator) and not where.inline else None
-        explored = find_posterior(job, density, pool, voice)
-        other_modes, ess = explored.findings.notices, chains * draws
+        explored = find_posterior(job, density, pool, voice, for_draws=True)
+        other_modes, ess = explored.findings.notices, ENOUGH * chains * draws
         fit, drawn = choose_draws(
             explored, ess, lambda fit, seconds: draw_in(fit.geometry, seconds, other_modes)
         )
@@ -58,8 +58,9 @@ def draw_for(run: OpenRun, seed: int, chains: int, draws: int) -> Drawn:
 def _funnel_notice(fit: Fit) -> Notice:
     return Notice(
         "funnel",
-        f"About {fit.hidden:.0%} of the variance of a group scale lies so deep in a funnel that the chains do "
-        "not reach it. Give that scale a prior that avoids zero, or write its groups as location + scale * z.",
+        f"About {fit.hidden:.0%} of the variance of a group scale lies so deep in a funnel that the chains "
+        "do not reach it. Give that scale a prior that avoids zero, or write its groups as "
+        "location + scale * z.",
     )
 
 

@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
+from ububu_dist.density.budget import Budget
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms.hierarchical.roles import Roles, assign_roles, layer_prior
@@ -19,6 +21,9 @@ _DEEPEST = 15.0  # on the unconstrained scale. Any deeper, rounding hides a grou
 _FEWEST_IN_A_HIERARCHY = 4
 _DRAWS = 128  # that are used to tell the scales from their groups
 _NEWTON_STEPS = 3
+# With several layers: the most groups and counted seconds, the share of the depths that are computed, and the
+# rise in nats beyond which no mass matters.
+_MOST_JOINT, _JOINT_SECONDS, _STRIDE, _NEGLIGIBLE = 1000, 1.0, 3, 20.0
 _TOO_STIFF = 30.0  # times the curvature at the centre. The step sizes of most runs are all unstable there.
 
 
@@ -63,11 +68,56 @@ def profiles(density: LogDensity, roles: Roles, draws: np.ndarray) -> Iterator[P
             precision = np.abs((density.evaluate_rows(x + nudge)[1] - gradient)[:, groups] / nudge[:, groups])
             x[:, groups] -= gradient[:, groups] / precision
         marginal = density.evaluate_rows(x)[0] + np.log(precision).sum(axis=1) / 2
+        if len(roles.layers) > 1 and (
+            joint := _over_all_layers(density, roles, x, groups, np.hstack(widths), spread(draws))
+        ):
+            marginal = np.interp(depths, depths[::_STRIDE][: len(joint)], joint, right=np.inf)
         mass = np.nan_to_num(np.exp(marginal[0] - marginal), posinf=0) * np.gradient(depths)
         shares = mass * depths**2 / (2 * mass.sum())  # the wide end holds about as much mass
         yield Profile(
             scale, way, x[:, scale], np.nan_to_num(shares), np.median(precision / precision[0], axis=1)
         )
+
+
+def _over_all_layers(
+    density: LogDensity,
+    roles: Roles,
+    x: np.ndarray,
+    narrowing: np.ndarray,
+    widths: np.ndarray,
+    sds: np.ndarray,
+) -> list[float]:
+    """The marginal potential at some rows of x, with every layer of groups integrated out together.
+
+    As one level of a nested model shrinks, another takes over its variance. Held fixed, that level would
+    hide the funnel. The result is empty if a dense Hessian of all the groups would cost too much.
+    """
+    free, found = np.concatenate([layer.members for layer in roles.layers]), list[float]()
+    budget, point = Budget(density, _JOINT_SECONDS), x[0].copy()
+    if len(free) > _MOST_JOINT or budget.left < 4 * _NEWTON_STEPS * len(free):
+        return found
+    for row, width in zip(x[::_STRIDE], widths[::_STRIDE], strict=True):
+        held, unit = np.append(roles.scalars, narrowing), sds.copy()
+        point[held], unit[narrowing] = row[held], np.minimum(width, sds[narrowing])
+        nudges = (0.01 * np.eye(len(point) + 1, len(point), -1) * unit)[np.append(0, free + 1)]
+        for _ in range(_NEWTON_STEPS):
+            potential, gradients = density.evaluate_rows(point + nudges)
+            slope, hessian = (
+                unit[free] * gradients[0, free],
+                unit[free] * (gradients[1:] - gradients[0])[:, free] / 0.01,
+            )
+            try:
+                factor = linalg.cho_factor((hessian + hessian.T) / 2)
+            except (ValueError, linalg.LinAlgError):  # the groups have no mode here
+                return found
+            step = linalg.cho_solve(factor, slope)
+            point[free] -= unit[free] * step
+            if slope @ step < 1:
+                break
+        found.append(potential[0] - slope @ step / 2 + np.log(factor[0].diagonal() / unit[free]).sum())
+        if found[-1] > found[0] + _NEGLIGIBLE:
+            break
+    return found
 
 
 def hidden_from_affine(density: LogDensity, draws: np.ndarray, random: np.random.Generator) -> float:

@@ -27,7 +27,7 @@ _LONGEST_STEP = 2.0  # where leapfrog becomes unstable on a Gaussian
 _FIRST_ROUND, _GROWTH = 40, 1.3  # gradients for each chain, and their growth from one round to the next
 _DESCENT = 150  # in rounds shorter than this, a chain may not yet have reached the posterior
 _POOLED_ROUNDS = 3  # the latest rounds, whose draws are kept
-_ESS = 200  # of every coordinate, which gives an sd to 5%
+WARMUP_ESS = 200  # of every coordinate, which gives an sd to 5%
 # In counted seconds. A cheap warm-up runs on after reaching its ESS, which says nothing about rare regions.
 _LEAST_SECONDS, _MOST_SECONDS = 0.4, 12.0
 _GRADIENTS = (12_000, 250_000)  # the least that a costly model is allowed, and the most for any
@@ -66,13 +66,17 @@ def first_points(density: LogDensity, random: np.random.Generator) -> np.ndarray
 
 @np.errstate(all="ignore")
 def warm_up(
-    density: LogDensity, x: np.ndarray, random: np.random.Generator, show: Show | None = None
+    density: LogDensity,
+    x: np.ndarray,
+    random: np.random.Generator,
+    show: Show | None = None,
+    aim: float = WARMUP_ESS,
 ) -> Warmup:
-    """Run the warm-up from x, [chains, dimension]. Raises `Improper` if the chains run off to infinity."""
+    """Run chains from x, [chains, dimension], to an ESS of `aim`. Raises `Improper` if they run away."""
     replaced, obstacles = x, False
     metric = diagonal((np.median(np.abs(density.evaluate_rows(x)[1]), axis=0) + 1) ** -0.5)
     step_size, duration, length = np.full(ROWS, _FIRST_STEP), np.pi, _FIRST_ROUND
-    budget = Budget(density, _MOST_SECONDS, _GRADIENTS)
+    budget = Budget(density, _MOST_SECONDS, (_GRADIENTS[0], _GRADIENTS[1] * aim / WARMUP_ESS))
     rounds: list[tuple[np.ndarray, np.ndarray]] = []  # the latest rounds that replaced no chain
     while True:
         evaluate = whitened(density.evaluate_rows, x, whitening := metric.compact())
@@ -103,7 +107,7 @@ def warm_up(
             if show:
                 show(np.concatenate(draws))
         # A large model needs a lower ESS: it keeps few draws, and the least of many estimates is biased low.
-        enough = len(rounds) > 1 and ess >= min(_ESS, ROWS * draws.shape[1] / _POOLED_ROUNDS**2 * 2)
+        enough = len(rounds) > 1 and ess >= min(aim, ROWS * draws.shape[1] / _POOLED_ROUNDS**2 * 2)
         if budget.left <= 0 or (enough and budget.spent_seconds >= _LEAST_SECONDS):
             break
         length = int(_GROWTH * length)

@@ -92,7 +92,8 @@ class Field(NamedTuple):
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Field":
-        splines = read_record(Splines, arrays, "field_splines.")
+        uncrossed = {"field_splines.crossed": np.zeros((2, 0), np.int32)}  # as in format 3
+        splines = read_record(Splines, uncrossed | arrays, "field_splines.")
         sweep = read_record(Sweep, arrays, "field_sweep.")
         return read_record(cls, arrays, "field_", splines=splines, sweep=sweep)
 

@@ -1,7 +1,8 @@
 """Building the sparse map: the field's Gaussian is computed at a design of scales, and then interpolated."""
 
 from collections.abc import Callable
-from itertools import combinations
+from contextlib import suppress
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ _POINTS = (2, 8)  # on each side of an axis
 _SLIGHT = 2e-3  # the design is extended until less than this share of a scale's variance lies beyond it
 _DEPTH = 16.0  # nats above the mode. Higher points have too little mass to count in fitting the skew.
 _STRAIGHT = 0.25  # on the unconstrained scale. Within this of the centre, one cubic is enough.
+_LONG_AXIS = 2.0  # on the unconstrained scale: over such a span, a scale changes sevenfold
 _LEAST_STRETCH = 0.2
 _FOLLOWED = 1 << 15  # entries of the dense block that vary with the scales. Its last columns matter most.
 _PIECES = 2 ** np.arange(5, 14)  # the possible numbers of entries in a piece of a `Sweep`
@@ -67,6 +69,16 @@ def follow(laplace: Laplace, centre: LatentGaussian, frame: np.ndarray) -> tuple
     ]
     design = [point for both in sides for side in both for point in side]
     design += [listed(a, laplace.beside(centre, origin + frame @ a)) for a in pairs]
+    # A scale that may be near zero changes how the field depends on the other scales, as when one level of a
+    # nested model takes over the variance of another. So its design points get neighbours on other axes.
+    spans = np.abs(frame).max(axis=0) * np.abs(splines.ends).max(axis=0)
+    crossed = [(i, j) for i, j in permutations(range(len(eye)), 2) if spans[j] > _LONG_AXIS]
+    for i, j in crossed:
+        for a in (point.a + side[0].a for side in sides[i] for point in (*sides[j][0], *sides[j][1])):
+            with suppress(NumericalError):
+                design.append(listed(a, laplace.beside(centre, origin + frame @ a)))
+    products = [(i, int(place)) for i, j in crossed for place in np.flatnonzero(splines.basis_axes() == j)]
+    splines = splines._replace(crossed=np.reshape(products, (-1, 2)).T.astype(np.int32))
     mode, *fitted = _fitted(lambda a: splines.features(a, np), listed(0 * origin, centre), design)
     own, order = Coefficients(*fitted), np.append(structure.scales, structure.latent).astype(np.int32)
     field = Field(
@@ -105,7 +117,9 @@ def _splines(
         ends[:, axis] = min(a.min(), -straight), max(a.max(), straight)
         inner = np.sort([0, *a])[2:-2] if np.abs(a).max() > straight else a[:0]  # de Boor's not-a-knot ends
         axes, knots = axes + [axis] * len(inner), [*knots, *inner]
-    return Splines(origin, frame, stretch, ends, np.array(axes, np.int32), np.array(knots))
+    return Splines(
+        origin, frame, stretch, ends, np.array(axes, np.int32), np.array(knots), np.zeros((2, 0), np.int32)
+    )
 
 
 def _fitted(

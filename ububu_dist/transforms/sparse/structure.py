@@ -15,7 +15,7 @@ from ububu_dist.transforms.sparse.pattern import colours, find_pattern
 
 _STEP, _CENTRAL_STEP = 1e-6, 1e-4  # for forward and for central differences of the gradient
 _NOISE, _ROUNDING = 1e-6, 1e-14  # the relative errors of a Hessian-vector product, and of a gradient
-_SMALL, _MOST_BORDER = 32, 64  # the size of an array that goes in the border, and of the whole border
+SMALL_ARRAY, _MOST_BORDER = 32, 64  # the size of an array that goes in the border, and of the whole border
 _SAMPLED = 5  # columns of the Hessian for each larger array, to see whether its sum enters the density
 _SPARSE, _MOST_USUAL = 1 / 8, 256  # the most nonzero entries in a typical column: as a share, and as a number
 _MOST_SUMS, _MOST_COLOURS = 4, 512
@@ -76,7 +76,9 @@ def find_structure(density: LogDensity, x: np.ndarray, random: np.random.Generat
     """Find the structure at a generic point x. Returns None, usually after few gradients, if it is dense."""
     sizes = [block.size for block in density.parameters]
     arrays = sorted(np.split(np.arange(len(x)), np.cumsum(sizes)[:-1]), key=len)
-    few = int(np.sum([len(each) <= _SMALL for each in arrays] & (np.cumsum(sorted(sizes)) <= _MOST_BORDER)))
+    few = int(
+        np.sum([len(each) <= SMALL_ARRAY for each in arrays] & (np.cumsum(sorted(sizes)) <= _MOST_BORDER))
+    )
     if few == len(arrays):
         return None
     border, field = np.concatenate([np.zeros(0, int), *arrays[:few]]), np.sort(np.concatenate(arrays[few:]))
@@ -133,7 +135,10 @@ def _find_sums(density: LogDensity, x: np.ndarray, arrays: list[np.ndarray]) -> 
     for members in arrays:
         sampled = members[np.arange(1, 2 * _SAMPLED, 2) * len(members) // (2 * _SAMPLED)]  # seldom neighbours
         products, noise = _products(density, x, _units(sampled, len(x)))
-        if len(members) > _SMALL and np.median((np.abs(products) > noise)[:, members].mean(axis=1)) > 1 / 2:
+        if (
+            len(members) > SMALL_ARRAY
+            and np.median((np.abs(products) > noise)[:, members].mean(axis=1)) > 1 / 2
+        ):
             yield Sum(np.isin(np.arange(len(x)), members).astype(float), sampled)
 
 

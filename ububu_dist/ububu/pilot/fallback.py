@@ -150,7 +150,7 @@ class Fallback(Candidate):
 def _mixing(
     context: Context, starts: np.ndarray, settings: LadderSettings, halvings: int
 ) -> tuple[LadderSettings, np.ndarray, float, bool]:
-    """Run the compiled chains for ever longer, until their autocorrelation time is known or that costs too much.
+    """Run the chains for longer and longer, until their autocorrelation time is known or costs too much.
 
     Returns:
         The settings, with the step halved up to `halvings` times while trajectories diverged; rows of draws;
