@@ -1,4 +1,4 @@
-"""A run from end to end: model, geometry, pilot, plan, sampling, reduction."""
+"""Runs an estimate: tunes the chains, stores a plan of tasks, runs the tasks, and combines their results."""
 
 import dataclasses
 import math
@@ -31,23 +31,23 @@ from ububu_dist.ububu.multilevel.result import Result
 from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
 from ububu_dist.ububu.worker.pool import share_run
 
-_MOST_PASSES = 3
+_MOST_PASSES = 3  # attempts to get an undamaged result for every task
 
 
 def execute(request: Request) -> Result:
-    """Start the run, or go on with it."""
+    """Start the requested run, or resume it if its directory already holds it. Returns the run's result."""
     with open_run(request) as run:
         result = Driver(run).run()
     return result if request.kept else dataclasses.replace(result, out=None)
 
 
 def _seconds(settings: Settings, sizing: Sizing) -> float:
-    """Of a run on one core, as counted."""
+    """The sampling time of a run on one core, estimated from counts of operations."""
     return settings.replicates * replicate_steps(settings) * sizing.step_seconds
 
 
 class Driver:
-    """One session of an estimate: the set-up, if it is not stored yet, then the tasks that remain."""
+    """Starts or resumes an estimate: does the set-up unless it is stored, then runs the unfinished tasks."""
 
     def __init__(self, run: OpenRun) -> None:
         self._run, self._request, self._directory, self._pools = run, run.request, run.directory, run.pools
@@ -66,7 +66,10 @@ class Driver:
             return summarise(self._directory, results)
 
     def set_up(self) -> None:
-        """Run the pilot and store the plan, unless the directory has one already. Repair any damage to it."""
+        """Run the pilot and store the plan, unless the directory already holds a pilot's results.
+
+        If a file of the stored set-up is damaged, recompute that file.
+        """
         directory, job = self._directory, self._directory.manifest.job
         damaged = directory.damaged_setup() if directory.manifest.piloted else []
         if directory.manifest.piloted and not damaged:
@@ -109,7 +112,7 @@ class Driver:
         directory.store_setup(self._target.layout, arrays, tuned.calibration, plan, pool_size)
 
     def _extend(self, replicates: int) -> None:
-        """The new tasks are cut for this pool, whichever the run began on."""
+        """Extend the plan to `replicates` in all. The new tasks are sized for the current pool of workers."""
         settings = self._directory.plan.settings
         if replicates != settings.replicates:
             check_extension(settings, replicates)  # before any worker starts
@@ -121,7 +124,7 @@ class Driver:
 
     @once
     def _geometry(self) -> Geometry:
-        """Even a new run takes its geometry from the store, so that a resumed one cannot differ from it."""
+        """The change of variables. A new run also reads it from the store, so a resumed run cannot differ."""
         return Geometry.from_arrays(self._directory.geometry_arrays(), self._target)
 
     def _pool_size(self, pool: Workers) -> PoolSize:
@@ -132,7 +135,10 @@ class Driver:
         )
 
     def _sample_until_complete(self) -> Results:
-        """Each pass ends by reading the store afresh, so damage during the run is caught too."""
+        """Run tasks until every task has an undamaged result in the store.
+
+        The store is read again after sampling, so a file that was damaged during the run is also found.
+        """
         for _ in range(_MOST_PASSES):
             results = self._directory.results()
             for name in results.damaged:

@@ -1,4 +1,4 @@
-"""From a model and a pool to a plan: the geometry, the pilot, and the run's size and cut."""
+"""Makes the plan of a run: explores the posterior, runs the pilot, sizes the run and splits it into tasks."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -30,16 +30,20 @@ if TYPE_CHECKING:
     from ububu_dist.ububu.pilot.outcome import Tuned
     from ububu_dist.ububu.worker.engine import Engine
 
-_LARGE_SECONDS = 30.0  # on a core. A shorter search is over before a GPU's worker has started.
-_STRUCTURED_GRADIENTS = 200  # roughly what a search costs where the model has its own whitening
-# The least that a set-up holds, measured on a Gaussian: with the pilot here, and with it on a cluster.
+# A model is large if exploring its posterior takes one core longer than this. A smaller model would be
+# finished before a GPU worker had started.
+_LARGE_SECONDS = 30.0
+_STRUCTURED_GRADIENTS = 200  # the rough cost of the mode search, for a model with its own whitening
+# The least memory that the set-up needs, measured on a Gaussian. The key is True if the pilot does not run on
+# this machine.
 _BYTES_PER_PARAMETER = {False: 5500, True: 1800}
 _TIMED_WORKERS = 8  # enough to show how workers on one machine slow each other
-_TIMING_SHARE, _TIMING_SECONDS = 1 / 40, 3.0  # of the run for each timing, and the most
-_TIMED_BATCHES = 1 << 14  # more than any timing gets through
-_TIMED_LEVEL = 6  # deep enough that a lone chain is not padded to a batch
-_LAPTOP_CORES = 16  # up to here, idle cores are no waste worth a message
-_CPU_START_SECONDS = 3.0  # about what a core takes to compile its kernels
+# Each timing of the workers lasts for this share of `minutes`, but for at most this many seconds.
+_TIMING_SHARE, _TIMING_SECONDS = 1 / 40, 3.0
+_TIMED_BATCHES = 1 << 14  # more batches than a worker can finish during one timing
+_TIMED_LEVEL = 6  # at this level a single chain runs alone, and is not padded to a full batch
+_LAPTOP_CORES = 16  # with at most this many CPU workers, we do not warn that some are idle
+_CPU_START_SECONDS = 3.0  # the rough time for a core to compile its kernels
 _TOO_SMALL = (
     "This job is too small for {workers:,} {kind}: most of the time goes on starting up or waiting. "
     "Set estimator.minutes to size the run to the workers."
@@ -47,7 +51,7 @@ _TOO_SMALL = (
 
 
 def resources_for(target: LogDensity, resources: Resources, voice: Voice) -> Resources:
-    """Native code runs on cores, where a GPU would only wait for it."""
+    """The resources for `target`. Native code, such as a Stan program, runs on CPUs and gets no GPU."""
     if not target.native:
         return resources
     if resources.gpus_per_worker:
@@ -56,7 +60,10 @@ def resources_for(target: LogDensity, resources: Resources, voice: Voice) -> Res
 
 
 def check_memory(target: LogDensity, without_pilot: bool) -> None:
-    """Refuse, before any work, a model whose set-up would not fit in this machine's memory."""
+    """Raise InputError if the set-up would not fit in this machine's memory.
+
+    `without_pilot` says that the pilot runs on a cluster or not at all, so that less memory is needed here.
+    """
     needed, total = target.dimension * _BYTES_PER_PARAMETER[without_pilot], psutil.virtual_memory().total
     if needed > total:
         raise InputError(
@@ -79,8 +86,11 @@ def arithmetic_explained() -> Iterator[None]:
 def find_posterior(
     job: Job, density: LogDensity, pool: Workers | None, voice: Voice, for_draws: bool = False
 ) -> Explored:
-    """Run `explore`, on a worker's GPU if the model is large. Any pool receives the model meanwhile."""
-    # A CPU's worker has one thread and the driver has them all, so only a GPU's is any help.
+    """Run `explore`: on a worker's GPU if there is one and the model is large, and otherwise on the driver.
+
+    If `pool` is given, the model is also sent to its workers.
+    """
+    # A CPU worker has one thread, while the driver can use every core. So only a GPU worker would be faster.
     remote = pool is not None and is_large(density, job.estimator) and pool.device().is_gpu
     exploring = partial(explore, estimator=job.estimator, seed=job.seed, for_draws=for_draws)
     show = provisional(voice, density.layout, density.outputs)
@@ -106,7 +116,7 @@ def find_posterior(
 
 
 def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
-    """Find the posterior and run the pilot. Raises NumericalError if the density allows neither."""
+    """Explore the posterior, then run the pilot. Raises NumericalError if either fails on this density."""
     with arithmetic_explained():
         explored = find_posterior(job, target, pool, voice)
         with voice.stage("Tuning the coupled chains"):
@@ -114,7 +124,10 @@ def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
 
 
 def is_large(target: LogDensity, estimator: Estimator) -> bool:
-    """Whether finding the posterior would take long on a core."""
+    """Whether exploring the posterior would take one core over `_LARGE_SECONDS`.
+
+    False if the model's cost cannot be counted from its operations, as with a solver or a Stan program.
+    """
     if target.opaque:
         return False
     if not skips_warm_up(target, estimator):
@@ -125,7 +138,11 @@ def is_large(target: LogDensity, estimator: Estimator) -> bool:
 
 
 def _on_worker(work: Callable[[LogDensity], Any], engine: "Engine") -> tuple[Any, int]:
-    """What the work gives, or None if the GPU's memory does not suffice; and the gradients that it took."""
+    """Apply `work` to the worker's model.
+
+    Returns:
+        The result, or None if the GPU ran out of memory; and the number of gradient evaluations used.
+    """
     from ububu_dist.ububu.worker.engine import exhausted_memory
 
     model, found = engine.model, None
@@ -152,7 +169,11 @@ def pool_size_for(
     workers: int,
     skewed: bool = False,
 ) -> PoolSize:
-    """`sizing` is the plan's own."""
+    """The number of workers, with the batch size and the step time of each one on `device`.
+
+    `sizing` is the plan's sizing for one CPU core. For a GPU it is replaced by one from the GPU's cost model.
+    `skewed` says that the run has cubic control variates.
+    """
     from ububu_dist.ububu.worker.gpu_cost import gpu_cost
     from ububu_dist.ububu.worker.shapes import gpu_sizing
 
@@ -162,6 +183,7 @@ def pool_size_for(
 
 
 def modelled_costs(target: "Target", tuned: "Tuned", settings: Settings, device: Device) -> Modelled:
+    """The time and memory of the run's tasks on the GPU `device`, predicted without running them."""
     from ububu_dist.ububu.worker.gpu_cost import gpu_cost
     from ububu_dist.ububu.worker.shapes import gpu_bytes, gpu_sizing
     from ububu_dist.ububu.worker.tasks import has_closed_form
@@ -175,7 +197,11 @@ def modelled_costs(target: "Target", tuned: "Tuned", settings: Settings, device:
 def draw_plan(
     job: Job, tuned: "Tuned", pool_size: PoolSize, workers: Workers | Modelled, voice: Voice
 ) -> Plan:
-    """With `minutes`, the run is sized by timing the workers, or by the model that stands for them."""
+    """Draw the random levels of the tails, and split the run into tasks.
+
+    If the job sets `minutes`, the run is first sized to last that long. The speed then comes from timing
+    `workers`, or from predicted costs if `workers` is a `Modelled`.
+    """
     from ububu_dist.ububu.pilot.duration import explain_miss, fit_minutes
 
     settings = tuned.settings
@@ -190,12 +216,12 @@ def draw_plan(
 def _pace(
     minutes: float, seed: int, tuned: "Tuned", pool_size: PoolSize, workers: Workers | Modelled, voice: Voice
 ) -> "Pace":
+    """The seconds for one chain's step: at level 0, in a coupled pair of levels, and in a deep tail."""
     from ububu_dist.ububu.pilot.duration import Pace
 
     settings = tuned.settings
-    full = pool_size.sizing.batch * (
-        1 if settings.keep_draws else _TIMED_BATCHES
-    )  # draws are held until the end
+    # With `keep_draws`, time only one batch, because a task holds its draws in memory until it ends.
+    full = pool_size.sizing.batch * (1 if settings.keep_draws else _TIMED_BATCHES)
     kinds = Kind(0, 1, full), Kind(0, 2, full), Kind(_TIMED_LEVEL, 2, 1)
     kinds = (kinds[0],) * 3 if settings.metropolised else kinds
     if isinstance(workers, Modelled):
@@ -208,12 +234,12 @@ def _pace(
             seconds = [time_on_many(plan, kind, workers, timed, each) for kind in kinds]
     steps = [kind.chains * settings.steps(kind.level, kind.rungs) for kind in kinds]
     level_zero, coupled, alone = (taken / count for taken, count in zip(seconds, steps, strict=True))
-    # A core compiles in a second or two, and the timing has already had it do most of that.
+    # Compilation is counted only for a GPU. A core needs a second or two, mostly spent during the timing.
     return Pace(level_zero, coupled, alone, GPU_COMPILE_SECONDS if pool_size.sizing.floor_seconds else 0)
 
 
 def too_small(plan: Plan, pool_size: PoolSize) -> str | None:
-    """What to say if the whole plan cannot keep these workers busy."""
+    """A warning if the plan has too little work to keep the workers busy, and otherwise None."""
     workers, sizing = pool_size
     if plan.settings.minutes is not None or not (sizing.floor_seconds or workers > _LAPTOP_CORES):
         return None

@@ -1,4 +1,4 @@
-"""What `ububu plan` reports: a job is tuned as for a run, and its work is timed or modelled, but not kept."""
+"""The work of `ububu plan`: tunes a job as a run would, and forecasts its cost. Nothing is stored."""
 
 from collections import Counter
 from functools import partial
@@ -35,13 +35,17 @@ _MOST_PROBING_WORKERS = 8
 
 
 def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None) -> dict[str, Any]:
-    """With the name of a GPU, the job is tuned on whatever is here, and that GPU's work is modelled."""
+    """Tune the job, time its tasks, and return the JSON document of `ububu plan`.
+
+    If `device_name` names a GPU, the job is still tuned on the available hardware, but the times are
+    predicted for the named GPU and not measured.
+    """
     where.check()
     gpu = named(device_name) if device_name is not None and named(device_name).is_gpu else None
     asked = job.resources.workers
     probing = job.resources.model_copy(update={"workers": asked and min(asked, _MOST_PROBING_WORKERS)})
     if device_name is not None:
-        # The job's own resources are for a machine that need not be this one.
+        # Ignore the job's resources, which describe the machine being forecast and may not exist here.
         probing = probing.model_copy(update={"workers": None, "gpus_per_worker": None if gpu else 0})
     with Interrupts():
         target = to_jax(checked_density(model_of(job, None, voice), job.start, job.estimator))
@@ -73,12 +77,16 @@ def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None
 
 
 def describe(plan: Plan, costs: Costs, outputs: int, pool_size: PoolSize) -> dict[str, Any]:
-    """Every forecast is for this same run, cut anew for that many workers."""
+    """The plan's counts, memory and forecast wall times, as a JSON document.
+
+    Every forecast is for the same chains, split into tasks again for each number of workers.
+    """
     workers = pool_size.workers
     sizes = {count: pool_size._replace(workers=count) for count in sorted({*WORKER_COUNTS, workers})}
     forecasts = {count: simulate(plan.cut_for(each), costs, outputs, each) for count, each in sizes.items()}
     bound = [forecast for forecast in forecasts.values() if forecast.limit == "tail"]
-    # Advice is for the workers asked for if the tail limits them, and otherwise for the most.
+    # Advise on `level_decay` for the requested number of workers if the deepest tail limits their wall time.
+    # Otherwise advise for the largest number of workers that the tail does limit.
     worst = forecasts[workers] if forecasts[workers] in bound else max(bound, default=None)
     depths = Counter(
         task.term.level + task.rungs - 1 for task in plan.tasks if task.term.name == TAIL for _ in task.chains

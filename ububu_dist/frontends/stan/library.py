@@ -1,4 +1,7 @@
-"""A Stan model behind BridgeStan's C functions. It travels as its tree and data, and is built on arrival."""
+"""Evaluates a Stan model through BridgeStan's C functions.
+
+A model is pickled as its program and its data, and each worker builds the model again from those.
+"""
 
 import ctypes
 import hashlib
@@ -14,17 +17,25 @@ import numpy as np
 from ububu_dist.errors import ModelCodeError
 from ububu_dist.frontends.stan.tree import EMPTY, Node, encoded
 
-_SEED = 1  # of any random numbers in transformed data, so that every worker builds the same model
-_LOCK = threading.Lock()  # a library that was built without threads has one autodiff stack
+_SEED = 1  # fixes any random numbers in transformed data, so that every worker builds the same model
+# A Stan library that was compiled without threading has one autodiff stack, so calls must not overlap.
+_LOCK = threading.Lock()
 
 
 class Recipe(NamedTuple):
-    program: str | bytes  # an encoded tree, or a library that BridgeStan compiled
+    """Everything that is needed to build a `Library`."""
+
+    program: str | bytes  # an encoded syntax tree, or the bytes of a library that BridgeStan compiled
     data: str  # JSON
 
 
 class Library:
-    """`model` is BridgeStan's own wrapper, which serves wherever speed does not matter."""
+    """A Stan program, built with its data.
+
+    Attributes:
+        model: BridgeStan's own Python wrapper. We use it wherever speed does not matter.
+        functions: The C functions themselves, for fast calls on a batch of points.
+    """
 
     def __init__(self, recipe: Recipe) -> None:
         import bridgestan
@@ -34,7 +45,7 @@ class Library:
         if isinstance(recipe.program, str):
             import stanli
 
-            # A model prints as it is built, so the library is silenced first.
+            # A program can print while it is built. So first build an empty one, to turn printing off.
             _silence(stanli.bridgestan_model(mir=encoded(EMPTY), **options).lib_path)
             self.model = stanli.bridgestan_model(mir=recipe.program, data=recipe.data, **options)
         else:
@@ -44,16 +55,16 @@ class Library:
                 )
                 _silence(str(path))
                 self.model = bridgestan.StanModel(path, recipe.data, **options)
-        # These calls keep the interpreter's lock, since taking it back can cost far more than they do.
+        # PyDLL holds Python's global lock during a call. Regaining the lock can cost far more than the call.
         self.functions = ctypes.PyDLL(self.model.lib_path, handle=self.model.stanlib._handle)
 
     @classmethod
     def of(cls, tree: Node, data: str) -> "Library":
-        """Build a program's tree with its data, as JSON. Raises RuntimeError with stanli's message."""
+        """Build a model from a syntax tree and JSON data. Raises RuntimeError with stanli's message."""
         return cls(Recipe(encoded(tree), data))
 
     def log_densities(self, points: np.ndarray) -> np.ndarray:
-        """The log density at each row of `points`. It is NaN where Stan stops, as at a `reject`."""
+        """The log density at each row of `points`, or NaN where Stan fails, as at a `reject`."""
         return Density(self, 1 + points.shape[1], False)(points)[0][:, 0]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,12 +72,20 @@ class Library:
 
 
 def _silence(path: str) -> None:
-    """A print would run at every gradient. strnlen has the callback's signature, and does nothing."""
+    """Turn off Stan's `print`, which would otherwise write at every gradient evaluation.
+
+    We set the print callback to C's `strnlen`, which takes the right arguments and has no side effect.
+    """
     ctypes.CDLL(path).bs_set_print_callback(ctypes.CDLL(None).strnlen, None)
 
 
 class _BatchedFunction:
-    """One of the C functions, called for each row of a batch with arguments that were made beforehand."""
+    """Calls one of the C functions for each row of a batch. For speed, the C arguments are built once.
+
+    Attributes:
+        size: The number of values that the function gives for each row.
+        solves: Whether the program calls a solver, such as an ODE integrator.
+    """
 
     function: str
 
@@ -79,6 +98,7 @@ class _BatchedFunction:
         return type(self), (self._library, self.size, self.solves)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, ModelCodeError | None]:
+        """Returns the results, [rows, size], with NaN in rows where Stan failed; and the last error."""
         count = len(points)
         with _LOCK:
             if count > len(self._calls):
@@ -94,7 +114,7 @@ class _BatchedFunction:
         return results, ModelCodeError(f"Stan could not evaluate the program: {said[-1]}")
 
     def _arguments(self, point: Any, results: np.ndarray) -> tuple[Any, ...]:
-        """Those between the model and the error message."""
+        """The C function's arguments, except the first (the model) and the last (the error message)."""
         raise NotImplementedError
 
     def _make_room(self, count: int, dimension: int) -> None:
@@ -115,7 +135,7 @@ class _BatchedFunction:
 
 
 class Density(_BatchedFunction):
-    """The log density, less its constants and with its Jacobian; then its gradient."""
+    """Gives the log density, then its gradient. Constant terms are dropped, and the Jacobian is included."""
 
     function = "bs_log_density_gradient"
 
@@ -124,7 +144,7 @@ class Density(_BatchedFunction):
 
 
 class Constrained(_BatchedFunction):
-    """The parameters, then the transformed parameters."""
+    """Gives the constrained parameters, then the transformed parameters."""
 
     function = "bs_param_constrain"
 
@@ -133,7 +153,10 @@ class Constrained(_BatchedFunction):
 
 
 class Generated(Constrained):
-    """Those, then the generated quantities. BridgeStan asks for a generator, though they use none."""
+    """Gives the constrained parameters, the transformed parameters, then the generated quantities.
+
+    BridgeStan requires a random number generator here, even if the generated quantities are not random.
+    """
 
     def _arguments(self, point: Any, results: np.ndarray) -> tuple[Any, ...]:
         self._generator = getattr(self, "_generator", None) or self._library.model.new_rng(_SEED)
@@ -145,7 +168,7 @@ def _address(array: np.ndarray) -> ctypes.c_void_p:
 
 
 def plainly(message: object) -> str:
-    """Without the names of stanli's own stages."""
+    """An error message from stanli as a sentence, without the prefixes that name stanli's internal stages."""
     text = str(message).strip()
     for stage in ("stanli MIR check: ", "stanli compile: ", "stanli prepare_data: ", "stanli write_array: "):
         text = text.replace(stage, "")

@@ -1,1 +1,1 @@
-"""A run beside RHMC, the baseline of the paper, and the cost of an effective sample by either."""
+"""Compares UBUBU with randomised HMC (RHMC), the paper's baseline, in estimates and in cost per ESS."""

@@ -1,4 +1,8 @@
-"""Gradients per effective sample, with bootstrap errors, from a method's independent units."""
+"""Gradient evaluations per effective sample, with bootstrap standard errors.
+
+The bootstrap resamples "units", which are independent repeats of an estimate: UBUBU's replicates, or the
+chains of an MCMC method. Below, y is an output minus its value at the centre.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,11 +19,14 @@ _RESAMPLES = 100
 
 
 class TermSums(NamedTuple):
-    """One term, as sums that any weighting of the units can add. They are taken about `origin`."""
+    """One term of the estimator, summed within each unit, so that the units can be pooled with any weights.
+
+    Each chain gives estimates of E y and E y². Let a and b be those two estimates minus `origin`.
+    """
 
     origin: np.ndarray  # [2, outputs]
     copies: int  # chains per unit
-    sums: np.ndarray  # [units, 5, outputs]: both statistics, their squares and their product
+    sums: np.ndarray  # [units, 5, outputs]: the sums of a, b, a², b² and ab over a unit's chains
 
     def pooled(self, weights: np.ndarray) -> Moments:
         size = round(self.copies * weights.sum())
@@ -33,13 +40,19 @@ class Units(NamedTuple):
     """Independent repeats of an estimate: UBUBU's replicates, or a Markov chain method's chains."""
 
     terms: list[TermSums]
-    gradients: np.ndarray  # per unit
+    gradients: np.ndarray  # the gradient evaluations of each unit
     centre: np.ndarray
     floor: np.ndarray
 
     @classmethod
     def of_chains(cls, averages: np.ndarray, gradients: float, readout: Readout) -> "Units":
-        """From each chain's averages of y and y², [chains, 2, outputs], and one chain's gradients."""
+        """One unit for each MCMC chain.
+
+        Args:
+            averages: Each chain's averages of y and y², [chains, 2, outputs].
+            gradients: The number of gradient evaluations in one chain.
+            readout: Gives each output's value at the centre, and the least error to report for it.
+        """
         origin = averages.mean(axis=0)
         offsets = averages - origin
         term = TermSums(origin, 1, np.concatenate([offsets, products(offsets)], axis=1))
@@ -47,7 +60,7 @@ class Units(NamedTuple):
 
     @classmethod
     def of_run(cls, directory: RunDirectory) -> "Units":
-        """The complete replicates of a stored run."""
+        """One unit for each replicate of a stored run, up to the first replicate that is not complete."""
         plan, results, readout = directory.plan, directory.results(), directory.calibration.readout
         count = plan.complete_prefix(results.done)
         if not count:
@@ -75,17 +88,20 @@ class Units(NamedTuple):
         return Units(terms, self.gradients, self.centre[outputs], self.floor[outputs])
 
     def estimates(self, weights: np.ndarray | None = None) -> Estimates:
-        """`weights` says how many times each unit counts; by default once."""
+        """Pool the units into estimates. `weights` says how many times each unit counts, by default once."""
         counts = np.ones(len(self.gradients)) if weights is None else weights
         return estimates((term.pooled(counts) for term in self.terms), self.centre, self.floor)
 
     def variance(self) -> np.ndarray:
-        """The posterior's, from all units, since a few alone may put it below zero. NaN for a constant."""
+        """The posterior variance of each output, or NaN for a constant output.
+
+        All the units are used, because an estimate from only a few of them may be negative.
+        """
         sd = self.estimates().sd
         return np.where(sd > 0, sd**2, np.nan)
 
     def efficiency(self, with_sds: bool = True, known_variance: float | None = None) -> "Efficiency":
-        """Gradients/ESS, over every output's mean and, if asked, its sd."""
+        """Gradient evaluations per effective sample, over all means and, if `with_sds`, all sds."""
         variance = known_variance or self.variance()
 
         def cost(weights: np.ndarray) -> np.ndarray:
@@ -101,24 +117,31 @@ class Figure(NamedTuple):
     error: float  # the bootstrap's standard error
 
     def into(self, total: float) -> "Figure":
-        """total/value, such as gradients per second into ESS per second."""
+        """`total` / `value`, with its error. Gradients/second over gradients/ESS gives ESS/second."""
         if not self.value > 0:
             return Figure(np.nan, np.nan)
         return Figure(total / self.value, total * self.error / self.value**2)
 
 
 class Efficiency(NamedTuple):
-    """Three summaries over the outputs. NaN where there are too few units to tell."""
+    """Three summaries of the outputs' costs. A figure is NaN if there are too few units to estimate it."""
 
-    worst: Figure  # picked on one half of the units and measured on the other, both ways
-    maximum: Figure  # the plain maximum, which noise inflates when outputs are many and units few
+    # The costliest output is chosen on one half of the units, and its cost is measured on the other half.
+    # The halves are then swapped, and the two costs are averaged.
+    worst: Figure
+    maximum: Figure  # the largest cost. Noise inflates it when there are many outputs and few units.
     median: Figure
 
 
 def efficiency(cost: Callable[[np.ndarray], np.ndarray], units: int) -> Efficiency:
-    """Summarise `cost(weights)`, a cost per output when each unit counts that many times.
+    """Summarise the outputs' costs, with bootstrap standard errors.
 
-    The bootstrap resamples within each half, and keeps the two outputs that were picked.
+    The bootstrap resamples within each half of the units. It keeps the two outputs that were first chosen
+    for `worst`, and does not choose them again.
+
+    Args:
+        cost: Takes the number of times that each unit counts, [units], and returns a cost for each output.
+        units: The number of units.
     """
     if units < 2:
         return Efficiency(*[Figure(np.nan, np.nan)] * 3)

@@ -1,4 +1,4 @@
-"""The outcome of a comparison, as users see it."""
+"""The result of `ub.compare`."""
 
 import math
 from dataclasses import dataclass
@@ -15,12 +15,12 @@ _COLUMNS = ("mean", "mcse", "sd", "sd_mcse", "ess")
 
 
 class Side(NamedTuple):
-    """One method. Costs are of sampling alone, over all means and sds."""
+    """The results of one method. Its costs per ESS count only the sampling, and cover all means and sds."""
 
     estimates: Estimates
     gradients_per_ess: Efficiency
     gradient_evaluations: float
-    tuning_gradient_evaluations: float  # UBUBU's mode search and pilot; RHMC's warm-up
+    tuning_gradient_evaluations: float  # in the set-up for UBUBU, and in the warm-up for RHMC
     seconds: float
     settings: dict[str, Any]
 
@@ -30,7 +30,7 @@ class Side(NamedTuple):
 
     @property
     def ess_per_second(self) -> Efficiency:
-        """Its `maximum` is the output of the greatest cost, so the least rate."""
+        """ESS per second. The field `maximum` is for the costliest output, so it is the lowest rate."""
         rate = self.gradient_evaluations / self.seconds if self.seconds else math.nan
         return Efficiency(*(figure.into(rate) for figure in self.gradients_per_ess))
 
@@ -58,14 +58,14 @@ class Comparison:
         return self.ububu.estimates.distance(self.rhmc.estimates)
 
     def agreement(self) -> dict[str, float]:
-        """The disagreement over all means and sds. Where both are right, its root mean square is near 1."""
+        """Summarise `disagreement`. Its root mean square is near 1 if both methods are right."""
         sizes = np.abs(self.disagreement[np.isfinite(self.disagreement)])
         if not sizes.size:
             return {"largest": math.nan, "root_mean_square": math.nan}
         return {"largest": float(sizes.max()), "root_mean_square": math.sqrt(np.mean(sizes**2))}
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON: an unknown value is None."""
+        """The comparison as a JSON document. An unknown value is None, because JSON has no NaN."""
         sides, gaps = {"ububu": self.ububu, "rhmc": self.rhmc}, self.disagreement
         quantities = [
             {

@@ -1,4 +1,4 @@
-"""A comparison as two short tables."""
+"""Prints a comparison as two short tables: the estimates, then the costs."""
 
 import math
 
@@ -45,7 +45,7 @@ def render_comparison(comparison: Comparison) -> str:
 
 
 def _estimates(comparison: Comparison) -> str:
-    """The first few quantities, and the one with the greatest disagreement."""
+    """A table of the first few quantities, and of the quantity on which the two methods disagree most."""
     gaps, names = comparison.disagreement, comparison.result.names
     farthest = int(np.nan_to_num(np.abs(gaps)).max(axis=0).argmax())
     shown = sorted({*range(min(len(names), _ROWS)), farthest})

@@ -11,16 +11,24 @@ from ububu_dist.mcmc.convergence import rank_r_hat
 
 
 class Bridge(NamedTuple):
+    """An estimate of the log normalising constant, with its standard error and two diagnostics."""
+
     log_constant: float
     mcse: float
-    shared: float  # the effective number of draws where the two densities overlap, from the one with fewer
-    r_hat: float  # of the ratios along the chains
+    shared: float  # the effective number of draws in the region where the posterior and the proposal overlap
+    r_hat: float  # the R-hat of the log ratios at the posterior draws
 
 
 def bridge(at_draws: np.ndarray, at_proposals: np.ndarray) -> Bridge:
-    """From log ratios of the density to the proposal's, [replicates, draws], at each one's own draws.
+    """Estimate the log normalising constant of the posterior.
 
-    The error is by the delta method, from the spread of the replicates alone.
+    Args:
+        at_draws: The log of the unnormalised posterior density over the proposal's density, at draws from
+            the posterior, [chains, draws]. The chains must be independent.
+        at_proposals: The same log ratio at draws from the proposal, with the same shape.
+
+    Returns:
+        The estimate. Its standard error is by the delta method, and uses only the variance between chains.
     """
     finite = np.concatenate([each[np.isfinite(each)] for each in (at_draws, at_proposals)])
     if not np.isfinite(at_proposals).any():

@@ -1,7 +1,8 @@
-"""A normalised density close to the posterior in a run's coordinates, to bridge from.
+"""The proposal for bridge sampling: a normalised density close to the posterior, in the chains' coordinates.
 
-It is a Gaussian whose coordinates may each be bent by a sinh-arcsinh transform (Jones and Pewsey, 2009).
-Without that, a slight skew in each of hundreds of parameters would leave no overlap.
+The proposal is a Gaussian, with an optional sinh-arcsinh transform of each coordinate (Jones and Pewsey,
+2009). Without the transform, a slight skew in each of hundreds of parameters would leave almost no overlap
+between the proposal and the posterior.
 """
 
 import itertools
@@ -12,19 +13,22 @@ import numpy as np
 from scipy.special import ndtri
 
 _SKEWS, _TAILS = np.linspace(-1.5, 1.5, 61), np.geomspace(0.4, 2.5, 31)  # the shapes that are tried
-_BINS = 32  # of sorted draws, whose means a shape must match
-_DRAWS_PER_AXIS = 8  # that correlations need
-_MOST_CORRELATED = 2048
+_BINS = 32  # the sorted draws are split into this many bins, and a shape is fitted to the bins' means
+_DRAWS_PER_AXIS = 8  # correlations are fitted only with at least this many draws per dimension
+_MOST_CORRELATED = 2048  # the largest dimension in which correlations are fitted
 _LEAST_EIGENVALUE = 1e-10
 
 
 class Proposal(NamedTuple):
-    """With y = (z - mean) W, sinh(tail · arcsinh((y - shift)/scale) - skew) is a standard normal."""
+    """A distribution for z, defined by a transform of z that is standard normal.
+
+    With y = (z - mean) W, the transform is sinh(tail · arcsinh((y - shift)/scale) - skew).
+    """
 
     mean: np.ndarray
-    into: np.ndarray  # W; or its diagonal
-    out_of: np.ndarray  # its inverse
-    log_determinant: float  # of W
+    into: np.ndarray  # the whitening matrix W, or its diagonal if the proposal has no correlations
+    out_of: np.ndarray  # the inverse of W, in the same form
+    log_determinant: float  # log |det W|
     shift: np.ndarray | float = 0.0
     scale: np.ndarray | float = 1.0
     skew: np.ndarray | float = 0.0
@@ -35,7 +39,7 @@ class Proposal(NamedTuple):
         return self._at(inner, np.sinh(self.tail * np.arcsinh(inner) - self.skew))
 
     def draw(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points, and their log densities."""
+        """Turn standard `normals`, [..., dimension], into draws. Returns them and their log densities."""
         inner = _bent(normals, self.skew, self.tail)
         return self.mean + _times(self.shift + self.scale * inner, self.out_of), self._at(inner, normals)
 
@@ -45,7 +49,16 @@ class Proposal(NamedTuple):
 
 
 def fit_proposal(z: np.ndarray, gradients: np.ndarray) -> Proposal:
-    """From rows of draws, chain after chain. The last quarter judges what is worth fitting."""
+    """Fit a proposal to posterior draws.
+
+    Candidates with and without correlations, and with and without the sinh-arcsinh transform, are fitted to
+    the first three quarters of the draws. The one with the highest mean log density on the last quarter is
+    then fitted again, to all the draws.
+
+    Args:
+        z: The draws, [draws, dimension], with one chain after another.
+        gradients: The gradient of the potential at each draw, with the same shape.
+    """
     cut, dimension = 3 * len(z) // 4, z.shape[1]
     correlations = (False, True)[: 1 + (1 < dimension <= min(cut // _DRAWS_PER_AXIS, _MOST_CORRELATED))]
     scores = {}
@@ -59,7 +72,11 @@ def fit_proposal(z: np.ndarray, gradients: np.ndarray) -> Proposal:
 
 
 def _gaussian(z: np.ndarray, gradients: np.ndarray, correlated: bool) -> Proposal:
-    """Correlations minimise the Fisher divergence, which has no noise where the posterior is Gaussian."""
+    """Fit a Gaussian, with a full covariance if `correlated` and otherwise a diagonal one.
+
+    The full covariance minimises the Fisher divergence. That fit has no sampling error if the posterior is
+    Gaussian.
+    """
     mean, sd = z.mean(axis=0), np.maximum(z.std(axis=0), _LEAST_EIGENVALUE)
     if not correlated:
         return Proposal(mean, 1 / sd, sd, -float(np.log(sd).sum()))
@@ -72,7 +89,7 @@ def _gaussian(z: np.ndarray, gradients: np.ndarray, correlated: bool) -> Proposa
 
 
 def _with_marginals(linear: Proposal, z: np.ndarray) -> Proposal:
-    """Each coordinate takes the shape whose sorted draws lie nearest to a straight line against its own."""
+    """Give each coordinate the skew and tail weight whose Q-Q plot against the draws is straightest."""
     count = len(z) - len(z) % _BINS
     ordered = np.sort(_times(z[:count] - linear.mean, linear.into), axis=0).reshape(_BINS, -1, z.shape[1])
     skew, tail = np.array(list(itertools.product(_SKEWS, _TAILS))).T

@@ -10,12 +10,15 @@ from ububu_dist.ububu.multilevel.result import JSON_FORMAT
 
 @dataclass(frozen=True, repr=False)
 class Evidence:
-    """A log marginal likelihood, in nats. The difference of two is a log Bayes factor."""
+    """An estimate of a model's log marginal likelihood (natural logarithm), with its Monte Carlo error.
+
+    The difference between the `log_evidence` of two models is their log Bayes factor.
+    """
 
     log_evidence: float
     mcse: float
     warnings: tuple[Notice, ...]
-    draws: int  # from the posterior, and as many from the proposal
+    draws: int  # the number of posterior draws. The same number were drawn from the proposal.
 
     def to_dict(self) -> dict[str, Any]:
         return {

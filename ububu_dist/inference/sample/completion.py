@@ -1,4 +1,8 @@
-"""The rest of ArviZ's groups, from the front end: a trial before any sampling, then all the draws in turn."""
+"""Gets ArviZ's other groups from the front end: data, log likelihoods, predictions and generated quantities.
+
+`try_groups` computes the groups at one point before sampling, so that errors appear early. `complete` then
+computes them at every draw.
+"""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -14,19 +18,23 @@ from ububu_dist.errors import InputError
 if TYPE_CHECKING:
     from ububu_dist.density.interface import LogDensity
 
-VARYING = ("log_likelihood", "posterior_predictive", "posterior")  # with the draw
+VARYING = ("log_likelihood", "posterior_predictive", "posterior")  # the groups with values for each draw
 _MOST_VALUES = 5 * 10**8  # 4 GB
-_BYTES_PER_VALUE = 16  # the driver holds each twice over
-_AT_ONCE = 1 << 24  # values
+_BYTES_PER_VALUE = 16  # the driver holds two float64 copies of each value
+_AT_ONCE = 1 << 24  # the most values to compute in one call to the front end
 
 
 class Rehearsal(NamedTuple):
-    groups: Groups  # of one draw, without what would not fit
-    values: int  # in a draw, with that
+    """The outcome of computing the groups at one point, before sampling."""
+
+    groups: Groups  # at that point, without the generated quantities that would not fit in memory
+    values: int  # the number of values computed for each draw, including those that are then left out
     notices: tuple[Notice, ...]
 
 
 def wanted_groups(**options: Any) -> Wanted:
+    """Check the options `log_likelihood` and `predictive`, and convert each to a bool or a tuple of names."""
+
     def names(option: str, given: Any) -> Names:
         if given is None or isinstance(given, bool | np.bool_):
             return bool(given)
@@ -39,7 +47,13 @@ def wanted_groups(**options: Any) -> Wanted:
 
 
 def try_groups(density: "LogDensity", wanted: Wanted, draws: int) -> Rehearsal:
-    """Refuse what cannot be had, or held. Generated quantities that nobody asked for give way instead."""
+    """Compute the groups at the starting point, and check that `draws` draws of them would fit in memory.
+
+    Generated quantities that the user did not ask for are left out, largest first, until the rest fit.
+
+    Raises:
+        InputError: The model cannot give a wanted group, or the outputs and wanted groups would not fit.
+    """
     groups = density.workflow.groups(density.params(density.start[None]), wanted, 0)[0]
     room = min(_MOST_VALUES, psutil.virtual_memory().total // _BYTES_PER_VALUE)
     sizes = {
@@ -75,7 +89,7 @@ def try_groups(density: "LogDensity", wanted: Wanted, draws: int) -> Rehearsal:
 def complete(
     density: "LogDensity", trial: Rehearsal, wanted: Wanted, x: np.ndarray, seed: int
 ) -> tuple[Groups, list[Notice]]:
-    """For each row of x."""
+    """Compute the groups at the draws `x`, [draws, dimension]. Returns the groups and any warnings."""
     notices = {notice.message: notice for notice in trial.notices}
 
     def parts() -> Iterator[Groups]:

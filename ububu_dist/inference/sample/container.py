@@ -1,4 +1,4 @@
-"""Plain draws in ArviZ's container: `InferenceData` before its version 1, and xarray's `DataTree` since."""
+"""Puts MCMC draws in ArviZ's container: `InferenceData` for ArviZ 0.x, and xarray's `DataTree` for 1.x."""
 
 import tempfile
 from collections import Counter
@@ -41,7 +41,11 @@ def check_names(layout: Layout) -> None:
 
 
 def to_container(density: "LogDensity", drawn: "Drawn", groups: Groups, for_file: bool = False) -> Any:
-    """A file, like a `DataTree`, takes a slash for a path. There a name's slashes become dots."""
+    """Build ArviZ's container from the draws and the other groups.
+
+    `for_file` says that the container will be written as netCDF. Both netCDF and `DataTree` read a slash as a
+    path separator, so for either one each slash in a name becomes a dot.
+    """
     import arviz
     import xarray
 
@@ -76,13 +80,18 @@ def to_container(density: "LogDensity", drawn: "Drawn", groups: Groups, for_file
 
 
 class _Naming(NamedTuple):
+    """Names the variables and axes of a group, and labels the entries along each axis."""
+
     coords: Mapping[str, Sequence[Any]]
     labels: Mapping[str, Sequence[Sequence[str]]]
     as_paths: bool
     for_file: bool
 
     def of(self, group: Group, first: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, Any]]:
-        """A dataset's variables and coordinates. An axis that cannot have the model's name has ArviZ's."""
+        """The variables and coordinates of an `xarray.Dataset` for `group`, with the leading axes `first`.
+
+        An axis gets ArviZ's default name, such as `theta_dim_0`, if the model gives it no usable name.
+        """
         lengths: dict[str | None, int] = {}
         for each in group.values():
             for axis, length in zip(each.dims, each.values.shape[len(first) :], strict=False):
@@ -106,7 +115,10 @@ class _Naming(NamedTuple):
         return variables, coords
 
     def _index(self, axis: str, usual: Sequence[Any]) -> Any:
-        """A file's times have no zone, so there they are in UTC."""
+        """The model's coordinates for `axis`, or `usual` if the model has none of the right length.
+
+        netCDF cannot store a time zone, so times that are written to a file are converted to UTC.
+        """
         index = pandas.Index(list(self.coords.get(axis, ())), tupleize_cols=False)
         if len(index) != len(usual):
             return np.asarray(usual)
