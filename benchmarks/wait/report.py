@@ -79,13 +79,13 @@ def line(row: Row) -> dict[str, str]:
 def draws_headlines(rows: list[Row]) -> None:
     ours, stan = (np.array([row[each].get("seconds", np.inf) for row in rows]) for each in ("draws", "stan"))
     losses = Counter(loss(row, "draws") for row in rows)
+    near, without = np.sum(ours <= stan + _DRAWS_GRACE), sum(row["draws"].get("jax") is False for row in rows)
+    unsound = sum(bool(row["stan"].get("warnings")) or row["stan"].get("ess", 0) < LOW_ESS for row in rows)
     print(
-        f"Draws: within {_DRAWS_GRACE:g} s of Stan on {np.sum(ours <= stan + _DRAWS_GRACE)} of {len(rows)}"
-        f", and sooner on {np.sum(ours < stan)}; median {np.median(ours):.1f} s, and Stan's {np.median(stan):.1f}; "
-        f"without JAX on {sum(row['draws'].get('jax') is False for row in rows)}; {dict(losses)}. Stan "
-        f"diverged or had an ESS under {LOW_ESS} on "
-        f"{sum(bool(row['stan'].get('warnings')) or row['stan'].get('ess', 0) < LOW_ESS for row in rows)}."
+        f"Draws: within {_DRAWS_GRACE:g} s of Stan on {near} of {len(rows)}; sooner on {np.sum(ours < stan)}."
     )
+    print(f"Median {np.median(ours):.1f} s, and Stan's {np.median(stan):.1f}. Without JAX on {without}.")
+    print(f"Ours: {dict(losses)}. Stan diverged or had an ESS under {LOW_ESS} on {unsound}.")
 
 
 def headlines(rows: dict[str, Row]) -> None:

@@ -199,11 +199,11 @@ def test_a_nan_in_the_data_is_located():
 
 
 def test_a_change_is_noticed_where_the_support_is_far_from_init():
-    def fingerprint(edge):
+    def known_by(edge):
         return fingerprint(Target(ub.Model(lambda x: jnp.log(x - edge) - x, 0.0), {"x": 60.0}))
 
-    assert changed_model(fingerprint(50), fingerprint(50)) is None
-    assert "density" in changed_model(fingerprint(50), fingerprint(52))
+    assert changed_model(known_by(50), known_by(50)) is None
+    assert "density" in changed_model(known_by(50), known_by(52))
 
 
 def test_a_model_is_shipped_while_another_thread_changes_the_modules(monkeypatch):

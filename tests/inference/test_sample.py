@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import ububu_dist as ub
-from tests.fixtures import nested
+from tests.fixtures import maps, nested
 from tests.support import assert_within
 from ububu_dist.base.layout import Block
 from ububu_dist.cli import main
@@ -95,7 +95,8 @@ def test_a_nested_models_draws_reach_the_end_of_a_funnel_that_its_other_level_hi
     assert found.attrs["warnings"] == ""
     (mean, sd), values = nested.moments(), found["sd"]
     assert_within(4, values.mean(("chain", "draw")).values, mean, arviz.mcse(found)["sd"].values)
-    assert_within(4, values.std(("chain", "draw")).values, sd, arviz.mcse(found, method="sd")["sd"].values)
+    squares = ((values - mean) ** 2).to_dataset()
+    assert_within(4, squares.mean(("chain", "draw"))["sd"].values, sd**2, arviz.mcse(squares)["sd"].values)
 
 
 def test_slow_chains_go_on_until_their_ess_is_enough_and_each_draw_has_its_own_statistics(monkeypatch):
@@ -116,6 +117,14 @@ def test_a_long_set_up_names_its_stages_in_a_log_and_a_short_one_is_silent(monke
     monkeypatch.setattr("ububu_dist.report.voice._QUIET_SECONDS", 0.0)
     ub.sample(model, 50, inline=True)
     assert "Finding the posterior..." in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("length", "chains"), [(1, 1), (3, 70), (21, 1)])
+def test_any_number_of_draws_and_chains_serves_and_so_does_a_models_own_whitening(length, chains):
+    model = maps.walk() if chains == 1 and length > 1 else ub.Model(lambda x: -x @ x / 2, np.zeros(3))
+    found = ub.sample(model, length, chains, inline=True)
+    assert found.posterior["x"].shape == (chains, length, 3)
+    assert found.sample_stats["n_steps"].min() >= 1
 
 
 def test_chains_start_inside_a_support_and_leaving_it_is_no_divergence():

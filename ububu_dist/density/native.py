@@ -17,7 +17,7 @@ from ububu_dist.density.starts import find_start
 from ububu_dist.density.user_code import CallbackLog
 from ububu_dist.density.workflow import Workflow
 
-_MOST_ROWS = 256  # in one call for outputs, since a routine keeps a buffer as large as its largest call
+_MOST_ROWS = 256  # in one call, since a routine keeps a buffer as large as its largest call
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,8 +84,7 @@ class NativeDensity(LogDensity):
         return found[:, 0], found[:, 1:]
 
     def outputs(self, x: np.ndarray) -> np.ndarray:
-        pieces = np.split(x, range(_MOST_ROWS, len(x), _MOST_ROWS))
-        return np.concatenate([self._call(self.model.observables, piece) for piece in pieces])
+        return self._call(self.model.observables, x)
 
     def prior_rows(self, x: np.ndarray) -> np.ndarray:
         """A native model states only priors that are fixed numbers."""
@@ -114,6 +113,10 @@ class NativeDensity(LogDensity):
         return (time.perf_counter() - began) / ROWS / 2  # halved, since costs are stated for float32
 
     def _call(self, function: Any, x: np.ndarray) -> np.ndarray:
+        if len(x) > _MOST_ROWS:
+            return np.concatenate(
+                [self._call(function, x[at : at + _MOST_ROWS]) for at in range(0, len(x), _MOST_ROWS)]
+            )
         results, failure = function.routine(x)
         self.callbacks.latest = failure or self.callbacks.latest
         return results

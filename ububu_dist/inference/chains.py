@@ -108,7 +108,7 @@ class Chains:
         self._width = width or min(math.ceil(count / batches), _WIDEST)
         # Stan's gradient is cheapest from Python, unless the map needs JAX anyway.
         self._compilable = not (density.native and geometry.traits.in_numpy)
-        self._compiled, self._overhead = compiled, 0.0
+        self._compiled, self._overhead = compiled or geometry.whitens_in_jax, 0.0
         self._ends: list[Point | np.ndarray] = np.split(  # type: ignore[assignment]
             self.starts(count), range(self._width, count, self._width)
         )

@@ -114,7 +114,7 @@ def open_run(
     began, voice = time.monotonic(), request.voice
     request.where.check()
     job_from_options(replicates=request.replicates)
-    if any_options and (stored := read_manifest(request.out)) and stored.setup:
+    if any_options and (stored := read_manifest(request.out)) and stored.piloted:
         request = request._replace(job=_with_options_of(stored.job, request.job))
     with Interrupts() as interrupts:
         model = model_of(request.job, request.model, voice if notes else None)

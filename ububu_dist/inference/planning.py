@@ -51,7 +51,7 @@ _TOO_SMALL = (
 
 
 def resources_for(target: LogDensity, resources: Resources, voice: Voice) -> Resources:
-    """The resources for `target`. Native code, such as a Stan program, runs on CPUs and gets no GPU."""
+    """The resources for `target`. Native code, such as a Stan program, gets no GPU."""
     if not target.native:
         return resources
     if resources.gpus_per_worker:

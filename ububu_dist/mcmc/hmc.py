@@ -2,7 +2,7 @@
 
 This is the only HMC in the package. The warm-up, the fallback, `sample`, `evidence` and `compare` all use
 `transition`. It takes NumPy's arrays, or JAX's inside a compiled program. Each trajectory has a random
-number of steps and a random step size, so that no one length resonates with the posterior.
+step size and, except in the fallback, a random number of steps. So no length resonates with the posterior.
 """
 
 from collections.abc import Callable

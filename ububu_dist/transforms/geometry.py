@@ -48,6 +48,11 @@ class Geometry(NamedTuple):
     def traits(self) -> Traits:
         return Traits() if self.transform is None else self.transform.traits
 
+    @property
+    def whitens_in_jax(self) -> bool:
+        """Whether the linear map is the model's own, which is quick only inside a compiled program."""
+        return type(self.whitening) not in BUILT_IN
+
     def starts_of(self, keys: np.ndarray) -> np.ndarray | None:
         """The start of the chain with each key. It depends on the key alone, so all levels start alike."""
         return None if self.starts is None else self.starts[keys[:, 0] % len(self.starts)]

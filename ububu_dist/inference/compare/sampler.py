@@ -1,15 +1,17 @@
 """Randomised HMC as the paper's baseline, which averages over every transition."""
 
 import math
+import operator
 from collections.abc import Iterator
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.traced.target import to_jax
 from ububu_dist.errors import NumericalError
-from ububu_dist.inference.chains import MOST_BATCHES, ChainFunctions, Chains, Leg
+from ububu_dist.inference.chains import MOST_BATCHES, ChainFunctions, Chains
 from ububu_dist.inference.compare.efficiency import Units
 from ububu_dist.inference.opening import OpenRun
 from ububu_dist.inference.planning import pool_size_for
@@ -24,6 +26,17 @@ _ENERGY_ERROR, _ROUNDING_POINTS = (
     0.03,
     8,
 )  # rounding of the density, in nats, that leaves the acceptance alone
+_MOST_OUTPUTS = 1 << 22  # values that are held at once
+
+
+class _Totals(NamedTuple):
+    transitions: int = 0  # of each chain
+    steps: float = 0.0  # over all chains, as is the next
+    acceptance: float = 0.0
+    sums: Any = 0.0  # of each chain, as `_sums` gives them
+
+    def plus(self, other: "_Totals") -> "_Totals":
+        return _Totals._make(map(operator.add, self, other))
 
 
 class Sampler(Chains):
@@ -36,7 +49,7 @@ class Sampler(Chains):
         width = pool_size_for(target, geometry, plan.settings, plan.sizing, device, 1).sizing.batch
         width = min(width, chains if device.is_gpu else math.ceil(chains / MOST_BATCHES))
         super().__init__(target, geometry, run.pools, plan.seed, chains, width, compiled=True)
-        self._readout, self._legs = run.directory.calibration.readout, list[Leg]()
+        self._readout, self._totals = run.directory.calibration.readout, _Totals()
         self.notices: list[Notice] = []
         self.warm_up_gradients = 0
         if plan.settings.dtype == "float32":
@@ -61,24 +74,31 @@ class Sampler(Chains):
         self.warm_up_gradients = self.tune(sum(ACCEPTANCE) / 2)
         self.tuning = self.tuning._replace(persistence=_PERSISTENCE)
         transitions = max(round(_WARM_UP_SHARE * budget / self.gradients(1)), _FEWEST_TRANSITIONS[0])
-        self.warm_up_gradients += int(
-            self.run(1, transitions, partial(_sums, self._readout.centre)).steps.sum()
-        )
+        self.warm_up_gradients += round(self._summed(transitions).steps)
 
     def sample(self, budget: float) -> None:
         """Spend about this many gradients."""
-        transitions = max(round(budget / self.gradients(1)), _FEWEST_TRANSITIONS[1])
-        self._legs.append(self.run(transitions, reading=partial(_sums, self._readout.centre)))
+        self._totals = self._totals.plus(
+            self._summed(max(round(budget / self.gradients(1)), _FEWEST_TRANSITIONS[1]))
+        )
+
+    def _summed(self, transitions: int) -> _Totals:
+        total, length = _Totals(), max(_MOST_OUTPUTS // self.count, 1)
+        for done in range(0, transitions, length):
+            leg = self.run(min(length, transitions - done), reading=partial(_sums, self._readout.centre))
+            own = _Totals(leg.steps.shape[1], leg.steps.sum(), leg.acceptance.sum(dtype=float), leg.read)
+            total = total.plus(own)
+        return total
 
     def acceptance(self) -> float:
-        return float(np.hstack([leg.acceptance for leg in self._legs]).mean())
+        total = self._totals
+        return total.acceptance / (self.count * total.transitions)
 
     def units(self) -> Units:
-        steps = np.hstack([leg.steps for leg in self._legs])
-        averages = np.sum([leg.read for leg in self._legs], axis=0) / steps.shape[1]
-        if not np.isfinite(averages).all():
+        total = self._totals
+        if not np.isfinite(total.sums).all():
             raise NumericalError("An output was not finite in an RHMC chain. Check the model's observables.")
-        return Units.of_chains(averages, steps.sum(axis=1).mean(), self._readout)
+        return Units.of_chains(total.sums / total.transitions, total.steps / self.count, self._readout)
 
 
 def _potentials(z: np.ndarray, functions: ChainFunctions) -> np.ndarray:
@@ -91,6 +111,8 @@ def _sums(
     """The `Reading` of [chains, 2, outputs]: the sums of y = output - `centre`, and of y²."""
     total = np.zeros(())
     for draws in rounds:
-        y = functions.outputs(np.concatenate(draws.z)).reshape(*draws.z.shape[:2], -1) - centre
-        total = total + np.stack([y.sum(axis=1), np.einsum("cdo,cdo->co", y, y)], axis=1)
+        length = max(_MOST_OUTPUTS // (len(centre) * len(draws.z)), 1)
+        for z in np.split(draws.z, range(length, draws.z.shape[1], length), axis=1):
+            y = functions.outputs(np.concatenate(z)).reshape(*z.shape[:2], -1) - centre
+            total = total + np.stack([y.sum(axis=1), np.einsum("cdo,cdo->co", y, y)], axis=1)
     return total

@@ -68,6 +68,7 @@ def evidence_job(
     ):
         with explaining_failure(run, resumable=False):
             Driver(run).set_up()
+            run.directory.tidy()
             if run.pools.current is not None:
                 run.save_state()
         return log_marginal(run, job.seed, mcse or _TARGET_MCSE)

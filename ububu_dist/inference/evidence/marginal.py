@@ -80,7 +80,7 @@ def _with_gradients(
 def _log_ratios(
     proposal: Proposal, functions: ChainFunctions, rounds: Iterator[Draws], random: np.random.Generator
 ) -> np.ndarray:
-    """The `Reading` of the log of the posterior's density over the proposal's, at a draw from each of the two."""
+    """The `Reading` of log(posterior / proposal), at a draw from each of the two."""
     found = []
     for draws in rounds:
         z, own = proposal.draw(random.standard_normal(draws.z.shape))

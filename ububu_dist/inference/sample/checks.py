@@ -36,7 +36,7 @@ class Mixing(NamedTuple):
     def of(cls, layout: Layout, values: np.ndarray) -> "Mixing":
         """From [chains, draws, outputs]."""
         if (draws := values.shape[1]) < _FEWEST_DRAWS:
-            return cls(layout, *np.zeros((3, 0), int), R_HAT_LIMIT)  # type: ignore[call-arg, arg-type]
+            return cls(layout, np.zeros(0, int), np.zeros(0), np.zeros(0), R_HAT_LIMIT)
         ends = np.cumsum([block.size for block in layout])
         spaced = [
             np.linspace(end - block.size, end - 1, min(block.size, _CHECKED_PER_ARRAY))

@@ -70,7 +70,7 @@ def draw(chains: Chains, draws: int, seconds: float | None, once: bool = False) 
         enough, aim = (mixing.shortfall(share * chains.count * draws) for share in (ENOUGH, _AIM))
         cheap = chains.gradients(aim * wanted) * budget.gradient_seconds < _CHEAP_SECONDS
         shortfall, affordable = aim if cheap else enough, budget.left / chains.gradients(wanted)
-        if enough - 1 > affordable and may_give_up:
+        if enough - 1 > max(affordable, 0) and may_give_up:
             return None
         if shortfall <= 1 or once or affordable < _MARGIN - 1:
             return drawn._replace(notices=tuple(mixing.notices(drawn.statistics["diverging"])))

@@ -21,37 +21,47 @@ from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.records import Calibration, Readout
 from ububu_dist.ububu.multilevel.sizing import Sizing
 
+_USUAL_DRAWS = 4000  # a map must be good enough for at least this many
+_CHOSEN_FOR = "greatest_ess"  # among a provisional geometry's arrays: the most that its draws may be worth
+
 
 def draw_for(run: OpenRun, seed: int, chains: int, draws: int) -> Drawn:
     """Returns `draws` from each of `chains` chains, with the set-up's warnings and their own."""
     (job, _, _, where, voice, _, kept), directory, density = run.request, run.directory, run.density
 
     def draw_in(geometry: Geometry, seconds: float | None, doubts: tuple[Notice, ...]) -> Drawn | None:
-        with voice.stage("Drawing"):  # no more care would find a mode that the set-up has had to leave out
-            return draw(Chains(density, geometry, run.pools, seed, chains), draws, seconds, once=bool(doubts))
+        # No more care would find a mode that the set-up has had to leave out.
+        hopeless = any(each.code == "not-mixing" for each in doubts)
+        with voice.stage("Drawing"):
+            return draw(Chains(density, geometry, run.pools, seed, chains), draws, seconds, once=hopeless)
 
-    with explaining_failure(run, resumable=False), arithmetic_explained():
-        if directory.manifest.piloted and directory.damaged_setup():
-            from ububu_dist.inference.driver import Driver
+    ess = ENOUGH * max(chains * draws, _USUAL_DRAWS)
+    if directory.manifest.piloted and directory.damaged_setup():
+        from ububu_dist.inference.driver import Driver
 
+        with explaining_failure(run, resumable=False):
             Driver(run).set_up()
-        if directory.manifest.setup and not directory.damaged_setup():
+    if directory.manifest.setup and not directory.damaged_setup():
+        arrays = directory.geometry_arrays()
+        # A map that was chosen for few draws may miss a part of a funnel that more draws would show.
+        if ess <= arrays.get(_CHOSEN_FOR, [math.inf])[0]:
             doubts = about_the_posterior(directory.setup.notices)
-            drawn = draw_in(Geometry.from_arrays(directory.geometry_arrays(), density), None, doubts)
+            drawn = draw_in(Geometry.from_arrays(arrays, density), None, doubts)
             assert drawn is not None
             return drawn._replace(notices=(*doubts, *drawn.notices))
 
+    with explaining_failure(run, resumable=False), arithmetic_explained():
         check_memory(density, without_pilot=True)
         pool = run.pools.for_work(math.inf) if is_large(density, job.estimator) and not where.inline else None
         explored = find_posterior(job, density, pool, voice, for_draws=True)
-        other_modes, ess = explored.findings.notices, ENOUGH * chains * draws
+        other_modes = explored.findings.notices
         fit, drawn = choose_draws(
             explored, ess, lambda fit, seconds: draw_in(fit.geometry, seconds, other_modes)
         )
         unconfirmed = gradient(density, fit, np.random.default_rng(seed)).notices
         doubts = (*other_modes, *fit.doubts, *[_funnel_notice(fit)] * fit.hides(ess), *unconfirmed)
         if kept:
-            _store(run, fit, drawn, doubts)
+            _store(run, fit, drawn, doubts, ess)
         return drawn._replace(notices=(*doubts, *drawn.notices))
 
 
@@ -64,15 +74,17 @@ def _funnel_notice(fit: Fit) -> Notice:
     )
 
 
-def _store(run: OpenRun, fit: Fit, drawn: Drawn, doubts: tuple[Notice, ...]) -> None:
+def _store(run: OpenRun, fit: Fit, drawn: Drawn, doubts: tuple[Notice, ...], ess: float) -> None:
     """As a run of Metropolised chains that has not begun, so that every reader of a run can open it."""
     density, job = run.density, run.request.job
     settings = unsized(
         metropolised_settings(drawn.tuning).changed(burn_in=0), job.estimator, fit.geometry.kind
     )
     arrays = fit.geometry.to_arrays() | {RECOGNISED: at_draws(density, fit.x)}
+    arrays[_CHOSEN_FOR] = np.array([max(ess, 1 / max(fit.hidden**2, 1e-300))])
     calibration = Calibration(Readout.plain(np.zeros(density.output_count)), doubts, density.usage.gradients)
     plan = Plan.draw(settings.changed(max_level=None), job.seed, Sizing(1, density.row_seconds()))
     run.check_claim()
     run.directory.store_setup(density.layout, arrays, calibration, plan, provisional=True)
+    run.directory.tidy()
     run.save_state()

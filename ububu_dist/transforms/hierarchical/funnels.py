@@ -71,7 +71,10 @@ def profiles(density: LogDensity, roles: Roles, draws: np.ndarray) -> Iterator[P
         if len(roles.layers) > 1 and (
             joint := _over_all_layers(density, roles, x, groups, np.hstack(widths), spread(draws))
         ):
-            marginal = np.interp(depths, depths[::_STRIDE][: len(joint)], joint, right=np.inf)
+            known, last = depths[::_STRIDE][: len(joint)], _STRIDE * (len(joint) - 1)
+            marginal = np.append(
+                np.interp(depths[:last], known, joint), marginal[last:] - marginal[last] + joint[-1]
+            )
         mass = np.nan_to_num(np.exp(marginal[0] - marginal), posinf=0) * np.gradient(depths)
         shares = mass * depths**2 / (2 * mass.sum())  # the wide end holds about as much mass
         yield Profile(
@@ -90,7 +93,8 @@ def _over_all_layers(
     """The marginal potential at some rows of x, with every layer of groups integrated out together.
 
     As one level of a nested model shrinks, another takes over its variance. Held fixed, that level would
-    hide the funnel. The result is empty if a dense Hessian of all the groups would cost too much.
+    hide the funnel. The result stops where the groups have no mode or no mass. It is empty if a dense Hessian
+    of all the groups would cost too much.
     """
     free, found = np.concatenate([layer.members for layer in roles.layers]), list[float]()
     budget, point = Budget(density, _JOINT_SECONDS), x[0].copy()

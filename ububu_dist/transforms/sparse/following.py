@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import combinations, permutations
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,9 @@ _SLIGHT = 2e-3  # the design is extended until less than this share of a scale's
 _DEPTH = 16.0  # nats above the mode. Higher points have too little mass to count in fitting the skew.
 _STRAIGHT = 0.25  # on the unconstrained scale. Within this of the centre, one cubic is enough.
 _LONG_AXIS = 2.0  # on the unconstrained scale: over such a span, a scale changes sevenfold
+# Each crossed pair adds about 10 features and 25 design points. These are the most pairs, and the most pairs
+# times coefficients.
+_MOST_CROSSED, _CROSSED_VALUES = 6, 1 << 19
 _LEAST_STRETCH = 0.2
 _FOLLOWED = 1 << 15  # entries of the dense block that vary with the scales. Its last columns matter most.
 _PIECES = 2 ** np.arange(5, 14)  # the possible numbers of entries in a piece of a `Sweep`
@@ -72,7 +75,14 @@ def follow(laplace: Laplace, centre: LatentGaussian, frame: np.ndarray) -> tuple
     # A scale that may be near zero changes how the field depends on the other scales, as when one level of a
     # nested model takes over the variance of another. So its design points get neighbours on other axes.
     spans = np.abs(frame).max(axis=0) * np.abs(splines.ends).max(axis=0)
-    crossed = [(i, j) for i, j in permutations(range(len(eye)), 2) if spans[j] > _LONG_AXIS]
+    crossed = [
+        (i, j) for j in np.argsort(-spans) for i in range(len(eye)) if i != j and spans[j] > _LONG_AXIS
+    ]
+    crossed = (
+        crossed[: min(_MOST_CROSSED, _CROSSED_VALUES // sum(each.size for each in design[0].values))]
+        if crossed
+        else []
+    )
     for i, j in crossed:
         for a in (point.a + side[0].a for side in sides[i] for point in (*sides[j][0], *sides[j][1])):
             with suppress(NumericalError):

@@ -229,7 +229,7 @@ class Result:
             of: "mean", "sd", or the probability of a quantile.
 
         Returns:
-            For each name, the lower and upper limits, [2, *shape].
+            For each name, the lower and upper limits, `[2, *shape]`.
 
         Raises:
             ValueError: If `confidence` is out of range, or `of` is another string.

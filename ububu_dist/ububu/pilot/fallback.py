@@ -17,7 +17,7 @@ from ububu_dist.job.options import (
     Settings,
     unsized,
 )
-from ububu_dist.mcmc.adaptation import HALVINGS
+from ububu_dist.mcmc.adaptation import HALVINGS, MOST_STEPS
 from ububu_dist.mcmc.convergence import effective_size
 from ububu_dist.mcmc.hmc import Tuning
 from ububu_dist.ububu.controls.selection import with_linear
@@ -98,9 +98,8 @@ class Fallback(Candidate):
             hmc.tuned, starts, per_batch=len(starts), seed=seed, width=context.sizing.point_width
         )
         if estimator.step_size:
-            tuning = Tuning(
-                estimator.step_size, (1, math.ceil(tuning.step_size * tuning.steps[1] / estimator.step_size))
-            )
+            steps = min(math.ceil(tuning.step_size * tuning.steps[1] / estimator.step_size), MOST_STEPS)
+            tuning = Tuning(estimator.step_size, (1, steps))
         settings = metropolised_settings(tuning).changed(
             friction=math.sqrt(context.geometry.curvatures[0]),
             thinning=estimator.thinning or (1 if context.cost.thinned_seconds else None),
