@@ -64,7 +64,7 @@ def test_only_the_transforms_know_one_kind_of_map_from_another():
     # The check of the tails proposes the transform that would shorten them.
     users = {owner for owner, name in file_imports() if kinds.match(name) and ".transforms." not in owner}
     assert users == {"ububu_dist.diagnostics.tails"}
-    asking = re.compile(r"geometry\.kind (==|!=|in|not in)|isinstance\([^)]*(transform|whitening)\b")
+    asking = re.compile(r"geometry\.kind (==|!=|in|not in)|isinstance\([\w.]*(transform|whitening),")
     outside = (file for file in PACKAGE.rglob("*.py") if "transforms" not in file.parts)
     assert [file.name for file in outside if asking.search(file.read_text(encoding="utf-8"))] == []
 

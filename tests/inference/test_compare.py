@@ -38,7 +38,8 @@ def comparison(job):
 def test_rhmc_is_tuned_and_finds_the_gaussians_moments(comparison):
     found, settings = comparison.rhmc.estimates, comparison.rhmc.settings
     assert 0.65 <= settings["acceptance"] <= 0.8
-    assert settings["step_size"] * settings["mean_length"] == pytest.approx(1, rel=0.01)
+    most_steps = 2 * settings["mean_length"] - 1  # that fit in half a period of the widest direction, sd 1
+    assert most_steps == np.pi // settings["step_size"]
     assert (np.abs(found.mean) < 4 * found.mcse)[:6].all()
     assert (np.abs(found.sd[:6] - np.linspace(1, 4, 6) ** -0.5) < 4 * found.sd_mcse[:6]).all()
     assert comparison.agreement()["largest"] < 4

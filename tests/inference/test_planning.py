@@ -34,6 +34,14 @@ class Elsewhere(InlinePool):
         return cloudpickle.loads(cloudpickle.dumps(super().map(works)))
 
 
+def never_on(drivers_copy, method):
+    def guarded(self, *args):
+        assert self is not drivers_copy
+        return method(self, *args)
+
+    return guarded
+
+
 @pytest.mark.parametrize("precondition", ["dense", "low-rank"])
 def test_a_large_models_mode_or_warm_up_comes_from_the_worker(monkeypatch, precondition):
     random, job = np.random.default_rng(0), Job(estimator=Estimator(precondition=precondition))
@@ -41,8 +49,8 @@ def test_a_large_models_mode_or_warm_up_comes_from_the_worker(monkeypatch, preco
     local, target = Target(model), Target(model)
     expected = explore(local, job.estimator, 0).fit.geometry
     monkeypatch.setattr(planning, "_LARGE_SECONDS", 0)
-    monkeypatch.setattr(target, "evaluate", None)
-    monkeypatch.setattr(target, "evaluate_rows", None)
+    for name in ("evaluate", "evaluate_rows"):
+        monkeypatch.setattr(Target, name, never_on(target, getattr(Target, name)))
     monkeypatch.setattr(planning, "choose_run", lambda explored, _: explored.findings.fit)
     found = planning.tune(job, target, Elsewhere(), Voice()).geometry
     np.testing.assert_allclose(found.centre, expected.centre, atol=1e-5)

@@ -177,7 +177,6 @@ def _ridges(
             for depth in depths:
                 x = np.where(free, x, centre[axis] + way * width[axis] * depth)
                 x, whitening = newton(density, x, whiten, tolerance=0.02)
-                assert isinstance(whitening, Dense)
                 ridge.append((x, potential(density, x)[0] - np.linalg.slogdet(whitening.matrix[free])[1]))
                 if not _could_matter(ridge[0][1] - ridge[-1][1], width[axis]):
                     ridge = []

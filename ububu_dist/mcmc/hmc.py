@@ -107,7 +107,7 @@ def _python_scan(step: Callable[[Any, Any], Any], carry: Any, noise: Noise) -> t
     return carry, (Point(*fields[:4]), Outcome(*fields[4:8]), fields[8])
 
 
-class Library(NamedTuple):
+class ArrayLibrary(NamedTuple):
     """The array library to compute with. For JAX it is `jax.numpy`, `lax.while_loop` and `lax.scan`."""
 
     numpy: Any = np
@@ -115,7 +115,7 @@ class Library(NamedTuple):
     scan: Callable[..., Any] = _python_scan
 
 
-NUMPY = Library()
+NUMPY = ArrayLibrary()
 
 
 def leapfrog(evaluate: Evaluate, step_size: Any, point: Point) -> Point:
@@ -146,7 +146,7 @@ def transition(
     step_size: Any,
     steps: Any,
     uniform: Any,
-    library: Library = NUMPY,
+    library: ArrayLibrary = NUMPY,
     integrator: Callable[..., Point] = leapfrog,
 ) -> tuple[Point, Outcome]:
     """Follow one trajectory for each chain, and accept or reject its end.
@@ -210,7 +210,7 @@ def run_block(
     step_size: Any,
     persistence: Any,
     noise: Noise,
-    library: Library = NUMPY,
+    library: ArrayLibrary = NUMPY,
     adapt: Adapt | None = None,
     integrator: Callable[..., Point] = leapfrog,
 ) -> Visits:

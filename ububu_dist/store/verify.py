@@ -17,14 +17,14 @@ from ububu_dist.store.spares import SPARE, is_sound, spare_of
 from ububu_dist.ububu.multilevel.plan import Plan
 
 
-class Verdict(NamedTuple):
+class Verification(NamedTuple):
     files: int
     tasks_done: int
     tasks_total: int
     faults: list[str]
 
 
-def verify(directory: RunDirectory) -> Verdict:
+def verify(directory: RunDirectory) -> Verification:
     folder = directory.folder
     faults = {} if read_state(folder) else {STATE: "does not match its hash"}
     # A run from a release that kept no spares gets them when it is resumed.
@@ -45,7 +45,7 @@ def verify(directory: RunDirectory) -> Verdict:
             done, total, lost = len(results.done), len(directory.plan.tasks), results.damaged
             faults |= dict(_misfits(results, directory.plan))
         faults |= {name: "is missing" for name in lost if name not in names}
-    return Verdict(len(names), done, total, [f"{name} {fault}" for name, fault in faults.items()])
+    return Verification(len(names), done, total, [f"{name} {fault}" for name, fault in faults.items()])
 
 
 def _readers_agree(content: bytes) -> bool:

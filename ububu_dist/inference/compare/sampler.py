@@ -29,14 +29,14 @@ _ENERGY_ERROR, _ROUNDING_POINTS = (
 _MOST_OUTPUTS = 1 << 22  # values that are held at once
 
 
-class _Totals(NamedTuple):
+class _ChainTotals(NamedTuple):
     transitions: int = 0  # of each chain
     steps: float = 0.0  # over all chains, as is the next
     acceptance: float = 0.0
     sums: Any = 0.0  # of each chain, as `_sums` gives them
 
-    def plus(self, other: "_Totals") -> "_Totals":
-        return _Totals._make(map(operator.add, self, other))
+    def plus(self, other: "_ChainTotals") -> "_ChainTotals":
+        return _ChainTotals._make(map(operator.add, self, other))
 
 
 class Sampler(Chains):
@@ -49,7 +49,7 @@ class Sampler(Chains):
         width = pool_size_for(target, geometry, plan.settings, plan.sizing, device, 1).sizing.batch
         width = min(width, chains if device.is_gpu else math.ceil(chains / MOST_BATCHES))
         super().__init__(target, geometry, run.pools, plan.seed, chains, width, compiled=True)
-        self._readout, self._totals = run.directory.calibration.readout, _Totals()
+        self._readout, self._totals = run.directory.calibration.readout, _ChainTotals()
         self.notices: list[Notice] = []
         self.warm_up_gradients = 0
         if plan.settings.dtype == "float32":
@@ -82,11 +82,11 @@ class Sampler(Chains):
             self._summed(max(round(budget / self.gradients(1)), _FEWEST_TRANSITIONS[1]))
         )
 
-    def _summed(self, transitions: int) -> _Totals:
-        total, length = _Totals(), max(_MOST_OUTPUTS // self.count, 1)
+    def _summed(self, transitions: int) -> _ChainTotals:
+        total, length = _ChainTotals(), max(_MOST_OUTPUTS // self.count, 1)
         for done in range(0, transitions, length):
             leg = self.run(min(length, transitions - done), reading=partial(_sums, self._readout.centre))
-            own = _Totals(leg.steps.shape[1], leg.steps.sum(), leg.acceptance.sum(dtype=float), leg.read)
+            own = _ChainTotals(leg.steps.shape[1], leg.steps.sum(), leg.acceptance.sum(dtype=float), leg.read)
             total = total.plus(own)
         return total
 

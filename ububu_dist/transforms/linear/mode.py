@@ -1,6 +1,7 @@
 """Finding the mode: L-BFGS first, then Newton's method, which also converges on badly scaled models."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -10,6 +11,8 @@ from ububu_dist.transforms.linear.basic import Dense, Diagonal, Whitening
 from ububu_dist.transforms.linear.curvature import dense_hessian, factorise, hessian_diagonal
 from ububu_dist.transforms.linear.on_host import OnHost
 from ububu_dist.transforms.refusals import flat_direction, inverse_sds, no_finite_mode, parts_in
+
+W = TypeVar("W", bound=Whitening)
 
 _NEWTON_STEPS = 200
 _CONVERGED = 1e-7  # the Newton step, in posterior sds
@@ -50,9 +53,9 @@ def descend(density: LogDensity, start: np.ndarray, scale: np.ndarray | float = 
 def newton(
     density: LogDensity,
     x: np.ndarray,
-    whiten: Callable[[np.ndarray], Whitening],
+    whiten: Callable[[np.ndarray], W],
     tolerance: float = _CONVERGED,
-) -> tuple[np.ndarray, Whitening]:
+) -> tuple[np.ndarray, W]:
     """Take damped Newton steps from x, where `whiten(x)` factorises the Hessian at x.
 
     Returns the mode and its whitening. Raises `NumericalError` if the density keeps rising.

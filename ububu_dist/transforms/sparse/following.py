@@ -74,7 +74,7 @@ def follow(laplace: Laplace, centre: LatentGaussian, frame: np.ndarray) -> tuple
     design += [listed(a, laplace.beside(centre, origin + frame @ a)) for a in pairs]
     # A scale that may be near zero changes how the field depends on the other scales, as when one level of a
     # nested model takes over the variance of another. So its design points get neighbours on other axes.
-    spans = np.abs(frame).max(axis=0) * np.abs(splines.ends).max(axis=0)
+    spans = np.abs(frame).max(axis=0, initial=0) * np.abs(splines.ends).max(axis=0, initial=0)
     crossed = [
         (i, j) for j in np.argsort(-spans) for i in range(len(eye)) if i != j and spans[j] > _LONG_AXIS
     ]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ububu_dist.mcmc.hmc import Library, Point, step_factor, transition
+from ububu_dist.mcmc.hmc import ArrayLibrary, Point, step_factor, transition
 from ububu_dist.ububu.kernels.flows import Flow, drift, rotate
 from ububu_dist.ububu.kernels.gradients import Anchor, Gradient
 from ububu_dist.ububu.kernels.loops import Loop
@@ -17,7 +17,7 @@ from ububu_dist.ububu.kernels.observation import Observation, Observer, Sight
 from ububu_dist.ububu.kernels.occupation import Occupation, occupy
 from ububu_dist.ububu.kernels.schedule import Action, Events
 
-JAX = Library(jnp, lax.while_loop, lax.scan)
+JAX = ArrayLibrary(jnp, lax.while_loop, lax.scan)
 
 
 class Rungs(NamedTuple):
