@@ -41,7 +41,11 @@ def loss(row: Row, run: str) -> str | None:
     sound = any(peer["ess"] >= _SOUND_ESS and not peer["warnings"] for peer in peers)
     if sound and min(summary.distance(ours["summary"], peer["summary"]) for peer in peers) > _WRONG:
         return "wrong"
-    return "short" if ours["ess"] < TARGETS.get(run, LOW_ESS) else None
+    return "short" if (ours["ess"] < TARGETS[run] if run in TARGETS else _is_thin(ours)) else None
+
+
+def _is_thin(draws: Cell) -> bool:
+    return "summary" not in draws or summary.ess_of_means(draws["summary"]) < LOW_ESS
 
 
 def ours_seconds(row: Row, run: str) -> float:
@@ -80,7 +84,7 @@ def draws_headlines(rows: list[Row]) -> None:
     ours, stan = (np.array([row[each].get("seconds", np.inf) for row in rows]) for each in ("draws", "stan"))
     losses = Counter(loss(row, "draws") for row in rows)
     near, without = np.sum(ours <= stan + _DRAWS_GRACE), sum(row["draws"].get("jax") is False for row in rows)
-    unsound = sum(bool(row["stan"].get("warnings")) or row["stan"].get("ess", 0) < LOW_ESS for row in rows)
+    unsound = sum(bool(row["stan"].get("warnings")) or _is_thin(row["stan"]) for row in rows)
     print(
         f"Draws: within {_DRAWS_GRACE:g} s of Stan on {near} of {len(rows)}; sooner on {np.sum(ours < stan)}."
     )

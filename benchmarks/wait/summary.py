@@ -49,6 +49,11 @@ def worst_ess(summary: Summary) -> float:
     return float(np.nan_to_num(each, nan=0).min())
 
 
+def ess_of_means(summary: Summary) -> float:
+    """The worst ESS in the sense that Stan's users know, which leaves out the precision of the sds."""
+    return min((sd / mcse) ** 2 for _, mcse, sd, _ in summary.values())
+
+
 def distance(first: Summary, second: Summary) -> float:
     """The largest, in combined standard errors."""
     a, b = (np.array([each[name] for name in first if name in second]) for each in (first, second))

@@ -96,8 +96,14 @@ def find_other_mode(
             return found
         going = [*range(_HOME), *(at for at, mode in others.items() if mode.matters)]
         x, step_size = visited[going, -1], late.tuning.step_size[going]
-    rivals = (mode for mode in others.values() if mode.matters and not _is_a_copy(density, draws, mode))
-    return max(rivals, key=lambda mode: mode.log_mass, default=None)
+    rivals = [mode for mode in others.values() if mode.matters and not _is_a_copy(density, draws, mode)]
+    return max((_pooled(mode, rivals) for mode in rivals), key=lambda mode: mode.log_mass, default=None)
+
+
+def _pooled(mode: OtherMode, found: list[OtherMode]) -> OtherMode:
+    """The mode, with the median of the masses that its chains estimate. The greatest would be too high."""
+    elsewhere = apart(np.array([each.draws for each in found]), mode.draws)
+    return mode._replace(log_mass=np.median(np.array([each.log_mass for each in found])[~elsewhere]))
 
 
 def _other_mode(draws: np.ndarray, log_mass: float, centre: np.ndarray, sd: np.ndarray) -> OtherMode:

@@ -133,6 +133,11 @@ class Chains:
         """About how many gradients all the chains take in this many transitions."""
         return self.count * transitions * self.tuning.mean_steps
 
+    def seconds(self, transitions: float) -> float:
+        """About how long that takes from Python, where each step is a call."""
+        calls = transitions * self.tuning.mean_steps * len(self._ends)
+        return self.gradients(transitions) * self.density.row_seconds() + calls * CALL_SECONDS
+
     def run(self, draws: int, every: int = 1, reading: Reading = positions) -> Leg:
         """Make `draws` × `every` transitions of each chain, and read one state in `every`."""
         works = [

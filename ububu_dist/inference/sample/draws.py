@@ -68,7 +68,7 @@ def draw(chains: Chains, draws: int, seconds: float | None, once: bool = False) 
         drawn = taken.evenly_spaced()
         mixing = Mixing.of(chains.density.layout, drawn.values)
         enough, aim = (mixing.shortfall(share * chains.count * draws) for share in (ENOUGH, _AIM))
-        cheap = chains.gradients(aim * wanted) * budget.gradient_seconds < _CHEAP_SECONDS
+        cheap = chains.seconds(aim * wanted) < _CHEAP_SECONDS
         shortfall, affordable = aim if cheap else enough, budget.left / chains.gradients(wanted)
         if enough - 1 > max(affordable, 0) and may_give_up:
             return None

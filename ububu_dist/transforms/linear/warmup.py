@@ -29,7 +29,7 @@ _DESCENT = 150  # in rounds shorter than this, a chain may not yet have reached 
 _POOLED_ROUNDS = 3  # the latest rounds, whose draws are kept
 WARMUP_ESS = 200  # of every coordinate, which gives an sd to 5%
 # In counted seconds. A cheap warm-up runs on after reaching its ESS, which says nothing about rare regions.
-_LEAST_SECONDS, _MOST_SECONDS = 0.4, 12.0
+LEAST_SECONDS, _MOST_SECONDS = 0.4, 12.0
 _GRADIENTS = (12_000, 250_000)  # the least that a costly model is allowed, and the most for any
 SETTLED_ESS = 50  # with less, the chains may not have found the whole posterior
 _APART = 6.0  # sds between two chains' means
@@ -71,8 +71,12 @@ def warm_up(
     random: np.random.Generator,
     show: Show | None = None,
     aim: float = WARMUP_ESS,
+    least_seconds: float = LEAST_SECONDS,
 ) -> Warmup:
-    """Run chains from x, [chains, dimension], to an ESS of `aim`. Raises `Improper` if they run away."""
+    """Run chains from x, [chains, dimension], to an ESS of `aim`, and for at least `least_seconds`.
+
+    Raises `Improper` if they run away.
+    """
     replaced, obstacles = x, False
     metric = diagonal((np.median(np.abs(density.evaluate_rows(x)[1]), axis=0) + 1) ** -0.5)
     step_size, duration, length = np.full(ROWS, _FIRST_STEP), np.pi, _FIRST_ROUND
@@ -108,7 +112,7 @@ def warm_up(
                 show(np.concatenate(draws))
         # A large model needs a lower ESS: it keeps few draws, and the least of many estimates is biased low.
         enough = len(rounds) > 1 and ess >= min(aim, ROWS * draws.shape[1] / _POOLED_ROUNDS**2 * 2)
-        if budget.left <= 0 or (enough and budget.spent_seconds >= _LEAST_SECONDS):
+        if budget.left <= 0 or (enough and budget.spent_seconds >= least_seconds):
             break
         length = int(_GROWTH * length)
     metric = fit_metric(draws, gradients, metric.scale, obstacles, final=True)
