@@ -14,6 +14,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import redirect_stderr
+from functools import partial
 from io import StringIO
 from typing import Any, NamedTuple
 
@@ -24,6 +25,8 @@ from scipy import special, stats
 
 import ububu_dist as ub
 from benchmarks.markdown import print_table
+from benchmarks.wait.draws import warning_codes
+from benchmarks.wait.summary import of_draws
 
 DIMENSIONS = (2, 5, 12)
 WRONG = 5.0  # errors
@@ -146,25 +149,43 @@ def draw(seed: int) -> Known:
     )
 
 
-def trial(seed: int) -> dict[str, Any]:
-    known, began = draw(seed), time.monotonic()
-    row = {"seed": seed, "family": known.family, "dimension": len(known.sd), "parameters": known.parameters}
-    try:
-        with redirect_stderr(StringIO()):
-            result = ub.estimate(known.model, seed=seed, inline=True)
-    except ub.UbubuError as error:
-        return row | {"method": None, "warnings": [str(error)], "distance": np.inf}
+def by_estimate(known: Known, seed: int) -> dict[str, Any]:
+    result = ub.estimate(known.model, seed=seed, inline=True)
     found, truths = result.estimates, {"mean": known.mean, "sd": known.sd}
     distances = np.abs([(found.mean - known.mean) / found.mcse, (found.sd - known.sd) / found.sd_mcse])
     ends = {of: result.interval(of=of)["x"] for of in truths}
-    return row | {
+    return {
         "method": result.method,
         "warnings": [notice.code for notice in result.warnings],
         "distance": float(np.nan_to_num(distances, nan=np.inf).max()),
         "covered": float(np.mean([(ends[of][0] < at) & (at < ends[of][1]) for of, at in truths.items()])),
         "ess": found.worst_ess,
-        "seconds": time.monotonic() - began,
     }
+
+
+def by_draws(known: Known, seed: int) -> dict[str, Any]:
+    """The errors are ArviZ's, as a user of `ub.sample` would compute them."""
+    posterior = ub.sample(known.model, seed=seed, inline=True).posterior
+    mean, mcse, sd, sd_mcse = np.array(list(of_draws({"x": posterior["x"].to_numpy()}).values())).T
+    distances = np.abs([(mean - known.mean) / mcse, (sd - known.sd) / sd_mcse])
+    return {
+        "method": "draws",
+        "warnings": warning_codes(posterior),
+        "distance": float(np.nan_to_num(distances, nan=np.inf).max()),
+        "covered": float(np.mean(distances < stats.norm.ppf(0.975))),
+        "ess": float(np.min(sd / mcse) ** 2),
+    }
+
+
+def trial(seed: int, draws: bool = False) -> dict[str, Any]:
+    known, began = draw(seed), time.monotonic()
+    row = {"seed": seed, "family": known.family, "dimension": len(known.sd), "parameters": known.parameters}
+    try:
+        with redirect_stderr(StringIO()):
+            found = (by_draws if draws else by_estimate)(known, seed)
+    except ub.UbubuError as error:
+        return row | {"method": None, "warnings": [str(error)], "distance": np.inf}
+    return row | found | {"seconds": time.monotonic() - began}
 
 
 def summary(name: str, rows: list[dict[str, Any]]) -> list[Any]:
@@ -188,10 +209,12 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=2000)
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--processes", type=int, help="by default, one for each core")
+    parser.add_argument("--draws", action="store_true", help="test ub.sample in place of ub.estimate")
     arguments, rows = parser.parse_args(), []
     os.environ |= {"NPROC": "1", "OPENBLAS_NUM_THREADS": "1"}
     with multiprocessing.get_context("spawn").Pool(arguments.processes, maxtasksperchild=20) as pool:
-        for row in pool.imap_unordered(trial, range(arguments.first, arguments.first + arguments.count)):
+        seeds = range(arguments.first, arguments.first + arguments.count)
+        for row in pool.imap_unordered(partial(trial, draws=arguments.draws), seeds):
             print(json.dumps(row), file=sys.stderr, flush=True)
             rows.append(row)
     groups = {family.__name__: (family,) for family in FAMILIES} | {"skewed or curved": EASY, "all": FAMILIES}

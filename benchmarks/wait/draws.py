@@ -10,6 +10,10 @@ from typing import Any
 from benchmarks.wait import summary
 
 
+def warning_codes(posterior: Any) -> list[str]:
+    return re.findall(r"^Warning \[([a-z-]+)\]", posterior.attrs["warnings"], re.MULTILINE)
+
+
 def measure(program: Path, began: float) -> dict[str, Any]:
     """`began` is when the process was started. ArviZ's import is left out, since Stan's time has none."""
     importing = time.time()
@@ -25,7 +29,7 @@ def measure(program: Path, began: float) -> dict[str, Any]:
     return {
         "seconds": seconds,
         "ess": summary.worst_ess(found),
-        "warnings": re.findall(r"^Warning \[([a-z-]+)\]", posterior.attrs["warnings"], re.MULTILINE),
+        "warnings": warning_codes(posterior),
         "jax": used_jax,
         "summary": found,
     }
