@@ -12,7 +12,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 def pytest_collection_modifyitems(items):
     """In a parallel run, a file's tests share a process and its compiled code. Clusters run one at a time."""
     for item in items:
-        if item.path.parent.name == "tuning" or item.path.stem == "test_manual":
+        if item.path.parent.name == "pilot" or item.path.stem == "test_manual":
             continue  # they are slow and share nothing, so singly they even out the end of the run
         group = "clusters" if item.path.parent.name in ("runtime", "deploy") else item.path.stem
         item.add_marker(pytest.mark.xdist_group(group))

@@ -2,10 +2,11 @@ from typing import Annotated
 
 from typer import Option
 
+from ububu_dist.base.devices import GPUS
 from ububu_dist.cli.options import Address, Gpus, Inline, JobFile, Json, Overrides, Workers
 
 Device = Annotated[
-    str | None, Option(metavar="GPU", help="Forecast for l4, a100, h100, t4 or v100, which need not be here.")
+    str | None, Option(metavar="GPU", help=f"Forecast for a GPU that need not be here: {', '.join(GPUS)}.")
 ]
 
 

@@ -139,14 +139,15 @@ class Driver:
 
         The store is read again after sampling, so a file that was damaged during the run is also found.
         """
-        for _ in range(_MOST_PASSES):
+        for passes in range(_MOST_PASSES + 1):
             results = self._directory.results()
             for name in results.damaged:
                 self._voice.warn(f"{name} is damaged. It goes to damaged/, and its tasks are recomputed.")
             results.tidy()
             if len(results.done) == len(self._directory.plan.tasks):
                 return results
-            self._sample(results)
+            if passes < _MOST_PASSES:
+                self._sample(results)
         raise DamagedError("Results keep being damaged or lost once written. Check the disk.")
 
     def _sample(self, results: Results) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ububu_dist.base.layout import Layout, name_some
 from ububu_dist.base.notices import Notice
-from ububu_dist.mcmc.convergence import LOW_ESS, R_HAT_LIMIT, mixing
+from ububu_dist.mcmc.convergence import LOW_ESS, R_HAT_LIMIT, effective_size, mixing
 
 DIVERGENCES = "divergences"
 # Even independent draws miss the usual limits if they are few. So short chains may have an R-hat of 1 plus
@@ -15,12 +15,17 @@ DIVERGENCES = "divergences"
 _R_HAT_NOISE, _LEAST_SHARE = 8.0, 0.1
 _FEWEST_DRAWS = 20  # of a chain, to judge its mixing at all
 _CHECKED_PER_ARRAY = 500  # evenly spaced. Each takes about a millisecond.
+_PIECE = 32  # outputs that are checked at once, so that their draws stay in the cache
 
 
 def about_the_posterior(notices: Iterable[Notice]) -> tuple[Notice, ...]:
     """Those of a set-up's warnings that hold for any sampler."""
     codes = ("not-mixing", "funnel", "gradient-mismatch", "unchecked-gradient")
     return tuple(notice for notice in notices if notice.code in codes)
+
+
+def _pieces(places: np.ndarray) -> list[np.ndarray]:
+    return np.array_split(places, -(-len(places) // _PIECE))
 
 
 class Mixing(NamedTuple):
@@ -33,8 +38,8 @@ class Mixing(NamedTuple):
     r_hat_limit: float
 
     @classmethod
-    def of(cls, layout: Layout, values: np.ndarray) -> "Mixing":
-        """From [chains, draws, outputs]."""
+    def of(cls, layout: Layout, values: np.ndarray, quick: bool = False) -> "Mixing":
+        """From [chains, draws, outputs]. If `quick`, it checks only the outputs whose means mix worst."""
         if (draws := values.shape[1]) < _FEWEST_DRAWS:
             return cls(layout, np.zeros(0, int), np.zeros(0), np.zeros(0), R_HAT_LIMIT)
         ends = np.cumsum([block.size for block in layout])
@@ -43,8 +48,10 @@ class Mixing(NamedTuple):
             for block, end in zip(layout, ends, strict=True)
         ]
         checked = np.concatenate(spaced).round().astype(int)
-        pieces = np.array_split(checked, -(-len(checked) // 32))  # so that each piece stays in the cache
-        r_hat, ess = np.hstack([mixing(values[:, :, piece]) for piece in pieces])
+        if quick:
+            sizes = np.hstack([effective_size(values[:, :, piece]) for piece in _pieces(checked)])
+            checked = checked[np.argsort(np.where(sizes > 0, sizes, np.inf))[:_PIECE]]
+        r_hat, ess = np.hstack([mixing(values[:, :, piece]) for piece in _pieces(checked)])
         return cls(layout, checked, r_hat, ess, max(R_HAT_LIMIT, 1 + _R_HAT_NOISE / draws))
 
     def shortfall(self, wanted: float) -> float:

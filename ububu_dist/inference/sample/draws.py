@@ -19,7 +19,9 @@ _LEG = 250  # draws of each chain that are taken at once. A divergence costs one
 # The worst ESS that is aimed at, as a share of the number of draws. With 4,000 draws the first gives 1,000,
 # which is usual in Stan. If that would take over _CHEAP_SECONDS, the aim is 450, just above the warning.
 _AIM, ENOUGH, _CHEAP_SECONDS = 0.25, 0.1125, 1.0
-_MARGIN, _MOST_GROWTH = 1.25, 4.0  # on the length that the ESS so far calls for; and over the length so far
+# The chains are lengthened to this many times what the ESS so far calls for. But they at most double before
+# the next check, since a low ESS is itself uncertain.
+_MARGIN, _MOST_GROWTH = 1.25, 2.0
 _MOST_SECONDS = 30.0  # for the draws in the last map
 _USUAL_STEPS = 20  # for each draw, which the chains may always take, whatever a gradient costs
 
@@ -66,13 +68,16 @@ def draw(chains: Chains, draws: int, seconds: float | None, once: bool = False) 
             else:
                 taken.add(leg)
         drawn = taken.evenly_spaced()
-        mixing = Mixing.of(chains.density.layout, drawn.values)
-        enough, aim = (mixing.shortfall(share * chains.count * draws) for share in (ENOUGH, _AIM))
-        cheap = chains.seconds(aim * wanted) < _CHEAP_SECONDS
-        shortfall, affordable = aim if cheap else enough, budget.left / chains.gradients(wanted)
-        if enough - 1 > max(affordable, 0) and may_give_up:
-            return None
-        if shortfall <= 1 or once or affordable < _MARGIN - 1:
+        affordable = budget.left / chains.gradients(wanted)
+        for quick in (True, False):  # the full check is costly, so it waits until the quick one is passed
+            mixing = Mixing.of(chains.density.layout, drawn.values, quick)
+            enough, aim = (mixing.shortfall(share * chains.count * draws) for share in (ENOUGH, _AIM))
+            if enough - 1 > max(affordable, 0) and may_give_up:
+                return None
+            shortfall = aim if chains.seconds(aim * wanted) < _CHEAP_SECONDS else enough
+            if shortfall > 1 and not once and affordable >= _MARGIN - 1:
+                break
+        else:
             return drawn._replace(notices=tuple(mixing.notices(drawn.statistics["diverging"])))
         wanted = math.ceil(taken.transitions * min(_MARGIN * shortfall, _MOST_GROWTH, 1 + affordable))
 

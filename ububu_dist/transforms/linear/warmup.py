@@ -34,7 +34,9 @@ _GRADIENTS = (12_000, 250_000)  # the least that a costly model is allowed, and 
 SETTLED_ESS = 50  # with less, the chains may not have found the whole posterior
 _APART = 6.0  # sds between two chains' means
 _NEGLIGIBLE = 10.0  # a chain is replaced if its log mass is this many nats, plus as many sds of U, too low
-_PATIENCE = 1000  # in longer rounds, a chain that stays apart is in another mode, and is always replaced
+# A chain that stays apart is taken to be in another mode, and is replaced, once a round has this many
+# gradients; or sooner, if half a round gives each chain this ESS about its own mean.
+_PATIENCE, _OWN_ESS = 1000, 25
 
 
 class Warmup(NamedTuple):
@@ -134,7 +136,10 @@ def _survivors(segment: Draws, draws: np.ndarray, length: int, random: np.random
     stuck &= not (stuck | (segment.late().log_mass() < segment.late().log_mass().max() - DIVERGENCE)).all()
     log_mass, late = np.where(stuck, -np.inf, segment.late().log_mass()), draws[:, draws.shape[1] // 2 :]
     slight = log_mass < log_mass.max() - _NEGLIGIBLE * (1 + np.sqrt(draws.shape[2] / 2))
-    astray = stuck | slight | (apart(late, late[log_mass.argmax()]) & (length > _PATIENCE))
+    elsewhere = apart(late, late[log_mass.argmax()])
+    if elsewhere.any() and length <= _PATIENCE:
+        elsewhere &= effective_size(late - late.mean(axis=1, keepdims=True)).min() >= _OWN_ESS * len(late)
+    astray = stuck | slight | elsewhere
     chains = np.arange(len(astray))
     return chains if astray.all() else np.where(astray, random.choice(chains[~astray], len(chains)), chains)
 
