@@ -13,6 +13,7 @@ from scipy import stats
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
 from ububu_dist.density.traced.target import Target
+from ububu_dist.diagnostics.modes import OtherMode, _pooled
 from ububu_dist.inference.policy import explore
 from ububu_dist.job.options import Estimator
 from ububu_dist.transforms.fit import unsettled_notice
@@ -39,6 +40,12 @@ def test_mass_decides_and_not_height():
         found = explore(target, Estimator(gradients=gradients), 0)
         np.testing.assert_allclose(found.fit.geometry.centre, 3, atol=1e-3)
         assert found.notices == ()
+
+
+def test_a_modes_mass_is_the_median_of_its_own_chains_estimates():
+    draws = np.random.default_rng(0).standard_normal((4, 50, 2)) + np.array([20, 20, 20, -20])[:, None, None]
+    found = [OtherMode(*each, np.ones(2)) for each in zip(draws, [-1.0, 0.1, 1.5, 0.7], strict=True)]
+    assert [_pooled(mode, found).log_mass for mode in found] == [0.1, 0.1, 0.1, 0.7]
 
 
 def test_a_mode_too_slight_to_warn_of_is_added_to_the_errors():

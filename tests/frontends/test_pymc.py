@@ -218,13 +218,13 @@ def test_what_jax_cannot_run_is_refused_at_the_users_line(pm):
 
 @pytest.mark.parametrize("shared", [True, False])
 def test_a_moved_limit_is_a_different_model_though_no_probe_reaches_it(pm, shared):
-    def fingerprint(limit):
+    def with_limit(limit):
         with pm.Model():
             pm.Deterministic("high", pm.Normal("mu", 0, 100) > (pm.Data("limit", limit) if shared else limit))
             return fingerprint(Target(ub.from_pymc()))
 
-    assert changed_model(fingerprint(108.0), fingerprint(108.0)) is None
-    assert "constants have changed" in changed_model(fingerprint(108.0), fingerprint(108.01))
+    assert changed_model(with_limit(108.0), with_limit(108.0)) is None
+    assert "constants have changed" in changed_model(with_limit(108.0), with_limit(108.01))
 
 
 def test_an_index_out_of_range_is_refused_as_in_pymc(pm):

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 from types import SimpleNamespace
 from typing import get_type_hints
@@ -137,6 +138,21 @@ def test_a_damaged_geometry_is_recomputed(originals, tmp_path):
         copy.write_bytes(flip_bit(intact))
     ub.resume(out, inline=True)
     assert geometry.read_bytes() == intact
+
+
+@pytest.mark.parametrize("losses", [2, 3])
+def test_results_that_are_lost_as_they_are_written_are_computed_again_twice(tmp_path, monkeypatch, losses):
+    sample, left = pipeline.Driver._sample, [losses]
+
+    def lossy(driver, results):
+        sample(driver, results)
+        if left[0]:
+            left[0] -= 1
+            result_files(tmp_path)[0].write_bytes(b"spoilt")
+
+    monkeypatch.setattr(pipeline.Driver, "_sample", lossy)
+    with pytest.raises(ub.UbubuError, match="Check the disk") if losses == 3 else nullcontext():
+        assert ub.estimate(log_gamma(), tmp_path, **SMALL).status == "complete"
 
 
 def test_draws_are_weighted_to_the_posterior_over_the_complete_prefix(runs):

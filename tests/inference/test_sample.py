@@ -158,6 +158,14 @@ def test_independent_draws_and_constants_pass_the_checks(chains, length):
     assert not list(Mixing.of(LAYOUT, values).notices(np.zeros((chains, length), bool)))
 
 
+def test_the_quick_check_finds_one_slow_output_among_many_constants_and_quick_ones():
+    values = np.random.default_rng(0).standard_normal((4, 200, 300)) * (np.arange(300) % 2)
+    values[:, :, 201] = np.repeat(values[:, :10, 201], 20, axis=1)
+    quick, full = (Mixing.of((Block("x", (300,)),), values, quick) for quick in (True, False))
+    assert len(quick.checked) < len(full.checked) / 4
+    assert quick.shortfall(400) == full.shortfall(400) > 4
+
+
 def test_a_chain_apart_and_slow_chains_are_named():
     values = np.random.default_rng(0).standard_normal((4, 1000, 4))
     values[0, :, 1] += 1

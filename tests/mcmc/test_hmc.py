@@ -8,7 +8,7 @@ from scipy.special import digamma, polygamma
 from tests.support import assert_within, standard_error
 from ububu_dist.mcmc import hmc
 from ububu_dist.mcmc.adaptation import adapt, tune
-from ububu_dist.mcmc.hmc import Tuning, at_rest, in_numpy, run_block, run_hmc
+from ububu_dist.mcmc.hmc import Point, Tuning, at_rest, in_numpy, run_block, run_hmc, transition
 from ububu_dist.ububu.kernels.ladder import JAX
 
 SHAPE, CHAINS = 2.0, 2000
@@ -86,3 +86,18 @@ def test_chains_have_no_step_size_bias_even_against_a_wall():
     for power, moments in enumerate(expected, 1):
         by_chain = (segment.late().z ** power).mean(axis=1)
         assert_within(4, by_chain.mean(axis=0), moments, standard_error(by_chain))
+
+
+def test_a_transition_that_evaluates_its_own_start_ends_as_one_that_is_given_it():
+    def evaluate(z):
+        return np.where(z[:, 0] < 2.5, (z**4).sum(axis=1) / 4, np.inf), z**3
+
+    random = np.random.default_rng(0)
+    z, velocity = random.uniform(-2, 2, (2, 200, 3))
+    sizes, coins = random.uniform(0, 1.2, 200), random.random(200)
+    given, own = (
+        transition(evaluate, Point(z, velocity, *at_start), sizes, 5, coins, evaluated=evaluated)
+        for at_start, evaluated in ((evaluate(z), True), ((np.zeros(200), 0 * z), False))
+    )
+    assert 0 < given[1].diverged.sum() < given[1].lost.sum() < 200
+    np.testing.assert_equal(own, given)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import ububu_dist as ub
 from ububu_dist.density.traced.target import Target
@@ -51,3 +52,12 @@ def test_chains_that_are_held_still_are_not_replaced_by_one_that_moves_far_out()
     assert 2 not in _survivors(segment, draws, 200, random)
     potential[2] = 1 + random.random(20)
     assert set(_survivors(segment, draws, 200, random)) == {2}
+
+
+@pytest.mark.parametrize(("held", "length", "replaced"), [(1, 200, True), (40, 200, False), (40, 2000, True)])
+def test_a_chain_apart_is_replaced_early_only_if_every_chain_has_settled_where_it_is(held, length, replaced):
+    random = np.random.default_rng(0)
+    draws = np.repeat(random.standard_normal((4, 200 // held, 2)), held, axis=1)
+    draws[3] += 30
+    segment = Draws(draws, random.random((4, 200)) + np.arange(4)[:, None], np.ones_like(draws), *[None] * 5)
+    assert (3 not in _survivors(segment, draws, length, random)) == replaced

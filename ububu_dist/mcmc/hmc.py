@@ -148,6 +148,7 @@ def transition(
     uniform: Any,
     library: ArrayLibrary = NUMPY,
     integrator: Callable[..., Point] = leapfrog,
+    evaluated: bool = True,
 ) -> tuple[Point, Outcome]:
     """Follow one trajectory for each chain, and accept or reject its end.
 
@@ -159,32 +160,34 @@ def transition(
         uniform: [chains], for the Metropolis test.
         library: NumPy or JAX.
         integrator: Takes one step.
+        evaluated: False if the potential and the gradient in `start` are only zeros. A first step of length
+            zero then finds them, so that a compiled program holds one copy of the density and not two.
 
     Returns:
         The new state, in which a rejected chain's velocity is reversed; and how each trajectory went.
     """
     numpy = library.numpy
-    ceiling = start.potential + (start.velocity**2).sum(axis=1) / 2 + DIVERGENCE
+
+    def ceiling_of(start: Point) -> Any:
+        return start.potential + (start.velocity**2).sum(axis=1) / 2 + DIVERGENCE
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        left, point, size, lost, diverged = carry
-        point = integrator(evaluate, size, point)
+        left, point, size, lost, diverged, start, ceiling = carry
+        point = integrator(evaluate, size if evaluated else size * (left <= steps), point)
+        if not evaluated:
+            start = _select(none | (left > steps), point._replace(velocity=start.velocity), start, numpy)
+            ceiling = ceiling_of(start)
         sound = point.potential < ceiling
         if numpy is np and all(sound.tolist()):  # the usual case, in which the rest would change nothing
-            return left - 1, point, size, lost, diverged
+            return left - 1, point, size, lost, diverged, start, ceiling
         lost, diverged = lost | ~sound, diverged | (numpy.isfinite(point.potential) & ~sound)
         # A lost chain waits at its start, because a solver may stall far from the posterior.
-        return (
-            (left - 1) * ~lost.all(),
-            _select(lost, start, point, numpy),
-            size * ~lost[:, None],
-            lost,
-            diverged,
-        )
+        point, size = _select(lost, start, point, numpy), size * ~lost[:, None]
+        return (left - 1) * ~lost.all(), point, size, lost, diverged, start, ceiling
 
-    none = numpy.zeros(len(ceiling), bool)
-    carry = steps, start, step_size[:, None], none, none
-    _, end, _, lost, diverged = library.while_loop(lambda carry: carry[0] > 0, step, carry)
+    none = numpy.zeros(len(uniform), bool)
+    carry = steps + (not evaluated), start, step_size[:, None], none, none, start, ceiling_of(start)
+    _, end, _, lost, diverged, start, _ = library.while_loop(lambda carry: carry[0] > 0, step, carry)
     # Differences before sums: each kinetic energy is about dimension/2, and their difference is about 1.
     kinetic = ((end.velocity - start.velocity) * (end.velocity + start.velocity)).sum(axis=1) / 2
     error = (end.potential - start.potential) + kinetic

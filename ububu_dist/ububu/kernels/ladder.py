@@ -219,9 +219,13 @@ def _act(
     def metropolised(rung: Rungs) -> Acted:
         evaluate, at = jax.vmap(parts.evaluate), Moment(event.unit, event.phase)
         accept_coin, *coins = uniforms(keys, at, rung.position.dtype)
-        start = Point(rung.position, rung.velocity, *evaluate(rung.position))
+        start = Point(
+            rung.position, rung.velocity, jnp.zeros_like(accept_coin), jnp.zeros_like(rung.position)
+        )
         size = step_size * step_factor(*coins)
-        end, outcome = transition(evaluate, start, size, program.leapfrog_steps, accept_coin, JAX)
+        end, outcome = transition(
+            evaluate, start, size, program.leapfrog_steps, accept_coin, JAX, evaluated=False
+        )
         return *observe(rung._replace(position=end.position))[:2], none._replace(diverged=outcome.diverged)
 
     branches = dict(zip(Action, (idle, kick, estimate, follow_laplace, observe, metropolised), strict=True))
