@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ububu_dist.density.interface import in_rows
+from ububu_dist.density.user_code import blaming_user
 from ububu_dist.mcmc.adaptation import tune
 from ububu_dist.mcmc.hmc import Noise, Point, Tuning, Visits, block_length, run_block
 from ububu_dist.ububu.kernels.ladder import JAX
@@ -24,7 +26,16 @@ class CompiledChains:
         return self._engine.at_points("evaluate", z, self._dtype, self._width)
 
     def outputs(self, z: np.ndarray) -> np.ndarray:
-        return self._engine.at_points("outputs", z, self._dtype, self._width)
+        """Many batches of points in one call, since a call costs more than a small model's outputs."""
+        programs, width = self._engine.programs, self._engine.use_width(self._width)
+        batches = block_length(width * (z.shape[1] + programs.target.output_count))
+        with self._engine.computing(self._dtype) as operands, blaming_user(f"The model, in {self._dtype},"):
+
+            def of_rows(rows: np.ndarray) -> list[np.ndarray]:
+                found = programs.outputs_in_batches(operands, rows.reshape(batches, width, -1))
+                return [np.asarray(found, np.float64).reshape(len(rows), -1)]
+
+            return in_rows(of_rows, z.astype(self._dtype), batches * width)[0]
 
     def kernel(self, here: Point, step_size: Any, persistence: float, noise: Noise) -> Visits:
         """A whole block of transitions in one call. A short block is padded with trajectories of no steps."""

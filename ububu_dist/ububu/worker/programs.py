@@ -110,6 +110,7 @@ class Programs:
         self.evaluate = efforts.gradients.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
         self.bends = efforts.gradients.jit(jax.vmap(self._bend_and_slopes, (None, 0)))
         self.outputs = efforts.outputs.jit(jax.vmap(self._outputs, (None, 0)))
+        self.outputs_in_batches = self.jit(self._outputs_in_batches)
         self.located = efforts.outputs.jit(jax.vmap(self._located, (None, 0)))
         self.output_slopes = efforts.outputs.jit(jax.vmap(self._output_slope, (None, None, 0)))
         self.jacobian_rows = efforts.outputs.jit(jax.vmap(self._jacobian_row, (None, 0)))
@@ -221,6 +222,10 @@ class Programs:
     def potential_and_gradient(self, operands: Operands, z: Array) -> tuple[Array, Array]:
         potential, gradient = self.target.potential_and_gradient(operands.locate(z), operands.arrays)
         return potential, operands.whitening.transpose(gradient)
+
+    def _outputs_in_batches(self, operands: Operands, z: Array) -> Array:
+        """Takes [batches, points, dimension], and computes one batch after another."""
+        return jax.lax.map(jax.vmap(partial(self._outputs, operands)), z)
 
     def _outputs(self, operands: Operands, z: Array) -> Array:
         x = operands.locate(z)
