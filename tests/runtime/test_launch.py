@@ -12,7 +12,7 @@ from ububu_dist.store.directory import RunDirectory
 
 @pytest.fixture(autouse=True)
 def two_cores(monkeypatch):
-    monkeypatch.setattr("ububu_dist.runtime.launch._cores", lambda: 2)
+    monkeypatch.setattr("ububu_dist.runtime.launch.cores", lambda: 2)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def test_only_brief_work_that_asks_for_nothing_stays_here(monkeypatch, where, re
 
 
 def test_one_core_starts_ray_only_on_request(monkeypatch):
-    monkeypatch.setattr("ububu_dist.runtime.launch._cores", lambda: 1)
+    monkeypatch.setattr("ububu_dist.runtime.launch.cores", lambda: 1)
     monkeypatch.delitem(sys.modules, "ray", raising=False)
     assert [Where().stays_here(Resources(workers=n, gpus_per_worker=0), 100) for n in (None, 1)] == [
         True,

@@ -6,6 +6,7 @@ only a description, so the code for any GPU also runs on a CPU.
 
 import os
 import re
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -104,3 +105,8 @@ def shaped_for(device: Device) -> Iterator[None]:
         yield
     finally:
         _CURRENT.reset(token)
+
+
+def cores() -> int:
+    """The number of CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

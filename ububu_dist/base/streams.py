@@ -19,6 +19,7 @@ class Stream(IntEnum):
     WARMUP = 5
     MAPS = 6
     FIELD = 7
+    ROWS = 8
 
 
 def chain_keys(seed: int, stream: Stream, replicate: ArrayLike, term: int, index: ArrayLike) -> np.ndarray:

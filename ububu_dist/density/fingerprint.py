@@ -26,7 +26,7 @@ def probe_offsets(size: int, number: int) -> np.ndarray:
 def fingerprint(density: LogDensity) -> dict[str, Any]:
     """Returns hashes of the model's data and layout, and its values at fixed points, to store as JSON."""
     digest = hashlib.sha256()
-    for array in density.arrays if density.model.hash_data else ():
+    for array in density.arrays[: density.given_arrays] if density.model.hash_data else ():
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(np.ascontiguousarray(array).data)
     points = [

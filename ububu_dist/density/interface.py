@@ -36,7 +36,7 @@ _FIRST_STEP, _STEP_SDS, _ATTEMPTS, _MOST_RESCALING = 1e-3, 0.05, 4, 100.0
 class Usage:
     """What a model has cost so far. All views of the model in one process share one record."""
 
-    gradients: int = 0
+    gradients: float = 0
     timed: dict[bool, float] = field(default_factory=dict)  # seconds: a gradient (False), the outputs (True)
     timed_at: np.ndarray | None = None  # the point to time them at, if not the start
 
@@ -57,6 +57,14 @@ class LogDensity(ABC):
         solves: Whether the model may run a solver, which can stall far from the posterior.
         native: Whether the model calls compiled code outside JAX, as a Stan program does.
         arrays, scalars: The arrays in the model's data, and its other leaves.
+        given_arrays: How many of `arrays`, from the first, the model gave. Any others were computed.
+        in_blocks: Whether the density is a sum over rows of data that is computed a block at a time.
+        fitted: For a surrogate, the arrays from which it can be built again.
+        minibatch: For a surrogate, the number of rows in its estimates of the exact gradient.
+        row_share: The share of the data's rows that one gradient reads.
+        error: For a surrogate, the sd of `errors` over the posterior, in nats. No mean differs from the exact
+            one by more than about this many posterior sds.
+        gradient_noise: For a surrogate, an upper estimate of the variance of a minibatch's whitened gradient.
     """
 
     model: Model
@@ -72,6 +80,12 @@ class LogDensity(ABC):
     native: bool
     arrays: tuple[Any, ...] = ()
     scalars: tuple[Any, ...] = ()
+    given_arrays = 0
+    in_blocks = False
+    fitted: Mapping[str, np.ndarray] = {}
+    minibatch: int | None = None
+    row_share: float = 1
+    error = gradient_noise = 0.0
     callbacks: CallbackLog
     usage: Usage
 
@@ -152,6 +166,14 @@ class LogDensity(ABC):
             InputError: A hand-written gradient is wrong.
         """
         return []
+
+    def exact(self) -> "LogDensity":
+        """Returns the model's own density. That is this one, unless this one is a cheap surrogate for it."""
+        return self
+
+    def errors(self, x: np.ndarray) -> np.ndarray:
+        """Takes [points, dimension]. Returns the potential of `exact()` less this one's, at each point."""
+        return np.zeros(len(x))
 
     def in_float64(self) -> "LogDensity":
         """Returns the same density, with any constants that JAX would compute in float32 made exact."""

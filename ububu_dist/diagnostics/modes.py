@@ -24,6 +24,7 @@ _LEAPS = 8  # the most steps in a trajectory. Short trajectories lose energy, an
 _PATIENCE = 5  # rounds, which give a chain that is merely slow the time to reach the known mode
 _DISTANCES, _SOLVER_DISTANCES = 2.0 ** np.arange(8, 0, -1), 2.0 ** np.arange(4, 0, -1)  # in posterior sds
 _BARRIER = 2.0  # nats. If U rises less between a far chain and the centre, the chain is only in a tail.
+_FAITHFUL = 5.0  # nats. A surrogate that is this close to the exact density at a mode has not invented it.
 _NUDGE = 0.1  # of the way to another mode. Over that distance the curvature is still the known mode's.
 _NEGLIGIBLE = 1e-4  # a mode with a smaller share of every variance only widens the errors, with no warning
 _FARTHEST = 100.0  # in sds; beyond that, distance adds nothing to a mode's importance
@@ -87,10 +88,14 @@ def find_other_mode(
         visited = x[:, None] + np.array([OnHost(whitening).apply(z) for z in late.z])
         log_mass = late.log_mass() - np.median(late.log_mass()[:_HOME])
         others = {
-            at: _other_mode(visited[at], log_mass[at], centre, sd)
+            at: other_mode(visited[at], log_mass[at], centre, sd)
             for at in np.flatnonzero(apart(visited, draws) | _apart_obliquely(density, visited, draws))
             if at >= _HOME and _barrier(density, centre, visited[at].mean(axis=0)) > _BARRIER
         }
+        if others:  # far from its anchor, a surrogate may have modes that the model lacks
+            errors = density.errors(visited[[0, *others], -1])
+            pairs = zip(others.items(), np.abs(errors[1:] - errors[0]), strict=True)
+            others = {at: mode for (at, mode), error in pairs if error < _FAITHFUL}
         found = max(others.values(), key=lambda mode: mode.influence, default=None)
         if found is None or not found.matters:
             return found
@@ -106,7 +111,8 @@ def _pooled(mode: OtherMode, found: list[OtherMode]) -> OtherMode:
     return mode._replace(log_mass=np.median(np.array([each.log_mass for each in found])[~elsewhere]))
 
 
-def _other_mode(draws: np.ndarray, log_mass: float, centre: np.ndarray, sd: np.ndarray) -> OtherMode:
+def other_mode(draws: np.ndarray, log_mass: float, centre: np.ndarray, sd: np.ndarray) -> OtherMode:
+    """Describe the mode at `draws`, beside the known one, which has this centre and these sds."""
     there = draws.mean(axis=0)
     distances = np.abs(there - centre) / sd
     farthest = distances.argmax()

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 from ububu_dist.base.memo import once
+from ububu_dist.density.build import as_fitted
 from ububu_dist.density.traced.target import to_jax
 from ububu_dist.inference.opening import RECOGNISED, OpenRun, Request, explaining_failure, open_run
 from ububu_dist.inference.planning import (
@@ -84,8 +85,8 @@ class Driver:
         lengthy = job.estimator.minutes is not None or is_large(self._target, job.estimator)
         pool = self._pools.for_work(math.inf if lengthy else 0)
         tuned = tune(job, self._target, pool, self._voice)
-        self._pools.has_model = True
-        arrays = tuned.geometry.to_arrays() | {RECOGNISED: tuned.recognised}
+        self._target, self._pools.has_model = tuned.model, True
+        arrays = {**tuned.geometry.to_arrays(), RECOGNISED: tuned.recognised, **tuned.model.fitted}
         if damaged:
             self._run.check_claim()
             directory.repair_setup(arrays, tuned.calibration)
@@ -109,7 +110,9 @@ class Driver:
         if job.estimator.quantiles is None and not plan.settings.quantiles:
             self._voice.warn(without_quantiles(self._target.output_count))
         self._run.check_claim()
-        directory.store_setup(self._target.layout, arrays, tuned.calibration, plan, pool_size)
+        directory.store_setup(
+            self._target.layout, arrays, tuned.calibration, plan, pool_size, in_blocks=self._target.in_blocks
+        )
 
     def _extend(self, replicates: int) -> None:
         """Extend the plan to `replicates` in all. The new tasks are sized for the current pool of workers."""
@@ -125,13 +128,16 @@ class Driver:
     @once
     def _geometry(self) -> Geometry:
         """The change of variables. A new run also reads it from the store, so a resumed run cannot differ."""
-        return Geometry.from_arrays(self._directory.geometry_arrays(), self._target)
+        arrays = self._directory.geometry_arrays()
+        if not self._target.fitted:
+            self._target = to_jax(as_fitted(self._target, arrays))
+        return Geometry.from_arrays(arrays, self._target)
 
     def _pool_size(self, pool: Workers) -> PoolSize:
-        plan = self._directory.plan
+        plan, geometry = self._directory.plan, self._geometry()
         skewed = bool(self._directory.calibration.readout.skews)
         return pool_size_for(
-            self._target, self._geometry(), plan.settings, plan.sizing, pool.device(), pool.expected(), skewed
+            self._target, geometry, plan.settings, plan.sizing, pool.device(), pool.expected(), skewed
         )
 
     def _sample_until_complete(self) -> Results:

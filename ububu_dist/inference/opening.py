@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,11 +137,13 @@ def _with_options_of(stored: Job, job: Job) -> Job:
 
 def _as_stored(request: Request, model: Model) -> LogDensity:
     """The checked model. A run that an earlier release began goes on in that release's coordinates."""
-    job = request.job
-    density = checked_density(model, job.start, job.estimator)
-    if model.workflow.earlier is None or (stored := read_manifest(request.out)) is None or not stored.setup:
+    job, stored = request.job, read_manifest(request.out)
+    in_blocks = stored.setup.in_blocks if stored and stored.setup and stored.piloted else None
+    checked = partial(checked_density, start=job.start, estimator=job.estimator, in_blocks=in_blocks)
+    density = checked(model, say=request.voice.warn)
+    if model.workflow.earlier is None or stored is None or not stored.setup:
         return density
-    earlier = checked_density(model.workflow.earlier, job.start, job.estimator)
+    earlier = checked(model.workflow.earlier)
     return density if changed_model(stored.identity.fingerprint, fingerprint(earlier)) else earlier
 
 

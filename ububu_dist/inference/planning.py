@@ -10,7 +10,7 @@ import psutil
 from ububu_dist.base.devices import Device, shaped_for
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.errors import InputError, UbubuError
-from ububu_dist.inference.policy import Explored, choose_run, explore
+from ububu_dist.inference.policy import FOR_DRAWS, FOR_MAPS, Explored, choose_run, explore
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Resources, Settings
 from ububu_dist.report.provisional import provisional
 from ububu_dist.report.voice import Voice
@@ -84,12 +84,23 @@ def arithmetic_explained() -> Iterator[None]:
 
 
 def find_posterior(
-    job: Job, density: LogDensity, pool: Workers | None, voice: Voice, for_draws: bool = False
+    job: Job,
+    density: LogDensity,
+    pool: Workers | None,
+    voice: Voice,
+    for_draws: bool = False,
+    tolerance: float = FOR_MAPS,
 ) -> Explored:
     """Run `explore`: on a worker's GPU if there is one and the model is large, and otherwise on the driver.
 
-    If `pool` is given, the model is also sent to its workers.
+    If `pool` is given, the model is also sent to its workers. A model with many rows is explored through a
+    surrogate, and the result then holds that surrogate in its place.
     """
+    if density.in_blocks:
+        from ububu_dist.inference.surrogates import through_surrogate
+
+        if explored := through_surrogate(job, density, pool, voice, tolerance, for_draws):
+            return explored
     # A CPU worker has one thread, while the driver can use every core. So only a GPU worker would be faster.
     remote = pool is not None and is_large(density, job.estimator) and pool.device().is_gpu
     exploring = partial(explore, estimator=job.estimator, seed=job.seed, for_draws=for_draws)
@@ -118,17 +129,23 @@ def find_posterior(
 def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
     """Explore the posterior, then run the pilot. Raises NumericalError if either fails on this density."""
     with arithmetic_explained():
-        explored = find_posterior(job, target, pool, voice)
-        with voice.stage("Tuning the coupled chains"):
-            return choose_run(explored, pool)
+        for tolerance in (FOR_MAPS, FOR_DRAWS):
+            explored = find_posterior(job, target, pool, voice, tolerance=tolerance)
+            with voice.stage("Tuning the coupled chains"):
+                tuned = choose_run(explored, pool)
+            # Metropolised chains would follow a surrogate itself, which must then be a closer one.
+            if not tuned.settings.metropolised or tuned.model.error <= FOR_DRAWS:
+                break
+        return tuned
 
 
 def is_large(target: LogDensity, estimator: Estimator) -> bool:
     """Whether exploring the posterior would take one core over `_LARGE_SECONDS`.
 
-    False if the model's cost cannot be counted from its operations, as with a solver or a Stan program.
+    False if the model's cost cannot be counted from its operations, as with a solver or a Stan program; or if
+    a surrogate will stand in for it.
     """
-    if target.opaque:
+    if target.opaque or target.in_blocks:
         return False
     if not skips_warm_up(target, estimator):
         return WARMUP_GRADIENTS * target.row_seconds() > _LARGE_SECONDS

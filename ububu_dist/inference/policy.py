@@ -38,11 +38,19 @@ _MOVES = 2  # to a mode of greater mass, at most
 _GREATER = 1.0  # nats by which a mode must be greater. This is about the noise in an estimate of its mass.
 _PILOT_SECONDS = 2.0  # of compiling the coupled chains and trying them
 _PAYBACK = 1.3  # a better map or control variate is expected to save about three quarters of the sampling
+# The error, in nats, that a surrogate may have. Maps need little accuracy. Chains that follow the surrogate
+# itself need a bias well below the Monte Carlo error of a default run, which is 0.03 posterior sds.
+FOR_MAPS, FOR_DRAWS = 0.3, 0.01
 _ASKED = 'The job says fallback = "always". Remove that for an unbiased answer.'
 
 
 def explore(
-    density: LogDensity, estimator: Estimator, seed: int, show: Show | None = None, for_draws: bool = False
+    density: LogDensity,
+    estimator: Estimator,
+    seed: int,
+    show: Show | None = None,
+    for_draws: bool = False,
+    starts: np.ndarray | None = None,
 ) -> Findings:
     """Find the posterior's mode of greatest mass, fit a first map there, and run the checks on its draws.
 
@@ -52,11 +60,12 @@ def explore(
         seed: The job's.
         show: Called with the draws so far, from time to time.
         for_draws: Do only what plain draws need, which is a shorter warm-up and fewer checks.
+        starts: A row of x for each chain. By default they are scattered about the model's start.
 
     Raises:
         NumericalError: The posterior is improper, or the chains could not move.
     """
-    random, starts = np.random.default_rng([int(Stream.WARMUP), seed]), None
+    random = np.random.default_rng([int(Stream.WARMUP), seed])
     aim, wanted = (_DRAWS_WARMUP_ESS, CHECKS_FOR_DRAWS) if for_draws else (WARMUP_ESS, CHECKS)
     left = np.zeros((0, density.dimension))  # a draw from the mode that the chains have just left
     with np.errstate(all="ignore"), propriety.explaining(density):

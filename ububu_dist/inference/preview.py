@@ -48,7 +48,7 @@ def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None
         # Ignore the job's resources, which describe the machine being forecast and may not exist here.
         probing = probing.model_copy(update={"workers": None, "gpus_per_worker": None if gpu else 0})
     with Interrupts():
-        target = to_jax(checked_density(model_of(job, None, voice), job.start, job.estimator))
+        target = to_jax(checked_density(model_of(job, None, voice), job.start, job.estimator, voice.warn))
         check_memory(target, bool(where.cluster))
         if gpu and target.native:
             raise InputError(
@@ -56,6 +56,7 @@ def preview(job: Job, where: Where, voice: Voice, device_name: str | None = None
             )
         with open_pool(where, resources_for(target, probing, voice), voice.warn) as pool:
             tuned = tune(job, target, pool, voice)
+            target = tuned.model
             device, workers = gpu or pool.device(), asked or (1 if gpu else pool.expected())
             pool_size = pool_size_for(
                 target, tuned.geometry, tuned.settings, tuned.sizing, device, workers, tuned.skewed

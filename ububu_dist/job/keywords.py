@@ -17,7 +17,7 @@ class SetUpOptions(TypedDict, total=False):
     quantiles: Sequence[float] | None
     workers: int | None
     gpus_per_worker: float | None
-    gradients: Gradients | None
+    gradients: Literal["auto", Gradients] | None
     samples: int | None
     burn_in: int | None
     burn_in_per_level: int | None

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from numbers import Real
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from ububu_dist.errors import InputError
 from ububu_dist.job.section import Count, Length, Positive, Section
@@ -56,12 +56,14 @@ METHODS: dict[str, Method] = {
     "svrg": Method(8, 4.0, 8**-0.5, True),
     "approx": Method(4, 8**0.5, 1 / 2, True),
 }
+# svrg about a second-order expansion. Its gradients have so little noise that the bias is mostly the step's.
+EXPANDED = Method(8, 4.0, 1 / 4, False)
 
 
 class Estimator(Section):
     """The `[estimator]` keys as the user gave them. The pilot chooses those that are None or "auto"."""
 
-    gradients: Gradients = "exact"
+    gradients: Literal["auto", Gradients] = "auto"
     chains: Annotated[int, Field(ge=1, le=MAX_CHAINS)] | None = None
     replicates: Annotated[int, Field(ge=2, le=MAX_REPLICATES)] | None = None
     target_ess: Positive | None = None
@@ -90,7 +92,17 @@ class Estimator(Section):
 
     @property
     def method(self) -> Method:
-        return METHODS[self.gradients]
+        return METHODS["exact" if self.gradients == "auto" else self.gradients]
+
+    def allows(self, gradients: Gradients) -> bool:
+        """Whether this kind of gradient was asked for, or is left open and suits the other keys."""
+        if self.gradients != "auto":
+            return self.gradients == gradients
+        try:
+            Estimator.model_validate(self.model_dump() | {"gradients": gradients})
+        except ValidationError:
+            return False
+        return self.fallback != "always" and self.dtype != "float32"
 
     @property
     def sets_size(self) -> bool:
@@ -104,10 +116,11 @@ class Estimator(Section):
     @model_validator(mode="after")
     def _within_the_methods_bounds(self) -> Self:
         decay = self.method.level_decay if self.level_decay is None else self.level_decay
+        kind = "exact" if self.gradients == "auto" else self.gradients
         if not 2 < decay < self.method.variance_decay:
             raise ValueError(
                 f"level_decay = {decay:g} must lie strictly between 2 (for finite cost) and "
-                f"{self.method.variance_decay:g} (for finite variance) with {self.gradients} gradients."
+                f"{self.method.variance_decay:g} (for finite variance) with {kind} gradients."
             )
         if self.richardson is not None and not 0 <= self.richardson < decay**-0.5:
             raise ValueError(
@@ -122,7 +135,7 @@ class Estimator(Section):
             raise ValueError(f"{sizes[0]} and {sizes[1]} both size the run. Keep one.")
         if self.minibatch is not None and self.gradients != "svrg":
             raise ValueError('minibatch applies only to gradients = "svrg". Remove it.')
-        if self.anchor_every is not None and self.gradients == "exact":
+        if self.anchor_every is not None and self.gradients in ("auto", "exact"):
             raise ValueError('anchor_every applies only to gradients = "approx" or "svrg". Remove it.')
         if self.method.laplace_base and self.precondition == "none":
             raise ValueError(f'{self.gradients} gradients need a whitening. Remove precondition = "none".')
@@ -170,6 +183,8 @@ class LadderSettings(Section):
     thinning: int | None = None  # the steps between evaluations of the outputs; None means every step
     minibatch: int | None = None  # N_b
     anchor_every: int | None = None  # τ
+    expanded: bool = False  # svrg subsamples only the remainder of a second-order expansion of each row
+    gradient_noise: float = 0.0  # then an upper estimate of the variance of that gradient, after whitening
     control_variates: bool
     dtype: Precision
     keep_draws: int = 0
@@ -187,7 +202,7 @@ class LadderSettings(Section):
 
     @property
     def method(self) -> Method:
-        return METHODS[self.gradients]
+        return EXPANDED if self.expanded else METHODS[self.gradients]
 
     def burn_in_at(self, level: int) -> int:
         """The burn-in at a level, B_l = B_0 + l·B."""

@@ -29,7 +29,7 @@ class Voice:
         self._stage, self._shown = "", ""
         self._status: Status | None = None
         self._cell: Any = None
-        self._quiet_until = time.monotonic() + _QUIET_SECONDS
+        self._quiet_until = self._next_progress = time.monotonic() + _QUIET_SECONDS
 
     @property
     def watched(self) -> bool:
@@ -45,6 +45,15 @@ class Voice:
             self._cell.update(Pretty(whole))
         if self._status is not None:
             self._status.update(Text(whole))
+
+    def progress(self, task: str, share: float) -> None:
+        """Show how much of a long task is done: below the stage's name, or in a log at most every 10 seconds."""
+        line = f"{task}: {share:.0%}"
+        if self.watched:
+            self.show(line if share < 1 else "")
+        elif share < 1 and time.monotonic() > self._next_progress:
+            self.warn(line)
+            self._next_progress = time.monotonic() + _QUIET_SECONDS
 
     def warn(self, message: str) -> None:
         with suppress(OSError):  # a closed pipe or a full log must not end the run

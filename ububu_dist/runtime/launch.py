@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
+from ububu_dist.base.devices import cores
 from ububu_dist.errors import InputError
 from ububu_dist.job.options import Resources
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.runtime.pool import Workers
 from ububu_dist.runtime.private import private_head
+from ububu_dist.ububu.worker.pool import share_model
 
 RAY_START_SECONDS = 8.0  # about what a private Ray and its workers take to start, and to compile
 
@@ -31,7 +33,7 @@ class Where(NamedTuple):
         has_session = "ray" in sys.modules and sys.modules["ray"].is_initialized()
         gpus = shutil.which("nvidia-smi") if resources.gpus_per_worker is None else resources.gpus_per_worker
         asked_for_ray = self.cluster or has_session or resources.workers or gpus
-        return self.inline or (not asked_for_ray and (seconds < RAY_START_SECONDS or _cores() == 1))
+        return self.inline or (not asked_for_ray and (seconds < RAY_START_SECONDS or cores() == 1))
 
     def check(self) -> None:
         if self.inline and self.address:
@@ -41,10 +43,6 @@ class Where(NamedTuple):
                 f"{self.cluster} is not a cluster's own address. Use `ububu submit` with the http:// one, "
                 "or, on a node of the cluster, give HOST:6379 or auto."
             )
-
-
-def _cores() -> int | None:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
 
 
 @contextmanager
@@ -92,6 +90,6 @@ class Pools(ExitStack):
         """Like `for_work`, and also send `model` to the pool unless it has the model already."""
         pool = self.for_work(seconds)
         if not self.has_model:
-            pool.share("target", model)
+            share_model(pool, model)
             self.has_model = True
         return pool

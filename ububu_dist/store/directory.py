@@ -107,6 +107,7 @@ class RunDirectory:
         plan: Plan,
         pool_size: PoolSize | None = None,
         provisional: bool = False,
+        in_blocks: bool = False,
     ) -> None:
         """Write the geometry, the readout and the plan, and then the manifest that names their files."""
         contents = _contents(geometry, calibration, plan)
@@ -119,6 +120,7 @@ class RunDirectory:
             replicates=(plan.settings.replicates,),
             crews=(pool_size,),
             provisional=provisional,
+            in_blocks=in_blocks,
             **{role: self._write(role, data) for role, data in contents.items()},
         )
         self.update(setup=setup)

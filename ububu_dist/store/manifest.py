@@ -16,7 +16,7 @@ from ububu_dist.store.sealed import DamagedError, encode_json, parse_json
 from ububu_dist.store.spares import spare_of, write_both
 from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
 
-FORMAT = 4
+FORMAT = 5
 MANIFEST = "run.json"
 STATE = "state.json"
 
@@ -40,6 +40,7 @@ class Setup(_Document):
     crews: tuple[PoolSize | None, ...] = ()  # the pool behind each entry of `replicates`; not in format 1
     # True if `sample` stored the set-up without a pilot. The plan is never run: an estimate replaces it.
     provisional: bool = False
+    in_blocks: bool = False  # the density is summed over blocks of rows; not in formats 1 to 4
 
     @property
     def cuts(self) -> list[tuple[int, PoolSize | None]]:

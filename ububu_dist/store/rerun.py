@@ -15,6 +15,8 @@ def require_same(directory: RunDirectory, job: Job, identity: Identity) -> None:
     keys = changed_keys(stored, identity)
     if job.estimator.replicates in directory.setup.replicates or added_replicates(directory, job):
         keys = {key: line for key, line in keys.items() if key.removeprefix("estimator.") not in RUN_SIZES}
+    if job.estimator.gradients == "exact" != (kind := directory.setup.settings.gradients):
+        keys["estimator.gradients"] = f"estimator.gradients was {kind!r} and is now 'exact'"
     # If one model is from a job file and the other is a Python object, compare only what both have.
     mixed = (job.model is None) != (directory.manifest.job.model is None)
     keys = {key: line for key, line in keys.items() if not (mixed and key.startswith("model."))}

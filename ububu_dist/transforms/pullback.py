@@ -1,6 +1,8 @@
 """A model's JAX functions after a nonlinear change of variables, x = T(w)."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -57,9 +59,21 @@ class Transported(Target):
         x, log_det = self.forward(w, arrays)
         return self.original.potential(x, arrays[1:]) - log_det
 
-    def gradient(self, w: Array, arrays: Arrays) -> Array:
+    def untransformed(self, arrays: Arrays) -> tuple[Target, Arrays]:
+        return self.original, arrays[1:]
+
+    def pulled_back(
+        self, at: Callable[[Array], tuple[Array, Any]], w: Array, arrays: Arrays
+    ) -> tuple[Array, Any]:
         (x, log_det), pull_back = jax.vjp(partial(self.forward, arrays=arrays), w)
-        return pull_back((self.original.gradient(x, arrays[1:]), -jnp.ones_like(log_det)))[0]
+        gradient, other = at(x)
+        return pull_back((gradient, -jnp.ones_like(log_det)))[0], other
+
+    def gradient(self, w: Array, arrays: Arrays) -> Array:
+        return self.pulled_back(lambda x: (self.original.gradient(x, arrays[1:]), None), w, arrays)[0]
+
+    def step_gradient(self, w: Array, arrays: Arrays) -> Array:
+        return self.pulled_back(lambda x: (self.original.step_gradient(x, arrays[1:]), None), w, arrays)[0]
 
     def potential_and_gradient(self, w: Array, arrays: Arrays) -> tuple[Array, Array]:
         (x, log_det), pull_back = jax.vjp(partial(self.forward, arrays=arrays), w)

@@ -22,7 +22,7 @@ from ububu_dist.density.traced.checks import (
     check_observables,
     check_priors,
 )
-from ububu_dist.density.traced.placement import on_host, to_device
+from ububu_dist.density.traced.placement import kinds_of, on_host
 from ububu_dist.density.traced.safeguards import safeguarded, with_matching_cotangents
 from ububu_dist.density.traced.shipping import pickle_by_value
 from ububu_dist.density.traced.tracing import CALLBACKS, NATIVE, OPAQUE, Trace, pruned
@@ -69,7 +69,7 @@ class FlatModel(LogDensity):
         data, data_arrays = split_arrays(model.data)
         observable_data, observable_arrays = split_arrays(model.observable_data)
         self.arrays: tuple[Any, ...] = (*data_arrays, *observable_arrays)
-        self._data_arrays = len(data_arrays)
+        self._data_arrays, self.given_arrays = len(data_arrays), len(self.arrays)
         self.workflow = model.workflow
         # Everything that may refer to the user's code, which `__getstate__` pickles by value.
         self._code = (
@@ -86,7 +86,7 @@ class FlatModel(LogDensity):
         self.guarded: dict[Any, Callable[..., Any]] = {}  # jitted functions, so that each is traced once
         self.compiled: dict[type, dict[str, Any]] = {}  # programs of transformed views, by transform class
         with on_host():
-            self._examine(to_device(self.arrays, np.float64))
+            self._examine(kinds_of(self.arrays, np.float64))
 
     def _examine(self, arrays: Arrays) -> None:
         """Trace and check each of the model's functions, before tracing the next one that relies on it."""
@@ -115,6 +115,11 @@ class FlatModel(LogDensity):
     def row_counts(self) -> set[int]:
         """The lengths of the data's arrays. svrg needs there to be only one."""
         return {len(array) for array in self.arrays[: self._data_arrays] if array.ndim}
+
+    def row_count(self) -> int:
+        """The number of rows that svrg draws its minibatches from."""
+        (rows,) = self.row_counts
+        return rows
 
     def params(self, x: Any) -> Any:
         pieces = unflatten(self.parameters, x)
@@ -153,6 +158,20 @@ class FlatModel(LogDensity):
             if self.model.logdensity is None:
                 return self.prior_gradient(x) + self.likelihood_gradient(x, arrays, None)
             return self._differentiated(x, arrays)[1]
+
+    def step_gradient(self, x: Array, arrays: Arrays) -> Array:
+        """A gradient that costs what one step of a run's chains does. It serves only to count that cost."""
+        return self.gradient(x, arrays)
+
+    def untransformed(self, arrays: Arrays) -> tuple["FlatModel", Arrays]:
+        """The model as a function of x, with its arrays. It is this one, unless this is a view through a map."""
+        return self, arrays
+
+    def pulled_back(
+        self, at: Callable[[Array], tuple[Array, Any]], point: Array, arrays: Arrays
+    ) -> tuple[Array, Any]:
+        """The gradient at a point of this view, if `at(x)` gives the gradient in x, and anything else."""
+        return at(point)
 
     def _differentiated(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
         potential = partial(with_matching_cotangents, self._potential) if self._mixed else self._potential

@@ -12,7 +12,7 @@ from ububu_dist.base.compiling import Effort
 from ububu_dist.density.interface import ALONE, BATCH_GAIN, CALL_SECONDS, in_rows
 from ububu_dist.density.traced.flat import FlatModel
 from ububu_dist.density.traced.operations import Operations, count_operations
-from ububu_dist.density.traced.placement import on_host, to_device
+from ububu_dist.density.traced.placement import kinds_of, on_host, to_device
 from ububu_dist.density.traced.tracing import Trace
 from ububu_dist.density.traced.trees import flatten
 from ububu_dist.density.user_code import blaming_user, call
@@ -29,12 +29,12 @@ class HostModel(FlatModel):
     """A model that runs on the host: this process's CPU, or the GPU of a worker that does the set-up."""
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        self.usage.gradients += 1
+        self.usage.gradients += self.row_share
         value, gradient = self.call(self._at_one_point(), x)
         return float(value), gradient
 
     def evaluate_rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.usage.gradients += len(x)
+        self.usage.gradients += self.row_share * len(x)
         value, gradient = self._in_rows(self.potential_and_gradient, x, _ROW_CALLS)
         return value, gradient
 
@@ -72,11 +72,11 @@ class HostModel(FlatModel):
         def product(at: jax.Array, direction: jax.Array, arrays: Any) -> jax.Array:
             return jax.jvp(lambda near: self.gradient(near, arrays), (at,), (direction,))[1]
 
-        if not self._kept("twice differentiable", twice_differentiable):
+        if not self.kept("twice differentiable", twice_differentiable):
             return super().curvature(x, directions)
-        self.usage.gradients += 2 * len(directions)
+        self.usage.gradients += self.row_share * 2 * len(directions)
         effort = self.effort(_HESSIANS * self.dimension)
-        products = self._kept("curvature", lambda: effort.jit(jax.vmap(product, (None, 0, None))))
+        products = self.kept("curvature", lambda: effort.jit(jax.vmap(product, (None, 0, None))))
         return self.call(lambda at, arrays: products(at, directions, arrays), x)
 
     def stated_hessian(self, x: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ class HostModel(FlatModel):
     def trace(self, function: Callable[..., Any]) -> Trace:
         """The operations of a function of one point and the data."""
         with on_host():
-            return Trace.of(function, self.origin, self.host_arrays())
+            return Trace.of(function, self.origin, kinds_of(self.arrays, np.float64))
 
     def call(self, function: Callable[..., Any], x: np.ndarray) -> Any:
         """Call a function of x and the data, and return its results as NumPy arrays."""
@@ -149,7 +149,8 @@ class HostModel(FlatModel):
 
         return mapped
 
-    def _kept(self, name: str, make: Callable[[], T]) -> T:
+    def kept(self, name: str, make: Callable[[], T]) -> T:
+        """The program of this name, which is made on first use."""
         if name not in self.programs:
             self.programs[name] = make()
         return self.programs[name]
@@ -157,12 +158,12 @@ class HostModel(FlatModel):
     def _at_one_point(self, of_outputs: bool = False) -> Callable[..., Any]:
         calls = ALONE * (_FEW_CALLS if of_outputs or self.model.well_behaved else _CALLS)
         function = self.derived if of_outputs else self.potential_and_gradient
-        return self._kept(function.__name__, lambda: self.effort(calls, 0, of_outputs).jit(function))
+        return self.kept(function.__name__, lambda: self.effort(calls, 0, of_outputs).jit(function))
 
     def _in_rows(
         self, function: Any, x: np.ndarray, calls: float, of_outputs: bool = False
     ) -> list[np.ndarray]:
-        program = self._kept(
+        program = self.kept(
             f"{function.__name__} in rows",
             lambda: self.effort(calls, 0, of_outputs).jit(self.by_rows(function)),
         )

@@ -1,4 +1,4 @@
-"""Checks that a model's likelihood can be summed over blocks of rows, as svrg needs."""
+"""Checks that a model's own `log_likelihood` can be summed over blocks of rows, for the paper's svrg."""
 
 from typing import Any
 
@@ -13,25 +13,23 @@ from ububu_dist.errors import InputError
 
 def check_svrg(target: HostModel, minibatch: int | None) -> None:
     """Raise InputError unless the model's likelihood can be split into minibatches of this size."""
-    if target.model.log_prior is None or target.model.log_likelihood is None:
-        raise InputError(
-            "svrg needs the prior and the likelihood apart, and this model does not give them. Add "
-            'log_prior(params) and log_likelihood(params, rows) to it, or use gradients = "approx".'
-        )
     if len(target.row_counts) != 1:
         raise InputError(
             "svrg cuts every array in data along its first axis, but their lengths are "
             f"{sorted(target.row_counts)}. Keep only arrays with one entry per row in data."
         )
-    (rows,) = target.row_counts
-    if minibatch is not None and minibatch > rows:
-        raise InputError(f"minibatch = {minibatch:,} exceeds the {rows:,} rows of data. Lower it.")
+    check_minibatch(target, minibatch)
     check_split(target, *near_start(target))
+
+
+def check_minibatch(target: HostModel, minibatch: int | None) -> None:
+    if minibatch is not None and minibatch > (rows := target.row_count()):
+        raise InputError(f"minibatch = {minibatch:,} exceeds the {rows:,} rows of data. Lower it.")
 
 
 def check_split(target: HostModel, points: np.ndarray, scale: np.ndarray) -> None:
     """Check at each point that the gradients of the prior and of two halves of the rows sum to U's."""
-    (rows,) = target.row_counts
+    rows = target.row_count()
 
     @jax.jit
     def from_halves(x: Any, arrays: Any) -> Any:

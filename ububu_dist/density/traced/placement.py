@@ -32,9 +32,38 @@ def _cpu() -> Any:
         ) from error
 
 
+class Unconverted(np.ndarray):
+    """An array of data that keeps its dtype on a device, and is copied there only once."""
+
+    @classmethod
+    def of(cls, array: Any) -> "Unconverted":
+        return array if isinstance(array, cls) else np.asarray(array).view(cls)
+
+    def placed(self) -> jax.Array:
+        """The copy on the default device."""
+        copies, device = vars(self).setdefault("copies", {}), jax.device_put(0).device
+        if device not in copies:
+            with jax.ensure_compile_time_eval():
+                copies[device] = jax.device_put(np.asarray(self))
+        return copies[device]
+
+
+def kinds_of(tree: Any, dtype: Any) -> Any:
+    """The shapes and dtypes that `to_device` would give. Tracing needs no more, and this copies nothing."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), _dtype_of(leaf, dtype)), tree)
+
+
 def to_device(tree: Any, dtype: Any) -> Any:
-    """Copy arrays to the default device, the floating-point ones as `dtype`."""
-    return jax.tree.map(
-        lambda leaf: jax.device_put(np.asarray(leaf, dtype if np.asarray(leaf).dtype.kind == "f" else None)),
-        tree,
-    )
+    """Copy arrays to the default device, the floating-point ones as `dtype` unless they are `Unconverted`."""
+
+    def placed(leaf: Any) -> jax.Array:
+        if isinstance(leaf, Unconverted):
+            return leaf.placed()
+        return jax.device_put(np.asarray(leaf, _dtype_of(leaf, dtype)))
+
+    return jax.tree.map(placed, tree)
+
+
+def _dtype_of(leaf: Any, dtype: Any) -> Any:
+    own = np.asarray(leaf).dtype
+    return dtype if own.kind == "f" and not isinstance(leaf, Unconverted) else own

@@ -20,9 +20,16 @@ from ububu_dist.density.traced.widening import has_float32, widened
 class Target(HostModel):
     """A checked model. Compiled programs call its JAX functions, and the set-up uses it as a `LogDensity`."""
 
-    def __init__(self, model: Model, start: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, model: Model | HostModel, start: Mapping[str, Any] | None = None) -> None:
         """Check the model and find a start. `start` has starting values by name."""
-        super().__init__(model)
+        self._adopt(model if isinstance(model, HostModel) else HostModel(model))
+        self._check(start)
+
+    def _adopt(self, other: HostModel) -> None:
+        """Take on another view's model, data and start, and none of its compiled programs."""
+        vars(self).update(vars(other), guarded={}, compiled={}, programs={}, counts=dict(other.counts))
+
+    def _check(self, start: Mapping[str, Any] | None) -> None:
         self.start = find_start(self, start or {})
         points, scale = near_start(self)
         check_indices(self, points)
@@ -37,7 +44,7 @@ class Target(HostModel):
 
 class _Widened(Target):
     def __init__(self, original: Target) -> None:
-        vars(self).update(vars(original), guarded={}, compiled={}, programs={})
+        self._adopt(original)
 
     def potential(self, x: Any, arrays: Arrays) -> Any:
         return widened(super().potential, x, arrays).astype(x.dtype)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ububu_dist.density.model import Model
-from ububu_dist.density.traced.placement import on_host, to_device
+from ububu_dist.density.traced.placement import kinds_of, on_host
 from ububu_dist.density.traced.trees import Skeleton, is_pandas, split_arrays
 from ububu_dist.density.user_code import blaming_user
 from ububu_dist.errors import InputError, ModelCodeError, install_remedy
@@ -110,7 +110,7 @@ def _accepts_traced_data(logdensity: Callable[..., Any], init: Any, arrays: Any)
     """Whether the data can be traced. It cannot if the model needs its values, as np.unique does."""
     try:
         with on_host():
-            jax.eval_shape(logdensity, init, to_device(arrays, np.float64))
+            jax.eval_shape(logdensity, init, kinds_of(arrays, np.float64))
     except Exception:
         return False
     return True

@@ -27,6 +27,9 @@ SETTINGS = {
     "thinning": "The number of steps between evaluations of the reported quantities.",
     "minibatch": "The number of data rows in each subsample.",
     "anchor_every": "The number of steps between exact gradients.",
+    "expanded": "Whether each subsample estimates only what a quadratic in the parameters leaves out.",
+    "gradient_noise": "At most about this much variance is added to a gradient by subsampling. The gradient "
+    "itself has a variance of 1 in each coordinate.",
     "control_variates": "Whether functions with a known mean of zero are subtracted, to cancel noise.",
     "dtype": "The floating-point precision of the chains.",
     "keep_draws": "How many draws are stored from each chain and level.",

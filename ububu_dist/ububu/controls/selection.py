@@ -21,7 +21,8 @@ def with_finer(context: Context, estimator: Estimator, draws: np.ndarray | None)
     # bring the reported errors below the solver's own error, which cannot be measured here.
     rough = context.roughness.kinked or context.roughness.walled or context.target.solves
     thinned = context.cost.thinned_seconds or estimator.thinning
-    if not estimator.control_variates or estimator.gradients != "exact" or rough or thinned:
+    inexact = estimator.method.laplace_base or context.target.minibatch
+    if not estimator.control_variates or inexact or rough or thinned:
         return None
     if context.geometry.traits.linearised:  # a large latent field has too many parameters for them
         return None

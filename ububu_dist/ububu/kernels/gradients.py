@@ -11,24 +11,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ububu_dist.ububu.kernels.noise import Moment, minibatch_rows
+from ububu_dist.ububu.kernels.noise import Moment, minibatch_rows, minibatch_words
 
 Anchor = tuple[Array, ...]
+
+
+class Step(NamedTuple):
+    """One step of a rung. It is the same for all the chains of a batch."""
+
+    at: Moment  # with the phase counted in the rung's own steps
+    depth: Array  # the number of levels between this rung and the finest
+    anchoring: Array  # an `Anchoring`
 
 
 class Gradient(Protocol):
     def full(self, position: Array) -> tuple[Array, Anchor]:
         """Takes z, [dimension]. Returns the exact gradient, [dimension], and a new anchor at z."""
 
-    def estimate(self, position: Array, anchor: Anchor, key: Array, step: Moment, depth: Array) -> Array:
-        """Returns the gradient to use between anchors, [dimension].
+    def estimate(self, position: Array, anchor: Anchor, key: Array, step: Step) -> tuple[Array, Anchor]:
+        """Returns the inexact gradient, [dimension], and the anchor for the next step.
 
         Args:
             position: z, [dimension].
-            anchor: From the latest call of `full`.
+            anchor: From the step before.
             key: The chain's random key, [2].
-            step: The time of this step, with the phase counted in the rung's own steps.
-            depth: The number of levels between this rung and the finest.
+            step: Which step this is.
         """
 
 
@@ -41,8 +48,8 @@ class Exact(NamedTuple):
     def full(self, position: Array) -> tuple[Array, Anchor]:
         return self.gradient(position), ()
 
-    def estimate(self, position: Array, *_: Any) -> Array:
-        return self.gradient(position)
+    def estimate(self, position: Array, *_: Any) -> tuple[Array, Anchor]:
+        return self.full(position)
 
 
 class Approximate(NamedTuple):
@@ -54,8 +61,8 @@ class Approximate(NamedTuple):
         gradient = self.gradient(position)
         return gradient, (gradient - position,)
 
-    def estimate(self, position: Array, anchor: Anchor, *_: Any) -> Array:
-        return anchor[0] + position
+    def estimate(self, position: Array, anchor: Anchor, *_: Any) -> tuple[Array, Anchor]:
+        return anchor[0] + position, anchor
 
 
 class Svrg(NamedTuple):
@@ -75,11 +82,11 @@ class Svrg(NamedTuple):
         likelihood = self.likelihood(point, None)
         return self.pull_back(self.prior(point) + likelihood), (point, likelihood)
 
-    def estimate(self, position: Array, anchor: Anchor, key: Array, step: Moment, depth: Array) -> Array:
+    def estimate(self, position: Array, anchor: Anchor, key: Array, step: Step) -> tuple[Array, Anchor]:
         point = self.locate(position)
-        rows = minibatch_rows(key, step, depth, self.minibatch, self.rows, self.deepest)
+        rows = minibatch_rows(key, step.at, step.depth, self.minibatch, self.rows, self.deepest)
         change = self._change(jnp.stack([point, anchor[0]]), rows)
-        return self.pull_back(self.prior(point) + anchor[1] + self.rows / self.minibatch * change)
+        return self.pull_back(self.prior(point) + anchor[1] + self.rows / self.minibatch * change), anchor
 
     def _change(self, points: Array, rows: Array) -> Array:
         """The likelihood's gradient at points[0] minus that at points[1]. Both read one cached block."""
@@ -93,3 +100,43 @@ class Svrg(NamedTuple):
         if whole < len(rows):
             total, _ = add(total, rows[whole:])
         return lax.scan(add, total, rows[:whole].reshape(-1, self.block))[0] if whole else total
+
+
+class Expanded(NamedTuple):
+    """svrg in which the minibatch estimates only the remainder of a second-order expansion. Strong order 3/2.
+
+    The anchor starts at the point of expansion, where every remainder has a gradient of 0. It moves every τ
+    steps, as in the paper, because with a fixed anchor the noise would fall by only 2 per level.
+    """
+
+    # Takes z, and a function that gives a gradient at x with a new anchor. Returns the gradient in z with it.
+    through_map: Callable[[Array, Callable[[Array], tuple[Array, Anchor]]], tuple[Array, Anchor]]
+    draw: Callable[[Array], Any]  # a minibatch, from a number in [0, 1) for each of its rows
+    sampled: Callable[[Array, Any], Array]  # a minibatch's estimate of the gradient at x
+    exact: Callable[[Array], Array]
+    minibatch: int
+    deepest: int
+
+    def full(self, position: Array) -> tuple[Array, Anchor]:
+        return self.through_map(position, self._moved)
+
+    def estimate(self, position: Array, anchor: Anchor, key: Array, step: Step) -> tuple[Array, Anchor]:
+        high, low = minibatch_words(key, step.at, step.depth, self.minibatch, self.deepest)
+        rows = self.draw((high + low * 2.0**-32) * 2.0**-32)
+
+        def at(x: Array) -> tuple[Array, Anchor]:
+            here = self.sampled(x, rows)
+            return lax.switch(
+                step.anchoring,
+                [
+                    lambda: (here, anchor),
+                    lambda: (here - self.sampled(anchor[0], rows) + anchor[1], anchor),
+                    lambda: self._moved(x),
+                ],
+            )
+
+        return self.through_map(position, at)
+
+    def _moved(self, x: Array) -> tuple[Array, Anchor]:
+        gradient = self.exact(x)
+        return gradient, (x, gradient)

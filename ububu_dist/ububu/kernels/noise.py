@@ -54,12 +54,11 @@ def start_normals(keys: Any, dimension: int, numpy: Any = np) -> tuple[Any, Any]
     return radius * numpy.cos(angle), radius * numpy.sin(angle)
 
 
-def minibatch_rows(key: Array, step: Moment, depth: Array, size: int, rows: int, deepest: int) -> Array:
-    """The minibatch for one step of the rung `depth` levels coarser than the finest, with replacement.
+def minibatch_words(key: Array, step: Moment, depth: Array, size: int, deepest: int) -> Words:
+    """Two random words for each row of the minibatch of one step, `depth` levels coarser than the finest.
 
-    A coarse step takes the minibatch of one of its two fine steps, by a fair coin, recursively. The modulo
-    favours some rows by up to rows/2^32, which affects only a correction that vanishes with the step size.
-    `deepest` bounds `depth`, so that the loop's length is fixed.
+    A coarse step takes the minibatch of one of its two fine steps, by a fair coin, recursively. `deepest`
+    bounds `depth`, so that the loop's length is fixed.
     """
 
     def descend(done: Array, phase: Array) -> Array:
@@ -67,8 +66,16 @@ def minibatch_rows(key: Array, step: Moment, depth: Array, size: int, rows: int,
         return jnp.where(done < depth, 2 * phase + (coin[0] & 1), phase)
 
     phase = lax.fori_loop(np.uint32(0), np.uint32(deepest), descend, step.phase)
-    drawn, _ = words(key, Use.MINIBATCH, Moment(step.unit, phase), jnp.arange(size, dtype=jnp.uint32))
-    return drawn % rows
+    return words(key, Use.MINIBATCH, Moment(step.unit, phase), jnp.arange(size, dtype=jnp.uint32))
+
+
+def minibatch_rows(key: Array, step: Moment, depth: Array, size: int, rows: int, deepest: int) -> Array:
+    """A uniform minibatch, with replacement, from `minibatch_words`.
+
+    The modulo favours some rows by up to rows/2^32, which affects only a correction that vanishes with the
+    step size.
+    """
+    return minibatch_words(key, step, depth, size, deepest)[0] % rows
 
 
 # XLA calls libm, one element at a time, for cosines and float64 logarithms. Polynomials vectorise.

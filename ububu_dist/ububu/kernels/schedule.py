@@ -25,6 +25,14 @@ class Action(IntEnum):
     TRAJECTORY = 5  # one transition of Metropolised HMC
 
 
+class Anchoring(IntEnum):
+    """The state of a rung's anchor at an inexact kick about a second-order expansion."""
+
+    UNMOVED = 0  # it is still the point of expansion
+    HELD = 1
+    MOVING = 2  # it moves at this kick, which therefore takes a pass over all the rows
+
+
 class Events(NamedTuple):
     """Each event is a flow of all rungs, then an action by one. The fields are parallel integer arrays."""
 
@@ -37,6 +45,7 @@ class Events(NamedTuple):
     depth: np.ndarray  # levels between that rung and the finest
     observed: np.ndarray  # 1 if the observation is added to the sums
     traced: np.ndarray  # 1 at a rung's steps within the window, which are added to its `Occupation`
+    anchoring: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -151,12 +160,24 @@ class Schedule:
             depth=depth[at],
             observed=(traced & self.observes_steps | at_unit_end)[at].astype(np.int64),
             traced=traced[at].astype(np.int64),
+            anchoring=self._anchoring(tick, rung, depth)[at],
         )
 
     def _midpoint_action(self, tick: np.ndarray, rung: np.ndarray, depth: np.ndarray) -> np.ndarray:
         elapsed = tick - self.starts()[rung]
         if not self.settings.method.laplace_base:
-            step = Action.TRAJECTORY if self.settings.metropolised else Action.KICK
-            return np.where(elapsed > 0, step, Action.IDLE)
+            return np.where(
+                elapsed > 0, step_action(self.settings.metropolised, self.settings.expanded), Action.IDLE
+            )
         anchors = (elapsed >> (depth + 1)) % (self.settings.anchor_every or 1) == 0
         return np.where(elapsed > 0, np.where(anchors, Action.KICK, Action.ESTIMATE), Action.ROTATE)
+
+    def _anchoring(self, tick: np.ndarray, rung: np.ndarray, depth: np.ndarray) -> np.ndarray:
+        """The anchor first moves after τ steps of a rung, so a shallow level may end before it ever does."""
+        moves, since = np.divmod((tick - self.starts()[rung]) >> (depth + 1), self.settings.anchor_every or 1)
+        return np.where(moves < 1, Anchoring.UNMOVED, np.where(since, Anchoring.HELD, Anchoring.MOVING))
+
+
+def step_action(metropolised: bool, expanded: bool) -> Action:
+    """The action of every step, for the kinds of chain that do not start from the Laplace Gaussian."""
+    return Action.TRAJECTORY if metropolised else Action.ESTIMATE if expanded else Action.KICK

@@ -58,7 +58,7 @@ def diagnose(
         yield Notice("partial", f"{state} with: {resume_command(out)}")
     if reduction.replicates < 2:
         return
-    yield from _level_decay(settings, readout, reduction)
+    yield from _level_decay(settings, readout, reduction, found)
     yield from _wild_chains(layout, readout, reduction, found)
     yield from _degenerate(settings, layout, readout, found, wanted)
     if reduction.replicates == settings.replicates:
@@ -90,11 +90,17 @@ def usual_variance(term: Moments) -> np.ndarray:
     return _apart(term)[1][0] if term.size >= _FEWEST else term.squares[0] / (term.size - 1)
 
 
-def _level_decay(settings: Settings, readout: Readout, reduction: Reduction) -> Iterator[Notice]:
+def _level_decay(
+    settings: Settings, readout: Readout, reduction: Reduction, found: Estimates
+) -> Iterator[Notice]:
+    # A minibatch's noise only halves with each level until its anchor moves often, so it counts as a floor.
+    floor = np.hypot(
+        readout.floor, np.nan_to_num(found.sd) * math.sqrt(settings.gradient_noise / settings.samples) / 10
+    )
     # If level 0 is the Laplace Gaussian, term 0-1 measures non-Gaussianity and not step error. So skip it.
     pairs = [item for item in reduction.moments.items() if item[0] not in ("0", TAIL)]
     for (above, coarse), (below, fine) in itertools.pairwise(pairs[settings.method.laplace_base :]):
-        ratio = decay_ratio(coarse.squares[0] / (coarse.size - 1), usual_variance(fine), readout.floor)
+        ratio = decay_ratio(coarse.squares[0] / (coarse.size - 1), usual_variance(fine), floor)
         if ratio * decay_allowance(coarse.size, fine.size) < settings.level_decay:
             yield slow_decay_notice(f"from term {above} to {below}", ratio, settings.level_decay)
             return

@@ -45,6 +45,9 @@ class Coupled(Candidate):
         if self.measured is not None:
             return self.measured
         (_, model, estimator, _, kinds), context = self.pilot, self.opened()
+        if model.minibatch and (context.cost.thinned_seconds or estimator.thinning):
+            # Thinned outputs are computed between kicks, where only the surrogate's gradient is at hand.
+            estimator = estimator.model_copy(update={"control_variates": False})
         estimator = estimator.model_copy(update={"quantiles": choose_quantiles(context, estimator)})
         context, rounding = choose_dtype(context.traced(bool(estimator.quantiles)), estimator.dtype)
         origin = np.zeros((1, model.dimension))
@@ -64,7 +67,7 @@ class Coupled(Candidate):
 
         def forecast(ladder: LadderSettings, variances: Variances) -> Forecast:
             variances = variances.without(findings.tails.heavy, kinds.near_bound, model.layout)
-            variances = variances._replace(rounding=rounding.max())
+            variances = variances._replace(rounding=rounding.max(), noise=ladder.gradient_noise)
             decay = variance_decay(context, ladder, variances, kinds.stepped)
             settings = unsized(ladder, estimator, context.geometry.kind, decay.level_decay(estimator))
             sizing = context.thinned(ladder.thinning).sizing

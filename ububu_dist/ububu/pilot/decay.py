@@ -7,6 +7,7 @@ from ububu_dist.base.notices import Notice
 from ububu_dist.job.options import (
     AUTO_QUANTILE_OUTPUTS,
     DEFAULT_QUANTILES,
+    EXPANDED,
     QUANTILE_LEVEL_DECAY,
     Estimator,
     LadderSettings,
@@ -38,8 +39,9 @@ class Decay(NamedTuple):
 
 def density_decay(context: Context, settings: LadderSettings | Estimator) -> float:
     """The factor by which Var D_l falls per level at the deepest levels, for smooth outputs."""
+    method = EXPANDED if context.target.minibatch else settings.method
     # A step locates the crossing of a kink only to within its own length, so the error is of first order.
-    return min(settings.method.variance_decay, _FIRST_ORDER if context.roughness.kinked else math.inf)
+    return min(method.variance_decay, _FIRST_ORDER if context.roughness.kinked else math.inf)
 
 
 def variance_decay(context: Context, settings: LadderSettings, measured: Variances, stepped: bool) -> Decay:

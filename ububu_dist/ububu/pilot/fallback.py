@@ -143,7 +143,8 @@ class Fallback(Candidate):
             "fallback",
             f"Metropolised chains gave this answer, so like Stan's it may keep a burn-in bias. {self.cause}",
         )
-        return Ready(context, _sizing(context, settings), sd, 0 * sd, 0.0, (notice,), settings.level_decay)
+        bias = self.pilot.model.error  # these chains follow a surrogate, if the model has one
+        return Ready(context, _sizing(context, settings), sd, 0 * sd, bias, (notice,), settings.level_decay)
 
 
 def _mixing(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ububu_dist.density.fingerprint import at_draws
+from ububu_dist.density.traced.target import Target
 from ububu_dist.diagnostics.checks import gradient
 from ububu_dist.job.options import Settings
 from ububu_dist.transforms.geometry import Geometry
@@ -20,6 +21,7 @@ _LEAST_SHARE = 1 / 8  # of the set-up's time: the least that a default run sampl
 
 
 class Tuned(NamedTuple):
+    model: Target  # or the surrogate that was fitted to it
     settings: Settings
     sizing: Sizing
     geometry: Geometry
@@ -74,8 +76,8 @@ def freeze(best: Candidate, fitting: float) -> Tuned:
         bounds=kinds.bounds if kinds.near_bound.any() else None,
         witness=None if (warmup := best.warmup_estimates()) is None else np.array(warmup),
     )
-    recognised = at_draws(model, best.fit.x)
+    recognised = at_draws(model.exact(), best.fit.x)
     model.release()
     spent = float(workers.gradient_evaluations + model.usage.gradients)
     calibration = Calibration(readout, (*notices, *doubts, *unconfirmed), spent)
-    return Tuned(settings, sizing, context.geometry, calibration, steepest, recognised)
+    return Tuned(model, settings, sizing, context.geometry, calibration, steepest, recognised)

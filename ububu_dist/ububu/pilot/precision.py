@@ -19,7 +19,7 @@ def choose_dtype(context: Context, wanted: str) -> tuple[Context, np.ndarray]:
     risky = context.geometry.traits.needs_float64 or context.target.opaque
     least = _WORTH_SWEEPING_SECONDS if context.cost.swept else _WORTH_CHECKING_SECONDS
     not_worth_it = context.cost.seconds < least or risky or context.roughness.kinked
-    if wanted == "float64" or (wanted == "auto" and not_worth_it):
+    if wanted == "float64" or context.target.in_blocks or (wanted == "auto" and not_worth_it):
         return context, none
     points = context.normals(_POINTS) / 2 / np.sqrt(context.geometry.curvatures[0])
     gradient, outputs = _sample(context, points)

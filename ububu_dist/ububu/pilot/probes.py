@@ -27,7 +27,7 @@ def compile_ladder(engine: Engine, keys: np.ndarray, *, settings: LadderSettings
 
 def evaluate(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray, np.ndarray]:
     """U and its gradient."""
-    engine.gradient_evaluations += len(points)
+    engine.gradient_evaluations += engine.model.row_share * len(points)
     return engine.at_points("evaluate", points, dtype, width)
 
 

@@ -1,6 +1,7 @@
 """Finds the longest step that the posterior's curvature allows, and the limit for tamed kicks."""
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,7 +29,7 @@ _TYPICAL_RISE, _FLUNG_RISE = (30, 3), (100, 10)
 
 class Stable(NamedTuple):
     draws: np.ndarray  # rows of z
-    settings: LadderSettings  # of chains that only burn in, with exact gradients whatever the run will use
+    settings: LadderSettings  # of chains that only burn in
 
 
 def find_stable(context: Context, estimator: Estimator, draws: np.ndarray | None) -> Stable:
@@ -39,7 +40,7 @@ def find_stable(context: Context, estimator: Estimator, draws: np.ndarray | None
         rebound = exact and (context.roughness.walled or context.target.opaque)
     tamed = exact and (rebound or draws is not None)
     settings = LadderSettings(
-        gradients="exact",
+        **_kind_of_gradient(context, estimator),
         burn_in=_MOST_STEPS,
         burn_in_per_level=0,
         samples=1,
@@ -74,6 +75,21 @@ def find_stable(context: Context, estimator: Estimator, draws: np.ndarray | None
             f"{suited:.2g}, or leave step_size out for the pilot to choose."
         )
     return Stable(draws, settings)
+
+
+def _kind_of_gradient(context: Context, estimator: Estimator) -> dict[str, Any]:
+    """A surrogate's minibatches; and for any other model exact gradients, whatever the run will use."""
+    if (minibatch := context.target.minibatch) is None:
+        return {"gradients": "exact"}
+    return {
+        "gradients": "svrg",
+        "expanded": True,
+        "minibatch": minibatch,
+        "gradient_noise": context.target.gradient_noise,
+        # The passes over all the rows then cost about as much as the steps between them.
+        "anchor_every": estimator.anchor_every
+        or math.ceil(context.target.untransformed(context.target.arrays)[0].row_count() / minibatch),
+    }
 
 
 def _spread_out(context: Context, settings: LadderSettings) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def choose_step(
     forecast: Callable[[LadderSettings, Variances], Forecast],
 ) -> Forecast:
     """Shorten the step while chains blow up, or the level differences cost more than a shorter step would."""
-    lag = min(1.0, _ANCHOR_LAG / (_anchoring(context, estimator)[1] or 1))
+    lag = min(1.0, _ANCHOR_LAG / _anchoring(context, estimator).get("anchor_every", 1))
     step_size, seconds = estimator.step_size or rounded(contraction.settings.step_size * lag), _SECONDS[0]
     longest, stalled = step_size, False
     rescalable = not (estimator.step_size or estimator.method.laplace_base)
@@ -98,22 +99,24 @@ def _affordable(
     return trial, 1 << int(math.log2(np.clip(chains, fewest, _CHAINS[1])))
 
 
-def _anchoring(context: Context, estimator: Estimator) -> tuple[int | None, int | None]:
-    """The minibatch size N_b and the steps τ between anchors. Each is None if the gradient has none."""
-    if estimator.gradients != "svrg":
-        return None, estimator.anchor_every or (_ANCHOR_EVERY if estimator.gradients == "approx" else None)
-    (rows,) = context.target.row_counts
+def _anchoring(context: Context, estimator: Estimator) -> dict[str, Any]:
+    """For the paper's inexact gradients: their kind, the steps τ between anchors, and any minibatch size N_b."""
+    if not estimator.method.laplace_base:
+        return {}
+    if estimator.gradients == "approx":
+        return {"gradients": "approx", "anchor_every": estimator.anchor_every or _ANCHOR_EVERY}
+    rows = context.target.row_count()
     # A minibatch with fewer rows than parameters is mostly noise.
     enough = max(math.ceil(rows / _ANCHOR_EVERY), 2 * context.target.dimension)
     minibatch = estimator.minibatch or min(enough, math.ceil(rows / 2))
-    return minibatch, estimator.anchor_every or math.ceil(rows / minibatch)
+    anchor_every = estimator.anchor_every or math.ceil(rows / minibatch)
+    return {"gradients": "svrg", "minibatch": minibatch, "anchor_every": anchor_every}
 
 
 def _ladder(
     context: Context, estimator: Estimator, contraction: Contraction, step_size: float
 ) -> LadderSettings:
     """The settings that suit a step, with any lengths that the job gives."""
-    minibatch, anchor_every = _anchoring(context, estimator)
     units = contraction.time / step_size
     if not contraction.met:  # pairs never met, so longer chains would only delay the warning
         units = min(units, SLOW_UNITS)
@@ -124,12 +127,10 @@ def _ladder(
         thinning = min(thinning, estimator.samples or thinning)
         length = max(length, _THINNED_PER_CHAIN * thinning)
     return contraction.settings.changed(
-        gradients=estimator.gradients,
+        **_anchoring(context, estimator),
         step_size=float(step_size),
         friction=estimator.friction or rounded(contraction.settings.friction),
         thinning=thinning,
-        minibatch=minibatch,
-        anchor_every=anchor_every,
         burn_in=math.ceil(_BURN_IN * units) if estimator.burn_in is None else estimator.burn_in,
         burn_in_per_level=estimator.burn_in_per_level or math.ceil(_BURN_IN_PER_LEVEL * units),
         samples=estimator.samples or max(length, thinning or 1, estimator.keep_draws),

@@ -27,6 +27,9 @@ class Variances(NamedTuple):
     of_quantiles: np.ndarray | None = None
     draws: np.ndarray | None = None  # of z at level 2, so with little step-size bias; only with quantiles
     rounding: float = 0.0  # the dtype's error in posterior sds, which does not fall with the level
+    noise: float = (
+        0.0  # the most that minibatches add to `relative`. At first it only halves with each level.
+    )
 
     @property
     def pooled(self) -> np.ndarray:
@@ -35,9 +38,9 @@ class Variances(NamedTuple):
 
     @property
     def fall(self) -> float:
-        """Var D_{0,1} / Var D_{1,2}. Infinite if the control variates leave only rounding error."""
+        """Var D_{0,1} / Var D_{1,2}. Infinite if the control variates leave only rounding error or noise."""
         _, coarse, fine = self.pooled
-        return float(coarse / fine) if fine > max(10 * self.rounding, 1e-6) ** 2 else np.inf
+        return float(coarse / fine) if fine > max(10 * self.rounding, 1e-6) ** 2 + self.noise else np.inf
 
     def scaled(self, factors: np.ndarray) -> "Variances":
         """Multiply each term's variances by its entry of `factors`."""

@@ -22,4 +22,5 @@ def warmup_estimates(model: LogDensity, chains: np.ndarray, ignored: np.ndarray)
     squares = (values - mean) ** 2
     mcse = sd / np.sqrt(effective_size(values))
     sd_mcse = squares.std(axis=(0, 1)) / np.sqrt(effective_size(squares)) / (2 * sd)
+    mcse, sd_mcse = np.hypot([mcse, sd_mcse], model.error * sd / 2)  # if the chains followed a surrogate
     return WarmupEstimates(*np.where(ignored | ~(sd > 0), np.nan, [mean, mcse, sd, sd_mcse]))

@@ -14,7 +14,7 @@ from ububu_dist.ububu.kernels.gradients import ANCHOR_ARRAYS
 from ububu_dist.ububu.kernels.ladder import EventTable, Mishaps
 from ububu_dist.ububu.kernels.loops import Loop, cut_into_loops
 from ububu_dist.ububu.kernels.occupation import Occupation
-from ububu_dist.ububu.kernels.schedule import Action, Events, Schedule
+from ububu_dist.ububu.kernels.schedule import Action, Anchoring, Events, Schedule
 from ububu_dist.ububu.multilevel.sizing import Sizing
 from ububu_dist.ububu.worker.engine import Engine
 from ububu_dist.ububu.worker.lanes import Lanes
@@ -144,8 +144,9 @@ class Batch:
             np.isin(events.action, [Action.KICK, Action.TRAJECTORY]).sum() * self.settings.step_gradients
         )
         if self.settings.minibatch is not None:
-            (rows,) = self.engine.target.row_counts
-            spent += np.sum(events.action == Action.ESTIMATE) * 2 * self.settings.minibatch / rows
+            estimates = events.action == Action.ESTIMATE
+            spent += np.sum(estimates) * 2 * self.settings.minibatch / self.engine.model.row_count()
+            spent += self.settings.expanded * np.sum(estimates & (events.anchoring == Anchoring.MOVING))
         self._spend(spent)
 
     def _spend(self, gradients: float) -> None:

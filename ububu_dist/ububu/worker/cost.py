@@ -19,6 +19,7 @@ _NONLINEAR = 2e-8  # per output, for nonlinear control variates
 _TERM, _WEIGHT = 2e-9, 5e-9  # per term of polynomial control variates, and per weight of quadratic ones
 _GRID = 2.5e-8  # per output, for its distribution function
 _SUMS = 3e-9  # per output, for its moments
+_DRAWN_ROW = 5e-8  # per row of a minibatch, which must be fetched from main memory
 _NATIVE_VALUE = 1e-8  # for each number that passes to or from native code
 _LOOP, _NATIVE_CALLS = 2e-5, 1.1e-4  # for a whole batch, in either dtype
 # Outputs are thinned if they cost more than this many steps, and more than a call from the host.
@@ -66,13 +67,14 @@ def step_cost(model: Target, geometry: Geometry) -> Cost:
     target = geometry.view(model)
 
     def kick(z: Any, whitening: Any, arrays: Any) -> Any:
-        return whitening.apply(whitening.transpose(target.gradient(whitening.apply(z), arrays)))
+        return whitening.apply(whitening.transpose(target.step_gradient(whitening.apply(z), arrays)))
 
     shared = Operands.of(geometry, target)[1:3]
     step = count_operations(kick, target.origin, *shared)
     derived = count_operations(target.derived, target.origin, target.arrays)
     traits = geometry.traits
     seconds = step.seconds + model.uncounted_seconds() + _COORDINATE * target.dimension + 1e-7
+    seconds += _DRAWN_ROW * (model.minibatch or 0)
     cost = Cost(
         seconds + traits.step_seconds + model.native * _NATIVE_VALUE * target.dimension,
         max(step.footprint, target.dimension),

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ububu_dist.base.devices import Device, recognise, shaped_for
+from ububu_dist.density.build import as_fitted
 from ububu_dist.density.traced.placement import to_device
 from ububu_dist.density.traced.target import Target, to_jax
 from ububu_dist.density.user_code import blaming_user
@@ -50,10 +51,12 @@ class Engine:
         self.gradient_evaluations = 0.0  # all that this worker has computed
 
     def receive(self, key: str, value: Any) -> None:
-        """`key` is "target", "geometry" or "readout"."""
+        """`key` is "target", "fitted" (the arrays of the target's surrogate), "geometry" or "readout"."""
         if key == "readout":
             self.readout, self._observing = value, {}
             return
+        if key == "fitted":
+            key, value = "target", as_fitted(self.model.exact(), value)
         if key == "target":
             if (value := to_jax(value)) is not getattr(self, "model", None):
                 self._programs, self._widest = {}, None

@@ -66,7 +66,7 @@ def _count_step(target: Target, settings: LadderSettings, shared: Any, skewed: b
         return whitening.apply(z)
 
     def gradient(z: Any, whitening: Any, arrays: Any) -> Any:
-        return whitening.transpose(target.gradient(whitening.apply(z), arrays))
+        return whitening.transpose(target.step_gradient(whitening.apply(z), arrays))
 
     def estimate(z: Any, whitening: Any, arrays: Any) -> Any:
         rows = z[0].astype(jnp.int32) + jnp.arange(settings.minibatch)  # each chain has its own
@@ -81,9 +81,10 @@ def _count_step(target: Target, settings: LadderSettings, shared: Any, skewed: b
     def counted(function: Any) -> Operations:
         return count_operations(function, target.origin, *shared)
 
-    anchoring, observing = 1 / (settings.anchor_every or 1), 1 / (settings.thinning or 1)
+    anchoring = 1 if settings.expanded else 1 / (settings.anchor_every or 1)
+    observing = 1 / (settings.thinning or 1)
     step = Operations().plus(counted(gradient), CUBIC_COST if skewed else anchoring * settings.step_gradients)
-    if settings.minibatch is not None:
+    if settings.minibatch is not None and not settings.expanded:
         step = step.plus(counted(estimate), 1 - anchoring)
     # Control variates take J g and J z as well as the outputs. A kick has already found A z.
     unwhitenings = 1 + (settings.control_variates and settings.gradients == "approx")

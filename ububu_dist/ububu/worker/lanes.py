@@ -61,7 +61,8 @@ class Lanes:
     def _compare(self, program: EventTable, loop: Loop | None) -> None:
         """Check the gradient, once per compiled ladder. HMC is exempt: its Metropolis test corrects it."""
         engine, form = self._engine, self._form
-        if self._variant.metropolised or (loop is not None and Action.KICK not in loop.cycle):
+        inexact = self._variant.expanded or (loop is not None and Action.KICK not in loop.cycle)
+        if self._variant.metropolised or inexact:
             return
         with engine.observing(form.dtype, self._variant.traced) as (operands, _):
             leaves, structure = jax.tree.flatten((operands, self.state))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from ububu_dist.base.devices import Device
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.ububu.multilevel.records import Readout
 
 if TYPE_CHECKING:
@@ -25,6 +26,13 @@ class Pool(Protocol):
 
     def device(self) -> Device:
         """Returns the device that the workers compute on, or the largest if they differ."""
+
+
+def share_model(pool: Pool, model: LogDensity) -> None:
+    """Send a model. A surrogate travels apart from the data, so that a new one need not send them again."""
+    pool.share("target", model.exact())
+    if model.fitted:
+        pool.share("fitted", model.fitted)
 
 
 def share_run(pool: Pool, geometry: "Geometry", readout: Readout) -> None:

@@ -1,5 +1,6 @@
 """The jitted functions of one model, in whitened coordinates."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,17 +10,18 @@ from jax import Array, lax
 
 from ububu_dist.base.compiling import Effort
 from ububu_dist.base.devices import CPU, Device
+from ububu_dist.density.rows.surrogate import Surrogate
 from ububu_dist.density.traced.target import Target
 from ububu_dist.job.options import METHODS, LadderSettings
 from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.basic import Whitening
 from ububu_dist.transforms.linear.layouts import for_kernels
 from ububu_dist.transforms.pullback import TRANSPORT_SECONDS, Transported
-from ububu_dist.ububu.kernels.gradients import Approximate, Exact, Gradient, Svrg
+from ububu_dist.ububu.kernels.gradients import Anchor, Approximate, Exact, Expanded, Gradient, Svrg
 from ububu_dist.ububu.kernels.ladder import Climb, EventTable, LadderFunctions, as_seen, run_ladder
 from ububu_dist.ububu.kernels.loops import Loop
 from ububu_dist.ububu.kernels.observation import Fitted, Observation, Observer
-from ububu_dist.ububu.kernels.schedule import Action
+from ububu_dist.ububu.kernels.schedule import Action, step_action
 
 _MINIBATCH_CACHE = 1 / 16  # the share of the cache for one chain's block of minibatch rows
 # Rough counts for a default run. Fitting nonlinear control variates takes four times as many points.
@@ -57,6 +59,7 @@ class Variant(NamedTuple):
     thinned: bool
     traced: bool
     metropolised: bool
+    expanded: bool
 
     @classmethod
     def of(cls, settings: LadderSettings) -> "Variant":
@@ -69,6 +72,7 @@ class Variant(NamedTuple):
             settings.thinning is not None,
             bool(settings.quantiles),
             settings.metropolised,
+            settings.expanded,
         )
 
 
@@ -147,8 +151,8 @@ class Programs:
         self, variant: Variant, operands: Operands, derived_centre: Array, rungs: int
     ) -> LadderFunctions:
         observer = self.observer(operands, derived_centre)
-        actions = [Action.IDLE, Action.TRAJECTORY if variant.metropolised else Action.KICK]
-        if METHODS[variant.gradients].laplace_base:
+        actions = [Action.IDLE, step_action(variant.metropolised, variant.expanded)]
+        if METHODS[variant.gradients].laplace_base and not variant.expanded:
             actions += [Action.ESTIMATE, Action.ROTATE]
         if variant.thinned:
             observer = observer._replace(parameters=False, derived=None, grid=None)
@@ -164,6 +168,8 @@ class Programs:
         if variant.minibatch is None:
             exact = partial(self._gradient_inside if variant.rebound else self.gradient, operands)
             return Exact(exact) if variant.gradients == "exact" else Approximate(exact)
+        if variant.expanded:
+            return self._expanded(variant, operands, rungs)
         (rows,) = self.target.row_counts
         elements = self.device.block(_MINIBATCH_CACHE)
         row = sum(array[0].size for array in self.target.arrays if array.ndim)
@@ -175,6 +181,27 @@ class Programs:
             rows,
             variant.minibatch,
             variant.minibatch if elements is None else max(elements // row, _FEWEST_BLOCK_ROWS),
+            rungs - 1,
+        )
+
+    def _expanded(self, variant: Variant, operands: Operands, rungs: int) -> Expanded:
+        model, arrays = self.target.untransformed(operands.arrays)
+        assert isinstance(model, Surrogate)
+
+        def through_map(z: Array, at: Callable[[Array], tuple[Array, Anchor]]) -> tuple[Array, Anchor]:
+            gradient, anchor = self.target.pulled_back(at, operands.locate(z), operands.arrays)
+            if variant.rebound:
+                gradient = jnp.where(
+                    jnp.isfinite(self.potential_and_gradient(operands, z)[0]), gradient, jnp.nan
+                )
+            return operands.whitening.transpose(gradient), anchor
+
+        return Expanded(
+            through_map,
+            partial(model.draw_minibatch, arrays=arrays),
+            partial(model.minibatch_gradient, arrays=arrays),
+            partial(model.exact().gradient, arrays=arrays),
+            variant.minibatch or 0,
             rungs - 1,
         )
 

@@ -1,0 +1,133 @@
+"""The set-up's passes over all the rows. Each is cut into stretches, which workers can share.
+
+The stretches do not depend on the number of workers, and are added in order, so the sums do not either.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ububu_dist.base.devices import cores
+from ububu_dist.density.interface import ALONE
+from ububu_dist.density.rows.quadratic import Derivatives, block_derivatives, remainders
+from ububu_dist.density.rows.strata import Sizes
+from ububu_dist.density.rows.target import RowsTarget
+from ububu_dist.density.traced.placement import on_host
+
+POINTS = 16  # at which one pass evaluates the rows
+_STRETCH_BLOCKS = 128  # about a million rows, which takes a second or less
+
+Work = Callable[[RowsTarget], Any]
+
+
+class Passes:
+    """Sums over all the rows of a model.
+
+    Args:
+        target: The model.
+        run: Takes works, and yields the result of each in order. By default threads of this process do them.
+        show: Takes the description of a pass, and the share of it that is done.
+    """
+
+    def __init__(
+        self,
+        target: RowsTarget,
+        run: Callable[[Sequence[Work]], Iterable[Any]] | None = None,
+        show: Callable[[str, float], None] = lambda *_: None,
+    ) -> None:
+        self.target, self._run, self._show = target, run or self._in_threads, show
+
+    def derivatives(self, theta: np.ndarray) -> Derivatives:
+        """The sum of the rows' terms at θ, with its gradient and its Hessian."""
+        self.target.usage.gradients += 1 + self.target.split.dense + self.target.split.lookups
+        return self._summed(partial(_derivatives, theta), Derivatives.plus, "Summing the Hessian")
+
+    def sizes(self, anchor: np.ndarray, thetas: np.ndarray) -> Sizes:
+        """The sizes of the rows' remainders about the anchor, over `POINTS` values of θ."""
+        self.target.usage.gradients += POINTS
+        return self._summed(partial(_sizes, anchor, thetas), Sizes.plus, "Weighing the rows")
+
+    def potentials(self, x: np.ndarray) -> np.ndarray:
+        """The exact potential at each of the points x, [points, dimension]."""
+        self.target.usage.gradients += len(x)
+        prior, thetas = self.target.shared_rows(x)
+        return prior + self._summed(partial(_totals, thetas), np.add, "Checking against the exact density")
+
+    def _summed(self, work: Callable[..., Any], add: Callable[[Any, Any], Any], description: str) -> Any:
+        count, stretch = self.target.split.count, _STRETCH_BLOCKS * self.target.split.block
+        works = [
+            partial(work, range(first, min(first + stretch, count))) for first in range(0, count, stretch)
+        ]
+        total = None
+        for done, part in enumerate(self._run(works), 1):
+            total = part if total is None else add(total, part)
+            self._show(f"{description}, over {count:,} rows", done / len(works))
+        return total
+
+    def _in_threads(self, works: Sequence[Work]) -> Iterator[Any]:
+        """Threads share one copy of the data. The first work is done alone, since it compiles the program."""
+        yield works[0](self.target)
+        with ThreadPoolExecutor(threads := cores()) as executor:
+            for first in range(1, len(works), threads):
+                yield from executor.map(lambda work: work(self.target), works[first : first + threads])
+
+
+def weighted_derivatives(
+    target: RowsTarget, theta: np.ndarray, rows: np.ndarray, weights: np.ndarray
+) -> Derivatives:
+    """As `Passes.derivatives`, for a weighted sum of some rows."""
+    program = _program(target, block_derivatives)
+    blocks = zip(_in_blocks(target, rows), _in_blocks(target, weights), strict=True)
+    return Derivatives.of_blocks([program(theta, *each) for each in blocks])
+
+
+def _derivatives(theta: np.ndarray, rows: range, target: RowsTarget) -> Derivatives:
+    return weighted_derivatives(target, theta, np.arange(rows.start, rows.stop), np.ones(len(rows)))
+
+
+def _sizes(anchor: np.ndarray, thetas: np.ndarray, rows: range, target: RowsTarget) -> Sizes:
+    numbers, program = np.arange(rows.start, rows.stop), _program(target, _block_sizes)
+    sizes = np.concatenate([program(anchor, thetas, block) for block in _in_blocks(target, numbers)])
+    # A row whose term is not finite at some draw is listed first, so that the surrogate has it exactly.
+    return Sizes.of(numbers, np.fmin(sizes[: len(rows)], 1e30), 0.0, len(rows))
+
+
+def _totals(thetas: np.ndarray, rows: range, target: RowsTarget) -> np.ndarray:
+    blocks, program = _in_blocks(target, np.arange(rows.start, rows.stop)), _program(target, _block_totals)
+    batches = np.resize(thetas, (-(-len(thetas) // POINTS), POINTS, thetas.shape[1]))
+    return np.concatenate([sum(program(each, block) for block in blocks) for each in batches])[: len(thetas)]
+
+
+def _block_sizes(split: Any, anchor: Array, thetas: Array, rows: Array, arrays: Any) -> Array:
+    block = split.read(rows, arrays)
+    return (jax.vmap(lambda theta: remainders(split, anchor, theta, block, arrays))(thetas) ** 2).mean(
+        0
+    ) ** 0.5
+
+
+def _block_totals(split: Any, thetas: Array, rows: Array, arrays: Any) -> Array:
+    return jax.vmap(split.total, (0, None, None, None))(thetas, split.read(rows, arrays), 1.0, arrays)
+
+
+def _in_blocks(target: RowsTarget, values: np.ndarray) -> np.ndarray:
+    """Cut into whole blocks. The padding is the number of a row past the end, whose term is 0."""
+    padding = -len(values) % target.split.block if len(values) else target.split.block
+    return np.append(values, np.full(padding, target.split.count)).reshape(-1, target.split.block)
+
+
+def _program(target: RowsTarget, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function of the split, some arguments and the data. The result takes only those arguments."""
+    program = target.kept(
+        function.__name__, lambda: target.effort(ALONE * POINTS).jit(partial(function, target.split))
+    )
+
+    def call(*arguments: np.ndarray) -> Any:
+        with on_host():
+            return jax.device_get(program(*arguments, target.host_arrays()))
+
+    return call

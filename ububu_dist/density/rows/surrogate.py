@@ -1,0 +1,175 @@
+"""`Surrogate`: a cheap density close to a model with many rows, and unbiased estimates of that model's gradient.
+
+The surrogate is the exact prior, plus the Taylor expansion of all the rows, plus the remainders of one fixed
+sample of rows. The set-up runs on it, since a map or a step size need not be exact. The chains of an estimate
+do not: they draw a new sample of rows at every step.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ububu_dist.base.notices import Notice
+from ububu_dist.density.rows.passes import Passes, weighted_derivatives
+from ububu_dist.density.rows.quadratic import Derivatives, Quadratic, remainder_gradient
+from ububu_dist.density.rows.split import Block
+from ububu_dist.density.rows.strata import Strata
+from ububu_dist.density.rows.target import RowsTarget
+from ububu_dist.density.traced.flat import Arrays
+from ububu_dist.density.traced.placement import Unconverted, on_host
+from ububu_dist.density.traced.target import Target
+
+PREFIX = "rows_"  # of the names of a surrogate's arrays
+_QUADRATICS = ("whole", "uncertain", "sampled")
+# Far from the anchor, a sampled remainder may fall without bound. So it is cut off smoothly at this many nats
+# below 0, plus half the dimension, which no posterior draw reaches.
+_FLOOR = 30.0
+
+
+class _Parts(NamedTuple):
+    """A surrogate's own arrays. A row is certain if it is a stratum of its own, and so has a weight of 1."""
+
+    anchor: Any  # the value of θ about which the rows are expanded
+    whole: Quadratic  # the expansion of all the rows
+    uncertain: Quadratic  # that of all but the certain rows
+    sampled: Quadratic  # that of the other rows of the sample, with their weights
+    block: Block  # the sample
+    weights: Any
+    strata: Strata | None  # of a minibatch
+
+
+class Surrogate(Target):
+    """A `Target` whose potential approximates that of `exact`, and whose outputs are the same.
+
+    Args:
+        exact: The model.
+        fitted: The arrays that `fitted_arrays` returns. They may be among other arrays.
+        passes: Computes the exact potential. By default that is done in this process.
+    """
+
+    in_blocks = True
+
+    def __init__(
+        self, exact: RowsTarget, fitted: Mapping[str, np.ndarray], passes: Passes | None = None
+    ) -> None:
+        self._adopt(exact)
+        self._exact, self.split, self.passes = exact, exact.split, passes or Passes(exact)
+        self.fitted = {name: array for name, array in fitted.items() if name.startswith(PREFIX)}
+        own = {name.removeprefix(PREFIX): array for name, array in self.fitted.items()}
+        with on_host():
+            read = exact.kept("read", lambda: exact.effort(1).jit(self.split.read))
+            block = jax.tree.map(Unconverted.of, read(own["sample"], exact.host_arrays()))
+        strata = Strata.of(own["ranked"], own["edges"], self.split.count) if "edges" in own else None
+        quadratics = (
+            Quadratic(*(own[f"{name}_{field}"] for field in Quadratic._fields)) for name in _QUADRATICS
+        )
+        self.arrays = (*exact.arrays, _Parts(own["anchor"], *quadratics, block, own["weights"], strata))
+        self.start, self.counts, self.resident = own["start"], {}, None
+        self.minibatch = None if strata is None else len(strata.firsts)
+        self.row_share = len(own["sample"]) / self.split.count
+        self.error, self.gradient_noise = (float(own.get(name, 0)) for name in ("error", "gradient_noise"))
+        self.model = dataclasses.replace(exact.model, hessian=None)  # a stated Hessian reads all the rows
+
+    @classmethod
+    def among(cls, exact: Any, arrays: Mapping[str, np.ndarray]) -> Target:
+        """The surrogate that `arrays` define, or else the exact model."""
+        return cls(exact, arrays) if f"{PREFIX}anchor" in arrays else exact
+
+    def confirm(self, error: float) -> None:
+        """Record the error that was measured at posterior draws."""
+        self.error, self.fitted = error, extended(self.fitted, error=error)
+
+    def row_count(self) -> int:
+        return self.split.count
+
+    def exact(self) -> RowsTarget:
+        return self._exact
+
+    def errors(self, x: np.ndarray) -> np.ndarray:
+        return self.passes.potentials(x) - self.evaluate_rows(x)[0]
+
+    def potential(self, x: Array, arrays: Arrays) -> Array:
+        (prior, theta), parts = self.split.shared(x, arrays), arrays[-1]
+        terms = parts.weights * self.split.terms(
+            self.split.looked_up(theta, parts.block), parts.block, arrays
+        )
+        certain, sampled = (jnp.sum(terms, where=mask) for mask in (parts.weights == 1, parts.weights > 1))
+        remainder = sampled - parts.sampled(theta - parts.anchor)
+        floor = -_FLOOR - self.dimension / 2
+        return prior + parts.uncertain(theta - parts.anchor) + certain + jnp.logaddexp(remainder, floor)
+
+    def potential_and_gradient(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
+        return jax.value_and_grad(self.potential)(x, arrays)
+
+    def gradient(self, x: Array, arrays: Arrays) -> Array:
+        return jax.grad(self.potential)(x, arrays)
+
+    def step_gradient(self, x: Array, arrays: Arrays) -> Array:
+        if self.minibatch is None:
+            return self.gradient(x, arrays)
+        return self.minibatch_gradient(
+            x, self.draw_minibatch(jnp.full(self.minibatch, x[0] % 1), arrays), arrays
+        )
+
+    def draw_minibatch(self, uniforms: Array, arrays: Arrays) -> tuple[Block, Array]:
+        """Takes `minibatch` numbers in [0, 1). Returns some rows, and their weights."""
+        rows, weights = arrays[-1].strata.draw(uniforms)
+        return self.split.read(rows, arrays), weights
+
+    def minibatch_gradient(self, x: Array, minibatch: tuple[Block, Array], arrays: Arrays) -> Array:
+        """An unbiased estimate of the exact gradient: the prior's, the expansion's and a sampled remainder's."""
+        (prior, theta), pull_back = jax.vjp(partial(self.split.shared, arrays=arrays), x)
+        anchor, whole = arrays[-1][:2]
+        slope = jax.grad(whole)(theta - anchor) + remainder_gradient(
+            self.split, anchor, theta, *minibatch, arrays
+        )
+        return pull_back((jnp.ones_like(prior), slope))[0]
+
+    def _priors(self, x: Array, arrays: Arrays) -> Any:
+        return self._exact._priors(x, arrays)
+
+    def _observables(self, x: Array, arrays: Arrays) -> Any:
+        return self._exact._observables(x, arrays)
+
+    def gradient_doubts(self, x: np.ndarray, scale: np.ndarray) -> list[Notice]:
+        return self._exact.gradient_doubts(x[:1], scale)
+
+    def in_float64(self) -> "Surrogate":
+        return self
+
+
+def fitted_arrays(
+    exact: RowsTarget,
+    start: np.ndarray,
+    anchor: np.ndarray,
+    whole: Derivatives,
+    rows: np.ndarray,
+    weights: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """The arrays that define a surrogate.
+
+    Args:
+        exact: The model.
+        start: A value of x in the posterior.
+        anchor: The value of θ about which the rows are expanded.
+        whole: The derivatives of all the rows there.
+        rows, weights: The sample.
+    """
+    certain, sampled = (
+        weighted_derivatives(exact, anchor, rows[own], weights[own]) for own in (weights == 1, weights > 1)
+    )
+    arrays = {"start": start, "anchor": anchor, "sample": rows, "weights": weights}
+    for name, derivatives in zip(_QUADRATICS, (whole, whole.plus(certain, -1), sampled), strict=True):
+        arrays |= {f"{name}_{field}": array for field, array in derivatives.quadratic()._asdict().items()}
+    return {PREFIX + name: array for name, array in arrays.items()}
+
+
+def extended(arrays: Mapping[str, np.ndarray], **more: Any) -> dict[str, np.ndarray]:
+    """A surrogate's arrays, with its `error`, or with the `ranked`, `edges` and `gradient_noise` of a minibatch."""
+    return {**arrays, **{PREFIX + name: np.asarray(value) for name, value in more.items()}}

@@ -1,0 +1,174 @@
+"""The set-up of a model with many rows: fits a cheap surrogate, explores that, and confirms it on all the rows.
+
+Each round expands the rows about the mean of the latest draws, and samples rows in proportion to their
+remainders at those draws. The rounds end when new draws show that the surrogate is close to the exact density.
+"""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ububu_dist.base.devices import shaped_for
+from ububu_dist.base.streams import Stream
+from ububu_dist.density.interface import ROWS, LogDensity
+from ububu_dist.density.rows.anchor import Anchor, find_anchors
+from ububu_dist.density.rows.choice import refusal, using_all_rows
+from ububu_dist.density.rows.graph import NoRows
+from ububu_dist.density.rows.passes import POINTS, Passes, Work
+from ububu_dist.density.rows.strata import Sizes, Strata
+from ububu_dist.density.rows.surrogate import Surrogate, extended, fitted_arrays
+from ububu_dist.density.rows.target import RowsTarget
+from ububu_dist.density.starts import usable
+from ububu_dist.diagnostics.checks import Findings
+from ububu_dist.diagnostics.modes import other_mode
+from ububu_dist.errors import NumericalError
+from ububu_dist.inference.policy import FOR_MAPS, Explored, explore
+from ububu_dist.job.options import Job
+from ububu_dist.report.provisional import provisional
+from ububu_dist.report.voice import Voice
+from ububu_dist.runtime.inline import InlinePool
+from ububu_dist.runtime.pool import Order, Workers
+from ububu_dist.transforms.linear.warmup import SETTLED_ESS, warm_up
+from ububu_dist.ububu.worker.engine import Engine
+
+_ROUNDS = 5
+_FEWEST_SAMPLED, _FEWEST_DRAWN = 512, 64  # rows: of the surrogate's sample, and of a minibatch
+_ALL_ROWS = 4096  # with no more rows than this, the surrogate has them all, and so is exact
+_MOST_SHARE = 1 / 8  # of the rows, in a sample or a minibatch. With more, exact gradients would be as quick.
+_MOST_VALUES = 1 << 24  # in a sample of rows, which is held in float64
+_AIM = 0.5  # times the tolerance: the error that a sample is sized for, since few draws measure the sizes
+# The variance of a minibatch's sum of remainders. Its whitened gradient then has about twice that variance, in
+# all directions together, which is small beside the noise that drives the chains.
+_MINIBATCH_VARIANCE = 0.05
+_NUDGE = 1e-6  # of the first chains from the anchor, relative to 1 + |x|
+
+
+def through_surrogate(
+    job: Job, exact: LogDensity, pool: Workers | None, voice: Voice, tolerance: float, for_draws: bool
+) -> Explored | None:
+    """Explore a surrogate whose error is within `tolerance` nats, or as near to that as is cheap.
+
+    Returns None, after saying why, if no surrogate is close enough to serve. Raises InputError in that case if
+    the job asks for svrg.
+    """
+    assert isinstance(exact, RowsTarget)
+    if pool:
+        pool.share("target", exact)
+    remote = None if pool is None or isinstance(pool, InlinePool) else partial(_on_pool, pool)
+    try:
+        with np.errstate(all="ignore"):
+            explored = _rounds(job, Passes(exact, remote, voice.progress), voice, tolerance, for_draws)
+    except NoRows as reason:
+        if job.estimator.gradients == "svrg":
+            raise refusal(reason) from None
+        voice.warn(using_all_rows(reason))
+        return None
+    if pool:
+        pool.share("fitted", explored.density.fitted)
+    return explored
+
+
+def _rounds(job: Job, passes: Passes, voice: Voice, tolerance: float, for_draws: bool) -> Explored:
+    exact, count = passes.target, passes.target.split.count
+    random = np.random.default_rng([int(Stream.ROWS), job.seed])
+    estimator = job.estimator.model_copy(update={"gradients": "auto"})  # the surrogate's own are exact
+    with voice.stage("Finding the mode"):
+        anchor, *rivals = find_anchors(passes, random)
+        x = _first_draws(passes, anchor, random)
+    most = min(
+        count if job.estimator.gradients == "svrg" else _MOST_SHARE * count, _MOST_VALUES / exact.split.width
+    )
+    fewest, error = count if count <= _ALL_ROWS else _FEWEST_SAMPLED, np.inf
+    for _ in range(_ROUNDS):
+        with voice.stage("Expanding the rows"):
+            thetas = exact.shared_rows(x)[1]
+            whole, sizes = (
+                passes.derivatives(centre := thetas.mean(axis=0)),
+                passes.sizes(centre, thetas[:POINTS]),
+            )
+            size = sizes.enough((_AIM * tolerance) ** 2, fewest)
+            if (
+                size > most
+            ):  # `sample` can correct a rougher surrogate, and the fallback's errors allow for one
+                size = min(sizes.enough((_AIM * FOR_MAPS) ** 2, fewest), int(most))
+            edges = sizes.edges(size)
+            sample = Strata.of(sizes.ranked, edges, count).draw(random.random(len(edges) - 1), np)
+            surrogate = Surrogate(
+                exact, _with_minibatch(job, fitted_arrays(exact, x[0], centre, whole, *sample), sizes), passes
+            )
+        show = provisional(voice, exact.layout, surrogate.outputs)
+        with voice.stage("Finding the posterior"):
+            try:
+                findings = explore(surrogate, estimator, job.seed, show, for_draws, x[:ROWS])
+            except NumericalError as failure:
+                if size == count:
+                    raise
+                raise NoRows(f"a warm-up on a subsample failed ({str(failure).partition('.')[0]})") from None
+            x = findings.fit.x
+            error = float(np.std(surrogate.errors(x[:POINTS]), ddof=1))
+        if error <= max(tolerance, min(np.sqrt(sizes.variance(size)) / _AIM, FOR_MAPS)):
+            surrogate.confirm(error)
+            return Explored(
+                surrogate,
+                _with_rivals(findings, exact, anchor, rivals),
+                estimator,
+                job.seed,
+                None,
+                voice.stage,
+            )
+        fewest = min(2 * fewest, int(most))
+    raise NoRows(f"a quadratic and a subsample still miss its log likelihood by {error:.2g} nats")
+
+
+def _first_draws(passes: Passes, anchor: Anchor, random: np.random.Generator) -> np.ndarray:
+    """Rough posterior draws, in random order, from the expansion alone; or from all the rows if they are few."""
+    exact = passes.target
+    rows = np.arange(exact.split.count if exact.split.count <= _ALL_ROWS else 1)
+    weights = np.full(len(rows), float(len(rows) > 1))
+    rough = Surrogate(exact, fitted_arrays(exact, anchor.x, anchor.theta, anchor.derivatives, rows, weights))
+    offsets = _NUDGE * (1 + np.abs(anchor.x)) * random.standard_normal((ROWS, exact.dimension))
+    try:
+        found = warm_up(rough, usable(rough.evaluate_rows, anchor.x, offsets), random, None, SETTLED_ESS, 0)
+    except NumericalError:
+        if len(rows) > 1:
+            raise
+        raise NoRows("its log likelihood is far from quadratic") from None
+    return random.permutation(np.concatenate(found.x))[: POINTS**2]
+
+
+def _with_minibatch(job: Job, arrays: dict[str, np.ndarray], sizes: Sizes) -> dict[str, np.ndarray]:
+    most = max(int(_MOST_SHARE * sizes.count), min(_FEWEST_DRAWN, sizes.count // 2))
+    size = job.estimator.minibatch or min(sizes.enough(_MINIBATCH_VARIANCE, _FEWEST_DRAWN), most)
+    noise = float(f"{2 * sizes.variance(size):.2g}")
+    return extended(arrays, ranked=sizes.ranked, edges=sizes.edges(size), gradient_noise=noise)
+
+
+def _with_rivals(findings: Findings, exact: RowsTarget, anchor: Anchor, rivals: list[Anchor]) -> Findings:
+    """Warn of another mode of the likelihood, which a surrogate cannot show. Its height stands for its mass."""
+    centre, sd = findings.fit.x.mean(axis=0), findings.fit.x.std(axis=0)
+    for rival in rivals:
+        mode = other_mode((centre + rival.x - anchor.x)[None], anchor.potential - rival.potential, centre, sd)
+        if mode.matters:
+            return findings._replace(notices=(*findings.notices, mode.notice(exact)))
+    return findings
+
+
+def _on_pool(pool: Workers, works: Sequence[Work]) -> Iterator[Any]:
+    """Do the works on the pool's workers, and yield their results in order."""
+    queue = deque(
+        Order(key, f"pass {key}", partial(_on_engine, work), False) for key, work in enumerate(works)
+    )
+    finished, following = dict[int, Any](), 0
+    for batch in pool.stream(queue):
+        finished |= {done.key: done.value for done in batch}
+        while following in finished:
+            yield finished.pop(following)
+            following += 1
+
+
+def _on_engine(work: Work, engine: Engine) -> Any:
+    with shaped_for(engine.device):
+        return work(engine.model.exact())  # type: ignore[arg-type]
