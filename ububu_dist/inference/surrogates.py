@@ -6,6 +6,7 @@ remainders at those draws. The rounds end when new draws show that the surrogate
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -42,7 +43,7 @@ _MOST_VALUES = 1 << 24  # in a sample of rows, which is held in float64
 _AIM = 0.5  # times the tolerance: the error that a sample is sized for, since few draws measure the sizes
 # The variance of a minibatch's sum of remainders. Its whitened gradient then has about twice that variance, in
 # all directions together, which is small beside the noise that drives the chains.
-_MINIBATCH_VARIANCE = 0.05
+_MINIBATCH_VARIANCE = 0.015
 _NUDGE = 1e-6  # of the first chains from the anchor, relative to 1 + |x|
 
 
@@ -78,64 +79,66 @@ def _rounds(job: Job, passes: Passes, voice: Voice, tolerance: float, for_draws:
     with voice.stage("Finding the mode"):
         anchor, *rivals = find_anchors(passes, random)
         x = _first_draws(passes, anchor, random)
-    most = min(
-        count if job.estimator.gradients == "svrg" else _MOST_SHARE * count, _MOST_VALUES / exact.split.width
-    )
+    share = 1 if job.estimator.gradients == "svrg" else _MOST_SHARE
+    most = int(min(share * count, _MOST_VALUES / exact.split.width))
     fewest, error = count if count <= _ALL_ROWS else _FEWEST_SAMPLED, np.inf
     for _ in range(_ROUNDS):
         with voice.stage("Expanding the rows"):
-            thetas = exact.shared_rows(x)[1]
-            whole, sizes = (
-                passes.derivatives(centre := thetas.mean(axis=0)),
-                passes.sizes(centre, thetas[:POINTS]),
-            )
-            size = sizes.enough((_AIM * tolerance) ** 2, fewest)
-            if (
-                size > most
-            ):  # `sample` can correct a rougher surrogate, and the fallback's errors allow for one
-                size = min(sizes.enough((_AIM * FOR_MAPS) ** 2, fewest), int(most))
-            edges = sizes.edges(size)
-            sample = Strata.of(sizes.ranked, edges, count).draw(random.random(len(edges) - 1), np)
-            surrogate = Surrogate(
-                exact, _with_minibatch(job, fitted_arrays(exact, x[0], centre, whole, *sample), sizes), passes
-            )
-        show = provisional(voice, exact.layout, surrogate.outputs)
+            surrogate, allowed = _fitted(passes, x, tolerance, range(fewest, most), random)
         with voice.stage("Finding the posterior"):
-            try:
+            show = provisional(voice, exact.layout, surrogate.outputs)
+            with _blaming_the_sample(surrogate):
                 findings = explore(surrogate, estimator, job.seed, show, for_draws, x[:ROWS])
-            except NumericalError as failure:
-                if size == count:
-                    raise
-                raise NoRows(f"a warm-up on a subsample failed ({str(failure).partition('.')[0]})") from None
             x = findings.fit.x
-            error = float(np.std(surrogate.errors(x[:POINTS]), ddof=1))
-        if error <= max(tolerance, min(np.sqrt(sizes.variance(size)) / _AIM, FOR_MAPS)):
-            surrogate.confirm(error)
-            return Explored(
-                surrogate,
-                _with_rivals(findings, exact, anchor, rivals),
-                estimator,
-                job.seed,
-                None,
-                voice.stage,
+            errors, sizes = surrogate.measured(x[:POINTS])
+        if (error := float(np.std(errors, ddof=1))) <= allowed:
+            surrogate = Surrogate(
+                exact, _with_minibatch(job, extended(surrogate.fitted, error=error), sizes), passes
             )
-        fewest = min(2 * fewest, int(most))
+            findings = _with_rivals(findings, exact, anchor, rivals)
+            return Explored(surrogate, findings, estimator, job.seed, stage=voice.stage)
+        fewest = min(2 * fewest, most)
     raise NoRows(f"a quadratic and a subsample still miss its log likelihood by {error:.2g} nats")
 
 
-def _first_draws(passes: Passes, anchor: Anchor, random: np.random.Generator) -> np.ndarray:
-    """Rough posterior draws, in random order, from the expansion alone; or from all the rows if they are few."""
+def _fitted(
+    passes: Passes, x: np.ndarray, tolerance: float, rows: range, random: np.random.Generator
+) -> tuple[Surrogate, float]:
+    """A surrogate for the draws x, whose sample has a size within `rows`; and the error that it may have."""
     exact = passes.target
-    rows = np.arange(exact.split.count if exact.split.count <= _ALL_ROWS else 1)
-    weights = np.full(len(rows), float(len(rows) > 1))
+    thetas = exact.shared_rows(x)[1]
+    centre = thetas.mean(axis=0)
+    whole, (_, sizes) = passes.derivatives(centre), passes.remainders(centre, thetas[:POINTS])
+    size = sizes.enough((_AIM * tolerance) ** 2, rows.start)
+    if size > rows.stop:  # `sample` can correct a rougher surrogate, and the fallback's errors allow for one
+        size, tolerance = min(sizes.enough((_AIM * FOR_MAPS) ** 2, rows.start), rows.stop), FOR_MAPS
+    edges = sizes.edges(size)
+    sample = Strata.of(sizes.ranked, edges, sizes.count).draw(random.random(len(edges) - 1), np)
+    return Surrogate(exact, fitted_arrays(exact, x[0], centre, whole, *sample), passes), tolerance
+
+
+@contextmanager
+def _blaming_the_sample(surrogate: Surrogate) -> Iterator[None]:
+    """A failure says nothing of the model itself, unless the surrogate has all the rows."""
+    try:
+        yield
+    except NumericalError:
+        if surrogate.row_share >= 1:
+            raise
+        raise NoRows(
+            "its log likelihood is far from quadratic, and the warm-up failed on a subsample"
+        ) from None
+
+
+def _first_draws(passes: Passes, anchor: Anchor, random: np.random.Generator) -> np.ndarray:
+    """Rough posterior draws, in random order, from a surrogate with a uniform sample of the rows."""
+    exact, count = passes.target, passes.target.split.count
+    edges = np.linspace(0, count, 1 + (count if count <= _ALL_ROWS else _FEWEST_SAMPLED)).astype(int)
+    rows, weights = random.integers(edges[:-1], edges[1:]), np.diff(edges) * 1.0
     rough = Surrogate(exact, fitted_arrays(exact, anchor.x, anchor.theta, anchor.derivatives, rows, weights))
     offsets = _NUDGE * (1 + np.abs(anchor.x)) * random.standard_normal((ROWS, exact.dimension))
-    try:
+    with _blaming_the_sample(rough):
         found = warm_up(rough, usable(rough.evaluate_rows, anchor.x, offsets), random, None, SETTLED_ESS, 0)
-    except NumericalError:
-        if len(rows) > 1:
-            raise
-        raise NoRows("its log likelihood is far from quadratic") from None
     return random.permutation(np.concatenate(found.x))[: POINTS**2]
 
 

@@ -47,10 +47,13 @@ class Passes:
         self.target.usage.gradients += 1 + self.target.split.dense + self.target.split.lookups
         return self._summed(partial(_derivatives, theta), Derivatives.plus, "Summing the Hessian")
 
-    def sizes(self, anchor: np.ndarray, thetas: np.ndarray) -> Sizes:
-        """The sizes of the rows' remainders about the anchor, over `POINTS` values of θ."""
+    def remainders(self, anchor: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, Sizes]:
+        """The sum of the rows' remainders about the anchor at each of `POINTS` values of θ, and their sizes."""
         self.target.usage.gradients += POINTS
-        return self._summed(partial(_sizes, anchor, thetas), Sizes.plus, "Weighing the rows")
+        work = partial(_remainders, anchor, thetas)
+        return self._summed(
+            work, lambda one, other: (one[0] + other[0], one[1].plus(other[1])), "Weighing the rows"
+        )
 
     def potentials(self, x: np.ndarray) -> np.ndarray:
         """The exact potential at each of the points x, [points, dimension]."""
@@ -90,11 +93,13 @@ def _derivatives(theta: np.ndarray, rows: range, target: RowsTarget) -> Derivati
     return weighted_derivatives(target, theta, np.arange(rows.start, rows.stop), np.ones(len(rows)))
 
 
-def _sizes(anchor: np.ndarray, thetas: np.ndarray, rows: range, target: RowsTarget) -> Sizes:
-    numbers, program = np.arange(rows.start, rows.stop), _program(target, _block_sizes)
-    sizes = np.concatenate([program(anchor, thetas, block) for block in _in_blocks(target, numbers)])
+def _remainders(
+    anchor: np.ndarray, thetas: np.ndarray, rows: range, target: RowsTarget
+) -> tuple[np.ndarray, Sizes]:
+    numbers, program = np.arange(rows.start, rows.stop), _program(target, _block_remainders)
+    sums, sizes = zip(*(program(anchor, thetas, block) for block in _in_blocks(target, numbers)), strict=True)
     # A row whose term is not finite at some draw is listed first, so that the surrogate has it exactly.
-    return Sizes.of(numbers, np.fmin(sizes[: len(rows)], 1e30), 0.0, len(rows))
+    return sum(sums), Sizes.of(numbers, np.fmin(np.concatenate(sizes)[: len(rows)], 1e30), 0.0, len(rows))
 
 
 def _totals(thetas: np.ndarray, rows: range, target: RowsTarget) -> np.ndarray:
@@ -103,11 +108,12 @@ def _totals(thetas: np.ndarray, rows: range, target: RowsTarget) -> np.ndarray:
     return np.concatenate([sum(program(each, block) for block in blocks) for each in batches])[: len(thetas)]
 
 
-def _block_sizes(split: Any, anchor: Array, thetas: Array, rows: Array, arrays: Any) -> Array:
+def _block_remainders(
+    split: Any, anchor: Array, thetas: Array, rows: Array, arrays: Any
+) -> tuple[Array, Array]:
     block = split.read(rows, arrays)
-    return (jax.vmap(lambda theta: remainders(split, anchor, theta, block, arrays))(thetas) ** 2).mean(
-        0
-    ) ** 0.5
+    each = jax.vmap(lambda theta: remainders(split, anchor, theta, block, arrays))(thetas)
+    return each.sum(axis=1), (each**2).mean(axis=0) ** 0.5
 
 
 def _block_totals(split: Any, thetas: Array, rows: Array, arrays: Any) -> Array:

@@ -28,10 +28,10 @@ class Quadratic(NamedTuple):
     pairs: Any  # [2, entries]: the row and the column of each other entry that is not 0
     entries: Any
 
-    def __call__(self, offset: Array) -> Array:
+    def __call__(self, offset: Any, numpy: Any = jnp) -> Array:
         dense = self.columns.shape[1]
-        both_sides = jnp.concatenate([offset[:dense] / 2, offset[dense:]])
-        rest = jnp.sum(self.entries * offset[self.pairs[0]] * offset[self.pairs[1]]) / 2
+        both_sides = numpy.concatenate([offset[:dense] / 2, offset[dense:]])
+        rest = numpy.sum(self.entries * offset[self.pairs[0]] * offset[self.pairs[1]]) / 2
         return self.value + self.slope @ offset + both_sides @ (self.columns @ offset[:dense]) + rest
 
 

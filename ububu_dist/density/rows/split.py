@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ububu_dist.density.rows import steps
 from ububu_dist.density.rows.constants import Constants, read_by
@@ -30,6 +30,8 @@ ModelFunction = Callable[[Array, Arrays], Any]  # of x and the model's arrays
 
 _BLOCK_ELEMENTS = 1 << 17  # in the widest array of a block, so that it stays in a core's cache
 _BLOCK_ROWS = (256, 8192)
+# Stands for infinity in θ, as in a branch that is not taken, so that two values of θ can be subtracted.
+_INFINITE = 2.0**100
 
 
 class Block(NamedTuple):
@@ -155,7 +157,8 @@ class Split:
     def shared(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
         """Returns the prior's part of the potential, and θ."""
         prior, *parts = self._of_x([self._prior, *self._dense, *self._tables], x, arrays)
-        return prior, jnp.concatenate([x[:0], *(jnp.ravel(each).astype(float) for each in parts)])
+        theta = jnp.concatenate([x[:0], *(jnp.ravel(each).astype(float) for each in parts)])
+        return prior, jnp.where(jnp.isinf(theta), jnp.sign(theta) * _INFINITE, theta)
 
     def other(self, number: int, x: Array, arrays: Arrays) -> Any:
         """The value of one of the `others`."""
@@ -189,6 +192,7 @@ class Split:
 
     def looked_up(self, theta: Array, block: Block) -> tuple[Array, Array]:
         """θ as the rows see it: its dense part, and [rows, lookups] from its tables."""
+        theta = jnp.where(jnp.abs(theta) == _INFINITE, lax.stop_gradient(theta) * jnp.inf, theta)
         return theta[: self.dense], jnp.take(theta, block.places, mode="fill")
 
     def terms(self, seen: tuple[Array, Array], block: Block, arrays: Arrays) -> Array:

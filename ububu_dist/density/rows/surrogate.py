@@ -19,7 +19,7 @@ from ububu_dist.base.notices import Notice
 from ububu_dist.density.rows.passes import Passes, weighted_derivatives
 from ububu_dist.density.rows.quadratic import Derivatives, Quadratic, remainder_gradient
 from ububu_dist.density.rows.split import Block
-from ububu_dist.density.rows.strata import Strata
+from ububu_dist.density.rows.strata import Sizes, Strata
 from ububu_dist.density.rows.target import RowsTarget
 from ububu_dist.density.traced.flat import Arrays
 from ububu_dist.density.traced.placement import Unconverted, on_host
@@ -27,9 +27,9 @@ from ububu_dist.density.traced.target import Target
 
 PREFIX = "rows_"  # of the names of a surrogate's arrays
 _QUADRATICS = ("whole", "uncertain", "sampled")
-# Far from the anchor, a sampled remainder may fall without bound. So it is cut off smoothly at this many nats
-# below 0, plus half the dimension, which no posterior draw reaches.
-_FLOOR = 30.0
+# Far from the anchor the expansion is useless, and may fall without bound. The sampled remainder is large
+# there. So the surrogate rises where its size exceeds this many nats plus half the dimension.
+_TRUSTED = 30.0
 
 
 class _Parts(NamedTuple):
@@ -81,10 +81,6 @@ class Surrogate(Target):
         """The surrogate that `arrays` define, or else the exact model."""
         return cls(exact, arrays) if f"{PREFIX}anchor" in arrays else exact
 
-    def confirm(self, error: float) -> None:
-        """Record the error that was measured at posterior draws."""
-        self.error, self.fitted = error, extended(self.fitted, error=error)
-
     def row_count(self) -> int:
         return self.split.count
 
@@ -94,6 +90,13 @@ class Surrogate(Target):
     def errors(self, x: np.ndarray) -> np.ndarray:
         return self.passes.potentials(x) - self.evaluate_rows(x)[0]
 
+    def measured(self, x: np.ndarray) -> tuple[np.ndarray, Sizes]:
+        """As `errors`, at `POINTS` points. The same pass gives the sizes of the rows' remainders there."""
+        (prior, thetas), parts = self._exact.shared_rows(x), self.arrays[-1]
+        remainders, sizes = self.passes.remainders(parts.anchor, thetas)
+        expanded = [parts.whole(offset, np) for offset in thetas - parts.anchor]
+        return prior + expanded + remainders - self.evaluate_rows(x)[0], sizes
+
     def potential(self, x: Array, arrays: Arrays) -> Array:
         (prior, theta), parts = self.split.shared(x, arrays), arrays[-1]
         terms = parts.weights * self.split.terms(
@@ -101,8 +104,8 @@ class Surrogate(Target):
         )
         certain, sampled = (jnp.sum(terms, where=mask) for mask in (parts.weights == 1, parts.weights > 1))
         remainder = sampled - parts.sampled(theta - parts.anchor)
-        floor = -_FLOOR - self.dimension / 2
-        return prior + parts.uncertain(theta - parts.anchor) + certain + jnp.logaddexp(remainder, floor)
+        distrust = jax.nn.softplus(jnp.array([1, -1]) * remainder - _TRUSTED - self.dimension / 2).sum()
+        return prior + parts.uncertain(theta - parts.anchor) + certain + remainder + 2 * distrust
 
     def potential_and_gradient(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
         return jax.value_and_grad(self.potential)(x, arrays)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ububu_dist.ububu.kernels.noise import Moment, minibatch_rows, minibatch_words
+from ububu_dist.ububu.kernels.schedule import Anchoring
 
 Anchor = tuple[Array, ...]
 
@@ -124,16 +125,17 @@ class Expanded(NamedTuple):
         high, low = minibatch_words(key, step.at, step.depth, self.minibatch, self.deepest)
         rows = self.draw((high + low * 2.0**-32) * 2.0**-32)
 
+        def corrected(x: Array) -> tuple[Array, Anchor]:
+            """A loop, and not two calls, so that the rows' derivatives are compiled only once."""
+
+            def add(second: Array, total: Array) -> Array:
+                part = self.sampled(jnp.where(second, anchor[0], x), rows)
+                return total + jnp.where(second, anchor[1] - part, part)
+
+            return lax.fori_loop(0, 1 + (step.anchoring == int(Anchoring.HELD)), add, 0 * x), anchor
+
         def at(x: Array) -> tuple[Array, Anchor]:
-            here = self.sampled(x, rows)
-            return lax.switch(
-                step.anchoring,
-                [
-                    lambda: (here, anchor),
-                    lambda: (here - self.sampled(anchor[0], rows) + anchor[1], anchor),
-                    lambda: self._moved(x),
-                ],
-            )
+            return lax.cond(step.anchoring == int(Anchoring.MOVING), self._moved, corrected, x)
 
         return self.through_map(position, at)
 

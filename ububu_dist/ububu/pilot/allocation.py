@@ -33,6 +33,7 @@ _OVERRUN = 1.2  # the factor by which rounding the run's size may exceed the tim
 _MANY_CHAINS = 64
 _FRACTIONS = 2.0 ** -np.arange(5)  # c_N. Fewer pairs would leave too little to estimate their variance from.
 _DEPTH = 12  # levels, beyond which no term matters
+_RARE = 1 / 64  # the chance of a level, in a whole run, below which its minibatch noise is not planned for
 _SHORTEST = 2  # the fewest samples, in multiples of the burn-in
 
 
@@ -175,4 +176,8 @@ def _worst_variance(settings: Settings, relative: np.ndarray, decay: float) -> f
     copies += [expected_copies(settings, level) for level in range(planned[-1].level + 1, _DEPTH)]
     first, *deeper = 1 / np.array(copies[:_DEPTH])
     weights = [1 / settings.chains, first, deeper @ decay ** -np.arange(_DEPTH - 1.0)]
-    return float(np.tensordot(weights, relative, 1).max()) / (settings.replicates * settings.samples)
+    # A minibatch's noise only halves with each level, so its share grows down to the deepest likely level.
+    likely = np.array(deeper) < settings.replicates / _RARE
+    growth = (likely * deeper) @ 2.0 ** -np.arange(_DEPTH - 1.0)
+    total = np.tensordot(weights, relative, 1) + growth * np.minimum(relative[2], settings.gradient_noise / 4)
+    return float(total.max()) / (settings.replicates * settings.samples)

@@ -18,6 +18,7 @@ from ububu_dist.ububu.pilot.precision import rounding_floor
 
 MOST_SET_UPS = 3  # a costly model's default run may take this many times its set-up
 _LEAST_SHARE = 1 / 8  # of the set-up's time: the least that a default run samples for. Few notice that wait.
+_SUBSAMPLED_SECONDS = 2.0  # that least time for a model with many rows, whose set-up takes 10 s or more
 
 
 class Tuned(NamedTuple):
@@ -51,6 +52,7 @@ def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
         return forecast.sized()
     set_up = set_up_seconds(candidate)
     least = LEAST_SECONDS if hopeless else max(LEAST_SECONDS, _LEAST_SHARE * (set_up + fitting))
+    least = max(least, _SUBSAMPLED_SECONDS * bool(candidate.pilot.model.minibatch))
     most = least if hopeless else max(MOST_SECONDS - fitting, MOST_SET_UPS * set_up, least)
     return forecast.sized(least, most)
 

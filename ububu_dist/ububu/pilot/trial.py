@@ -140,7 +140,9 @@ def _ladder(
 
 def _step_factor(found: Forecast, decay: float) -> float:
     if not found.settings.method.laplace_base:
-        return step_factor(found.settings, found.settings.level_decay, found.variances.pooled, decay)
+        return step_factor(
+            found.settings, found.settings.level_decay, found.variances.pooled_without_noise, decay
+        )
     # D_{0,1} is mostly the posterior's distance from Gaussian, which no step removes; D_{1,2} is the step's.
     _, model, step = found.variances.pooled
     return 0.5 if step > model / 2 + 1e-9 else 1.0

@@ -42,6 +42,11 @@ class Variances(NamedTuple):
         _, coarse, fine = self.pooled
         return float(coarse / fine) if fine > max(10 * self.rounding, 1e-6) ** 2 + self.noise else np.inf
 
+    @property
+    def pooled_without_noise(self) -> np.ndarray:
+        """As `pooled`, less what minibatches may add to the level differences. A shorter step gains nothing there."""
+        return np.maximum(self.pooled - self.noise * np.array([0, 1 / 2, 1 / 4]), 0)
+
     def scaled(self, factors: np.ndarray) -> "Variances":
         """Multiply each term's variances by its entry of `factors`."""
         of_quantiles = None if self.of_quantiles is None else self.of_quantiles * factors
