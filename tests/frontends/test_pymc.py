@@ -283,7 +283,8 @@ def test_float32_is_not_chosen_where_it_fails_a_sum_to_zero(pm):
     with open_pool(Where(inline=True), Resources(), print) as pool:
         pool.share("target", target)
         assert (
-            choose_dtype(Context.open(PilotWorkers(pool, 1), target, geometry), "auto")[0].dtype == "float64"
+            choose_dtype(Context.open(PilotWorkers(pool, 1, target), target, geometry), "auto")[0].dtype
+            == "float64"
         )
 
 

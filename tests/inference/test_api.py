@@ -224,7 +224,7 @@ def test_a_model_that_would_exhaust_the_memory_is_refused_before_its_set_up(monk
 
 
 @pytest.mark.parametrize("call", [ub.estimate, ub.sample])
-def test_an_interrupted_set_up_says_that_it_kept_nothing(call, monkeypatch, tmp_path, capsys):
+def test_an_interrupted_set_up_says_how_to_go_on(call, monkeypatch, tmp_path, capsys):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
@@ -232,7 +232,7 @@ def test_an_interrupted_set_up_says_that_it_kept_nothing(call, monkeypatch, tmp_
     with pytest.raises(KeyboardInterrupt):
         call(ub.Model(lambda x: -x @ x, np.zeros(2)), out=tmp_path / "run", inline=True)
     said = capsys.readouterr().err
-    assert ("stores nothing" in said, "finished work" in said) == (True, False)
+    assert "finished work stored" in said
     assert ("ub.resume" in said) == (call is ub.estimate)
 
 

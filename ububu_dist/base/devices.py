@@ -6,7 +6,6 @@ only a description, so the code for any GPU also runs on a CPU.
 
 import os
 import re
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

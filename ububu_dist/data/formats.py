@@ -1,12 +1,15 @@
 """Choose a table's reader from its first bytes; file names are often wrong."""
 
+import io
 from collections.abc import Sequence
 
 from ububu_dist.data.delimited import read_delimited
-from ububu_dist.data.source import read_bytes
+from ububu_dist.data.parquet import read_parquet, read_parquet_folder
+from ububu_dist.data.source import is_folder, opened, read_bytes
 from ububu_dist.data.table import Table, TableOptions
 from ububu_dist.errors import InputError
 
+_FIRST_BYTES = 4096
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old .xls or password-protected workbook",
     b"version https://git-lfs": "a Git LFS pointer",
@@ -20,11 +23,13 @@ _UNSUPPORTED = {
 
 def read_table(source: str, expected: Sequence[str], options: TableOptions) -> Table:
     """Read a table, or raise InputError. The `expected` column names identify header, delimiter and sheet."""
-    raw = read_bytes(source)
-    if raw.startswith(b"PAR1") and 0 in raw:
-        from ububu_dist.data.parquet import read_parquet
-
-        return read_parquet(raw, source)
+    if is_folder(source):
+        return read_parquet_folder(source)
+    with opened(source) as stream:
+        if _is_parquet(stream.read(_FIRST_BYTES)):
+            return read_parquet(stream, source)
+    if _is_parquet(raw := read_bytes(source)):  # it was gzipped
+        return read_parquet(io.BytesIO(raw), source)
     if raw.startswith(b"PK\x03\x04"):
         from ububu_dist.data.workbook import read_workbook
 
@@ -33,3 +38,8 @@ def read_table(source: str, expected: Sequence[str], options: TableOptions) -> T
         if raw.startswith(magic):
             raise InputError(f"{source}: this file is {kind}. Give the table as CSV, Parquet or .xlsx.")
     return read_delimited(raw, source, expected, options)
+
+
+def _is_parquet(start: bytes) -> bool:
+    """A text file may begin with PAR1 too, but it has no zero byte."""
+    return start.startswith(b"PAR1") and 0 in start

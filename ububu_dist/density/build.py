@@ -43,7 +43,7 @@ def checked_density(
 
 
 def as_fitted(density: LogDensity, arrays: Mapping[str, np.ndarray]) -> LogDensity:
-    """The surrogate for `density` that a set-up stored among `arrays`; or `density` itself if there is none."""
+    """The surrogate for `density` that a set-up stored among `arrays`, or else `density` itself."""
     if not density.in_blocks:
         return density
     from ububu_dist.density.rows.surrogate import Surrogate

@@ -15,6 +15,7 @@ from ububu_dist.base.streams import Stream, chain_keys
 from ububu_dist.density.interface import LogDensity
 
 _PROBE_SCALES = (0.0, 0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0)
+_SAME = 1e-6  # at draws, where a solver or an ill-conditioned model magnifies another machine's rounding
 _MOST_DRAWS, _DRAWN_VALUES, _DRAWN_SECONDS = 64, 1 << 14, 0.1
 
 
@@ -66,8 +67,12 @@ def at_draws(density: LogDensity, draws: np.ndarray) -> np.ndarray:
 
     These reveal a change that matters in the posterior, such as a moved bound, which the fixed points miss.
     """
-    count = min(
-        _MOST_DRAWS, _DRAWN_VALUES // draws.shape[1], int(_DRAWN_SECONDS / density.counted_call_seconds())
-    )
+    count = min(_MOST_DRAWS, _DRAWN_VALUES // draws.shape[1], int(_DRAWN_SECONDS / density.call_seconds()))
     draws, weights = draws[: max(count, 1)], 2 + probe_offsets(density.output_count, 0)
     return np.column_stack([draws, [density.evaluate(x)[0] for x in draws], density.outputs(draws) @ weights])
+
+
+def recognises(density: LogDensity, stored: np.ndarray) -> bool:
+    """Whether the model still has the values that `at_draws` gave earlier."""
+    found = at_draws(density, stored[:, : density.dimension])[: len(stored)]
+    return np.allclose(found, stored[: len(found)], _SAME, _SAME, equal_nan=True)

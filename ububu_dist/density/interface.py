@@ -8,16 +8,18 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ububu_dist.base.layout import Layout
 from ububu_dist.base.notices import Notice
+from ububu_dist.density.journal import Usage
 from ububu_dist.density.model import Model
 from ububu_dist.density.user_code import CallbackLog
 from ububu_dist.density.workflow import Workflow
+from ububu_dist.errors import NumericalError
 
 ROWS = 8  # points that are evaluated in one call. With a fixed number, JAX compiles only one program.
 CALL_SECONDS = 1e-4  # to call a JAX program
@@ -30,15 +32,6 @@ _COUNT_MARGIN = 4.0  # a timing must exceed a count by this factor, since a busy
 # A finite difference of the gradient: its first step, relative to x; the step aimed at, in conditional sds;
 # the attempts at that; and the greatest factor by which one attempt changes the step.
 _FIRST_STEP, _STEP_SDS, _ATTEMPTS, _MOST_RESCALING = 1e-3, 0.05, 4, 100.0
-
-
-@dataclass
-class Usage:
-    """What a model has cost so far. All views of the model in one process share one record."""
-
-    gradients: float = 0
-    timed: dict[bool, float] = field(default_factory=dict)  # seconds: a gradient (False), the outputs (True)
-    timed_at: np.ndarray | None = None  # the point to time them at, if not the start
 
 
 class LogDensity(ABC):
@@ -58,6 +51,7 @@ class LogDensity(ABC):
         native: Whether the model calls compiled code outside JAX, as a Stan program does.
         arrays, scalars: The arrays in the model's data, and its other leaves.
         given_arrays: How many of `arrays`, from the first, the model gave. Any others were computed.
+        as_given: Whether this is the model's own density, and not a surrogate, or a view through a map.
         in_blocks: Whether the density is a sum over rows of data that is computed a block at a time.
         fitted: For a surrogate, the arrays from which it can be built again.
         minibatch: For a surrogate, the number of rows in its estimates of the exact gradient.
@@ -81,6 +75,7 @@ class LogDensity(ABC):
     arrays: tuple[Any, ...] = ()
     scalars: tuple[Any, ...] = ()
     given_arrays = 0
+    as_given = True
     in_blocks = False
     fitted: Mapping[str, np.ndarray] = {}
     minibatch: int | None = None
@@ -206,12 +201,16 @@ class LogDensity(ABC):
             return 0.0
         if of_outputs not in self.usage.timed:
             x = self.start if self.usage.timed_at is None else self.usage.timed_at
-            timings, deadline = list[float](), time.perf_counter() + _TIMING_SECONDS
-            while len(timings) < _TIMINGS[time.perf_counter() < deadline]:
-                timings.append(self._time_once(x, of_outputs))
-            matters = min(timings) > _COUNT_MARGIN * self.counted_seconds(of_outputs)
-            self.usage.timed[of_outputs] = 4.0 ** round(math.log(min(timings), 4)) if matters else 0.0
+            least = self.usage.journal.result(("timing", x, of_outputs), partial(self._timed, x, of_outputs))
+            matters = least > _COUNT_MARGIN * self.counted_seconds(of_outputs)
+            self.usage.timed[of_outputs] = 4.0 ** round(math.log(least, 4)) if matters else 0.0
         return self.usage.timed[of_outputs]
+
+    def _timed(self, x: np.ndarray, of_outputs: bool) -> float:
+        timings, deadline = list[float](), time.perf_counter() + _TIMING_SECONDS
+        while len(timings) < _TIMINGS[time.perf_counter() < deadline]:
+            timings.append(self._time_once(x, of_outputs))
+        return min(timings)
 
     def time_at(self, x: np.ndarray) -> None:
         """Take any later timing at x. A solver's cost in the posterior may be far from that at the start."""
@@ -237,6 +236,17 @@ class LogDensity(ABC):
         """The cost of computing and factorising the whole Hessian."""
         product = 4 * self.call_seconds() if self.opaque else ALONE * self.gradient_seconds()
         return CALL_SECONDS + self.dimension * product + _FACTORISING_SECONDS * self.dimension**3
+
+    def _counted(self, x: np.ndarray, evaluate: Callable[[np.ndarray], Any]) -> Any:
+        """Count the gradients at one point or at rows. Call `evaluate`, unless the journal has them."""
+        journal, rows = self.usage.journal, np.atleast_2d(x)
+        self.usage.gradients += self.row_share * len(rows)
+        if self.usage.gradients > self.usage.limit:
+            raise NumericalError("The search took more gradients than it was allowed.")
+        if not self.as_given:
+            return evaluate(x)
+        journal.near = rows[0]
+        return journal.result(x, partial(evaluate, x))
 
     def _difference(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """A central difference of the gradient, over a span that a solver's noise does not swamp."""

@@ -4,12 +4,14 @@ import dataclasses
 import time
 from collections import OrderedDict
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ububu_dist.base.layout import Layout, unflatten
-from ububu_dist.density.interface import ROWS, LogDensity, Usage
+from ububu_dist.density.interface import ROWS, LogDensity
+from ububu_dist.density.journal import Usage
 from ububu_dist.density.limits import check_layouts
 from ububu_dist.density.model import Model
 from ububu_dist.density.routine import LEAST_SECONDS, Routine
@@ -79,8 +81,7 @@ class NativeDensity(LogDensity):
         self.start = find_start(self, start or {})
 
     def evaluate_rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.usage.gradients += len(x)
-        found = -self._call(self.model.logdensity, x)
+        found = -self._counted(x, partial(self._call, self.model.logdensity))
         return found[:, 0], found[:, 1:]
 
     def outputs(self, x: np.ndarray) -> np.ndarray:

@@ -110,6 +110,11 @@ class Findings(NamedTuple):
     notices: tuple[Notice, ...] = ()
     bias: float = 0.0
 
+    def all_clear(self) -> bool:
+        """Whether the checks found nothing at all: no other mode, and no roughness or heavy tail."""
+        rough = self.roughness.fault or self.roughness.kinked or self.roughness.walled
+        return not (self.notices or self.bias or rough or self.tails.heavy.any())
+
     @classmethod
     def of(cls, fit: Fit, found: Sequence[Finding]) -> "Findings":
         evidence = {each.code: each.evidence for each in found}

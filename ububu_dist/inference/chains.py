@@ -30,6 +30,7 @@ MOST_BATCHES = 4  # that the chains are cut into for the sake of the workers
 _BATCH_SECONDS = 4e-4  # of one step. A narrower batch would spend most of its time on the loop itself.
 _WIDEST = 64  # chains in a batch, by default
 _ROUND_VALUES = 1 << 22  # coordinates of the draws that a batch holds at once
+_LEG_SECONDS = 20.0  # the most work that is done at once, and so is lost if the call is killed
 _COMPILE_SECONDS = (6.0, 2.0)  # of whole trajectories: through a map that needs JAX, and otherwise
 
 
@@ -70,6 +71,10 @@ class Leg(NamedTuple):
     diverged: np.ndarray
     steps: np.ndarray
     read: np.ndarray  # by the `Reading`
+
+    @classmethod
+    def joined(cls, legs: Sequence["Leg"], axis: int) -> "Leg":
+        return cls._make(np.concatenate(field, axis) for field in zip(*legs, strict=True))
 
 
 def positions(functions: ChainFunctions, rounds: Iterator[Draws], random: np.random.Generator) -> np.ndarray:
@@ -113,6 +118,7 @@ class Chains:
             self.starts(count), range(self._width, count, self._width)
         )
         self._shared_with: Any = None
+        self._key = density.usage.journal.key(geometry, density.fitted, density.as_given)
 
     def starts(self, count: int) -> np.ndarray:
         """Rows of z: the set-up's own draws or, if it has none, draws from a Gaussian."""
@@ -125,7 +131,8 @@ class Chains:
 
     def tune(self, acceptance: float) -> int:
         """Adapt the step size to this mean acceptance probability. Returns the gradients that it took."""
-        work = partial(_tuned, self.starts(ROWS), self.geometry.curvatures, self._next_seed(), acceptance)
+        self.density.usage.journal.near = self.host.locate(z := self.starts(ROWS))[0]
+        work = partial(_tuned, z, self.geometry.curvatures, self._next_seed(), acceptance)
         ((self.tuning, gradients),) = self.map([work], TUNING_GRADIENTS)
         return gradients
 
@@ -139,13 +146,22 @@ class Chains:
         return self.gradients(transitions) * self.density.row_seconds() + calls * CALL_SECONDS
 
     def run(self, draws: int, every: int = 1, reading: Reading = positions) -> Leg:
-        """Make `draws` × `every` transitions of each chain, and read one state in `every`."""
+        """Make `draws` × `every` transitions of each chain, and read one state in `every`.
+
+        The `reading` must give [chains, draws, ...], since a long run is joined from several legs.
+        """
+        count = min(math.ceil(self.seconds(draws * every) / _LEG_SECONDS), draws)
+        legs = [self.leg((draws + number) // count, every, reading) for number in range(count)]
+        return Leg.joined(legs, axis=1)
+
+    def leg(self, draws: int, every: int, reading: Reading) -> Leg:
+        """As `run`, in one call for each batch of chains."""
         works = [
             partial(_leg, end, self.tuning, draws, every, self._next_seed(), reading) for end in self._ends
         ]
         ends, legs = zip(*self.map(works, self.gradients(draws * every)), strict=True)
         self._ends = list(ends)
-        return Leg._make(map(np.concatenate, zip(*legs, strict=True)))
+        return Leg.joined(legs, axis=0)
 
     def map(self, works: Sequence[Callable[[ChainFunctions], T]], gradients: float = 0) -> list[T]:
         """Do some works, which take this many gradients in all, wherever that is quickest."""
@@ -155,13 +171,17 @@ class Chains:
             self._compilable and self._overhead > _COMPILE_SECONDS[self.geometry.traits.in_numpy]
         )
         seconds = gradients * self.density.row_seconds() * (len(works) > 1)
+        shared = self._key, self.dtype
+        return list(self.density.usage.journal.results(shared, works, partial(self._done, seconds)))
+
+    def _done(self, seconds: float, works: Sequence[Callable[[ChainFunctions], T]]) -> Iterator[T]:
         if not self._compiled and (seconds < RAY_START_SECONDS or self._pools.stays_here(seconds)):
-            return [work(self.host) for work in works]
+            return (work(self.host) for work in works)
         pool = self._pools.holding(self.density, seconds)
         if pool is not self._shared_with:
             pool.share("geometry", self.geometry)
             self._shared_with = pool
-        return pool.map([_OnWorker(work, self._compiled, self.dtype, self._width) for work in works])
+        return pool.in_order([_OnWorker(work, self._compiled, self.dtype, self._width) for work in works])
 
     def _next_seed(self) -> list[int]:
         self._calls += 1

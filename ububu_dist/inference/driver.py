@@ -71,7 +71,7 @@ class Driver:
 
         If a file of the stored set-up is damaged, recompute that file.
         """
-        directory, job = self._directory, self._directory.manifest.job
+        directory = self._directory
         damaged = directory.damaged_setup() if directory.manifest.piloted else []
         if directory.manifest.piloted and not damaged:
             return
@@ -81,13 +81,18 @@ class Driver:
             return
         for name in damaged:
             self._voice.warn(f"{name} is damaged, and so is its spare. Repeating the set-up to recompute it.")
+        with self._run.resumably():
+            self._tune_and_store(repair=bool(damaged))
+
+    def _tune_and_store(self, repair: bool) -> None:
+        directory, job = self._directory, self._directory.manifest.job
         check_memory(self._target, bool(self._request.where.cluster))
         lengthy = job.estimator.minutes is not None or is_large(self._target, job.estimator)
         pool = self._pools.for_work(math.inf if lengthy else 0)
         tuned = tune(job, self._target, pool, self._voice)
         self._target, self._pools.has_model = tuned.model, True
         arrays = {**tuned.geometry.to_arrays(), RECOGNISED: tuned.recognised, **tuned.model.fitted}
-        if damaged:
+        if repair:
             self._run.check_claim()
             directory.repair_setup(arrays, tuned.calibration)
             return

@@ -4,15 +4,13 @@ import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ububu_dist import __version__
 from ububu_dist.density.build import checked_density
-from ububu_dist.density.fingerprint import at_draws, fingerprint
+from ububu_dist.density.fingerprint import fingerprint, recognises
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.density.model import HOW_TO_WRAP, Model
 from ububu_dist.density.native import is_native
@@ -30,13 +28,13 @@ from ububu_dist.store.claim import claim
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.folder import Folder, StorageError
 from ububu_dist.store.hints import resume_hint
+from ububu_dist.store.journals import keeping_journal
 from ububu_dist.store.logbook import Logbook
 from ububu_dist.store.manifest import Manifest, State, read_manifest, write_state
 from ububu_dist.store.outcome import Location
 from ububu_dist.store.rerun import require_same
 
 RECOGNISED = "recognised"  # among the geometry's arrays: the model's values at some draws
-_SAME = 1e-6  # at draws, where a solver or an ill-conditioned model magnifies another machine's rounding
 
 
 class Request(NamedTuple):
@@ -82,6 +80,10 @@ class OpenRun(NamedTuple):
 
     def save_state(self, failure: str | None = None) -> None:
         self.logbook.save(self.pools.current.notices if self.pools.current else (), failure)
+
+    def resumably(self) -> AbstractContextManager[None]:
+        """Within this context slow steps are stored as they end, so that a repeated call skips them."""
+        return keeping_journal(self.directory, self.density) if self.request.kept else nullcontext()
 
 
 def model_of(job: Job, model: Model | None, voice: Voice | None) -> Model:
@@ -150,8 +152,7 @@ def _as_stored(request: Request, model: Model) -> LogDensity:
 def _require_recognised(directory: RunDirectory, density: LogDensity) -> None:
     if directory.damaged_setup() or (stored := directory.geometry_arrays().get(RECOGNISED)) is None:
         return
-    found = at_draws(density, stored[:, : density.dimension])[: len(stored)]
-    if not np.allclose(found, stored[: len(found)], _SAME, _SAME, equal_nan=True):
+    if not recognises(density, stored):
         raise InputError(
             f"{directory.folder.location} holds a different job: the model's density or observables have "
             "changed within its posterior. Restore the original, or choose a new directory."
@@ -195,11 +196,10 @@ def explaining_failure(run: OpenRun, resumable: bool = True) -> Iterator[None]:
     except KeyboardInterrupt as interrupt:
         with suppress(StorageError):
             run.save_state()
-        stopped = "Stopped, with finished work stored."
-        if run.directory.manifest.setup is None:
-            stopped = "Stopped during the set-up, which stores nothing until it ends."
         if run.request.kept:
-            run.request.voice.warn(f"{stopped} Go on with: {hint or 'the same command'}")
+            run.request.voice.warn(
+                f"Stopped, with finished work stored. Go on with: {hint or 'the same command'}"
+            )
         if hint:
             interrupt.add_note(f"Go on with: {hint}")  # a script's traceback buries the line above
         raise

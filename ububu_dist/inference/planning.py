@@ -1,7 +1,7 @@
 """Makes the plan of a run: explores the posterior, runs the pilot, sizes the run and splits it into tasks."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +9,8 @@ import psutil
 
 from ububu_dist.base.devices import Device, shaped_for
 from ububu_dist.density.interface import LogDensity
-from ububu_dist.errors import InputError, UbubuError
-from ububu_dist.inference.policy import FOR_DRAWS, FOR_MAPS, Explored, choose_run, explore
+from ububu_dist.errors import InputError, NumericalError, UbubuError
+from ububu_dist.inference.policy import FOR_DRAWS, FOR_MAPS, Explored, choose_run, explore, explore_for_approx
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Resources, Settings
 from ububu_dist.report.provisional import provisional
 from ububu_dist.report.voice import Voice
@@ -129,6 +129,10 @@ def find_posterior(
 def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
     """Explore the posterior, then run the pilot. Raises NumericalError if either fails on this density."""
     with arithmetic_explained():
+        if approximate := explore_for_approx(target, job.estimator, job.seed, voice.stage):
+            pool.share("target", target)
+            with voice.stage("Tuning the coupled chains"), suppress(NumericalError):
+                return choose_run(approximate, pool)
         for tolerance in (FOR_MAPS, FOR_DRAWS):
             explored = find_posterior(job, target, pool, voice, tolerance=tolerance)
             with voice.stage("Tuning the coupled chains"):
@@ -154,7 +158,7 @@ def is_large(target: LogDensity, estimator: Estimator) -> bool:
     return gradients * target.counted_call_seconds() > _LARGE_SECONDS
 
 
-def _on_worker(work: Callable[[LogDensity], Any], engine: "Engine") -> tuple[Any, int]:
+def _on_worker(work: Callable[[LogDensity], Any], engine: "Engine") -> tuple[Any, float]:
     """Apply `work` to the worker's model.
 
     Returns:

@@ -1,6 +1,7 @@
 """The set-up's policy: what is tried, in what order, and which result is kept. Read it from top to bottom.
 
-1. `explore` finds the posterior in the cheapest map, and runs the checks. Every call begins with it.
+1. `explore` finds the posterior in the cheapest map, and runs the checks. Every call begins with it. A model
+   with many rows is explored through a surrogate (`surrogates.py`), or else by `explore_for_approx`.
 2. For `sample`, `choose_draws` runs HMC in that map, and fits a costlier one only if the chains go badly.
 3. For `estimate`, `choose_run` pilots coupled chains, and fits a costlier map if that would repay its cost.
 
@@ -8,7 +9,7 @@ Seconds here are counted, for one core, so the decisions are the same on every m
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,7 +26,16 @@ from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms import propriety
 from ububu_dist.transforms.fit import Fit
 from ububu_dist.transforms.linear.warmup import WARMUP_ESS, Show
-from ububu_dist.transforms.maps import LOW_RANK, Map, completed, first_map, later_maps
+from ububu_dist.transforms.maps import (
+    LOW_RANK,
+    WARMUP_GRADIENTS,
+    Map,
+    completed,
+    first_map,
+    later_maps,
+    near_gaussian,
+    skips_warm_up,
+)
 from ububu_dist.transforms.refusals import Improper, check_moved
 from ububu_dist.ububu.worker.pool import Pool
 
@@ -33,7 +43,10 @@ if TYPE_CHECKING:
     from ububu_dist.ububu.pilot.candidate import Candidate
     from ububu_dist.ububu.pilot.outcome import Tuned
 
+Stage = Callable[[str], AbstractContextManager[Any]]  # tells the user what is being done
+
 _DRAWS_WARMUP_ESS = 70  # enough for a metric. An estimate needs more, since it checks itself against them.
+_LONG_WARMUP_SECONDS = 20.0  # a shorter one is not worth trying to avoid
 _MOVES = 2  # to a mode of greater mass, at most
 _GREATER = 1.0  # nats by which a mode must be greater. This is about the noise in an estimate of its mass.
 _PILOT_SECONDS = 2.0  # of compiling the coupled chains and trying them
@@ -83,6 +96,29 @@ def explore(
         )
 
 
+def explore_for_approx(
+    density: LogDensity, estimator: Estimator, seed: int, stage: Stage
+) -> "Explored | None":
+    """Prepare approximate gradients, if the job leaves the choice open and they would be quicker.
+
+    They suit a costly model that cannot be split into rows, if its posterior is close to Gaussian and passes
+    every check. They need no warm-up. Returns None for any other model.
+    """
+    left_open = estimator.gradients == estimator.precondition == "auto" and estimator.step_size is None
+    if not (density.opaque and left_open and estimator.allows("approx")) or skips_warm_up(density, estimator):
+        return None
+    if WARMUP_GRADIENTS * density.row_seconds() < _LONG_WARMUP_SECONDS:
+        return None
+    random = np.random.default_rng([int(Stream.WARMUP), seed, 1])
+    # After any failure the warm-up runs, and explains it.
+    with stage("Finding the mode"), np.errstate(all="ignore"), suppress(NumericalError):
+        if fit := near_gaussian(density, random):
+            findings = Findings.of(fit, [check(density, fit, random) for check in (checks.modes, *CHECKS)])
+            if findings.all_clear():
+                return Explored(density, findings, estimator.model_copy(update={"gradients": "approx"}), seed)
+    return None
+
+
 class Explored(NamedTuple):
     """A model after `explore`, with the means to fit further maps."""
 
@@ -91,7 +127,7 @@ class Explored(NamedTuple):
     estimator: Estimator
     seed: int
     run: Callable[[Callable[[LogDensity], Any]], Any] | None = None  # calls a function of the model elsewhere
-    stage: Callable[[str], AbstractContextManager[Any]] = nullcontext  # tells the user what is being done
+    stage: Stage = nullcontext
 
     def options(self) -> list[Map]:
         return later_maps(self.density, self.estimator, self.findings.fit)
@@ -99,7 +135,10 @@ class Explored(NamedTuple):
     def fitted(self, option: Map, before: Fit, number: int = 0) -> Fit:
         work = partial(_fit, option, before, self.seed, number)
         with self.stage(option.stage):
-            return self.run(work) if self.run else work(self.density)
+            compute = partial(self.run, work) if self.run else partial(work, self.density)
+            return self.density.usage.journal.result(
+                (option.stage, before, number, self.density.fitted), compute
+            )
 
 
 def _fit(option: Map, before: Fit, seed: int, number: int, density: LogDensity) -> Fit:

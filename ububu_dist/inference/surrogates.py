@@ -1,10 +1,10 @@
-"""The set-up of a model with many rows: fits a cheap surrogate, explores that, and confirms it on all the rows.
+"""The set-up of a model with many rows: explores a cheap surrogate, and confirms it on all the rows.
 
 Each round expands the rows about the mean of the latest draws, and samples rows in proportion to their
-remainders at those draws. The rounds end when new draws show that the surrogate is close to the exact density.
+remainders at those draws. The rounds end when new draws show that the surrogate is close to the exact
+density.
 """
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -26,12 +26,13 @@ from ububu_dist.density.starts import usable
 from ububu_dist.diagnostics.checks import Findings
 from ububu_dist.diagnostics.modes import other_mode
 from ububu_dist.errors import NumericalError
-from ububu_dist.inference.policy import FOR_MAPS, Explored, explore
+from ububu_dist.inference.policy import FOR_DRAWS, FOR_MAPS, Explored, explore
 from ububu_dist.job.options import Job
 from ububu_dist.report.provisional import provisional
 from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.inline import InlinePool
-from ububu_dist.runtime.pool import Order, Workers
+from ububu_dist.runtime.pool import Workers
+from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.warmup import SETTLED_ESS, warm_up
 from ububu_dist.ububu.worker.engine import Engine
 
@@ -41,8 +42,8 @@ _ALL_ROWS = 4096  # with no more rows than this, the surrogate has them all, and
 _MOST_SHARE = 1 / 8  # of the rows, in a sample or a minibatch. With more, exact gradients would be as quick.
 _MOST_VALUES = 1 << 24  # in a sample of rows, which is held in float64
 _AIM = 0.5  # times the tolerance: the error that a sample is sized for, since few draws measure the sizes
-# The variance of a minibatch's sum of remainders. Its whitened gradient then has about twice that variance, in
-# all directions together, which is small beside the noise that drives the chains.
+# The variance of a minibatch's sum of remainders. Its whitened gradient then has about twice that variance,
+# in all directions together, which is small beside the noise that drives the chains.
 _MINIBATCH_VARIANCE = 0.015
 _NUDGE = 1e-6  # of the first chains from the anchor, relative to 1 + |x|
 
@@ -52,8 +53,8 @@ def through_surrogate(
 ) -> Explored | None:
     """Explore a surrogate whose error is within `tolerance` nats, or as near to that as is cheap.
 
-    Returns None, after saying why, if no surrogate is close enough to serve. Raises InputError in that case if
-    the job asks for svrg.
+    Returns None, after saying why, if no surrogate is close enough to serve. Raises InputError in that case
+    if the job asks for svrg.
     """
     assert isinstance(exact, RowsTarget)
     if pool:
@@ -72,19 +73,37 @@ def through_surrogate(
     return explored
 
 
+def closer(surrogate: LogDensity, geometry: Geometry, seed: int, voice: Voice) -> LogDensity:
+    """A stored surrogate, fitted again if it is too rough for chains to follow. Its map still serves."""
+    assert isinstance(surrogate, Surrogate)
+    passes = Passes(exact := surrogate.exact(), None, voice.progress)
+    if surrogate.error <= FOR_DRAWS:
+        return Surrogate(exact, surrogate.fitted, passes)
+    random, shape = np.random.default_rng([int(Stream.ROWS), seed, 1]), (POINTS**2, exact.dimension)
+    z = random.standard_normal(shape) if geometry.starts is None else np.resize(geometry.starts, shape)
+    with voice.stage("Expanding the rows"):
+        x = geometry.in_z(surrogate)[1](z)
+        return _fitted(passes, x, FOR_DRAWS, _sample_sizes(exact, _MOST_SHARE), random)[0]
+
+
+def _sample_sizes(exact: RowsTarget, share: float) -> range:
+    """The numbers of rows that a surrogate's sample may have, if it has at most this share of them."""
+    count = exact.split.count
+    fewest = count if count <= _ALL_ROWS else _FEWEST_SAMPLED
+    return range(fewest, max(int(min(share * count, _MOST_VALUES / exact.split.width)), fewest))
+
+
 def _rounds(job: Job, passes: Passes, voice: Voice, tolerance: float, for_draws: bool) -> Explored:
-    exact, count = passes.target, passes.target.split.count
+    exact = passes.target
     random = np.random.default_rng([int(Stream.ROWS), job.seed])
     estimator = job.estimator.model_copy(update={"gradients": "auto"})  # the surrogate's own are exact
     with voice.stage("Finding the mode"):
         anchor, *rivals = find_anchors(passes, random)
         x = _first_draws(passes, anchor, random)
-    share = 1 if job.estimator.gradients == "svrg" else _MOST_SHARE
-    most = int(min(share * count, _MOST_VALUES / exact.split.width))
-    fewest, error = count if count <= _ALL_ROWS else _FEWEST_SAMPLED, np.inf
+    rows, error = _sample_sizes(exact, 1 if job.estimator.gradients == "svrg" else _MOST_SHARE), np.inf
     for _ in range(_ROUNDS):
         with voice.stage("Expanding the rows"):
-            surrogate, allowed = _fitted(passes, x, tolerance, range(fewest, most), random)
+            surrogate, allowed = _fitted(passes, x, tolerance, rows, random)
         with voice.stage("Finding the posterior"):
             show = provisional(voice, exact.layout, surrogate.outputs)
             with _blaming_the_sample(surrogate):
@@ -97,7 +116,7 @@ def _rounds(job: Job, passes: Passes, voice: Voice, tolerance: float, for_draws:
             )
             findings = _with_rivals(findings, exact, anchor, rivals)
             return Explored(surrogate, findings, estimator, job.seed, stage=voice.stage)
-        fewest = min(2 * fewest, most)
+        rows = range(min(2 * rows.start, rows.stop), rows.stop)
     raise NoRows(f"a quadratic and a subsample still miss its log likelihood by {error:.2g} nats")
 
 
@@ -106,6 +125,7 @@ def _fitted(
 ) -> tuple[Surrogate, float]:
     """A surrogate for the draws x, whose sample has a size within `rows`; and the error that it may have."""
     exact = passes.target
+    exact.usage.journal.near = x[0]
     thetas = exact.shared_rows(x)[1]
     centre = thetas.mean(axis=0)
     whole, (_, sizes) = passes.derivatives(centre), passes.remainders(centre, thetas[:POINTS])
@@ -113,7 +133,7 @@ def _fitted(
     if size > rows.stop:  # `sample` can correct a rougher surrogate, and the fallback's errors allow for one
         size, tolerance = min(sizes.enough((_AIM * FOR_MAPS) ** 2, rows.start), rows.stop), FOR_MAPS
     edges = sizes.edges(size)
-    sample = Strata.of(sizes.ranked, edges, sizes.count).draw(random.random(len(edges) - 1), np)
+    sample = Strata.of(sizes.ranked, edges, sizes.rows).draw(random.random(len(edges) - 1), np)
     return Surrogate(exact, fitted_arrays(exact, x[0], centre, whole, *sample), passes), tolerance
 
 
@@ -143,14 +163,14 @@ def _first_draws(passes: Passes, anchor: Anchor, random: np.random.Generator) ->
 
 
 def _with_minibatch(job: Job, arrays: dict[str, np.ndarray], sizes: Sizes) -> dict[str, np.ndarray]:
-    most = max(int(_MOST_SHARE * sizes.count), min(_FEWEST_DRAWN, sizes.count // 2))
+    most = max(int(_MOST_SHARE * sizes.rows), min(_FEWEST_DRAWN, sizes.rows // 2))
     size = job.estimator.minibatch or min(sizes.enough(_MINIBATCH_VARIANCE, _FEWEST_DRAWN), most)
     noise = float(f"{2 * sizes.variance(size):.2g}")
     return extended(arrays, ranked=sizes.ranked, edges=sizes.edges(size), gradient_noise=noise)
 
 
 def _with_rivals(findings: Findings, exact: RowsTarget, anchor: Anchor, rivals: list[Anchor]) -> Findings:
-    """Warn of another mode of the likelihood, which a surrogate cannot show. Its height stands for its mass."""
+    """Warn of another mode, which a surrogate cannot show. Its height stands for its mass."""
     centre, sd = findings.fit.x.mean(axis=0), findings.fit.x.std(axis=0)
     for rival in rivals:
         mode = other_mode((centre + rival.x - anchor.x)[None], anchor.potential - rival.potential, centre, sd)
@@ -160,16 +180,7 @@ def _with_rivals(findings: Findings, exact: RowsTarget, anchor: Anchor, rivals: 
 
 
 def _on_pool(pool: Workers, works: Sequence[Work]) -> Iterator[Any]:
-    """Do the works on the pool's workers, and yield their results in order."""
-    queue = deque(
-        Order(key, f"pass {key}", partial(_on_engine, work), False) for key, work in enumerate(works)
-    )
-    finished, following = dict[int, Any](), 0
-    for batch in pool.stream(queue):
-        finished |= {done.key: done.value for done in batch}
-        while following in finished:
-            yield finished.pop(following)
-            following += 1
+    return pool.in_order([partial(_on_engine, work) for work in works])
 
 
 def _on_engine(work: Work, engine: Engine) -> Any:

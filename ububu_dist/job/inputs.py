@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from ububu_dist.errors import InputError
-from ububu_dist.job.specs import ModelSpec, PythonSpec
+from ububu_dist.job.specs import ModelSpec, PythonSpec, TableSpec
 
 _FILE_KEYS = ("program", "data", "labels", "predict")
 
@@ -26,7 +26,8 @@ def resolve_paths(spec: ModelSpec, base: str) -> ModelSpec:
     def existing(key: str, path: str) -> str:
         if "://" in path:
             return path
-        if not os.path.isfile(absolute(path)):
+        is_table = key in ("data", "predict") and isinstance(spec, TableSpec)  # which may be a folder
+        if not (os.path.exists if is_table else os.path.isfile)(absolute(path)):
             raise InputError(
                 f'model.{key}: there is no file "{absolute(path)}". Paths are relative to the job file; '
                 "correct the path or put the file there."

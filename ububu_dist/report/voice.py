@@ -47,7 +47,7 @@ class Voice:
             self._status.update(Text(whole))
 
     def progress(self, task: str, share: float) -> None:
-        """Show how much of a long task is done: below the stage's name, or in a log at most every 10 seconds."""
+        """Show how much of a long task is done. In a log, that is at most every 10 seconds."""
         line = f"{task}: {share:.0%}"
         if self.watched:
             self.show(line if share < 1 else "")

@@ -38,11 +38,13 @@ def stage(job: Job, included: Sequence[str], folder: Path) -> None:
     files = _local_files(job, included)
     _check_size(files)
     # The files keep their places relative to each other, so that a model finds the files beside it.
-    root = os.path.commonpath([file.parent for file in files]) if files else ""
+    folders = [Path(each) for each in (input_files(job.model) if job.model else []) if os.path.isdir(each)]
+    root = os.path.commonpath([each.parent for each in (*files, *folders)]) if files else ""
     moved = {str(file): str("files" / file.relative_to(root)) for file in files}
     for source, target in moved.items():
         (folder / target).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(source, folder / target)
+    moved |= {str(each): str("files" / each.relative_to(root)) for each in folders if files}
     document = replace_paths(job.model_dump(exclude_none=True), moved)
     (folder / JOB_FILE).write_text(tomli_w.dumps(document), encoding="utf-8")
     (folder / LAUNCHER).write_text(_LAUNCH.format(python=quote(sys.executable), mark=RESULT_MARK))

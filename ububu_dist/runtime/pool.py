@@ -80,6 +80,14 @@ class Workers(ABC):
 
     def map(self, works: Sequence[Callable[["Engine"], T]]) -> list[T]:
         """Call each function on some worker's engine, and return the values in order."""
+        return list(self.in_order(works))
+
+    def in_order(self, works: Sequence[Callable[["Engine"], T]]) -> Iterator[T]:
+        """As `map`, but it yields each value as soon as those before it are known."""
         queue = deque(Order(key, f"pilot call {key}", work, True) for key, work in enumerate(works))
-        values = {done.key: done.value for batch in self.stream(queue) for done in batch}
-        return [values[key] for key in range(len(works))]
+        finished, following = dict[int, T](), 0
+        for batch in self.stream(queue):
+            finished |= {done.key: done.value for done in batch}
+            while following in finished:
+                yield finished.pop(following)
+                following += 1

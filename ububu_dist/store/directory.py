@@ -28,8 +28,8 @@ from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.records import Calibration, Readout
 from ububu_dist.ububu.multilevel.sizing import PoolSize
 
-SETUP = "setup"
-SUBFOLDERS = (SETUP, SPARE, RESULTS, DRAWS, CHECKPOINTS)
+SETUP, JOURNAL = "setup", "journal"
+SUBFOLDERS = (SETUP, SPARE, RESULTS, DRAWS, CHECKPOINTS, JOURNAL)
 
 
 class RunDirectory:

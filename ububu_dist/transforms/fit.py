@@ -30,6 +30,7 @@ class Fit(NamedTuple):
     chains: np.ndarray | None = None  # the HMC chains that `x` is taken from, [chains, draws, dimension]
     abandoned: np.ndarray | None = None  # rows of x where chains were replaced, which may be in other modes
     unrivalled: bool = False  # other maps have too low a rank for this model: try them only if this one fails
+    gaussian: bool = False  # the Laplace Gaussian was found to be close to the posterior
     seconds: float = 0.0  # the counted cost of fitting a sparse map
     mixing_time: float = 0.0  # the integration time in which the slowest autocorrelation falls by a factor e
 

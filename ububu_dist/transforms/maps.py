@@ -1,5 +1,6 @@
 """The maps that a run may use, and the cost of fitting each. A later map is fitted from earlier draws."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from ububu_dist.transforms.elementwise import ElementwiseView
 from ububu_dist.transforms.fit import Fit, unsettled_notice
 from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.basic import Dense, LowRank
-from ububu_dist.transforms.linear.laplace import laplace_geometry
+from ububu_dist.transforms.linear.laplace import SMALL_DIMENSION, laplace_geometry
 from ububu_dist.transforms.linear.metric import MOST_RANK, diagonal, fit_metric
 from ububu_dist.transforms.linear.on_host import OnHost, whitened
 from ububu_dist.transforms.linear.warmup import (
@@ -39,6 +40,10 @@ _TRANSPORT_COMPILE_SECONDS = (0, 300), (6.0, 30.0)  # by the dimension, since la
 _NUDGE = 0.1  # away from the start, where a parameter of 0 in a product may hide an entry of the Hessian
 _NEWTON_HESSIANS = 10
 _SEGMENT = 800  # gradients for each chain, in each of two rounds in the dense map
+_MODE_GRADIENTS = (600, 12)  # allowed to `near_gaussian`: for L-BFGS, and per coordinate for Hessians
+# The whitened gradient is compared with the Gaussian's at this many draws. In no direction may the root mean
+# square difference exceed the second number. The log of a gamma variable passes if its shape is over about 6.
+_COMPARED, _GAUSSIAN_GAP = 32, 0.35
 _GAUSSIAN_DRAWS = 161  # enough for the 160 chords between draws that `diagnostics/roughness.py` inspects
 _SHRINKINGS = 40
 # The dimension from which the metric's rank is too low: for a series or lattice, and for independent groups.
@@ -242,6 +247,26 @@ def at_mode(density: LogDensity, estimator: Estimator, start: np.ndarray, random
             break
         offsets /= 2
     return Fit(geometry, geometry.centre + offsets, None)
+
+
+def near_gaussian(density: LogDensity, random: np.random.Generator) -> Fit | None:
+    """The Laplace Gaussian, if few gradients find it and it is close to the posterior. Otherwise None."""
+    if density.dimension > SMALL_DIMENSION:
+        return None
+    density.usage.limit = (
+        density.usage.gradients + _MODE_GRADIENTS[0] + _MODE_GRADIENTS[1] * density.dimension
+    )
+    try:
+        fit = at_mode(density, Estimator(), density.start, random)
+    except NumericalError:
+        return None
+    finally:
+        density.usage.limit = math.inf
+    whitening, z = OnHost(fit.geometry.whitening), random.standard_normal((_COMPARED, density.dimension))
+    gradients = density.evaluate_rows(fit.geometry.centre + whitening.apply(z))[1]
+    gaps = np.array(list(map(whitening.transpose, gradients))) - z
+    close = np.isfinite(gaps).all() and np.linalg.norm(gaps, 2) < _GAUSSIAN_GAP * math.sqrt(_COMPARED)
+    return fit._replace(gaussian=True) if close else None
 
 
 def highest_typical(density: LogDensity, mode: np.ndarray) -> float:

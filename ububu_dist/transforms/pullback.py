@@ -38,6 +38,8 @@ class Transported(Target):
     The transform is passed as the first of the `arrays`, so compiled code serves any other of the same shape.
     """
 
+    as_given = False
+
     def __init__(self, original: Target, transport: Transform) -> None:
         vars(self).update(vars(original))
         self.original = original

@@ -21,7 +21,9 @@ def context():
     )
     target, pool = Target(model), InlinePool()
     pool.share("target", target)
-    return Context.open(PilotWorkers(pool, 0), target, Geometry("none", np.zeros(9), Diagonal(np.ones(9))))
+    return Context.open(
+        PilotWorkers(pool, 0, target), target, Geometry("none", np.zeros(9), Diagonal(np.ones(9)))
+    )
 
 
 def test_the_gradients_of_chains_that_blow_up_are_counted(context):

@@ -1,7 +1,8 @@
 """Finds points near the modes of a model with many rows, in a few passes over them.
 
-The search starts on a small sample of rows, from several points. Newton's method on all the rows then finishes
-each distinct mode. Coordinates that no row reads, such as the scale of some group effects, stay at the model's
+The search starts on a small sample of rows, from several points. Newton's method on all the rows then
+finishes each distinct mode. Coordinates that no row reads, such as the scale of some group effects, stay at
+the model's
 start: with that scale free, the posterior may have no useful mode.
 """
 
@@ -48,7 +49,7 @@ def find_anchors(passes: Passes, random: np.random.Generator) -> list[Anchor]:
         NoRows: The likelihood has no finite second derivatives, or Newton's method does not converge.
     """
     target = passes.target
-    sample = _Sample(target, random)
+    sample = _Subsample(target, random)
     others = itertools.islice(scattered(target, target.start, random), _STARTS - 1)
     starts = [target.start, *(() if target.model.well_behaved else others)]
     ends = sorted(map(sample.mode_from, starts), key=sample.potential)
@@ -57,7 +58,7 @@ def find_anchors(passes: Passes, random: np.random.Generator) -> list[Anchor]:
     return [anchors[at] for at in sample.distinct([anchor.x for anchor in anchors])]
 
 
-class _Sample:
+class _Subsample:
     """The posterior as a small, uniform sample of the rows estimates it.
 
     Attributes:
@@ -108,10 +109,8 @@ class _Sample:
 
     def _parted(self, thetas: np.ndarray, priors: np.ndarray) -> bool:
         """Whether the likelihood dips between two points. A ridge that curves in x is often straight in θ."""
-        line = (
-            self._terms_at(np.linspace(*thetas, _LINE)).sum(axis=1)
-            + np.linspace(*priors, _LINE) / self._weight
-        )
+        line = self._terms_at(np.linspace(thetas[0], thetas[1], _LINE)).sum(axis=1)
+        line += np.linspace(priors[0], priors[1], _LINE) / self._weight
         return bool(line.max() > max(line[0], line[-1]) + _BARRIER)
 
     def _terms_at(self, thetas: np.ndarray) -> np.ndarray:
@@ -131,7 +130,7 @@ def _newton(passes: Passes, x: np.ndarray, free: np.ndarray) -> Anchor:
         (prior,), (theta,) = target.shared_rows(x[None])
         found = passes.derivatives(theta)
         finite = np.isfinite(
-            prior + found.value + found.slope.sum() + found.columns.sum() + found.tables.sum()
+            prior + found.value + found.slope.sum() + found.columns.sum() + found.entries.sum()
         )
         return Anchor(x, theta, found, prior + found.value if finite else np.inf)
 

@@ -4,17 +4,19 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ububu_dist.density.rows.graph import Node
+from ububu_dist.density.rows.graph import Traced
 
-_ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp
-    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt igamma
-    igamma_grad_a igammac integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg nextafter
-    not one_minus_square or polygamma pow reduce_precision regularized_incomplete_beta rem round rsqrt
-    select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor zeta""".split()
-)
+_ELEMENTWISE = frozenset({
+    "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
+    "bessel_i0e", "bessel_i1e", "cbrt", "ceil", "clamp", "convert_element_type", "copy", "cos", "cosh",
+    "digamma", "div", "eq", "erf", "erf_inv", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "igamma",
+    "igamma_grad_a", "igammac", "integer_pow", "is_finite", "le", "lgamma", "log", "log1p", "logistic",
+    "lt", "max", "min", "mul", "ne", "neg", "nextafter", "not", "one_minus_square", "or", "polygamma",
+    "pow", "reduce_precision", "regularized_incomplete_beta", "rem", "round", "rsqrt", "select_n", "sign",
+    "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor", "zeta",
+})  # fmt: skip
 _REDUCTIONS = frozenset(
-    "reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmax argmin".split()
+    ["reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin"]
 )
 # These keep the number of axes. Each is listed with the parameter that names the axes that it works along.
 _ALONG = {
@@ -38,7 +40,7 @@ class Rule(NamedTuple):
     shift: tuple[int, int] | None = None
 
 
-def rule_for(node: Node, axis: int) -> Rule | None:
+def rule_for(node: Traced, axis: int) -> Rule | None:
     """The rule for rows along this axis of the node, or None if one row may need many rows of an input."""
     name, params = node.name, node.params
     if name in _ELEMENTWISE:
@@ -52,12 +54,12 @@ def rule_for(node: Node, axis: int) -> Rule | None:
     return _RULES[name](node, axis) if name in _RULES else None
 
 
-def _alike(node: Node, axis: int) -> Rule:
+def _alike(node: Traced, axis: int) -> Rule:
     """The inputs have their rows along the same axis, except for those that are broadcast along it."""
     return Rule(tuple(axis if each.shape and each.shape[axis] > 1 else None for each in node.inputs))
 
 
-def _without(node: Node, dropped: Any) -> list[int]:
+def _without(node: Traced, dropped: Any) -> list[int]:
     return [axis for axis in range(len(node.shape)) if axis not in dropped]
 
 
@@ -65,17 +67,17 @@ def _with(values: Any, axis: int, value: int) -> tuple[int, ...]:
     return (*values[:axis], value, *values[axis + 1 :])
 
 
-def _resizing(node: Node, key: str, axis: int) -> Callable[[int], dict[str, Any]]:
+def _resizing(node: Traced, key: str, axis: int) -> Callable[[int], dict[str, Any]]:
     return lambda size: {key: _with(node.params[key], axis, size)}
 
 
-def _broadcast(node: Node, axis: int) -> Rule:
+def _broadcast(node: Traced, axis: int) -> Rule:
     sources = dict(zip(node.params["broadcast_dimensions"], enumerate(node.inputs[0].shape), strict=True))
     source, length = sources.get(axis, (None, 1))
     return Rule((source if length > 1 else None,), _resizing(node, "shape", axis))
 
 
-def _reshape(node: Node, axis: int) -> Rule | None:
+def _reshape(node: Traced, axis: int) -> Rule | None:
     before, shape = math.prod(node.shape[:axis]), node.inputs[0].shape
     for own, length in enumerate(shape if node.params["dimensions"] is None else ()):
         if length == node.shape[axis] and math.prod(shape[:own]) == before:
@@ -83,7 +85,7 @@ def _reshape(node: Node, axis: int) -> Rule | None:
     return None
 
 
-def _slice(node: Node, axis: int) -> Rule:
+def _slice(node: Traced, axis: int) -> Rule:
     starts, limits = node.params["start_indices"], node.params["limit_indices"]
     strides = node.params["strides"] or (1,) * len(starts)
 
@@ -98,22 +100,22 @@ def _slice(node: Node, axis: int) -> Rule:
     return Rule((axis,), resized, None if shift == (0, 1) else shift)
 
 
-def _dynamic_slice(node: Node, axis: int) -> Rule | None:
+def _dynamic_slice(node: Traced, axis: int) -> Rule | None:
     if node.shape[axis] != node.inputs[0].shape[axis]:
         return None
     return Rule((axis, *[None] * len(node.shape)), _resizing(node, "slice_sizes", axis))
 
 
-def _pad(node: Node, axis: int) -> Rule | None:
+def _pad(node: Traced, axis: int) -> Rule | None:
     return None if any(node.params["padding_config"][axis]) else Rule((axis, None))
 
 
-def _stack(node: Node, axis: int) -> Rule | None:
+def _stack(node: Traced, axis: int) -> Rule | None:
     new = node.params["axis"]
     return None if axis == new else Rule((axis - (axis > new),) * len(node.inputs))
 
 
-def _product(node: Node, axis: int) -> Rule:
+def _product(node: Traced, axis: int) -> Rule:
     """The result of `dot_general` has the batch axes, then the free axes of each input in turn."""
     contracted, batch = node.params["dimension_numbers"]
     left, right = (_without(each, (*contracted[at], *batch[at])) for at, each in enumerate(node.inputs))
@@ -121,14 +123,14 @@ def _product(node: Node, axis: int) -> Rule:
     return Rule(sources[axis])
 
 
-def _triangular_solve(node: Node, axis: int) -> Rule | None:
+def _triangular_solve(node: Traced, axis: int) -> Rule | None:
     matrix_axes = len(node.shape) - 2
     if axis < matrix_axes:
         return Rule((axis, axis))
     return Rule((None, axis)) if axis == matrix_axes + node.params["left_side"] else None
 
 
-def _gather(node: Node, axis: int) -> Rule | None:
+def _gather(node: Traced, axis: int) -> Rule | None:
     operand, numbers = node.inputs[0], node.params["dimension_numbers"]
     if axis in numbers.offset_dims:  # the rows are an axis of each slice
         sliced = _without(operand, (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims))
@@ -140,7 +142,7 @@ def _gather(node: Node, axis: int) -> Rule | None:
     return Rule((paired.get(of_index), of_index))
 
 
-_RULES: dict[str, Callable[[Node, int], Rule | None]] = {
+_RULES: dict[str, Callable[[Traced, int], Rule | None]] = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "slice": _slice,

@@ -27,7 +27,7 @@ def chosen_target(
     say: Callable[[str], None],
     in_blocks: bool | None,
 ) -> Target:
-    """A `RowsTarget` if svrg is asked for or would be quicker, and otherwise a `Target`. See `checked_density`."""
+    """A `RowsTarget` if svrg is asked for or would be quicker, and otherwise a `Target`."""
     whole, asked = HostModel(model), estimator.gradients == "svrg"
     # A model that states its own prior and likelihood can have the paper's first-order svrg instead.
     needed = bool(in_blocks) or (asked and (model.log_prior is None or model.log_likelihood is None))
@@ -52,7 +52,7 @@ def chosen_target(
 
 
 def _may_gain(whole: HostModel, fewest: int) -> bool:
-    """Whether the model is costly, and has an array as long as `fewest` rows. This needs no search for rows."""
+    """Whether the model is costly, and has an array as long as `fewest` rows."""
     if whole.opaque or whole.operations().footprint < fewest:
         return False
     return whole.counted_seconds() > _BREAK_EVEN_SECONDS[whole.model.well_behaved]
@@ -60,7 +60,8 @@ def _may_gain(whole: HostModel, fewest: int) -> bool:
 
 def refusal(reason: NoRows) -> InputError:
     return InputError(
-        f'svrg cannot subsample the rows of this model: {reason}. Leave gradients at its default, or use gradients = "approx".'
+        f"svrg cannot subsample the rows of this model: {reason}. "
+        'Leave gradients at its default, or use gradients = "approx".'
     )
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 
 from ububu_dist.base.compiling import Effort
-from ububu_dist.density.rows.graph import Node, ancestors, evaluate
+from ububu_dist.density.rows.graph import Traced, ancestors, evaluate
 from ububu_dist.density.traced.placement import Unconverted, to_device
 
 _SMALL = 64  # elements. A constant up to this size is compiled in, and a larger one is passed as an argument.
 
 
-def read_by(outputs: Sequence[Node]) -> list[Node]:
+def read_by(outputs: Sequence[Traced]) -> list[Traced]:
     """The nodes that depend on the data alone, and are among `outputs` or feed a part of them that varies."""
     inputs = (each for node in ancestors(outputs) if node.varies for each in node.inputs)
     return [node for node in dict.fromkeys([*outputs, *inputs]) if not node.varies]
@@ -32,9 +32,11 @@ class Constants:
         arrays: The model's own, then any large ones that were computed from them or that its code holds.
     """
 
-    def __init__(self, needed: Iterable[Node], data: Sequence[Node], arrays: Sequence[Unconverted]) -> None:
+    def __init__(
+        self, needed: Iterable[Traced], data: Sequence[Traced], arrays: Sequence[Unconverted]
+    ) -> None:
         self._places = {node: place for place, node in enumerate(data)}
-        self._small: dict[Node, Any] = {}
+        self._small: dict[Traced, Any] = {}
         needed = [node for node in dict.fromkeys(needed) if node not in self._places]
         computed = [node for node in needed if node.primitive is not None]
         held = [node for node in ancestors(computed) if node.value is not None and node.size > _SMALL]
@@ -55,7 +57,7 @@ class Constants:
                 self._places[node] = len(self.arrays)
                 self.arrays += (Unconverted.of(value),)
 
-    def whole(self, nodes: Iterable[Node], arrays: Sequence[Array]) -> dict[Node, Any]:
+    def whole(self, nodes: Iterable[Traced], arrays: Sequence[Array]) -> dict[Traced, Any]:
         """The values of those `nodes` that do not vary. `arrays` are `self.arrays`, on a device."""
         return {
             node: self._small[node] if node in self._small else arrays[self._places[node]].astype(node.dtype)
@@ -63,7 +65,7 @@ class Constants:
             if not node.varies
         }
 
-    def rows(self, node: Node, axis: int, rows: Array, arrays: Sequence[Array]) -> Array:
+    def rows(self, node: Traced, axis: int, rows: Array, arrays: Sequence[Array]) -> Array:
         """Some rows of a node. Only they are converted to the dtype that the model computes in."""
         stored = self._small[node] if node in self._small else arrays[self._places[node]]
         return jnp.take(stored, rows, axis, mode="clip").astype(node.dtype)

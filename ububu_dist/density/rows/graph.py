@@ -36,7 +36,7 @@ class FewRows(NoRows):
 
 
 @dataclass(eq=False)
-class Node:
+class Traced:
     """One array in a computation: an argument, a constant, or a result of an operation on other nodes.
 
     Attributes:
@@ -52,7 +52,7 @@ class Node:
     varies: bool
     primitive: Any = None
     params: Mapping[str, Any] = field(default_factory=dict)
-    inputs: tuple["Node", ...] = ()
+    inputs: tuple["Traced", ...] = ()
     output: int = 0
     value: Any = None
     serial: int = field(default_factory=_SERIAL.__next__)
@@ -69,12 +69,12 @@ class Node:
     def kind(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(self.shape, self.dtype)
 
-    def on(self, inputs: Sequence["Node"]) -> "Node":
+    def on(self, inputs: Sequence["Traced"]) -> "Traced":
         """The same operation on other inputs of the same shapes."""
         if tuple(inputs) == self.inputs:
             return self
         varies = any(each.varies for each in inputs)
-        return Node(self.shape, self.dtype, varies, self.primitive, self.params, tuple(inputs), self.output)
+        return Traced(self.shape, self.dtype, varies, self.primitive, self.params, tuple(inputs), self.output)
 
     def compute(self, inputs: Sequence[Any], **changed: Any) -> Any:
         """Apply the operation to arrays. `changed` replaces some of its parameters, such as a shape."""
@@ -83,21 +83,21 @@ class Node:
         return results[self.output] if self.primitive.multiple_results else results
 
 
-def apply(function: Callable[..., Any], *arguments: Node) -> Any:
+def apply(function: Callable[..., Any], *arguments: Traced) -> Any:
     """Trace a JAX function of these nodes. Returns its results, with a node in place of each array."""
     trace = Trace.of(function, *(each.kind for each in arguments))
     return jax.tree.unflatten(trace.results, inlined(trace.program, arguments))
 
 
-def inlined(program: Any, arguments: Sequence[Node]) -> list[Node]:
+def inlined(program: Any, arguments: Sequence[Traced]) -> list[Traced]:
     """The results of a jaxpr as nodes. Calls of other jaxprs are replaced by their operations."""
     jaxpr = getattr(program, "jaxpr", program)
     nodes = dict(zip(jaxpr.invars, arguments, strict=True))
 
-    def constant(variable: Any, value: Any) -> Node:
-        return Node(variable.aval.shape, variable.aval.dtype, False, value=value)
+    def constant(variable: Any, value: Any) -> Traced:
+        return Traced(variable.aval.shape, variable.aval.dtype, False, value=value)
 
-    def read(variables: Sequence[Any]) -> list[Node]:
+    def read(variables: Sequence[Any]) -> list[Traced]:
         return [constant(each, each.val) if isinstance(each, Literal) else nodes[each] for each in variables]
 
     for variable, value in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
@@ -111,14 +111,14 @@ def inlined(program: Any, arguments: Sequence[Node]) -> list[Node]:
         else:
             varies = any(each.varies for each in inputs)
             results = [
-                Node(each.aval.shape, each.aval.dtype, varies, primitive, equation.params, inputs, output)
+                Traced(each.aval.shape, each.aval.dtype, varies, primitive, equation.params, inputs, output)
                 for output, each in enumerate(equation.outvars)
             ]
         nodes.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
 
-def _longest_axis(nodes: Sequence[Node]) -> int:
+def _longest_axis(nodes: Sequence[Traced]) -> int:
     return max((length for node in nodes for length in node.shape), default=0)
 
 
@@ -136,9 +136,9 @@ def _unrolled(scan: Any, *inputs: Any) -> list[Any]:
     return [*carry, *map(jnp.stack, zip(*(stacked[step] for step in steps), strict=True))]
 
 
-def ancestors(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+def ancestors(outputs: Iterable[Traced], known: Container[Traced] = ()) -> list[Traced]:
     """The nodes needed to compute `outputs`, inputs first. The search does not go behind a `known` node."""
-    found, waiting = set[Node](), list(outputs)
+    found, waiting = set[Traced](), list(outputs)
     while waiting:
         if (node := waiting.pop()) not in found:
             found.add(node)
@@ -146,7 +146,7 @@ def ancestors(outputs: Iterable[Node], known: Container[Node] = ()) -> list[Node
     return sorted(found, key=lambda node: node.serial)
 
 
-def evaluate(outputs: Sequence[Node], known: Mapping[Node, Any]) -> list[Any]:
+def evaluate(outputs: Sequence[Traced], known: Mapping[Traced, Any]) -> list[Any]:
     """The values of `outputs`, given those of some other nodes, which must include any arguments."""
     values = dict(known)
     for node in ancestors(outputs, known):
@@ -156,22 +156,22 @@ def evaluate(outputs: Sequence[Node], known: Mapping[Node, Any]) -> list[Any]:
     return [values[node] for node in outputs]
 
 
-def rewritten(output: Node, rule: Callable[[Node], Node]) -> Node:
+def rewritten(output: Traced, rule: Callable[[Traced], Traced]) -> Traced:
     """Replace each node that leads to `output`, inputs first, by what `rule` returns for it."""
-    replaced: dict[Node, Node] = {}
+    replaced: dict[Traced, Traced] = {}
     for node in ancestors([output]):
         replaced[node] = rule(node.on([replaced[each] for each in node.inputs]))
     return replaced[output]
 
 
-def behind(node: Node, names: Container[str]) -> Node:
+def behind(node: Traced, names: Container[str]) -> Traced:
     """The first node that is reached by going back through the named operations, each of one input."""
     while node.name in names:
         node = node.inputs[0]
     return node
 
 
-def scalar_value(node: Node) -> Any:
+def scalar_value(node: Traced) -> Any:
     """The number in a node that only repeats one constant, or else None."""
     node = behind(node, ("broadcast_in_dim", "convert_element_type", "reshape", "squeeze"))
     return np.asarray(node.value).item() if node.value is not None and node.size == 1 else None

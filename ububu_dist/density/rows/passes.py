@@ -42,13 +42,17 @@ class Passes:
     ) -> None:
         self.target, self._run, self._show = target, run or self._in_threads, show
 
+    def of(self, target: RowsTarget) -> "Passes":
+        """Passes over another form of the model, which the workers do not hold."""
+        return Passes(target, None, self._show)
+
     def derivatives(self, theta: np.ndarray) -> Derivatives:
         """The sum of the rows' terms at θ, with its gradient and its Hessian."""
         self.target.usage.gradients += 1 + self.target.split.dense + self.target.split.lookups
         return self._summed(partial(_derivatives, theta), Derivatives.plus, "Summing the Hessian")
 
     def remainders(self, anchor: np.ndarray, thetas: np.ndarray) -> tuple[np.ndarray, Sizes]:
-        """The sum of the rows' remainders about the anchor at each of `POINTS` values of θ, and their sizes."""
+        """The rows' total remainder about the anchor at each of `POINTS` values of θ, and their sizes."""
         self.target.usage.gradients += POINTS
         work = partial(_remainders, anchor, thetas)
         return self._summed(
@@ -66,8 +70,8 @@ class Passes:
         works = [
             partial(work, range(first, min(first + stretch, count))) for first in range(0, count, stretch)
         ]
-        total = None
-        for done, part in enumerate(self._run(works), 1):
+        total, parts = None, self.target.usage.journal.results(self.target.as_given, works, self._run)
+        for done, part in enumerate(parts, 1):
             total = part if total is None else add(total, part)
             self._show(f"{description}, over {count:,} rows", done / len(works))
         return total
@@ -99,7 +103,8 @@ def _remainders(
     numbers, program = np.arange(rows.start, rows.stop), _program(target, _block_remainders)
     sums, sizes = zip(*(program(anchor, thetas, block) for block in _in_blocks(target, numbers)), strict=True)
     # A row whose term is not finite at some draw is listed first, so that the surrogate has it exactly.
-    return sum(sums), Sizes.of(numbers, np.fmin(np.concatenate(sizes)[: len(rows)], 1e30), 0.0, len(rows))
+    finite = np.fmin(np.concatenate(sizes)[: len(rows)], 1e30)
+    return np.sum(sums, axis=0), Sizes.of(numbers, finite, 0.0, len(rows))
 
 
 def _totals(thetas: np.ndarray, rows: range, target: RowsTarget) -> np.ndarray:

@@ -4,6 +4,7 @@ As a control variate for subsampling it is due to Bardenet, Doucet and Holmes (2
 """
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from ububu_dist.density.rows.split import Block, Split
+from ububu_dist.density.rows.split import RowData, Split
 from ububu_dist.density.traced.flat import Arrays
 
 _DENSE_SIZE = 512  # up to this length of θ, one dense matrix is quicker than a sparse one
@@ -20,7 +21,7 @@ _DIRECTIONS = 32  # columns of the Hessian that are computed at once, which boun
 
 
 class Quadratic(NamedTuple):
-    """A quadratic in θ's offset from the anchor. Its Hessian is dense in some first columns, and sparse after."""
+    """A quadratic in θ's offset from the anchor. Only the first columns of its Hessian are dense."""
 
     value: Any
     slope: Any  # [size]
@@ -41,33 +42,40 @@ class Derivatives(NamedTuple):
     value: float
     slope: np.ndarray
     columns: np.ndarray  # of the Hessian, for θ's dense part
-    tables: Any  # the Hessian between the entries of θ's tables, as a sparse matrix over all of θ
+    pairs: np.ndarray  # as in `Quadratic`: where the Hessian between the entries of θ's tables is not 0
+    entries: np.ndarray
 
     @classmethod
     def of_blocks(cls, blocks: Sequence[Any]) -> "Derivatives":
         """Add up results of `block_derivatives`."""
-        values, slopes, columns, places, entries = (
-            list(map(np.asarray, each)) for each in zip(*blocks, strict=True)
-        )
-        size, places = len(slopes[0]), np.concatenate(places)
+        values, slopes, columns, looked_up, entries = zip(*jax.device_get(blocks), strict=True)
+        size, places = len(slopes[0]), np.concatenate(looked_up)
         pairs = np.broadcast_arrays(places[:, :, None].clip(max=size - 1), places[:, None].clip(max=size - 1))
-        tables = sparse.csr_array(
-            (np.concatenate(entries).ravel(), tuple(map(np.ravel, pairs))), (size, size)
-        )
-        return cls(sum(values), sum(slopes), sum(columns), tables)
+        tables = _merged(size, np.reshape(pairs, (2, -1)), np.concatenate(entries).ravel())
+        return cls(sum(values), reduce(np.add, slopes), reduce(np.add, columns), *tables)
 
     def plus(self, other: "Derivatives", times: float = 1.0) -> "Derivatives":
-        return Derivatives._make(own + times * theirs for own, theirs in zip(self, other, strict=True))
+        pairs, entries = np.hstack([self.pairs, other.pairs]), np.append(self.entries, times * other.entries)
+        return Derivatives(
+            self.value + times * other.value,
+            self.slope + times * other.slope,
+            self.columns + times * other.columns,
+            *_merged(len(self.slope), pairs, entries),
+        )
 
     def quadratic(self) -> Quadratic:
-        (size, dense), tables = self.columns.shape, self.tables.tocoo()
-        if size > _DENSE_SIZE:
-            return Quadratic(
-                np.array(self.value), self.slope, self.columns, np.array(tables.coords), tables.data
-            )
-        whole = tables.toarray()
+        if (size := len(self.slope)) > _DENSE_SIZE:
+            return Quadratic(np.array(self.value), *self[1:])
+        whole, dense = np.zeros((size, size)), self.columns.shape[1]
+        whole[tuple(self.pairs)] = self.entries
         whole[:, :dense], whole[:dense] = self.columns, self.columns.T
         return Quadratic(np.array(self.value), self.slope, whole, np.zeros((2, 0), np.int32), np.zeros(0))
+
+
+def _merged(size: int, pairs: np.ndarray, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Add up the entries of a sparse matrix that have the same row and column."""
+    matrix = sparse.csr_array((entries, tuple(pairs)), (size, size)).tocoo()
+    return np.array(matrix.coords, np.int32), matrix.data
 
 
 def block_derivatives(split: Split, theta: Array, rows: Array, weights: Array, arrays: Arrays) -> Any:
@@ -95,7 +103,7 @@ def block_derivatives(split: Split, theta: Array, rows: Array, weights: Array, a
     return value, in_theta(*slope), columns, block.places, entries
 
 
-def remainders(split: Split, anchor: Array, theta: Array, block: Block, arrays: Arrays) -> Array:
+def remainders(split: Split, anchor: Array, theta: Array, block: RowData, arrays: Arrays) -> Array:
     """Each row's term at θ, less its Taylor expansion about the anchor, [rows]."""
 
     def terms(at: Array) -> Array:
@@ -107,7 +115,7 @@ def remainders(split: Split, anchor: Array, theta: Array, block: Block, arrays: 
 
 
 def remainder_gradient(
-    split: Split, anchor: Array, theta: Array, block: Block, weights: Array | float, arrays: Arrays
+    split: Split, anchor: Array, theta: Array, block: RowData, weights: Array | float, arrays: Arrays
 ) -> Array:
     """The gradient in θ of a weighted sum of the rows' remainders."""
 

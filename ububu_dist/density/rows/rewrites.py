@@ -7,19 +7,19 @@ from collections.abc import Container, Iterator
 import jax.numpy as jnp
 from jax import Array
 
-from ububu_dist.density.rows.graph import Node, apply, behind, rewritten, scalar_value
+from ububu_dist.density.rows.graph import Traced, apply, behind, rewritten, scalar_value
 from ububu_dist.density.rows.sums import is_long
 
 _RESHAPES = ("broadcast_in_dim", "reshape", "squeeze", "convert_element_type")
 _CONJUNCTIONS = ("and", "reduce_and", "concatenate", "stack", *_RESHAPES)
 
 
-def simplified(potential: Node, dimension: int) -> Node:
+def simplified(potential: Traced, dimension: int) -> Traced:
     """Apply each rewrite in this file wherever it fits. `dimension` is the number of parameters."""
     return rewritten(potential, lambda node: _scaled_before_lookup(_checked_by_row(node, dimension)))
 
 
-def _checked_by_row(node: Node, dimension: int) -> Node:
+def _checked_by_row(node: Traced, dimension: int) -> Traced:
     """Turn `where(all(valid), terms, -inf)` into `where(valid, terms, -inf)`, whose sum is the same.
 
     PyMC checks a distribution's parameters in the first way, which makes each row depend on all the others.
@@ -27,7 +27,7 @@ def _checked_by_row(node: Node, dimension: int) -> Node:
     if node.name != "select_n" or scalar_value(node.inputs[1]) != -math.inf or not is_long(node, dimension):
         return node
     (valid, _, terms), axis = node.inputs, node.shape.index(rows := max(node.shape))
-    own, of_all = [], []
+    own, of_all = list[Traced](), list[Traced]()
     for each in _conditions(valid, ["and"]):
         if behind(each, _RESHAPES).size == 1:
             of_all += _conditions(each, _CONJUNCTIONS)
@@ -47,7 +47,7 @@ def _checked_by_row(node: Node, dimension: int) -> Node:
     return apply(checked, terms, *own, *of_all) if of_all else node
 
 
-def _conditions(valid: Node, through: Container[str]) -> Iterator[Node]:
+def _conditions(valid: Traced, through: Container[str]) -> Iterator[Traced]:
     """Yield boolean arrays whose entries are all true if, and only if, all those of `valid` are."""
     if valid.name in through and all(each.dtype == bool for each in valid.inputs):
         for each in valid.inputs:
@@ -56,7 +56,7 @@ def _conditions(valid: Node, through: Container[str]) -> Iterator[Node]:
         yield valid
 
 
-def _scaled_before_lookup(node: Node) -> Node:
+def _scaled_before_lookup(node: Traced) -> Traced:
     """Turn `scale * z[group]` into `(scale * z)[group]`.
 
     The data fix the product closely, and neither factor. So the likelihood is nearly quadratic in the product

@@ -19,9 +19,9 @@ from jax import Array, lax
 
 from ububu_dist.density.rows import steps
 from ububu_dist.density.rows.constants import Constants, read_by
-from ububu_dist.density.rows.graph import FewRows, Node, NoRows, ancestors, apply, evaluate
+from ububu_dist.density.rows.graph import FewRows, NoRows, Traced, ancestors, apply, evaluate
 from ububu_dist.density.rows.rewrites import simplified
-from ububu_dist.density.rows.steps import Last, Picked, Rows, Shift
+from ububu_dist.density.rows.steps import Last, Picked, Rows, Strided
 from ububu_dist.density.rows.sums import is_long, separate
 from ububu_dist.density.traced.flat import Arrays
 from ububu_dist.density.traced.placement import Unconverted
@@ -34,7 +34,7 @@ _BLOCK_ROWS = (256, 8192)
 _INFINITE = 2.0**100
 
 
-class Block(NamedTuple):
+class RowData(NamedTuple):
     """What some rows' terms need from the data."""
 
     columns: list[Array]
@@ -70,9 +70,9 @@ class Split:
         dimension: int,
         arrays: Sequence[Unconverted],
     ) -> None:
-        self._x = Node((dimension,), np.dtype(float), True)
+        self._x = Traced((dimension,), np.dtype(float), True)
         data = [
-            Node(each.shape, np.dtype(float) if each.dtype.kind == "f" else each.dtype, False)
+            Traced(each.shape, np.dtype(float) if each.dtype.kind == "f" else each.dtype, False)
             for each in arrays
         ]
         whole, *rest = (apply(lambda x, *own, f=f: f(x, own), self._x, *data) for f in (potential, *others))
@@ -86,7 +86,9 @@ class Split:
             node for own in (self._reading, self._terms) for node in steps.wholes(own) if not node.varies
         ]
         needed += [rows.node for rows, step in self._reading.items() if step is None]
-        picks = [each.index for rows in self._reading for each in rows.selection if isinstance(each, Picked)]
+        picks = [
+            each.numbers for rows in self._reading for each in rows.selection if isinstance(each, Picked)
+        ]
         self._constants = Constants([*needed, *picks], data, arrays)
         self.arrays = self._constants.arrays
         self.width = max(
@@ -94,10 +96,10 @@ class Split:
         )
         self.block = min(1 << int(math.log2(np.clip(_BLOCK_ELEMENTS / self.width, *_BLOCK_ROWS))), self.count)
 
-    def _find_terms(self, potential: Node) -> None:
+    def _find_terms(self, potential: Traced) -> None:
         dimension, reasons = self._x.size, []
 
-        def by_rows(term: Node) -> bool:
+        def by_rows(term: Traced) -> bool:
             try:
                 steps.plan([Rows(term, 0)], dimension)
             except NoRows as reason:
@@ -135,7 +137,7 @@ class Split:
         self.size = int(ends[-1])
         # Looking up in a table of positions, in place of the parameters, gives the positions looked up.
         positions = {
-            table: Node(
+            table: Traced(
                 table.shape,
                 table.dtype,
                 False,
@@ -165,10 +167,10 @@ class Split:
         outputs, structure = self._others[number]
         return jax.tree.unflatten(structure, map(jnp.asarray, self._of_x(outputs, x, arrays)))
 
-    def _of_x(self, outputs: Sequence[Node], x: Array, arrays: Arrays) -> list[Array]:
+    def _of_x(self, outputs: Sequence[Traced], x: Array, arrays: Arrays) -> list[Array]:
         return evaluate(outputs, {self._x: x, **self._constants.whole(read_by(outputs), arrays)})
 
-    def read(self, rows: Array, arrays: Arrays) -> Block:
+    def read(self, rows: Array, arrays: Arrays) -> RowData:
         """Gather the rows with these numbers. A number past the last row gives a term of 0."""
         given: dict[Any, Any] = self._constants.whole(steps.wholes(self._reading), arrays)
         for column in (column for column, step in self._reading.items() if step is None):
@@ -178,24 +180,24 @@ class Split:
             given[column] = self._constants.rows(column.node, column.axis, own, arrays)
         values = steps.run(self._reading, given, len(rows))
         places = [jnp.moveaxis(values[each], each.axis, 0).reshape(len(rows), -1) for each in self._places]
-        return Block(
+        return RowData(
             [values[each] for each in self._columns],
             # An index out of range may give NaN. Its place is then past the end, where `looked_up` has NaN.
             jnp.nan_to_num(jnp.hstack([jnp.zeros((len(rows), 0)), *places]), nan=self.size).astype(np.int32),
             rows[:, None] < np.array([each.node.size for each in self._outputs]),
         )
 
-    def _moved(self, rows: Array, move: Last | Shift | Picked, arrays: Arrays) -> Array:
+    def _moved(self, rows: Array, move: Last | Strided | Picked, arrays: Arrays) -> Array:
         if isinstance(move, Picked):
-            return self._constants.rows(move.index, 0, rows, arrays)
+            return self._constants.rows(move.numbers, 0, rows, arrays)
         return jnp.minimum(rows, move.row) if isinstance(move, Last) else move.start + move.stride * rows
 
-    def looked_up(self, theta: Array, block: Block) -> tuple[Array, Array]:
+    def looked_up(self, theta: Array, block: RowData) -> tuple[Array, Array]:
         """θ as the rows see it: its dense part, and [rows, lookups] from its tables."""
         theta = jnp.where(jnp.abs(theta) == _INFINITE, lax.stop_gradient(theta) * jnp.inf, theta)
         return theta[: self.dense], jnp.take(theta, block.places, mode="fill")
 
-    def terms(self, seen: tuple[Array, Array], block: Block, arrays: Arrays) -> Array:
+    def terms(self, seen: tuple[Array, Array], block: RowData, arrays: Arrays) -> Array:
         """Each row's part of the potential, [rows]. `seen` is from `looked_up`."""
         (dense, looked), size = seen, len(block.places)
         given: dict[Any, Any] = self._constants.whole(steps.wholes(self._terms), arrays)
@@ -210,6 +212,6 @@ class Split:
         present = zip(self._outputs, block.present.T, strict=True)
         return sum((jnp.where(has_row, values[rows], 0) for rows, has_row in present), jnp.zeros(size))
 
-    def total(self, theta: Array, block: Block, weights: Array | float, arrays: Arrays) -> Array:
+    def total(self, theta: Array, block: RowData, weights: Array | float, arrays: Arrays) -> Array:
         """The weighted sum of the rows' terms."""
         return jnp.sum(weights * self.terms(self.looked_up(theta, block), block, arrays))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ububu_dist.density.rows.axes import rule_for
-from ububu_dist.density.rows.graph import Node, NoRows, apply, evaluate, inlined
+from ububu_dist.density.rows.graph import NoRows, Traced, apply, evaluate, inlined
 
 _PLAIN_NAMES = {
     "scan": "a loop over the rows",
@@ -27,7 +27,7 @@ class Last(NamedTuple):
     row: int
 
 
-class Shift(NamedTuple):
+class Strided(NamedTuple):
     start: int
     stride: int
 
@@ -35,23 +35,23 @@ class Shift(NamedTuple):
 class Picked(NamedTuple):
     """Row i reads the row whose number is entry i of a vector of data."""
 
-    index: Node
+    numbers: Traced
 
 
 class Rows(NamedTuple):
     """A block of rows of a node. `selection` turns the numbers of the rows of the sum into the node's own."""
 
-    node: Node
+    node: Traced
     axis: int
-    selection: tuple[Last | Shift | Picked, ...] = ()
+    selection: tuple[Last | Strided | Picked, ...] = ()
 
 
-class Step(NamedTuple):
-    inputs: tuple[Rows | Node, ...]  # a bare node is needed whole
+class BlockStep(NamedTuple):
+    inputs: tuple[Rows | Traced, ...]  # a bare node is needed whole
     compute: Callable[[list[Array], int], Array]  # takes their values, and the number of rows in the block
 
 
-Plan = dict[Rows, Step | None]  # in order of evaluation. None marks rows that must be supplied.
+Plan = dict[Rows, BlockStep | None]  # in order of evaluation. None marks rows that must be supplied.
 
 
 def plan(outputs: Iterable[Rows], dimension: int) -> Plan:
@@ -69,10 +69,10 @@ def plan(outputs: Iterable[Rows], dimension: int) -> Plan:
     return dict(sorted(steps.items(), key=lambda item: item[0].node.serial))
 
 
-def wholes(steps: Plan) -> list[Node]:
+def wholes(steps: Plan) -> list[Traced]:
     """The nodes that the steps need whole."""
     inputs = (each for step in steps.values() if step for each in step.inputs)
-    return list(dict.fromkeys(each for each in inputs if isinstance(each, Node)))
+    return list(dict.fromkeys(each for each in inputs if isinstance(each, Traced)))
 
 
 def run(steps: Plan, given: Mapping[Any, Any], size: int) -> dict[Any, Any]:
@@ -93,7 +93,7 @@ def is_lookup(rows: Rows, dimension: int) -> bool:
     return shared and table.varies and not index.varies and max(table.shape) <= dimension
 
 
-def _step(rows: Rows, dimension: int) -> Step | None:
+def _step(rows: Rows, dimension: int) -> BlockStep | None:
     node, axis, selection = rows
     if node.primitive is None:
         return None
@@ -109,8 +109,8 @@ def _step(rows: Rows, dimension: int) -> Step | None:
     ):
         step = _picking(rows)
     else:
-        shifted = (*selection, Shift(*rule.shift)) if rule.shift else selection
-        step = Step(
+        shifted = (*selection, Strided(*rule.shift)) if rule.shift else selection
+        step = BlockStep(
             _needs(node.inputs, rule.axes, shifted),
             lambda inputs, size: node.compute(inputs, **rule.resized(size)),
         )
@@ -120,12 +120,12 @@ def _step(rows: Rows, dimension: int) -> Step | None:
     return step
 
 
-def _needs(nodes: Sequence[Node], axes: Sequence[int | None], selection: Any) -> tuple[Rows | Node, ...]:
+def _needs(nodes: Sequence[Traced], axes: Sequence[int | None], selection: Any) -> tuple[Rows | Traced, ...]:
     pairs = zip(nodes, axes, strict=True)
     return tuple(node if axis is None else Rows(node, axis, selection) for node, axis in pairs)
 
 
-def _picking(rows: Rows) -> Step | None:
+def _picking(rows: Rows) -> BlockStep | None:
     """For `mean[observed]` or `logits[arange(n), y]`, where data pick rows of a computed array."""
     (source, index), numbers = rows.node.inputs, rows.node.params["dimension_numbers"]
     axis = int(np.argmax(source.shape))
@@ -139,13 +139,13 @@ def _picking(rows: Rows) -> Step | None:
         own = jnp.arange(size, dtype=places.dtype).reshape(places.shape[:-1])
         return rows.node.compute([block, places.at[..., column].set(own)])
 
-    return Step((Rows(source, axis, (*rows.selection, picked)), Rows(index, 0, rows.selection)), compute)
+    return BlockStep((Rows(source, axis, (*rows.selection, picked)), Rows(index, 0, rows.selection)), compute)
 
 
-def _custom_derivative(rows: Rows, dimension: int) -> Step | None:
+def _custom_derivative(rows: Rows, dimension: int) -> BlockStep | None:
     """For a function with its own derivative, such as `logaddexp`. Both are rebuilt for a block of rows."""
     node = rows.node
-    arguments = [Node(each.shape, each.dtype, each.varies) for each in node.inputs]
+    arguments = [Traced(each.shape, each.dtype, each.varies) for each in node.inputs]
     moving = [
         at for at, each in enumerate(arguments) if each.varies and jnp.issubdtype(each.dtype, jnp.inexact)
     ]
@@ -164,14 +164,14 @@ def _custom_derivative(rows: Rows, dimension: int) -> Step | None:
 
         return jax.jvp(of_moving, [values[at] for at in moving], list(values[len(arguments) :]))[1]
 
-    def in_block(output: Node, keys: Sequence[Rows | Node], values: Sequence[Array], size: int) -> Array:
+    def in_block(output: Traced, keys: Sequence[Rows | Traced], values: Sequence[Array], size: int) -> Array:
         own, given = plan([Rows(output, rows.axis)], dimension), dict(zip(keys, values, strict=True))
-        shared = evaluate(wholes(own), {key: given[key] for key in keys if isinstance(key, Node)})
+        shared = evaluate(wholes(own), {key: given[key] for key in keys if isinstance(key, Traced)})
         return run(own, given | dict(zip(wholes(own), shared, strict=True)), size)[Rows(output, rows.axis)]
 
     @cache
-    def slope() -> tuple[Node, tuple[Rows | Node, ...]]:
-        tangents = [Node(arguments[at].shape, arguments[at].dtype, True) for at in moving]
+    def slope() -> tuple[Traced, tuple[Rows | Traced, ...]]:
+        tangents = [Traced(arguments[at].shape, arguments[at].dtype, True) for at in moving]
         return apply(derivative, *arguments, *tangents), _needs(tangents, [axes[at] for at in moving], ())
 
     def compute(inputs: list[Array], size: int) -> Array:
@@ -184,4 +184,4 @@ def _custom_derivative(rows: Rows, dimension: int) -> Step | None:
 
         return function(*inputs)
 
-    return Step(_needs(node.inputs, axes, rows.selection), compute)
+    return BlockStep(_needs(node.inputs, axes, rows.selection), compute)

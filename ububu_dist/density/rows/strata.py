@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 _RANKED = 1 << 15  # rows that are listed by the size of their remainder
 # The least share of a sample that goes to the unlisted rows. Their sizes were measured at only a few draws.
@@ -33,7 +32,7 @@ class Strata(NamedTuple):
         np.bitwise_or.at(listed, ranked >> 3, (1 << (ranked & 7)).astype(np.uint8))
         return cls(ranked, edges[:-1], np.diff(edges), listed)
 
-    def draw(self, uniforms: Any, numpy: Any = jnp) -> tuple[Array, Array]:
+    def draw(self, uniforms: Any, numpy: Any = jnp) -> tuple[Any, Any]:
         """Takes a number in [0, 1) for each stratum. Returns a row from each, and its weight."""
         position = self.firsts + numpy.minimum(uniforms * self.lengths, self.lengths - 1).astype(
             self.firsts.dtype
@@ -47,12 +46,12 @@ class Strata(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """The root mean square of each row's remainder over some posterior draws, for the rows where it is largest."""
+    """The rows with the largest remainders. A size is a root mean square over some posterior draws."""
 
     ranked: np.ndarray  # row numbers, largest first
     sizes: np.ndarray
     unlisted_squares: float  # the sum of the squared sizes of all other rows
-    count: int  # all the rows, listed or not
+    rows: int  # all the rows, listed or not
 
     @classmethod
     def of(cls, rows: np.ndarray, sizes: np.ndarray, unlisted_squares: float, count: int) -> "Sizes":
@@ -63,15 +62,15 @@ class Sizes(NamedTuple):
 
     def plus(self, other: "Sizes") -> "Sizes":
         rows, sizes = np.append(self.ranked, other.ranked), np.append(self.sizes, other.sizes)
-        return Sizes.of(rows, sizes, self.unlisted_squares + other.unlisted_squares, self.count + other.count)
+        return Sizes.of(rows, sizes, self.unlisted_squares + other.unlisted_squares, self.rows + other.rows)
 
     def edges(self, strata: int) -> np.ndarray:
         """The bounds of this many strata, as positions for `Strata`."""
         listed = len(self.ranked)
-        if strata >= self.count:
-            return np.arange(listed + 1 + self.count * (listed < self.count))
+        if strata >= self.rows:
+            return np.arange(listed + 1 + self.rows * (listed < self.rows))
         sizes = self.sizes + 1e-3 * self.sizes.mean() + 1e-300  # so that every row has a share
-        unlisted = np.sqrt(self.unlisted_squares * self.count)
+        unlisted = np.sqrt(self.unlisted_squares * self.rows)
 
         def shares(most: float, other: float) -> np.ndarray:
             """Each listed row's share of a stratum, if `other` is the sum of the other rows' sizes."""
@@ -83,10 +82,10 @@ class Sizes(NamedTuple):
             return np.minimum(sizes / np.exp(high), 1)
 
         own = strata
-        if listed < self.count:
+        if listed < self.rows:
             own = int(np.clip(shares(strata, unlisted).sum(), 1, (1 - _UNLISTED_SHARE) * strata))
         ends = np.searchsorted(np.cumsum(shares(own, 0)), np.arange(1, own) - 1e-6) + 1
-        in_order = listed + np.arange(strata - own + 1) * self.count // max(strata - own, 1)
+        in_order = listed + np.arange(strata - own + 1) * self.rows // max(strata - own, 1)
         return np.unique(np.concatenate([[0], ends.clip(max=listed), in_order]))
 
     def variance(self, strata: int) -> float:
@@ -94,10 +93,10 @@ class Sizes(NamedTuple):
         edges = self.edges(strata)
         own = edges[edges <= len(self.ranked)]
         of_listed = (np.diff(own) - 1) @ np.add.reduceat(self.sizes**2, own[:-1])
-        return float(of_listed + (self.count / max(len(edges) - len(own), 1) - 1) * self.unlisted_squares)
+        return float(of_listed + (self.rows / max(len(edges) - len(own), 1) - 1) * self.unlisted_squares)
 
     def enough(self, variance: float, fewest: int) -> int:
         """The least of `fewest`, twice that, and so on, that gives a sample with at most this variance."""
-        while fewest < self.count and not self.variance(fewest) <= variance:
+        while fewest < self.rows and not self.variance(fewest) <= variance:
             fewest *= 2
-        return min(fewest, self.count)
+        return min(fewest, self.rows)

@@ -2,35 +2,35 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ububu_dist.density.rows.graph import Node, ancestors, apply, behind, evaluate
+from ububu_dist.density.rows.graph import Traced, ancestors, apply, behind, evaluate
 
 # Operations that are linear in all their inputs together.
-_LINEAR = frozenset(
-    "add add_any sub neg reduce_sum reshape squeeze broadcast_in_dim concatenate stack slice transpose copy "
-    "convert_element_type".split()
-)
+_LINEAR = frozenset({
+    "add", "add_any", "sub", "neg", "reduce_sum", "reshape", "squeeze", "broadcast_in_dim", "concatenate",
+    "stack", "slice", "transpose", "copy", "convert_element_type",
+})  # fmt: skip
 
 
 class Separated(NamedTuple):
     """The potential is `prior` plus the sum of all the entries of all the `terms`."""
 
-    prior: Node
-    terms: list[Node]  # each is a vector with one entry for each row of some table of data
+    prior: Traced
+    terms: list[Traced]  # each is a vector with one entry for each row of some table of data
 
 
-def is_long(node: Node, dimension: int) -> bool:
+def is_long(node: Traced, dimension: int) -> bool:
     """Whether the node depends on the parameters, and has an axis longer than their number."""
     return node.varies and max(node.shape, default=0) > dimension
 
 
-def separate(potential: Node, x: Node, by_rows: Callable[[Node], bool]) -> Separated:
+def separate(potential: Traced, x: Traced, by_rows: Callable[[Traced], bool]) -> Separated:
     """Take out each sum over a long axis in which the potential is linear.
 
     Args:
@@ -38,19 +38,19 @@ def separate(potential: Node, x: Node, by_rows: Callable[[Node], bool]) -> Separ
         x: The parameters. An axis is long if it has more entries than they have.
         by_rows: Whether a vector can be computed a few entries at a time. If not, its sum stays in the prior.
     """
-    reads_rows = set[Node]()
+    reads_rows = set[Traced]()
     for node in ancestors([potential]):
         if is_long(node, x.size) or not reads_rows.isdisjoint(node.inputs):
             reads_rows.add(node)
-    summands: dict[Node, Node] = {}  # for a node that stands for a sum: its terms, with the rows first
+    summands: dict[Traced, Traced] = {}  # for a node that stands for a sum: its terms, with the rows first
 
     @cache
-    def cut(node: Node) -> Node:
+    def cut(node: Traced) -> Traced:
         if node not in reads_rows:
             return node
         rows = _summand(node, x.size)
         if rows is not None and by_rows(apply(partial(_weighted, 1.0), rows)):
-            summands[total := Node(node.shape, node.dtype, True)] = rows
+            summands[total := Traced(node.shape, node.dtype, True)] = rows
             return total
         linear = _linear_inputs(node, [each in reads_rows for each in node.inputs])
         return node.on([cut(each) if at in linear else each for at, each in enumerate(node.inputs)])
@@ -71,11 +71,11 @@ def separate(potential: Node, x: Node, by_rows: Callable[[Node], bool]) -> Separ
     )
 
 
-def _weighted(weight: Array, rows: Array) -> Array:
+def _weighted(weight: Array | float, rows: Array) -> Array:
     return (weight * rows).sum(axis=tuple(range(1, rows.ndim))).astype(float)
 
 
-def _linear_inputs(node: Node, reads_rows: list[bool]) -> range:
+def _linear_inputs(node: Traced, reads_rows: list[bool]) -> range:
     """The positions of the inputs in which the node is linear, when the other inputs read no rows."""
     if not jnp.issubdtype(node.dtype, jnp.floating):
         return range(0)
@@ -86,7 +86,7 @@ def _linear_inputs(node: Node, reads_rows: list[bool]) -> range:
     return range(node.name == "div" and not reads_rows[1])
 
 
-def _summand(node: Node, dimension: int) -> Node | None:
+def _summand(node: Traced, dimension: int) -> Traced | None:
     """If the node is a sum over a long axis, an array [rows, *node.shape] that adds up to it."""
     if not jnp.issubdtype(node.dtype, jnp.floating):
         return None
@@ -105,7 +105,7 @@ def _summand(node: Node, dimension: int) -> Node | None:
         if max(lengths, default=0) <= dimension:
             return None
         at = int(np.argmax(lengths))
-        numbers = (
+        numbers: Any = (
             tuple((*axes[:at], *axes[at + 1 :]) for axes in contracted),
             tuple((axes[at], *own) for axes, own in zip(contracted, batch, strict=True)),
         )

@@ -1,4 +1,4 @@
-"""`Surrogate`: a cheap density close to a model with many rows, and unbiased estimates of that model's gradient.
+"""`Surrogate`: a cheap density close to a model with many rows, and unbiased estimates of its gradient.
 
 The surrogate is the exact prior, plus the Taylor expansion of all the rows, plus the remainders of one fixed
 sample of rows. The set-up runs on it, since a map or a step size need not be exact. The chains of an estimate
@@ -18,7 +18,7 @@ from jax import Array
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.rows.passes import Passes, weighted_derivatives
 from ububu_dist.density.rows.quadratic import Derivatives, Quadratic, remainder_gradient
-from ububu_dist.density.rows.split import Block
+from ububu_dist.density.rows.split import RowData
 from ububu_dist.density.rows.strata import Sizes, Strata
 from ububu_dist.density.rows.target import RowsTarget
 from ububu_dist.density.traced.flat import Arrays
@@ -32,14 +32,14 @@ _QUADRATICS = ("whole", "uncertain", "sampled")
 _TRUSTED = 30.0
 
 
-class _Parts(NamedTuple):
+class _Expansion(NamedTuple):
     """A surrogate's own arrays. A row is certain if it is a stratum of its own, and so has a weight of 1."""
 
     anchor: Any  # the value of θ about which the rows are expanded
     whole: Quadratic  # the expansion of all the rows
     uncertain: Quadratic  # that of all but the certain rows
     sampled: Quadratic  # that of the other rows of the sample, with their weights
-    block: Block  # the sample
+    block: RowData  # the sample
     weights: Any
     strata: Strata | None  # of a minibatch
 
@@ -53,7 +53,7 @@ class Surrogate(Target):
         passes: Computes the exact potential. By default that is done in this process.
     """
 
-    in_blocks = True
+    as_given, in_blocks = False, True
 
     def __init__(
         self, exact: RowsTarget, fitted: Mapping[str, np.ndarray], passes: Passes | None = None
@@ -66,10 +66,11 @@ class Surrogate(Target):
             read = exact.kept("read", lambda: exact.effort(1).jit(self.split.read))
             block = jax.tree.map(Unconverted.of, read(own["sample"], exact.host_arrays()))
         strata = Strata.of(own["ranked"], own["edges"], self.split.count) if "edges" in own else None
-        quadratics = (
+        whole, uncertain, sampled = (
             Quadratic(*(own[f"{name}_{field}"] for field in Quadratic._fields)) for name in _QUADRATICS
         )
-        self.arrays = (*exact.arrays, _Parts(own["anchor"], *quadratics, block, own["weights"], strata))
+        expansion = _Expansion(own["anchor"], whole, uncertain, sampled, block, own["weights"], strata)
+        self.arrays = (*exact.arrays, expansion)
         self.start, self.counts, self.resident = own["start"], {}, None
         self.minibatch = None if strata is None else len(strata.firsts)
         self.row_share = len(own["sample"]) / self.split.count
@@ -120,13 +121,13 @@ class Surrogate(Target):
             x, self.draw_minibatch(jnp.full(self.minibatch, x[0] % 1), arrays), arrays
         )
 
-    def draw_minibatch(self, uniforms: Array, arrays: Arrays) -> tuple[Block, Array]:
+    def draw_minibatch(self, uniforms: Array, arrays: Arrays) -> tuple[RowData, Array]:
         """Takes `minibatch` numbers in [0, 1). Returns some rows, and their weights."""
         rows, weights = arrays[-1].strata.draw(uniforms)
         return self.split.read(rows, arrays), weights
 
-    def minibatch_gradient(self, x: Array, minibatch: tuple[Block, Array], arrays: Arrays) -> Array:
-        """An unbiased estimate of the exact gradient: the prior's, the expansion's and a sampled remainder's."""
+    def minibatch_gradient(self, x: Array, minibatch: tuple[RowData, Array], arrays: Arrays) -> Array:
+        """The gradient of the prior, the expansion and a sampled remainder. It is unbiased."""
         (prior, theta), pull_back = jax.vjp(partial(self.split.shared, arrays=arrays), x)
         anchor, whole = arrays[-1][:2]
         slope = jax.grad(whole)(theta - anchor) + remainder_gradient(
@@ -144,7 +145,9 @@ class Surrogate(Target):
         return self._exact.gradient_doubts(x[:1], scale)
 
     def in_float64(self) -> "Surrogate":
-        return self
+        """Only `errors` changes, since it alone need be exact."""
+        wide = self._exact.in_float64()
+        return self if wide is self._exact else Surrogate(self._exact, self.fitted, self.passes.of(wide))
 
 
 def fitted_arrays(
@@ -174,5 +177,5 @@ def fitted_arrays(
 
 
 def extended(arrays: Mapping[str, np.ndarray], **more: Any) -> dict[str, np.ndarray]:
-    """A surrogate's arrays, with its `error`, or with the `ranked`, `edges` and `gradient_noise` of a minibatch."""
+    """Add a surrogate's `error`, or a minibatch's `ranked`, `edges` and `gradient_noise`, to its arrays."""
     return {**arrays, **{PREFIX + name: np.asarray(value) for name, value in more.items()}}

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ububu_dist.density.interface import ALONE
 from ububu_dist.density.rows.graph import FewRows, NoRows
-from ububu_dist.density.rows.split import Block, Split
+from ububu_dist.density.rows.split import RowData, Split
 from ububu_dist.density.traced.flat import Arrays, FlatModel
 from ububu_dist.density.traced.gradient_check import near_start
 from ububu_dist.density.traced.host import HostModel
@@ -83,7 +83,7 @@ class RowsTarget(Target):
         as_written = whole.effort(_COMPARED_CALLS).jit(whole.potential_and_gradient)
         for x in near_start(self)[0]:
             expected = whole.call(as_written, x)
-            for own, theirs in zip(self.evaluate(x), expected, strict=True):
+            for own, theirs in zip(map(np.asarray, self.evaluate(x)), expected, strict=True):
                 tolerance = _ROUNDING * (1 + np.abs(theirs).max())
                 if np.isfinite(expected[0]) and not np.allclose(own, theirs, 0, tolerance, equal_nan=True):
                     raise NoRows("blocks of its rows do not add up to its density and its gradient")
@@ -96,7 +96,7 @@ class RowsTarget(Target):
         """Takes [points, dimension]. Returns the prior's part of the potential, and θ, at each point."""
         return self._in_rows(self.split.shared, x, 0)
 
-    def over_rows(self, function: Callable[[Block], Any], arrays: Arrays) -> Any:
+    def over_rows(self, function: Callable[[RowData], Any], arrays: Arrays) -> Any:
         """The sum, over all blocks of rows, of the arrays that `function` returns. This is one pass."""
         split = self.split
 
@@ -139,6 +139,7 @@ class RowsTarget(Target):
                 return self
         wide = object.__new__(RowsTarget)
         wide._adopt(self)
+        wide.as_given = False
         wide._find_rows(self.arrays[: self.given_arrays], _widened_potential)
         return wide
 

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from ububu_dist.base.layout import Layout, unflatten
-from ububu_dist.density.interface import LogDensity, Usage
+from ububu_dist.density.interface import LogDensity
+from ububu_dist.density.journal import Usage
 from ububu_dist.density.limits import check_layouts
 from ububu_dist.density.model import Model
 from ububu_dist.density.traced.checks import (
@@ -164,7 +165,7 @@ class FlatModel(LogDensity):
         return self.gradient(x, arrays)
 
     def untransformed(self, arrays: Arrays) -> tuple["FlatModel", Arrays]:
-        """The model as a function of x, with its arrays. It is this one, unless this is a view through a map."""
+        """The model as a function of x, with its arrays. That is this one, unless it has a map."""
         return self, arrays
 
     def pulled_back(

@@ -29,13 +29,13 @@ class HostModel(FlatModel):
     """A model that runs on the host: this process's CPU, or the GPU of a worker that does the set-up."""
 
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        self.usage.gradients += self.row_share
-        value, gradient = self.call(self._at_one_point(), x)
+        value, gradient = self._counted(x, partial(self.call, self._at_one_point()))
         return float(value), gradient
 
     def evaluate_rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self.usage.gradients += self.row_share * len(x)
-        value, gradient = self._in_rows(self.potential_and_gradient, x, _ROW_CALLS)
+        value, gradient = self._counted(
+            x, partial(self._in_rows, self.potential_and_gradient, calls=_ROW_CALLS)
+        )
         return value, gradient
 
     def evaluate_many(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -43,6 +43,8 @@ class Target(HostModel):
 
 
 class _Widened(Target):
+    as_given = False
+
     def __init__(self, original: Target) -> None:
         self._adopt(original)
 

@@ -13,6 +13,7 @@ from ububu_dist.density.traced.placement import kinds_of, on_host
 from ububu_dist.density.traced.trees import Skeleton, is_pandas, split_arrays
 from ububu_dist.density.user_code import blaming_user
 from ububu_dist.errors import InputError, ModelCodeError, install_remedy
+from ububu_dist.frontends.numpyro.plates import with_whole_plates
 from ububu_dist.frontends.numpyro.priors import site_priors
 from ububu_dist.frontends.numpyro.sites import Sites, draw_sites, read_sites, without_unused
 from ububu_dist.frontends.numpyro.workflow import NumpyroWorkflow
@@ -24,6 +25,7 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
     """The posterior of the NumPyro model `model(*args, **kwargs)`.
 
     Chains run on the unconstrained scale. Latent and deterministic sites are reported on their own scale.
+    A plate's `subsample_size` is ignored, so the posterior is that of all the data.
 
     Args:
         model: A function with `numpyro.sample` statements.
@@ -34,12 +36,12 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
         A model for `estimate` or `sample`.
 
     Raises:
-        InputError: NumPyro is not installed; or the model has no latent site, a discrete one, or a plate that
-            subsamples.
+        InputError: NumPyro is not installed; or the model has no latent site, or a discrete one.
         ModelCodeError: The model raised an exception.
     """
     if find_spec("numpyro") is None:
         raise InputError(f"from_numpyro needs NumPyro. {install_remedy('numpyro')}")
+    model = with_whole_plates(model)
     try:
         return _posterior(model, *split_arrays((args, kwargs), keep_pandas=True))
     except ModelCodeError as error:
@@ -55,9 +57,14 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
     from numpyro.infer.util import constrain_fn, potential_energy
 
     found: list[Sites] = []
+
+    def read(_: None, data: Any) -> None:
+        found.append(read_sites(model, *skeleton.fill(data)))
+
     with on_host(), blaming_user("The NumPyro model"):
         # Only shapes are wanted, and running the model for real would compile each of its operations.
-        jax.eval_shape(lambda: found.append(read_sites(model, *skeleton.fill(arrays))))
+        if not _accepts_traced_data(read, None, arrays):
+            jax.eval_shape(lambda: read(None, arrays))
         sites = without_unused(found[0], model, *skeleton.fill(arrays))
     init, given = sites.zeros(), arrays
 
@@ -106,11 +113,11 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
     )
 
 
-def _accepts_traced_data(logdensity: Callable[..., Any], init: Any, arrays: Any) -> bool:
+def _accepts_traced_data(function: Callable[..., Any], init: Any, arrays: Any) -> bool:
     """Whether the data can be traced. It cannot if the model needs its values, as np.unique does."""
     try:
         with on_host():
-            jax.eval_shape(logdensity, init, kinds_of(arrays, np.float64))
+            jax.eval_shape(function, init, kinds_of(arrays, np.float64))
     except Exception:
         return False
     return True

@@ -144,10 +144,6 @@ def _feasible_trace(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[s
                 f'The latent site "{site["name"]}" is discrete, and Langevin dynamics needs gradients. '
                 + remedy
             )
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise InputError(
-                f'The plate "{site["name"]}" subsamples, which would bias the result. Remove subsample_size.'
-            )
         return init_to_feasible(site)
 
     seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=start)

@@ -34,8 +34,17 @@ def log_likelihood(first: Any, *rest: Any) -> Any:
     return _marginal(first, *rest) if rest else first
 
 
-def is_scaled(variable: Any) -> bool:
-    """Whether `total_size` multiplies the variable's log density."""
+def is_weighted(model: Any, name: str) -> bool:
+    """Whether an observed variable has a `total_size` other than its own size."""
+    from pymc.variational.minibatch_rv import get_scaling
+
+    if not _has_total_size(variable := model[name]):
+        return False
+    factor = get_scaling(variable.owner.inputs[1:], model.rvs_to_values[variable].shape)
+    return bool(factor.eval(mode="FAST_COMPILE") != 1)
+
+
+def _has_total_size(variable: Any) -> bool:
     return type(variable.owner.op).__name__ == "MinibatchRandomVariable"
 
 
@@ -47,7 +56,7 @@ def _has_gaps_within_rows(variable: Any) -> bool:
 def _log_density(model: Any, variable: Any) -> Any:
     import pymc
 
-    if not is_scaled(variable):
+    if not _has_total_size(variable):
         return model.logp([variable], sum=False)[0]
     unscaled = pymc.logp(variable.owner.inputs[0], model.rvs_to_values[variable], warn_rvs=False)
     return model.replace_rvs_by_values([unscaled])[0]

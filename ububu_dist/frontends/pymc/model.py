@@ -19,6 +19,7 @@ from ububu_dist.frontends.pymc.angles import in_one_turn
 from ububu_dist.frontends.pymc.bambi import BARE_NOTE, is_bambi, is_from_bambi, read_bambi
 from ububu_dist.frontends.pymc.coords import labels_for, read_coords
 from ububu_dist.frontends.pymc.graph import Graph, load_back_end
+from ububu_dist.frontends.pymc.minibatches import with_all_rows
 from ububu_dist.frontends.pymc.priors import location_and_scale, read_prior
 from ububu_dist.frontends.pymc.refusals import check_indexing, check_variables, is_random, unconvertible
 from ububu_dist.frontends.pymc.starts import Starts, initial_point
@@ -35,6 +36,7 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
     """The posterior of a PyMC or Bambi model.
 
     Chains run on the unconstrained scale. Results are on the constrained scale, and labelled by their coords.
+    `pm.Minibatch` stands for all its rows, so the posterior is that of all the data.
 
     Args:
         model: A `pymc.Model` or a `bambi.Model`. By default, the model of the enclosing `with` block.
@@ -107,7 +109,7 @@ def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Any], dic
     model, corrected, usual = read_bambi(given) if is_bambi(given) else (given, {}, None)
     if not isinstance(model := pymc.Model.get_context(False) if model is None else model, pymc.Model):
         raise InputError(f"from_pymc takes a PyMC or Bambi model, not a {type(given).__name__}.")
-    check_variables(model)
+    check_variables(model := with_all_rows(model))
     known = {each.name: each for each in (*model.free_RVs, *model.deterministics)} | corrected
     names = list(dict.fromkeys(wanted or usual or known))
     for name in (name for name in names if name not in known):

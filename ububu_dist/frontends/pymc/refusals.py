@@ -30,8 +30,8 @@ def check_variables(model: Any) -> None:
     if is_random(model.logp()):
         name = next(name for name, term in _terms(model) if is_random(term))
         raise InputError(
-            f'The density of "{name}" is random, as with pm.Minibatch or pm.Simulator, which would bias the '
-            "result. Give it the whole data, and a likelihood."
+            f'The density of "{name}" is random, as with pm.Simulator, which would bias the result. '
+            "Give it a likelihood."
         )
 
 

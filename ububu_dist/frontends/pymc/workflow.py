@@ -17,7 +17,7 @@ from ububu_dist.density.traced.widening import widened
 from ububu_dist.density.user_code import blaming_user
 from ububu_dist.density.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
 from ububu_dist.frontends.pymc.graph import Graph
-from ububu_dist.frontends.pymc.likelihood import is_scaled, log_likelihood, pointwise
+from ububu_dist.frontends.pymc.likelihood import is_weighted, log_likelihood, pointwise
 from ububu_dist.frontends.site_groups import SitePriors
 
 _FLAT = ("flat", "halfflat")
@@ -60,7 +60,7 @@ class PymcWorkflow(Workflow):
             predictive = self._predictions(draws, predicted, seed) if predicted else {}
             observed = self._group(find_observations(self._model))
             constant = self._group(find_constants(self._model))
-        weighted = [name for name in likely if name in self._observed and is_scaled(self._model[name])]
+        weighted = [name for name in likely if name in self._observed and is_weighted(self._model, name)]
         notices = left_out("Potential", self._potentials, weighted, likely, predicted)
         return Groups(observed, constant, likelihood, predictive, {}), list(notices)
 

@@ -45,6 +45,7 @@ class Sampler(Chains):
     def __init__(self, run: OpenRun, chains: int) -> None:
         plan, target = run.directory.plan, to_jax(run.density)
         geometry = Geometry.from_arrays(run.directory.geometry_arrays(), target)
+        run.pools.has_model &= not target.in_blocks  # the workers may hold a surrogate in its place
         device = run.pools.for_work(math.inf).device()
         width = pool_size_for(target, geometry, plan.settings, plan.sizing, device, 1).sizing.batch
         width = min(width, chains if device.is_gpu else math.ceil(chains / MOST_BATCHES))
@@ -85,7 +86,7 @@ class Sampler(Chains):
     def _summed(self, transitions: int) -> _ChainTotals:
         total, length = _ChainTotals(), max(_MOST_OUTPUTS // self.count, 1)
         for done in range(0, transitions, length):
-            leg = self.run(min(length, transitions - done), reading=partial(_sums, self._readout.centre))
+            leg = self.leg(min(length, transitions - done), 1, partial(_sums, self._readout.centre))
             own = _ChainTotals(leg.steps.shape[1], leg.steps.sum(), leg.acceptance.sum(dtype=float), leg.read)
             total = total.plus(own)
         return total

@@ -71,4 +71,5 @@ def evidence_job(
             run.directory.tidy()
             if run.pools.current is not None:
                 run.save_state()
-        return log_marginal(run, job.seed, mcse or _TARGET_MCSE)
+        with run.resumably():
+            return log_marginal(run, job.seed, mcse or _TARGET_MCSE)

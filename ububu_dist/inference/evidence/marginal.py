@@ -12,11 +12,12 @@ from ububu_dist.inference.evidence.bridge import Bridge, bridge
 from ububu_dist.inference.evidence.proposal import Proposal, fit_proposal
 from ububu_dist.inference.evidence.record import Evidence
 from ububu_dist.inference.opening import OpenRun
+from ububu_dist.inference.reweighting import log_ratio
 from ububu_dist.inference.sample.checks import DIVERGENCES, about_the_posterior
+from ububu_dist.inference.stored import stored_set_up
 from ububu_dist.mcmc.adaptation import HALVINGS
 from ububu_dist.mcmc.convergence import R_HAT_LIMIT
 from ububu_dist.mcmc.hmc import Draws
-from ububu_dist.transforms.geometry import Geometry
 
 _REPLICATES = 64  # independent chains, whose spread gives the error to within a tenth
 _ACCEPTANCE, _TRANSITIONS = 0.85, 2  # the second, between draws
@@ -31,8 +32,8 @@ _LEAST_SHARED = 200  # draws in the overlap. With fewer, a replicate's mean is t
 
 def log_marginal(run: OpenRun, seed: int, wanted: float) -> Evidence:
     """The evidence of a run whose set-up is stored. `wanted` is the standard error to stop at."""
-    directory, density, voice = run.directory, run.density, run.request.voice
-    geometry, exact = Geometry.from_arrays(directory.geometry_arrays(), density), density.in_float64()
+    directory, voice, (density, geometry) = run.directory, run.request.voice, stored_set_up(run, seed)
+    exact = density.in_float64()
     run.pools.has_model &= exact is density
     with voice.stage("Tuning HMC"):
         chains = Chains(exact, geometry, run.pools, seed, _REPLICATES)
@@ -59,15 +60,18 @@ def log_marginal(run: OpenRun, seed: int, wanted: float) -> Evidence:
         rounds, more = [], _FEWEST
         while more > 0:
             rounds.append(chains.run(more, _TRANSITIONS, ratios))
-            whole = Leg._make(np.concatenate(field, axis=1) for field in zip(*rounds, strict=True))
+            whole = Leg.joined(rounds, axis=1)
             found, done = bridge(*np.moveaxis(whole.read, 2, 0)), whole.read.shape[1]
             more = min(_more_draws(found, done, wanted), affordable - done)
+    ratio, error, rough = 0.0, 0.0, list[Notice]()
+    if density.fitted:
+        with voice.stage("Checking the draws on all the rows"):
+            x = chains.host.locate(z).reshape(_REPLICATES, -1, density.dimension)
+            ratio, error, rough = log_ratio(exact, x, wanted / 2)
     doubts = *about_the_posterior(directory.setup.notices), *_doubts(whole.diverged.mean(), found)
-    value, mcse = (
-        found.log_constant + geometry.log_volume() + constant.value,
-        math.hypot(found.mcse, constant.error),
-    )
-    return Evidence(value, mcse, (*doubts, *constant.notices), done * _REPLICATES)
+    value = found.log_constant + geometry.log_volume() + constant.value + ratio
+    mcse = math.hypot(found.mcse, constant.error, error)
+    return Evidence(value, mcse, (*doubts, *rough, *constant.notices), done * _REPLICATES)
 
 
 def _with_gradients(

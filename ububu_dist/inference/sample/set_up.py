@@ -6,13 +6,16 @@ import numpy as np
 
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.fingerprint import at_draws
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.diagnostics.checks import gradient
 from ububu_dist.inference.chains import Chains
 from ububu_dist.inference.opening import RECOGNISED, OpenRun, explaining_failure
 from ububu_dist.inference.planning import arithmetic_explained, check_memory, find_posterior, is_large
-from ububu_dist.inference.policy import choose_draws
+from ububu_dist.inference.policy import FOR_DRAWS, choose_draws
+from ububu_dist.inference.reweighting import resampled
 from ububu_dist.inference.sample.checks import about_the_posterior
 from ububu_dist.inference.sample.draws import ENOUGH, Drawn, draw
+from ububu_dist.inference.stored import stored_set_up
 from ububu_dist.job.options import unsized
 from ububu_dist.transforms.fit import Fit
 from ububu_dist.transforms.geometry import Geometry
@@ -27,6 +30,21 @@ _CHOSEN_FOR = "greatest_ess"  # among a provisional geometry's arrays: the most 
 
 def draw_for(run: OpenRun, seed: int, chains: int, draws: int) -> Drawn:
     """Returns `draws` from each of `chains` chains, with the set-up's warnings and their own."""
+    if run.directory.manifest.piloted and run.directory.damaged_setup():
+        from ububu_dist.inference.driver import Driver
+
+        with explaining_failure(run, resumable=False):
+            Driver(run).set_up()
+    with run.resumably():
+        density, drawn = _follow(run, seed, chains, draws)
+        if not density.fitted:
+            return drawn
+        with run.request.voice.stage("Checking the draws on all the rows"):
+            return resampled(density, drawn, seed)
+
+
+def _follow(run: OpenRun, seed: int, chains: int, draws: int) -> tuple[LogDensity, Drawn]:
+    """Returns the density that the chains followed, which may be a surrogate; and their draws."""
     (job, _, _, where, voice, _, kept), directory, density = run.request, run.directory, run.density
 
     def draw_in(geometry: Geometry, seconds: float | None, doubts: tuple[Notice, ...]) -> Drawn | None:
@@ -36,33 +54,29 @@ def draw_for(run: OpenRun, seed: int, chains: int, draws: int) -> Drawn:
             return draw(Chains(density, geometry, run.pools, seed, chains), draws, seconds, once=hopeless)
 
     ess = ENOUGH * max(chains * draws, _USUAL_DRAWS)
-    if directory.manifest.piloted and directory.damaged_setup():
-        from ububu_dist.inference.driver import Driver
-
-        with explaining_failure(run, resumable=False):
-            Driver(run).set_up()
-    if directory.manifest.setup and not directory.damaged_setup():
-        arrays = directory.geometry_arrays()
-        # A map that was chosen for few draws may miss a part of a funnel that more draws would show.
-        if ess <= arrays.get(_CHOSEN_FOR, [math.inf])[0]:
-            doubts = about_the_posterior(directory.setup.notices)
-            drawn = draw_in(Geometry.from_arrays(arrays, density), None, doubts)
-            assert drawn is not None
-            return drawn._replace(notices=(*doubts, *drawn.notices))
+    intact = directory.manifest.setup and not directory.damaged_setup()
+    # A map that was chosen for few draws may miss a part of a funnel that more draws would show.
+    if intact and ess <= directory.geometry_arrays().get(_CHOSEN_FOR, [math.inf])[0]:
+        doubts = about_the_posterior(directory.setup.notices)
+        density, geometry = stored_set_up(run, seed)
+        drawn = draw_in(geometry, None, doubts)
+        assert drawn is not None
+        return density, drawn._replace(notices=(*doubts, *drawn.notices))
 
     with explaining_failure(run, resumable=False), arithmetic_explained():
         check_memory(density, without_pilot=True)
-        pool = run.pools.for_work(math.inf) if is_large(density, job.estimator) and not where.inline else None
-        explored = find_posterior(job, density, pool, voice, for_draws=True)
-        other_modes = explored.findings.notices
+        large = is_large(density, job.estimator) and not where.inline
+        pool = run.pools.for_work(math.inf if large else 0) if large or density.in_blocks else None
+        explored = find_posterior(job, density, pool, voice, for_draws=True, tolerance=FOR_DRAWS)
+        density, other_modes, run.pools.has_model = explored.density, explored.findings.notices, bool(pool)
         fit, drawn = choose_draws(
             explored, ess, lambda fit, seconds: draw_in(fit.geometry, seconds, other_modes)
         )
         unconfirmed = gradient(density, fit, np.random.default_rng(seed)).notices
         doubts = (*other_modes, *fit.doubts, *[_funnel_notice(fit)] * fit.hides(ess), *unconfirmed)
         if kept:
-            _store(run, fit, drawn, doubts, ess)
-        return drawn._replace(notices=(*doubts, *drawn.notices))
+            _store(run, density, fit, drawn, doubts, ess)
+        return density, drawn._replace(notices=(*doubts, *drawn.notices))
 
 
 def _funnel_notice(fit: Fit) -> Notice:
@@ -74,13 +88,15 @@ def _funnel_notice(fit: Fit) -> Notice:
     )
 
 
-def _store(run: OpenRun, fit: Fit, drawn: Drawn, doubts: tuple[Notice, ...], ess: float) -> None:
+def _store(
+    run: OpenRun, density: LogDensity, fit: Fit, drawn: Drawn, doubts: tuple[Notice, ...], ess: float
+) -> None:
     """As a run of Metropolised chains that has not begun, so that every reader of a run can open it."""
-    density, job = run.density, run.request.job
+    job = run.request.job
     settings = unsized(
         metropolised_settings(drawn.tuning).changed(burn_in=0), job.estimator, fit.geometry.kind
     )
-    arrays = fit.geometry.to_arrays() | {RECOGNISED: at_draws(density, fit.x)}
+    arrays = {**fit.geometry.to_arrays(), RECOGNISED: at_draws(density.exact(), fit.x), **density.fitted}
     arrays[_CHOSEN_FOR] = np.array([max(ess, 1 / max(fit.hidden**2, 1e-300))])
     calibration = Calibration(Readout.plain(np.zeros(density.output_count)), doubts, density.usage.gradients)
     plan = Plan.draw(settings.changed(max_level=None), job.seed, Sizing(1, density.row_seconds()))

@@ -11,7 +11,7 @@ from ububu_dist.transforms.linear.curvature import extreme_curvatures
 from ububu_dist.transforms.linear.mode import dense_mode, descend, diagonal_mode, newton
 from ububu_dist.transforms.linear.on_host import OnHost
 
-_SMALL = 256  # up to this dimension the whole Hessian is always cheap
+SMALL_DIMENSION = 256  # up to this dimension the whole Hessian is always cheap
 _HALVED_STORAGE = 2000  # above this dimension a dense matrix is stored in float32
 
 
@@ -41,7 +41,11 @@ def _structured(density: LogDensity, start: np.ndarray) -> Geometry:
 def _unstructured(density: LogDensity, start: np.ndarray, wanted: str) -> Geometry:
     x = descend(density, start)
     fits = wanted == "auto" and density.dimension <= AUTO_DENSE_DIMENSION
-    if not (wanted == "dense" or density.dimension <= _SMALL or (fits and density.model.hessian is not None)):
+    if not (
+        wanted == "dense"
+        or density.dimension <= SMALL_DIMENSION
+        or (fits and density.model.hessian is not None)
+    ):
         x, diagonal = diagonal_mode(density, x)
         geometry = _diagonal(density, "diagonal", x, diagonal.scale)
         # A dense whitening costs d² a step, and adds nothing when the Hessian is diagonal.

@@ -17,7 +17,7 @@ from ububu_dist.ububu.kernels.schedule import Anchoring
 Anchor = tuple[Array, ...]
 
 
-class Step(NamedTuple):
+class RungStep(NamedTuple):
     """One step of a rung. It is the same for all the chains of a batch."""
 
     at: Moment  # with the phase counted in the rung's own steps
@@ -29,7 +29,7 @@ class Gradient(Protocol):
     def full(self, position: Array) -> tuple[Array, Anchor]:
         """Takes z, [dimension]. Returns the exact gradient, [dimension], and a new anchor at z."""
 
-    def estimate(self, position: Array, anchor: Anchor, key: Array, step: Step) -> tuple[Array, Anchor]:
+    def estimate(self, position: Array, anchor: Anchor, key: Array, step: RungStep) -> tuple[Array, Anchor]:
         """Returns the inexact gradient, [dimension], and the anchor for the next step.
 
         Args:
@@ -83,7 +83,7 @@ class Svrg(NamedTuple):
         likelihood = self.likelihood(point, None)
         return self.pull_back(self.prior(point) + likelihood), (point, likelihood)
 
-    def estimate(self, position: Array, anchor: Anchor, key: Array, step: Step) -> tuple[Array, Anchor]:
+    def estimate(self, position: Array, anchor: Anchor, key: Array, step: RungStep) -> tuple[Array, Anchor]:
         point = self.locate(position)
         rows = minibatch_rows(key, step.at, step.depth, self.minibatch, self.rows, self.deepest)
         change = self._change(jnp.stack([point, anchor[0]]), rows)
@@ -121,7 +121,7 @@ class Expanded(NamedTuple):
     def full(self, position: Array) -> tuple[Array, Anchor]:
         return self.through_map(position, self._moved)
 
-    def estimate(self, position: Array, anchor: Anchor, key: Array, step: Step) -> tuple[Array, Anchor]:
+    def estimate(self, position: Array, anchor: Anchor, key: Array, step: RungStep) -> tuple[Array, Anchor]:
         high, low = minibatch_words(key, step.at, step.depth, self.minibatch, self.deepest)
         rows = self.draw((high + low * 2.0**-32) * 2.0**-32)
 

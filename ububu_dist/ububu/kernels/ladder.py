@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from ububu_dist.mcmc.hmc import ArrayLibrary, Point, step_factor, transition
 from ububu_dist.ububu.kernels.flows import Flow, drift, rotate
-from ububu_dist.ububu.kernels.gradients import Anchor, Gradient, Step
+from ububu_dist.ububu.kernels.gradients import Anchor, Gradient, RungStep
 from ububu_dist.ububu.kernels.loops import Loop
 from ububu_dist.ububu.kernels.noise import Moment, normal_pairs, uniforms
 from ububu_dist.ububu.kernels.observation import Observation, Observer, Sight
@@ -204,7 +204,7 @@ def _act(
 
     def estimate(rung: Rungs) -> Acted:
         at = Moment(event.unit, event.phase >> (event.depth + 1))
-        step = Step(at, jnp.asarray(event.depth), jnp.asarray(event.anchoring))
+        step = RungStep(at, jnp.asarray(event.depth), jnp.asarray(event.anchoring))
         batched = jax.vmap(parts.gradient.estimate, (0, 0, 0, None))
         return kicked(rung, *batched(rung.position, rung.anchor, keys, step))
 

@@ -37,7 +37,7 @@ class Pilot(NamedTuple):
     def begin(cls, pool: Pool, model: Target, findings: Findings, estimator: Estimator, seed: int) -> "Pilot":
         kinds = classify_outputs(model, findings.fit.x)
         findings = findings._replace(tails=findings.tails.light_in(kinds.near_bound))
-        return cls(PilotWorkers(pool, seed), model, estimator, findings, kinds)
+        return cls(PilotWorkers(pool, seed, model), model, estimator, findings, kinds)
 
 
 class Prospect(Protocol):

@@ -42,6 +42,8 @@ class Contraction(NamedTuple):
 
 def measure_contraction(context: Context, estimator: Estimator, stable: Stable) -> Contraction:
     """Measure the contraction. Raise the friction if it is slow, and shorten the step if pairs never meet."""
+    if stable.gaussian and estimator.friction is None:
+        return Contraction(stable.settings, _GAUSSIAN_TIME, True)
     best = latest = _measure(context, stable.settings, stable.draws)
     least, most = context.geometry.curvatures
     for attempt in range(1, _ATTEMPTS):

@@ -54,7 +54,7 @@ class Coupled(Candidate):
         context.prepare(probes.evaluate, origin, dtype=context.dtype, width=context.sizing.point_width)
         context = with_linear(context, estimator.control_variates, kinds.constant, self.finer)
         context = (self.finer and with_finer(context, estimator, self.fit.z)) or context
-        stable = find_stable(context, estimator, self.fit.z)
+        stable = find_stable(context, estimator, self.fit.z, self.fit.gaussian)
         contraction = measure_contraction(context, estimator, stable).no_quicker_than(self.fit.mixing_time)
         if estimator.quantiles:
             context = with_grid(context, stable.draws[:_GRID_DRAWS], stretched=False)

@@ -30,9 +30,12 @@ _TYPICAL_RISE, _FLUNG_RISE = (30, 3), (100, 10)
 class Stable(NamedTuple):
     draws: np.ndarray  # rows of z
     settings: LadderSettings  # of chains that only burn in
+    gaussian: bool = False  # the posterior is so close to a standard Gaussian that nothing need be measured
 
 
-def find_stable(context: Context, estimator: Estimator, draws: np.ndarray | None) -> Stable:
+def find_stable(
+    context: Context, estimator: Estimator, draws: np.ndarray | None, gaussian: bool = False
+) -> Stable:
     """Choose a stable step size. If `draws` is None, chains are first run from the centre to get some."""
     least, most = context.geometry.curvatures
     exact, rebound = not estimator.method.laplace_base, estimator.rebound
@@ -54,6 +57,8 @@ def find_stable(context: Context, estimator: Estimator, draws: np.ndarray | None
         quantiles=tuple(estimator.quantiles or ()),
         dtype=context.dtype,
     )
+    if gaussian:
+        return Stable(context.normals(_CHAINS * _MARKS), settings.changed(step_size=_TYPICAL_STEP), True)
     keys = context.workers.keys(_CHAINS)
     context.prepare(probes.compile_ladder, keys, settings=settings, sizing=context.sizing)
     draws = _spread_out(context, settings) if draws is None else draws

@@ -100,7 +100,7 @@ def _affordable(
 
 
 def _anchoring(context: Context, estimator: Estimator) -> dict[str, Any]:
-    """For the paper's inexact gradients: their kind, the steps τ between anchors, and any minibatch size N_b."""
+    """For the paper's inexact gradients: their kind, the steps τ between anchors, and the rows N_b."""
     if not estimator.method.laplace_base:
         return {}
     if estimator.gradients == "approx":

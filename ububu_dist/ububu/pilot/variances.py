@@ -44,7 +44,7 @@ class Variances(NamedTuple):
 
     @property
     def pooled_without_noise(self) -> np.ndarray:
-        """As `pooled`, less what minibatches may add to the level differences. A shorter step gains nothing there."""
+        """As `pooled`, less the minibatches' part, which a shorter step would not reduce."""
         return np.maximum(self.pooled - self.noise * np.array([0, 1 / 2, 1 / 4]), 0)
 
     def scaled(self, factors: np.ndarray) -> "Variances":

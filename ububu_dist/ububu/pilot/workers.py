@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ububu_dist.base.streams import Stream, chain_keys
+from ububu_dist.density.interface import LogDensity
 from ububu_dist.ububu.worker.batch import BlowUp
 from ububu_dist.ububu.worker.engine import Engine
 from ububu_dist.ububu.worker.pool import Pool
@@ -31,11 +32,13 @@ class Call:
 class PilotWorkers:
     """The pilot's mutable state: what the workers hold, the random streams, and the gradient count."""
 
-    def __init__(self, pool: Pool, seed: int) -> None:
+    def __init__(self, pool: Pool, seed: int, model: LogDensity) -> None:
         self.random = np.random.default_rng([int(Stream.PILOT_HOST), seed])
         self.device = pool.device()
         self._pool, self._seed, self._experiments, self._spent = pool, seed, 0, 0.0
         self._shared: dict[str, Any] = {}
+        self._journal = model.usage.journal
+        self._keys = {"fitted": self._journal.key(model.fitted)}  # of all that the workers hold
 
     @property
     def gradient_evaluations(self) -> int:
@@ -50,7 +53,7 @@ class PilotWorkers:
     def run(self, calls: list[Call], **shared: Any) -> list[Any]:
         """Run `calls` on the pool, once the engines hold `shared`. Raises BlowUp if any call blew up."""
         self._share(shared)
-        results, spent = zip(*self._pool.map(calls), strict=True)
+        results, spent = zip(*self._journal.results(self._keys, calls, self._pool.in_order), strict=True)
         self._spent += sum(spent)
         for result in results:
             if isinstance(result, BlowUp):
@@ -66,4 +69,4 @@ class PilotWorkers:
         for key, value in shared.items():
             if value is not self._shared.get(key):
                 self._pool.share(key, value)
-                self._shared[key] = value
+                self._shared[key], self._keys[key] = value, self._journal.key(value)

@@ -1,6 +1,6 @@
 """What the pilot and the scheduler need from a set of workers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from ububu_dist.base.devices import Device
@@ -24,6 +24,9 @@ class Pool(Protocol):
     def map(self, works: Sequence[Callable[["Engine"], T]]) -> list[T]:
         """Call each of `works` on some worker's engine. Returns the results in order, or raises an error."""
 
+    def in_order(self, works: Sequence[Callable[["Engine"], T]]) -> Iterator[T]:
+        """As `map`, but it yields each result as soon as those before it are known."""
+
     def device(self) -> Device:
         """Returns the device that the workers compute on, or the largest if they differ."""
 
@@ -31,7 +34,7 @@ class Pool(Protocol):
 def share_model(pool: Pool, model: LogDensity) -> None:
     """Send a model. A surrogate travels apart from the data, so that a new one need not send them again."""
     pool.share("target", model.exact())
-    if model.fitted:
+    if model.in_blocks:
         pool.share("fitted", model.fitted)
 
 
