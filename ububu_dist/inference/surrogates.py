@@ -18,9 +18,9 @@ from ububu_dist.density.interface import ROWS, LogDensity
 from ububu_dist.density.rows.anchor import Anchor, find_anchors
 from ububu_dist.density.rows.choice import refusal, using_all_rows
 from ububu_dist.density.rows.graph import NoRows
-from ububu_dist.density.rows.passes import POINTS, Passes, Work
-from ububu_dist.density.rows.strata import Sizes, Strata
-from ububu_dist.density.rows.surrogate import Surrogate, extended, fitted_arrays
+from ububu_dist.density.rows.passes import POINTS, Passes, Work, weighted_remainders
+from ububu_dist.density.rows.strata import Sizes
+from ububu_dist.density.rows.surrogate import Surrogate, best_shrinkage, extended, fitted_arrays
 from ububu_dist.density.rows.target import RowsTarget
 from ububu_dist.density.starts import usable
 from ububu_dist.diagnostics.checks import Findings
@@ -37,7 +37,8 @@ from ububu_dist.transforms.linear.warmup import SETTLED_ESS, warm_up
 from ububu_dist.ububu.worker.engine import Engine
 
 _ROUNDS = 5
-_FEWEST_SAMPLED, _FEWEST_DRAWN = 512, 64  # rows: of the surrogate's sample, and of a minibatch
+_FEWEST_SAMPLED, _FEWEST_DRAWN = 128, 64  # rows: of the surrogate's sample, and of a minibatch
+_DRAWS, _RESCALING_ROWS = 256, 1024  # that a surrogate is fitted to; and the rows evaluated at all of them
 _ALL_ROWS = 4096  # with no more rows than this, the surrogate has them all, and so is exact
 _MOST_SHARE = 1 / 8  # of the rows, in a sample or a minibatch. With more, exact gradients would be as quick.
 _MOST_VALUES = 1 << 24  # in a sample of rows, which is held in float64
@@ -79,9 +80,9 @@ def closer(surrogate: LogDensity, geometry: Geometry, seed: int, voice: Voice) -
     passes = Passes(exact := surrogate.exact(), None, voice.progress)
     if surrogate.error <= FOR_DRAWS:
         return Surrogate(exact, surrogate.fitted, passes)
-    random, shape = np.random.default_rng([int(Stream.ROWS), seed, 1]), (POINTS**2, exact.dimension)
+    random, shape = np.random.default_rng([int(Stream.ROWS), seed, 1]), (_DRAWS, exact.dimension)
     z = random.standard_normal(shape) if geometry.starts is None else np.resize(geometry.starts, shape)
-    with voice.stage("Expanding the rows"):
+    with voice.stage("Expanding the rows"), np.errstate(all="ignore"):
         x = geometry.in_z(surrogate)[1](z)
         return _fitted(passes, x, FOR_DRAWS, _sample_sizes(exact, _MOST_SHARE), random)[0]
 
@@ -111,6 +112,7 @@ def _rounds(job: Job, passes: Passes, voice: Voice, tolerance: float, for_draws:
             x = findings.fit.x
             errors, sizes = surrogate.measured(x[:POINTS])
         if (error := float(np.std(errors, ddof=1))) <= allowed:
+            sizes = _over_more_draws(exact, surrogate.anchor, x, sizes, random)
             surrogate = Surrogate(
                 exact, _with_minibatch(job, extended(surrogate.fitted, error=error), sizes), passes
             )
@@ -128,13 +130,30 @@ def _fitted(
     exact.usage.journal.near = x[0]
     thetas = exact.shared_rows(x)[1]
     centre = thetas.mean(axis=0)
-    whole, (_, sizes) = passes.derivatives(centre), passes.remainders(centre, thetas[:POINTS])
+    whole, (totals, sizes) = passes.derivatives(centre), passes.remainders(centre, thetas[:POINTS])
+    sizes = _over_more_draws(exact, centre, x, sizes, random)
     size = sizes.enough((_AIM * tolerance) ** 2, rows.start)
     if size > rows.stop:  # `sample` can correct a rougher surrogate, and the fallback's errors allow for one
         size, tolerance = min(sizes.enough((_AIM * FOR_MAPS) ** 2, rows.start), rows.stop), FOR_MAPS
-    edges = sizes.edges(size)
-    sample = Strata.of(sizes.ranked, edges, sizes.rows).draw(random.random(len(edges) - 1), np)
-    return Surrogate(exact, fitted_arrays(exact, x[0], centre, whole, *sample), passes), tolerance
+    sample = sizes.sample(size, random)
+    shrinkage = best_shrinkage(exact, centre, thetas[:POINTS], totals, *sample)
+    return Surrogate(exact, fitted_arrays(exact, x[0], centre, whole, *sample, shrinkage), passes), tolerance
+
+
+def _over_more_draws(
+    exact: RowsTarget, anchor: np.ndarray, x: np.ndarray, sizes: Sizes, random: np.random.Generator
+) -> Sizes:
+    """Rescale sizes that were measured at the first few draws x, by what some rows show at many draws.
+
+    A remainder grows as the cube of the distance, so few draws often understate its mean square tenfold.
+    """
+    rows, weights = sizes.sample(_RESCALING_ROWS, random)
+    thetas = exact.shared_rows(np.resize(x, (_DRAWS, exact.dimension)))[1].reshape(
+        _DRAWS // POINTS, POINTS, -1
+    )
+    squares = [weighted_remainders(exact, anchor, each, rows, weights)[1] ** 2 for each in thetas]
+    variances = np.nan_to_num(squares, posinf=0) @ (weights * (weights - 1))
+    return sizes.times(np.sqrt(variances.mean() / variances[0])) if variances[0] > 0 else sizes
 
 
 @contextmanager
@@ -151,15 +170,17 @@ def _blaming_the_sample(surrogate: Surrogate) -> Iterator[None]:
 
 
 def _first_draws(passes: Passes, anchor: Anchor, random: np.random.Generator) -> np.ndarray:
-    """Rough posterior draws, in random order, from a surrogate with a uniform sample of the rows."""
+    """Rough posterior draws, in random order, from the expansion. A uniform sample of rows only keeps them near."""
     exact, count = passes.target, passes.target.split.count
     edges = np.linspace(0, count, 1 + (count if count <= _ALL_ROWS else _FEWEST_SAMPLED)).astype(int)
     rows, weights = random.integers(edges[:-1], edges[1:]), np.diff(edges) * 1.0
-    rough = Surrogate(exact, fitted_arrays(exact, anchor.x, anchor.theta, anchor.derivatives, rows, weights))
+    rough = Surrogate(
+        exact, fitted_arrays(exact, anchor.x, anchor.theta, anchor.derivatives, rows, weights, 0.0)
+    )
     offsets = _NUDGE * (1 + np.abs(anchor.x)) * random.standard_normal((ROWS, exact.dimension))
     with _blaming_the_sample(rough):
         found = warm_up(rough, usable(rough.evaluate_rows, anchor.x, offsets), random, None, SETTLED_ESS, 0)
-    return random.permutation(np.concatenate(found.x))[: POINTS**2]
+    return random.permutation(np.concatenate(found.x))[:_DRAWS]
 
 
 def _with_minibatch(job: Job, arrays: dict[str, np.ndarray], sizes: Sizes) -> dict[str, np.ndarray]:

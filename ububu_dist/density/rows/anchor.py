@@ -28,6 +28,7 @@ from ububu_dist.density.traced.placement import on_host
 
 _SAMPLE_ROWS, _STARTS, _MOST_MODES = 4096, 12, 3
 _ITERATIONS = 300, 3000  # of L-BFGS: on the sample of rows, and on a quadratic
+_USUAL_ITERATIONS = 40
 _NOISE_SDS = 4.0  # a mode is dropped if the sample shows it to be lower by this many standard errors
 _BARRIER, _LINE = 2.0, 8  # nats of the sample's likelihood between two modes, and the points that look for it
 _MOST_PASSES = 40
@@ -80,7 +81,7 @@ class _Subsample:
             (of_theta,) = pull_back((0 * prior, jnp.sqrt(2.0 + jnp.arange(split.size))))
             return prior + value, *pull_back((jnp.ones_like(prior), slope)), of_theta
 
-        effort = target.effort(ALONE * _STARTS * _ITERATIONS[0] / weight)
+        effort = target.effort(ALONE * _STARTS * _USUAL_ITERATIONS / weight)
         self._evaluate, self._terms = effort.jit(evaluate), target.effort(0).jit(terms)
         with on_host():
             self._data = target.effort(0).jit(split.read)(rows, target.host_arrays()), target.host_arrays()

@@ -156,6 +156,21 @@ def evaluate(outputs: Sequence[Traced], known: Mapping[Traced, Any]) -> list[Any
     return [values[node] for node in outputs]
 
 
+def sources(nodes: Sequence[Traced]) -> list[Traced]:
+    """The same nodes, but where one shorter node determines several of them, it stands in their place."""
+    # A node dominates another if every path from the parameters to that other passes through it.
+    dominators: dict[Traced, set[Traced]] = {}
+    for node in (node for node in ancestors(nodes) if node.varies):
+        above = [dominators[each] for each in node.inputs if each.varies]
+        dominators[node] = {node, *(set.intersection(*above) if above else ())}
+    kept = list(nodes)
+    for source in reversed(dominators):
+        determined = [node for node in kept if source in dominators[node]]
+        if len(determined) > 1 and source.size < sum(node.size for node in determined):
+            kept = [*(node for node in kept if node not in determined), source]
+    return kept
+
+
 def rewritten(output: Traced, rule: Callable[[Traced], Traced]) -> Traced:
     """Replace each node that leads to `output`, inputs first, by what `rule` returns for it."""
     replaced: dict[Traced, Traced] = {}

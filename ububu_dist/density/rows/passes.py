@@ -19,7 +19,7 @@ from ububu_dist.density.rows.strata import Sizes
 from ububu_dist.density.rows.target import RowsTarget
 from ububu_dist.density.traced.placement import on_host
 
-POINTS = 16  # at which one pass evaluates the rows
+POINTS = 8  # at which one pass evaluates the rows
 _STRETCH_BLOCKS = 128  # about a million rows, which takes a second or less
 
 Work = Callable[[RowsTarget], Any]
@@ -93,6 +93,16 @@ def weighted_derivatives(
     return Derivatives.of_blocks([program(theta, *each) for each in blocks])
 
 
+def weighted_remainders(
+    target: RowsTarget, anchor: np.ndarray, thetas: np.ndarray, rows: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A weighted sum of some rows' remainders at each of `POINTS` values of θ; and each row's size."""
+    program = _program(target, _block_remainders)
+    blocks = zip(_in_blocks(target, rows), _in_blocks(target, weights), strict=True)
+    sums, sizes = zip(*(program(anchor, thetas, *each) for each in blocks), strict=True)
+    return np.sum(sums, axis=0), np.concatenate(sizes)[: len(rows)]
+
+
 def _derivatives(theta: np.ndarray, rows: range, target: RowsTarget) -> Derivatives:
     return weighted_derivatives(target, theta, np.arange(rows.start, rows.stop), np.ones(len(rows)))
 
@@ -100,25 +110,25 @@ def _derivatives(theta: np.ndarray, rows: range, target: RowsTarget) -> Derivati
 def _remainders(
     anchor: np.ndarray, thetas: np.ndarray, rows: range, target: RowsTarget
 ) -> tuple[np.ndarray, Sizes]:
-    numbers, program = np.arange(rows.start, rows.stop), _program(target, _block_remainders)
-    sums, sizes = zip(*(program(anchor, thetas, block) for block in _in_blocks(target, numbers)), strict=True)
+    numbers = np.arange(rows.start, rows.stop)
+    sums, sizes = weighted_remainders(target, anchor, thetas, numbers, np.ones(len(rows)))
     # A row whose term is not finite at some draw is listed first, so that the surrogate has it exactly.
-    finite = np.fmin(np.concatenate(sizes)[: len(rows)], 1e30)
-    return np.sum(sums, axis=0), Sizes.of(numbers, finite, 0.0, len(rows))
+    return sums, Sizes.of(numbers, np.fmin(sizes, 1e30), 0.0, len(rows))
 
 
 def _totals(thetas: np.ndarray, rows: range, target: RowsTarget) -> np.ndarray:
     blocks, program = _in_blocks(target, np.arange(rows.start, rows.stop)), _program(target, _block_totals)
-    batches = np.resize(thetas, (-(-len(thetas) // POINTS), POINTS, thetas.shape[1]))
+    width = POINTS if len(thetas) >= POINTS else 1
+    batches = np.resize(thetas, (-(-len(thetas) // width), width, thetas.shape[1]))
     return np.concatenate([sum(program(each, block) for block in blocks) for each in batches])[: len(thetas)]
 
 
 def _block_remainders(
-    split: Any, anchor: Array, thetas: Array, rows: Array, arrays: Any
+    split: Any, anchor: Array, thetas: Array, rows: Array, weights: Array, arrays: Any
 ) -> tuple[Array, Array]:
     block = split.read(rows, arrays)
     each = jax.vmap(lambda theta: remainders(split, anchor, theta, block, arrays))(thetas)
-    return each.sum(axis=1), (each**2).mean(axis=0) ** 0.5
+    return each @ weights, (each**2).mean(axis=0) ** 0.5
 
 
 def _block_totals(split: Any, thetas: Array, rows: Array, arrays: Any) -> Array:

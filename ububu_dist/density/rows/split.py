@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from ububu_dist.density.rows import steps
 from ububu_dist.density.rows.constants import Constants, read_by
-from ububu_dist.density.rows.graph import FewRows, NoRows, Traced, ancestors, apply, evaluate
+from ububu_dist.density.rows.graph import FewRows, NoRows, Traced, ancestors, apply, evaluate, sources
 from ububu_dist.density.rows.rewrites import simplified
 from ububu_dist.density.rows.steps import Last, Picked, Rows, Strided
 from ububu_dist.density.rows.sums import is_long, separate
@@ -79,7 +79,7 @@ class Split:
         self._others = [jax.tree.flatten(each) for each in rest]
         self._find_terms(simplified(whole, dimension))
         self._find_shared()
-        needed = read_by([self._prior, *self._dense, *self._tables])
+        needed = read_by([self._prior, *self._whole, *self._tables])
         for outputs, _ in self._others:
             needed += read_by(outputs)
         needed += [
@@ -115,10 +115,12 @@ class Split:
         planned = steps.plan(self._outputs, dimension)
         self._terms = {rows: step for rows, step in planned.items() if rows.node.varies}
         self._lookups = [rows for rows, step in self._terms.items() if step is None]
-        self._dense = [node for node in steps.wholes(self._terms) if node.varies]
+        self._whole = [node for node in steps.wholes(self._terms) if node.varies]
+        # If θ held both a and log Γ(a), say, then large terms would cancel only up to their second order.
+        self._dense = sources(self._whole)
         self._tables = list(dict.fromkeys(rows.node.inputs[0] for rows in self._lookups))
         shared = [
-            node for node in ancestors([self._prior, *self._dense, *self._tables]) if is_long(node, dimension)
+            node for node in ancestors([self._prior, *self._whole, *self._tables]) if is_long(node, dimension)
         ]
         if any(2 * max(node.shape) > self.count for node in shared):
             raise (
@@ -200,10 +202,13 @@ class Split:
     def terms(self, seen: tuple[Array, Array], block: RowData, arrays: Arrays) -> Array:
         """Each row's part of the potential, [rows]. `seen` is from `looked_up`."""
         (dense, looked), size = seen, len(block.places)
-        given: dict[Any, Any] = self._constants.whole(steps.wholes(self._terms), arrays)
+        given: dict[Any, Any] = self._constants.whole(
+            [*steps.wholes(self._terms), *read_by(self._whole)], arrays
+        )
         given |= zip(self._columns, block.columns, strict=True)
         for node in self._dense:
             given[node], dense = dense[: node.size].reshape(node.shape).astype(node.dtype), dense[node.size :]
+        given |= zip(self._whole, evaluate(self._whole, given), strict=True)
         for rows in self._lookups:
             shape = rows.node.shape[: rows.axis] + rows.node.shape[rows.axis + 1 :]
             own, looked = jnp.split(looked, [math.prod(shape)], axis=1)

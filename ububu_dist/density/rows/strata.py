@@ -64,6 +64,14 @@ class Sizes(NamedTuple):
         rows, sizes = np.append(self.ranked, other.ranked), np.append(self.sizes, other.sizes)
         return Sizes.of(rows, sizes, self.unlisted_squares + other.unlisted_squares, self.rows + other.rows)
 
+    def times(self, factor: float) -> "Sizes":
+        return self._replace(sizes=factor * self.sizes, unlisted_squares=factor**2 * self.unlisted_squares)
+
+    def sample(self, strata: int, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Returns one row from each of about this many strata, and their weights."""
+        edges = self.edges(strata)
+        return Strata.of(self.ranked, edges, self.rows).draw(random.random(len(edges) - 1), np)
+
     def edges(self, strata: int) -> np.ndarray:
         """The bounds of this many strata, as positions for `Strata`."""
         listed = len(self.ranked)

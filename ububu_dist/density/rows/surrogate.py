@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from ububu_dist.base.notices import Notice
-from ububu_dist.density.rows.passes import Passes, weighted_derivatives
+from ububu_dist.density.rows.passes import Passes, weighted_derivatives, weighted_remainders
 from ububu_dist.density.rows.quadratic import Derivatives, Quadratic, remainder_gradient
 from ububu_dist.density.rows.split import RowData
 from ububu_dist.density.rows.strata import Sizes, Strata
@@ -41,6 +41,7 @@ class _Expansion(NamedTuple):
     sampled: Quadratic  # that of the other rows of the sample, with their weights
     block: RowData  # the sample
     weights: Any
+    shrinkage: Any  # the factor on the sampled remainder
     strata: Strata | None  # of a minibatch
 
 
@@ -69,9 +70,11 @@ class Surrogate(Target):
         whole, uncertain, sampled = (
             Quadratic(*(own[f"{name}_{field}"] for field in Quadratic._fields)) for name in _QUADRATICS
         )
-        expansion = _Expansion(own["anchor"], whole, uncertain, sampled, block, own["weights"], strata)
+        expansion = _Expansion(
+            own["anchor"], whole, uncertain, sampled, block, own["weights"], own["shrinkage"], strata
+        )
         self.arrays = (*exact.arrays, expansion)
-        self.start, self.counts, self.resident = own["start"], {}, None
+        self.start, self.anchor, self.counts, self.resident = own["start"], own["anchor"], {}, None
         self.minibatch = None if strata is None else len(strata.firsts)
         self.row_share = len(own["sample"]) / self.split.count
         self.error, self.gradient_noise = (float(own.get(name, 0)) for name in ("error", "gradient_noise"))
@@ -106,7 +109,8 @@ class Surrogate(Target):
         certain, sampled = (jnp.sum(terms, where=mask) for mask in (parts.weights == 1, parts.weights > 1))
         remainder = sampled - parts.sampled(theta - parts.anchor)
         distrust = jax.nn.softplus(jnp.array([1, -1]) * remainder - _TRUSTED - self.dimension / 2).sum()
-        return prior + parts.uncertain(theta - parts.anchor) + certain + remainder + 2 * distrust
+        known = prior + parts.uncertain(theta - parts.anchor) + certain
+        return known + parts.shrinkage * remainder + 2 * distrust
 
     def potential_and_gradient(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
         return jax.value_and_grad(self.potential)(x, arrays)
@@ -157,6 +161,7 @@ def fitted_arrays(
     whole: Derivatives,
     rows: np.ndarray,
     weights: np.ndarray,
+    shrinkage: float,
 ) -> dict[str, np.ndarray]:
     """The arrays that define a surrogate.
 
@@ -166,14 +171,32 @@ def fitted_arrays(
         anchor: The value of θ about which the rows are expanded.
         whole: The derivatives of all the rows there.
         rows, weights: The sample.
+        shrinkage: The factor on its estimate of the remainder of the rows that are not certain.
     """
     certain, sampled = (
         weighted_derivatives(exact, anchor, rows[own], weights[own]) for own in (weights == 1, weights > 1)
     )
     arrays = {"start": start, "anchor": anchor, "sample": rows, "weights": weights}
+    arrays["shrinkage"] = np.array(shrinkage)
     for name, derivatives in zip(_QUADRATICS, (whole, whole.plus(certain, -1), sampled), strict=True):
         arrays |= {f"{name}_{field}": array for field, array in derivatives.quadratic()._asdict().items()}
     return {PREFIX + name: array for name, array in arrays.items()}
+
+
+def best_shrinkage(
+    exact: RowsTarget, anchor: np.ndarray, thetas: np.ndarray, totals: np.ndarray, *sample: np.ndarray
+) -> float:
+    """The factor from 0 to 1 that best matches a sample's remainders to the `totals` of all rows, at `thetas`.
+
+    The rows' remainders often nearly cancel, so that a sample's sum is mostly noise. That noise is a cubic,
+    which would give the surrogate a false second mode a few sds away.
+    """
+    rows, weights = sample
+    certain, sampled = (
+        weighted_remainders(exact, anchor, thetas, rows[own], weights[own])[0]
+        for own in (weights == 1, weights > 1)
+    )
+    return float(np.clip(np.nan_to_num((totals - certain) @ sampled / (sampled @ sampled), nan=1), 0, 1))
 
 
 def extended(arrays: Mapping[str, np.ndarray], **more: Any) -> dict[str, np.ndarray]:

@@ -18,7 +18,7 @@ from ububu_dist.ububu.pilot.precision import rounding_floor
 
 MOST_SET_UPS = 3  # a costly model's default run may take this many times its set-up
 _LEAST_SHARE = 1 / 8  # of the set-up's time: the least that a default run samples for. Few notice that wait.
-_SUBSAMPLED_SECONDS = 2.0  # that least time for a model with many rows, whose set-up takes 10 s or more
+_SUBSAMPLED_SECONDS = 1.0  # that least time for a model with many rows, whose set-up takes 10 s or more
 
 
 class Tuned(NamedTuple):
