@@ -59,7 +59,7 @@ def laplace(density: LogDensity, start: np.ndarray) -> np.ndarray:
 
 
 def reference(model: ub.Model, x: np.ndarray, count: int) -> dict[str, Known]:
-    """Importance sampling from a Student's t fitted to the draws x. Each weight reads every row as written."""
+    """Importance sampling from a Student's t fitted to the draws x. The weights use no surrogate."""
     target, proposal = Target(model), stats.multivariate_t(x.mean(axis=0), np.cov(x.T), _FREEDOM, seed=1)
     points, potential = proposal.rvs(count), jax.jit(target.potential)
     logs = -np.array([target.call(potential, point) for point in points]) - proposal.logpdf(points)

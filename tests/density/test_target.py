@@ -85,7 +85,7 @@ def test_an_exception_is_shown_at_the_users_line():
 
 def test_svrg_needs_a_likelihood_that_sums_over_rows():
     svrg, y = Estimator(gradients="svrg"), np.arange(6.0)
-    with pytest.raises(InputError, match="prior and the likelihood apart"):
+    with pytest.raises(InputError, match=r"svrg cannot subsample.*no sum over more rows"):
         checked_density(ub.Model(standard, 0.0), {}, svrg)
     averaged = ub.Model(
         init=0.0, data=y, log_prior=standard, log_likelihood=lambda x, y: -jnp.mean((y - x) ** 2)

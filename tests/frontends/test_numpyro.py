@@ -53,14 +53,25 @@ def test_a_discrete_latent_site_is_refused_by_name():
         ub.from_numpyro(model)
 
 
-def test_a_subsampling_plate_is_refused():
+@pytest.mark.parametrize("select", [lambda y, rows: y[rows], lambda y, _: numpyro.subsample(y, 0)])
+def test_a_subsampling_plate_reads_all_its_rows(select):
     def model(y):
         mu = numpyro.sample("mu", dist.Normal())
         with numpyro.plate("rows", 10, subsample_size=3) as rows:
-            numpyro.sample("y", dist.Normal(mu), obs=jnp.asarray(y)[rows])
+            numpyro.sample("y", dist.Normal(mu), obs=select(y, rows))
 
-    with pytest.raises(InputError, match='"rows" subsamples'):
-        ub.from_numpyro(model, np.zeros(10))
+    target = Target(ub.from_numpyro(model, np.arange(10.0)))
+    np.testing.assert_allclose(target.evaluate(np.array([2.0]))[1], 11 * 2 - 45)
+
+
+def test_a_model_that_is_given_only_a_minibatch_is_told_to_pass_all_the_rows():
+    def model(y):
+        mu = numpyro.sample("mu", dist.Normal())
+        with numpyro.plate("rows", 10, subsample_size=3):
+            numpyro.sample("y", dist.Normal(mu), obs=y)
+
+    with pytest.raises(InputError, match=r'"rows" has all its 10 rows.*Pass all the rows'):
+        ub.from_numpyro(model, np.zeros(3))
 
 
 def test_a_numpyro_model_can_be_sent_to_workers():

@@ -16,6 +16,8 @@ from tests.quadrature import assert_right
 from tests.support import derived
 from ububu_dist.base.layout import flat_names, unflatten
 from ububu_dist.density.fingerprint import fingerprint
+from ububu_dist.density.rows.target import RowsTarget
+from ububu_dist.density.traced.host import HostModel
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.target import Target
 from ububu_dist.frontends.pymc import operations
@@ -208,7 +210,7 @@ def test_what_jax_cannot_run_is_refused_at_the_users_line(pm):
         '"k" is discrete.*pm.Mixture' + here: lambda a: pm.Bernoulli("k", 0.5),
         '"y".*has no JAX form.*wrap_jax' + here: lambda a: pm.Normal("y", black_box(a), observed=Y),
         '"d".*var_names': lambda a: pm.Deterministic("d", black_box(a)),
-        '"y" is random': lambda a: pm.Normal("y", a, observed=pm.Minibatch(Y, batch_size=5), total_size=100),
+        '"y" is random': lambda a: pm.Normal("y", a + pt.random.normal(), observed=Y),
     }
     for message, add in faults.items():
         with pm.Model(), pytest.raises(ub.InputError, match=f"(?s){message}"):
@@ -317,3 +319,17 @@ def test_a_bambi_model_reports_the_intercept_that_bambi_does():
     )
     np.testing.assert_allclose(by_hand, outputs(bare, x)["mu"])
     assert ("1|g[c]" in flat_names(target.layout), "Intercept" in bare.model.notes[0]) == (True, True)
+
+
+def test_a_minibatch_stands_for_all_its_rows_which_are_then_found(pm):
+    x, y = np.linspace(0, 1, 80), np.arange(80) % 5
+    with pm.Model():
+        some_x, some_y = pm.Minibatch(x, y, batch_size=4)
+        mean, size = pm.math.exp(pm.Normal("slope", initval=0.5) * some_x), pm.Exponential("size", 1)
+        pm.NegativeBinomial("y", mu=mean, alpha=size, observed=some_y, total_size=80)
+        target = RowsTarget(HostModel(ub.from_pymc()))
+    # The rows read the size and its log gamma, among other things. They are expanded in the size alone.
+    assert (target.start[0], target.split.count, target.split.size) == (0.5, 80, 2)
+    likelihood = stats.nbinom(2, 2 / (2 + np.exp(0.3 * x))).logpmf(y).sum()
+    expected = likelihood + stats.norm.logpdf(0.3) - 2 + np.log(2)
+    np.testing.assert_allclose(-target.evaluate(np.array([0.3, np.log(2)]))[0], expected)

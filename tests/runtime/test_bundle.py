@@ -1,6 +1,8 @@
+import pandas as pd
 import pytest
 
 from benchmarks.faults import write_job
+from ububu_dist.data.source import digest
 from ububu_dist.errors import InputError
 from ububu_dist.job.file import load_job
 from ububu_dist.runtime.bundle import stage
@@ -40,3 +42,14 @@ def test_large_data_must_go_by_uri(folders):
         stage(load_job(home / "job.toml"), [], staged)
     stage(load_job(home / "job.toml", ["model.data=s3://bucket/big.csv"]), [], staged)
     assert load_job(staged / "job.toml").model.data == "s3://bucket/big.csv"
+
+
+def test_a_folder_of_parquet_files_is_shipped_as_the_same_table(folders):
+    home, staged = folders
+    pd.DataFrame({"x": [1.0, 2, 4], "y": [0, 1, 0], "year": 2020}).to_parquet(
+        home / "rows", partition_cols="year"
+    )
+    (home / "job.toml").write_text('[model]\nkind = "logistic"\ndata = "rows/"\nresponse = "y"')
+    stage(load_job(home / "job.toml"), [], staged)
+    moved = load_job(staged / "job.toml").model.data
+    assert (moved, digest(moved)) == (str(staged / "files" / "rows"), digest(str(home / "rows")))

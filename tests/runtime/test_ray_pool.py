@@ -4,15 +4,21 @@ import os
 import signal
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pytest
 import ray
 
 from benchmarks.harness import wait_until
+from tests import tall_models
 from ububu_dist.density.model import Model
+from ububu_dist.density.rows.passes import Passes
+from ububu_dist.density.rows.target import RowsTarget
+from ububu_dist.density.traced.host import HostModel
 from ububu_dist.density.traced.target import Target
 from ububu_dist.errors import NumericalError, UbubuError
+from ububu_dist.inference.surrogates import on_pool
 from ububu_dist.job.options import Resources
 from ububu_dist.runtime.launch import Where, open_pool
 
@@ -41,6 +47,15 @@ def test_results_come_back_in_order_from_workers_with_one_thread_and_no_proxy(po
     assert pool.map(works) == list(range(6))
     seen = pool.map([lambda _: (os.environ["NPROC"], os.environ.get("http_proxy"))])
     assert seen == [("1", os.environ.get("http_proxy"))]
+
+
+def test_workers_share_a_pass_over_the_rows_and_give_the_same_sums(pool, monkeypatch):
+    monkeypatch.setattr("ububu_dist.density.rows.passes._STRETCH_BLOCKS", 1)
+    target = RowsTarget(HostModel(tall_models.built(tall_models.centred_columns, 20_000)))
+    pool.share("target", target)
+    theta = target.shared_rows(target.start[None] + 0.1)[1][0]
+    there, here = (Passes(target, run).derivatives(theta) for run in (partial(on_pool, pool), None))
+    np.testing.assert_allclose(there.columns, here.columns, rtol=1e-12)
 
 
 def test_workers_run_at_the_drivers_priority(pool):

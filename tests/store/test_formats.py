@@ -27,6 +27,7 @@ STORED = {
     **{f"format2-maps/{name}": build for name, (build, _) in maps.RUNS.items()},
     **{f"format3{name}": build for name, (build, _) in write.RUNS.items()},
     **{f"format4{name}": build for name, (build, _) in write.FORMAT_4.items()},
+    **{f"format5{name}": build for name, (build, _) in write.FORMAT_5.items()},
     **{f"format3-maps/{name}": build for name, (build, _) in maps.FORMAT_3.items()},
 }
 

@@ -15,13 +15,14 @@ from ububu_dist.base.streams import Stream, chain_keys
 from ububu_dist.density.interface import LogDensity
 
 _PROBE_SCALES = (0.0, 0.01, 0.1, 0.3, 1.0, 1.0, 3.0, 3.0)
+_AT_ONCE = 1 << 15  # values, so that large data are not copied whole
 _SAME = 1e-6  # at draws, where a solver or an ill-conditioned model magnifies another machine's rounding
 _MOST_DRAWS, _DRAWN_VALUES, _DRAWN_SECONDS = 64, 1 << 14, 0.1
 
 
-def probe_offsets(size: int, number: int) -> np.ndarray:
-    """A fixed vector, uniform on (-1, 1), that no library upgrade can change."""
-    return chain_keys(0, Stream.PILOT_HOST, number, 0, np.arange(size))[:, 0] * 2.0**-31 - 1
+def probe_offsets(size: int, number: int, first: int = 0) -> np.ndarray:
+    """Part of a fixed sequence, uniform on (-1, 1), that no library upgrade can change."""
+    return chain_keys(0, Stream.PILOT_HOST, number, 0, np.arange(first, first + size))[:, 0] * 2.0**-31 - 1
 
 
 def fingerprint(density: LogDensity) -> dict[str, Any]:
@@ -54,12 +55,12 @@ def fingerprint(density: LogDensity) -> dict[str, Any]:
 def _summary(values: Iterable[Any]) -> float:
     """A weighted sum that changes if any value does. Unlike a hash, it tolerates rounding errors."""
     arrays = (np.ravel(each) for each in values if hasattr(each, "dtype") or isinstance(each, int | float))
-    return sum(
-        float(
-            np.mean(np.arcsinh(np.nan_to_num(array.astype(float))) * (2 + probe_offsets(array.size, number)))
-        )
-        for number, array in enumerate(each for each in arrays if each.size and each.dtype.kind in "biuf")
-    )
+    total = 0.0
+    for number, array in enumerate(each for each in arrays if each.size and each.dtype.kind in "biuf"):
+        for first in range(0, array.size, _AT_ONCE):
+            part = np.arcsinh(np.nan_to_num(array[first : first + _AT_ONCE].astype(float)))
+            total += float(part @ (2 + probe_offsets(part.size, number, first))) / array.size
+    return total
 
 
 def at_draws(density: LogDensity, draws: np.ndarray) -> np.ndarray:

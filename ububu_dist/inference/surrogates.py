@@ -60,7 +60,7 @@ def through_surrogate(
     assert isinstance(exact, RowsTarget)
     if pool:
         pool.share("target", exact)
-    remote = None if pool is None or isinstance(pool, InlinePool) else partial(_on_pool, pool)
+    remote = None if pool is None or isinstance(pool, InlinePool) else partial(on_pool, pool)
     try:
         with np.errstate(all="ignore"):
             explored = _rounds(job, Passes(exact, remote, voice.progress), voice, tolerance, for_draws)
@@ -170,7 +170,7 @@ def _blaming_the_sample(surrogate: Surrogate) -> Iterator[None]:
 
 
 def _first_draws(passes: Passes, anchor: Anchor, random: np.random.Generator) -> np.ndarray:
-    """Rough posterior draws, in random order, from the expansion. A uniform sample of rows only keeps them near."""
+    """Rough posterior draws, in random order, from the expansion. A sample of rows keeps them near."""
     exact, count = passes.target, passes.target.split.count
     edges = np.linspace(0, count, 1 + (count if count <= _ALL_ROWS else _FEWEST_SAMPLED)).astype(int)
     rows, weights = random.integers(edges[:-1], edges[1:]), np.diff(edges) * 1.0
@@ -200,7 +200,8 @@ def _with_rivals(findings: Findings, exact: RowsTarget, anchor: Anchor, rivals: 
     return findings
 
 
-def _on_pool(pool: Workers, works: Sequence[Work]) -> Iterator[Any]:
+def on_pool(pool: Workers, works: Sequence[Work]) -> Iterator[Any]:
+    """Do the stretches of a pass on workers that hold the model."""
     return pool.in_order([partial(_on_engine, work) for work in works])
 
 

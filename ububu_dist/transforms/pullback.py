@@ -42,7 +42,7 @@ class Transported(Target):
 
     def __init__(self, original: Target, transport: Transform) -> None:
         vars(self).update(vars(original))
-        self.original = original
+        self.original, self.in_blocks = original, original.in_blocks
         self.arrays = (transport, *original.arrays)
         self.origin = self.start = np.zeros(original.dimension)
         self.events = np.concatenate([np.zeros(original.reported_parameters, bool), original.events])

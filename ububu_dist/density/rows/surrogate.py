@@ -186,7 +186,7 @@ def fitted_arrays(
 def best_shrinkage(
     exact: RowsTarget, anchor: np.ndarray, thetas: np.ndarray, totals: np.ndarray, *sample: np.ndarray
 ) -> float:
-    """The factor from 0 to 1 that best matches a sample's remainders to the `totals` of all rows, at `thetas`.
+    """The factor from 0 to 1 that best matches a sample's remainders at `thetas` to all rows' `totals`.
 
     The rows' remainders often nearly cancel, so that a sample's sum is mostly noise. That noise is a cubic,
     which would give the surrogate a false second mode a few sds away.

@@ -48,7 +48,7 @@ class Compiled:
         self._inverse = seldom.jit(by_rows(self.inverse))
 
     def at_z(self, candidate: HierarchicalMap, z: np.ndarray) -> Evaluation:
-        self.target.usage.gradients += len(z)
+        self.target.usage.gradients += self.target.row_share * len(z)
         return Evaluation(*self._in_rows(self._pulled_back, candidate, z))
 
     def to_z(self, candidate: HierarchicalMap, x: np.ndarray) -> np.ndarray:

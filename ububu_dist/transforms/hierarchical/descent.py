@@ -69,7 +69,7 @@ def descend(
         z[: samples // 4, :drivers] *= 1 + (_STRETCH - 1) * min(2 * number / steps, 1)
         rate = _RATE * min((number + 1) / _RAMP, 1) * (1 + np.cos(np.pi * number / steps)) / 2
         state = step(state, z, np.array([rate, number + 1]), *fixed, compiled.target.host_arrays())
-    compiled.target.usage.gradients += steps * samples
+    compiled.target.usage.gradients += compiled.target.row_share * steps * samples
     cuts = np.split(np.asarray(state[0]), np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     fitted = jax.tree.unflatten(
         structure, [cut.reshape(np.shape(leaf)) for cut, leaf in zip(cuts, leaves, strict=True)]

@@ -140,9 +140,8 @@ class Batch:
                 lanes.step(program, loops)
         self.tick = until
         self.observations += np.bincount(events.rung, events.observed, self.schedule.rungs).astype(np.int64)
-        spent = float(
-            np.isin(events.action, [Action.KICK, Action.TRAJECTORY]).sum() * self.settings.step_gradients
-        )
+        steps = np.isin(events.action, [Action.KICK, Action.TRAJECTORY]).sum()
+        spent = float(steps * self.settings.step_gradients * self.engine.model.row_share)
         if self.settings.minibatch is not None:
             estimates = events.action == Action.ESTIMATE
             spent += np.sum(estimates) * 2 * self.settings.minibatch / self.engine.model.row_count()

@@ -22,7 +22,7 @@ class CompiledChains:
         self._engine, self._dtype, self._width = engine, dtype, width
 
     def evaluate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        self._engine.gradient_evaluations += len(z)
+        self._engine.gradient_evaluations += self._engine.model.row_share * len(z)
         return self._engine.at_points("evaluate", z, self._dtype, self._width)
 
     def outputs(self, z: np.ndarray) -> np.ndarray:
