@@ -64,4 +64,4 @@ class TestOnAGpu:
 def test_the_gpus_benchmark_passes_at_its_quick_size_on_any_device():
     command = [sys.executable, "-m", "benchmarks.gpu", "--quick"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=FIXTURES.parents[1])
-    assert (done.returncode, "6 of 6 rows were sound" in done.stdout) == (0, True), done.stdout + done.stderr
+    assert (done.returncode, "7 of 7 rows were sound" in done.stdout) == (0, True), done.stdout + done.stderr

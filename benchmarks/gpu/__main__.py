@@ -16,7 +16,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-NAMES = ("digits", "hierarchy", "field", "gaussian")
+NAMES = ("digits", "hierarchy", "field", "gaussian", "clicks")
 _SECONDS, _ROW_SECONDS = 530.0, 180.0  # in all, and for one row
 
 

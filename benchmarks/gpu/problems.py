@@ -1,11 +1,12 @@
-"""Four posteriors whose means and sds are known, made from this repository's own files."""
+"""Five posteriors whose means and sds are known, made from this repository's own files."""
 
 import csv
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 import ububu_dist as ub
 from benchmarks.experiments.norm import norm_moments
@@ -97,6 +98,42 @@ def gaussian(quick: bool) -> Problem:
     return Problem(build_model(spec), known | {"norm": Known(mean, variance**0.5)}, 10**5)
 
 
+def clicks(quick: bool) -> Problem:
+    """A logistic regression on a million rows, against importance sampling from its Laplace Gaussian."""
+    import jax
+    import jax.numpy as jnp
+
+    from benchmarks.tall.models import clicks_data, clicks_in_numpyro
+
+    data = clicks_data(10**5 if quick else 10**6)
+
+    @jax.jit
+    def potential(beta: jax.Array, x: jax.Array, y: jax.Array) -> jax.Array:
+        logits = beta[0] + x @ beta[1:]
+        return jnp.sum(jnp.logaddexp(0, logits) - y * logits) + (beta[0] ** 2 / 25 + beta[1:] @ beta[1:]) / 2
+
+    with jax.enable_x64(True):
+        rows, mode = (jnp.asarray(data["x"], float), jnp.asarray(data["y"], float)), np.zeros(31)
+        derivatives = jax.jit(lambda *at: (jax.hessian(potential)(*at), jax.grad(potential)(*at)))
+        for _ in range(10):
+            hessian, gradient = derivatives(mode, *rows)
+            mode = mode - np.linalg.solve(hessian, gradient)
+        z = np.random.default_rng(1).standard_normal((1000 if quick else 20_000, 31))
+        points = mode + z @ np.linalg.cholesky(np.linalg.inv(hessian)).T
+        logs = (z**2).sum(axis=1) / 2 - np.array([potential(point, *rows) for point in points])
+    names = ["intercept", *(f"slopes[{at}]" for at in range(30))]
+    return Problem(ub.from_numpyro(clicks_in_numpyro, **data), weighted_moments(names, points, logs), 10**6)
+
+
+def weighted_moments(names: Sequence[str], values: np.ndarray, log_weights: np.ndarray) -> dict[str, Known]:
+    """From independent draws, [draws, quantities], with importance weights."""
+    weights = softmax(log_weights)
+    squares = (values - (mean := weights @ values)) ** 2
+    sd = np.sqrt(weights @ squares)
+    errors = np.sqrt(weights**2 @ squares), np.sqrt(weights**2 @ (squares - sd**2) ** 2) / (2 * sd)
+    return dict(zip(names, map(Known, mean, sd, *errors), strict=True))
+
+
 PROBLEMS: dict[str, Callable[[bool], Problem]] = {
-    each.__name__: each for each in (digits, hierarchy, field, gaussian)
+    each.__name__: each for each in (digits, hierarchy, field, gaussian, clicks)
 }

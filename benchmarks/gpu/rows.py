@@ -16,6 +16,7 @@ from benchmarks.gpu.problems import PROBLEMS
 from ububu_dist.base.devices import Device, shaped_for
 from ububu_dist.cli.checkup.text import render_checkup
 from ububu_dist.cli.checkup.verdict import check_up
+from ububu_dist.density.build import as_fitted
 from ububu_dist.density.traced.operations import count_operations
 from ububu_dist.density.traced.target import Target, to_jax
 from ububu_dist.inference.opening import open_run, requesting
@@ -26,7 +27,7 @@ from ububu_dist.report.voice import Voice
 from ububu_dist.runtime.costs import Kind, time_on_many
 from ububu_dist.runtime.launch import Where
 from ububu_dist.transforms.geometry import Geometry
-from ububu_dist.ububu.worker.pool import share_run
+from ububu_dist.ububu.worker.pool import share_model, share_run
 
 MOST_ERRORS = 4.5  # from a known value
 _TIMED_BATCHES = 1 << 10  # more than a timing gets through
@@ -53,10 +54,11 @@ def ours(name: str, quick: bool) -> Row:
             ) as request,
             open_run(request) as run,
         ):
-            directory, target, pool = run.directory, to_jax(run.density), run.pools.for_work(0)
+            directory, pool = run.directory, run.pools.for_work(0)
+            target = to_jax(as_fitted(run.density, directory.geometry_arrays()))
             plan, readout, device = directory.plan, directory.calibration.readout, pool.device()
             geometry = Geometry.from_arrays(directory.geometry_arrays(), target)
-            pool.share("target", target)
+            share_model(pool, target)
             share_run(pool, geometry, readout)
             sizing = pool_size_for(
                 target, geometry, plan.settings, plan.sizing, device, 1, bool(readout.skews)
@@ -87,10 +89,12 @@ def ours(name: str, quick: bool) -> Row:
 def roofline(target: Target, device: Device, dtype: str, batch: int) -> float:
     """The most gradients a second that the device's data sheet allows, by its arithmetic or its memory."""
     with shaped_for(device):
-        counted = count_operations(target.gradient, target.origin, target.arrays)
+        counted = count_operations(target.step_gradient, target.origin, target.arrays)
     rate = device.rate if dtype == "float32" else device.double_rate
     # A gradient at least reads its point and writes itself, and a batch reads the data once.
-    elements = 2 * target.dimension + sum(map(np.size, target.arrays)) / batch
+    data = sum(map(np.size, target.arrays[: target.given_arrays]))
+    share = target.minibatch / target.row_count() if target.minibatch else 1 / batch  # each has its own rows
+    elements = 2 * target.dimension + share * data
     return 1 / max(2 * counted.multiply_adds / rate, elements * np.dtype(dtype).itemsize / device.bandwidth)
 
 

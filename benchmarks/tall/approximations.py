@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 import ububu_dist as ub
-from benchmarks.gpu.problems import Known
+from benchmarks.gpu.problems import Known, weighted_moments
 from benchmarks.tall.models import Data, Tall
 from ububu_dist.base.layout import flat_names
 from ububu_dist.density.interface import LogDensity
@@ -63,8 +63,4 @@ def reference(model: ub.Model, x: np.ndarray, count: int) -> dict[str, Known]:
     target, proposal = Target(model), stats.multivariate_t(x.mean(axis=0), np.cov(x.T), _FREEDOM, seed=1)
     points, potential = proposal.rvs(count), jax.jit(target.potential)
     logs = -np.array([target.call(potential, point) for point in points]) - proposal.logpdf(points)
-    weights, values = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum(), target.outputs(points)
-    squares = (values - (mean := weights @ values)) ** 2
-    sd = np.sqrt(weights @ squares)
-    errors = np.sqrt(weights**2 @ squares), np.sqrt(weights**2 @ (squares - sd**2) ** 2) / (2 * sd)
-    return dict(zip(flat_names(target.layout), map(Known, mean, sd, *errors), strict=True))
+    return weighted_moments(flat_names(target.layout), target.outputs(points), logs)

@@ -21,7 +21,7 @@ def test_unreadable_sources_are_input_errors(tmp_path, read):
     for source in (str(tmp_path / "absent"), (tmp_path / "absent").as_uri()):
         with pytest.raises(InputError, match="absent: no such file"):
             read(source)
-    for source in (str(tmp_path), "nonsense://a/b"):
+    for source in ("nonsense://a/b", *[str(tmp_path)] * (read is read_bytes)):  # a folder has a digest
         with pytest.raises(InputError, match="cannot be read"):
             read(source)
 

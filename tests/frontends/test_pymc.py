@@ -210,7 +210,9 @@ def test_what_jax_cannot_run_is_refused_at_the_users_line(pm):
         '"k" is discrete.*pm.Mixture' + here: lambda a: pm.Bernoulli("k", 0.5),
         '"y".*has no JAX form.*wrap_jax' + here: lambda a: pm.Normal("y", black_box(a), observed=Y),
         '"d".*var_names': lambda a: pm.Deterministic("d", black_box(a)),
-        '"y" is random': lambda a: pm.Normal("y", a + pt.random.normal(), observed=Y),
+        '"y" is random': lambda a: pm.Simulator(
+            "y", lambda rng, a, size: rng.normal(a, 1, size), a, observed=Y
+        ),
     }
     for message, add in faults.items():
         with pm.Model(), pytest.raises(ub.InputError, match=f"(?s){message}"):
@@ -322,7 +324,7 @@ def test_a_bambi_model_reports_the_intercept_that_bambi_does():
 
 
 def test_a_minibatch_stands_for_all_its_rows_which_are_then_found(pm):
-    x, y = np.linspace(0, 1, 80), np.arange(80) % 5
+    x, y = np.linspace(0, 1, 80), np.arange(80, dtype=np.int32) % 5
     with pm.Model():
         some_x, some_y = pm.Minibatch(x, y, batch_size=4)
         mean, size = pm.math.exp(pm.Normal("slope", initval=0.5) * some_x), pm.Exponential("size", 1)

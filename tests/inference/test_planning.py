@@ -51,8 +51,7 @@ def test_a_large_models_mode_or_warm_up_comes_from_the_worker(monkeypatch, preco
     monkeypatch.setattr(planning, "_LARGE_SECONDS", 0)
     for name in ("evaluate", "evaluate_rows"):
         monkeypatch.setattr(Target, name, never_on(target, getattr(Target, name)))
-    monkeypatch.setattr(planning, "choose_run", lambda explored, _: explored.findings.fit)
-    found = planning.tune(job, target, Elsewhere(), Voice()).geometry
+    found = planning.find_posterior(job, target, Elsewhere(), Voice()).findings.fit.geometry
     np.testing.assert_allclose(found.centre, expected.centre, atol=1e-5)
     np.testing.assert_allclose(found.whitening.variances(), expected.whitening.variances(), rtol=1e-4)
     assert target.usage.gradients == pytest.approx(local.usage.gradients, rel=0.2)

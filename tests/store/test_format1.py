@@ -42,7 +42,7 @@ def test_it_resumes_untamed_to_the_result_that_its_own_release_gives(tmp_path):
     np.testing.assert_allclose(
         result.estimates.mean, [0.005305222849, -0.003313549705, 0.9657028113], rtol=1e-7
     )
-    assert RunDirectory.open(out).manifest.format == 4
+    assert RunDirectory.open(out).manifest.format == 5
     assert verify(RunDirectory.open(out)).faults == []
     assert pandas.read_parquet(out / "results").task.nunique() == len(result.plan.tasks)
 

@@ -27,8 +27,8 @@ class Model:
             probabilities.
         gradient: A hand-written gradient of `logdensity`, shaped as `params`. It is checked, as JAX's own
             is, against finite differences.
-        log_prior: The log prior, which svrg needs. It takes `params` alone.
-        log_likelihood: For svrg: takes `(params, rows)`, where `rows` is `data` sliced along its first axis.
+        log_prior: The log prior, for the paper's form of svrg. It takes `params` alone.
+        log_likelihood: With it: takes `(params, rows)`, where `rows` is `data` sliced along its first axis.
         likelihood_gradient: A hand-written gradient of `log_likelihood`.
         hessian: The Hessian of minus the log density as a NumPy matrix, over the flattened parameters.
         whitening: Builds a structured `Whitening` at `params`, over the flattened parameters.

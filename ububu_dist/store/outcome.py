@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from ububu_dist.base.notices import Notice
+from ububu_dist.job.options import Settings
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.hints import PythonModelResult, resume_hint
 from ububu_dist.store.manifest import MANIFEST, State, read_state
@@ -73,7 +74,8 @@ def load_document(location: Location) -> dict[str, Any]:
         "divergences": None,
         "gradient_evaluations": 0,
         "seconds": _seconds(state)._asdict(),
-        "settings": {key: None if value == "auto" else value for key, value in estimator},
+        "settings": dict.fromkeys(Settings.model_fields)
+        | {key: None if value == "auto" else value for key, value in estimator},
         "link": directory.manifest.job.link,
         "warnings": [notice._asdict() for notice in notices],
     }

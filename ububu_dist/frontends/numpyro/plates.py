@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ububu_dist.errors import InputError
 
@@ -17,9 +18,11 @@ def with_whole_plates(model: Callable[..., Any]) -> Callable[..., Any]:
     def whole(*args: Any, **kwargs: Any) -> Any:
         from numpyro import handlers
 
-        widened = []
+        widened: list[str] = []
 
         def every_row(site: dict[str, Any]) -> Any:
+            if widened and site.get("is_observed"):
+                np.broadcast_shapes(site["fn"].shape(), np.shape(site["value"]))  # raises for a minibatch
             if site["type"] != "plate" or site["args"][1] in (None, size := site["args"][0]):
                 return None
             site["args"] = size, None
