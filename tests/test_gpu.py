@@ -8,9 +8,11 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas
 import pytest
 
 import ububu_dist as ub
+from benchmarks.coverage import log_gamma
 from benchmarks.gpu.problems import PROBLEMS
 from benchmarks.known_evidence import rates
 from tests.fixtures import hierarchy, write
@@ -38,10 +40,20 @@ class TestOnAGpu:
         assert (worker["faults"], worker["record"] != "cpu") == ([], True)
 
     @pytest.mark.parametrize("name", PROBLEMS)
-    def test_a_default_run_has_the_known_moments(self, name):
+    def test_a_run_has_the_known_moments(self, name):
         problem = PROBLEMS[name](True)
-        result = ub.estimate(problem.model, inline=True)
+        # At the default size, half the runs of the Gaussian draw no deep tail, and warn of it, on any device.
+        result = ub.estimate(problem.model, inline=True, target_ess=10**4)
         assert (problem.distance(result) < 4.5, result.unbiased) == (True, True)
+
+    def test_a_brief_run_leaves_the_gpu_alone_unless_it_is_inline(self, tmp_path):
+        devices, means = [], []
+        for inline in (False, True):
+            result = ub.estimate(log_gamma(5).model, tmp_path / str(inline), inline=inline, dtype="float64")
+            devices += pandas.read_parquet(tmp_path / str(inline) / "results").device.unique().tolist()
+            means.append(result.estimates.mean)
+        assert devices == ["cpu", jax.devices()[0].device_kind]
+        assert_within(4, *means, np.sqrt(2) * result.estimates.mcse)
 
     @pytest.mark.parametrize(
         ("name", "build"),

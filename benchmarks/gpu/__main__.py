@@ -11,6 +11,7 @@ import argparse
 import json
 import subprocess
 import sys
+import tempfile
 import textwrap
 import time
 from pathlib import Path
@@ -33,11 +34,13 @@ def main() -> int:
         return row
 
     run("doctor", "doctor")
-    # The checks of correctness come first, in case the time runs out.
-    found = {name: run(name, "ours", name=name, quick=quick) for name in NAMES}
-    for name, row in list(found.items())[: 1 if quick else None]:
-        if "pace" in row:
-            run(f"{name} beside NUTS", "peer", name=name, quick=quick, pace=row["pace"], dtype=row["dtype"])
+    with tempfile.TemporaryDirectory() as folder:
+        given = {name: {"name": name, "quick": quick, "starts": f"{folder}/{name}.npy"} for name in NAMES}
+        # The checks of correctness come first, in case the time runs out.
+        found = {name: run(name, "ours", **given[name]) for name in NAMES}
+        for name, row in list(found.items())[: 1 if quick else None]:
+            if "pace" in row:
+                run(f"{name} beside NUTS", "peer", **given[name], pace=row["pace"], dtype=row["dtype"])
     failed = sum(not row["sound"] for row in rows)
     print(f"{len(rows) - failed} of {len(rows)} rows were sound, in {time.monotonic() - began:.0f} s.")
     return int(failed > 0)

@@ -29,14 +29,29 @@ class Draws(NamedTuple):
 
 
 def nuts(
-    target: Target, names: list[str], chains: int, warm_up: int, draws: int, seconds: float, dtype: str
+    target: Target,
+    names: list[str],
+    chains: int,
+    warm_up: int,
+    draws: int,
+    seconds: float,
+    dtype: str,
+    near: np.ndarray | None = None,
 ) -> Draws:
-    """Up to `draws` of the named quantities from each chain, for as long as these seconds allow in all."""
+    """Up to `draws` of the named quantities from each chain, for as long as these seconds allow in all.
+
+    `near` holds rough draws from the posterior. They give the starts and the diagonal mass matrix, so that
+    the warm-up need only find the step size.
+    """
     columns = np.array([flat_names(target.layout).index(name) for name in names])
     with jax.enable_x64(dtype == "float64"), jax.default_matmul_precision("highest"):
         arrays = to_device(target.arrays, dtype)
-        kernel = NUTS(potential_fn=lambda x: target.potential(x, arrays))
         starts = target.start + np.random.default_rng(0).uniform(-0.1, 0.1, (chains, target.dimension))
+        mass = {}
+        if near is not None:
+            starts = near[:chains]
+            mass = {"inverse_mass_matrix": near.var(axis=0).astype(dtype), "adapt_mass_matrix": False}
+        kernel = NUTS(potential_fn=lambda x: target.potential(x, arrays), **mass)
         keys = jax.random.split(jax.random.PRNGKey(0), chains)
         state = jax.jit(lambda at: kernel.init(keys, warm_up, at, (), {}))(starts.astype(dtype))
 

@@ -32,7 +32,8 @@ from ububu_dist.ububu.worker.pool import share_model, share_run
 MOST_ERRORS = 4.5  # from a known value
 _TIMED_BATCHES = 1 << 10  # more than a timing gets through
 _NUTS_CHAINS = {"cpu": 4, "gpu": 256}
-_NUTS_WARM_UP, _NUTS_SECONDS = {True: 30, False: 150}, {True: 3.0, False: 30.0}  # by whether it is quick
+_NUTS_WARM_UP = 30  # iterations, for the step size alone
+_NUTS_SECONDS = {True: 3.0, False: 15.0}  # by whether it is quick
 
 Row = dict[str, Any]
 
@@ -42,8 +43,11 @@ def doctor() -> Row:
     return {"text": render_checkup(document), "sound": document["sound"]}
 
 
-def ours(name: str, quick: bool) -> Row:
-    """A run against the known values; then its level-0 chains, timed once they are compiled."""
+def ours(name: str, quick: bool, starts: str) -> Row:
+    """A run against the known values; then its level-0 chains, timed once they are compiled.
+
+    Draws from the set-up's approximation to the posterior go to the file `starts`, for NUTS.
+    """
     problem = PROBLEMS[name](quick)
     options = {"seed": 1, "target_ess": None if quick else problem.target_ess}
     with tempfile.TemporaryDirectory() as out:
@@ -58,6 +62,8 @@ def ours(name: str, quick: bool) -> Row:
             target = to_jax(as_fitted(run.density, directory.geometry_arrays()))
             plan, readout, device = directory.plan, directory.calibration.readout, pool.device()
             geometry = Geometry.from_arrays(directory.geometry_arrays(), target)
+            z = np.random.default_rng(0).standard_normal((max(_NUTS_CHAINS.values()), target.dimension))
+            np.save(starts, geometry.in_z(target)[1](z))
             share_model(pool, target)
             share_run(pool, geometry, readout)
             sizing = pool_size_for(
@@ -98,16 +104,16 @@ def roofline(target: Target, device: Device, dtype: str, batch: int) -> float:
     return 1 / max(2 * counted.multiply_adds / rate, elements * np.dtype(dtype).itemsize / device.bandwidth)
 
 
-def peer(name: str, quick: bool, pace: float, dtype: str) -> Row:
+def peer(name: str, quick: bool, starts: str, pace: float, dtype: str) -> Row:
     """NUTS's ESS a second on the same quantities, in the same dtype, beside our own `pace`."""
     from benchmarks.gpu.nuts import nuts
 
     problem, chains = PROBLEMS[name](quick), _NUTS_CHAINS[jax.default_backend()]
-    limits = _NUTS_WARM_UP[quick], 10**5, _NUTS_SECONDS[quick]
-    draws = nuts(Target(problem.model), list(problem.known), chains, *limits, dtype)
-    text = f"ours {pace:.3g} ESS/s; NUTS with {chains} chains "
+    limits = _NUTS_WARM_UP, 10**5, _NUTS_SECONDS[quick]
+    draws = nuts(Target(problem.model), list(problem.known), chains, *limits, dtype, np.load(starts))
+    text = f"ours {pace:.3g} ESS/s; NUTS with {chains} chains of {draws.values.shape[1]:,} draws "
     if np.isnan(draws.worst_ess):
-        return {"text": f"{text}had too few draws after {_NUTS_SECONDS[quick]:.0f} s", "sound": True}
+        return {"text": f"{text}had too few after {_NUTS_SECONDS[quick]:.0f} s", "sound": True}
     theirs = draws.worst_ess / draws.seconds
     return {"text": f"{text}{theirs:.3g} ESS/s, after its warm-up; ratio {pace / theirs:.3g}", "sound": True}
 

@@ -23,7 +23,9 @@ def two_cores(monkeypatch):
         (Where(inline=True), Resources(workers=2), True, 100, True),
         (Where(address="local"), Resources(), False, 1, False),
         (Where(), Resources(workers=1), False, 1, False),
-        (Where(), Resources(), True, 1, False),
+        (Where(), Resources(), True, 10, True),
+        (Where(), Resources(), True, 100, False),
+        (Where(), Resources(gpus_per_worker=1), True, 1, False),
         (Where(), Resources(gpus_per_worker=0), True, 1, True),
     ],
 )

@@ -1,4 +1,4 @@
-"""How much XLA optimises a CPU program. For a small model, compiling takes far longer than running."""
+"""How much XLA optimises a program. For a small model, compiling takes far longer than running."""
 
 from collections.abc import Callable
 from enum import Enum
@@ -29,7 +29,9 @@ class Effort(Enum):
     )
     # XLA defaults to 256-bit vectors. On a CPU with wider ones, random numbers cost a third less.
     FULL = (("xla_cpu_prefer_vector_width", 512),)
-    GPU = ()
+    # XLA would build Triton kernels for matrix products and for sums along rows. On an H100 they took most
+    # of the time of compiling, and in full precision they were no faster than cuBLAS and XLA's own kernels.
+    GPU = (("xla_gpu_enable_triton_gemm", False), ("xla_disable_hlo_passes", "triton-softmax-rewriter"))
     # Slow, but every value is computed once, so all its uses agree to the last digit.
     UNFUSED = (
         ("xla_disable_hlo_passes", "fusion,priority-fusion,multi_output_fusion"),

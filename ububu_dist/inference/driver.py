@@ -11,12 +11,14 @@ from ububu_dist.inference.planning import (
     check_memory,
     draw_plan,
     is_large,
+    pilot_seconds,
     pool_size_for,
     too_small,
     tune,
 )
 from ububu_dist.job.options import Settings
 from ububu_dist.report.progress import Progress
+from ububu_dist.runtime.launch import would_use_gpu
 from ububu_dist.runtime.pool import Workers
 from ububu_dist.runtime.scheduler import Scheduler
 from ububu_dist.store.checkpoints import Checkpoints
@@ -88,7 +90,9 @@ class Driver:
         directory, job = self._directory, self._directory.manifest.job
         check_memory(self._target, bool(self._request.where.cluster))
         lengthy = job.estimator.minutes is not None or is_large(self._target, job.estimator)
-        pool = self._pools.for_work(math.inf if lengthy else 0)
+        # The driver can use every core, so for other pilots only a GPU could be faster.
+        pilot = pilot_seconds(self._target) if would_use_gpu(self._request.job.resources) else 0
+        pool = self._pools.for_work(math.inf if lengthy else pilot)
         tuned = tune(job, self._target, pool, self._voice)
         self._target, self._pools.has_model = tuned.model, True
         arrays = {**tuned.geometry.to_arrays(), RECOGNISED: tuned.recognised, **tuned.model.fitted}

@@ -158,6 +158,11 @@ def is_large(target: LogDensity, estimator: Estimator) -> bool:
     return gradients * target.counted_call_seconds() > _LARGE_SECONDS
 
 
+def pilot_seconds(target: LogDensity) -> float:
+    """The rough time of the pilot on one core, or 0 where `is_large` could not tell either."""
+    return 0.0 if target.opaque or target.in_blocks else WARMUP_GRADIENTS * target.row_seconds()
+
+
 def _on_worker(work: Callable[[LogDensity], Any], engine: "Engine") -> tuple[Any, float]:
     """Apply `work` to the worker's model.
 

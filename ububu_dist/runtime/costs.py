@@ -26,7 +26,7 @@ Work = Callable[["Engine"], Any]
 _PROBE_SECONDS = 1.0
 _COMPILED_SECONDS = 0.3
 _REHEARSED_STEPS = 35  # at the finest level: enough to compile a whole loop, and the single steps after it
-GPU_COMPILE_SECONDS = 15.0  # a guess at the time to compile and autotune the loops for one batch shape
+GPU_COMPILE_SECONDS = 5.0  # to compile and autotune the loops for one batch shape, as typical on an H100
 _GPU_BATCH_SECONDS = 0.005  # to start a batch and compute its moments, with the host's part of that work
 
 

@@ -1,10 +1,11 @@
-"""The pool of `--inline`: one engine, in this process."""
+"""The pool of `--inline` and of brief work: one engine, in this process."""
 
 import os
 import socket
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ububu_dist.base.devices import Device
@@ -15,16 +16,22 @@ if TYPE_CHECKING:
 
 
 class InlinePool(Workers):
-    def __init__(self) -> None:
+    def __init__(self, on_cpu: bool = False) -> None:
+        """The engine computes on JAX's default device, which may be a GPU, unless `on_cpu`."""
+        import jax
+
+        from ububu_dist.density.traced.placement import cpu, default_device
         from ububu_dist.ububu.worker.engine import Engine
 
-        self._engine = Engine()
+        self._on_device = partial(jax.default_device, cpu() if on_cpu else default_device())
+        with self._on_device():
+            self._engine = Engine()
         platform, description = self._engine.platform, self._engine.description
         gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0] if platform == "gpu" else ""
         self._place = Place(socket.gethostname(), "inline", description, gpu)
 
     def share(self, key: str, value: Any) -> None:
-        self._engine.receive(key, value)
+        self._do(lambda engine: engine.receive(key, value))
 
     def prepare(self, work: Callable[["Engine"], Any]) -> None:
         """Do nothing: the single engine compiles each program when it is first needed."""
@@ -37,11 +44,15 @@ class InlinePool(Workers):
 
     def each(self, work: Callable[["Engine"], T]) -> list[tuple[Place, T | Exception]]:
         try:
-            return [(self._place, work(self._engine))]
+            return [(self._place, self._do(work))]
         except Exception as error:
             return [(self._place, error)]
 
     def stream(self, queue: deque[Order]) -> Iterator[list[Done]]:
         while queue:
             order, start = queue.popleft(), time.time()
-            yield [Done(order.key, order.work(self._engine), self._place, start, time.time())]
+            yield [Done(order.key, self._do(order.work), self._place, start, time.time())]
+
+    def _do(self, work: Callable[["Engine"], T]) -> T:
+        with self._on_device():
+            return work(self._engine)

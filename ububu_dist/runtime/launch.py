@@ -10,12 +10,20 @@ from typing import Any, NamedTuple
 from ububu_dist.base.devices import cores
 from ububu_dist.errors import InputError
 from ububu_dist.job.options import Resources
+from ububu_dist.runtime.costs import GPU_COMPILE_SECONDS
 from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.runtime.pool import Workers
 from ububu_dist.runtime.private import private_head
 from ububu_dist.ububu.worker.pool import share_model
 
 RAY_START_SECONDS = 8.0  # about what a private Ray and its workers take to start, and to compile
+_GPU_START_SECONDS = RAY_START_SECONDS + 3 * GPU_COMPILE_SECONDS  # a run has about three shapes of batch
+
+
+def would_use_gpu(resources: Resources) -> bool:
+    """Whether workers on this machine would compute on a GPU."""
+    wanted = resources.gpus_per_worker
+    return bool(shutil.which("nvidia-smi") if wanted is None else wanted)
 
 
 class Where(NamedTuple):
@@ -31,8 +39,9 @@ class Where(NamedTuple):
     def stays_here(self, resources: Resources, seconds: float) -> bool:
         """Whether work that would take one core `seconds` runs in this process, without Ray."""
         has_session = "ray" in sys.modules and sys.modules["ray"].is_initialized()
-        gpus = shutil.which("nvidia-smi") if resources.gpus_per_worker is None else resources.gpus_per_worker
-        asked_for_ray = self.cluster or has_session or resources.workers or gpus
+        asked_for_ray = self.cluster or has_session or resources.workers or resources.gpus_per_worker
+        if would_use_gpu(resources):
+            return self.inline or (not asked_for_ray and seconds < _GPU_START_SECONDS)
         return self.inline or (not asked_for_ray and (seconds < RAY_START_SECONDS or cores() == 1))
 
     def check(self) -> None:
@@ -82,8 +91,11 @@ class Pools(ExitStack):
         """A pool for work that would take one core `seconds`. Brief work may run in this process."""
         here = self.stays_here(seconds)
         if self.current is None or (self._here and not here):
-            opening = open_pool(Where(inline=True) if here else self._where, self._resources, self._say)
-            self.current, self._here, self.has_model = self.enter_context(opening), here, False
+            if here:  # a CPU ends brief work before a GPU has compiled it
+                self.current = InlinePool(on_cpu=not self._where.inline)
+            else:
+                self.current = self.enter_context(open_pool(self._where, self._resources, self._say))
+            self._here, self.has_model = here, False
         return self.current
 
     def holding(self, model: Any, seconds: float) -> Workers:

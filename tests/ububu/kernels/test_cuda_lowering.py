@@ -4,12 +4,14 @@ import re
 from functools import cache, partial
 
 import jax
+import numpy as np
 import pytest
 
 from benchmarks.shapes import CLASSES, DESIGNS, WEEKS, engine_of, field_engine, settings_of
 from tests.support import SIZING, keys_for
 from ububu_dist.base.devices import CPU, GPUS
 from ububu_dist.ububu.kernels.schedule import Schedule
+from ububu_dist.ububu.worker import ledger
 from ububu_dist.ububu.worker.batch import Batch
 from ububu_dist.ububu.worker.lanes import Lanes
 
@@ -102,6 +104,13 @@ def test_a_sparse_map_adds_only_loops_of_fixed_length(monkeypatch):
     for loop, text in lowered(engine, settings_of(), 1, monkeypatch).items():
         assert count(text, "case") == count(text, "if") == 0
         assert set(trip_counts(text)) - {loop.trips} == {len(engine.geometry.transform.sweep.later)}
+
+
+def test_moments_use_no_sorted_scatter_which_takes_minutes_to_compile_for_a_large_batch():
+    chains, groups = np.zeros((8, 2, 3)), np.zeros(8, int)
+    text = jax.jit(partial(ledger.moments, jax.numpy)).lower(chains, groups, groups[:2]).as_text()
+    assert count(text, "scatter") > 0
+    assert "indices_are_sorted = true" not in text
 
 
 def test_these_checks_would_refuse_the_cpus_kernels(engines, monkeypatch):

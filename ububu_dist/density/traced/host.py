@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from ububu_dist.base.compiling import Effort
+from ububu_dist.base.devices import current_device
 from ububu_dist.density.interface import ALONE, BATCH_GAIN, CALL_SECONDS, in_rows
 from ububu_dist.density.traced.flat import FlatModel
 from ububu_dist.density.traced.operations import Operations, count_operations
@@ -127,6 +128,8 @@ class HostModel(FlatModel):
 
         `each` is the time, in seconds, of any other work that goes with each call.
         """
+        if current_device().is_gpu:
+            return Effort.GPU
         effort = Effort.worth(calls * (self.counted_seconds(of_outputs) + each))
         has_loop = self.solves and not self.native  # the length of a solver's loop cannot be counted
         return Effort.SOME if effort is Effort.LEAST and has_loop else effort

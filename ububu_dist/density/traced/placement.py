@@ -14,11 +14,16 @@ from ububu_dist.errors import InputError, install_remedy
 @contextmanager
 def on_host() -> Iterator[None]:
     """Compute in float64, in this thread only: on the CPU, unless a worker is doing the set-up on its GPU."""
-    with jax.enable_x64(True), jax.default_device(jax.devices()[0] if current_device().is_gpu else _cpu()):
+    with jax.enable_x64(True), jax.default_device(jax.devices()[0] if current_device().is_gpu else cpu()):
         yield
 
 
-def _cpu() -> Any:
+def default_device() -> Any:
+    """The device on which JAX now puts new arrays."""
+    return jax.device_put(0).device
+
+
+def cpu() -> Any:
     """The CPU; or the default device, if JAX has been restricted to a GPU, as by `numpyro.set_platform`."""
     unavailable = (RuntimeError, AssertionError)  # the second, where the platform's plugin is missing
     with suppress(*unavailable):
@@ -41,7 +46,7 @@ class Unconverted(np.ndarray):
 
     def placed(self) -> jax.Array:
         """The copy on the default device."""
-        copies, device = vars(self).setdefault("copies", {}), jax.device_put(0).device
+        copies, device = vars(self).setdefault("copies", {}), default_device()
         if device not in copies:
             with jax.ensure_compile_time_eval():
                 copies[device] = jax.device_put(np.asarray(self))

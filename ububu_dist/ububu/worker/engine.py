@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ububu_dist.base.compiling import Effort
 from ububu_dist.base.devices import Device, recognise, shaped_for
 from ububu_dist.density.build import as_fitted
-from ububu_dist.density.traced.placement import to_device
+from ububu_dist.density.traced.placement import default_device, to_device
 from ububu_dist.density.traced.target import Target, to_jax
 from ububu_dist.density.user_code import blaming_user
 from ububu_dist.errors import UbubuError
@@ -210,10 +211,10 @@ def exhausted_memory(error: BaseException | None) -> bool:
 
 @cache
 def _compiled(function: Callable[..., Any], **static: Any) -> Callable[..., Any]:
-    return jax.jit(partial(function, jnp, **static))
+    return Effort.GPU.jit(partial(function, jnp, **static))
 
 
 def _description() -> tuple[str, str, int | None]:
-    device = jax.devices()[0]
+    device = default_device()
     memory = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
     return device.platform, device.device_kind, memory

@@ -1,6 +1,6 @@
 """The cost of one step on a GPU, predicted from the model's operations and the device's specifications.
 
-None of these constants has been checked on real hardware. `ububu doctor` compares the model with a worker.
+The model has been checked only on an H100. `ububu doctor` compares it with any worker.
 """
 
 from typing import Any, NamedTuple

@@ -135,7 +135,8 @@ def moments(numpy: Any, chains: Any, run: Any, firsts: Any) -> Any:
         return np.stack([Moments.of(chains[run == number]).values for number in range(run[-1] + 1)])
 
     def over_runs(reduce: Any, array: Any) -> Any:
-        return reduce(array, run, len(firsts), indices_are_sorted=True)
+        # Told that `run` is sorted, XLA unrolls a GPU's kernel, and takes minutes to compile a large batch.
+        return reduce(array, run, len(firsts))
 
     sizes = over_runs(jax.ops.segment_sum, numpy.ones_like(chains[:, :1, :1]))
     mean = chains[firsts] + over_runs(jax.ops.segment_sum, chains - chains[firsts][run]) / sizes

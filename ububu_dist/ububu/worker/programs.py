@@ -11,6 +11,7 @@ from jax import Array, lax
 from ububu_dist.base.compiling import Effort
 from ububu_dist.base.devices import CPU, Device
 from ububu_dist.density.rows.surrogate import Surrogate
+from ububu_dist.density.traced.placement import default_device
 from ububu_dist.density.traced.target import Target
 from ububu_dist.job.options import METHODS, LadderSettings
 from ububu_dist.transforms.geometry import Geometry
@@ -90,7 +91,7 @@ class _Efforts(NamedTuple):
 
     @classmethod
     def of(cls, target: Target, device: Device) -> "_Efforts":
-        if device.is_gpu or jax.default_backend() != "cpu":
+        if device.is_gpu or default_device().platform != "cpu":
             return cls(Effort.GPU, Effort.GPU, Effort.GPU)
         transported = isinstance(target, Transported)
         model = target.original if isinstance(target, Transported) else target
