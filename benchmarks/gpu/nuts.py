@@ -8,6 +8,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import NUTS
 
+from ububu_dist.base.compiling import Effort
 from ububu_dist.base.layout import flat_names
 from ububu_dist.density.traced.placement import to_device
 from ububu_dist.density.traced.target import Target
@@ -53,14 +54,14 @@ def nuts(
             mass = {"inverse_mass_matrix": near.var(axis=0).astype(dtype), "adapt_mass_matrix": False}
         kernel = NUTS(potential_fn=lambda x: target.potential(x, arrays), **mass)
         keys = jax.random.split(jax.random.PRNGKey(0), chains)
-        state = jax.jit(lambda at: kernel.init(keys, warm_up, at, (), {}))(starts.astype(dtype))
+        state = Effort.GPU.jit(lambda at: kernel.init(keys, warm_up, at, (), {}))(starts.astype(dtype))
 
         def outputs(x: jax.Array) -> jax.Array:
             return jax.numpy.concatenate([x[: target.reported_parameters], target.derived(x, arrays)])[
                 columns
             ]
 
-        @jax.jit
+        @Effort.GPU.jit
         def step(before: NamedTuple) -> tuple[NamedTuple, jax.Array]:
             after = kernel.sample(before, (), {})
             return after, jax.vmap(outputs)(after.z)
