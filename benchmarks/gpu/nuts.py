@@ -70,6 +70,11 @@ def nuts(
         for done in range(warm_up + draws):
             state, values = step(state)
             values = np.asarray(values, np.float64)  # waits for the device
+            if near is not None and done == warm_up - 1:
+                # So short a warm-up leaves a few chains with a step that is always rejected.
+                steps = np.asarray(state.adapt_state.step_size)
+                capped = jax.numpy.asarray(np.minimum(steps, np.median(steps)))
+                state = state._replace(adapt_state=state.adapt_state._replace(step_size=capped))
             now = time.perf_counter()
             deadline = min(deadline, now + seconds)
             kept, began = ([*kept, values], began) if done >= warm_up else ([], now)

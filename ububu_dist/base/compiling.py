@@ -29,8 +29,8 @@ class Effort(Enum):
     )
     # XLA defaults to 256-bit vectors. On a CPU with wider ones, random numbers cost a third less.
     FULL = (("xla_cpu_prefer_vector_width", 512),)
-    # XLA would build Triton kernels for matrix products and for sums along rows. On an H100 they took most
-    # of the time of compiling, and in full precision they were no faster than cuBLAS and XLA's own kernels.
+    # XLA would build Triton kernels for matrix products and for sums along rows. On an H100 they take most of
+    # the time of compiling. The products are no faster than cuBLAS's; the sums speed only a transport map.
     GPU = (("xla_gpu_enable_triton_gemm", False), ("xla_disable_hlo_passes", "triton-softmax-rewriter"))
     # Slow, but every value is computed once, so all its uses agree to the last digit.
     UNFUSED = (
