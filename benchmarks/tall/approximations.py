@@ -17,6 +17,7 @@ from ububu_dist.transforms.linear.laplace import laplace_geometry
 
 _DRAWS = 100_000  # from an approximation, so that their own noise does not show
 _STEPS, _MINIBATCH, _RATES = 50_000, 1000, (0.02, 1e-4)  # of ADVI. Adam's rate falls from one to the other.
+_AT_ONCE = 10  # points of the reference that share one reading of the data
 _FREEDOM = 50  # of the proposal for importance sampling
 
 
@@ -61,6 +62,7 @@ def laplace(density: LogDensity, start: np.ndarray) -> np.ndarray:
 def reference(model: ub.Model, x: np.ndarray, count: int) -> dict[str, Known]:
     """Importance sampling from a Student's t fitted to the draws x. The weights use no surrogate."""
     target, proposal = Target(model), stats.multivariate_t(x.mean(axis=0), np.cov(x.T), _FREEDOM, seed=1)
-    points, potential = proposal.rvs(count), jax.jit(target.potential)
-    logs = -np.array([target.call(potential, point) for point in points]) - proposal.logpdf(points)
+    points, potential = proposal.rvs(count), jax.jit(jax.vmap(target.potential, (0, None)))
+    potentials = [target.call(potential, some) for some in np.split(points, count // _AT_ONCE)]
+    logs = -np.concatenate(potentials) - proposal.logpdf(points)
     return weighted_moments(flat_names(target.layout), target.outputs(points), logs)

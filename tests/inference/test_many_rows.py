@@ -13,6 +13,8 @@ from tests.support import assert_within, keys_for, ladder_averages
 from ububu_dist.density.build import as_fitted, checked_density
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.density.traced.target import Target
+from ububu_dist.frontends.builtin.design import Design
+from ububu_dist.frontends.builtin.regression import regression_model
 from ububu_dist.inference import reweighting
 from ububu_dist.inference.sample.draws import Drawn
 from ububu_dist.job.options import Estimator
@@ -87,6 +89,13 @@ def test_many_rows_are_subsampled_by_default_and_the_set_up_serves_draws_and_the
     found = ub.evidence(Counts.model(), tmp_path, inline=True)
     exact = np.sum(gammaln(Counts.totals) - Counts.totals * np.log(Counts.sizes))
     assert_within(4, found.log_evidence, exact, found.mcse)
+
+
+@pytest.mark.parametrize("link", ["logit", "log", "softmax"])
+def test_a_built_in_regression_is_subsampled_though_its_own_gradient_goes_in_blocks(link):
+    matrix = np.random.default_rng(0).standard_normal((ROWS, 30))  # fewer columns would be too cheap to split
+    design = Design(matrix, np.arange(ROWS) % 2, list(map(str, range(30))), ("a", "b"))
+    assert checked_density(regression_model(link, design, 1.0), {}, Estimator()).in_blocks
 
 
 def test_draws_alone_are_right_with_many_rows():

@@ -53,7 +53,9 @@ def chosen_target(
 
 def _may_gain(whole: HostModel, fewest: int) -> bool:
     """Whether the model is costly, and has an array as long as `fewest` rows."""
-    if whole.opaque or whole.operations().footprint < fewest:
+    # The data are looked at too, since a gradient that goes in blocks makes no long array.
+    lengths = (length for array in whole.arrays for length in array.shape)
+    if whole.opaque or max([whole.operations().footprint, *lengths]) < fewest:
         return False
     return whole.counted_seconds() > _BREAK_EVEN_SECONDS[whole.model.well_behaved]
 
