@@ -92,7 +92,8 @@ def errors(names: Sequence[str]) -> Iterator[Row]:
         found, (data, model, surrogate, x) = ours(name, "numpyro", 1), _explored(name)
         mean, mcse, sd, _ = np.array(found["moments"])
         known = approximations.reference(model, x, _REFERENCE_DRAWS)
-        row = [name, f"{_distance(found, known):.1f} errors", f"±{np.max(mcse / sd):.2g} sd"]
+        distance = f"{_distance(found, known):.1f} errors" if known else "no reference"
+        row = [name, distance, f"±{np.max(mcse / sd):.2g} sd"]
         for draws in (
             approximations.advi(MODELS[name], data, surrogate),
             approximations.laplace(surrogate, x[0]),

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 from scipy import stats
+from scipy.special import softmax
 
 import ububu_dist as ub
 from benchmarks.gpu.problems import Known, weighted_moments
@@ -18,6 +19,7 @@ from ububu_dist.transforms.linear.laplace import laplace_geometry
 _DRAWS = 100_000  # from an approximation, so that their own noise does not show
 _STEPS, _MINIBATCH, _RATES = 50_000, 1000, (0.02, 1e-4)  # of ADVI. Adam's rate falls from one to the other.
 _AT_ONCE = 10  # points of the reference that share one reading of the data
+_FEWEST_EFFECTIVE = 300  # points of a reference, by their weights
 _FREEDOM = 50  # of the proposal for importance sampling
 
 
@@ -60,9 +62,14 @@ def laplace(density: LogDensity, start: np.ndarray) -> np.ndarray:
 
 
 def reference(model: ub.Model, x: np.ndarray, count: int) -> dict[str, Known]:
-    """Importance sampling from a Student's t fitted to the draws x. The weights use no surrogate."""
+    """Importance sampling from a Student's t fitted to the draws x. The weights use no surrogate.
+
+    Empty if a few points take most of the weight, as in a hierarchy, since the errors then mean nothing.
+    """
     target, proposal = Target(model), stats.multivariate_t(x.mean(axis=0), np.cov(x.T), _FREEDOM, seed=1)
     points, potential = proposal.rvs(count), jax.jit(jax.vmap(target.potential, (0, None)))
     potentials = [target.call(potential, some) for some in np.split(points, count // _AT_ONCE)]
     logs = -np.concatenate(potentials) - proposal.logpdf(points)
+    if np.sum(softmax(logs) ** 2) > 1 / _FEWEST_EFFECTIVE:
+        return {}
     return weighted_moments(flat_names(target.layout), target.outputs(points), logs)
