@@ -2,7 +2,7 @@
 
     python -m benchmarks.tall {wait,errors,growth,huge,stan,coverage} [NAME ...]
 
-Each part takes under 20 minutes, for one NAME. `huge` needs 8 GB of memory. It uses two cores, and the others use one.
+Each part takes under 20 minutes for one NAME. `huge` needs 8 GB and two cores; the others use one core.
 """
 
 import argparse
