@@ -19,4 +19,7 @@ def with_all_rows(model: Any) -> Any:
     whole = remove_minibatched_nodes(bare)
     for variable, value in initial.items():
         whole.set_initval(whole[variable.name], value)
+    places = {variable.name: at for at, variable in enumerate((*model.free_RVs, *model.deterministics))}
+    for variables in (whole.free_RVs, whole.deterministics):  # the copy has lost the user's order
+        variables.sort(key=lambda variable: places[variable.name])
     return whole
