@@ -152,14 +152,14 @@ def is_large(target: LogDensity, estimator: Estimator) -> bool:
     if target.opaque or target.in_blocks:
         return False
     if not skips_warm_up(target, estimator):
-        return WARMUP_GRADIENTS * target.row_seconds() > _LARGE_SECONDS
+        return pilot_seconds(target) > _LARGE_SECONDS
     structured = target.model.whitening is not None
     gradients = _STRUCTURED_GRADIENTS if structured else 2 * min(target.dimension, AUTO_DENSE_DIMENSION)
     return gradients * target.counted_call_seconds() > _LARGE_SECONDS
 
 
 def pilot_seconds(target: LogDensity) -> float:
-    """The rough time of the pilot on one core, or 0 where `is_large` could not tell either."""
+    """The rough time of a warm-up or a pilot on one core. 0 if it cannot be counted, or uses a surrogate."""
     return 0.0 if target.opaque or target.in_blocks else WARMUP_GRADIENTS * target.row_seconds()
 
 

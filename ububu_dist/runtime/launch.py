@@ -41,8 +41,10 @@ class Where(NamedTuple):
         has_session = "ray" in sys.modules and sys.modules["ray"].is_initialized()
         asked_for_ray = self.cluster or has_session or resources.workers or resources.gpus_per_worker
         if would_use_gpu(resources):
-            return self.inline or (not asked_for_ray and seconds < _GPU_START_SECONDS)
-        return self.inline or (not asked_for_ray and (seconds < RAY_START_SECONDS or cores() == 1))
+            quicker_here = seconds < _GPU_START_SECONDS
+        else:
+            quicker_here = seconds < RAY_START_SECONDS or cores() == 1
+        return self.inline or (quicker_here and not asked_for_ray)
 
     def check(self) -> None:
         if self.inline and self.address:
