@@ -1,7 +1,9 @@
-"""`Workflow`: what a front end knows beyond the density, for ArviZ's groups and for the evidence."""
+"""`Workflow`: what a front end knows beyond the density, such as the observations and the priors."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
@@ -46,6 +48,22 @@ class Constant(NamedTuple):
     error: float = 0.0  # the standard error of `value`, if part of it was found by sampling
 
 
+class Observations(NamedTuple):
+    """A model's observations, for cross-validation.
+
+    Attributes:
+        scorer: The model with other outputs: the unweighted, normalised log likelihood of each observation,
+            in one array for each observed variable. Its `dims` are those of the observations.
+        keeping: Takes a vector with a boolean for each of the scorer's flat outputs. Returns the model with
+            only those observations in its likelihood. None for a Stan program that has no weights.
+        notices: Warnings about terms of the likelihood that are not among the observations.
+    """
+
+    scorer: Any  # a `Model`
+    keeping: Callable[[np.ndarray], Any] | None
+    notices: tuple[Notice, ...]
+
+
 class Workflow:
     """The base class, which serves a model that has only a density. It is never sent to a worker."""
 
@@ -58,6 +76,24 @@ class Workflow:
             Arrays and scalars, by the name of their source. A run resumes only if they are unchanged.
         """
         return {}
+
+    def is_empty(self) -> bool:
+        """Whether the model has observed variables and none has an entry, as for a group with no rows."""
+        return False
+
+    def observations(self, model: Any, weights: str | None = None) -> Observations:
+        """The log likelihood of each observation, and a way to leave observations out.
+
+        Args:
+            model: The `Model` that has this workflow.
+            weights: For Stan, the data by which the program multiplies each observation's term.
+
+        Raises:
+            InputError: The model has no observations, or they cannot be left out one by one.
+        """
+        raise InputError(
+            "A ub.Model has only a density, and no observations. Write it in NumPyro, PyMC or Stan."
+        )
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         """The model's data, and its pointwise log likelihood and predictions at posterior draws.
@@ -104,6 +140,16 @@ def chosen(option: str, names: Names, observed: Collection[str]) -> list[str]:
         if name not in observed:
             raise InputError(f'{option} names "{name}", which is not observed. {suggest(name, observed)}')
     return list(observed) * names if isinstance(names, bool) else list(names)
+
+
+def never_held_out(kind: str, free: Sequence[str], weighted: Sequence[str]) -> Iterator[Notice]:
+    """Warnings about terms that cross-validation does not score. The arguments are as for `left_out`."""
+    if free:
+        remedy = "If that holds observations, such as censored ones, write them as an observed variable."
+        yield partial_likelihood(f"No fold leaves out the {kind} {listed(free)}.", remedy)
+    if weighted:
+        cause = f"The density weights the terms of {listed(weighted)}, and their scores are unweighted."
+        yield partial_likelihood(cause, "A fold leaves out all the copies that a row stands for.")
 
 
 def partial_likelihood(cause: str, remedy: str) -> Notice:

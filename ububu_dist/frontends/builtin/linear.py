@@ -48,6 +48,10 @@ def linear_model(design: Design, prior_variance: float | None, sigma_scale: floa
         residuals = (rows[1] - rows[0] @ params["beta"]) * jnp.exp(-params["log_sigma"])
         return -(count or len(residuals)) * params["log_sigma"] - residuals @ residuals / 2
 
+    def terms(params: Params, rows: Any) -> Array:
+        residuals = (rows[1] - rows[0] @ params["beta"]) * jnp.exp(-params["log_sigma"])
+        return -params["log_sigma"] - residuals**2 / 2
+
     summary = _summary(matrix, response) if columns < min(count, _MOST_SUMMARISED) else None
     return Model(
         None
@@ -67,6 +71,8 @@ def linear_model(design: Design, prior_variance: float | None, sigma_scale: floa
             design_data(design),
             lambda draws: normal(predictors(design, draws["beta"]), np.exp(draws["log_sigma"])[:, None]),
             log_normal_constant(np.append(variances * np.ones(columns), np.ones(count))) - np.log(scale),
+            terms,
+            np.full(count, log_normal_constant(np.ones(1))),
         ),
     )
 

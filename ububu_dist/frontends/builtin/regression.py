@@ -38,11 +38,13 @@ def regression_model(link_name: str, design: Design, prior_variance: float) -> M
         labels["p"] = ([str(row) for row in range(len(predict))], classes)
     response = design.response.astype(np.int32 if by_class else np.float64)
 
-    def log_likelihood(params: dict[str, Array], rows: Rows) -> Array:
+    dropped = np.zeros(len(response)) if by_class else -log_factorials(response)
+
+    def terms(params: dict[str, Array], rows: Rows) -> Array:
         # For a single vector, XLA would carry out the transpose of the design.
         beta, (design, response, *offset) = link.contrast(params["beta"]), rows
         predictor = design @ beta if beta.ndim == 1 else beta @ design.T
-        return jnp.sum(link.log_likelihood(sum(offset, predictor), response))
+        return link.log_likelihood(sum(offset, predictor), response)
 
     def likelihood_gradient(params: dict[str, Array], rows: Rows) -> Array:
         contrast, pull_back = jax.vjp(link.contrast, params["beta"])
@@ -58,7 +60,7 @@ def regression_model(link_name: str, design: Design, prior_variance: float) -> M
         init={"beta": np.zeros([len(axis) for axis in axes])},
         data=(design.matrix, response, *(() if design.offset is None else (design.offset,))),
         log_prior=lambda params: -0.5 * jnp.sum(params["beta"] ** 2) / prior_variance,
-        log_likelihood=log_likelihood,
+        log_likelihood=lambda params, rows: jnp.sum(terms(params, rows)),
         likelihood_gradient=likelihood_gradient,
         hessian=hessian,
         observables=None
@@ -75,8 +77,9 @@ def regression_model(link_name: str, design: Design, prior_variance: float) -> M
             response.astype(int),
             design_data(design),
             lambda draws: LAWS[link_name](predictors(design, draws["beta"])),
-            log_normal_constant(np.full([len(axis) for axis in axes], prior_variance))
-            - (0 if by_class else log_factorials(response)),
+            log_normal_constant(np.full([len(axis) for axis in axes], prior_variance)) + dropped.sum(),
+            terms,
+            dropped,
         ),
     )
 

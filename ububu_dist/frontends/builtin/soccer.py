@@ -55,9 +55,7 @@ def soccer_model(matches: Matches, walk_variance: float, prior_variance: float) 
         init={"attack": np.zeros((teams, weeks)), "defence": np.zeros((teams, weeks))},
         data=scores,
         log_prior=log_prior,
-        log_likelihood=lambda params, rows: jnp.sum(
-            _POISSON.log_likelihood(_predictor(params, rows), rows.goals)
-        ),
+        log_likelihood=lambda params, rows: jnp.sum(_terms(params, rows)),
         whitening=lambda params, rows: _whitening(params, rows, walk_variance, prior_variance),
         well_behaved=True,
         labels={"attack": axes, "defence": axes},
@@ -66,13 +64,19 @@ def soccer_model(matches: Matches, walk_variance: float, prior_variance: float) 
             scores.goals.astype(int),
             {name: Variable(getattr(scores, name), [ROW]) for name in ("attacker", "defender", "week")},
             lambda draws: LAWS["softplus"](_predictor(draws, scores)),
-            2 * teams * log_normal_constant(1 / precisions) - log_factorials(scores.goals),
+            2 * teams * log_normal_constant(1 / precisions) - log_factorials(scores.goals).sum(),
+            _terms,
+            -log_factorials(scores.goals),
         ),
     )
 
 
 def _predictor(params: dict[str, Any], rows: Scores) -> Any:
     return params["attack"][..., rows.attacker, rows.week] + params["defence"][..., rows.defender, rows.week]
+
+
+def _terms(params: dict[str, Any], rows: Scores) -> Array:
+    return _POISSON.log_likelihood(_predictor(params, rows), rows.goals)
 
 
 def _whitening(

@@ -5,12 +5,24 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import expit, gammaln, log_softmax
 
 from ububu_dist.base.notices import Notice
-from ububu_dist.density.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen
+from ububu_dist.density.model import Function, Model
+from ububu_dist.density.workflow import (
+    Constant,
+    Group,
+    Groups,
+    Observations,
+    Variable,
+    Wanted,
+    Workflow,
+    chosen,
+)
 from ububu_dist.frontends.builtin.design import Design
+from ububu_dist.frontends.observations import kept_sum, masking, refuse_weights, scoring
 
 ROW, COLUMN = "row", "column"
 
@@ -63,6 +75,32 @@ class RowsWorkflow(Workflow):
     constant_data: Group
     law: Callable[[Any], Law]  # takes the posterior draws
     constant: float
+    terms: Function  # from `(params, rows)` to each row's term of the model's `log_likelihood`, in JAX
+    dropped: np.ndarray  # the constant that each of those terms lacks
+
+    def is_empty(self) -> bool:
+        return not len(self.response)
+
+    def observations(self, model: Model, weights: str | None = None) -> Observations:
+        refuse_weights(weights)
+        name, terms, counted = self.name, self.terms, {self.name: np.ones(len(self.response), bool)}
+        scorer = scoring(
+            model,
+            lambda params, data: {name: terms(params, data[0]) + data[1]},
+            (model.data, self.dropped),
+            counted,
+            {name: [ROW]},
+        )
+        keeping = masking(
+            model,
+            model.data,
+            counted,
+            log_prior=model.log_prior,
+            log_likelihood=lambda params, data: kept_sum(terms(params, data[0]), data[1][0]),
+            hessian=_of_kept_rows(model.hessian),
+            whitening=_of_kept_rows(model.whitening),
+        )
+        return Observations(scorer, keeping, ())
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         likely, predicted = (chosen(*pair, [self.name]) for pair in wanted._asdict().items())
@@ -78,6 +116,13 @@ class RowsWorkflow(Workflow):
         return Constant(self.constant)
 
 
+def _of_kept_rows(function: Function | None) -> Function | None:
+    """A NumPy function of `(params, rows)`, as a function of `(params, (rows, [mask]))`."""
+    return function and (
+        lambda params, data: function(params, jax.tree.map(lambda each: each[data[1][0]], data[0]))
+    )
+
+
 def design_data(design: Design) -> Group:
     offset = {} if design.offset is None else {"offset": Variable(design.offset, [ROW])}
     return {"design": Variable(design.matrix, [ROW, COLUMN]), **offset}
@@ -91,5 +136,5 @@ def log_normal_constant(variances: np.ndarray) -> float:
     return -float(np.log(2 * math.pi * variances).sum()) / 2
 
 
-def log_factorials(counts: np.ndarray) -> float:
-    return float(gammaln(counts + 1).sum())
+def log_factorials(counts: np.ndarray) -> np.ndarray:
+    return gammaln(counts + 1)

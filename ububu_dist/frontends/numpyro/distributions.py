@@ -51,6 +51,13 @@ def is_real(distribution: Any) -> bool:
     return isinstance(support, type(constraints.real))
 
 
+def is_factor(distribution: Any) -> bool:
+    """Whether this is the distribution of a `numpyro.factor`."""
+    from numpyro.distributions import Unit
+
+    return any(isinstance(each, Unit) for each in parts_of(distribution))
+
+
 def is_flat(distribution: Any) -> bool:
     from numpyro.distributions import ImproperUniform
 

@@ -13,6 +13,7 @@ from ububu_dist.density.traced.placement import kinds_of, on_host
 from ububu_dist.density.traced.trees import Skeleton, is_pandas, split_arrays
 from ububu_dist.density.user_code import blaming_user
 from ububu_dist.errors import InputError, ModelCodeError, install_remedy
+from ububu_dist.frontends.numpyro.deferred import EmptyWorkflow, has_no_rows, refusing
 from ububu_dist.frontends.numpyro.plates import with_whole_plates
 from ububu_dist.frontends.numpyro.priors import site_priors
 from ububu_dist.frontends.numpyro.sites import Sites, draw_sites, read_sites, without_unused
@@ -45,6 +46,9 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
     try:
         return _posterior(model, *split_arrays((args, kwargs), keep_pandas=True))
     except ModelCodeError as error:
+        if has_no_rows(model, args, kwargs):  # a plate refuses a size of 0
+            cause = str(error).splitlines()[0]
+            return refusing(f"The model's data has no rows. Pass at least one. {cause}", EmptyWorkflow())
         if not any(map(is_pandas, jax.tree.leaves((args, kwargs)))):
             raise
         # JAX refuses pandas objects in arithmetic, so try again with their values as arrays.

@@ -13,7 +13,7 @@ import numpy as np
 from ububu_dist.density.fingerprint import probe_offsets
 from ububu_dist.density.starts import fitted
 from ububu_dist.errors import InputError
-from ububu_dist.frontends.numpyro.distributions import mask_of
+from ububu_dist.frontends.numpyro.distributions import is_factor, mask_of
 
 _IMPUTED = "_unobserved"  # obs_mask adds a latent site with this suffix, as long as the data
 _PROBES = 4
@@ -26,6 +26,7 @@ class Sites(NamedTuple):
     constrained: bool  # whether anything is reported on another scale
     masked: tuple[str, ...]
     imputed: tuple[str, ...]
+    empty: bool  # whether there are observed sites, and none has an entry
     used: Mapping[str, np.ndarray] = {}
 
     def zeros(self) -> dict[str, np.ndarray]:
@@ -56,7 +57,9 @@ def read_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
     from numpyro.distributions.transforms import IdentityTransform, biject_to
 
     trace = _feasible_trace(model, args, kwargs)
-    _warn_of_slips([site for site in trace.values() if site["type"] == "sample" and site["is_observed"]])
+    observed = [site for site in trace.values() if site["type"] == "sample" and site["is_observed"]]
+    _warn_of_slips(observed)
+    sizes = [np.size(site["value"]) for site in observed if not is_factor(site["fn"])]
     if not (latent := {name: site for name, site in trace.items() if _is_latent(site)}):
         raise InputError("The NumPyro model has no latent sample site. Leave obs= off the unknowns.")
     transforms = {name: biject_to(site["fn"].support) for name, site in latent.items()}
@@ -70,6 +73,7 @@ def read_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
         bool(deterministic) or not plain,
         masked,
         tuple(name for name in masked if name in deterministic),
+        bool(sizes) and not any(sizes),
     )
 
 

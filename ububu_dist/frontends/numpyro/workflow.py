@@ -16,20 +16,36 @@ from ububu_dist.base.memo import once
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
 from ububu_dist.density.fingerprint import probe_offsets
+from ububu_dist.density.model import Model
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.trees import Skeleton, frames_as_dicts, is_pandas
 from ububu_dist.density.traced.widening import widened
 from ububu_dist.density.user_code import blaming_user
-from ububu_dist.density.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
+from ububu_dist.density.workflow import (
+    Constant,
+    Group,
+    Groups,
+    Observations,
+    Variable,
+    Wanted,
+    Workflow,
+    chosen,
+    left_out,
+    never_held_out,
+)
+from ububu_dist.errors import InputError
 from ububu_dist.frontends.numpyro.distributions import (
     entry_mask,
+    is_factor,
     is_flat,
     is_normalised,
     is_real,
     mask_of,
     parts_of,
 )
+from ububu_dist.frontends.numpyro.observations import SiteTerms, scaled_terms
 from ububu_dist.frontends.numpyro.sites import Sites
+from ububu_dist.frontends.observations import masking, refuse_weights, scoring
 from ububu_dist.frontends.site_groups import SitePriors
 
 _AT_ONCE = 64  # draws
@@ -60,6 +76,22 @@ class NumpyroWorkflow(Workflow):
         ]
         own = [np.asarray(each) if is_pandas(each) else each for each in leaves]
         return {"arguments": own if self.traced else [*own, *self.arrays]}
+
+    def is_empty(self) -> bool:
+        return self.sites.empty
+
+    def observations(self, model: Model, weights: str | None = None) -> Observations:
+        refuse_weights(weights)
+        if not (sites := self._observed()):
+            raise InputError("The NumPyro model has no observed site. Pass its data, as obs=.")
+        names = [name for name, each in sites.items() if each.value is not None] or list(sites)
+        counted, terms = {name: np.asarray(sites[name].counted, bool) for name in names}, self._terms(names)
+        factors = [name for name in sites if name not in names]
+        return Observations(
+            scoring(model, terms.pointwise, None, counted, model.dims),
+            masking(model, model.data, counted, logdensity=jax.jit(terms.masked_density)),
+            tuple(never_held_out("factor", factors, [name for name in names if sites[name].weighted])),
+        )
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         sites = self._observed()
@@ -105,16 +137,9 @@ class NumpyroWorkflow(Workflow):
         return groups, list(left_out("factor", factors, weighted, likely, predicted))
 
     def log_constant(self, draws: Any) -> Constant:
-        from numpyro import handlers
-        from numpyro.infer.util import _unconstrain_reparam
-
         def trace(params: Any) -> dict[str, Any]:
-            """Trace the model as NumPyro's `potential_energy` does, with a site for each Jacobian."""
-            fixed = partial(_unconstrain_reparam, self.sites.whole(params))
-            arguments = jax.tree.map(jnp.asarray, self.arrays) if self.traced else self.arrays
-            args, kwargs = self.skeleton.fill(arguments)
-            return handlers.trace(handlers.substitute(self.model, substitute_fn=fixed)).get_trace(
-                *args, **kwargs
+            return self._terms().trace(
+                params, jax.tree.map(jnp.asarray, self.arrays) if self.traced else None
             )
 
         def log_densities(params: Any) -> dict[str, Any]:
@@ -141,6 +166,9 @@ class NumpyroWorkflow(Workflow):
             log_densities, normalised, constrained, flat, free_terms, list(draws) if factors else []
         ).constant(draws)
 
+    def _terms(self, observed: Sequence[str] = ()) -> SiteTerms:
+        return SiteTerms(self.model, self.skeleton, () if self.traced else self.arrays, self.sites, observed)
+
     def _call(self, function: Callable[..., Any], *more: Any) -> Any:
         """Compile and call `function(args, kwargs, *more)`, where args and kwargs are the model's."""
         compiled = Effort.LEAST.jit(
@@ -155,15 +183,14 @@ class NumpyroWorkflow(Workflow):
 
     @once
     def _observed(self) -> dict[str, _ObservedSite]:
-        import numpyro.distributions as dist
         from numpyro import handlers
 
         def described(site: dict[str, Any], elsewhere: Any) -> _ObservedSite:
             law, mask = site["fn"], mask_of(site["fn"])
             terms = law.log_prob(site["value"]).shape
-            is_factor, entries = law.event_shape == dist.Unit(0.0).event_shape, terms + law.event_shape
+            entries = terms + law.event_shape
             return _ObservedSite(
-                None if is_factor else jnp.broadcast_to(site["value"], entries),
+                None if is_factor(law) else jnp.broadcast_to(site["value"], entries),
                 jnp.broadcast_to(True if mask is None else mask, terms),
                 jnp.broadcast_to(entry_mask(law), entries),
                 site["scale"] is not None and jnp.any(site["scale"] != 1),
@@ -231,8 +258,4 @@ class NumpyroWorkflow(Workflow):
 
 def _log_prior(trace: Mapping[str, Any], name: str) -> Any:
     """A latent site's log density, plus the log Jacobian of its transform if it has one."""
-    sites = (trace[own] for own in (name, f"_{name}_log_det") if own in trace)
-    return sum(
-        jnp.sum(site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"]))
-        for site in sites
-    )
+    return sum(jnp.sum(scaled_terms(trace[own])) for own in (name, f"_{name}_log_det") if own in trace)

@@ -6,7 +6,7 @@ We confine each angle to an interval of length 2π by a logit. The interval is c
 import copy
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -27,44 +27,63 @@ _GRID = np.pi / 2  # an interval's centre is rounded to this, so that all machin
 Params = Mapping[str, Any]
 
 
+@dataclass(eq=False)
+class Turn:
+    """The change of variables that confines each angle to the interval around its middle."""
+
+    middles: Mapping[str, np.ndarray]
+
+    def __call__(self, params: Params) -> Params:
+        """PyMC's own value variables."""
+        own = {name: middle + np.pi * jnp.tanh(params[name] / 2) for name, middle in self.middles.items()}
+        return OrderedDict((name, jnp.asarray(own.get(name, x), x.dtype)) for name, x in params.items())
+
+    def function(self, periodic: Function | None) -> Function | None:
+        return periodic and (lambda params, data: periodic(self(params), data))
+
+    def density(self, periodic: Function) -> Function:
+        return lambda params, data: periodic(self(params), data) + self._log_jacobian(params)
+
+    def gradient(self, slopes: Function | None) -> Function | None:
+        def gradient(params: Params, data: Any) -> Any:
+            assert slopes is not None
+            (at, jacobian), pull_back = jax.vjp(
+                lambda given: (self(given), self._log_jacobian(given)), params
+            )
+            return pull_back((OrderedDict(zip(at, slopes(at, data), strict=True)), jnp.ones_like(jacobian)))[
+                0
+            ]
+
+        return slopes and gradient
+
+    def _log_jacobian(self, params: Params) -> Any:
+        sides = (
+            jax.nn.log_sigmoid(params[name]) + jax.nn.log_sigmoid(-params[name]) for name in self.middles
+        )
+        return sum((jnp.sum(each + float(np.log(2 * np.pi))) for each in sides), 0.0)
+
+
 def in_one_turn(model: Model, angles: Sequence[str]) -> Model:
     """Returns the model with each of the named parameters confined to one interval of length 2π."""
     assert model.logdensity is not None and model.start_from is not None
-    periodic, slopes, starts = model.logdensity, model.gradient, model.start_from
-    mode = _near_mode(model)
-    middles = {name: _GRID * np.round(np.asarray(mode[name]) / _GRID) for name in angles}
-
-    def turned(params: Params) -> Params:
-        own = {name: middle + np.pi * jnp.tanh(params[name] / 2) for name, middle in middles.items()}
-        return OrderedDict((name, jnp.asarray(own.get(name, x), x.dtype)) for name, x in params.items())
-
-    def log_jacobian(params: Params) -> Any:
-        sides = (jax.nn.log_sigmoid(params[name]) + jax.nn.log_sigmoid(-params[name]) for name in middles)
-        return sum(jnp.sum(each + float(np.log(2 * np.pi))) for each in sides)
-
-    def gradient(params: Params, data: Any) -> Any:
-        assert slopes is not None
-        (at, jacobian), pull_back = jax.vjp(lambda given: (turned(given), log_jacobian(given)), params)
-        return pull_back((OrderedDict(zip(at, slopes(at, data), strict=True)), jnp.ones_like(jacobian)))[0]
+    starts, mode = model.start_from, _near_mode(model)
+    turn = Turn({name: _GRID * np.round(np.asarray(mode[name]) / _GRID) for name in angles})
 
     def start_from(given: Params, key: Any) -> Params:
         point = starts(given, key)
-        for name, middle in middles.items():
+        for name, middle in turn.middles.items():
             point[name] = 2 * jnp.arctanh(((point[name] - middle) / np.pi + 1) % 2 - 1)
         return point
 
-    def after_turning(function: Function | None) -> Function | None:
-        return function and (lambda params, data: function(turned(params), data))
-
     workflow: Any = copy.copy(model.workflow)
-    workflow.earlier, workflow.turned = model, turned
+    workflow.earlier, workflow.turn = model, turn
     return replace(
         model,
-        logdensity=lambda params, data: periodic(turned(params), data) + log_jacobian(params),
-        init=OrderedDict((name, x * (name not in middles)) for name, x in model.init.items()),
-        observables=after_turning(model.observables),
-        gradient=slopes and gradient,
-        priors=after_turning(model.priors),
+        logdensity=turn.density(model.logdensity),
+        init=OrderedDict((name, x * (name not in angles)) for name, x in model.init.items()),
+        observables=turn.function(model.observables),
+        gradient=turn.gradient(model.gradient),
+        priors=turn.function(model.priors),
         start_from=start_from,
         workflow=workflow,
     )

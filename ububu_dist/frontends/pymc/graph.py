@@ -2,8 +2,9 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -17,6 +18,8 @@ from ububu_dist.frontends.pymc.operations import register_operations
 
 _LEFT_TO_XLA = ("fusion", "inplace", "BlasOpt", "cxx_only")
 _SMALL = 64  # elements. A constant up to this size is compiled in, and may be a shape or a set of axes.
+
+Params = Mapping[str, Any]
 
 
 @cache
@@ -37,8 +40,8 @@ def load_back_end() -> None:
 class Graph:
     """A function of the model's value variables, and then of `arrays`, which hold its larger constants."""
 
-    def __init__(self, model: Any, outputs: Sequence[Any]) -> None:
-        """`outputs` are in terms of the value variables. Any `pm.Data` is read now."""
+    def __init__(self, model: Any, outputs: Sequence[Any], inputs: Sequence[Any] | None = None) -> None:
+        """`outputs` are in terms of `inputs`, by default the value variables. Any `pm.Data` is read now."""
         from pymc.logprob.utils import local_check_parameter_to_ninf_switch
         from pytensor.compile import SharedVariable, mode
         from pytensor.graph.fg import FunctionGraph
@@ -49,7 +52,9 @@ class Graph:
         load_back_end()
         shared = [each for each in graph_inputs(outputs) if isinstance(each, SharedVariable)]
         frozen = {each: each.type.make_constant(each.get_value()) for each in shared}
-        graph = FunctionGraph(model.value_vars, clone_replace(list(outputs), frozen), clone=True)
+        graph = FunctionGraph(
+            list(inputs or model.value_vars), clone_replace(list(outputs), frozen), clone=True
+        )
         if model.check_bounds:
             # As in PyMC's own sampler. Its JAX back end drops these checks, which changes the support.
             in2out(local_check_parameter_to_ninf_switch).rewrite(graph)
@@ -105,3 +110,41 @@ class Graph:
 
         with jax.ensure_compile_time_eval():
             return jax_funcify(self._graph)
+
+
+def with_arrays(graph: Graph, init: Params, arrays: list[np.ndarray]) -> Callable[[Params, Any], list[Any]]:
+    """The graph as a function of `(params, data)`. Its large constants are moved to `arrays` if possible."""
+    lifted, own = graph.lifted()
+    try:
+        jax.eval_shape(lifted, list(init.values()), own)
+    except Exception:
+        lifted, own = graph, []
+    places = [_place_among(arrays, array) for array in own]
+    return lambda params, data: lifted(list(params.values()), [data[at] for at in places])
+
+
+def _place_among(arrays: list[np.ndarray], array: np.ndarray) -> int:
+    for place, other in enumerate(arrays):
+        if other.dtype == array.dtype and np.array_equal(other, array):
+            return place
+    arrays.append(array)
+    return len(arrays) - 1
+
+
+def own_gradient(
+    density: Any, model: Any, inputs: Sequence[Any], init: Params, arrays: list[np.ndarray]
+) -> Callable[[Params, Any], list[Any]] | None:
+    """PyTensor's gradient, if JAX can run it. JAX's is NaN where a switch's unused branch overflows.
+
+    `init` has a value for each of `inputs`. The gradient is in those that are real.
+    """
+    import pytensor
+    from pymc.pytensorf import rewrite_pregrad
+
+    with suppress(Exception):
+        real = [each for each in inputs if each.dtype != "bool"]
+        slopes = pytensor.grad(rewrite_pregrad(density), real, disconnected_inputs="ignore")
+        gradient = jax.jit(with_arrays(Graph(model, slopes, inputs), init, arrays))
+        jax.eval_shape(gradient, init, arrays)
+        return gradient
+    return None

@@ -16,7 +16,7 @@ def pointwise(model: Any, name: str) -> list[Any]:
     variable = model[name]
     if variable in model.potentials:
         return model.replace_rvs_by_values([variable])
-    if not _has_gaps_within_rows(variable):
+    if not has_gaps_within_rows(variable):
         return [_log_density(model, variable)]
     whole, missing = variable.owner.inputs
     family = str(getattr(whole.owner.op, "name", "") or type(whole.owner.op).__name__).lower()
@@ -48,7 +48,7 @@ def _has_total_size(variable: Any) -> bool:
     return type(variable.owner.op).__name__ == "MinibatchRandomVariable"
 
 
-def _has_gaps_within_rows(variable: Any) -> bool:
+def has_gaps_within_rows(variable: Any) -> bool:
     op = variable.owner.op
     return type(op).__name__ == "PartialObservedRV" and variable.owner.inputs[0].owner.op.ndim_supp > 0
 

@@ -18,7 +18,7 @@ from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.frontends.pymc.angles import in_one_turn
 from ububu_dist.frontends.pymc.bambi import BARE_NOTE, is_bambi, is_from_bambi, read_bambi
 from ububu_dist.frontends.pymc.coords import labels_for, read_coords
-from ububu_dist.frontends.pymc.graph import Graph, load_back_end
+from ububu_dist.frontends.pymc.graph import Graph, load_back_end, own_gradient, with_arrays
 from ububu_dist.frontends.pymc.minibatches import with_all_rows
 from ububu_dist.frontends.pymc.priors import location_and_scale, read_prior
 from ububu_dist.frontends.pymc.refusals import check_indexing, check_variables, is_random, unconvertible
@@ -65,10 +65,10 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
     with on_host():
         try:
             graph = Graph(model, [model.logp()])
-            density = _function(graph, init, arrays)
+            density = with_arrays(graph, init, arrays)
             failing = graph.chooses or _loses_gradient(density, init, arrays)
-            gradient = _own_gradient(model, init, arrays) if failing else None
-            outputs = _function(Graph(model, list(reported.values())), init, arrays)
+            gradient = own_gradient(model.logp(), model, model.value_vars, init, arrays) if failing else None
+            outputs = with_arrays(Graph(model, list(reported.values())), init, arrays)
             names = list(reported)
             logdensity = jax.jit(lambda params, data: density(params, data)[0])
             observables = jax.jit(
@@ -125,25 +125,6 @@ def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Any], dic
     return model, [known[name] for name in kept], kept, notes
 
 
-def _function(graph: Graph, init: Params, arrays: list[np.ndarray]) -> Callable[[Params, Any], list[Any]]:
-    """The graph as a function of `(params, data)`. Its large constants are moved to `arrays` if possible."""
-    lifted, own = graph.lifted()
-    try:
-        jax.eval_shape(lifted, list(init.values()), own)
-    except Exception:
-        lifted, own = graph, []
-    places = [_place_among(arrays, array) for array in own]
-    return lambda params, data: lifted(list(params.values()), [data[at] for at in places])
-
-
-def _place_among(arrays: list[np.ndarray], array: np.ndarray) -> int:
-    for place, other in enumerate(arrays):
-        if other.dtype == array.dtype and np.array_equal(other, array):
-            return place
-    arrays.append(array)
-    return len(arrays) - 1
-
-
 def _loses_gradient(density: Callable[[Params, Any], list[Any]], init: Params, arrays: Any) -> bool:
     """Whether JAX's gradient is NaN where the density is finite, as when a switch on data hides a log(0)."""
     point = OrderedDict(
@@ -155,26 +136,13 @@ def _loses_gradient(density: Callable[[Params, Any], list[Any]], init: Params, a
     return False
 
 
-def _own_gradient(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | None:
-    """PyTensor's gradient, if JAX can run it. JAX's is NaN where a switch's unused branch overflows."""
-    import pytensor
-    from pymc.pytensorf import rewrite_pregrad
-
-    with suppress(Exception):
-        slopes = pytensor.grad(rewrite_pregrad(model.logp()), model.value_vars, disconnected_inputs="ignore")
-        gradient = jax.jit(_function(Graph(model, slopes), init, arrays))
-        jax.eval_shape(gradient, init, arrays)
-        return gradient
-    return None
-
-
 def _priors(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | None:
     """The `Model`'s `priors`. Errors are ignored, since the transport fits any prior that is not given."""
     with suppress(Exception):
         found = {each.name: read_prior(model, each, init[each.name].shape) for each in model.free_RVs}
         read = {name: pair for name, pair in found.items() if pair is not None}
         graphs = model.replace_rvs_by_values([graph for _, own in read.values() for graph in own])
-        parameters = _function(Graph(model, graphs), init, arrays)
+        parameters = with_arrays(Graph(model, graphs), init, arrays)
         counts = {name: (family, len(own)) for name, (family, own) in read.items()}
 
         @jax.jit

@@ -12,12 +12,28 @@ import numpy as np
 from ububu_dist.base.compiling import Effort
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
+from ububu_dist.density.model import Model
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.widening import widened
 from ububu_dist.density.user_code import blaming_user
-from ububu_dist.density.workflow import Constant, Group, Groups, Variable, Wanted, Workflow, chosen, left_out
+from ububu_dist.density.workflow import (
+    Constant,
+    Group,
+    Groups,
+    Observations,
+    Variable,
+    Wanted,
+    Workflow,
+    chosen,
+    left_out,
+    never_held_out,
+)
+from ububu_dist.errors import InputError
+from ububu_dist.frontends.observations import refuse_weights
+from ububu_dist.frontends.pymc.angles import Turn
 from ububu_dist.frontends.pymc.graph import Graph
 from ububu_dist.frontends.pymc.likelihood import is_weighted, log_likelihood, pointwise
+from ububu_dist.frontends.pymc.observations import observations_of
 from ububu_dist.frontends.site_groups import SitePriors
 
 _FLAT = ("flat", "halfflat")
@@ -35,18 +51,32 @@ class PymcWorkflow(Workflow):
         self._model, self._free = model, list(model.free_RVs)
         self._observed = [each.name for each in model.observed_RVs]
         self._potentials = [each.name for each in model.potentials]
-        self.turned: Callable[[Any], Any] = lambda params: params
+        self.turn = Turn({})
         values = [model.rvs_to_values[each] for each in model.observed_RVs]
         inputs = list(graph_inputs([*model.basic_RVs, *values, *model.potentials, *reported]))
         tensors = [each for each in inputs if hasattr(each.type, "dtype")]
         self._shared = {each: each.get_value() for each in tensors if isinstance(each, SharedVariable)}
         self._constants = [each.data for each in tensors if isinstance(each, TensorConstant)]
+        self._empty = bool(values) and all(map(_is_empty, values))
 
     def inputs(self) -> Mapping[str, Sequence[Any]]:
         import pymc
 
         # The key has PyMC's version, since each version puts different constants into a graph.
         return {f"PyMC {pymc.__version__}": [*self._shared.values(), *self._constants]}
+
+    def is_empty(self) -> bool:
+        return self._empty
+
+    def observations(self, model: Model, weights: str | None = None) -> Observations:
+        refuse_weights(weights)
+        if not (names := self._observed or self._potentials):
+            raise InputError("The PyMC model has no observed variable. Pass its data, as observed=.")
+        others = [name for name in self._potentials if name not in names]
+        with self._as_read(), blaming_user("The PyMC model"):
+            found = observations_of(model, self._model, self._free, names, others, self.turn)
+            weighted = [name for name in self._observed if is_weighted(self._model, name)]
+        return found._replace(notices=tuple(never_held_out("Potential", others, weighted)))
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
         from pymc.backends.arviz import find_constants, find_observations
@@ -72,7 +102,7 @@ class PymcWorkflow(Workflow):
             priors = self._function([model.logp([each]) for each in self._free])
 
         def log_densities(params: Any) -> dict[str, Any]:
-            slopes = jax.jvp(self.turned, (params,), (jax.tree.map(jnp.ones_like, params),))[1]
+            slopes = jax.jvp(self.turn, (params,), (jax.tree.map(jnp.ones_like, params),))[1]
             return {
                 name: each + jnp.log(slopes[name]).sum()
                 for name, each in zip(names, priors(params), strict=True)
@@ -102,9 +132,8 @@ class PymcWorkflow(Workflow):
 
     def _function(self, graphs: Sequence[Any]) -> Callable[[Any], list[Any]]:
         """From the parameters to the values of graphs, which are in terms of the value variables."""
-        graph, spare = Graph(self._model, graphs), len(self._model.value_vars) - len(self._free)
-        # The zeros stand for any variables that the user has added to the model since it was read.
-        return lambda params: graph([*self.turned(params).values(), *[jnp.zeros(())] * spare])
+        graph = Graph(self._model, graphs, [self._model.rvs_to_values[each] for each in self._free])
+        return lambda params: graph(list(self.turn(params).values()))
 
     def _likelihood(self, draws: Any, name: str) -> np.ndarray:
         function = self._function(pointwise(self._model, name))
@@ -137,6 +166,17 @@ class PymcWorkflow(Workflow):
         finally:
             for each, value in now.items():
                 each.set_value(value)
+
+
+def _is_empty(value: Any) -> bool:
+    """Whether an observed value has no entries. It is evaluated only if it reads an empty array."""
+    from pytensor.graph.traversal import graph_inputs
+
+    leaves = (each for each in graph_inputs([value]) if hasattr(each.type, "dtype"))
+    arrays = (
+        each.get_value(True) if hasattr(each, "get_value") else getattr(each, "data", 0) for each in leaves
+    )
+    return any(np.size(each) == 0 for each in arrays) and not value.eval(mode="FAST_COMPILE").size
 
 
 def _at_draws(function: Callable[[Any], Any], draws: Any) -> Any:

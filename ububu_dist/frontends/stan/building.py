@@ -72,6 +72,16 @@ def generates(library: Library) -> bool:
     return library.model.param_num(include_gq=True) > library.model.param_num()
 
 
+def library_for(program: Program, names: Sequence[str]) -> Library:
+    """A library that computes these generated quantities, which must use no random numbers."""
+    if program.blocks is None or not names:
+        return program.library
+    library = _built(program.blocks.source, keeping(program.blocks, names), program.data)
+    for cause in () if generates(library) else _failures(program.blocks, program.data, names).values():
+        raise InputError(cause)
+    return library
+
+
 def generating(program: Program) -> tuple[Library, dict[str, str]]:
     """A library for the generated quantities that stanli can run, and an error message for each other one."""
     blocks, data, names = program.blocks, program.data, program.generated

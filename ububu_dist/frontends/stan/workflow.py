@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,12 @@ import numpy as np
 from ububu_dist.base.memo import once
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
+from ububu_dist.density.model import Model
 from ububu_dist.density.workflow import (
     Constant,
     Groups,
     Names,
+    Observations,
     Variable,
     Wanted,
     Workflow,
@@ -25,6 +27,7 @@ from ububu_dist.frontends.prior_mass import normalising, unmeasured_notice
 from ububu_dist.frontends.stan.building import Program, generating
 from ububu_dist.frontends.stan.coordinates import StanCoordinates
 from ububu_dist.frontends.stan.library import Library, plainly
+from ububu_dist.frontends.stan.observations import LOG_LIK, finite_points, log_lik_function, weighting
 from ububu_dist.frontends.stan.parts import Parts
 from ububu_dist.frontends.stan.prior_groups import prior_of
 from ububu_dist.frontends.stan.sizes import transformed_data
@@ -33,7 +36,7 @@ from ububu_dist.frontends.stan.tree import deep_recursion, walk
 from ububu_dist.frontends.stan.variables import Places, places_by_name
 from ububu_dist.job.faults import suggest
 
-_USUAL = {"log_likelihood": "log_lik", "predictive": "y_rep"}
+_USUAL = {"log_likelihood": LOG_LIK, "predictive": "y_rep"}
 _FAILED = "generated-quantities"
 _COMPARED_DRAWS, _SAME = 16, 1e-4  # draws to compare, and the nats by which a constant may vary
 
@@ -45,6 +48,24 @@ class StanWorkflow(Workflow):
     log_radial_mass: float  # the log integral over the lengths of any unit vectors, which is removed
     coordinates: StanCoordinates
     earlier: Any = None
+
+    def is_empty(self) -> bool:
+        if all(getattr(each, "size", 1) for each in self.program.data.values.values()):
+            return False
+        data, observed = self._data()
+        return bool(observed) and not any(data[name].size for name in observed)
+
+    @deep_recursion()
+    def observations(self, model: Model, weights: str | None = None) -> Observations:
+        log_lik = log_lik_function(model, self.program, self.coordinates)
+        points, (block,) = finite_points(model, log_lik), log_lik.layout or ()
+        keeping = None if weights is None else weighting(model, self.program, weights, log_lik, points)
+        notices = []
+        if len(points) > 1 and self.program.blocks:
+            notices = self._left_out(self.coordinates.to_stan(points), {LOG_LIK: log_lik.routine(points)[0]})
+        dims = {LOG_LIK: model.dims.get(LOG_LIK) or _axes_like(block.shape, *self._data())}
+        scorer = replace(model, observables=log_lik, keep_parameters=False, labels={}, dims=dims)
+        return Observations(scorer, keeping, tuple(notices))
 
     @deep_recursion()
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
@@ -64,10 +85,7 @@ class StanWorkflow(Workflow):
         observed = [name for name in pairs.values() if name in data] or observed
 
         def likelihood(name: str) -> Variable:
-            own = [key for key in observed if data[key].shape == values[name].shape[1:]]
-            return Variable(
-                values[name], [f"{key}_dim_{axis}" for key in own[:1] for axis in range(data[key].ndim)]
-            )
+            return Variable(values[name], _axes_like(values[name].shape[1:], data, observed))
 
         groups = Groups(
             {name: Variable(data[name]) for name in observed},
@@ -179,6 +197,7 @@ class StanWorkflow(Workflow):
         }, notices
 
     @once
+    @deep_recursion()
     def _data(self) -> tuple[dict[str, np.ndarray], list[str]]:
         """The numeric data, and the names of the observed variables, which may include transformed data."""
         blocks, given = self.program.blocks, self.program.data
@@ -191,6 +210,12 @@ class StanWorkflow(Workflow):
         names = list(dict.fromkeys(filter(None, subjects)))
         data |= transformed_data(blocks.tree, given, names)
         return data, [name for name in names if name in data]
+
+
+def _axes_like(shape: tuple[int, ...], data: Mapping[str, np.ndarray], observed: list[str]) -> list[str]:
+    """The names of the axes of the first observed variable that has this shape, if any has."""
+    own = [name for name in observed if data[name].shape == shape]
+    return [f"{name}_dim_{axis}" for name in own[:1] for axis in range(len(shape))]
 
 
 def _is_numeric(value: Any) -> bool:
