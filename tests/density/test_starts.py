@@ -69,7 +69,6 @@ def decay_moments():
     return grid_moments(log_density, life=(40, 140, 400))
 
 
-@pytest.mark.filterwarnings("ignore:No site is observed")
 @pytest.mark.parametrize(
     ("model", "moments"), [(extremes, extremes_moments), (censored, censored_moments), (decay, decay_moments)]
 )

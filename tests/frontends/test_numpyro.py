@@ -37,7 +37,6 @@ def test_constrained_and_deterministic_sites_match_their_conjugate_posteriors():
         assert np.all(np.abs(result.sd[name] - sd) < 4 * result.sd_mcse[name])
 
 
-@pytest.mark.filterwarnings("ignore:No site is observed")
 def test_a_model_may_look_at_the_values_of_its_arguments():
     def model(group):
         numpyro.sample("effect", dist.Normal().expand([len(np.unique(group))]))
@@ -49,8 +48,11 @@ def test_a_discrete_latent_site_is_refused_by_name():
     def model():
         numpyro.sample("x", dist.Normal(numpyro.sample("switch", dist.Bernoulli(0.5))))
 
+    unobserved = ub.from_numpyro(model)  # it could still serve for predictions
     with pytest.raises(InputError, match='"switch" is discrete'):
-        ub.from_numpyro(model)
+        ub.estimate(unobserved, inline=True)
+    with pytest.raises(InputError, match='"switch" is discrete'):
+        ub.from_numpyro(numpyro.handlers.condition(model, {"x": 1.0}))
 
 
 @pytest.mark.parametrize("select", [lambda y, rows: y[rows], lambda y, _: numpyro.subsample(y, 0)])
@@ -120,10 +122,17 @@ def test_a_group_code_past_the_end_is_refused():
         ub.estimate(ub.from_numpyro(model, group, y), inline=True)
 
 
-@pytest.mark.parametrize(("y", "message"), [(None, "No site is observed"), (np.ones((3, 1)), "flatten it")])
-def test_forgotten_data_and_a_column_for_a_vector_are_pointed_out(y, message):
-    with pytest.warns(UserWarning, match=message):
-        ub.from_numpyro(as_arrays, np.arange(3.0), y)
+def test_a_column_for_a_vector_is_pointed_out():
+    with pytest.warns(UserWarning, match="flatten it"):
+        ub.from_numpyro(as_arrays, np.arange(3.0), np.ones((3, 1)))
+
+
+@pytest.mark.filterwarnings("error:No site is observed")
+def test_forgotten_data_is_pointed_out_when_the_model_is_fitted(capsys):
+    model = ub.from_numpyro(as_arrays, np.arange(3.0), None)
+    assert not capsys.readouterr().err
+    ub.sample(model, 20, inline=True)
+    assert "No site is observed" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

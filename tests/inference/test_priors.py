@@ -200,7 +200,6 @@ def test_pymcs_priors_are_measured_where_it_does_not_normalise_them():
     assert (unchecked.code, '"penalty"' in unchecked.message) == ("unchecked-term", True)
 
 
-@pytest.mark.filterwarnings("ignore:No site is observed")
 def test_numpyros_priors_are_measured_under_any_mask_or_scale():
     import numpyro
     import numpyro.distributions as dist

@@ -25,6 +25,12 @@ def command(
     predictive_name: Annotated[
         list[str] | None, Option(metavar="NAME", help="Add posterior predictive draws of this variable.")
     ] = None,
+    log_prior: Annotated[
+        bool, Option("--log-prior", help="Add the group that psense_summary needs.")
+    ] = False,
+    prior_predictive: Annotated[
+        bool, Option("--prior-predictive", help="Add draws from the prior, and their predictions.")
+    ] = False,
     overrides: Overrides = None,
     workers: Workers = None,
     gpus_per_worker: Gpus = None,
@@ -52,7 +58,10 @@ def command(
     from ububu_dist.store.folder import Folder, StorageError
 
     wanted = wanted_groups(
-        log_likelihood=log_likelihood_name or log_likelihood, predictive=predictive_name or predictive
+        log_likelihood=log_likelihood_name or log_likelihood,
+        predictive=predictive_name or predictive,
+        log_prior=log_prior,
+        prior_predictive=prior_predictive and (predictive_name or True),
     )
     with working(inline) as voice:
         where = Where(inline, address)

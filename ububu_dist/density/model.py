@@ -1,9 +1,10 @@
 """The user's description of a posterior."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
+from ububu_dist.density.labels import Coords, Dims, relabelled
 from ububu_dist.density.workflow import Workflow
 
 Function = Callable[..., Any]
@@ -74,3 +75,21 @@ class Model:
     hash_data: bool = True
     bounding: str = "write it as edge + exp(u), or by a logit between two edges, and add the Jacobian"
     workflow: Workflow = field(default_factory=Workflow)
+
+    def with_labels(self, coords: Coords | None = None, dims: Dims | None = None) -> "Model":
+        """The same model with labelled axes, in results, in ArviZ's container and for `predict`.
+
+        Args:
+            coords: For the name of an axis, the label of each entry: `{"school": ["A", "B"]}`.
+            dims: For a variable, the names of its axes: `{"theta": ["school"]}`. In NumPyro, an axis has
+                its plate's name by default.
+
+        Returns:
+            A new model, which reports `theta[A]` in place of `theta[0]`.
+
+        Raises:
+            InputError: A variable or an axis is unknown, or the labels do not fit an output's shape.
+        """
+        return replace(
+            self, **relabelled(self, {} if coords is None else coords, {} if dims is None else dims)
+        )

@@ -7,6 +7,7 @@ import numpy as np
 
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
+from ububu_dist.density.matching import PosteriorDraws
 from ububu_dist.errors import InputError
 from ububu_dist.job.faults import suggest
 
@@ -27,16 +28,24 @@ Group = dict[str, Variable]
 class Wanted(NamedTuple):
     log_likelihood: Names = False
     predictive: Names = False
+    log_prior: bool = False
+    prior_predictive: Names = False
 
 
 class Groups(NamedTuple):
-    """The variables of each of ArviZ's groups. `posterior` has only those that are not outputs."""
+    """The variables of each of ArviZ's groups. `posterior` has only those that are not outputs.
+
+    `Workflow.groups` gives the first five.
+    """
 
     observed_data: Group
     constant_data: Group
     log_likelihood: Group
     posterior_predictive: Group
     posterior: Group
+    log_prior: Mapping[str, Variable] = {}
+    prior: Mapping[str, Variable] = {}
+    prior_predictive: Mapping[str, Variable] = {}
 
 
 class Constant(NamedTuple):
@@ -77,6 +86,10 @@ class Workflow:
         """
         return {}
 
+    def axes(self) -> Mapping[str, Sequence[str | None]]:
+        """The variables that `dims` may name besides the outputs, with any default names of their axes."""
+        return {}
+
     def is_empty(self) -> bool:
         """Whether the model has observed variables and none has an entry, as for a group with no rows."""
         return False
@@ -110,12 +123,44 @@ class Workflow:
             InputError: The model cannot give a variable that is wanted.
             ModelCodeError: The user's own code raised an exception.
         """
-        if any(wanted):
+        if wanted.log_likelihood or wanted.predictive:
             raise InputError(
                 "A ub.Model has only a density, so log_likelihood and predictive cannot be had. Report each "
                 "row's log likelihood among its observables, or write it in NumPyro, PyMC or Stan."
             )
         return Groups({}, {}, {}, {}, {}), []
+
+    def predictions(self, posterior: PosteriorDraws, seed: int) -> tuple[dict[str, np.ndarray], list[Notice]]:
+        """The outcomes and deterministic values at the draws of a fit to other data, and any warnings.
+
+        Returns:
+            Arrays by name, with a first axis for the draws.
+
+        Raises:
+            InputError: The draws do not fit the model, or its new entries cannot be drawn exactly.
+        """
+        raise InputError(
+            "predict needs a model from from_numpyro, from_pymc or from_stan. Write it in one of those."
+        )
+
+    def log_priors(self, draws: Any) -> tuple[Group, list[Notice]]:
+        """The terms of the log prior at some draws, on the constrained scale; and any warnings."""
+        raise InputError(
+            "A ub.Model has only a density, so log_prior cannot be had. Report it among the observables, or "
+            "write the model in NumPyro, PyMC or Stan."
+        )
+
+    def prior_draws(self, count: int, seed: int) -> tuple[Mapping[str, Any], list[Notice]] | None:
+        """Independent draws of the unconstrained parameters from the prior, and any warnings.
+
+        Returns:
+            None if they cannot be drawn directly. MCMC then draws them from `prior_model`.
+        """
+        return None
+
+    def prior_model(self, model: Any) -> tuple[Any, list[Notice]]:
+        """The `Model` without its likelihood, in the same coordinates; and any warnings."""
+        raise InputError("A ub.Model has only a density, and no prior. Write it in NumPyro, PyMC or Stan.")
 
     def log_constant(self, draws: Any) -> Constant:
         """The constant to add to the log density, so that its integral is the evidence.
@@ -150,6 +195,15 @@ def never_held_out(kind: str, free: Sequence[str], weighted: Sequence[str]) -> I
     if weighted:
         cause = f"The density weights the terms of {listed(weighted)}, and their scores are unweighted."
         yield partial_likelihood(cause, "A fold leaves out all the copies that a row stands for.")
+
+
+def partial_prior(group: str, verb: str, kind: str, names: Sequence[str]) -> list[Notice]:
+    """The warning, if there are any `names`, that a group `verb` terms that may be prior or likelihood."""
+    message = (
+        f"The group {group} {verb} the {kind} {listed(names)}, which may be prior or likelihood. Write it "
+        "as the distribution of a parameter or of data."
+    )
+    return [Notice("partial-prior", message)] * bool(names)
 
 
 def partial_likelihood(cause: str, remedy: str) -> Notice:

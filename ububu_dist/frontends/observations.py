@@ -61,6 +61,8 @@ def scoring(
 def masking(model: Model, data: Any, counted: Counted, **functions: Any) -> Callable[[np.ndarray], Model]:
     """An `Observations.keeping`. Each model that it returns has the data `(data, masks)`.
 
+    A single boolean stands for every observation.
+
     Args:
         model: The whole model.
         data: Data that the model's own functions can take.
@@ -74,7 +76,7 @@ def masking(model: Model, data: Any, counted: Counted, **functions: Any) -> Call
         "priors": _ignoring_masks(model.priors),
         "start_from": _start_ignoring_masks(model.start_from),
     }
-    unstated = dict.fromkeys(
+    unstated: dict[str, Any] = dict.fromkeys(
         [
             "logdensity",
             "gradient",
@@ -90,7 +92,7 @@ def masking(model: Model, data: Any, counted: Counted, **functions: Any) -> Call
 
     def keeping(kept: np.ndarray) -> Model:
         masks = [np.zeros(mask.shape, bool) for mask in counted.values()]
-        parts = np.split(np.reshape(kept, ends[-1]), ends[:-1])
+        parts = np.split(np.broadcast_to(kept, ends[-1]), ends[:-1])
         for mask, places, part in zip(masks, counted.values(), parts, strict=True):
             mask[places] = part
         return replace(template, data=(data, masks))

@@ -69,6 +69,7 @@ class Draws(NamedTuple):
     z: np.ndarray  # [chains, draws, dimension]
     potential: np.ndarray  # [chains, draws]
     gradient: np.ndarray  # as z
+    energy: np.ndarray  # the Hamiltonian, as `potential`
     outcomes: Outcome  # of every transition, [chains, transitions]
     steps: np.ndarray  # [transitions]
     spacing: float  # the mean integration time from one draw to the next
@@ -79,7 +80,10 @@ class Draws(NamedTuple):
         """The second half of the draws, by when chains that started far away may have arrived."""
         half = self.z.shape[1] // 2
         return self._replace(
-            z=self.z[:, half:], potential=self.potential[:, half:], gradient=self.gradient[:, half:]
+            z=self.z[:, half:],
+            potential=self.potential[:, half:],
+            gradient=self.gradient[:, half:],
+            energy=self.energy[:, half:],
         )
 
     def log_mass(self) -> np.ndarray:
@@ -277,13 +281,14 @@ def run_hmc(
         time += noise.steps @ (np.vstack([step_size, sizes[:-1]]) * noise.step_factor).mean(axis=1)
         here, step_size = Point._make(field[-1] for field in points), sizes[-1]
         kept = (transitions - 1 - noise.number) % every == 0
+        z, velocity, potential, gradient = (field[kept] for field in points)
         blocks.append(
-            (points.position[kept], points.potential[kept], points.gradient[kept], *outcomes, noise.steps)
+            (z, potential, gradient, potential + (velocity**2).sum(axis=-1) / 2, *outcomes, noise.steps)
         )
     *fields, steps = map(np.concatenate, zip(*blocks, strict=True))
-    z, potential, gradient, *rest = (np.ascontiguousarray(field.swapaxes(0, 1)) for field in fields)
+    z, potential, gradient, energy, *rest = (np.ascontiguousarray(field.swapaxes(0, 1)) for field in fields)
     tuning = tuning._replace(step_size=step_size)
-    return Draws(z, potential, gradient, Outcome(*rest), steps, time / z.shape[1], tuning, here)
+    return Draws(z, potential, gradient, energy, Outcome(*rest), steps, time / z.shape[1], tuning, here)
 
 
 def _noise(numbers: range, shape: tuple[int, ...], tuning: Tuning, random: np.random.Generator) -> Noise:

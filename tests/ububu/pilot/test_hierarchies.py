@@ -59,8 +59,7 @@ def test_neals_funnel_gets_its_log_scale_right():
         v = numpyro.sample("v", dist.Normal(0, 3))
         numpyro.sample("x", dist.Normal(0, jnp.exp(v / 2)).expand([9]))
 
-    with pytest.warns(UserWarning, match="No site is observed"):
-        result = ub.estimate(ub.from_numpyro(funnel), inline=True, chains=16)
+    result = ub.estimate(ub.from_numpyro(funnel), inline=True, chains=16)
     assert_within(
         4, np.array([result.mean["v"], result.sd["v"]]), [0, 3], [result.mcse["v"], result.sd_mcse["v"]]
     )

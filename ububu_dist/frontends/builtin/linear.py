@@ -13,10 +13,12 @@ from ububu_dist.errors import InputError
 from ububu_dist.frontends.builtin.design import Design
 from ububu_dist.frontends.builtin.workflow import (
     COLUMN,
+    BuiltinPrior,
     RowsWorkflow,
     design_data,
     log_normal_constant,
     normal,
+    normal_prior,
     predictors,
 )
 
@@ -73,7 +75,22 @@ def linear_model(design: Design, prior_variance: float | None, sigma_scale: floa
             log_normal_constant(np.append(variances * np.ones(columns), np.ones(count))) - np.log(scale),
             terms,
             np.full(count, log_normal_constant(np.ones(1))),
+            _prior(variances * np.ones(columns), scale),
         ),
+    )
+
+
+def _prior(variances: np.ndarray, scale: float) -> BuiltinPrior:
+    beta = normal_prior(variances)
+    return BuiltinPrior(
+        lambda draws: {
+            **beta.log_densities(draws),
+            "sigma": -np.exp(draws["log_sigma"]) / scale - np.log(scale),
+        },
+        lambda random, count: {
+            **beta.draw(random, count),
+            "log_sigma": np.log(random.exponential(scale, count)),
+        },
     )
 
 

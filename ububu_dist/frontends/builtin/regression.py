@@ -20,6 +20,7 @@ from ububu_dist.frontends.builtin.workflow import (
     design_data,
     log_factorials,
     log_normal_constant,
+    normal_prior,
     predictors,
 )
 
@@ -38,6 +39,7 @@ def regression_model(link_name: str, design: Design, prior_variance: float) -> M
         labels["p"] = ([str(row) for row in range(len(predict))], classes)
     response = design.response.astype(np.int32 if by_class else np.float64)
 
+    variances = np.full([len(axis) for axis in axes], prior_variance)
     dropped = np.zeros(len(response)) if by_class else -log_factorials(response)
 
     def terms(params: dict[str, Array], rows: Rows) -> Array:
@@ -77,9 +79,10 @@ def regression_model(link_name: str, design: Design, prior_variance: float) -> M
             response.astype(int),
             design_data(design),
             lambda draws: LAWS[link_name](predictors(design, draws["beta"])),
-            log_normal_constant(np.full([len(axis) for axis in axes], prior_variance)) + dropped.sum(),
+            log_normal_constant(variances) + dropped.sum(),
             terms,
             dropped,
+            normal_prior(variances),
         ),
     )
 

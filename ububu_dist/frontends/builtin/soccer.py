@@ -6,13 +6,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.fft import dct, idct
 
 from ububu_dist.data.matches import Matches
 from ububu_dist.density.model import Model
 from ububu_dist.density.workflow import Variable
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.builtin.links import LINKS, curvature
-from ububu_dist.frontends.builtin.workflow import LAWS, ROW, RowsWorkflow, log_factorials, log_normal_constant
+from ububu_dist.frontends.builtin.workflow import (
+    LAWS,
+    ROW,
+    BuiltinPrior,
+    RowsWorkflow,
+    log_factorials,
+    log_normal_constant,
+)
 from ububu_dist.transforms.linear.banded import BlockTridiagonal
 
 _MAX_WHITENING_BYTES = 4e9
@@ -67,7 +75,22 @@ def soccer_model(matches: Matches, walk_variance: float, prior_variance: float) 
             2 * teams * log_normal_constant(1 / precisions) - log_factorials(scores.goals).sum(),
             _terms,
             -log_factorials(scores.goals),
+            _walks_prior(teams, precisions),
         ),
+    )
+
+
+def _walks_prior(teams: int, precisions: np.ndarray) -> BuiltinPrior:
+    """The prior of each team's walks. The eigenvectors of their precision are the cosine transform's."""
+    names, constant = ("attack", "defence"), log_normal_constant(1 / precisions)
+    return BuiltinPrior(
+        lambda draws: {
+            name: constant - dct(draws[name], norm="ortho") ** 2 @ precisions / 2 for name in names
+        },
+        lambda random, count: {
+            name: idct(random.normal(0, precisions**-0.5, (count, teams, len(precisions))), norm="ortho")
+            for name in names
+        },
     )
 
 

@@ -1,7 +1,7 @@
 """The built-in models' data, pointwise likelihoods, predictions and constants."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ from ububu_dist.frontends.builtin.design import Design
 from ububu_dist.frontends.observations import kept_sum, masking, refuse_weights, scoring
 
 ROW, COLUMN = "row", "column"
+_MOST_LOG_RATE = 43.0  # a wide prior may exceed it, and the count would then overflow 64 bits
 
 
 class Law(NamedTuple):
@@ -44,7 +45,7 @@ def normal(mean: np.ndarray, sd: np.ndarray) -> Law:
 def poisson(log_rate: np.ndarray) -> Law:
     return Law(
         lambda y: y * log_rate - np.exp(log_rate) - gammaln(y + 1),
-        lambda random: random.poisson(np.exp(log_rate)),
+        lambda random: random.poisson(np.exp(np.minimum(log_rate, _MOST_LOG_RATE))),
     )
 
 
@@ -68,6 +69,19 @@ LAWS: Mapping[str, Callable[[np.ndarray], Law]] = {
 }
 
 
+class BuiltinPrior(NamedTuple):
+    log_densities: Callable[[Any], Mapping[str, np.ndarray]]  # from draws of the parameters, by output
+    draw: Callable[[np.random.Generator, int], Mapping[str, np.ndarray]]  # that many of each parameter
+
+
+def normal_prior(variances: np.ndarray) -> BuiltinPrior:
+    """Independent normal priors on `beta`, which has the shape of `variances`."""
+    return BuiltinPrior(
+        lambda draws: {"beta": normal(0 * variances, np.sqrt(variances)).log_density(draws["beta"])},
+        lambda random, count: {"beta": random.normal(0, np.sqrt(variances), (count, *variances.shape))},
+    )
+
+
 @dataclass(eq=False)
 class RowsWorkflow(Workflow):
     name: str
@@ -77,6 +91,10 @@ class RowsWorkflow(Workflow):
     constant: float
     terms: Function  # from `(params, rows)` to each row's term of the model's `log_likelihood`, in JAX
     dropped: np.ndarray  # the constant that each of those terms lacks
+    prior: BuiltinPrior
+
+    def axes(self) -> Mapping[str, Sequence[str | None]]:
+        return {self.name: [ROW]} | {name: each.dims for name, each in self.constant_data.items()}
 
     def is_empty(self) -> bool:
         return not len(self.response)
@@ -103,7 +121,8 @@ class RowsWorkflow(Workflow):
         return Observations(scorer, keeping, ())
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
-        likely, predicted = (chosen(*pair, [self.name]) for pair in wanted._asdict().items())
+        likely = chosen("log_likelihood", wanted.log_likelihood, [self.name])
+        predicted = chosen("predictive", wanted.predictive, [self.name])
         return Groups(
             {self.name: Variable(self.response, [ROW])},
             self.constant_data,
@@ -111,6 +130,12 @@ class RowsWorkflow(Workflow):
             {name: Variable(self.law(draws).draw(np.random.default_rng(seed)), [ROW]) for name in predicted},
             {},
         ), []
+
+    def log_priors(self, draws: Any) -> tuple[Group, list[Notice]]:
+        return {name: Variable(each) for name, each in self.prior.log_densities(draws).items()}, []
+
+    def prior_draws(self, count: int, seed: int) -> tuple[Mapping[str, Any], list[Notice]]:
+        return self.prior.draw(np.random.default_rng(seed), count), []
 
     def log_constant(self, draws: Any) -> Constant:
         return Constant(self.constant)

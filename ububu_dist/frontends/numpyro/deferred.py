@@ -24,7 +24,7 @@ def refusing(message: str, workflow: Workflow) -> Model:
     def logdensity(params: Any) -> Any:
         raise InputError(message)
 
-    return Model(logdensity, np.zeros(1), workflow=workflow)
+    return Model(logdensity, {"unavailable": 0.0}, workflow=workflow)
 
 
 def has_no_rows(model: Callable[..., Any], args: Any, kwargs: Any) -> bool:

@@ -64,6 +64,20 @@ def is_flat(distribution: Any) -> bool:
     return any(isinstance(each, ImproperUniform) for each in parts_of(distribution))
 
 
+def is_improper(distribution: Any) -> bool:
+    """Whether a distribution is flat: by its family, or by `.mask(False)`."""
+    return is_flat(distribution) or mask_of(distribution) is False
+
+
+def dependent_axes(distribution: Any) -> int:
+    """The number of axes of one event, not counting those that `to_event` made from independent entries."""
+    import numpyro.distributions as dist
+
+    while isinstance(distribution, dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent):
+        distribution = distribution.base_dist
+    return distribution.event_dim
+
+
 def is_normalised(distribution: Any) -> bool:
     """Whether a distribution integrates to 1 by construction. If not, its integral is measured."""
     import numpyro.distributions as dist

@@ -15,11 +15,23 @@ from ububu_dist.density.user_code import blaming_user
 from ububu_dist.errors import InputError, ModelCodeError, install_remedy
 from ububu_dist.frontends.numpyro.deferred import EmptyWorkflow, has_no_rows, refusing
 from ububu_dist.frontends.numpyro.plates import with_whole_plates
+from ububu_dist.frontends.numpyro.predictions import ForwardWorkflow
 from ububu_dist.frontends.numpyro.priors import site_priors
-from ububu_dist.frontends.numpyro.sites import Sites, draw_sites, read_sites, without_unused
+from ububu_dist.frontends.numpyro.sites import (
+    DiscreteSiteError,
+    Sites,
+    draw_sites,
+    read_sites,
+    without_unused,
+)
 from ububu_dist.frontends.numpyro.workflow import NumpyroWorkflow
 
 _BOUNDING = "for example, use TruncatedDistribution(prior, low=y.max())"
+_FORECASTS = (
+    "The model's scan runs past the end of its data, so it serves only for ub.predict. To fit it, give "
+    "data for every step."
+)
+_UNOBSERVED = "No site is observed, so this estimates the prior. Was the data passed?"
 
 
 def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
@@ -34,7 +46,8 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
         **kwargs: The model's keyword arguments.
 
     Returns:
-        A model for `estimate` or `sample`.
+        A model for `estimate`, `sample` or `predict`. If it has no rows, or serves only for `predict`, the
+        error is raised when it is estimated.
 
     Raises:
         InputError: NumPyro is not installed; or the model has no latent site, or a discrete one.
@@ -44,7 +57,7 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
         raise InputError(f"from_numpyro needs NumPyro. {install_remedy('numpyro')}")
     model = with_whole_plates(model)
     try:
-        return _posterior(model, *split_arrays((args, kwargs), keep_pandas=True))
+        return _read(model, *split_arrays((args, kwargs), keep_pandas=True))
     except ModelCodeError as error:
         if has_no_rows(model, args, kwargs):  # a plate refuses a size of 0
             cause = str(error).splitlines()[0]
@@ -53,8 +66,24 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
             raise
         # JAX refuses pandas objects in arithmetic, so try again with their values as arrays.
         with suppress(ModelCodeError):
-            return _posterior(model, *split_arrays((args, kwargs)))
+            return _read(model, *split_arrays((args, kwargs)))
         raise ModelCodeError(f"{error} If a pandas argument is the cause, pass its .to_numpy().") from None
+
+
+def _read(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.ndarray, ...]) -> Model:
+    try:
+        return _posterior(model, skeleton, arrays)
+    except DiscreteSiteError as error:
+        workflow = ForwardWorkflow(model, skeleton, arrays)
+        if any(site.kind == "observed" for site in workflow.outline().values()):
+            raise InputError(str(error)) from None
+        return refusing(str(error), workflow)  # the site may be an outcome, for `predict`
+    except ModelCodeError as error:
+        # Where the data end before a scan does, NumPyro draws the rest, and asserts that it has a key.
+        workflow = ForwardWorkflow(model, skeleton, arrays)
+        if "AssertionError" not in str(error) or not workflow.forecasts():
+            raise
+        return refusing(_FORECASTS, workflow)
 
 
 def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.ndarray, ...]) -> Model:
@@ -112,6 +141,7 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
         priors=priors,
         start_from=start_from,
         labels=labels,
+        notes=() if sites.observes else (_UNOBSERVED,),
         bounding=_BOUNDING,
         workflow=NumpyroWorkflow(model, skeleton, given, data is not None, sites),
     )

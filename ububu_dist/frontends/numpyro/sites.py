@@ -15,8 +15,12 @@ from ububu_dist.density.starts import fitted
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.numpyro.distributions import is_factor, mask_of
 
-_IMPUTED = "_unobserved"  # obs_mask adds a latent site with this suffix, as long as the data
+IMPUTED = "_unobserved"  # obs_mask adds a latent site with this suffix, as long as the data
 _PROBES = 4
+
+
+class DiscreteSiteError(InputError):
+    """The model has a discrete latent site."""
 
 
 class Sites(NamedTuple):
@@ -26,6 +30,7 @@ class Sites(NamedTuple):
     constrained: bool  # whether anything is reported on another scale
     masked: tuple[str, ...]
     imputed: tuple[str, ...]
+    observes: bool  # whether it has any observed site or factor
     empty: bool  # whether there are observed sites, and none has an entry
     used: Mapping[str, np.ndarray] = {}
 
@@ -63,7 +68,7 @@ def read_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
     if not (latent := {name: site for name, site in trace.items() if _is_latent(site)}):
         raise InputError("The NumPyro model has no latent sample site. Leave obs= off the unknowns.")
     transforms = {name: biject_to(site["fn"].support) for name, site in latent.items()}
-    deterministic = {f"{name}{_IMPUTED}" for name, site in trace.items() if site["type"] == "deterministic"}
+    deterministic = {f"{name}{IMPUTED}" for name, site in trace.items() if site["type"] == "deterministic"}
     plain = all(
         isinstance(getattr(one, "base_transform", one), IdentityTransform) for one in transforms.values()
     )
@@ -73,6 +78,7 @@ def read_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
         bool(deterministic) or not plain,
         masked,
         tuple(name for name in masked if name in deterministic),
+        bool(observed),
         bool(sizes) and not any(sizes),
     )
 
@@ -141,10 +147,10 @@ def _feasible_trace(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[s
         if _is_latent(site) and site["fn"].support.is_discrete:
             remedy = (
                 "Sum it out of the model (as MixtureSameFamily does), or pass obs= if it is observed."
-                if not site["name"].endswith(_IMPUTED)
+                if not site["name"].endswith(IMPUTED)
                 else "In place of obs_mask, leave the missing values out with numpyro.handlers.mask."
             )
-            raise InputError(
+            raise DiscreteSiteError(
                 f'The latent site "{site["name"]}" is discrete, and Langevin dynamics needs gradients. '
                 + remedy
             )
@@ -155,9 +161,7 @@ def _feasible_trace(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[s
 
 
 def _warn_of_slips(observed: list[dict[str, Any]]) -> None:
-    """Warn if nothing is observed, or if a column of data broadcasts against a row. Both are seldom meant."""
-    if not observed:
-        warnings.warn("No site is observed, so this estimates the prior. Was the data passed?", stacklevel=1)
+    """Warn if a column of data broadcasts against a row, which is seldom meant."""
     for site in observed:
         given, expected = np.shape(site["value"]), site["fn"].shape()
         with suppress(ValueError):  # shapes that do not broadcast fail later, at the user's line

@@ -1,8 +1,6 @@
 """A NumPyro model's data, pointwise likelihood, predictions and priors."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +16,7 @@ from ububu_dist.data.table import listed
 from ububu_dist.density.fingerprint import probe_offsets
 from ububu_dist.density.model import Model
 from ububu_dist.density.traced.placement import on_host
-from ububu_dist.density.traced.trees import Skeleton, frames_as_dicts, is_pandas
+from ububu_dist.density.traced.trees import is_pandas
 from ububu_dist.density.traced.widening import widened
 from ububu_dist.density.user_code import blaming_user
 from ububu_dist.density.workflow import (
@@ -28,10 +26,10 @@ from ububu_dist.density.workflow import (
     Observations,
     Variable,
     Wanted,
-    Workflow,
     chosen,
     left_out,
     never_held_out,
+    partial_prior,
 )
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.numpyro.distributions import (
@@ -44,11 +42,10 @@ from ububu_dist.frontends.numpyro.distributions import (
     parts_of,
 )
 from ububu_dist.frontends.numpyro.observations import SiteTerms, scaled_terms
-from ububu_dist.frontends.numpyro.sites import Sites
+from ububu_dist.frontends.numpyro.predictions import AT_ONCE, ForwardWorkflow
+from ububu_dist.frontends.numpyro.sites import Sites, draw_sites
 from ububu_dist.frontends.observations import masking, refuse_weights, scoring
 from ububu_dist.frontends.site_groups import SitePriors
-
-_AT_ONCE = 64  # draws
 
 
 class _ObservedSite(NamedTuple):
@@ -62,10 +59,7 @@ class _ObservedSite(NamedTuple):
 
 
 @dataclass(eq=False)
-class NumpyroWorkflow(Workflow):
-    model: Callable[..., Any]
-    skeleton: Skeleton
-    arrays: Sequence[np.ndarray]
+class NumpyroWorkflow(ForwardWorkflow):
     traced: bool  # whether the arrays are traced arguments, and not constants
     sites: Sites
 
@@ -76,6 +70,9 @@ class NumpyroWorkflow(Workflow):
         ]
         own = [np.asarray(each) if is_pandas(each) else each for each in leaves]
         return {"arguments": own if self.traced else [*own, *self.arrays]}
+
+    def axes(self) -> Mapping[str, Sequence[str | None]]:
+        return {**super().axes(), **dict.fromkeys(self.sites.used, ())}  # those sites are flattened
 
     def is_empty(self) -> bool:
         return self.sites.empty
@@ -106,7 +103,7 @@ class NumpyroWorkflow(Workflow):
 
         def of_draws(args: Any, kwargs: Any, *each: Any) -> Any:
             return jax.lax.map(
-                partial(self._of_draw, likely, predicted, args, kwargs), each, batch_size=_AT_ONCE
+                partial(self._of_draw, likely, predicted, args, kwargs), each, batch_size=AT_ONCE
             )
 
         def counted(name: str, values: np.ndarray, *draw: slice) -> Variable:
@@ -136,6 +133,43 @@ class NumpyroWorkflow(Workflow):
         weighted = [name for name in likely if sites[name].weighted]
         return groups, list(left_out("factor", factors, weighted, likely, predicted))
 
+    def log_priors(self, draws: Any) -> tuple[Group, list[Notice]]:
+        from numpyro import handlers
+
+        names = [name for name in self.sites.shapes if name not in self.sites.imputed]
+
+        def of_draws(args: Any, kwargs: Any, each: Any) -> Any:
+            def terms(params: Any) -> dict[str, Any]:
+                fixed = handlers.substitute(self.model, self._latent(args, kwargs, params))
+                trace = handlers.trace(fixed).get_trace(*args, **kwargs)
+                return {name: scaled_terms(trace[name]) for name in names}
+
+            return jax.lax.map(terms, each, batch_size=AT_ONCE)
+
+        with on_host(), blaming_user("The NumPyro model"):
+            found = jax.device_get(self._call(of_draws, draws))
+        notices = partial_prior("log_prior", "leaves out", "site", self._free_terms())
+        return {name: Variable(found[name]) for name in names}, notices
+
+    def prior_draws(self, count: int, seed: int) -> tuple[Mapping[str, Any], list[Notice]] | None:
+        if not all(site.drawable for site in self.outline().values() if site.kind == "latent"):
+            return None
+
+        def of_keys(args: Any, kwargs: Any, keys: Any) -> Any:
+            return jax.lax.map(
+                partial(draw_sites, self.sites, self.model, args, kwargs, {}), keys, batch_size=AT_ONCE
+            )
+
+        with on_host(), blaming_user("The NumPyro model"):
+            found = jax.device_get(self._call(of_keys, jax.random.split(jax.random.key(seed), count)))
+        return found, partial_prior("prior", "leaves out", "site", self._free_terms())
+
+    def prior_model(self, model: Model) -> tuple[Model, list[Notice]]:
+        keeping = self.observations(model).keeping
+        assert keeping is not None
+        factors = [name for name, each in self._observed().items() if each.value is None]
+        return keeping(np.array(False)), partial_prior("prior", "includes", "factor", factors)
+
     def log_constant(self, draws: Any) -> Constant:
         def trace(params: Any) -> dict[str, Any]:
             return self._terms().trace(
@@ -159,12 +193,16 @@ class NumpyroWorkflow(Workflow):
 
         with on_host():
             jax.eval_shape(read, self.sites.zeros())
-        factors = [name for name, each in self._observed().items() if each.value is None or each.latent.any()]
+        factors = self._free_terms()
         free_terms = [f"the site {listed(factors)}"] if factors else []
         normalised, constrained, flat = kinds
         return SitePriors(
             log_densities, normalised, constrained, flat, free_terms, list(draws) if factors else []
         ).constant(draws)
+
+    def _free_terms(self) -> list[str]:
+        """The factors, and the observed sites whose values are computed from latent ones."""
+        return [name for name, each in self._observed().items() if each.value is None or each.latent.any()]
 
     def _terms(self, observed: Sequence[str] = ()) -> SiteTerms:
         return SiteTerms(self.model, self.skeleton, () if self.traced else self.arrays, self.sites, observed)
@@ -242,17 +280,13 @@ class NumpyroWorkflow(Workflow):
 
     def _constants(self, observed: Mapping[str, np.ndarray]) -> Group:
         """The model's numeric arguments, except those that equal an observed site's value."""
-        args, kwargs = self.skeleton.fill(self.arrays)
-        named = {f"argument_{number}": each for number, each in enumerate(args)} | kwargs
-        with suppress(TypeError, ValueError):
-            named = inspect.signature(self.model).bind_partial(*args).arguments | kwargs
         found = {}
-        for path, leaf in jax.tree.flatten_with_path(frames_as_dicts(named))[0]:
+        for name, leaf in self._arguments().items():
             has_values = hasattr(leaf, "dtype") or isinstance(leaf, int | float)
             if not has_values or (value := np.asarray(leaf)).dtype.kind not in "biuf":
                 continue
             if not any(np.array_equal(value, each, equal_nan=True) for each in observed.values()):
-                found[jax.tree_util.keystr(path, simple=True, separator=".")] = Variable(value)
+                found[name] = Variable(value)
         return found
 
 

@@ -38,6 +38,12 @@ class Turn:
         own = {name: middle + np.pi * jnp.tanh(params[name] / 2) for name, middle in self.middles.items()}
         return OrderedDict((name, jnp.asarray(own.get(name, x), x.dtype)) for name, x in params.items())
 
+    def inverse(self, values: Params) -> Params:
+        turns = {name: (values[name] - middle) / np.pi for name, middle in self.middles.items()}
+        return OrderedDict(
+            {**values, **{name: 2 * jnp.arctanh((each + 1) % 2 - 1) for name, each in turns.items()}}
+        )
+
     def function(self, periodic: Function | None) -> Function | None:
         return periodic and (lambda params, data: periodic(self(params), data))
 
@@ -69,12 +75,6 @@ def in_one_turn(model: Model, angles: Sequence[str]) -> Model:
     starts, mode = model.start_from, _near_mode(model)
     turn = Turn({name: _GRID * np.round(np.asarray(mode[name]) / _GRID) for name in angles})
 
-    def start_from(given: Params, key: Any) -> Params:
-        point = starts(given, key)
-        for name, middle in turn.middles.items():
-            point[name] = 2 * jnp.arctanh(((point[name] - middle) / np.pi + 1) % 2 - 1)
-        return point
-
     workflow: Any = copy.copy(model.workflow)
     workflow.earlier, workflow.turn = model, turn
     return replace(
@@ -84,7 +84,7 @@ def in_one_turn(model: Model, angles: Sequence[str]) -> Model:
         observables=turn.function(model.observables),
         gradient=turn.gradient(model.gradient),
         priors=turn.function(model.priors),
-        start_from=start_from,
+        start_from=lambda given, key: turn.inverse(starts(given, key)),
         workflow=workflow,
     )
 

@@ -12,12 +12,12 @@ import numpy as np
 from ububu_dist.base.compiling import Effort
 from ububu_dist.data.table import listed
 from ububu_dist.density.fingerprint import probe_offsets
+from ububu_dist.density.labels import labels_for
 from ububu_dist.density.model import Function, Model
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.errors import InputError, install_remedy
 from ububu_dist.frontends.pymc.angles import in_one_turn
 from ububu_dist.frontends.pymc.bambi import BARE_NOTE, is_bambi, is_from_bambi, read_bambi
-from ububu_dist.frontends.pymc.coords import labels_for, read_coords
 from ububu_dist.frontends.pymc.graph import Graph, load_back_end, own_gradient, with_arrays
 from ububu_dist.frontends.pymc.minibatches import with_all_rows
 from ububu_dist.frontends.pymc.priors import location_and_scale, read_prior
@@ -44,7 +44,7 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
             model, those that Bambi reports. Any that draw random numbers are left out, with a note.
 
     Returns:
-        A model for `estimate` or `sample`. Later calls of `pm.set_data` do not change it.
+        A model for `estimate`, `sample` or `predict`. Later calls of `pm.set_data` do not change it.
 
     Raises:
         InputError: PyMC is not installed; a name is unknown; or the model has no free variable, a discrete
@@ -79,7 +79,7 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         except Exception as error:
             raise unconvertible(model, reported, init, error) from None
         priors = _priors(model, init, arrays)
-    coords = read_coords(model)
+    coords = _coords(model)
     dims = {name: model.named_vars_to_dims[name] for name in names if name in model.named_vars_to_dims}
     posterior = Model(
         logdensity,
@@ -123,6 +123,14 @@ def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Any], dic
         notes.append(f"Left out {listed(random)}: a quantity that draws random numbers cannot be estimated.")
     kept = {name: graph for name, graph in graphs.items() if name not in random}
     return model, [known[name] for name in kept], kept, notes
+
+
+def _coords(model: Any) -> dict[str, Sequence[Any]]:
+    """The coordinates of each of the model's axes. An axis that has only a length is numbered from 0."""
+    return {
+        dim: range(int(model.dim_lengths[dim].eval(mode="FAST_COMPILE"))) if own is None else own
+        for dim, own in model.coords.items()
+    }
 
 
 def _loses_gradient(density: Callable[[Params, Any], list[Any]], init: Params, arrays: Any) -> bool:

@@ -1,7 +1,7 @@
 """A PyMC model's data, pointwise likelihood, predictions and priors."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 from ububu_dist.base.compiling import Effort
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
+from ububu_dist.density.matching import PosteriorDraws
 from ububu_dist.density.model import Model
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.widening import widened
@@ -27,18 +28,18 @@ from ububu_dist.density.workflow import (
     chosen,
     left_out,
     never_held_out,
+    partial_prior,
 )
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.observations import refuse_weights
 from ububu_dist.frontends.pymc.angles import Turn
+from ububu_dist.frontends.pymc.bambi import is_from_bambi
 from ububu_dist.frontends.pymc.graph import Graph
 from ububu_dist.frontends.pymc.likelihood import is_weighted, log_likelihood, pointwise
+from ububu_dist.frontends.pymc.normalised import has_usual_transform, is_flat, is_normalised
 from ububu_dist.frontends.pymc.observations import observations_of
+from ububu_dist.frontends.pymc.predictions import drawn, predictions_of
 from ububu_dist.frontends.site_groups import SitePriors
-
-_FLAT = ("flat", "halfflat")
-# Families whose density may not integrate to 1. The first four lack a constant, in PyMC 5.28 and 6.3.
-_DOUBTFUL = ("icar", "car", "lkjcorr", "lkjcholeskycov", "custom", "censored", "hurdle", *_FLAT)
 
 
 class PymcWorkflow(Workflow):
@@ -51,12 +52,19 @@ class PymcWorkflow(Workflow):
         self._model, self._free = model, list(model.free_RVs)
         self._observed = [each.name for each in model.observed_RVs]
         self._potentials = [each.name for each in model.potentials]
+        self._deterministics = [each.name for each in model.deterministics]
         self.turn = Turn({})
         values = [model.rvs_to_values[each] for each in model.observed_RVs]
         inputs = list(graph_inputs([*model.basic_RVs, *values, *model.potentials, *reported]))
         tensors = [each for each in inputs if hasattr(each.type, "dtype")]
         self._shared = {each: each.get_value() for each in tensors if isinstance(each, SharedVariable)}
         self._constants = [each.data for each in tensors if isinstance(each, TensorConstant)]
+        others = graph_inputs(model.deterministics)  # even those that are not reported can be predicted
+        self._restored = self._shared | {
+            each: each.get_value()
+            for each in others
+            if isinstance(each, SharedVariable) and hasattr(each.type, "dtype") and each not in self._shared
+        }
         self._empty = bool(values) and all(map(_is_empty, values))
 
     def inputs(self) -> Mapping[str, Sequence[Any]]:
@@ -64,6 +72,9 @@ class PymcWorkflow(Workflow):
 
         # The key has PyMC's version, since each version puts different constants into a graph.
         return {f"PyMC {pymc.__version__}": [*self._shared.values(), *self._constants]}
+
+    def axes(self) -> Mapping[str, Sequence[str | None]]:
+        return {name: self._model.named_vars_to_dims.get(name, ()) for name in self._model.named_vars}
 
     def is_empty(self) -> bool:
         return self._empty
@@ -94,6 +105,42 @@ class PymcWorkflow(Workflow):
         notices = left_out("Potential", self._potentials, weighted, likely, predicted)
         return Groups(observed, constant, likelihood, predictive, {}), list(notices)
 
+    def predictions(self, posterior: PosteriorDraws, seed: int) -> tuple[dict[str, np.ndarray], list[Notice]]:
+        if is_from_bambi(self._model):
+            raise InputError(
+                "Bambi centres and codes the predictors of each data set anew, so the draws do not fit a "
+                "model of other data. Use the fitted Bambi model's own predict(draws, data=new_data)."
+            )
+        names = [*self._observed, *self._deterministics]
+        with self._as_read(), blaming_user("The PyMC model"):
+            found = predictions_of(self._model, self._free, names, self._potentials, posterior, seed)
+        return found, list(left_out("Potential", self._potentials, [], [], list(found)))
+
+    def log_priors(self, draws: Any) -> tuple[Group, list[Notice]]:
+        with self._as_read(), blaming_user("The PyMC model"):
+            terms = _at_draws(self._function(self._model.logp(self._free, jacobian=False, sum=False)), draws)
+        found = self._group({each.name: own for each, own in zip(self._free, terms, strict=True)})
+        return found, partial_prior("log_prior", "leaves out", "Potential", self._potentials)
+
+    def prior_draws(self, count: int, seed: int) -> tuple[Mapping[str, Any], list[Notice]] | None:
+        def unconstrained(variable: Any) -> Any:
+            transform = self._model.rvs_to_transforms[variable]
+            return variable if transform is None else transform.forward(variable, *variable.owner.inputs)
+
+        # Another transform, such as `ordered`, may change the prior in a way that PyMC's own draws ignore.
+        if not all(has_usual_transform(self._model, each) for each in self._free):
+            return None
+        with self._as_read(), blaming_user("The PyMC model"), suppress(NotImplementedError), on_host():
+            values = drawn({}, list(map(unconstrained, self._free)), count, seed)
+            params = self.turn.inverse({each.name: own for each, own in zip(self._free, values, strict=True)})
+            return params, partial_prior("prior", "leaves out", "Potential", self._potentials)
+        return None  # a variable, such as pm.Flat, has no random draws
+
+    def prior_model(self, model: Model) -> tuple[Model, list[Notice]]:
+        keeping = self.observations(model).keeping
+        assert keeping is not None
+        return keeping(np.array(False)), partial_prior("prior", "includes", "Potential", self._potentials)
+
     def log_constant(self, draws: Any) -> Constant:
         from pytensor.graph.traversal import ancestors
 
@@ -111,24 +158,12 @@ class PymcWorkflow(Workflow):
         read = set(ancestors([model[name] for name in self._potentials], self._free))
         return SitePriors(
             log_densities,
-            [each.name for each in self._free if self._is_normalised(each)],
+            [each.name for each in self._free if is_normalised(model, each)],
             [each.name for each in self._free if model.rvs_to_transforms[each] is not None],
-            [each.name for each in self._free if next(_families(each)) in _FLAT],
+            [each.name for each in self._free if is_flat(each)],
             [f"the Potential {listed(self._potentials)}"] if self._potentials else [],
             [each.name for each in self._free if each in read],
         ).constant(draws)
-
-    def _is_normalised(self, variable: Any) -> bool:
-        """Whether a variable has a normalised PyMC density, and a transform that covers its support."""
-        from pymc.distributions.transforms import _default_transform
-        from pytensor.graph.basic import equal_computations
-
-        value, inputs = self._model.rvs_to_values[variable], variable.owner.inputs
-        transforms = self._model.rvs_to_transforms[variable], _default_transform(variable.owner.op, variable)
-        own, usual = (value if each is None else each.backward(value, *inputs) for each in transforms)
-        is_pymcs = type(variable.owner.op).__module__.startswith(("pymc.", "pytensor.", "abc"))
-        doubtful = any(name.startswith(_DOUBTFUL) for name in _families(variable))
-        return is_pymcs and not doubtful and equal_computations([own], [usual])
 
     def _function(self, graphs: Sequence[Any]) -> Callable[[Any], list[Any]]:
         """From the parameters to the values of graphs, which are in terms of the value variables."""
@@ -141,15 +176,9 @@ class PymcWorkflow(Workflow):
 
     def _predictions(self, draws: Any, names: list[str], seed: int) -> Group:
         """Posterior predictive draws. PyMC's own function would use the prior where data had changed."""
-        from pymc.pytensorf import compile as compile_graph
-
         values = _at_draws(self._function(self._model.replace_rvs_by_values(self._free)), draws)
-        outputs = [self._model[name] for name in names]
-        draw = compile_graph(
-            self._free, outputs, random_seed=seed, on_unused_input="ignore", allow_input_downcast=True
-        )
-        drawn = zip(*(draw(*point) for point in zip(*values, strict=True)), strict=True)
-        return self._group(dict(zip(names, drawn, strict=True)))
+        given, outputs = dict(zip(self._free, values, strict=True)), [self._model[name] for name in names]
+        return self._group(dict(zip(names, drawn(given, outputs, len(values[0]), seed), strict=True)))
 
     def _group(self, arrays: Mapping[str, Any]) -> Group:
         dims = self._model.named_vars_to_dims
@@ -158,9 +187,9 @@ class PymcWorkflow(Workflow):
     @contextmanager
     def _as_read(self) -> Iterator[None]:
         """Temporarily restore the data that the model had when it was read, undoing any `pm.set_data`."""
-        now = {each: each.get_value() for each in self._shared}
+        now = {each: each.get_value() for each in self._restored}
         try:
-            for each, value in self._shared.items():
+            for each, value in self._restored.items():
                 each.set_value(value)
             yield
         finally:
@@ -182,9 +211,3 @@ def _is_empty(value: Any) -> bool:
 def _at_draws(function: Callable[[Any], Any], draws: Any) -> Any:
     with on_host():
         return jax.device_get(Effort.SOME.jit(jax.vmap(partial(widened, function)))(draws))
-
-
-def _families(variable: Any) -> Iterator[str]:
-    """The family of a variable, then those of its components, such as a random walk's first point."""
-    for each in (variable, *(part for part in variable.owner.inputs if part.owner and part.name is None)):
-        yield type(each.owner.op).__name__.strip("_").removesuffix("RV").lower()

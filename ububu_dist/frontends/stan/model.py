@@ -50,7 +50,7 @@ def from_stan(
             file.
 
     Returns:
-        A model for `estimate` or `sample`.
+        A model for `estimate`, `sample` or `predict`.
 
     Raises:
         InputError: stanli or BridgeStan is not installed; the program cannot be read, compiled or run; it has

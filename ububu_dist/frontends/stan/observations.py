@@ -86,12 +86,7 @@ def weighting(
             ) from None
         if library.model.param_unc_num() != whole.routine.size - 1:
             raise InputError(f'The number of parameters depends on the weights "{name}". {_HOW.format(name)}')
-        return replace(
-            model,
-            logdensity=replace(whole, routine=_on_library(whole.routine, library)),
-            hashes={**model.hashes, "data": digest(text)},
-            workflow=Workflow(),
-        )
+        return replace(with_density(model, library), hashes={**model.hashes, "data": digest(text)})
 
     if len(points) < 2:
         raise InputError(
@@ -110,8 +105,17 @@ def weighting(
     return keeping
 
 
+def with_density(model: Model, library: Library) -> Model:
+    """The model with the density of another library, which has the same parameters."""
+    whole = _density_of(model)
+    return replace(
+        model, logdensity=replace(whole, routine=_on_library(whole.routine, library)), workflow=Workflow()
+    )
+
+
 def _density_of(model: Model) -> NativeFunction:
-    assert isinstance(model.logdensity, NativeFunction)
+    if not isinstance(model.logdensity, NativeFunction):
+        raise InputError("The model's logdensity is not its Stan program's. Make that change in the program.")
     return model.logdensity
 
 

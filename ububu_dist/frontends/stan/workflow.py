@@ -1,7 +1,8 @@
 """A Stan program's data, its generated quantities at posterior draws, and its dropped constants."""
 
 import re
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +12,11 @@ import numpy as np
 from ububu_dist.base.memo import once
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
+from ububu_dist.density.matching import PosteriorDraws, cannot_grow
 from ububu_dist.density.model import Model
 from ububu_dist.density.workflow import (
     Constant,
+    Group,
     Groups,
     Names,
     Observations,
@@ -21,22 +24,31 @@ from ububu_dist.density.workflow import (
     Wanted,
     Workflow,
     partial_likelihood,
+    partial_prior,
 )
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.prior_mass import normalising, unmeasured_notice
 from ububu_dist.frontends.stan.building import Program, generating
 from ububu_dist.frontends.stan.coordinates import StanCoordinates
 from ububu_dist.frontends.stan.library import Library, plainly
-from ububu_dist.frontends.stan.observations import LOG_LIK, finite_points, log_lik_function, weighting
-from ububu_dist.frontends.stan.parts import Parts
+from ububu_dist.frontends.stan.new_entries import with_new_entries
+from ububu_dist.frontends.stan.observations import (
+    LOG_LIK,
+    finite_points,
+    log_lik_function,
+    weighting,
+    with_density,
+)
+from ububu_dist.frontends.stan.parts import Part, Parts
 from ububu_dist.frontends.stan.prior_groups import prior_of
 from ububu_dist.frontends.stan.sizes import transformed_data
-from ububu_dist.frontends.stan.terms import is_density, subject
+from ububu_dist.frontends.stan.terms import DensityTerm, is_density, subject
 from ububu_dist.frontends.stan.tree import deep_recursion, walk
 from ububu_dist.frontends.stan.variables import Places, places_by_name
 from ububu_dist.job.faults import suggest
 
 _USUAL = {"log_likelihood": LOG_LIK, "predictive": "y_rep"}
+_LOG_PRIOR = "lprior"  # as brms and priorsense name it
 _FAILED = "generated-quantities"
 _COMPARED_DRAWS, _SAME = 16, 1e-4  # draws to compare, and the nats by which a constant may vary
 
@@ -48,6 +60,9 @@ class StanWorkflow(Workflow):
     log_radial_mass: float  # the log integral over the lengths of any unit vectors, which is removed
     coordinates: StanCoordinates
     earlier: Any = None
+
+    def axes(self) -> Mapping[str, Sequence[str | None]]:
+        return dict.fromkeys([*self.program.data.values, *self.program.generated], ())
 
     def is_empty(self) -> bool:
         if all(getattr(each, "size", 1) for each in self.program.data.values.values()):
@@ -63,13 +78,14 @@ class StanWorkflow(Workflow):
         notices = []
         if len(points) > 1 and self.program.blocks:
             notices = self._left_out(self.coordinates.to_stan(points), {LOG_LIK: log_lik.routine(points)[0]})
-        dims = {LOG_LIK: model.dims.get(LOG_LIK) or _axes_like(block.shape, *self._data())}
-        scorer = replace(model, observables=log_lik, keep_parameters=False, labels={}, dims=dims)
+        dims = {LOG_LIK: model.dims.get(LOG_LIK) or _axes_like(block.shape, *self._data(), model.dims)}
+        scorer = replace(model, observables=log_lik, keep_parameters=False, dims=dims)
         return Observations(scorer, keeping, tuple(notices))
 
     @deep_recursion()
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
-        likely, predicted = (self._named(*pair) for pair in wanted._asdict().items())
+        likely = self._named("log_likelihood", wanted.log_likelihood)
+        predicted = self._named("predictive", wanted.predictive)
         for name, cause in self._generating()[1].items():
             if name in (*likely, *predicted):
                 raise InputError(cause)
@@ -85,7 +101,7 @@ class StanWorkflow(Workflow):
         observed = [name for name in pairs.values() if name in data] or observed
 
         def likelihood(name: str) -> Variable:
-            return Variable(values[name], _axes_like(values[name].shape[1:], data, observed))
+            return Variable(values[name], _axes_like(values[name].shape[1:], data, observed, {}))
 
         groups = Groups(
             {name: Variable(data[name]) for name in observed},
@@ -95,6 +111,53 @@ class StanWorkflow(Workflow):
             {name: Variable(each) for name, each in values.items() if name not in (*likely, *predicted)},
         )
         return groups, notices
+
+    @deep_recursion()
+    def predictions(self, posterior: PosteriorDraws, seed: int) -> tuple[dict[str, np.ndarray], list[Notice]]:
+        stan = self.program.library.model
+        places = places_by_name(stan.param_names())
+        matched = {name: posterior.matched(name, at.shape) for name, at in places.items()}
+        values = {name: each.values for name, each in matched.items()}
+        if grown := [name for name, each in matched.items() if each.grown]:
+            if self.program.blocks is None:
+                raise cannot_grow(
+                    grown[0], "a compiled model's statements cannot be read", "Give the .stan file."
+                )
+            values = with_new_entries(self._parts(), matched, seed)
+        rows = np.empty((posterior.size, stan.param_num()))
+        for name, at in places.items():
+            rows[:, at] = values[name]
+        try:
+            points = np.array([stan.param_unconstrain(row) for row in rows])
+        except RuntimeError as error:
+            raise InputError(
+                f"The draws do not fit the declarations on the new data: {plainly(error)} Keep the fitted "
+                "bounds, and all the entries of a constrained type such as a simplex."
+            ) from None
+        return self._generated(points, seed, self._transformed())
+
+    @deep_recursion()
+    def log_priors(self, draws: Any) -> tuple[Group, list[Notice]]:
+        points = self._points(draws)
+        if _LOG_PRIOR in (*self.program.generated, *self._transformed()):
+            if cause := self._generating()[1].get(_LOG_PRIOR):
+                raise InputError(cause)
+            return {_LOG_PRIOR: Variable(self._generated(points, 0, [_LOG_PRIOR])[0][_LOG_PRIOR])}, []
+        found = {name: Variable(part.log_densities(points)) for name, part in self._prior_parts().items()}
+        return found, self._partial_prior("log_prior")
+
+    @deep_recursion()
+    def prior_model(self, model: Model) -> tuple[Model, list[Notice]]:
+        terms = self._prior_terms()
+        for name, each in self.program.parameters.items():
+            is_bounded = each.is_structured or {"lower", "upper"} <= each.bounds.keys()
+            if name in self.free and not is_bounded and not any(name in term.reads for term in terms):
+                raise InputError(
+                    f'{each.line.place}: "{name}" has no prior, so prior_predictive cannot draw it. Give it '
+                    "a proper prior, or leave that option off."
+                )
+        prior = self._parts().of(terms, transformed=self.program.parameters, guards=True)
+        return with_density(model, prior.library), self._partial_prior("prior")
 
     @deep_recursion()
     def log_constant(self, draws: Any) -> Constant:
@@ -116,6 +179,31 @@ class StanWorkflow(Workflow):
     @once
     def _parts(self) -> Parts:
         return Parts(self.program, self.free)
+
+    def _prior_terms(self) -> list[DensityTerm]:
+        if self.program.blocks is None:
+            raise InputError(
+                "A compiled model's prior cannot be read. Give the .stan file or, for log_prior, add the log "
+                f"prior to the program as {_LOG_PRIOR}."
+            )
+        return [term for term in self._parts().terms.every if term.role == "prior"]
+
+    @once
+    def _prior_parts(self) -> dict[str, Part]:
+        """A program for the prior terms of each parameter. A term of several has all their names."""
+        groups = defaultdict[str, list[DensityTerm]](list)
+        for term in self._prior_terms():
+            groups["_".join(name for name in self.program.parameters if name in term.owners)].append(term)
+        if not groups:
+            raise InputError(
+                "log_prior needs a prior, and the program states none. Add one, or leave that off."
+            )
+        return {name: self._parts().of(terms) for name, terms in groups.items()}
+
+    def _partial_prior(self, group: str) -> list[Notice]:
+        unknown = [term for term in self._parts().terms.every if term.role == "unknown"]
+        names = [name for name in self.free if any(name in term.reads for term in unknown)]
+        return partial_prior(group, "leaves out", "term that reads both data and", names)
 
     def _left_out(self, points: np.ndarray, pointwise: Mapping[str, np.ndarray]) -> list[Notice]:
         """A warning, unless the pointwise terms add up to the program's likelihood plus a constant."""
@@ -212,10 +300,12 @@ class StanWorkflow(Workflow):
         return data, [name for name in names if name in data]
 
 
-def _axes_like(shape: tuple[int, ...], data: Mapping[str, np.ndarray], observed: list[str]) -> list[str]:
+def _axes_like(
+    shape: tuple[int, ...], data: Mapping[str, np.ndarray], observed: list[str], dims: Mapping[str, Any]
+) -> Sequence[str | None]:
     """The names of the axes of the first observed variable that has this shape, if any has."""
     own = [name for name in observed if data[name].shape == shape]
-    return [f"{name}_dim_{axis}" for name in own[:1] for axis in range(len(shape))]
+    return dims.get(own[0]) or [f"{own[0]}_dim_{axis}" for axis in range(len(shape))] if own else []
 
 
 def _is_numeric(value: Any) -> bool:

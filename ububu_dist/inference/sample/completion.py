@@ -12,13 +12,14 @@ import psutil
 
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
-from ububu_dist.density.workflow import Groups, Names, Wanted
+from ububu_dist.density.workflow import Groups, Wanted
 from ububu_dist.errors import InputError
 
 if TYPE_CHECKING:
     from ububu_dist.density.interface import LogDensity
 
-VARYING = ("log_likelihood", "posterior_predictive", "posterior")  # the groups with values for each draw
+# The groups with values for each draw
+VARYING = ("log_likelihood", "posterior_predictive", "log_prior", "prior_predictive", "prior", "posterior")
 _MOST_VALUES = 5 * 10**8  # 4 GB
 _BYTES_PER_VALUE = 16  # the driver holds two float64 copies of each value
 _AT_ONCE = 1 << 24  # the most values to compute in one call to the front end
@@ -33,11 +34,13 @@ class Rehearsal(NamedTuple):
 
 
 def wanted_groups(**options: Any) -> Wanted:
-    """Check the options `log_likelihood` and `predictive`, and convert each to a bool or a tuple of names."""
+    """Check the options that ask for groups, and convert each to a bool or a tuple of names."""
 
-    def names(option: str, given: Any) -> Names:
+    def names(option: str, given: Any) -> Any:
         if given is None or isinstance(given, bool | np.bool_):
             return bool(given)
+        if option == "log_prior":
+            raise InputError(f"log_prior = {given!r:.40} cannot be. Give True or False.")
         own = (given,) if isinstance(given, str) else given
         if not isinstance(own, list | tuple) or not all(isinstance(each, str) for each in own):
             raise InputError(f"{option} = {given!r:.40} cannot be. Give True, a name, or a list of names.")
@@ -54,14 +57,25 @@ def try_groups(density: "LogDensity", wanted: Wanted, draws: int) -> Rehearsal:
     Raises:
         InputError: The model cannot give a wanted group, or the outputs and wanted groups would not fit.
     """
-    groups = density.workflow.groups(density.params(density.start[None]), wanted, 0)[0]
+    groups = _groups_at(density, density.start[None], wanted, 0)[0]
     room = min(_MOST_VALUES, psutil.virtual_memory().total // _BYTES_PER_VALUE)
     sizes = {
         group: {name: each.values.size for name, each in getattr(groups, group).items()} for group in VARYING
     }
-    needs = {group: draws * sum(sizes[group].values()) for group in VARYING[:2]} | {
+    needs = {group: draws * sum(sizes[group].values()) for group in VARYING} | {
         "posterior": draws * density.output_count
     }
+    if wanted.prior_predictive:
+        try:
+            predicted = _groups_at(
+                density, density.start[None], Wanted(predictive=wanted.prior_predictive), 0
+            )[0]
+        except InputError as error:
+            raise type(error)(f"prior_predictive takes the same variables as predictive. {error}") from None
+        needs["prior"] = needs["posterior"]
+        needs["prior_predictive"] = draws * sum(
+            each.values.size for each in predicted.posterior_predictive.values()
+        )
     if (total := sum(needs.values())) > room:
         largest = max(needs, key=needs.__getitem__)
         remedy = "report fewer outputs" if largest == "posterior" else "leave that group out"
@@ -96,7 +110,7 @@ def complete(
         step = max(_AT_ONCE // max(trial.values, 1), 1)
         for first in range(0, len(x), step):
             own = int(np.random.SeedSequence([seed, first]).generate_state(1)[0])
-            groups, said = density.workflow.groups(density.params(x[first : first + step]), wanted, own)
+            groups, said = _groups_at(density, x[first : first + step], wanted, own)
             notices.update((notice.message.partition(":")[0], notice) for notice in said)
             yield groups._replace(posterior={name: groups.posterior[name] for name in trial.groups.posterior})
 
@@ -109,3 +123,12 @@ def complete(
         for group in VARYING
     }
     return found[0]._replace(**whole), list(notices.values())
+
+
+def _groups_at(
+    density: "LogDensity", x: np.ndarray, wanted: Wanted, seed: int
+) -> tuple[Groups, list[Notice]]:
+    """All the wanted groups at the rows of x, except those that need draws from the prior."""
+    groups, notices = density.workflow.groups(density.params(x), wanted, seed)
+    log_prior, more = density.workflow.log_priors(density.params(x)) if wanted.log_prior else ({}, [])
+    return groups._replace(log_prior=log_prior), [*notices, *more]

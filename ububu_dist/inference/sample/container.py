@@ -52,20 +52,20 @@ def to_container(density: "LogDensity", drawn: "Drawn", groups: Groups, for_file
     is_tree, model, size = int(arviz.__version__.partition(".")[0]) > 0, density.model, drawn.values.shape[:2]
     attrs = {"inference_library": "ububu-dist", "inference_library_version": __version__, "method": ORDINARY}
     attrs["warnings"] = "\n".join(map(str, drawn.notices))
-    events = unflatten(density.layout, np.append(np.zeros(density.reported_parameters, bool), density.events))
-    own = {
-        name: Variable(values.astype(bool) if events[name].any() else values, model.dims.get(name, ()))
-        for name, values in unflatten(density.layout, drawn.values).items()
-    }
-    found = groups._asdict() | {
+    whole = groups._replace(
+        posterior=outputs_of(density, drawn.values.reshape(-1, density.output_count)) | groups.posterior
+    )
+    found = {
         group: {
-            name: each._replace(values=each.values.reshape(*size, *each.values.shape[1:]))
-            for name, each in getattr(groups, group).items()
+            name: _in_chains(each, size if group in VARYING else None)._replace(
+                dims=_axes(name, each, model.dims)
+            )
+            for name, each in variables.items()
         }
-        for group in VARYING
+        for group, variables in whole._asdict().items()
     }
     found = {
-        "posterior": own | found.pop("posterior"),
+        "posterior": found.pop("posterior"),
         "sample_stats": {name: Variable(each) for name, each in drawn.statistics.items()},
         **found,
     }
@@ -77,6 +77,30 @@ def to_container(density: "LogDensity", drawn: "Drawn", groups: Groups, for_file
         if variables
     }
     return xarray.DataTree.from_dict(datasets) if is_tree else arviz.InferenceData(**datasets)
+
+
+def outputs_of(density: "LogDensity", values: np.ndarray) -> Group:
+    """The model's outputs by name, from [draws, outputs]. Events become booleans."""
+    events = unflatten(density.layout, np.append(np.zeros(density.reported_parameters, bool), density.events))
+    return {
+        name: Variable(each.astype(bool) if events[name].any() else each)
+        for name, each in unflatten(density.layout, values).items()
+    }
+
+
+def _in_chains(variable: Variable, size: tuple[int, ...] | None) -> Variable:
+    values = variable.values
+    return variable if size is None else variable._replace(values=values.reshape(*size, *values.shape[1:]))
+
+
+def _axes(name: str, variable: Variable, dims: Mapping[str, Sequence[str | None]]) -> Sequence[str | None]:
+    """The model's names for a variable's axes, or else the front end's, which may be another variable's."""
+    if own := dims.get(variable.alias or name) or dims.get(name):
+        return own
+    named = {
+        f"{other}_dim_{number}": axis for other, axes in dims.items() for number, axis in enumerate(axes)
+    }
+    return [named.get(axis or "") or axis for axis in variable.dims]
 
 
 class _Naming(NamedTuple):
@@ -106,7 +130,10 @@ class _Naming(NamedTuple):
                 axis = dims[number] if number < len(dims) else None
                 if axis is None or axis in (*axes, *_AXES, *group) or "/" in axis or lengths[axis] != length:
                     axis = f"{name}_dim_{number}"
-                usual = list(self.labels[given][number]) if given in self.labels else range(length)
+                own = self.labels.get(given, ())
+                usual = (
+                    list(own[number]) if number < len(own) and len(own[number]) == length else range(length)
+                )
                 coords[axis] = self._index(axis, usual)
                 axes.append(axis)
             variables[name] = axes, values

@@ -1,17 +1,18 @@
 """Plain draws in one map. The chains run, with a shorter step if they diverge, until the draws are sound."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.budget import Budget
-from ububu_dist.inference.chains import Chains, Leg
+from ububu_dist.inference.chains import ChainFunctions, Chains, Leg
 from ububu_dist.inference.sample.checks import Mixing
 from ububu_dist.mcmc.adaptation import HALVINGS
 from ububu_dist.mcmc.convergence import effective_size
-from ububu_dist.mcmc.hmc import Tuning
+from ububu_dist.mcmc.hmc import Draws, Tuning
 
 _ACCEPTANCE = 0.9  # higher than is efficient for a Gaussian, so that chains seldom stick in a stiff tail
 _BURN_IN = 30  # transitions. The chains start from the warm-up's draws, or from the Laplace Gaussian.
@@ -55,7 +56,7 @@ def draw(chains: Chains, draws: int, seconds: float | None, once: bool = False) 
     while True:
         while (left := wanted - taken.transitions) > 0:
             every = wanted // draws
-            leg = chains.run(min(-(-left // every), _LEG), every)
+            leg = chains.run(min(-(-left // every), _LEG), every, _with_energy)
             budget.spend(leg.steps.sum())
             if leg.diverged.any() and halvings and 2 * chains.gradients(left) < budget.left:
                 chains.tuning, halvings = chains.tuning.halved(), halvings - 1
@@ -82,11 +83,18 @@ def draw(chains: Chains, draws: int, seconds: float | None, once: bool = False) 
         wanted = math.ceil(taken.transitions * min(_MARGIN * shortfall, _MOST_GROWTH, 1 + affordable))
 
 
+def _with_energy(
+    functions: ChainFunctions, rounds: Iterator[Draws], random: np.random.Generator
+) -> np.ndarray:
+    """The `Reading` of [chains, draws, 2 + dimension]: the potential, the Hamiltonian, then z."""
+    return np.concatenate([np.dstack([each.potential, each.energy, each.z]) for each in rounds], axis=1)
+
+
 def _forecast(leg: Leg, ess: float) -> float:
     """The gradients that this ESS would take, to judge by one leg."""
     if leg.read.shape[1] < _LEG:
         return 0.0
-    return leg.steps.sum() * ess / max(effective_size(leg.read[..., 1:]).min(), 1)
+    return leg.steps.sum() * ess / max(effective_size(leg.read[..., 2:]).min(), 1)
 
 
 class _Taken:
@@ -96,7 +104,7 @@ class _Taken:
         self._chains, self._draws, self.transitions = chains, draws, 0
         self._outcomes: list[tuple[np.ndarray, ...]] = []
         self._times: list[np.ndarray] = []  # the number of transitions before each state
-        self._states: list[np.ndarray] = []  # [chains, states, 1 + dimension]
+        self._states: list[np.ndarray] = []  # [chains, states, 2 + dimension]
 
     def add(self, leg: Leg) -> None:
         length, states = leg.steps.shape[1], leg.read.shape[1]
@@ -117,11 +125,12 @@ class _Taken:
         statistics = {
             "diverging": np.logical_or.reduceat(diverged, starts, axis=1),
             "acceptance_rate": np.add.reduceat(acceptance, starts, axis=1, dtype=float) / (ends - starts),
+            "energy": states[..., 1],
             "lp": -states[..., 0],
             "n_steps": np.add.reduceat(steps, starts, axis=1),
             "step_size": step_size[:, ends - 1],
         }
-        x, size = chains.host.locate(np.concatenate(states[..., 1:])), states.shape[:2]
+        x, size = chains.host.locate(np.concatenate(states[..., 2:])), states.shape[:2]
         return Drawn(
             chains.density.outputs(x).reshape(*size, -1), x.reshape(*size, -1), statistics, (), chains.tuning
         )
