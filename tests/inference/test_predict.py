@@ -13,6 +13,7 @@ from scipy import stats
 
 import ububu_dist as ub
 from tests.support import assert_within
+from tests.test_manual import run_examples
 from ububu_dist.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:ububu_dist")
@@ -233,7 +234,7 @@ def test_an_unnamed_axis_is_not_matched_by_position_when_its_groups_have_moved()
     draws = container({"group": ["a", "b", "c"]}, theta=THETA)
     draws["posterior/z"] = xarray.DataArray(THETA.reshape(2, -1, 3) / 2, dims=["chain", "draw", "z_dim_0"])
     model = ub.from_numpyro(non_centred).with_labels({"group": ["c", "b", "a"]}, {"theta": ["group"]})
-    with pytest.raises(InputError, match="Name its axes"):
+    with pytest.raises(InputError, match="Label its axes"):
         ub.predict(draws, model)
 
 
@@ -245,3 +246,8 @@ def test_draws_of_another_model_are_refused_or_pointed_out(tmp_path, capsys):
     assert 'no "tau"' in capsys.readouterr().err
     with pytest.raises(InputError, match="no posterior"):
         ub.predict({"mu": MU}, on_groups("numpyro", tmp_path, 3))
+
+
+def test_the_manuals_example_runs(capsys):
+    y = run_examples("docs/predictions.md", capsys)["y"]
+    assert y.shape == (4, 1000, 2) and y[..., 1].std() > y[..., 0].std()  # a new store is less certain

@@ -13,10 +13,13 @@ from scipy import stats
 import ububu_dist as ub
 from tests.support import assert_within
 from ububu_dist.base.layout import flat_names
+from ububu_dist.cli.sample import command
+from ububu_dist.data.matches import Matches
 from ububu_dist.density.build import checked_density
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.builtin.design import Design
 from ububu_dist.frontends.builtin.linear import linear_model
+from ububu_dist.frontends.builtin.soccer import soccer_model
 from ububu_dist.job.options import Estimator
 
 Y, ARMS = np.array([9.0, -7.0]), ["old", "new"]
@@ -139,3 +142,29 @@ def test_a_plate_names_an_axis_only_once_labels_are_asked_for():
 def test_labels_that_do_not_fit_are_refused(coords, dims, message):
     with pytest.raises(InputError, match=message):
         ub.from_numpyro(arms, Y).with_labels(coords, dims)
+
+
+def test_the_soccer_models_prior_is_its_random_walk():
+    game = np.arange(12)
+    model = soccer_model(
+        Matches(("a", "b", "c"), 4, game % 3, (game + 1) % 3, game // 3, game % 3, game % 2, ()), 0.1, 1.0
+    )
+    steps = np.diff(np.eye(4), axis=0)
+    covariance = np.linalg.inv(np.eye(4) + steps.T @ steps / 0.1)
+    draws, _ = model.workflow.prior_draws(1000, 0)
+    exact = stats.multivariate_normal.logpdf(draws["attack"], cov=covariance)
+    np.testing.assert_allclose(model.workflow.log_priors(draws)[0]["attack"].values, exact)
+    white = draws["attack"].reshape(-1, 4) @ np.linalg.cholesky(np.linalg.inv(covariance))
+    assert_within(4, np.cov(white.T), np.eye(4), np.sqrt((1 + np.eye(4)) / len(white)))
+
+
+def test_the_command_writes_the_priors_groups(tmp_path):
+    (tmp_path / "model.stan").write_text(STAN)
+    (tmp_path / "data.json").write_text('{"y": [9, -7]}')
+    (job := tmp_path / "job.toml").write_text(
+        '[model]\nkind = "stan"\nprogram = "model.stan"\ndata = "data.json"\n'
+    )
+    command(job, str(tmp_path / "run"), 100, log_prior=True, prior_predictive=True, inline=True)
+    for group, name in {"log_prior": "sigma", "prior": "sigma", "prior_predictive": "y"}.items():
+        with xarray.open_dataset(tmp_path / "run" / "posterior.nc", group=group, engine="h5netcdf") as found:
+            assert found[name].shape[:2] == (4, 100)

@@ -104,12 +104,12 @@ class PosteriorDraws(NamedTuple):
             )
         if (found := _by_label(name, old, new, length)) is not None:
             return found
-        if new.name is None:
+        if new.labels is None:
             self._refuse_if_others_moved(name, fitted, length)
         return _by_position(fitted, length)
 
     def _refuse_if_others_moved(self, name: str, fitted: int, length: int) -> None:
-        """An unnamed axis may be a labelled one, as when theta = mu + tau * z and only theta has dims."""
+        """A bare axis may stand for a labelled one, as when theta = mu + tau * z and only theta has dims."""
         for other in filter(self.has, self.new):
             for axis in range(min(len(self.new[other]), len(self.old[self._stored(other)]))):
                 old, new, before = self._axes(other, axis)
@@ -119,8 +119,8 @@ class PosteriorDraws(NamedTuple):
                 if found is not None and not np.array_equal(found, _by_position(fitted, length)):
                     raise InputError(
                         f'The labels of "{other}" have moved. "{name}" has an axis of the same length with '
-                        "no name, so its entries cannot be matched. Name its axes in dims, both in the "
-                        "fitted model and in the new one."
+                        "no labels, so its entries cannot be matched. Label its axes by dims and coords, "
+                        "both in the fitted model and in the new one."
                     )
 
 
@@ -142,7 +142,7 @@ def _by_label(name: str, old: LabelledAxis, new: LabelledAxis, length: int) -> n
         return None
     before = _index(old.labels)
     # A site whose entries are partly masked has only the others in the draws, labelled by their positions.
-    is_cut = old.name is None and all(isinstance(each, str) and each.isdigit() for each in before)
+    is_cut = old.name is None and set(before) <= set(map(str, range(length)))
     if new.labels is None and not is_cut:
         return None
     after = _index(range(length) if new.labels is None else new.labels)
