@@ -14,16 +14,22 @@ if TYPE_CHECKING:
     from ububu_dist.frontends.pymc.model import from_pymc
     from ububu_dist.frontends.stan.model import from_stan
     from ububu_dist.inference.compare.call import compare
-    from ububu_dist.inference.estimate import estimate, load, load_draws, resume, run
+    from ububu_dist.inference.estimate import estimate, estimate_many, load, load_draws, resume, run
     from ububu_dist.inference.evidence.call import evidence
     from ububu_dist.inference.evidence.record import Evidence
+    from ububu_dist.inference.folds.call import cross_validate
+    from ububu_dist.inference.folds.record import CrossValidation
+    from ububu_dist.inference.predict import predict
     from ububu_dist.inference.sample.call import sample
     from ububu_dist.job.keywords import Options
+    from ububu_dist.store.fits import Fits
     from ububu_dist.ububu.multilevel.result import Result
 
 __version__ = "0.1.0"
 __all__ = [
+    "CrossValidation",
     "Evidence",
+    "Fits",
     "InputError",
     "Model",
     "NumericalError",
@@ -31,13 +37,16 @@ __all__ = [
     "Result",
     "UbubuError",
     "compare",
+    "cross_validate",
     "estimate",
+    "estimate_many",
     "evidence",
     "from_numpyro",
     "from_pymc",
     "from_stan",
     "load",
     "load_draws",
+    "predict",
     "resume",
     "run",
     "sample",
@@ -48,6 +57,10 @@ _HOMES = {
     "sample": "inference.sample.call",
     "evidence": "inference.evidence.call",
     "Evidence": "inference.evidence.record",
+    "Fits": "store.fits",
+    "predict": "inference.predict",
+    "cross_validate": "inference.folds.call",
+    "CrossValidation": "inference.folds.record",
     "Options": "job.keywords",
     "Model": "density.model",
     "from_numpyro": "frontends.numpyro.model",

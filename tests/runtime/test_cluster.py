@@ -5,9 +5,11 @@ import sys
 
 import pytest
 
+import ububu_dist as ub
 from benchmarks import faults
 from benchmarks.cluster import Cluster
 from benchmarks.harness import Command, records
+from tests.runtime.test_batches import numbers, write_stores
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs several loopback addresses")
 
@@ -37,6 +39,13 @@ def test_a_submitted_model_runs_on_four_gpus_and_gives_the_local_result(cluster,
     detached = cluster.submit(job, tmp_path, "--no-wait", "--json")
     assert detached.code == 0
     assert json.loads(detached.stdout)["job_id"] in json.loads(detached.stdout)["stop"]
+
+
+def test_a_submitted_job_with_by_fits_every_group_as_a_local_run_does(cluster, tmp_path):
+    job = write_stores(tmp_path, ["Leeds", "York", "=1+1"])
+    there = cluster.submit(job, tmp_path / "there", "--json").document()
+    assert numbers(there) == numbers(ub.run(job, inline=True).to_dict())
+    assert list(ub.load(tmp_path / "there")) == ["=1+1", "Leeds", "York"]
 
 
 @pytest.mark.parametrize("token", ["wrong", None])

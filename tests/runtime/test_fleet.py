@@ -13,9 +13,9 @@ from ububu_dist.base.devices import CPU
 from ububu_dist.errors import InputError, UbubuError
 from ububu_dist.job.options import Resources
 from ububu_dist.runtime import fleet
-from ububu_dist.runtime.pool import Order, Place
+from ububu_dist.runtime.pool import DeviceFault, Order, Place, device_fault
 from ububu_dist.runtime.ray_pool import RayPool
-from ububu_dist.runtime.worker import DeviceFault, Greeting, Reply, _device_fault
+from ububu_dist.runtime.worker import Greeting, Reply
 
 
 @pytest.fixture
@@ -160,9 +160,9 @@ def test_work_that_fails_on_every_gpu_ends_the_run_and_is_named(nodes, monkeypat
 def test_a_cuda_error_is_the_devices_even_if_it_was_taken_for_the_models():
     blamed = InputError("The model raised")
     blamed.__cause__ = jax.errors.JaxRuntimeError("INTERNAL: CUDA_ERROR_ILLEGAL_ADDRESS")
-    assert "ILLEGAL_ADDRESS" in str(_device_fault(blamed))
+    assert "ILLEGAL_ADDRESS" in str(device_fault(blamed))
     for text in ("INTERNAL: Traceback: /envs/jax-cuda12/model.py", "UNIMPLEMENTED: eig on platform CUDA"):
-        assert _device_fault(jax.errors.JaxRuntimeError(text)) is None
+        assert device_fault(jax.errors.JaxRuntimeError(text)) is None
 
 
 def test_workers_that_share_a_gpu_and_die_together_are_one_fault(nodes, monkeypatch):

@@ -20,6 +20,7 @@ class Stream(IntEnum):
     MAPS = 6
     FIELD = 7
     ROWS = 8
+    FOLDS = 9
 
 
 def chain_keys(seed: int, stream: Stream, replicate: ArrayLike, term: int, index: ArrayLike) -> np.ndarray:

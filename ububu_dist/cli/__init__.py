@@ -27,6 +27,7 @@ COMMANDS = (
     "compare",
     "sample",
     "evidence",
+    "cross-validate",
     "submit",
     "doctor",
 )
@@ -57,7 +58,7 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     for name in COMMANDS:
-        app.command(name)(import_module(f"{__name__}.{name}").command)
+        app.command(name)(import_module(f"{__name__}.{name.replace('-', '_')}").command)
     return app
 
 

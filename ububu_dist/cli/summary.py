@@ -20,14 +20,14 @@ def command(
     from ububu_dist.cli.output import print_result, print_stored
     from ububu_dist.report.csv_table import write_csv
     from ububu_dist.report.voice import Voice
-    from ububu_dist.store.outcome import load_result
+    from ububu_dist.store.fits import load_stored
 
     if as_json and as_csv:
         raise InputError("--json and --csv are two formats. Give one.")
     if not (as_csv or quantiles):
         print_stored(directory, as_json, every_row)
         return
-    result = load_result(directory)
+    result = load_stored(directory)
     result = result.listing(quantiles) if quantiles else result
     if not as_csv:
         print_result(result, as_json, every_row)

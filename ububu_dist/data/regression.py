@@ -8,6 +8,7 @@ import numpy as np
 
 from ububu_dist.data.features import Feature, default_features, design_matrix, plan_feature
 from ububu_dist.data.formats import read_table
+from ububu_dist.data.labels import read_labels
 from ububu_dist.data.missing import complete_rows
 from ububu_dist.data.numbers import Numbers
 from ububu_dist.data.response import ResponseKind, read_response
@@ -31,6 +32,8 @@ class RegressionTable:
     """Messages that tell the user about each choice made in reading the file."""
     offset: np.ndarray | None = None
     """float64 [rows]: the offset plus the exposure's logarithm, if there is either."""
+    groups: dict[str | float, np.ndarray] | None = None
+    """With `by`: the rows that have each value of that column."""
 
 
 def read_regression(
@@ -45,31 +48,38 @@ def read_regression(
     predict: str | None = None,
     offset: str | None = None,
     exposure: str | None = None,
+    by: str | None = None,
     options: TableOptions = TableOptions(),  # noqa: B008 (frozen)
 ) -> RegressionTable:
     """Read and code the training rows, and any `predict` rows in the same way.
 
     The keywords follow the keys of a job's `[model]` section. Raises InputError for an unusable table.
     """
-    shifts = {key: name for key, name in (("offset", offset), ("exposure", exposure)) if name is not None}
-    table = _read_aligned(source, [response, *(features or ()), *categorical, *shifts.values()], options)
+    named = {
+        key: name
+        for key, name in (("offset", offset), ("exposure", exposure), ("by", by))
+        if name is not None
+    }
+    table = _read_aligned(source, [response, *(features or ()), *categorical, *named.values()], options)
     target = table.require(response, "`response` under [model]")
-    shifting = {key: table.require(name, f"`{key}` under [model]") for key, name in shifts.items()}
-    for key in (key for key, column in shifting.items() if column == target):
+    special = {key: table.require(name, f"`{key}` under [model]") for key, name in named.items()}
+    for key in (key for key, column in special.items() if column == target):
         raise InputError(f"{source}: {quoted(response)} is the response. Name another column as `{key}`.")
     categories = {table.require(name, "`categorical` under [model]") for name in categorical}
     notes: list[str] = []
     if features is None:
         unwanted = {
             target,
-            *shifting.values(),
+            *special.values(),
             *(table.require(name, "`exclude` under [model]") for name in exclude),
         }
         features, notes = default_features(Numbers(table, options.decimal), unwanted, categories)
     columns = [table.require(name, "`features` under [model]") for name in features]
     _check_selection(table, target, columns, categories)
+    if special.get("by") in columns:
+        raise InputError(f"{source}: {quoted(str(by))} is constant in each fit. Take it out of `features`.")
 
-    table = complete_rows(table, [*columns, target, *shifting.values()], drop_missing)
+    table = complete_rows(table, [*columns, target, *special.values()], drop_missing)
     numbers = Numbers(table, options.decimal)
     plan = []
     for name, column in zip(features, columns, strict=True):
@@ -83,8 +93,10 @@ def read_regression(
     outcome = read_response(numbers, target, response_kind)
     added = [
         np.log(numbers.exposures(column)) if key == "exposure" else numbers.read(column)
-        for key, column in shifting.items()
+        for key, column in special.items()
+        if key != "by"
     ]
+    groups, group_notes = _read_groups(numbers, special["by"]) if by is not None else (None, ())
     predict_features, predict_notes = _read_predict(predict, plan, options) if predict else (None, ())
     return RegressionTable(
         features=matrix,
@@ -93,9 +105,18 @@ def read_regression(
         response=outcome.codes,
         classes=outcome.levels,
         predict_features=predict_features,
-        notes=(*table.notes, *notes, *outcome.notes, *predict_notes),
+        notes=(*table.notes, *notes, *outcome.notes, *predict_notes, *group_notes),
         offset=np.sum(added, axis=0) if added else None,
+        groups=groups,
     )
+
+
+def _read_groups(numbers: Numbers, column: int) -> tuple[dict[str | float, np.ndarray], tuple[str, ...]]:
+    """The rows that have each value, by the value as a number if all are numbers; and notes for the user."""
+    labels = read_labels(numbers, column)
+    rows = np.split(np.argsort(labels.codes, kind="stable"), np.cumsum(np.bincount(labels.codes))[:-1])
+    keys = np.unique(numbers.read(column)).tolist() if numbers.numeric_cells(column).all() else labels.levels
+    return dict(zip(keys, rows, strict=True)), labels.notes
 
 
 def _check_selection(table: Table, target: int, columns: Sequence[int], categories: set[int]) -> None:

@@ -25,18 +25,22 @@ def probe_offsets(size: int, number: int, first: int = 0) -> np.ndarray:
     return chain_keys(0, Stream.PILOT_HOST, number, 0, np.arange(first, first + size))[:, 0] * 2.0**-31 - 1
 
 
-def fingerprint(density: LogDensity) -> dict[str, Any]:
-    """Returns hashes of the model's data and layout, and its values at fixed points, to store as JSON."""
+def data_hash(arrays: Iterable[np.ndarray]) -> str:
     digest = hashlib.sha256()
-    for array in density.arrays[: density.given_arrays] if density.model.hash_data else ():
+    for array in arrays:
         digest.update(f"{array.dtype}{array.shape}".encode())
         digest.update(np.ascontiguousarray(array).data)
+    return digest.hexdigest()
+
+
+def fingerprint(density: LogDensity) -> dict[str, Any]:
+    """Returns hashes of the model's data and layout, and its values at fixed points, to store as JSON."""
     points = [
         density.origin + scale * probe_offsets(density.dimension, n) for n, scale in enumerate(_PROBE_SCALES)
     ]
     weights = 2 + probe_offsets(density.derived_outputs, len(points))
     found: dict[str, Any] = {
-        "data": digest.hexdigest(),
+        "data": data_hash(density.arrays[: density.given_arrays] if density.model.hash_data else ()),
         "layout": hashlib.sha256(json.dumps([density.parameters, density.layout]).encode()).hexdigest(),
         "density": [repr(density.evaluate(point)[0]) for point in points],
         "observables": [

@@ -120,6 +120,10 @@ class LogDensity(ABC):
         (value,), (gradient,) = self.evaluate_rows(x[None])
         return float(value), gradient
 
+    def evaluate_many(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `evaluate_rows`, but one point at a time if that saves compiling a program."""
+        return self.evaluate_rows(x)
+
     @abstractmethod
     def outputs(self, x: np.ndarray) -> np.ndarray:
         """Takes [points, dimension], and returns every output at each point, [points, outputs]."""

@@ -39,13 +39,16 @@ class Usage:
     timed: dict[bool, float] = field(default_factory=dict)  # seconds: a gradient (False), the outputs (True)
     timed_at: np.ndarray | None = None  # the point to time them at, if not the start
     limit: float = math.inf  # of `gradients`, beyond which an evaluation raises NumericalError
+    # A factor on the times that the set-up and the sampling take even where less would do. Those times suit
+    # a model that must first be compiled, beside which they are not noticed.
+    spare: float = 1.0
 
     def __post_init__(self) -> None:
         self.journal = Journal(self)
 
     def __reduce__(self) -> Any:
         """A worker gets no journal."""
-        return Usage, (self.gradients, self.timed, self.timed_at)
+        return Usage, (self.gradients, self.timed, self.timed_at, math.inf, self.spare)
 
 
 class Journal:

@@ -3,7 +3,7 @@
 import dataclasses
 import time
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -48,18 +48,22 @@ class NativeFunction:
 def is_native(model: Model) -> bool:
     """Whether a model is as a native front end made it, with none of its functions replaced by the user."""
     functions = model.logdensity, model.observables
-    added = (
-        model.gradient,
-        model.hessian,
-        model.whitening,
-        model.log_prior,
-        model.labels,
-        model.keep_parameters,
-    )
+    added = model.gradient, model.hessian, model.whitening, model.log_prior, model.keep_parameters
     return (
         all(isinstance(each, NativeFunction) for each in functions)
         and isinstance(model.init, OrderedDict)
         and not any(added)
+    )
+
+
+def _labelled(layout: Layout, labels: Mapping[str, Sequence[Sequence[str]]]) -> Layout:
+    """The layout with the labels that fit it. A parameter, such as a simplex, may not fit its output's."""
+    axes = {name: tuple(tuple(map(str, axis)) for axis in own) for name, own in labels.items()}
+    return tuple(
+        block._replace(labels=own)
+        if (own := axes.get(block.name)) and tuple(map(len, own)) == block.shape
+        else block
+        for block in layout
     )
 
 
@@ -72,7 +76,8 @@ class NativeDensity(LogDensity):
         """`model` must pass `is_native`. `start` has starting values by name."""
         assert isinstance(model.logdensity, NativeFunction) and isinstance(model.observables, NativeFunction)
         self.model, self.workflow, self.callbacks, self.usage = model, model.workflow, CallbackLog(), Usage()
-        self.parameters, self.layout = model.logdensity.parameters, model.observables.layout or ()
+        self.parameters = _labelled(model.logdensity.parameters, model.labels)
+        self.layout = _labelled(model.observables.layout or (), model.labels)
         check_layouts(self.parameters, self.layout)
         self.opaque, self.native, self.reports_parameters = True, True, False
         self.solves = model.logdensity.routine.solves

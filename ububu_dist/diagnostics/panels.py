@@ -1,10 +1,12 @@
 """Short pieces of a straight path, on which the change in U is compared with the integral of its slope."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 
-from ububu_dist.density.interface import LogDensity
+from ububu_dist.density.interface import ROWS, LogDensity
 
 _NODES = np.linspace(0, 1, 5)
 _BOOLE = np.array([7, 32, 12, 32, 7]) / 90
@@ -27,13 +29,27 @@ class Path:
     def at(self, t: float) -> tuple[float, float]:
         """U and its slope; both NaN outside the support."""
         if t not in self._seen:
-            value, gradient = self.density.evaluate(self.point(t))
-            slope = float(gradient @ self.direction)
-            self._seen[t] = (value, slope) if np.isfinite(value + slope) else (np.nan, np.nan)
+            self.record(t, *self.density.evaluate(self.point(t)))
         return self._seen[t]
 
+    def record(self, t: float, value: float, gradient: np.ndarray) -> None:
+        slope = float(gradient @ self.direction)
+        self._seen[t] = (value, slope) if math.isfinite(value + slope) else (np.nan, np.nan)
+
     def panels(self, length: float, count: int) -> list["Panel"]:
-        return [Panel(self, length * place / count, length / count) for place in range(count)]
+        return panels_of([self], length, count)[0]
+
+
+def panels_of(paths: Sequence[Path], length: float, count: int) -> list[list["Panel"]]:
+    """Cut each path, from t = 0 to `length`, into `count` panels. Their points are evaluated in batches."""
+    lefts, width = [length * place / count for place in range(count)], length / count
+    nodes = dict.fromkeys(t for left in lefts for t in left + width * _NODES)
+    points = ((path, t) for path in paths for t in nodes)
+    while batch := list(islice(points, ROWS)):
+        found = paths[0].density.evaluate_many(np.array([path.point(t) for path, t in batch]))
+        for (path, t), value, gradient in zip(batch, *found, strict=True):
+            path.record(t, value, gradient)
+    return [[Panel(path, left, width) for left in lefts] for path in paths]
 
 
 class Panel:

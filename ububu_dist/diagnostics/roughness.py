@@ -15,7 +15,7 @@ from ububu_dist.base.layout import name_some
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.advice import support_remedy
 from ububu_dist.density.interface import LogDensity
-from ububu_dist.diagnostics.panels import Panel, Path
+from ububu_dist.diagnostics.panels import Panel, Path, panels_of
 
 _SECONDS, _PATHS = 1.0, (8, 160)  # the time and the number of paths: for chords, and again for lines
 _CHORD_PANELS, _LINE_PANELS, _LINE_LENGTH = 2, 4, 8.0  # the length is in sds
@@ -77,7 +77,9 @@ def _panels(
     density: LogDensity, draws: np.ndarray, along: Callable[[int], np.ndarray], highest: float
 ) -> tuple[list[list[Panel]], list[list[Panel]]]:
     """The panels of each chord, and of each search line."""
-    count = int(np.clip(_SECONDS / (4 * _LINE_PANELS * density.call_seconds()), *_PATHS))
+    count = int(
+        np.clip(density.usage.spare * _SECONDS / (4 * _LINE_PANELS * density.call_seconds()), *_PATHS)
+    )
     draws = draws[: count + 1]
     levels = np.nan_to_num([density.evaluate(x)[0] for x in draws], nan=np.inf, posinf=np.inf)
     typical = np.flatnonzero(np.isfinite(levels) & (levels <= max(highest, levels.min())))
@@ -96,7 +98,7 @@ def _panels(
         )
         for way in (1, -1)
     ]
-    on_lines = [path.panels(_LINE_LENGTH, _LINE_PANELS) for path in lines]
+    on_lines = panels_of(lines, _LINE_LENGTH, _LINE_PANELS)
     for key in _is_edge, _sure_gap:
         seen = [
             panel for line in on_lines for panel in line if key(panel) > _FAINT and panel.weight > _FARTHEST
@@ -105,7 +107,7 @@ def _panels(
         if nearest and (direction := _towards(nearest, key, draws[typical])) is not None:
             aimed = (Path(density, draws[at], direction, levels[at]) for at in inner[:_AIMED])
             on_lines += [path.panels(_LINE_LENGTH, _LINE_PANELS) for path in aimed]
-    return [path.panels(1, _CHORD_PANELS) for path in chords], on_lines
+    return panels_of(chords, 1, _CHORD_PANELS), on_lines
 
 
 def _towards(panel: Panel, key: Callable[[Panel], float], draws: np.ndarray) -> np.ndarray | None:

@@ -1,12 +1,14 @@
-"""The `python` kind: a user's file with a function that builds a `Model`."""
+"""The `python` kind: a user's file with a function that builds a `Model`, or a dict of them."""
 
 import importlib
 import importlib.machinery
 import importlib.util
 import inspect
 import sys
+from collections.abc import Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
+from typing import Any
 
 from ububu_dist.density.model import HOW_TO_WRAP, Model
 from ububu_dist.density.traced.placement import on_host
@@ -20,8 +22,8 @@ _MODULE_NAME = "_ububu_model"
 _imported_by_last_model: set[str] = set()
 
 
-def load_model(spec: PythonSpec) -> tuple[Model, list[Path]]:
-    """Run the user's file. Returns its model, and the source files in its folder that it imported."""
+def load_model(spec: PythonSpec) -> tuple[Model | Mapping[Any, Any], list[Path]]:
+    """Run the user's file. Returns what it built, and the source files in its folder that it imported."""
     file, function = split_entry(spec.entry)
     path = Path(file)
     # Drop the modules that the last model imported: they may be another job's, or have been edited since.
@@ -48,7 +50,7 @@ def load_model(spec: PythonSpec) -> tuple[Model, list[Path]]:
     )
 
 
-def _build(path: Path, function: str, spec: PythonSpec) -> Model:
+def _build(path: Path, function: str, spec: PythonSpec) -> Model | Mapping[Any, Any]:
     loader = importlib.machinery.SourceFileLoader(_MODULE_NAME, str(path))
     module_spec = importlib.util.spec_from_file_location(_MODULE_NAME, path, loader=loader)
     assert module_spec is not None
@@ -63,7 +65,10 @@ def _build(path: Path, function: str, spec: PythonSpec) -> Model:
     except TypeError as error:
         raise InputError(f"[model.args] does not fit {function}(): {error}. Correct the job file.") from None
     model = build(**spec.args)
-    if not isinstance(model, Model):
+    many = isinstance(model, Mapping) and all(
+        isinstance(each, Model) or callable(each) for each in model.values()
+    )
+    if not isinstance(model, Model) and not many:
         raise InputError(
             f"{function}() in {path.name} returned {type(model).__name__}. Return a Model. {HOW_TO_WRAP}"
         )

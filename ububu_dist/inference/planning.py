@@ -10,6 +10,7 @@ import psutil
 from ububu_dist.base.devices import Device, shaped_for
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.errors import InputError, NumericalError, UbubuError
+from ububu_dist.inference.earlier import EarlierMap
 from ububu_dist.inference.policy import FOR_DRAWS, FOR_MAPS, Explored, choose_run, explore, explore_for_approx
 from ububu_dist.job.options import AUTO_DENSE_DIMENSION, Estimator, Job, Resources, Settings
 from ububu_dist.report.provisional import provisional
@@ -90,12 +91,16 @@ def find_posterior(
     voice: Voice,
     for_draws: bool = False,
     tolerance: float = FOR_MAPS,
+    earlier: EarlierMap | None = None,
 ) -> Explored:
     """Run `explore`: on a worker's GPU if there is one and the model is large, and otherwise on the driver.
 
     If `pool` is given, the model is also sent to its workers. A model with many rows is explored through a
-    surrogate, and the result then holds that surrogate in its place.
+    surrogate, and the result then holds that surrogate in its place. Any other model starts from `earlier`,
+    or else from the job's `setup_from`, if there is either.
     """
+    earlier = earlier or EarlierMap.stored_in(job.setup_from)
+    geometry = earlier.geometry(density) if earlier else None
     if density.in_blocks:
         from ububu_dist.inference.surrogates import through_surrogate
 
@@ -103,7 +108,9 @@ def find_posterior(
             return explored
     # A CPU worker has one thread, while the driver can use every core. So only a GPU worker would be faster.
     remote = pool is not None and is_large(density, job.estimator) and pool.device().is_gpu
-    exploring = partial(explore, estimator=job.estimator, seed=job.seed, for_draws=for_draws)
+    exploring = partial(
+        explore, estimator=job.estimator, seed=job.seed, for_draws=for_draws, earlier=geometry
+    )
     show = provisional(voice, density.layout, density.outputs)
 
     def run(work: Callable[[LogDensity], Any]) -> Any:
@@ -126,7 +133,9 @@ def find_posterior(
     return Explored(density, findings, job.estimator, job.seed, run, voice.stage)
 
 
-def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
+def tune(
+    job: Job, target: "Target", pool: Workers, voice: Voice, earlier: EarlierMap | None = None
+) -> "Tuned":
     """Explore the posterior, then run the pilot. Raises NumericalError if either fails on this density."""
     with arithmetic_explained():
         if approximate := explore_for_approx(target, job.estimator, job.seed, voice.stage):
@@ -134,7 +143,7 @@ def tune(job: Job, target: "Target", pool: Workers, voice: Voice) -> "Tuned":
             with voice.stage("Tuning the coupled chains"), suppress(NumericalError):
                 return choose_run(approximate, pool)
         for tolerance in (FOR_MAPS, FOR_DRAWS):
-            explored = find_posterior(job, target, pool, voice, tolerance=tolerance)
+            explored = find_posterior(job, target, pool, voice, tolerance=tolerance, earlier=earlier)
             with voice.stage("Tuning the coupled chains"):
                 tuned = choose_run(explored, pool)
             # Metropolised chains would follow a surrogate itself, which must then be a closer one.

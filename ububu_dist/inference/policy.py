@@ -25,6 +25,7 @@ from ububu_dist.job.options import DEFAULT_ESS, Estimator
 from ububu_dist.mcmc.convergence import spread
 from ububu_dist.transforms import propriety
 from ububu_dist.transforms.fit import Fit
+from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.transforms.linear.warmup import WARMUP_ESS, Show
 from ububu_dist.transforms.maps import (
     LOW_RANK,
@@ -37,6 +38,7 @@ from ububu_dist.transforms.maps import (
     skips_warm_up,
 )
 from ububu_dist.transforms.refusals import Improper, check_moved
+from ububu_dist.transforms.reuse import draws_of, reused
 from ububu_dist.ububu.worker.pool import Pool
 
 if TYPE_CHECKING:
@@ -64,6 +66,7 @@ def explore(
     show: Show | None = None,
     for_draws: bool = False,
     starts: np.ndarray | None = None,
+    earlier: Geometry | None = None,
 ) -> Findings:
     """Find the posterior's mode of greatest mass, fit a first map there, and run the checks on its draws.
 
@@ -74,6 +77,7 @@ def explore(
         show: Called with the draws so far, from time to time.
         for_draws: Do only what plain draws need, which is a shorter warm-up and fewer checks.
         starts: A row of x for each chain. By default they are scattered about the model's start.
+        earlier: The map of a similar posterior. It is kept if it serves, and otherwise gives the starts.
 
     Raises:
         NumericalError: The posterior is improper, or the chains could not move.
@@ -82,8 +86,13 @@ def explore(
     aim, wanted = (_DRAWS_WARMUP_ESS, CHECKS_FOR_DRAWS) if for_draws else (WARMUP_ESS, CHECKS)
     left = np.zeros((0, density.dimension))  # a draw from the mode that the chains have just left
     with np.errstate(all="ignore"), propriety.explaining(density):
+        may_keep = estimator.precondition == "auto" and not skips_warm_up(density, estimator)
+        kept = reused(earlier, density, random, aim) if earlier and may_keep else None
+        starts = draws_of(earlier, density, random) if earlier and not kept else starts
         for moves in range(_MOVES + 1):
-            fit = first_map(density, estimator, starts, seed, random, show, aim)
+            fit = (
+                kept if kept and not moves else first_map(density, estimator, starts, seed, random, show, aim)
+            )
             check_moved(density, fit.x)
             suspects = left if fit.abandoned is None else np.vstack([left, fit.abandoned])
             modes: Finding = checks.modes(density, fit._replace(abandoned=suspects), random)
@@ -259,7 +268,10 @@ def _flaws(candidate: "Candidate") -> tuple[int, float, bool]:
 
 def _score(candidate: "Candidate") -> tuple[float, ...]:
     """Between two with faults, it is the better map for Metropolised chains."""
+    from ububu_dist.ububu.pilot.allocation import score_seconds
+
     doubts, hidden, diverged = _flaws(candidate)
     if candidate.fault():
         return 1, doubts, hidden, candidate.fit.mixing_time
-    return 0, len(candidate.doubts()), hidden, diverged, candidate.forecast().needed_seconds()
+    seconds = score_seconds(candidate.forecast(), candidate.pilot.estimator)
+    return 0, len(candidate.doubts()), hidden, diverged, seconds

@@ -28,7 +28,10 @@ def resampled(density: LogDensity, drawn: Drawn, seed: int) -> Drawn:
     marks = (np.arange(draws) + offsets) / draws * weights.sum(axis=1, keepdims=True)
     kept = np.array(list(map(np.searchsorted, weights.cumsum(axis=1), marks)))
     picked = np.arange(chains)[:, None], kept.clip(max=draws - 1)
-    statistics = drawn.statistics | {"lp": (drawn.statistics["lp"] - errors)[picked]}
+    statistics = drawn.statistics | {
+        "lp": (drawn.statistics["lp"] - errors)[picked],
+        "energy": (drawn.statistics["energy"] + errors)[picked],
+    }
     notices = (*drawn.notices, *_doubts(weights))
     return Drawn(drawn.values[picked], drawn.x[picked], statistics, notices, drawn.tuning)
 

@@ -30,7 +30,13 @@ def load_job(path: str | os.PathLike[str], overrides: Sequence[str] = (), **opti
     job = validate(_with_options(document, options), name)
     if job.model is None:
         raise InputError(f"{name}: there is no [model] section. Add one, with a kind: {', '.join(SPECS)}.")
-    return job.model_copy(update={"model": resolve_paths(job.model, os.path.dirname(os.path.abspath(name)))})
+    base = os.path.dirname(os.path.abspath(name))
+    earlier = job.setup_from and _located(job.setup_from, base)
+    return job.model_copy(update={"model": resolve_paths(job.model, base), "setup_from": earlier})
+
+
+def _located(directory: str, base: str) -> str:
+    return directory if "://" in directory else os.path.join(base, os.path.expanduser(directory))
 
 
 def job_from_options(**options: Any) -> Job:
@@ -87,11 +93,14 @@ def _with_options(document: dict[str, Any], options: Mapping[str, Any]) -> dict[
     homes |= {key: ["resources", key] for key in Resources.model_fields} | {
         "seed": ["seed"],
         "start": ["start"],
+        "setup_from": ["setup_from"],
     }
     clashing = sum(options.get(key) is not None for key in RUN_SIZES) > 1
     for key, value in options.items():
         if key not in homes:
             raise InputError(f'Unknown option "{key}". {suggest(key, homes)}')
+        if key == "setup_from" and isinstance(value, str | os.PathLike):
+            value = _located(os.fspath(value), os.getcwd())
         if value is not None:
             _assign(document, homes[key], value, drop_rivals=not clashing)
     return document

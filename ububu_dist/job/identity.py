@@ -30,7 +30,11 @@ def identify(job: Job, hashes: dict[str, str], fingerprint: dict[str, Any]) -> I
     # Files are compared by hash and not by path, because paths change, as they do with every submission.
     files = dict.fromkeys(input_files(job.model) if job.model else [], "<file>")
     # Defaults are left out, so that older runs still match after a later version adds a key.
-    keys = dict(_flatten(replace_paths(job.model_dump(exclude={"resources"}, exclude_defaults=True), files)))
+    keys = dict(
+        _flatten(
+            replace_paths(job.model_dump(exclude={"resources", "setup_from"}, exclude_defaults=True), files)
+        )
+    )
     if keys.get("estimator.gradients") == "exact":  # the default of earlier releases
         del keys["estimator.gradients"]
     return Identity(keys, hashes, fingerprint)

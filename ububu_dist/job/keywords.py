@@ -1,5 +1,6 @@
 """A job's keys as keyword arguments, for editors and type checkers."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
@@ -11,6 +12,7 @@ class SetUpOptions(TypedDict, total=False):
 
     seed: int | None
     start: Mapping[str, Any] | None
+    setup_from: str | os.PathLike[str] | None
     target_ess: float | None
     minutes: float | None
     replicates: int | None
@@ -43,8 +45,8 @@ class SetUpOptions(TypedDict, total=False):
 class Options(SetUpOptions, total=False):
     """The keywords that `estimate`, `run`, `sample`, `evidence` and `compare` share.
 
-    They are a job file's `seed`, `[start]`, `[estimator]` and `[resources]` keys. None leaves a key at its
-    default. Most runs need none, or only `target_ess`, `minutes` or `workers`.
+    They are a job file's `seed`, `setup_from`, `[start]`, `[estimator]` and `[resources]` keys. None leaves a
+    key at its default. Most runs need none, or only `target_ess`, `minutes` or `workers`.
     """
 
     chains: int | None

@@ -244,6 +244,7 @@ class Job(Section):
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
     model: ModelSpec | None = None
     start: dict[str, Any] = {}  # starting values by name, on the constrained scale
+    setup_from: str | None = None  # a stored run, whose map the set-up starts from
     estimator: Estimator = Estimator()
     resources: Resources = Resources()
 

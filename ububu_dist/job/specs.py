@@ -49,6 +49,7 @@ class DesignSpec(TableSpec):
     link: str | None = None
     offset: str | None = None
     exposure: str | None = None
+    by: str | None = None  # a column, for each of whose values there is a fit
 
     @property
     def link_in_use(self) -> str:
@@ -70,6 +71,8 @@ class DesignSpec(TableSpec):
             raise ValueError("give either response (a column name) or labels (an IDX file).")
         if self.labels and (self.features is not None or self.exclude or self.categorical):
             raise ValueError("features, exclude and categorical name columns, which IDX lacks. Remove them.")
+        if self.by and (self.labels or self.predict):
+            raise ValueError("by fits each group of one table, and takes no labels or predict. Remove one.")
         if self.features is not None and self.exclude:
             raise ValueError("features and exclude both choose the columns. Keep one.")
         return self

@@ -35,6 +35,10 @@ class Voice:
     def watched(self) -> bool:
         return self.animated or self._in_notebook
 
+    def has_waited(self) -> bool:
+        """Whether the call has lasted long enough to report its progress, even if no terminal is watching."""
+        return time.monotonic() > self._quiet_until
+
     def show(self, text: str) -> None:
         """Text that stays below each stage's name, or in a notebook's cell, until other text replaces it."""
         self._shown, whole = text, f"{self._stage}\n\n{text}".strip()
@@ -89,3 +93,23 @@ class Voice:
     def _return_to(self, stage: str) -> None:
         self._stage = stage
         self.show(self._shown)
+
+
+class Silence(Voice):
+    """Says nothing, as for one fit among many."""
+
+    def __init__(self) -> None:
+        self.animated = self._in_notebook = self.logs = False
+
+    def show(self, text: str) -> None:
+        pass
+
+    def progress(self, task: str, share: float) -> None:
+        pass
+
+    def warn(self, message: str) -> None:
+        pass
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        yield

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 
 class InlinePool(Workers):
-    def __init__(self, on_cpu: bool = False) -> None:
-        """The engine computes on JAX's default device, which may be a GPU, unless `on_cpu`."""
+    def __init__(self, on_cpu: bool = False, engine: "Engine | None" = None) -> None:
+        """The engine, a new one by default, computes on JAX's default device, or on the CPU if `on_cpu`."""
         import jax
 
         from ububu_dist.density.traced.placement import cpu, default_device
@@ -25,7 +25,7 @@ class InlinePool(Workers):
 
         self._on_device = partial(jax.default_device, cpu() if on_cpu else default_device())
         with self._on_device():
-            self._engine = Engine()
+            self._engine = engine or Engine()
         platform, description = self._engine.platform, self._engine.description
         gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0] if platform == "gpu" else ""
         self._place = Place(socket.gethostname(), "inline", description, gpu)

@@ -5,7 +5,7 @@ import shutil
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ububu_dist.base.devices import cores
 from ububu_dist.errors import InputError
@@ -15,6 +15,9 @@ from ububu_dist.runtime.inline import InlinePool
 from ububu_dist.runtime.pool import Workers
 from ububu_dist.runtime.private import private_head
 from ububu_dist.ububu.worker.pool import share_model
+
+if TYPE_CHECKING:
+    from ububu_dist.ububu.worker.engine import Engine
 
 RAY_START_SECONDS = 8.0  # about what a private Ray and its workers take to start, and to compile
 _GPU_START_SECONDS = RAY_START_SECONDS + 3 * GPU_COMPILE_SECONDS  # a run has about three shapes of batch
@@ -86,6 +89,17 @@ class Pools(ExitStack):
         self.current: Workers | None = None
         self._here = self.has_model = False
 
+    @classmethod
+    def of_engine(cls, engine: "Engine") -> "Pools":
+        """For a worker that does a whole fit: all the work runs on its own engine."""
+        pools = cls(Where(inline=True), Resources(), print)
+        pools.current, pools._here = InlinePool(engine=engine), True
+        return pools
+
+    @property
+    def is_inline(self) -> bool:
+        return self._where.inline
+
     def stays_here(self, seconds: float) -> bool:
         return self._where.stays_here(self._resources, seconds)
 
@@ -94,7 +108,9 @@ class Pools(ExitStack):
         here = self.stays_here(seconds)
         if self.current is None or (self._here and not here):
             if here:  # a CPU ends brief work before a GPU has compiled it
-                self.current = InlinePool(on_cpu=not self._where.inline)
+                self.current = InlinePool(
+                    on_cpu=not self._where.inline or self._resources.gpus_per_worker == 0
+                )
             else:
                 self.current = self.enter_context(open_pool(self._where, self._resources, self._say))
             self._here, self.has_model = here, False

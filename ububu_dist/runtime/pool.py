@@ -1,5 +1,6 @@
 """The interface that the in-process pool and the Ray pool share."""
 
+import re
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -8,11 +9,33 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from ububu_dist.base.devices import Device
 from ububu_dist.base.notices import Notice
+from ububu_dist.errors import UbubuError
 
 if TYPE_CHECKING:
     from ububu_dist.ububu.worker.engine import Engine
 
 T = TypeVar("T")
+
+_DEVICE_ERROR = re.compile(
+    r"CUDA_ERROR_|CU(BLAS|DNN|SOLVER|SPARSE)_STATUS_|cudaError[A-Z]|CUDA error|\bECC\b"
+)
+_MODELS_ERROR = re.compile(r"^(UNIMPLEMENTED|NOT_FOUND)|Traceback")  # a missing operation or failed callback
+
+
+class DeviceFault(UbubuError):
+    """The GPU or its driver failed, so the worker process is unusable. The work may not be the cause."""
+
+
+def device_fault(error: BaseException | None) -> DeviceFault | None:
+    """The GPU failure among an error's causes, if any. It may have been reported as the model's error."""
+    from jax.errors import JaxRuntimeError
+
+    while error is not None:
+        text = str(error) if isinstance(error, JaxRuntimeError) else ""
+        if _DEVICE_ERROR.search(text) and not _MODELS_ERROR.search(text):
+            return DeviceFault(text.strip().splitlines()[0][:300])
+        error = error.__cause__ or error.__context__
+    return None
 
 
 class Order(NamedTuple):
@@ -22,6 +45,9 @@ class Order(NamedTuple):
     label: str  # for messages
     work: Callable[["Engine"], Any]
     long: bool  # if so, the order is sent only to an idle worker, and no other is queued behind it
+    may_kill: bool = (
+        False  # if so, and it keeps killing its workers, its value is that error and the rest go on
+    )
 
 
 class Place(NamedTuple):

@@ -17,9 +17,9 @@ from ububu_dist.errors import UbubuError
 from ububu_dist.job.options import Resources
 from ububu_dist.runtime.fleet import Fleet, Member
 from ububu_dist.runtime.ordering import assign
-from ububu_dist.runtime.pool import Done, Order, Place, T, Workers
+from ububu_dist.runtime.pool import DeviceFault, Done, Order, Place, T, Workers
 from ububu_dist.runtime.session import Session, keeping_sigterm
-from ububu_dist.runtime.worker import DeviceFault, Reply
+from ububu_dist.runtime.worker import Reply
 
 if TYPE_CHECKING:
     from ububu_dist.ububu.worker.engine import Engine
@@ -191,7 +191,12 @@ class RayPool(Workers):
     def _lose(self, member: Member, order: Order, error: Exception, queue: deque[Order]) -> list[Done]:
         self._fleet.retire(member, f"{order.label}: {last_line(error)}")
         queue.extendleft(reversed([order, *member.orders]))
-        self._count_death(member, order, error)
+        try:
+            self._count_death(member, order, error)
+        except UbubuError as cause:
+            if not order.may_kill:
+                raise
+            return [Done(queue.popleft().key, cause, member.greeting.place, time.time(), time.time())]
         return []
 
     def _count_death(self, member: Member, order: Order, error: Exception) -> None:

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import re
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -14,19 +13,10 @@ from ububu_dist.base.devices import Device
 from ububu_dist.base.text import last_line
 from ububu_dist.errors import UbubuError
 from ububu_dist.runtime.environment import configure_worker, fit_gpu_memory
-from ububu_dist.runtime.pool import Place
+from ububu_dist.runtime.pool import Place, device_fault
 
 if TYPE_CHECKING:
     from ububu_dist.ububu.worker.engine import Engine
-
-_DEVICE_ERROR = re.compile(
-    r"CUDA_ERROR_|CU(BLAS|DNN|SOLVER|SPARSE)_STATUS_|cudaError[A-Z]|CUDA error|\bECC\b"
-)
-_MODELS_ERROR = re.compile(r"^(UNIMPLEMENTED|NOT_FOUND)|Traceback")  # a missing operation or failed callback
-
-
-class DeviceFault(UbubuError):
-    """The GPU or its driver failed, so the worker process is unusable. The work may not be the cause."""
 
 
 class Greeting(NamedTuple):
@@ -84,20 +74,8 @@ class Worker:
         try:
             value = None if error else work(self._engine)
         except UbubuError as raised:
-            error = _device_fault(raised) or raised
+            error = device_fault(raised) or raised
         except Exception as raised:
-            if not (error := _device_fault(raised)):
+            if not (error := device_fault(raised)):
                 raise
         return Reply(value, error, start, time.time())
-
-
-def _device_fault(error: BaseException | None) -> DeviceFault | None:
-    """The GPU failure among an error's causes, if any. It may have been reported as the model's error."""
-    from jax.errors import JaxRuntimeError
-
-    while error is not None:
-        text = str(error) if isinstance(error, JaxRuntimeError) else ""
-        if _DEVICE_ERROR.search(text) and not _MODELS_ERROR.search(text):
-            return DeviceFault(text.strip().splitlines()[0][:300])
-        error = error.__cause__ or error.__context__
-    return None

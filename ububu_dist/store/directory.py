@@ -12,7 +12,15 @@ from ububu_dist.errors import InputError
 from ububu_dist.store.arrays import decode_arrays, encode_arrays
 from ububu_dist.store.checkpoints import CHECKPOINTS
 from ububu_dist.store.folder import Folder
-from ububu_dist.store.manifest import FORMAT, MANIFEST, Manifest, Setup, read_manifest, write_manifest
+from ububu_dist.store.manifest import (
+    BATCH_MANIFEST,
+    FORMAT,
+    MANIFEST,
+    Manifest,
+    Setup,
+    read_manifest,
+    write_manifest,
+)
 from ububu_dist.store.plans import decode_plan, encode_plan
 from ububu_dist.store.results import DRAWS, RESULTS, Results
 from ububu_dist.store.sealed import (
@@ -44,6 +52,7 @@ class RunDirectory:
         folder = Folder(location)
         manifest = read_manifest(folder)
         if manifest is None:
+            _refuse_batch(folder)
             raise InputError(
                 f"{folder.location} holds no run: it has no {MANIFEST}. Check the path, or start one with "
                 "`ububu run JOB --out DIR`."
@@ -53,6 +62,7 @@ class RunDirectory:
     @classmethod
     def begin(cls, folder: Folder, manifest: Manifest) -> "RunDirectory":
         """Start a run by writing its manifest. Raises InputError if the folder already holds results."""
+        _refuse_batch(folder)
         if any(list_sealed(folder, subfolder) for subfolder in (RESULTS, CHECKPOINTS)):
             raise InputError(
                 f"{folder.location} holds results, but no {MANIFEST} that says whose they are. Restore that "
@@ -184,6 +194,13 @@ class RunDirectory:
         name = sealed_name(f"{SETUP}/{role}", content)
         write_both(self.folder, name, content)
         return name
+
+
+def _refuse_batch(folder: Folder) -> None:
+    if BATCH_MANIFEST in folder.sizes():
+        raise InputError(
+            f"{folder.location} holds a batch of fits, and not a single run. Give another directory."
+        )
 
 
 def _contents(geometry: Mapping[str, np.ndarray], calibration: Calibration, plan: Plan) -> dict:

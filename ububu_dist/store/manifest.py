@@ -19,6 +19,7 @@ from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
 FORMAT = 5
 MANIFEST = "run.json"
 STATE = "state.json"
+BATCH_MANIFEST = "batch.json"  # in place of both, in the directory of a batch
 
 
 class _Document(BaseModel):
@@ -116,17 +117,17 @@ def read_state(folder: Folder) -> State | None:
 
 
 def write_manifest(folder: Folder, manifest: Manifest) -> None:
-    write_both(folder, MANIFEST, encode_json(_named(manifest)))
+    write_both(folder, MANIFEST, encode_json(as_document(manifest)))
 
 
 def write_state(folder: Folder, state: State) -> None:
-    folder.write(STATE, encode_json(_named(state)))
+    folder.write(STATE, encode_json(as_document(state)))
 
 
-def _named(value: Any) -> Any:
+def as_document(value: Any) -> Any:
     """The value with each record turned into a dict. pydantic would write a NamedTuple as a bare list."""
     if isinstance(value, BaseModel):
-        return {key: _named(item) for key, item in value}
+        return {key: as_document(item) for key, item in value}
     if hasattr(value, "_asdict"):
-        return {key: _named(item) for key, item in value._asdict().items()}
-    return [_named(item) for item in value] if isinstance(value, tuple) else value
+        return {key: as_document(item) for key, item in value._asdict().items()}
+    return [as_document(item) for item in value] if isinstance(value, tuple) else value

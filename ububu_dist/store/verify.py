@@ -9,8 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from ububu_dist.store.batch import FITS, BatchDirectory
 from ububu_dist.store.directory import SUBFOLDERS, RunDirectory
-from ububu_dist.store.manifest import MANIFEST, STATE, read_state
+from ububu_dist.store.folder import Folder
+from ububu_dist.store.manifest import BATCH_MANIFEST, MANIFEST, STATE, read_state
 from ububu_dist.store.results import Results
 from ububu_dist.store.sealed import is_intact, list_sealed
 from ububu_dist.store.spares import SPARE, is_sound, spare_of
@@ -32,11 +34,7 @@ def verify(directory: RunDirectory) -> Verification:
         if not is_sound(folder, name):
             faults[name] = "is missing or does not match its hash"
     names = [name for subfolder in SUBFOLDERS for name in list_sealed(folder, subfolder)]
-    for name in names:
-        if not is_intact(folder, name):
-            faults[name] = "does not match its hash"
-        elif not _readers_agree(folder.read(name)):
-            faults[name] = "reads differently in fastparquet and pyarrow"
+    faults |= _parquet_faults(folder, names)
     done = total = 0
     if directory.manifest.setup is not None:
         lost = directory.damaged_setup()
@@ -46,6 +44,24 @@ def verify(directory: RunDirectory) -> Verification:
             faults |= dict(_misfits(results, directory.plan))
         faults |= {name: "is missing" for name in lost if name not in names}
     return Verification(len(names), done, total, [f"{name} {fault}" for name, fault in faults.items()])
+
+
+def verify_batch(batch: BatchDirectory) -> Verification:
+    folder, keys, names = batch.folder, batch.manifest.keys, list(list_sealed(batch.folder, FITS))
+    copies = (name for name in (BATCH_MANIFEST, spare_of(BATCH_MANIFEST)) if not is_sound(folder, name))
+    faults = dict.fromkeys(copies, "is missing or does not match its hash") | dict(
+        _parquet_faults(folder, names)
+    )
+    done = len(batch.rows(results=False).keys() & keys)
+    return Verification(len(names), done, len(keys), [f"{name} {fault}" for name, fault in faults.items()])
+
+
+def _parquet_faults(folder: Folder, names: list[str]) -> Iterator[tuple[str, str]]:
+    for name in names:
+        if not is_intact(folder, name):
+            yield name, "does not match its hash"
+        elif not _readers_agree(folder.read(name)):
+            yield name, "reads differently in fastparquet and pyarrow"
 
 
 def _readers_agree(content: bytes) -> bool:

@@ -98,8 +98,10 @@ class Geometry(NamedTuple):
         return {name: array for name, array in arrays.items() if array is not None}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray], density: LogDensity) -> "Geometry":
-        """Raises InputError if the transform was built on other priors than those of `density`."""
+    def from_arrays(
+        cls, arrays: dict[str, np.ndarray], density: LogDensity, same_model: bool = True
+    ) -> "Geometry":
+        """With `same_model`, raises InputError if the transform was built on other priors."""
         kind = cast(Preconditioner, _KINDS[int(arrays["kind"][0])])
         leaves = [
             arrays[f"whitening_{n}"] for n in range(sum(key.startswith("whitening_") for key in arrays))
@@ -113,8 +115,20 @@ class Geometry(NamedTuple):
                 *leaves
             )
         least, most = arrays["curvatures"].tolist()
-        rest = _transform(arrays, density), arrays.get("starts"), arrays.get("priors_seen")
-        return cls(kind, arrays["centre"], whitening, (least, most), *rest)
+        transform, priors_seen = _transform(arrays, density)
+        # Tasks that ran through two different maps would not add up to an unbiased sum.
+        if (
+            same_model
+            and priors_seen is not None
+            and not np.allclose(priors_seen, arrays["priors_seen"], 1e-9, 0)
+        ):
+            raise InputError(
+                "The model's priors are not those that this run was set up with. Restore them, or choose a "
+                "new directory."
+            )
+        return cls(
+            kind, arrays["centre"], whitening, (least, most), transform, arrays.get("starts"), priors_seen
+        )
 
     def __reduce__(self) -> tuple:
         """A user's class of whitening is pickled with its code, since a worker cannot import it."""
@@ -140,20 +154,16 @@ def _unpickle(rebuild: bytes, leaves: list, fields: dict[str, Any]) -> Geometry:
     return Geometry(**fields | {"whitening": pickle.loads(rebuild)(leaves)})
 
 
-def _transform(arrays: dict[str, np.ndarray], density: LogDensity) -> Transform | None:
+def _transform(
+    arrays: dict[str, np.ndarray], density: LogDensity
+) -> tuple[Transform | None, np.ndarray | None]:
+    """The stored transform, and the values that it reads from this model's priors, if it reads any."""
     if "field_places" in arrays:
         from ububu_dist.transforms.sparse.field import Field
 
-        return Field.from_arrays(arrays)
+        return Field.from_arrays(arrays), None
     if "transport_order" in arrays:
         from ububu_dist.transforms.hierarchical.layers import Transport
 
-        # Tasks that ran through two different maps would not add up to an unbiased sum.
-        transport = Transport.from_arrays(arrays)
-        if not np.allclose(transport.priors_seen(density), arrays["priors_seen"], 1e-9, 0):
-            raise InputError(
-                "The model's priors are not those that this run was set up with. Restore them, or choose a "
-                "new directory."
-            )
-        return transport
-    return Tails.from_arrays(arrays) if "tails_centre" in arrays else None
+        return (transport := Transport.from_arrays(arrays)), transport.priors_seen(density)
+    return Tails.from_arrays(arrays) if "tails_centre" in arrays else None, None

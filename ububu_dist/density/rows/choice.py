@@ -14,7 +14,7 @@ from ububu_dist.job.options import Estimator
 
 # Subsampling pays only with this many rows: in all, and for each parameter. With fewer, a minibatch that is
 # accurate enough would hold much of the data.
-_FEWEST_ROWS, _ROWS_PER_PARAMETER = 1 << 15, 32
+FEWEST_ROWS, _ROWS_PER_PARAMETER = 1 << 15, 32
 # It also adds some seconds of compiling. An exact gradient of this counted cost adds as much to a set-up. A
 # model that is known to be well behaved needs no warm-up, and so breaks even later.
 _BREAK_EVEN_SECONDS = {False: 5e-5, True: 4e-4}
@@ -31,7 +31,7 @@ def chosen_target(
     whole, asked = HostModel(model), estimator.gradients == "svrg"
     # A model that states its own prior and likelihood can have the paper's first-order svrg instead.
     needed = bool(in_blocks) or (asked and (model.log_prior is None or model.log_likelihood is None))
-    fewest = max(_FEWEST_ROWS, _ROWS_PER_PARAMETER * whole.dimension)
+    fewest = max(FEWEST_ROWS, _ROWS_PER_PARAMETER * whole.dimension)
     if needed or (in_blocks is None and estimator.allows("svrg") and _may_gain(whole, fewest)):
         try:
             if estimator.dtype == "float32":

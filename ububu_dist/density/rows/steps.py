@@ -64,7 +64,7 @@ def plan(outputs: Iterable[Rows], dimension: int) -> Plan:
     waiting = list(outputs)
     while waiting:
         if (rows := waiting.pop()) not in steps:
-            step = steps[rows] = None if is_lookup(rows, dimension) else _step(rows, dimension)
+            step = steps[rows] = None if is_lookup(rows, dimension) else step_for(rows, dimension)
             waiting += [each for each in (step.inputs if step else ()) if isinstance(each, Rows)]
     return dict(sorted(steps.items(), key=lambda item: item[0].node.serial))
 
@@ -93,7 +93,8 @@ def is_lookup(rows: Rows, dimension: int) -> bool:
     return shared and table.varies and not index.varies and max(table.shape) <= dimension
 
 
-def _step(rows: Rows, dimension: int) -> BlockStep | None:
+def step_for(rows: Rows, dimension: int) -> BlockStep | None:
+    """How to compute a block of rows; or None if they must be read from the whole node. Raises as `plan`."""
     node, axis, selection = rows
     if node.primitive is None:
         return None

@@ -34,6 +34,11 @@ from ububu_dist.errors import InputError
 
 Arrays = Sequence[Any]
 
+_SAME_FOR_ANY_DATA = (
+    *("opaque", "solves", "native", "calls_back", "_mixed"),
+    *("programs", "counts", "guarded", "compiled", "callbacks"),
+)
+
 
 def _safe(method: Callable[..., Any]) -> Callable[..., Any]:
     """Apply `safeguarded` to a method of an opaque model. jit caches the slow rewriting for each dtype."""
@@ -60,8 +65,11 @@ def _fitting_labels(model: Model) -> Mapping[str, Any]:
 class FlatModel(LogDensity):
     """The methods that take `arrays` are pure JAX functions of one point, in that point's dtype."""
 
-    def __init__(self, model: Model) -> None:
-        """Check and flatten the model. The start is its `init`, even if U is not finite there."""
+    def __init__(self, model: Model, like: "FlatModel | None" = None) -> None:
+        """Check and flatten the model. The start is its `init`, even if U is not finite there.
+
+        `like` is a model with the same functions and shapes, whose compiled programs this one will share.
+        """
         check_declaration(model)
         self.parameters: Layout = layout_of(model.init, _fitting_labels(model))
         self.origin = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(model.init)], dtype=float)
@@ -87,11 +95,16 @@ class FlatModel(LogDensity):
         self.guarded: dict[Any, Callable[..., Any]] = {}  # jitted functions, so that each is traced once
         self.compiled: dict[type, dict[str, Any]] = {}  # programs of transformed views, by transform class
         with on_host():
-            self._examine(kinds_of(self.arrays, np.float64))
+            at = self.origin, kinds_of(self.arrays, np.float64)
+            self._lay_out(at)
+            if like is None:
+                self._examine(at)
+            else:
+                vars(self).update({name: getattr(like, name) for name in _SAME_FOR_ANY_DATA})
+                self.callbacks.latest = None
 
-    def _examine(self, arrays: Arrays) -> None:
-        """Trace and check each of the model's functions, before tracing the next one that relies on it."""
-        model, at = self.model, (self.origin, arrays)
+    def _lay_out(self, at: tuple[np.ndarray, Arrays]) -> None:
+        model = self.model
         observed = jax.eval_shape(self._observables, *at) if model.observables else {}
         own = self.parameters if self.reports_parameters else ()
         check_observables(model, observed)
@@ -102,6 +115,9 @@ class FlatModel(LogDensity):
             np.array([each.size for each in kinds], int),
         )
         check_layouts(self.parameters, self.layout)
+
+    def _examine(self, at: tuple[np.ndarray, Arrays]) -> None:
+        """Trace and check each of the model's functions, before tracing the next one that relies on it."""
         check_density(jax.eval_shape(self.log_density, *at))
         # Whether a callback returns float32 even when the model runs in float64.
         self._mixed = Trace.of(self.potential, *at).calls_back_in(np.float32)

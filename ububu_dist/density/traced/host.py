@@ -40,7 +40,6 @@ class HostModel(FlatModel):
         return value, gradient
 
     def evaluate_many(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """As `evaluate_rows`, but one point at a time if that saves compiling a program."""
         if "potential_and_gradient in rows" in self.programs:
             return self.evaluate_rows(x)
         value, gradient = map(np.array, zip(*map(self.evaluate, x), strict=True))

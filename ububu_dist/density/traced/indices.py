@@ -17,7 +17,7 @@ from jax.experimental import checkify
 from ububu_dist.base.compiling import Effort
 from ububu_dist.density.traced.host import HostModel
 from ububu_dist.density.traced.placement import on_host
-from ububu_dist.density.traced.tracing import equations
+from ububu_dist.density.traced.tracing import Trace, equations
 from ububu_dist.errors import InputError
 
 _ROUNDING = 1e-9  # between two compilations
@@ -32,11 +32,16 @@ def check_indices(target: HostModel, points: np.ndarray) -> None:
     def values(x: Array, arrays: Any) -> Array:
         return jnp.append(target.potential(x, arrays), target.derived(x, arrays))
 
-    trace = target.trace(values)
-    if not any(_changed(equation, ()) for equation in equations(trace.program.jaxpr)):
+    def perturbed() -> tuple[Trace, Callable[..., Array]] | None:
+        trace = target.trace(values)
+        if not any(_changed(equation, ()) for equation in equations(trace.program.jaxpr)):
+            return None
+        with on_host():
+            return (changed := trace.rewritten(_changed)), Effort.LEAST.jit(changed.__call__)
+
+    if (found := target.kept("indices perturbed", perturbed)) is None:
         return
-    with on_host():
-        changed = trace.rewritten(_changed)
+    changed, compiled = found
 
     def differs(first: Callable[[np.ndarray], np.ndarray], second: Callable[..., Array]) -> bool:
         pairs = ((first(x), target.call(second, x)) for x in points)
@@ -45,7 +50,7 @@ def check_indices(target: HostModel, points: np.ndarray) -> None:
 
     if not differs(
         lambda x: np.append(target.evaluate(x)[0], target.outputs(x[None])[0, target.reported_parameters :]),
-        Effort.LEAST.jit(changed.__call__),
+        compiled,
     ):
         return
     # In an ill-conditioned model, XLA's fusion alone can cause a difference. So compare again without it.

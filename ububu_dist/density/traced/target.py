@@ -22,7 +22,7 @@ class Target(HostModel):
 
     def __init__(self, model: Model | HostModel, start: Mapping[str, Any] | None = None) -> None:
         """Check the model and find a start. `start` has starting values by name."""
-        self._adopt(model if isinstance(model, HostModel) else HostModel(model))
+        vars(self).update(vars(model if isinstance(model, HostModel) else HostModel(model)))
         self._check(start)
 
     def _adopt(self, other: HostModel) -> None:
@@ -55,12 +55,13 @@ class _Widened(Target):
         return self.potential(x, arrays), self.gradient(x, arrays)
 
 
-class _NativeTarget(NativeDensity, Target):
+class NativeTarget(NativeDensity, Target):
     """A native model with JAX functions too. At NumPy points it still calls its routines directly."""
 
-    def __init__(self, density: NativeDensity) -> None:
-        HostModel.__init__(self, density.model)
-        self.start, self.callbacks, self.usage = density.start, density.callbacks, density.usage
+    def __init__(self, density: NativeDensity, like: HostModel | None = None) -> None:
+        HostModel.__init__(self, density.model, like)
+        self.start, self.usage = density.start, density.usage
+        self.callbacks = like.callbacks if like else density.callbacks
 
     evaluate, evaluate_many = LogDensity.evaluate, NativeDensity.evaluate_rows
     __getstate__ = Target.__getstate__
@@ -71,5 +72,5 @@ def to_jax(density: LogDensity) -> Target:
     if isinstance(density, Target):
         return density
     assert isinstance(density, NativeDensity)
-    density.traced = density.traced or _NativeTarget(density)
+    density.traced = density.traced or NativeTarget(density)
     return density.traced

@@ -1,6 +1,6 @@
 """A regression job's design matrix, from a table or from IDX files."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,21 @@ class Design(NamedTuple):
     offset: np.ndarray | None = None  # added to each row's predictor
     notes: tuple[str, ...] = ()
     response_name: str = "y"
+    groups: Mapping[str | float, np.ndarray] | None = None  # with `by`: the rows of each fit
+
+    def of_rows(self, rows: np.ndarray) -> "Design":
+        """The design of one group. Its columns are coded and scaled as in the whole table."""
+        offset = None if self.offset is None else self.offset[rows]
+        return Design(
+            self.matrix[rows],
+            self.response[rows],
+            self.columns,
+            self.classes,
+            None,
+            offset,
+            (),
+            self.response_name,
+        )
 
 
 def table_options(spec: TableSpec) -> TableOptions:
@@ -74,9 +89,11 @@ def read_design(spec: DesignSpec) -> Design:
         notes += tuple(f"{spec.data}: {note}" for note in found)
     if spec.exposure and spec.link_in_use == "softplus":
         notes += (_NOT_PROPORTIONAL,)
-    return Design(
-        prepared(features), response, columns, table.classes, predict, offset, notes, spec.response or "label"
-    )
+    groups = table.groups and {
+        key: rows[rows < len(response)] for key, rows in table.groups.items() if rows[0] < len(response)
+    }
+    name = spec.response or "label"
+    return Design(prepared(features), response, columns, table.classes, predict, offset, notes, name, groups)
 
 
 def _standardising_note(
@@ -102,6 +119,7 @@ def _read_table(spec: DesignSpec) -> RegressionTable:
         predict=spec.predict,
         offset=spec.offset,
         exposure=spec.exposure,
+        by=spec.by,
         options=table_options(spec),
     )
 

@@ -1,5 +1,6 @@
 """The log marginal likelihood, from HMC chains in a run's coordinates and a proposal fitted to them."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from ububu_dist.base.notices import Notice
+from ububu_dist.density.workflow import Workflow
 from ububu_dist.inference.chains import ChainFunctions, Chains, Leg
 from ububu_dist.inference.evidence.bridge import Bridge, bridge
 from ububu_dist.inference.evidence.proposal import Proposal, fit_proposal
@@ -18,8 +20,9 @@ from ububu_dist.inference.stored import stored_set_up
 from ububu_dist.mcmc.adaptation import HALVINGS
 from ububu_dist.mcmc.convergence import R_HAT_LIMIT
 from ububu_dist.mcmc.hmc import Draws
+from ububu_dist.report.voice import Voice
 
-_REPLICATES = 64  # independent chains, whose spread gives the error to within a tenth
+REPLICATES = 64  # independent chains, whose spread gives the error to within a tenth
 _ACCEPTANCE, _TRANSITIONS = 0.85, 2  # the second, between draws
 _FITTED_PER_AXIS, _FITTED_VALUES = 32, 1 << 24  # a proposal's noise then costs about a tenth of a nat
 _FEWEST = 32  # draws of a chain, in any round
@@ -32,27 +35,46 @@ _LEAST_SHARED = 200  # draws in the overlap. With fewer, a replicate's mean is t
 
 def log_marginal(run: OpenRun, seed: int, wanted: float) -> Evidence:
     """The evidence of a run whose set-up is stored. `wanted` is the standard error to stop at."""
-    directory, voice, (density, geometry) = run.directory, run.request.voice, stored_set_up(run, seed)
+    directory, (density, geometry) = run.directory, stored_set_up(run, seed)
     exact = density.in_float64()
     run.pools.has_model &= exact is density
+    chains = Chains(exact, geometry, run.pools, seed, REPLICATES)
+    found = log_integral(
+        chains, density.workflow, run.request.voice, wanted, directory.plan.sizing.step_seconds
+    )
+    return dataclasses.replace(
+        found, warnings=(*about_the_posterior(directory.setup.notices), *found.warnings)
+    )
+
+
+def log_integral(
+    chains: Chains, workflow: Workflow, voice: Voice, wanted: float, step_seconds: float
+) -> Evidence:
+    """The log integral of the chains' density, plus the workflow's constant.
+
+    Args:
+        chains: `REPLICATES` of them, not yet tuned.
+        workflow: Knows the constants that the density leaves out.
+        voice: Told of each stage.
+        wanted: The standard error to stop at.
+        step_seconds: The counted cost of a gradient, which limits the number of draws.
+    """
+    density, geometry = chains.density, chains.geometry
     with voice.stage("Tuning HMC"):
-        chains = Chains(exact, geometry, run.pools, seed, _REPLICATES)
         chains.tune(_ACCEPTANCE)
         for _ in range(HALVINGS + 1):
-            if chains.run(1, _FEWEST).diverged.mean() <= _DIVERGED:
+            if chains.run(1, _FEWEST).diverged.mean() <= _DIVERGED / 4:  # this test is brief and noisy
                 break
             chains.tuning = chains.tuning.halved()
-    each = (chains.gradients(_TRANSITIONS) + _REPLICATES) * directory.plan.sizing.step_seconds
+    each = (chains.gradients(_TRANSITIONS) + REPLICATES) * step_seconds
     affordable = int(np.clip(_MOST_SECONDS / each, 4 * _FEWEST, _MOST_DRAWS))
 
     with voice.stage("Fitting a proposal"):
-        fitted = min(_FITTED_PER_AXIS * density.dimension, _FITTED_VALUES // density.dimension) // _REPLICATES
+        fitted = min(_FITTED_PER_AXIS * density.dimension, _FITTED_VALUES // density.dimension) // REPLICATES
         rows = chains.run(min(max(fitted, _FEWEST), affordable // 4), _TRANSITIONS, _with_gradients).read
         z, gradients = np.split(np.concatenate(rows), 2, axis=1)
         ratios = partial(_log_ratios, fit_proposal(z, gradients))
-        constant = density.workflow.log_constant(
-            density.params(chains.host.locate(z[:: len(z) // _REPLICATES]))
-        )
+        constant = workflow.log_constant(density.params(chains.host.locate(z[:: len(z) // REPLICATES])))
     for note in constant.notes:
         voice.warn(note)
 
@@ -66,12 +88,12 @@ def log_marginal(run: OpenRun, seed: int, wanted: float) -> Evidence:
     ratio, error, rough = 0.0, 0.0, list[Notice]()
     if density.fitted:
         with voice.stage("Checking the draws on all the rows"):
-            x = chains.host.locate(z).reshape(_REPLICATES, -1, density.dimension)
-            ratio, error, rough = log_ratio(exact, x, wanted / 2)
-    doubts = *about_the_posterior(directory.setup.notices), *_doubts(whole.diverged.mean(), found)
+            x = chains.host.locate(z).reshape(REPLICATES, -1, density.dimension)
+            ratio, error, rough = log_ratio(density, x, wanted / 2)
+    doubts = _doubts(whole.diverged.mean(), found)
     value = found.log_constant + geometry.log_volume() + constant.value + ratio
     mcse = math.hypot(found.mcse, constant.error, error)
-    return Evidence(value, mcse, (*doubts, *rough, *constant.notices), done * _REPLICATES)
+    return Evidence(value, mcse, (*doubts, *rough, *constant.notices), done * REPLICATES)
 
 
 def _with_gradients(

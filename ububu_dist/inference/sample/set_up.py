@@ -1,6 +1,7 @@
 """The coordinates for plain draws: a stored run's, or new ones, which are then stored in their turn."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from ububu_dist.density.fingerprint import at_draws
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.diagnostics.checks import gradient
 from ububu_dist.inference.chains import Chains
+from ububu_dist.inference.earlier import EarlierMap
 from ububu_dist.inference.opening import RECOGNISED, OpenRun, explaining_failure
 from ububu_dist.inference.planning import arithmetic_explained, check_memory, find_posterior, is_large
 from ububu_dist.inference.policy import FOR_DRAWS, choose_draws
@@ -16,9 +18,10 @@ from ububu_dist.inference.reweighting import resampled
 from ububu_dist.inference.sample.checks import about_the_posterior
 from ububu_dist.inference.sample.draws import ENOUGH, Drawn, draw
 from ububu_dist.inference.stored import stored_set_up
-from ububu_dist.job.options import unsized
+from ububu_dist.job.options import Job, unsized
+from ububu_dist.report.voice import Voice
+from ububu_dist.runtime.launch import Pools
 from ububu_dist.transforms.fit import Fit
-from ububu_dist.transforms.geometry import Geometry
 from ububu_dist.ububu.multilevel.metropolised import metropolised_settings
 from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.records import Calibration, Readout
@@ -45,38 +48,74 @@ def draw_for(run: OpenRun, seed: int, chains: int, draws: int) -> Drawn:
 
 def _follow(run: OpenRun, seed: int, chains: int, draws: int) -> tuple[LogDensity, Drawn]:
     """Returns the density that the chains followed, which may be a surrogate; and their draws."""
-    (job, _, _, where, voice, _, kept), directory, density = run.request, run.directory, run.density
-
-    def draw_in(geometry: Geometry, seconds: float | None, doubts: tuple[Notice, ...]) -> Drawn | None:
-        # No more care would find a mode that the set-up has had to leave out.
-        hopeless = any(each.code == "not-mixing" for each in doubts)
-        with voice.stage("Drawing"):
-            return draw(Chains(density, geometry, run.pools, seed, chains), draws, seconds, once=hopeless)
-
-    ess = ENOUGH * max(chains * draws, _USUAL_DRAWS)
+    request, directory, ess = run.request, run.directory, _wanted_ess(chains * draws)
     intact = directory.manifest.setup and not directory.damaged_setup()
     # A map that was chosen for few draws may miss a part of a funnel that more draws would show.
     if intact and ess <= directory.geometry_arrays().get(_CHOSEN_FOR, [math.inf])[0]:
         doubts = about_the_posterior(directory.setup.notices)
         density, geometry = stored_set_up(run, seed)
-        drawn = draw_in(geometry, None, doubts)
+        drawn = _drawn(Chains(density, geometry, run.pools, seed, chains), draws, None, doubts, request.voice)
         assert drawn is not None
         return density, drawn._replace(notices=(*doubts, *drawn.notices))
 
-    with explaining_failure(run, resumable=False), arithmetic_explained():
+    with explaining_failure(run, resumable=False):
+        found = explore_and_draw(request.job, run.density, run.pools, request.voice, chains, draws, seed=seed)
+        if request.kept:
+            _store(run, *found, ess)
+        return found.density, found.drawn
+
+
+class NewDraws(NamedTuple):
+    density: LogDensity  # that the chains followed, which may be a surrogate
+    fit: Fit
+    drawn: Drawn  # whose warnings include the `doubts`
+    doubts: tuple[Notice, ...]  # the set-up's warnings
+
+
+def explore_and_draw(
+    job: Job,
+    density: LogDensity,
+    pools: Pools,
+    voice: Voice,
+    chains: int,
+    draws: int,
+    earlier: EarlierMap | None = None,
+    compiled: bool = False,
+    seed: int | None = None,
+) -> NewDraws:
+    """Explore a posterior, from an `earlier` map if there is one, and take `draws` from each chain.
+
+    `compiled` is as for `Chains`. `seed` is that of the chains, by default the job's.
+    """
+    ess, seed = _wanted_ess(chains * draws), job.seed if seed is None else seed
+    with arithmetic_explained():
         check_memory(density, without_pilot=True)
-        large = is_large(density, job.estimator) and not where.inline
-        pool = run.pools.for_work(math.inf if large else 0) if large or density.in_blocks else None
-        explored = find_posterior(job, density, pool, voice, for_draws=True, tolerance=FOR_DRAWS)
-        density, other_modes, run.pools.has_model = explored.density, explored.findings.notices, bool(pool)
-        fit, drawn = choose_draws(
-            explored, ess, lambda fit, seconds: draw_in(fit.geometry, seconds, other_modes)
-        )
+        large = is_large(density, job.estimator) and not pools.is_inline
+        pool = pools.for_work(math.inf if large else 0) if large or density.in_blocks else None
+        explored = find_posterior(job, density, pool, voice, True, FOR_DRAWS, earlier)
+        density, other_modes, pools.has_model = explored.density, explored.findings.notices, bool(pool)
+
+        def draw_in(fit: Fit, seconds: float | None) -> Drawn | None:
+            own = Chains(density, fit.geometry, pools, seed, chains, compiled=compiled)
+            return _drawn(own, draws, seconds, other_modes, voice)
+
+        fit, drawn = choose_draws(explored, ess, draw_in)
         unconfirmed = gradient(density, fit, np.random.default_rng(seed)).notices
-        doubts = (*other_modes, *fit.doubts, *[_funnel_notice(fit)] * fit.hides(ess), *unconfirmed)
-        if kept:
-            _store(run, density, fit, drawn, doubts, ess)
-        return density, drawn._replace(notices=(*doubts, *drawn.notices))
+    doubts = (*other_modes, *fit.doubts, *[_funnel_notice(fit)] * fit.hides(ess), *unconfirmed)
+    return NewDraws(density, fit, drawn._replace(notices=(*doubts, *drawn.notices)), doubts)
+
+
+def _wanted_ess(draws: int) -> float:
+    return ENOUGH * max(draws, _USUAL_DRAWS)
+
+
+def _drawn(
+    chains: Chains, draws: int, seconds: float | None, doubts: tuple[Notice, ...], voice: Voice
+) -> Drawn | None:
+    # No more care would find a mode that the set-up has had to leave out.
+    hopeless = any(each.code == "not-mixing" for each in doubts)
+    with voice.stage("Drawing"):
+        return draw(chains, draws, seconds, once=hopeless)
 
 
 def _funnel_notice(fit: Fit) -> Notice:

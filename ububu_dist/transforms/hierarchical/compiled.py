@@ -44,8 +44,8 @@ class Compiled:
         self.target = target
         self.lanes, by_rows = target.lanes(WIDTH), target.by_rows
         often, seldom = (transport_effort(target, calls) for calls in (_GRADIENTS, _INVERSES))
-        self._pulled_back = often.jit(by_rows(self._at_z))
-        self._inverse = seldom.jit(by_rows(self.inverse))
+        self._pulled_back = target.kept("transport at z", lambda: often.jit(by_rows(self._at_z)))
+        self._inverse = target.kept("transport's inverse", lambda: seldom.jit(by_rows(self.inverse)))
 
     def at_z(self, candidate: HierarchicalMap, z: np.ndarray) -> Evaluation:
         self.target.usage.gradients += self.target.row_share * len(z)
@@ -75,11 +75,8 @@ class Compiled:
         return in_rows(lambda rows: program(rows, candidate, self.target.host_arrays()), points, WIDTH)
 
 
-_compiled = functools.lru_cache(maxsize=1)(Compiled)
-
-
 @contextmanager
 def computing(target: Target) -> Iterator[Compiled]:
     # Points far from the posterior overflow, and every caller allows for values that are not finite.
     with on_host(), np.errstate(all="ignore"):
-        yield _compiled(target)
+        yield Compiled(target)

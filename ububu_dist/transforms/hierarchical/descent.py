@@ -5,7 +5,6 @@ The gradient is the path derivative, without the score term, whose mean is zero 
 So half of them have their drivers stretched, to fit both the narrow and the wide end of a funnel.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -60,7 +59,8 @@ def descend(
     flat = np.concatenate([np.ravel(leaf) for leaf in leaves])
     by_leaf = zip(jax.tree.leaves(_rates(start, roles)), leaves, strict=True)
     rates = np.concatenate([np.broadcast_to(rate, np.shape(leaf)).ravel() for rate, leaf in by_leaf])
-    step, samples = _compiled(compiled), max(compiled.lanes, _FEWEST_SAMPLES)
+    step = compiled.target.kept("transport's descent", lambda: _compiled(compiled))
+    samples = max(compiled.lanes, _FEWEST_SAMPLES)
     affordable = _SECONDS / (2 * samples * compiled.target.gradient_seconds() + 1e-9)
     steps = int(np.clip(affordable, *_STEPS))
     state, fixed = jax.device_put(((flat, 0 * flat, 0 * flat), (start, guess, rates)))
@@ -107,7 +107,6 @@ def _rates(weights: Weights, roles: Roles) -> Weights:
     )
 
 
-@functools.lru_cache(maxsize=1)
 def _compiled(compiled: Compiled) -> Callable[..., Any]:
     def step(
         state: tuple[Array, Array, Array],

@@ -72,10 +72,7 @@ def fit_transport(target: Target, before: Fit, random: np.random.Generator) -> F
         for end, (axis, way) in zip(ends, roles.funnels, strict=False):
             end[axis] = way * _REACHED
         reached = compiled.at_z(fitted, ends).x
-        hidden = [
-            profile.beyond((profile.way * reached[:, profile.scale]).max() * profile.way)
-            for profile in profiles(target, roles, x)
-        ]
+        hidden = [profile.unreached(reached) for profile in profiles(target, roles, x)]
         if before.z is not None and before.settled:
             hidden.append(_left_out(compiled, fitted, before.x))
     geometry = Geometry(

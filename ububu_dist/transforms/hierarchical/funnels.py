@@ -36,8 +36,9 @@ class Profile(NamedTuple):
     shares: np.ndarray  # of the scale's variance, at each grid point
     stiffening: np.ndarray  # the groups' median curvature at each grid point, over that at the first
 
-    def beyond(self, value: float) -> float:
-        return float(self.shares[self.way * self.values > self.way * value].sum())
+    def unreached(self, reached: np.ndarray) -> float:
+        """The share of the variance that lies deeper than any of these rows of x."""
+        return float(self.shares[self.way * self.values > (self.way * reached[:, self.scale]).max()].sum())
 
     @property
     def too_stiff(self) -> float:
@@ -130,3 +131,11 @@ def hidden_from_affine(density: LogDensity, draws: np.ndarray, random: np.random
         return 0.0
     roles = assign_roles(density, draws[:_DRAWS], random)
     return max((profile.too_stiff for profile in profiles(density, roles, draws)), default=0.0)
+
+
+def hidden_beyond(
+    density: LogDensity, draws: np.ndarray, reached: np.ndarray, random: np.random.Generator
+) -> float:
+    """The greatest share of a scale's variance that lies deeper in a funnel than any row of `reached`."""
+    roles = assign_roles(density, draws[:_DRAWS], random)
+    return max((profile.unreached(reached) for profile in profiles(density, roles, draws)), default=0.0)

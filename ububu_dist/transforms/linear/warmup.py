@@ -114,7 +114,7 @@ def warm_up(
                 show(np.concatenate(draws))
         # A large model needs a lower ESS: it keeps few draws, and the least of many estimates is biased low.
         enough = len(rounds) > 1 and ess >= min(aim, ROWS * draws.shape[1] / _POOLED_ROUNDS**2 * 2)
-        if budget.left <= 0 or (enough and budget.spent_seconds >= least_seconds):
+        if budget.left <= 0 or (enough and budget.spent_seconds >= least_seconds * density.usage.spare):
             break
         length = int(_GROWTH * length)
     metric = fit_metric(draws, gradients, metric.scale, obstacles, final=True)

@@ -1,6 +1,8 @@
 """Chooses the size of a run from the trial's variances. Times are counted, so the plan is reproducible."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -64,11 +66,12 @@ class Forecast(NamedTuple):
     def sized(self, least: float = 0, most: float = math.inf) -> Settings:
         """Choose N, R, K and c_N, unless given, to reach the target ESS in `least` to `most` seconds."""
         estimator, most = self.estimator, min(most, MAX_STEPS * self.sizing.step_seconds)
+        shaped = cache(self._shaped)
         if estimator.chains and estimator.target_ess is None:
-            settings = self._shaped(self.settings, estimator.chains)
+            settings = shaped(self.settings, estimator.chains)
         else:
             seconds = min(max(self.needed_seconds(), least), most)
-            while self._shortfall(settings := self._spending(seconds)) > 1 and seconds < most:
+            while self._shortfall(settings := self._spending(seconds, shaped)) > 1 and seconds < most:
                 seconds = min(1.1 * max(seconds, self.seconds(settings)), most)
         return settings.changed(replicates=estimator.replicates or settings.replicates)
 
@@ -88,15 +91,15 @@ class Forecast(NamedTuple):
             total += steps * (chains * step_seconds + batches * self.cost.batch_seconds) + spare
         return total
 
-    def _spending(self, seconds: float) -> Settings:
+    def _spending(self, seconds: float, shaped: Callable[[Settings, int], Settings]) -> Settings:
         """The best run of about `seconds`. Short chains spend more on burn-in, and less on deep tails."""
         estimator, settings, options = self.estimator, self.settings, list[Settings]()
         shortest = max(_SHORTEST * settings.burn_in, settings.thinning or 1, settings.keep_draws)
         while not options or (estimator.samples is None and settings.samples >= shortest):
             chains = estimator.chains or FEWEST_CHAINS
-            while estimator.chains is None and self.seconds(self._shaped(settings, 2 * chains)) <= seconds:
+            while estimator.chains is None and self.seconds(shaped(settings, 2 * chains)) <= seconds:
                 chains *= 2
-            option = self._shaped(settings, chains)
+            option = shaped(settings, chains)
             for _ in range(2):  # the time is not quite in proportion
                 replicates = round(option.replicates * seconds / self.seconds(option))
                 option = option.changed(replicates=max(replicates, FEWEST_REPLICATES))
@@ -130,6 +133,16 @@ class Forecast(NamedTuple):
             return moments
         quantiles = _worst_variance(settings, self.variances.of_quantiles, self.decay.quantiles)
         return max(moments, min(wanted, DEFAULT_ESS) * quantiles)
+
+
+def score_seconds(forecast: Prospect, estimator: Estimator) -> float:
+    """The time by which maps are ranked. `minutes` sets no ESS, so moments and quantiles count equally."""
+    needed = forecast.needed_seconds()
+    if estimator.minutes is None or not isinstance(forecast, Forecast):
+        return needed
+    # Quantiles usually decide `needed`, and differ little between maps whose moments differ many times over.
+    moments = forecast._replace(variances=forecast.variances._replace(of_quantiles=None))
+    return math.sqrt(needed * moments.needed_seconds())
 
 
 def run_seconds(forecast: Prospect, estimator: Estimator) -> float:

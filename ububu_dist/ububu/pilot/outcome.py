@@ -51,7 +51,8 @@ def _size(candidate: Candidate, fitting: float, hopeless: bool) -> Settings:
     if estimator.target_ess is not None:
         return forecast.sized()
     set_up = set_up_seconds(candidate)
-    least = LEAST_SECONDS if hopeless else max(LEAST_SECONDS, _LEAST_SHARE * (set_up + fitting))
+    least = LEAST_SECONDS * candidate.pilot.model.usage.spare
+    least = least if hopeless else max(least, _LEAST_SHARE * (set_up + fitting))
     least = max(least, _SUBSAMPLED_SECONDS * bool(candidate.pilot.model.minibatch))
     most = least if hopeless else max(MOST_SECONDS - fitting, MOST_SET_UPS * set_up, least)
     return forecast.sized(least, most)

@@ -39,7 +39,8 @@ def choose_step(
 ) -> Forecast:
     """Shorten the step while chains blow up, or the level differences cost more than a shorter step would."""
     lag = min(1.0, _ANCHOR_LAG / _anchoring(context, estimator).get("anchor_every", 1))
-    step_size, seconds = estimator.step_size or rounded(contraction.settings.step_size * lag), _SECONDS[0]
+    step_size = estimator.step_size or rounded(contraction.settings.step_size * lag)
+    seconds = least = _SECONDS[0] * context.target.usage.spare
     longest, stalled = step_size, False
     rescalable = not (estimator.step_size or estimator.method.laplace_base)
     for remaining in reversed(range(_TRIALS)):
@@ -52,7 +53,7 @@ def choose_step(
                 raise
             step_size /= 2
             continue
-        seconds = float(np.clip(_RUN_SHARE * run_seconds(found, estimator), *_SECONDS))
+        seconds = float(np.clip(_RUN_SHARE * run_seconds(found, estimator), least, _SECONDS[1]))
         factor = 1.0 if estimator.step_size else _step_factor(found, density_decay(context, ladder))
         wider = _affordable(context, ladder, contraction.time, seconds)[1] >= 4 * chains
         # If the level variances also fail to fall with a far shorter step, no step size will help.

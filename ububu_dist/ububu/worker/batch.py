@@ -60,7 +60,7 @@ class Batch:
         size = max(engine.target.dimension, engine.target.output_count)
         transported = not engine.geometry.traits.in_numpy
         self.capacity, width = compiled_shape(
-            schedule, sizing, len(keys), size, transported, engine.target.native
+            schedule, sizing, len(keys), size, transported, engine.target.native, engine.model.usage.spare < 1
         )
         self._point_width = sizing.point_width
         self.width = width = engine.use_width(width)

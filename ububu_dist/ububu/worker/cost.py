@@ -70,15 +70,21 @@ def step_cost(model: Target, geometry: Geometry) -> Cost:
         return whitening.apply(whitening.transpose(target.step_gradient(whitening.apply(z), arrays)))
 
     shared = Operands.of(geometry, target)[1:3]
-    step = count_operations(kick, target.origin, *shared)
-    derived = count_operations(target.derived, target.origin, target.arrays)
+    leaves, structure = jax.tree.flatten(shared)
+    counted = model.kept("counts of a step", dict)
+    if (shapes := (type(target), structure, *map(np.shape, leaves))) not in counted:
+        counted[shapes] = (
+            count_operations(kick, target.origin, *shared),
+            count_operations(target.derived, target.origin, target.arrays),
+        )
+    step, derived = counted[shapes]
     traits = geometry.traits
     seconds = step.seconds + model.uncounted_seconds() + _COORDINATE * target.dimension + 1e-7
     seconds += _DRAWN_ROW * (model.minibatch or 0)
     cost = Cost(
         seconds + traits.step_seconds + model.native * _NATIVE_VALUE * target.dimension,
         max(step.footprint, target.dimension),
-        sum(np.size(leaf) for leaf in jax.tree.leaves(shared)),
+        sum(np.size(leaf) for leaf in leaves),
         outputs=target.output_count,
         native=model.native,
         swept=traits.gathers,

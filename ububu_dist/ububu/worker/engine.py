@@ -12,6 +12,7 @@ import numpy as np
 from ububu_dist.base.compiling import Effort
 from ububu_dist.base.devices import Device, recognise, shaped_for
 from ububu_dist.density.build import as_fitted
+from ububu_dist.density.sharing import SharedCode
 from ububu_dist.density.traced.placement import default_device, to_device
 from ububu_dist.density.traced.target import Target, to_jax
 from ububu_dist.density.user_code import blaming_user
@@ -44,7 +45,7 @@ class Engine:
         self.platform, self.description, memory = _description()
         self.device = device or recognise(self.platform, self.description, memory)
         self._operands: dict[str, Operands] = {}
-        self._programs: dict[tuple[type, bool], Programs] = {}
+        self.shared_code = SharedCode()  # for work that brings its own models
         self._observing: dict[str, Any] = {}  # parts of the readout, on the device
         self._sizings: dict[tuple[Any, ...], Sizing] = {}
         self._width = 1  # of the latest batch
@@ -60,17 +61,23 @@ class Engine:
             key, value = "target", as_fitted(self.model.exact(), value)
         if key == "target":
             if (value := to_jax(value)) is not getattr(self, "model", None):
-                self._programs, self._widest = {}, None
+                self._widest = None
+                for programs in self._programs(value).values():
+                    programs.check_again()
             self.model = self.target = value
         else:
             self.geometry, self.target = value, value.view(self.model)
             self.reference = Reference(self.target, self.model, value)
         # A transform is passed as data, so views share compiled code. `Programs` reads only this one trait.
         view = type(self.target), key == "geometry" and value.traits.linearised
-        if view not in self._programs:
-            self._programs[view] = Programs(self.target, self.device)
-        self.programs = self._programs[view]
+        if view not in (by_view := self._programs(self.model)):
+            by_view[view] = Programs(self.target, self.device)
+        self.programs = by_view[view]
         self._operands, self._observing, self._sizings = {}, {}, {}
+
+    def _programs(self, model: Target) -> dict[tuple[type, bool], Programs]:
+        """The programs for each view of a model. They stay with the model, which may share them."""
+        return model.kept(f"ladders for {self.device} on {self.platform}", dict)
 
     def sizing(self, planned: Sizing, settings: LadderSettings) -> Sizing:
         """The batches to use here. A core keeps the plan's, so that its sums repeat bit for bit.

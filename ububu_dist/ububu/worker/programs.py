@@ -108,10 +108,8 @@ class Programs:
         """Call the programs only inside `shaped_for(device)`."""
         self.target, self.device = target, device
         efforts = _Efforts.of(target, device)
-        self.jit = efforts.run.jit
-        self.ladder = self.jit(self._ladder, static_argnums=(0, 1))
-        self.compared: set[Any] = set()  # the compiled ladders whose gradient has been checked
-        self.observe = self.jit(self._observe, static_argnums=0)
+        self._fused, self._unfused = self._ladders(efforts.run), self._ladders(Effort.UNFUSED)
+        self.check_again()
         self.evaluate = efforts.gradients.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
         self.bends = efforts.gradients.jit(jax.vmap(self._bend_and_slopes, (None, 0)))
         self.outputs = efforts.outputs.jit(jax.vmap(self._outputs, (None, 0)))
@@ -121,11 +119,18 @@ class Programs:
         self.jacobian_rows = efforts.outputs.jit(jax.vmap(self._jacobian_row, (None, 0)))
         self.jacobian_columns = efforts.outputs.jit(jax.vmap(self._jacobian_column, (None, 0)))
 
+    def _ladders(self, effort: Effort) -> tuple[Any, Any, Any]:
+        jit = effort.jit
+        return jit, jit(self._ladder, static_argnums=(0, 1)), jit(self._observe, static_argnums=0)
+
+    def check_again(self) -> None:
+        """Use the usual ladders, and forget which have had their gradients checked, as for new data."""
+        self.jit, self.ladder, self.observe = self._fused
+        self.compared: set[Any] = set()
+
     def unfuse(self) -> None:
-        """Compile every ladder again, without fusion."""
-        self.jit, self.compared = Effort.UNFUSED.jit, set()
-        self.ladder = self.jit(self._ladder, static_argnums=(0, 1))
-        self.observe = self.jit(self._observe, static_argnums=0)
+        """From now on, use ladders that are compiled without fusion."""
+        (self.jit, self.ladder, self.observe), self.compared = self._unfused, set()
 
     def potential(self, operands: Operands, positions: Array) -> Array:
         """U. A run needs it only once per chain, so it reuses `evaluate` and compiles nothing new."""

@@ -63,9 +63,18 @@ def _power_below(count: int) -> int:
 
 
 def compiled_shape(
-    schedule: Schedule, sizing: Sizing, chains: int, dimension: int, transported: bool, native: bool
+    schedule: Schedule,
+    sizing: Sizing,
+    chains: int,
+    dimension: int,
+    transported: bool,
+    native: bool,
+    reused: bool = False,
 ) -> tuple[int, int]:
-    """The rungs and chains to compile for. Pad to a common shape only if that costs less than compiling."""
+    """The rungs and chains to compile for. Pad to a common shape only if that costs less than compiling.
+
+    `reused` says that many fits will share the code, which repays compiling the narrow shape too.
+    """
     capacity, width = sizing.shape(schedule.rungs, chains)
     if sizing.floor_seconds:
         return capacity, width
@@ -78,5 +87,7 @@ def compiled_shape(
         spare_seconds = min(spare_seconds, dimension * _NATIVE_LANE_SECONDS)
     lane_seconds = schedule.settings.steps(schedule.level, schedule.rungs) * spare_seconds
     compiling = COMPILE_SECONDS * slowness
-    wider = (each for each in (sizing.batch, sizing.batch // _NARROW) if each >= width)
+    wider = sorted(
+        (each for each in (sizing.batch, sizing.batch // _NARROW) if each >= width), reverse=not reused
+    )
     return capacity, next((each for each in wider if (each - width) * lane_seconds < compiling), width)

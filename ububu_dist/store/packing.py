@@ -1,0 +1,70 @@
+"""A finished `Result` as plain data, for a row of a batch. Stored batches depend on the names used here."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ububu_dist.base.layout import Block, Layout
+from ububu_dist.base.notices import Notice
+from ububu_dist.job.options import Settings
+from ububu_dist.ububu.multilevel.distribution import Shares
+from ububu_dist.ububu.multilevel.moments import Moments
+from ububu_dist.ububu.multilevel.plan import Plan
+from ububu_dist.ububu.multilevel.records import Calibration, Readout
+from ububu_dist.ububu.multilevel.reducer import Kicks, Reduction
+from ububu_dist.ububu.multilevel.result import Result, Seconds
+from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
+
+
+def pack(result: Result, layout: Layout, outputs: np.ndarray) -> dict[str, Any]:
+    """Keep what the estimates need, for only the `outputs` at these positions, whose names are `layout`."""
+    plan, reduction, (readout, notices, gradients) = result.plan, result.reduction, result.calibration
+    arrays = readout.bare._replace(
+        grid=readout.grid, witness=readout.witness, bounds=readout.bounds
+    ).to_arrays()
+    return {
+        "layout": [tuple(block) for block in layout],
+        "settings": plan.settings.model_dump(),
+        "seed": plan.seed,
+        "sizing": tuple(plan.sizing),
+        "tails": plan.tails,
+        "readout": {name: array[..., outputs] for name, array in arrays.items()},
+        "notices": [tuple(notice) for notice in notices],
+        "set_up_gradients": gradients,
+        "moments": {term: (size, own[..., outputs]) for term, (size, own) in reduction.moments.items()},
+        "shares": {term: (size, own[..., outputs]) for term, (size, own) in reduction.shares.items()},
+        "gradients": reduction.gradient_evaluations,
+        "kicks": tuple(reduction.kicks),
+        "strays": tuple(reduction.strays),
+        "divergences": reduction.divergences,
+        "seconds": tuple(result.seconds),
+        "link": result.link,
+        "default_size": result.default_size,
+    }
+
+
+def unpack(packed: Mapping[str, Any]) -> Result:
+    settings, sizing = Settings(**packed["settings"]), Sizing(*packed["sizing"])
+    plan = Plan(settings, packed["seed"], sizing, packed["tails"], ()).cut_for(PoolSize(1, sizing))
+    notices = tuple(Notice(*each) for each in packed["notices"])
+    reduction = Reduction(
+        settings.replicates,
+        {term: Moments(*each) for term, each in packed["moments"].items()},
+        packed["gradients"],
+        Kicks(*packed["kicks"]),
+        Kicks(*packed["strays"]),
+        {term: Shares(*each) for term, each in packed["shares"].items()},
+        packed["divergences"],
+    )
+    return Result(
+        tuple(Block(*each) for each in packed["layout"]),
+        plan,
+        Calibration(Readout.from_arrays(packed["readout"]), notices, packed["set_up_gradients"]),
+        reduction,
+        "complete",
+        len(plan.tasks),
+        Seconds(*packed["seconds"]),
+        link=packed["link"],
+        default_size=packed["default_size"],
+    )
