@@ -81,7 +81,7 @@ def test_bad_groups_fail_alone(capsys):
         "sound": location(sample(1)),
     }
     fits = ub.estimate_many(models, inline=True)
-    causes = ["NaN", "no rows", "no rows", "improper", "ZeroDivisionError", "not a Model"]
+    causes = ["NaN", "no rows", "no rows", "flat direction", "ZeroDivisionError", "not a Model"]
     assert [cause in message for cause, message in zip(causes, fits.failures.values(), strict=True)] == [
         True
     ] * 6

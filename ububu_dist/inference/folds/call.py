@@ -101,6 +101,6 @@ def _require_same_density(model: Model, rebuilt: Model) -> None:
         1 + np.abs(own[finite]).max()
     ):
         raise InputError(
-            "This Model's density is not that of the model that it was read from, so its folds would be those "
-            "of another model. Make the change in the NumPyro, PyMC or Stan model itself."
+            "This Model's density is not that of the model that it was read from, so its folds would be "
+            "those of another model. Make the change in the NumPyro, PyMC or Stan model itself."
         )
