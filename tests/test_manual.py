@@ -44,7 +44,12 @@ def run_examples(page, capsys, section=None):
 
 @pytest.mark.parametrize(
     ("page", "section"),
-    [("README.md", None), ("docs/models.md", "NumPyro"), ("docs/models.md", "A log density")],
+    [
+        ("README.md", None),
+        ("docs/models.md", "NumPyro"),
+        ("docs/models.md", "A log density"),
+        ("docs/many-fits.md", None),
+    ],
 )
 def test_python_examples_run(page, section, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -88,8 +93,15 @@ def test_the_front_ends_examples_build_their_models(section, name, monkeypatch, 
     assert name in capsys.readouterr().out
 
 
-def test_the_page_on_checking_prefers_the_model_that_made_its_data(capsys):
-    names = run_examples("docs/checking.md", capsys)
+def test_the_page_on_checking_mends_a_high_pareto_k(capsys):
+    exec(blocks(ROOT / "docs" / "checking.md", "python", "Cross-validation")[0], names := {})
+    light, heavy = names["scores"].values()
+    assert float(re.search(r"array\(([\d.]+)", capsys.readouterr().out)[1]) > 1
+    assert (light.fits > 1, light.warnings, heavy.elpd > light.elpd + 10) == (True, (), True)
+
+
+def test_the_page_on_checking_prefers_the_model_that_made_its_data():
+    exec(blocks(ROOT / "docs" / "checking.md", "python")[0], names := {})
     x, y, axis = names["x"], names["y"], np.linspace(-1, 3, 201)
     level = stats.norm(0, 2).logpdf(axis)[:, None]
     joint = level + stats.poisson(np.exp(axis[:, None, None] + axis[:, None] * x)).logpmf(y).sum(axis=2)
