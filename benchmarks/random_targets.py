@@ -150,7 +150,18 @@ def draw(seed: int) -> Known:
 
 
 def by_estimate(known: Known, seed: int) -> dict[str, Any]:
-    result = ub.estimate(known.model, seed=seed, inline=True)
+    return scored(known, ub.estimate(known.model, seed=seed, inline=True))
+
+
+def by_batch(known: Known, seed: int) -> dict[str, Any]:
+    """One fit of a batch, whose set-up is briefer."""
+    fits = ub.estimate_many({seed: known.model}, inline=True)
+    if fits.failures:
+        raise ub.UbubuError(fits.failures[seed])
+    return scored(known, fits[seed])
+
+
+def scored(known: Known, result: ub.Result) -> dict[str, Any]:
     found, truths = result.estimates, {"mean": known.mean, "sd": known.sd}
     distances = np.abs([(found.mean - known.mean) / found.mcse, (found.sd - known.sd) / found.sd_mcse])
     ends = {of: result.interval(of=of)["x"] for of in truths}
@@ -177,12 +188,12 @@ def by_draws(known: Known, seed: int) -> dict[str, Any]:
     }
 
 
-def trial(seed: int, draws: bool = False) -> dict[str, Any]:
+def trial(seed: int, by: Callable[[Known, int], dict[str, Any]] = by_estimate) -> dict[str, Any]:
     known, began = draw(seed), time.monotonic()
     row = {"seed": seed, "family": known.family, "dimension": len(known.sd), "parameters": known.parameters}
     try:
         with redirect_stderr(StringIO()):
-            found = (by_draws if draws else by_estimate)(known, seed)
+            found = by(known, seed)
     except ub.UbubuError as error:
         return row | {"method": None, "warnings": [str(error)], "distance": np.inf}
     return row | found | {"seconds": time.monotonic() - began}
@@ -209,12 +220,13 @@ def main() -> None:
     parser.add_argument("--first", type=int, default=2000)
     parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--processes", type=int, help="by default, one for each core")
-    parser.add_argument("--draws", action="store_true", help="test ub.sample in place of ub.estimate")
+    for flag, by, call in (("--draws", by_draws, "ub.sample"), ("--batch", by_batch, "ub.estimate_many")):
+        parser.add_argument(flag, dest="by", action="store_const", const=by, help=f"test {call} in its place")
     arguments, rows = parser.parse_args(), []
     os.environ |= {"NPROC": "1", "OPENBLAS_NUM_THREADS": "1"}
     with multiprocessing.get_context("spawn").Pool(arguments.processes, maxtasksperchild=20) as pool:
         seeds = range(arguments.first, arguments.first + arguments.count)
-        for row in pool.imap_unordered(partial(trial, draws=arguments.draws), seeds):
+        for row in pool.imap_unordered(partial(trial, by=arguments.by or by_estimate), seeds):
             print(json.dumps(row), file=sys.stderr, flush=True)
             rows.append(row)
     groups = {family.__name__: (family,) for family in FAMILIES} | {"skewed or curved": EASY, "all": FAMILIES}
