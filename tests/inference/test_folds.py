@@ -183,7 +183,7 @@ def test_a_stored_map_serves_a_changed_prior_and_data_without_being_fitted_again
     draws = ub.sample(model, setup_from=tmp_path).posterior["tau"]
     assert_within(4, float(draws.mean()), tau, float(draws.std()) / 400**0.5)
     assert fitted == []
-    with pytest.raises(ub.InputError, match="setup_from needs a run with this model's 4 parameters"):
+    with pytest.raises(ub.InputError, match="setup_from needs a run with the same parameters"):
         ub.estimate(ROWS.model("numpyro"), setup_from=tmp_path)
 
 

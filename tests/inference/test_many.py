@@ -2,7 +2,9 @@
 
 import datetime
 import json
+import shutil
 from functools import partial
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,9 @@ import pytest
 import ububu_dist as ub
 from benchmarks.many.regressions import FRONT_ENDS, Rows
 from ububu_dist.base.keys import decode_key, encode_key, key_labels
+from ububu_dist.frontends.catalog import build_models
 from ububu_dist.inference.many import estimates
+from ububu_dist.job.specs import RegressionSpec
 from ububu_dist.store import batch
 
 
@@ -111,6 +115,57 @@ def test_a_changed_prior_is_seen_even_if_the_data_are_the_same(tmp_path):
     assert narrow.mean["x"] < wide.mean["x"] / 5
 
 
+@pytest.mark.parametrize(
+    "capped", [lambda mu: jnp.maximum(mu - 6.1, 0), lambda mu: jnp.maximum(mu - 6.2, 0) ** 2]
+)
+def test_a_change_that_shows_only_in_a_far_tail_is_seen(capped, tmp_path, fitted):
+    def model(function):
+        return ub.Model(lambda mu: -50 * (mu - 5.7) ** 2 - function(mu), 0.0)
+
+    for function in (lambda mu: jnp.maximum(mu - 6.2, 0), capped):
+        ub.estimate_many({0: model(function)}, tmp_path, inline=True)
+    assert len(fitted) == 2
+
+
+def test_a_group_whose_rows_are_all_censored_is_not_empty(tmp_path):
+    import numpyro
+    import numpyro.distributions as dist
+
+    def survival(deaths, censored):
+        rate = numpyro.sample("rate", dist.Gamma(2, 2))
+        numpyro.sample("deaths", dist.Exponential(rate), obs=deaths)
+        numpyro.factor("censored", -rate * censored)
+
+    (path := tmp_path / "survival.stan").write_text(
+        """data { int N; vector[N] deaths; real censored; } parameters { real<lower=0> rate; }
+        model { rate ~ gamma(2, 2); deaths ~ exponential(rate); target += -rate * censored; }"""
+    )
+    models = {
+        "numpyro": ub.from_numpyro(survival, np.zeros(0), np.array([3.0, 4])),
+        "stan": ub.from_stan(path, {"N": 0, "deaths": [], "censored": 7}),
+        "empty": ub.from_numpyro(survival, np.zeros(0), np.zeros(0)),
+    }
+    fits = ub.estimate_many(pandas.Series(models), inline=True)
+    assert list(fits.failures) == ["empty"]
+    assert all(abs(each.mean["rate"] - 2 / 9) < 4.5 * each.mcse["rate"] for each in fits.values())
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet"])
+@pytest.mark.parametrize(
+    ("stores", "keys"),
+    [
+        ([10, 9], [9, 10]),
+        (["1.1", "1.10"], ["1.1", "1.10"]),
+        ([2**53, 2**53 + 1], [str(2**53), str(2**53 + 1)]),
+    ],
+)
+def test_by_keeps_labels_apart_that_are_equal_as_floats(stores, keys, kind, tmp_path):
+    table = pandas.DataFrame({"store": stores * 3, "x": np.arange(6.0) ** 2, "y": [0, 1, 1, 0, 1, 1]})
+    getattr(table, f"to_{kind}")(path := tmp_path / "table", index=False)
+    built = build_models(RegressionSpec(kind="logistic", data=str(path), response="y", by="store"))
+    assert list(built.models) == keys
+
+
 def test_rows_are_merged_into_few_files_and_a_damaged_one_is_run_again(tmp_path, monkeypatch, fitted):
     monkeypatch.setattr(batch, "_MOST_SMALL", 2)
     models = {seed: location(sample(seed)) for seed in range(5)}
@@ -120,6 +175,19 @@ def test_rows_are_merged_into_few_files_and_a_damaged_one_is_run_again(tmp_path,
     stored = ub.load(tmp_path)
     assert (stored.status, stored.waiting, stored.warnings[0].code) == ("partial", [*models], "damaged-file")
     assert (numbers(ub.estimate_many(models, tmp_path, inline=True)), len(fitted)) == (first, 10)
+
+
+def test_a_batch_of_format_1_opens_and_goes_on(tmp_path, fitted):
+    """The fixture is `estimate_many` of the first two of these models, and of one with no rows."""
+    out = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "batch1", tmp_path / "batch")
+    stored = ub.load(out)
+    assert (list(stored), list(stored.failures), stored.warned) == ([0, ("a", 1)], ["empty"], {})
+    for key, seed in zip(stored, (0, 1), strict=True):
+        found = stored[key].quantile(0.975)["mu"], stored[key].quantile_mcse(0.975)["mu"]
+        assert abs(found[0] - sample(seed).mean() - 1.96 / 10**0.5) < 4.5 * found[1]
+    models = {0: location(sample(0)), ("a", 1): location(sample(1)), 2: location(sample(2))}
+    again = numbers(ub.resume(out, model=models, inline=True))
+    assert (len(fitted), again[0]) == (1, numbers(stored)[0])
 
 
 def test_odd_keys_are_kept_apart(tmp_path):
@@ -146,8 +214,8 @@ def test_odd_keys_are_kept_apart(tmp_path):
 
 
 def test_keys_from_numpy_equal_the_plain_ones():
-    keys = np.int64(3), np.float32(3), np.str_("a"), np.datetime64("2020-01-02")
-    assert [decode_key(encode_key(key)) for key in keys] == [3, 3, "a", datetime.date(2020, 1, 2)]
+    keys = np.int64(3), np.float32(3), np.str_("a"), np.datetime64("2020-01-02"), pandas.Period("2020-03")
+    assert [decode_key(encode_key(key)) for key in keys] == [3, 3, "a", datetime.date(2020, 1, 2), keys[-1]]
     assert len(set(key_labels([1, "1", '"1"', (1, 2), "1, 2", "[1, 2]"]).values())) == 6
 
 

@@ -24,6 +24,10 @@ def decode_key(text: str) -> Hashable:
     def key(plain: Any) -> Hashable:
         if isinstance(plain, dict):
             ((kind, value),) = plain.items()
+            if kind == "period":
+                import pandas
+
+                return pandas.Period(*value)
             return _TIMES[kind].fromisoformat(value)
         return tuple(map(key, plain)) if isinstance(plain, list) else plain
 
@@ -48,10 +52,12 @@ def _plain(key: Any) -> Any:
     key = key.item() if isinstance(key, np.generic) else key
     if isinstance(key, tuple):
         return [_plain(part) for part in key]
+    if type(key).__name__ == "Period":  # from pandas, such as a month
+        return {"period": [str(key), key.freqstr]}
     if not isinstance(key, str | int | float | datetime.date) or key != key:
         raise InputError(
             f"{key!r:.60} cannot be the key of a fit. Use strings, numbers, dates or tuples of them, with no "
-            "missing values."
+            "missing values. Convert any other key with str(key)."
         )
     for name, kind in _TIMES.items():
         if isinstance(key, kind):

@@ -31,7 +31,7 @@ def read_delimited(raw: bytes, source: str, expected: Sequence[str], options: Ta
     body = find_header(head, expected)[0] + 1
     # Where a comma may be the decimal mark, 1.234 may be a whole number: it must stay text for now.
     commas = any(_COMMA_NUMBER.fullmatch(cell) for _, cells in head[body:] for cell in cells)
-    typed = delimiter != ";" and options.decimal != "," and not commas
+    typed = delimiter != ";" and options.decimal != "," and not commas and not options.as_text
     columns, lines = _regular_columns(data, head[body:], delimiter, typed) or text_columns(
         islice(_records(data, source, delimiter), body, None)
     )

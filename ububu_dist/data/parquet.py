@@ -1,7 +1,7 @@
 """Parquet files, and folders of them. They are read one row group at a time."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,10 @@ def _table(source: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch]) ->
 
 def _numbers_or_text(column: pa.Array) -> pa.Array:
     kind = column.type
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+    if pa.types.is_integer(kind):
+        with suppress(pa.ArrowInvalid):  # long IDs stay text, since as floats two of them may be equal
+            return column.cast(pa.float64())
+    elif pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         return column.cast(pa.float64(), safe=False)
     try:
         return column.cast(pa.string())

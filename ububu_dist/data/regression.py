@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ububu_dist.data.features import Feature, default_features, design_matrix, plan_feature
 from ububu_dist.data.formats import read_table
-from ububu_dist.data.labels import read_labels
+from ububu_dist.data.labels import text_labels
 from ububu_dist.data.missing import complete_rows
 from ububu_dist.data.numbers import Numbers
 from ububu_dist.data.response import ResponseKind, read_response
@@ -60,7 +60,11 @@ def read_regression(
         for key, name in (("offset", offset), ("exposure", exposure), ("by", by))
         if name is not None
     }
-    table = _read_aligned(source, [response, *(features or ()), *categorical, *named.values()], options)
+    table = _read_aligned(
+        source,
+        [response, *(features or ()), *categorical, *named.values()],
+        replace(options, as_text=by is not None),
+    )
     target = table.require(response, "`response` under [model]")
     special = {key: table.require(name, f"`{key}` under [model]") for key, name in named.items()}
     for key in (key for key, column in special.items() if column == target):
@@ -112,11 +116,14 @@ def read_regression(
 
 
 def _read_groups(numbers: Numbers, column: int) -> tuple[dict[str | float, np.ndarray], tuple[str, ...]]:
-    """The rows that have each value, by the value as a number if all are numbers; and notes for the user."""
-    labels = read_labels(numbers, column)
+    """The rows that have each value, and notes. Values are numbers, unless two would be equal, as 07 and 7."""
+    labels = text_labels(numbers.table.columns[column], numbers.table.source)
     rows = np.split(np.argsort(labels.codes, kind="stable"), np.cumsum(np.bincount(labels.codes))[:-1])
-    keys = np.unique(numbers.read(column)).tolist() if numbers.numeric_cells(column).all() else labels.levels
-    return dict(zip(keys, rows, strict=True)), labels.notes
+    if numbers.numeric_cells(column).all():
+        values = numbers.read(column)[[own[0] for own in rows]]
+        if len(set(values)) == len(rows) and np.abs(values).max() < 2**53:
+            return {float(values[at]): rows[at] for at in np.argsort(values)}, labels.notes
+    return dict(zip(labels.levels, rows, strict=True)), labels.notes
 
 
 def _check_selection(table: Table, target: int, columns: Sequence[int], categories: set[int]) -> None:

@@ -29,6 +29,7 @@ class TableOptions:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    as_text: bool = False  # keep the spelling of numbers, which may be labels
 
 
 @dataclass(frozen=True)

@@ -53,10 +53,10 @@ def fingerprint(density: LogDensity) -> dict[str, Any]:
         inside = (density.start + point - density.origin for point in points)
         found["density near the start"] = [repr(density.evaluate(point)[0]) for point in inside]
     inputs = {"data": density.scalars, **density.workflow.inputs()}
-    return found | {f"inputs: {source}": [repr(_summary(values))] for source, values in inputs.items()}
+    return found | {f"inputs: {source}": [repr(summary_of(values))] for source, values in inputs.items()}
 
 
-def _summary(values: Iterable[Any]) -> float:
+def summary_of(values: Iterable[Any]) -> float:
     """A weighted sum that changes if any value does. Unlike a hash, it tolerates rounding errors."""
     arrays = (np.ravel(each) for each in values if hasattr(each, "dtype") or isinstance(each, int | float))
     total = 0.0

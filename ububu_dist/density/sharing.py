@@ -12,10 +12,13 @@ from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from ububu_dist import __version__
 from ububu_dist.base.layout import Block, Layout, unflatten
 from ububu_dist.density.build import checked_density
+from ububu_dist.density.fingerprint import summary_of
 from ububu_dist.density.limits import check_options
 from ububu_dist.density.model import Model
 from ububu_dist.density.native import NativeDensity, NativeFunction, is_native
@@ -41,11 +44,14 @@ class Shared(NamedTuple):
         target: The model.
         layout: Its outputs as the user declared them.
         real: The positions of those outputs among the target's.
+        signature: Further entries for the model's fingerprint, which change with any of its operations or
+            numbers. None if the model is not known so closely.
     """
 
     target: Target
     layout: Layout
     real: np.ndarray
+    signature: Mapping[str, Any] | None = None
 
 
 class _Switch:
@@ -116,18 +122,21 @@ class SharedCode:
         if not solves:
             size = 1 << len(pickle.dumps(density.routine)).bit_length()
             target.usage.timed = {False: _SECONDS_PER_BYTE * size, True: 0.0}
-        return Shared(target, outputs.layout, real)
+        return Shared(target, outputs.layout, real, {})  # its `hashes` cover its program and its data
 
     def _traced(self, model: Model, start: Mapping[str, Any]) -> Shared:
         with on_host():
             padded = PaddedModel(model)
-            kept = self._for(padded.form(), lambda: padded.traces)
+            kept = self._for(form := padded.form(), lambda: padded.traces)
         layout, _, real = _padded_layout(padded.layout, padded.axes)
         host = HostModel(padded.as_model(kept.functions, layout), like=kept.first)
         if kept.first is None:
             padded.confirm(host)
             kept.first = host
-        return Shared(Target(host, start), padded.layout, real)
+        # Another version of either library may write the same model as other operations.
+        versions = f"ububu-dist {__version__}, JAX {jax.__version__}"
+        signature = {f"density: {versions}": form[0], f"inputs: {versions}": [repr(summary_of(host.arrays))]}
+        return Shared(Target(host, start), padded.layout, real, signature)
 
 
 def _padded_layout(layout: Layout, axes: Mapping[str, int]) -> tuple[Layout, np.ndarray, np.ndarray]:

@@ -91,7 +91,7 @@ class Workflow:
         return {}
 
     def is_empty(self) -> bool:
-        """Whether the model has observed variables and none has an entry, as for a group with no rows."""
+        """Whether the model has a likelihood with no terms, as for a group with no rows."""
         return False
 
     def observations(self, model: Any, weights: str | None = None) -> Observations:

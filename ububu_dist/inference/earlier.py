@@ -33,9 +33,13 @@ class EarlierMap(NamedTuple):
         shapes, own = ({block.name: block.shape for block in each} for each in (self.layout, density.layout))
         changed = [name for name, *_ in density.parameters if name in own and shapes.get(name) != own[name]]
         if changed or (size := len(self.arrays["centre"])) != density.dimension:
-            cause = f"it has no {changed[0]} of shape {own[changed[0]]}" if changed else f"it has {size:,}"
+            cause = (
+                f"it has no {changed[0]} of shape {own[changed[0]]}"
+                if changed
+                else f"it has {size:,} and not {density.dimension:,}"
+            )
             raise InputError(
-                f"setup_from needs a run with this model's {density.dimension:,} parameters, and {cause}. "
+                f"setup_from needs a run with the same parameters as this model, and {cause}. "
                 "Name another run, or leave setup_from out."
             )
         return Geometry.from_arrays(self.arrays, density, same_model=False)

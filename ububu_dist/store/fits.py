@@ -32,8 +32,12 @@ class Fits(Mapping[Any, Result]):
         out: The batch's directory, if it was kept.
     """
 
-    def __init__(self, directory: BatchDirectory, kept: bool = True) -> None:
-        stored, keys = directory.rows(), {text: decode_key(text) for text in directory.manifest.keys}
+    def __init__(
+        self, directory: BatchDirectory, kept: bool = True, given: Iterable[Hashable] | None = None
+    ) -> None:
+        """`given` are the manifest's keys as the user gave them, which may be NumPy's or pandas's."""
+        stored, texts = directory.rows(), directory.manifest.keys
+        keys = dict(zip(texts, map(decode_key, texts) if given is None else given, strict=True))
         rows = {key: stored[text] for text, key in keys.items() if text in stored}
         self._rows = {key: row for key, row in rows.items() if not row.failure}
         self.failures = {key: row.failure for key, row in rows.items() if row.failure}

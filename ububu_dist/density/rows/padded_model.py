@@ -63,7 +63,7 @@ class PaddedModel:
             block.name: axes[node] for block, node in zip(derived, reported, strict=True) if node in axes
         }
 
-    def form(self) -> Hashable:
+    def form(self) -> tuple[Hashable, ...]:
         """A key that is equal for models whose compiled code would be the same. It hashes XLA's own input."""
 
         def every(params: Any, arrays: Any) -> Any:
@@ -72,7 +72,7 @@ class PaddedModel:
         text = jax.jit(every, keep_unused=True).lower(*self._kinds).as_text()
         trees = jax.tree.structure(self._kinds), *(trace.results for trace in self.traces.values())
         return (
-            hashlib.sha256(text.encode()).digest(),
+            hashlib.sha256(text.encode()).hexdigest(),
             trees,
             self._model.well_behaved,
             self._model.keep_parameters,

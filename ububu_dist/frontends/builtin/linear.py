@@ -38,7 +38,10 @@ def linear_model(design: Design, prior_variance: float | None, sigma_scale: floa
     matrix, response = design.matrix, design.response - (0 if design.offset is None else design.offset)
     count, columns = matrix.shape
     if not np.ptp(response):
-        raise InputError("The response never varies, so there is no sigma to estimate. Check `response`.")
+        raise InputError(
+            "The response never varies, so there is no sigma to estimate. Check `response`, and that there "
+            "is more than one row."
+        )
     variances = _weak_variances(matrix, response) if prior_variance is None else prior_variance
     scale = sigma_scale or float(response.std())
 

@@ -31,7 +31,7 @@ class Sites(NamedTuple):
     masked: tuple[str, ...]
     imputed: tuple[str, ...]
     observes: bool  # whether it has any observed site or factor
-    empty: bool  # whether there are observed sites, and none has an entry
+    empty: bool  # whether there are observed sites or factors, and none has an entry
     used: Mapping[str, np.ndarray] = {}
 
     def zeros(self) -> dict[str, np.ndarray]:
@@ -64,7 +64,10 @@ def read_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
     trace = _feasible_trace(model, args, kwargs)
     observed = [site for site in trace.values() if site["type"] == "sample" and site["is_observed"]]
     _warn_of_slips(observed)
-    sizes = [np.size(site["value"]) for site in observed if not is_factor(site["fn"])]
+    sizes = [
+        math.prod(site["fn"].batch_shape) if is_factor(site["fn"]) else np.size(site["value"])
+        for site in observed
+    ]
     if not (latent := {name: site for name, site in trace.items() if _is_latent(site)}):
         raise InputError("The NumPyro model has no latent sample site. Leave obs= off the unknowns.")
     transforms = {name: biject_to(site["fn"].support) for name, site in latent.items()}

@@ -65,7 +65,7 @@ class PymcWorkflow(Workflow):
             for each in others
             if isinstance(each, SharedVariable) and hasattr(each.type, "dtype") and each not in self._shared
         }
-        self._empty = bool(values) and all(map(_is_empty, values))
+        self._empty = bool(values) and not model.potentials and all(map(_is_empty, values))
 
     def inputs(self) -> Mapping[str, Sequence[Any]]:
         import pymc

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,7 @@ from ububu_dist.frontends.stan.observations import (
 from ububu_dist.frontends.stan.parts import Part, Parts
 from ububu_dist.frontends.stan.prior_groups import prior_of
 from ububu_dist.frontends.stan.sizes import transformed_data
+from ububu_dist.frontends.stan.starts import probe_points
 from ububu_dist.frontends.stan.terms import DensityTerm, is_density, subject
 from ububu_dist.frontends.stan.tree import deep_recursion, walk
 from ububu_dist.frontends.stan.variables import Places, places_by_name
@@ -67,8 +69,13 @@ class StanWorkflow(Workflow):
     def is_empty(self) -> bool:
         if all(getattr(each, "size", 1) for each in self.program.data.values.values()):
             return False
-        data, observed = self._data()
-        return bool(observed) and not any(data[name].size for name in observed)
+        if self.program.blocks is None:
+            return False
+        with suppress(InputError, RuntimeError), deep_recursion():
+            terms = [term for term in self._parts().terms.every if term.role in ("likelihood", "unknown")]
+            points = np.array(list(islice(probe_points(self.program.library.model.param_unc_num()), 3)))
+            return bool(terms) and np.ptp(self._parts().of(terms).log_densities(points)) == 0
+        return False
 
     @deep_recursion()
     def observations(self, model: Model, weights: str | None = None) -> Observations:

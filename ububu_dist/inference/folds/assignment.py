@@ -56,5 +56,5 @@ def _for_each_observation(codes: np.ndarray, observed: Layout) -> np.ndarray:
     shapes = ", ".join(f"{block.name} {block.shape}" for block in observed)
     raise InputError(
         f"folds has {len(codes):,} labels, and the observations are {shapes}. Give a label for each "
-        "observation, or for each row. Any that are masked or missing take no label."
+        "observation, or for each row. Leave out the labels of any that are masked or missing."
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from ububu_dist.density.fingerprint import probe_offsets
 from ububu_dist.density.model import Model
+from ububu_dist.density.native import is_native
 from ububu_dist.errors import InputError
 from ububu_dist.inference.folds.assignment import LOO, assign_folds
 from ububu_dist.inference.folds.record import CrossValidation
@@ -70,7 +71,9 @@ def cross_validate_job(
     folds: Any,
     weights: str | None,
 ) -> CrossValidation:
-    model = model_of(job, model, voice)
+    model = model_of(job, model, None)
+    for note in () if is_native(model) else model.notes:  # Stan's are about what an estimate reports
+        voice.warn(note)
     observations = model.workflow.observations(model, weights)
     observed = as_density(observations.scorer).layout
     count = sum(block.size for block in observed)

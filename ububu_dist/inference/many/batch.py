@@ -33,8 +33,13 @@ _TIMED_FITS = 3  # the fewest whose median time is not that of compiling
 
 def by_encoded_key(models: Mapping[Hashable, Source]) -> dict[str, Source]:
     """Check the keys and the values of a user's mapping. Raises InputError."""
-    if not isinstance(models, Mapping) or not models:
-        raise InputError("Give a dict with at least one entry, from each group's key to its model.")
+    if not hasattr(models, "items") or not len(models):  # a pandas Series serves too
+        given = (
+            f"an empty {type(models).__name__}" if hasattr(models, "items") else f"a {type(models).__name__}"
+        )
+        raise InputError(
+            f"Give a dict with at least one entry, from each group's key to its model, not {given}."
+        )
     sources: dict[str, Source] = {}
     for key, source in models.items():
         if not isinstance(source, Model) and not callable(source):
@@ -44,9 +49,7 @@ def by_encoded_key(models: Mapping[Hashable, Source]) -> dict[str, Source]:
             )
         sources[encode_key(key)] = source
     if len(set(map(decode_key, sources))) < len(models):
-        raise InputError(
-            "Two keys are the same date, or differ by under a microsecond. Use strings for them."
-        )
+        raise InputError("Two keys are the same, or are times under a microsecond apart. Rename one.")
     return sources
 
 

@@ -44,7 +44,7 @@ def estimate_batch(request: Request, models: Mapping[Hashable, Source], notes: S
     fitting = partial(_estimated, EarlierMap.stored_in(job.setup_from))
     with open_batch(request, "estimates", notes) as batch:
         batch.run({key: (source, fitting) for key, source in sources.items()})
-    return Fits(batch.directory, request.kept)
+    return Fits(batch.directory, request.kept, models.keys())
 
 
 def _estimated(earlier: EarlierMap | None, job: Job, shared: Shared, engine: Engine) -> Ended:

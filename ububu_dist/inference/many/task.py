@@ -30,7 +30,6 @@ Source = Model | Callable[[], Model]
 # A single fit spends some seconds compiling, and so takes more time for its checks and its sampling than it
 # needs. A fit that compiles nothing takes only this share of those times. `benchmarks/many` has the coverage.
 _SPARE = 0.1
-_RECOGNISED_DRAWS = 4
 
 
 class Ended(NamedTuple):
@@ -64,12 +63,14 @@ class FitTask:
         identity: dict[str, Any] = {}
         try:
             shared = engine.shared_code.checked(_built(self.source), self.job.start, self.job.estimator)
-            identity = {"hashes": dict(shared.target.model.hashes), "values": fingerprint(shared.target)}
+            values = {**fingerprint(shared.target), **(shared.signature or {})}
+            identity = {"hashes": dict(shared.target.model.hashes), "values": values}
             if self.known and _is_same(json.loads(self.known), identity, shared):
                 return None
             shared.target.usage.spare = _SPARE
             value, warnings, draws = self.fitting(self._own_job(), shared, engine)
-            identity["draws"] = at_draws(shared.target, draws[:_RECOGNISED_DRAWS]).tolist()
+            if shared.signature is None:
+                identity["draws"] = at_draws(shared.target, draws).tolist()
             value |= {"warnings": [tuple(notice) for notice in warnings]}
             codes = " ".join(dict.fromkeys(notice.code for notice in warnings))
             return FitRow(self.key, json.dumps(identity), "", codes, *encode(value))
