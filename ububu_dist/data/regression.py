@@ -116,7 +116,7 @@ def read_regression(
 
 
 def _read_groups(numbers: Numbers, column: int) -> tuple[dict[str | float, np.ndarray], tuple[str, ...]]:
-    """The rows that have each value, and notes. Values are numbers, unless two would be equal, as 07 and 7."""
+    """The rows with each value, and notes. Values are numbers, unless two would be equal, as 07 and 7."""
     labels = text_labels(numbers.table.columns[column], numbers.table.source)
     rows = np.split(np.argsort(labels.codes, kind="stable"), np.cumsum(np.bincount(labels.codes))[:-1])
     if numbers.numeric_cells(column).all():
