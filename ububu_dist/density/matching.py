@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ububu_dist.base.notices import Notice
+from ububu_dist.data.table import listed
 from ububu_dist.errors import InputError
 
 NEW = -1  # in place of a position in the draws, for an entry that they lack
@@ -60,6 +62,11 @@ class PosteriorDraws(NamedTuple):
 
     def fitted_shape(self, name: str) -> tuple[int, ...]:
         return self.values[self._stored(name)].shape[1:]
+
+    def is_of_other_rows(self, name: str, shape: tuple[int, ...]) -> bool:
+        """Whether a variable has another shape on the new data, and no labels to match its entries by."""
+        is_labelled = any(axis.labels is not None for axis in self.new.get(name, ()))
+        return self.has(name) and self.fitted_shape(name) != shape and not is_labelled
 
     def matched(self, name: str, shape: tuple[int, ...]) -> Matched:
         """A parameter's draws in a new shape. An axis is matched by label if both sides label it.
@@ -130,6 +137,15 @@ def cannot_grow(name: str, cause: str, remedy: str) -> InputError:
         f'"{name}" has new entries, which cannot be drawn from its prior, since {cause}. {remedy} Or fit the '
         "model with those entries in it, and no observations for them."
     )
+
+
+def drawn_afresh(names: Sequence[str]) -> list[Notice]:
+    """The warning, if there are any `names`, that those discrete parameters are taken to be of new rows."""
+    message = (
+        f"The discrete {listed(names)} has another shape than in the draws, so its values come from the "
+        "prior, as for new rows. To keep the fitted values of some entries, label its axes in both models."
+    )
+    return [Notice("unfitted", message)] * bool(names)
 
 
 def _by_position(fitted: int, length: int) -> np.ndarray:

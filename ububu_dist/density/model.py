@@ -39,6 +39,8 @@ class Model:
         well_behaved: The density is known to be smooth and to have one mode, so neither is checked.
         keep_parameters: Report the parameters as well as the observables.
         observable_data: Passed to `observables` in place of `data`, such as test rows.
+        probabilities: The names of outputs that lie from 0 to 1, and matter only to an absolute accuracy. An
+            entry that is often close to 0 or 1 then does not set the size of the run.
         labels: For an output name, the labels along each of its axes: `{"beta": [["age", "dose"]]}` gives
             `beta[age]`.
         dims: For an output name, the names of its axes in ArviZ's container.
@@ -67,6 +69,7 @@ class Model:
     well_behaved: bool = False
     keep_parameters: bool = False
     observable_data: Any = None
+    probabilities: Sequence[str] = ()
     labels: Mapping[str, Sequence[Sequence[str]]] = field(default_factory=dict)
     dims: Mapping[str, Sequence[str | None]] = field(default_factory=dict)
     coords: Mapping[str, Sequence[Any]] = field(default_factory=dict)

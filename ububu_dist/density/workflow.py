@@ -30,6 +30,7 @@ class Wanted(NamedTuple):
     predictive: Names = False
     log_prior: bool = False
     prior_predictive: Names = False
+    of_prior: bool = False  # whether the draws are from the prior, so nothing may be drawn given the data
 
 
 class Groups(NamedTuple):
@@ -93,6 +94,10 @@ class Workflow:
     def is_empty(self) -> bool:
         """Whether the model has a likelihood with no terms, as for a group with no rows."""
         return False
+
+    def posterior_only(self) -> Sequence[str]:
+        """The outputs that are conditional on the data, and so have no place among draws from the prior."""
+        return ()
 
     def observations(self, model: Any, weights: str | None = None) -> Observations:
         """The log likelihood of each observation, and a way to leave observations out.

@@ -13,12 +13,14 @@ from ububu_dist.density.traced.placement import kinds_of, on_host
 from ububu_dist.density.traced.trees import Skeleton, is_pandas, split_arrays
 from ububu_dist.density.user_code import blaming_user
 from ububu_dist.errors import InputError, ModelCodeError, install_remedy
+from ububu_dist.frontends.discrete.joint import UnsummableError
+from ububu_dist.frontends.discrete.model import summed_out
 from ububu_dist.frontends.numpyro.deferred import EmptyWorkflow, has_no_rows, refusing
+from ububu_dist.frontends.numpyro.discrete import joint_model, with_matching_carries
 from ububu_dist.frontends.numpyro.plates import with_whole_plates
 from ububu_dist.frontends.numpyro.predictions import ForwardWorkflow
 from ububu_dist.frontends.numpyro.priors import site_priors
 from ububu_dist.frontends.numpyro.sites import (
-    DiscreteSiteError,
     Sites,
     draw_sites,
     read_sites,
@@ -38,7 +40,8 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
     """The posterior of the NumPyro model `model(*args, **kwargs)`.
 
     Chains run on the unconstrained scale. Latent and deterministic sites are reported on their own scale.
-    A plate's `subsample_size` is ignored, so the posterior is that of all the data.
+    A plate's `subsample_size` is ignored, so the posterior is that of all the data. A discrete latent site
+    `z` is summed out, and `P(z)` is reported in its place.
 
     Args:
         model: A function with `numpyro.sample` statements.
@@ -50,12 +53,13 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
         error is raised when it is estimated.
 
     Raises:
-        InputError: NumPyro is not installed; or the model has no latent site, or a discrete one.
+        InputError: NumPyro is not installed; or the model has no continuous latent site, or a discrete
+            one that cannot be summed out.
         ModelCodeError: The model raised an exception.
     """
     if find_spec("numpyro") is None:
         raise InputError(f"from_numpyro needs NumPyro. {install_remedy('numpyro')}")
-    model = with_whole_plates(model)
+    model = with_matching_carries(with_whole_plates(model))
     try:
         return _read(model, *split_arrays((args, kwargs), keep_pandas=True))
     except ModelCodeError as error:
@@ -73,7 +77,7 @@ def from_numpyro(model: Callable[..., Any], *args: Any, **kwargs: Any) -> Model:
 def _read(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.ndarray, ...]) -> Model:
     try:
         return _posterior(model, skeleton, arrays)
-    except DiscreteSiteError as error:
+    except UnsummableError as error:
         workflow = ForwardWorkflow(model, skeleton, arrays)
         if any(site.kind == "observed" for site in workflow.outline().values()):
             raise InputError(str(error)) from None
@@ -87,7 +91,7 @@ def _read(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.ndarra
 
 
 def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.ndarray, ...]) -> Model:
-    from numpyro.infer.util import constrain_fn, potential_energy
+    from numpyro.infer.util import potential_energy
 
     found: list[Sites] = []
 
@@ -99,7 +103,7 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
         if not _accepts_traced_data(read, None, arrays):
             jax.eval_shape(lambda: read(None, arrays))
         sites = without_unused(found[0], model, *skeleton.fill(arrays))
-    init, given = sites.zeros(), arrays
+    init, given = sites.zeros() | sites.cut(sites.discrete), arrays
 
     def arguments(data: Any) -> tuple[Any, Any]:
         return skeleton.fill(arrays if data is None else data)
@@ -107,17 +111,15 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
     # Tracing a NumPyro model is slow. Under jit, the set-up's several programs share one trace.
     @jax.jit
     def logdensity(params: Any, data: Any) -> Any:
-        return -potential_energy(model, *arguments(data), sites.whole(params))
+        return -potential_energy(sites.fixing(model, params), *arguments(data), sites.whole(params))
 
     @jax.jit
     def observables(params: Any, data: Any) -> Any:
-        return sites.cut(
-            constrain_fn(model, *arguments(data), sites.whole(params), return_deterministic=True)
-        )
+        return sites.cut(sites.constrained_values(model, *arguments(data), params, deterministic=True))
 
     @jax.jit
     def priors(params: Any, data: Any) -> Any:
-        pairs = site_priors(model, *arguments(data), sites.whole(params), sites.imputed)
+        pairs = site_priors(sites.fixing(model, params), *arguments(data), sites.whole(params), sites.imputed)
         return {name: [sites.cut({name: part})[name] for part in pair] for name, pair in pairs.items()}
 
     def start_from(given: Any, key: Any, data: Any) -> Any:
@@ -133,7 +135,8 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
     with on_host():
         labels = sites.labels(jax.eval_shape(observables, init, data)) if sites.used else {}
     reported = observables if sites.constrained else None
-    return Model(
+    workflow = NumpyroWorkflow(model, skeleton, given, data is not None, sites)
+    posterior = Model(
         logdensity,
         init,
         data,
@@ -143,8 +146,12 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
         labels=labels,
         notes=() if sites.observes else (_UNOBSERVED,),
         bounding=_BOUNDING,
-        workflow=NumpyroWorkflow(model, skeleton, given, data is not None, sites),
+        workflow=workflow,
     )
+    if not sites.discrete:
+        return posterior
+    with blaming_user("The NumPyro model"):
+        return summed_out(joint_model(posterior, workflow))
 
 
 def _accepts_traced_data(function: Callable[..., Any], init: Any, arrays: Any) -> bool:

@@ -29,9 +29,8 @@ class SiteTerms(NamedTuple):
 
         fixed = partial(_unconstrain_reparam, self.sites.whole(jax.tree.map(jnp.asarray, params)))
         args, kwargs = self.skeleton.fill(self.constants if data is None else data)
-        trace = handlers.trace(handlers.substitute(self.model, substitute_fn=fixed)).get_trace(
-            *args, **kwargs
-        )
+        model = handlers.substitute(self.sites.fixing(self.model, params), substitute_fn=fixed)
+        trace = handlers.trace(model).get_trace(*args, **kwargs)
         return {name: site for name, site in trace.items() if site["type"] == "sample"}
 
     def pointwise(self, params: Any, data: Any) -> dict[str, Any]:

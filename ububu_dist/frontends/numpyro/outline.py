@@ -18,6 +18,7 @@ class SiteOutline(NamedTuple):
     drawable: bool = True  # whether its term of the density is that of a distribution that can be drawn from
     scanned: bool = False  # whether its first axis holds the steps of a `scan`
     backwards: bool = False  # whether the model has a `scan` that runs in reverse
+    discrete: bool = False  # whether it is a latent site with a discrete support
 
 
 def outline_of(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[str, SiteOutline]:
@@ -60,6 +61,7 @@ def _outline(site: dict[str, Any]) -> SiteOutline:
         dependent_axes(law),
         not is_improper(law) and site["scale"] is None,
         SCAN_STEP in site["infer"],
+        discrete=not site["is_observed"] and law.support.is_discrete,
     )
 
 

@@ -16,7 +16,7 @@ from ububu_dist.base.compiling import Effort
 from ububu_dist.base.memo import once
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
-from ububu_dist.density.matching import Matched, PosteriorDraws, cannot_grow
+from ububu_dist.density.matching import Matched, PosteriorDraws, cannot_grow, drawn_afresh
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.trees import Skeleton, frames_as_dicts
 from ububu_dist.density.user_code import blaming_user
@@ -50,6 +50,13 @@ class ForwardWorkflow(Workflow):
         rows = [
             name for name in latent if name.endswith(IMPUTED) or outcomes & {name, name.replace("/", ".")}
         ]
+        states = [name for name in latent if name not in rows and sites[name].discrete]
+        afresh = [
+            name
+            for name in states
+            if not sites[name].scanned and posterior.is_of_other_rows(name, sites[name].shape)
+        ]
+        rows += afresh
         fitted = [name for name in latent if name not in rows and posterior.has(name)]
         if not fitted:
             raise InputError(
@@ -79,7 +86,7 @@ class ForwardWorkflow(Workflow):
             found = self._run(
                 lambda *call: jax.device_get(Effort.LEAST.jit(call[0])(*call[1:])), of_draws, values, keys
             )
-        notices = list(left_out("factor", factors, [], [], list(found)))
+        notices = [*left_out("factor", factors, [], [], list(found)), *drawn_afresh(afresh)]
         if unfitted:
             message = f"The draws have no {listed(unfitted)}, so the values come from the prior."
             notices.append(Notice("unfitted", f"{message} If that is not meant, give draws of this model."))

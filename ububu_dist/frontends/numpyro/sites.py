@@ -19,20 +19,17 @@ IMPUTED = "_unobserved"  # obs_mask adds a latent site with this suffix, as long
 _PROBES = 4
 
 
-class DiscreteSiteError(InputError):
-    """The model has a discrete latent site."""
-
-
 class Sites(NamedTuple):
     """A model's latent sites. If the density reads only part of a site, `used` marks those entries."""
 
-    shapes: dict[str, tuple[int, ...]]  # on the unconstrained scale
+    shapes: dict[str, tuple[int, ...]]  # of the continuous sites, on the unconstrained scale
     constrained: bool  # whether anything is reported on another scale
     masked: tuple[str, ...]
     imputed: tuple[str, ...]
     observes: bool  # whether it has any observed site or factor
     empty: bool  # whether there are observed sites or factors, and none has an entry
     used: Mapping[str, np.ndarray] = {}
+    discrete: Mapping[str, np.ndarray] = {}  # the value of each discrete site, where `params` has none
 
     def zeros(self) -> dict[str, np.ndarray]:
         return self.cut({name: np.zeros(shape) for name, shape in self.shapes.items()})
@@ -42,10 +39,36 @@ class Sites(NamedTuple):
         return {name: value[self.used[name]] if name in self.used else value for name, value in whole.items()}
 
     def whole(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        return dict(params) | {
+        """The continuous sites."""
+        return {name: value for name, value in params.items() if name not in self.discrete} | {
             name: jnp.zeros(self.shapes[name], params[name].dtype).at[used].set(params[name])
             for name, used in self.used.items()
+            if name not in self.discrete
         }
+
+    def discrete_values(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """As `whole`, for the discrete sites."""
+        found = {name: jnp.asarray(value) for name, value in self.discrete.items()}
+        return found | {
+            name: found[name].at[self.used[name]].set(value) if name in self.used else jnp.asarray(value)
+            for name, value in params.items()
+            if name in found
+        }
+
+    def fixing(self, model: Callable[..., Any], params: Mapping[str, Any]) -> Callable[..., Any]:
+        """The model with its discrete sites fixed at their values in `params`."""
+        from numpyro import handlers
+
+        return handlers.substitute(model, self.discrete_values(params)) if self.discrete else model
+
+    def constrained_values(
+        self, model: Callable[..., Any], args: Any, kwargs: Any, params: Any, deterministic: bool = False
+    ) -> dict[str, Any]:
+        """Every latent site, whole and on its own scale; and the deterministic ones, if they are wanted."""
+        from numpyro.infer.util import constrain_fn
+
+        found = constrain_fn(self.fixing(model, params), args, kwargs, self.whole(params), deterministic)
+        return found | self.discrete_values(params)
 
     def labels(self, shapes: Mapping[str, Any]) -> dict[str, list[list[str]]]:
         """Label each entry by its position in the whole site, so that `y_unobserved[7]` is row 7."""
@@ -70,19 +93,23 @@ def read_sites(model: Callable[..., Any], args: Any, kwargs: Any) -> Sites:
     ]
     if not (latent := {name: site for name, site in trace.items() if _is_latent(site)}):
         raise InputError("The NumPyro model has no latent sample site. Leave obs= off the unknowns.")
-    transforms = {name: biject_to(site["fn"].support) for name, site in latent.items()}
+    discrete = [name for name, site in latent.items() if site["fn"].support.is_discrete]
+    transforms = {
+        name: biject_to(site["fn"].support) for name, site in latent.items() if name not in discrete
+    }
     deterministic = {f"{name}{IMPUTED}" for name, site in trace.items() if site["type"] == "deterministic"}
     plain = all(
         isinstance(getattr(one, "base_transform", one), IdentityTransform) for one in transforms.values()
     )
     masked = tuple(name for name, site in latent.items() if mask_of(site["fn"]) is not None)
     return Sites(
-        {name: transforms[name].inverse_shape(np.shape(site["value"])) for name, site in latent.items()},
-        bool(deterministic) or not plain,
+        {name: own.inverse_shape(np.shape(latent[name]["value"])) for name, own in transforms.items()},
+        bool(deterministic or discrete) or not plain,
         masked,
         tuple(name for name in masked if name in deterministic),
         bool(observed),
         bool(sizes) and not any(sizes),
+        discrete={name: np.zeros(np.shape(latent[name]["value"]), int) for name in discrete},
     )
 
 
@@ -97,6 +124,8 @@ def without_unused(sites: Sites, model: Callable[..., Any], args: Any, kwargs: A
         return {name: jnp.broadcast_to(mask_of(prior), prior.batch_shape) for name, prior in priors.items()}
 
     used = {name: np.array(mask, bool) for name, mask in masks().items()} if sites.masked else {}
+    if sites.discrete:  # what is masked or read may then change with their values
+        used = {name: mask for name, mask in used.items() if name in sites.imputed}
     if doubtful := [name for name in used if name not in sites.imputed and not used[name].all()]:
         gradient = jax.jit(jax.grad(lambda params: potential_energy(model, args, kwargs, params)))
         for number in range(_PROBES):
@@ -148,15 +177,7 @@ def _feasible_trace(model: Callable[..., Any], args: Any, kwargs: Any) -> dict[s
 
     def start(site: dict[str, Any]) -> Any:
         if _is_latent(site) and site["fn"].support.is_discrete:
-            remedy = (
-                "Sum it out of the model (as MixtureSameFamily does), or pass obs= if it is observed."
-                if not site["name"].endswith(IMPUTED)
-                else "In place of obs_mask, leave the missing values out with numpyro.handlers.mask."
-            )
-            raise DiscreteSiteError(
-                f'The latent site "{site["name"]}" is discrete, and Langevin dynamics needs gradients. '
-                + remedy
-            )
+            return jnp.zeros(site["fn"].shape(site["kwargs"]["sample_shape"]), int)
         return init_to_feasible(site)
 
     seeded = handlers.substitute(handlers.seed(model, 0), substitute_fn=start)

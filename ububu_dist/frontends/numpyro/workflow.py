@@ -79,10 +79,10 @@ class NumpyroWorkflow(ForwardWorkflow):
 
     def observations(self, model: Model, weights: str | None = None) -> Observations:
         refuse_weights(weights)
-        if not (sites := self._observed()):
+        if not (sites := self.observed()):
             raise InputError("The NumPyro model has no observed site. Pass its data, as obs=.")
         names = [name for name, each in sites.items() if each.value is not None] or list(sites)
-        counted, terms = {name: np.asarray(sites[name].counted, bool) for name in names}, self._terms(names)
+        counted, terms = {name: np.asarray(sites[name].counted, bool) for name in names}, self.terms(names)
         factors = [name for name in sites if name not in names]
         return Observations(
             scoring(model, terms.pointwise, None, counted, model.dims),
@@ -91,7 +91,7 @@ class NumpyroWorkflow(ForwardWorkflow):
         )
 
     def groups(self, draws: Any, wanted: Wanted, seed: int) -> tuple[Groups, list[Notice]]:
-        sites = self._observed()
+        sites = self.observed()
         observed = {
             name: np.where(each.latent, np.nan, each.value) if each.latent.any() else each.value
             for name, each in sites.items()
@@ -164,17 +164,34 @@ class NumpyroWorkflow(ForwardWorkflow):
             found = jax.device_get(self._call(of_keys, jax.random.split(jax.random.key(seed), count)))
         return found, partial_prior("prior", "leaves out", "site", self._free_terms())
 
+    def drawn(self, draws: Any, names: Sequence[str], seed: int) -> dict[str, np.ndarray]:
+        """The discrete sites in `names`, drawn from their priors given each draw of the other sites."""
+        from numpyro import handlers
+
+        def of_draw(args: Any, kwargs: Any, draw: Any) -> Any:
+            given = {
+                name: each for name, each in self._latent(args, kwargs, draw[0]).items() if name not in names
+            }
+            fixed = handlers.substitute(handlers.seed(self.model, draw[1]), given)
+            trace = handlers.trace(fixed).get_trace(*args, **kwargs)
+            return self.sites.cut({name: trace[name]["value"].astype(int) for name in names})
+
+        def of_draws(args: Any, kwargs: Any, *each: Any) -> Any:
+            return jax.lax.map(partial(of_draw, args, kwargs), each, batch_size=AT_ONCE)
+
+        with on_host(), blaming_user("The NumPyro model"):
+            keys = jax.random.split(jax.random.key(seed), len(jax.tree.leaves(draws)[0]))
+            return jax.device_get(self._call(of_draws, draws, keys))
+
     def prior_model(self, model: Model) -> tuple[Model, list[Notice]]:
         keeping = self.observations(model).keeping
         assert keeping is not None
-        factors = [name for name, each in self._observed().items() if each.value is None]
+        factors = [name for name, each in self.observed().items() if each.value is None]
         return keeping(np.array(False)), partial_prior("prior", "includes", "factor", factors)
 
     def log_constant(self, draws: Any) -> Constant:
         def trace(params: Any) -> dict[str, Any]:
-            return self._terms().trace(
-                params, jax.tree.map(jnp.asarray, self.arrays) if self.traced else None
-            )
+            return self.terms().trace(params, jax.tree.map(jnp.asarray, self.arrays) if self.traced else None)
 
         def log_densities(params: Any) -> dict[str, Any]:
             sites = trace(params)
@@ -202,9 +219,9 @@ class NumpyroWorkflow(ForwardWorkflow):
 
     def _free_terms(self) -> list[str]:
         """The factors, and the observed sites whose values are computed from latent ones."""
-        return [name for name, each in self._observed().items() if each.value is None or each.latent.any()]
+        return [name for name, each in self.observed().items() if each.value is None or each.latent.any()]
 
-    def _terms(self, observed: Sequence[str] = ()) -> SiteTerms:
+    def terms(self, observed: Sequence[str] = ()) -> SiteTerms:
         return SiteTerms(self.model, self.skeleton, () if self.traced else self.arrays, self.sites, observed)
 
     def _call(self, function: Callable[..., Any], *more: Any) -> Any:
@@ -215,12 +232,10 @@ class NumpyroWorkflow(ForwardWorkflow):
         return compiled(self.arrays if self.traced else None, *more)
 
     def _latent(self, args: Any, kwargs: Any, params: Any) -> dict[str, Any]:
-        from numpyro.infer.util import constrain_fn
-
-        return constrain_fn(self.model, args, kwargs, self.sites.whole(jax.tree.map(jnp.asarray, params)))
+        return self.sites.constrained_values(self.model, args, kwargs, jax.tree.map(jnp.asarray, params))
 
     @once
-    def _observed(self) -> dict[str, _ObservedSite]:
+    def observed(self) -> dict[str, _ObservedSite]:
         from numpyro import handlers
 
         def described(site: dict[str, Any], elsewhere: Any) -> _ObservedSite:
@@ -262,7 +277,7 @@ class NumpyroWorkflow(ForwardWorkflow):
             site["fn"] = site["fn"].expand(site["fn"].log_prob(site["value"]).shape)
             for part in parts_of(site["fn"]):
                 if getattr(part, "total_count_max", 0) is None:  # a multinomial must know it when compiled
-                    part.total_count_max = int(self._observed()[site["name"]].value.sum(axis=-1).max())
+                    part.total_count_max = int(self.observed()[site["name"]].value.sum(axis=-1).max())
             return site["fn"].sample(numpyro.prng_key())
 
         def pointwise(params: Any) -> dict[str, Any]:

@@ -50,6 +50,10 @@ class Turn:
     def density(self, periodic: Function) -> Function:
         return lambda params, data: periodic(self(params), data) + self._log_jacobian(params)
 
+    def terms(self, periodic: Function) -> Function:
+        """As `density`, for a dict of terms."""
+        return lambda params, data: periodic(self(params), data) | {"": self._log_jacobian(params)}
+
     def gradient(self, slopes: Function | None) -> Function | None:
         def gradient(params: Params, data: Any) -> Any:
             assert slopes is not None
@@ -69,10 +73,13 @@ class Turn:
         return sum((jnp.sum(each + float(np.log(2 * np.pi))) for each in sides), 0.0)
 
 
-def in_one_turn(model: Model, angles: Sequence[str]) -> Model:
-    """Returns the model with each of the named parameters confined to one interval of length 2π."""
+def in_one_turn(model: Model, angles: Sequence[str], summed: Model | None = None) -> Model:
+    """Returns the model with each of the named parameters confined to one interval of length 2π.
+
+    If the model has discrete parameters, the mode is that of `summed`, in which they are summed out.
+    """
     assert model.logdensity is not None and model.start_from is not None
-    starts, mode = model.start_from, _near_mode(model)
+    starts, mode = model.start_from, _near_mode(summed or model)
     turn = Turn({name: _GRID * np.round(np.asarray(mode[name]) / _GRID) for name in angles})
 
     workflow: Any = copy.copy(model.workflow)

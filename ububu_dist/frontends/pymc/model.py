@@ -16,8 +16,11 @@ from ububu_dist.density.labels import labels_for
 from ububu_dist.density.model import Function, Model
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.errors import InputError, install_remedy
+from ububu_dist.frontends.discrete.joint import discrete_part
+from ububu_dist.frontends.discrete.model import summed_out
 from ububu_dist.frontends.pymc.angles import in_one_turn
 from ububu_dist.frontends.pymc.bambi import BARE_NOTE, is_bambi, is_from_bambi, read_bambi
+from ububu_dist.frontends.pymc.discrete import joint_model, terms_of
 from ububu_dist.frontends.pymc.graph import Graph, load_back_end, own_gradient, with_arrays
 from ububu_dist.frontends.pymc.minibatches import with_all_rows
 from ububu_dist.frontends.pymc.priors import location_and_scale, read_prior
@@ -36,7 +39,8 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
     """The posterior of a PyMC or Bambi model.
 
     Chains run on the unconstrained scale. Results are on the constrained scale, and labelled by their coords.
-    `pm.Minibatch` stands for all its rows, so the posterior is that of all the data.
+    `pm.Minibatch` stands for all its rows, so the posterior is that of all the data. A discrete variable
+    `z` is summed out, and `P(z)` is reported in its place.
 
     Args:
         model: A `pymc.Model` or a `bambi.Model`. By default, the model of the enclosing `with` block.
@@ -47,8 +51,9 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         A model for `estimate`, `sample` or `predict`. Later calls of `pm.set_data` do not change it.
 
     Raises:
-        InputError: PyMC is not installed; a name is unknown; or the model has no free variable, a discrete
-            one, a random density, an index out of range, or an operation that JAX cannot run.
+        InputError: PyMC is not installed; a name is unknown; or the model has no continuous variable, a
+            discrete one that cannot be summed out, a random density, an index out of range, or an operation
+            that JAX cannot run.
         ModelCodeError: PyMC could not compute the model's initial point.
     """
     if find_spec("pymc") is None:
@@ -57,8 +62,10 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
     model, variables, reported, notes = _read(model, [var_names] if isinstance(var_names, str) else var_names)
     init = initial_point(model)
     check_indexing(model, reported, init)
+    discrete = discrete_part(init)
     plain = (
-        not any(model.rvs_to_transforms[each] for each in model.free_RVs)
+        not discrete
+        and not any(model.rvs_to_transforms[each] for each in model.free_RVs)
         and list(reported.values()) == model.value_vars
     )
     arrays: list[np.ndarray] = []
@@ -66,7 +73,8 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         try:
             graph = Graph(model, [model.logp()])
             density = with_arrays(graph, init, arrays)
-            failing = graph.chooses or _loses_gradient(density, init, arrays)
+            terms = terms_of(model, init, arrays) if discrete else None
+            failing = not discrete and (graph.chooses or _loses_gradient(density, init, arrays))
             gradient = own_gradient(model.logp(), model, model.value_vars, init, arrays) if failing else None
             outputs = with_arrays(Graph(model, list(reported.values())), init, arrays)
             names = list(reported)
@@ -74,7 +82,7 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
             observables = jax.jit(
                 lambda params, data: OrderedDict(zip(names, outputs(params, data), strict=True))
             )
-            jax.eval_shape(gradient or jax.grad(logdensity), init, arrays)
+            jax.eval_shape(gradient or jax.grad(logdensity, allow_int=True), init, arrays)
             shapes = jax.eval_shape(observables, init, arrays)
         except Exception as error:
             raise unconvertible(model, reported, init, error) from None
@@ -95,11 +103,17 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
         notes=notes,
         hash_data=False,
         bounding=_BOUNDING,
-        workflow=PymcWorkflow(model, variables),
+        workflow=PymcWorkflow(model, variables, init),
     )
     transforms = {each.name: model.rvs_to_transforms[each] for each in model.free_RVs}
     angles = [name for name, transform in transforms.items() if transform and transform.name == "circular"]
-    return in_one_turn(posterior, angles) if angles else posterior
+    if terms is None:
+        return in_one_turn(posterior, angles) if angles else posterior
+    summed = summed_out(joint_model(posterior, model, terms))
+    if not angles:
+        return summed
+    turned: Any = in_one_turn(posterior, angles, summed)
+    return summed_out(joint_model(turned, model, turned.workflow.turn.terms(terms)))
 
 
 def _read(given: Any, wanted: Sequence[str] | None) -> tuple[Any, list[Any], dict[str, Any], list[str]]:

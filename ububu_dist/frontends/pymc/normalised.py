@@ -12,7 +12,7 @@ def is_normalised(model: Any, variable: Any) -> bool:
     """Whether a variable has a normalised PyMC density, and a transform that covers its support."""
     is_pymcs = type(variable.owner.op).__module__.startswith(("pymc.", "pytensor.", "abc"))
     doubtful = any(name.startswith(_DOUBTFUL) for name in _families(variable))
-    return is_pymcs and not doubtful and has_usual_transform(model, variable)
+    return (is_pymcs or is_markov_chain(variable)) and not doubtful and has_usual_transform(model, variable)
 
 
 def has_usual_transform(model: Any, variable: Any) -> bool:
@@ -27,6 +27,11 @@ def has_usual_transform(model: Any, variable: Any) -> bool:
 
 def is_flat(variable: Any) -> bool:
     return next(_families(variable)) in _FLAT
+
+
+def is_markov_chain(variable: Any) -> bool:
+    """Whether a variable is a `DiscreteMarkovChain` of pymc-extras."""
+    return next(_families(variable)) == "discretemarkovchain"
 
 
 def _families(variable: Any) -> Iterator[str]:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ububu_dist.density.matching import Matched, PosteriorDraws, cannot_grow
+from ububu_dist.base.notices import Notice
+from ububu_dist.density.matching import Matched, PosteriorDraws, cannot_grow, drawn_afresh
 from ububu_dist.frontends.pymc.normalised import is_normalised
 
 _INDEPENDENT = "Give its entries independent priors, as in a non-centred form."
@@ -29,13 +30,16 @@ def predictions_of(
     potentials: Sequence[str],
     posterior: PosteriorDraws,
     seed: int,
-) -> dict[str, np.ndarray]:
-    """Draws of the named variables, one for each posterior draw of the `free` ones.
+) -> tuple[dict[str, np.ndarray], list[Notice]]:
+    """Draws of the named variables, one for each posterior draw of the `free` ones; and any warnings.
 
     Imputed values, and outcomes that this model leaves unobserved, are drawn afresh and returned too.
     """
     rows = [each for each in free if each.name.endswith("_unobserved") or each.name in posterior.observed]
     shapes = model.eval_rv_shapes()
+    states = [each for each in free if each not in rows and np.dtype(each.dtype).kind != "f"]
+    afresh = [each for each in states if posterior.is_of_other_rows(each.name, tuple(shapes[each.name]))]
+    rows += afresh
     matched = {
         each: posterior.matched(each.name, tuple(shapes[each.name])) for each in free if each not in rows
     }
@@ -50,7 +54,8 @@ def predictions_of(
             )
     outputs = [*(model[name] for name in names), *rows]
     found = drawn(values, outputs, posterior.size, last) if outputs else []
-    return dict(zip([*names, *(each.name for each in rows)], found, strict=True))
+    named = dict(zip([*names, *(each.name for each in rows)], found, strict=True))
+    return named, drawn_afresh([each.name for each in afresh])
 
 
 def _check_growth(

@@ -16,17 +16,6 @@ from ububu_dist.frontends.pymc.graph import Graph
 def check_variables(model: Any) -> None:
     if not model.free_RVs:
         raise InputError("The PyMC model has no free variable. Leave observed= off the unknowns.")
-    for variable in model.free_RVs:
-        if np.dtype(variable.dtype).kind != "f":
-            remedy = (
-                "Sum it out, with pm.Mixture or pymc_extras.marginalize, or give observed= if it is known."
-            )
-            if variable.name.endswith("_unobserved"):
-                remedy = "It stands for missing data: leave those rows out."
-            raise InputError(
-                f'The variable "{variable.name}" is discrete, and Langevin dynamics needs gradients. {remedy}'
-                + _place(variable)
-            )
     if is_random(model.logp()):
         name = next(name for name, term in _terms(model) if is_random(term))
         raise InputError(
@@ -58,7 +47,7 @@ def check_indexing(model: Any, outputs: Mapping[str, Any], init: Mapping[str, An
         except IndexError as error:
             raise InputError(
                 f'"{name}" indexes past the end of an array: {str(error).splitlines()[0]}. {FROM_ZERO}'
-                + _place(model[name])
+                + place_of(model[name])
             ) from None
         except Exception:  # an operation runs only in JAX, so `check_indices` checks it later
             continue
@@ -81,13 +70,13 @@ def unconvertible(
             return InputError(
                 f'JAX cannot compute the density of "{name}", or its gradient: {fault[0]}. Write it with '
                 "other operations, or wrap a JAX function in pytensor.wrap_jax."
-                f"{fault[1] or _place(model[name])}"
+                f"{fault[1] or place_of(model[name])}"
             )
     for name, output in outputs.items():
         if fault := _fault(model, output, values, differentiate=False):
             return InputError(
                 f'JAX cannot compute "{name}": {fault[0]}. Write it with other operations, or leave it out '
-                f"of var_names.{fault[1] or _place(model[name])}"
+                f"of var_names.{fault[1] or place_of(model[name])}"
             )
     return InputError(f"JAX cannot compute the PyMC model: {_cause(error)}. Write it with other operations.")
 
@@ -104,8 +93,11 @@ def _fault(model: Any, output: Any, values: list[Any], differentiate: bool) -> t
         graph = Graph(model, [output])
         for node in graph.operations:
             if jax_funcify.dispatch(type(node.op)) is jax_funcify.dispatch(object):
-                return f"the operation {node.op} has no JAX form", _place(node.outputs[0])
-        jax.eval_shape(jax.grad(lambda at: graph(at)[0].astype(float)) if differentiate else graph, values)
+                return f"the operation {node.op} has no JAX form", place_of(node.outputs[0])
+        jax.eval_shape(
+            jax.grad(lambda at: graph(at)[0].astype(float), allow_int=True) if differentiate else graph,
+            values,
+        )
     except Exception as error:
         return _cause(error), ""
     return None
@@ -115,6 +107,6 @@ def _cause(error: Exception) -> str:
     return " ".join(str(error).strip().splitlines()[:2]).rstrip(".")[:300]
 
 
-def _place(variable: Any) -> str:
+def place_of(variable: Any) -> str:
     """Quote the user's line that made a variable, from the traceback that PyTensor keeps."""
     return users_line(frame for trace in getattr(variable.tag, "trace", [])[:1] for frame in trace)

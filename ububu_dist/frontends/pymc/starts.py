@@ -9,6 +9,7 @@ import numpy as np
 
 from ububu_dist.density.starts import fitted
 from ububu_dist.density.user_code import blaming_user
+from ububu_dist.frontends.pymc.normalised import is_markov_chain
 
 _JITTER = 1.0  # on the unconstrained scale, as in PyMC
 
@@ -24,9 +25,14 @@ def initial_point(model: Any, given: Mapping[str, Any] | None = None) -> Ordered
         np.errstate(all="ignore"),
         blaming_user("The PyMC model's initial point"),
     ):
+        # pymc-extras cannot start a batch of Markov chains, and where a chain starts does not matter.
+        chains = [each.name for each in model.free_RVs if is_markov_chain(each)]
+        shapes = model.eval_rv_shapes() if chains else {}
+        given = {name: np.zeros(shapes[name], int) for name in chains} | dict(given or {})
         point = make_initial_point_fn(model=model, overrides=given, return_transformed=True)(0)
+    values = {each.name: np.asarray(point[model.rvs_to_values[each].name]) for each in model.free_RVs}
     return OrderedDict(
-        (each.name, np.asarray(point[model.rvs_to_values[each].name], np.float64)) for each in model.free_RVs
+        (name, each.astype(np.float64 if each.dtype.kind == "f" else int)) for name, each in values.items()
     )
 
 

@@ -31,6 +31,7 @@ from ububu_dist.density.workflow import (
     partial_prior,
 )
 from ububu_dist.errors import InputError
+from ububu_dist.frontends.discrete.joint import discrete_part
 from ububu_dist.frontends.observations import refuse_weights
 from ububu_dist.frontends.pymc.angles import Turn
 from ububu_dist.frontends.pymc.bambi import is_from_bambi
@@ -43,7 +44,7 @@ from ububu_dist.frontends.site_groups import SitePriors
 
 
 class PymcWorkflow(Workflow):
-    def __init__(self, model: Any, reported: Sequence[Any]) -> None:
+    def __init__(self, model: Any, reported: Sequence[Any], init: Mapping[str, Any]) -> None:
         """Record the model's variables and data now, since the user may change the model later."""
         from pytensor.compile import SharedVariable
         from pytensor.graph.traversal import graph_inputs
@@ -53,6 +54,7 @@ class PymcWorkflow(Workflow):
         self._observed = [each.name for each in model.observed_RVs]
         self._potentials = [each.name for each in model.potentials]
         self._deterministics = [each.name for each in model.deterministics]
+        self._discrete = discrete_part(init)  # the values to take where the draws have none
         self.turn = Turn({})
         values = [model.rvs_to_values[each] for each in model.observed_RVs]
         inputs = list(graph_inputs([*model.basic_RVs, *values, *model.potentials, *reported]))
@@ -113,8 +115,8 @@ class PymcWorkflow(Workflow):
             )
         names = [*self._observed, *self._deterministics]
         with self._as_read(), blaming_user("The PyMC model"):
-            found = predictions_of(self._model, self._free, names, self._potentials, posterior, seed)
-        return found, list(left_out("Potential", self._potentials, [], [], list(found)))
+            found, notices = predictions_of(self._model, self._free, names, self._potentials, posterior, seed)
+        return found, [*notices, *left_out("Potential", self._potentials, [], [], list(found))]
 
     def log_priors(self, draws: Any) -> tuple[Group, list[Notice]]:
         with self._as_read(), blaming_user("The PyMC model"):
@@ -136,6 +138,11 @@ class PymcWorkflow(Workflow):
             return params, partial_prior("prior", "leaves out", "Potential", self._potentials)
         return None  # a variable, such as pm.Flat, has no random draws
 
+    def drawn(self, draws: Any, names: Sequence[str], seed: int) -> dict[str, np.ndarray]:
+        """The discrete variables in `names`, drawn from their priors given each draw of the others."""
+        with self._as_read(), blaming_user("The PyMC model"):
+            return {name: each.values for name, each in self._predictions(draws, list(names), seed).items()}
+
     def prior_model(self, model: Model) -> tuple[Model, list[Notice]]:
         keeping = self.observations(model).keeping
         assert keeping is not None
@@ -153,6 +160,7 @@ class PymcWorkflow(Workflow):
             return {
                 name: each + jnp.log(slopes[name]).sum()
                 for name, each in zip(names, priors(params), strict=True)
+                if name in params
             }
 
         read = set(ancestors([model[name] for name in self._potentials], self._free))
@@ -168,7 +176,12 @@ class PymcWorkflow(Workflow):
     def _function(self, graphs: Sequence[Any]) -> Callable[[Any], list[Any]]:
         """From the parameters to the values of graphs, which are in terms of the value variables."""
         graph = Graph(self._model, graphs, [self._model.rvs_to_values[each] for each in self._free])
-        return lambda params: graph(list(self.turn(params).values()))
+
+        def function(params: Any) -> list[Any]:
+            values = self.turn({**self._discrete, **params})
+            return graph([values[each.name] for each in self._free])
+
+        return function
 
     def _likelihood(self, draws: Any, name: str) -> np.ndarray:
         function = self._function(pointwise(self._model, name))
@@ -177,7 +190,8 @@ class PymcWorkflow(Workflow):
     def _predictions(self, draws: Any, names: list[str], seed: int) -> Group:
         """Posterior predictive draws. PyMC's own function would use the prior where data had changed."""
         values = _at_draws(self._function(self._model.replace_rvs_by_values(self._free)), draws)
-        given, outputs = dict(zip(self._free, values, strict=True)), [self._model[name] for name in names]
+        given = {each: own for each, own in zip(self._free, values, strict=True) if each.name not in names}
+        outputs = [self._model[name] for name in names]
         return self._group(dict(zip(names, drawn(given, outputs, len(values[0]), seed), strict=True)))
 
     def _group(self, arrays: Mapping[str, Any]) -> Group:

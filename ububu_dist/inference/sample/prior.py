@@ -36,7 +36,8 @@ def prior_groups(
     Raises:
         InputError: The model has no prior that can be drawn from.
     """
-    wanted, own = Wanted(predictive=names), int(np.random.SeedSequence(seed).spawn(1)[0].generate_state(1)[0])
+    wanted = Wanted(predictive=names, of_prior=True)
+    own = int(np.random.SeedSequence(seed).spawn(1)[0].generate_state(1)[0])
     if (direct := density.workflow.prior_draws(count, own)) is not None:
         params, notices = direct
         x = np.hstack([np.reshape(params[block.name], (count, -1)) for block in density.parameters])
@@ -54,8 +55,10 @@ def prior_groups(
             ) from None
         values, more = np.concatenate(drawn.values), list(drawn.notices)
     notices += [each._replace(message=f"In the prior: {each.message}") for each in more]
+    conditional = density.workflow.posterior_only()
+    outputs = {name: each for name, each in outputs_of(density, values).items() if name not in conditional}
     found = {
-        "prior": outputs_of(density, values) | groups.posterior,
+        "prior": outputs | groups.posterior,
         "prior_predictive": groups.posterior_predictive,
     }
     return found, notices

@@ -149,7 +149,7 @@ def _has_outlier(term: Moments, total: np.ndarray, slight: np.ndarray) -> np.nda
 def _degenerate(
     settings: Settings, layout: Layout, readout: Readout, found: Estimates, wanted: float | None
 ) -> Iterator[Notice]:
-    if (unknown := np.flatnonzero(np.isnan(found.sd))).size:
+    if (unknown := np.flatnonzero(np.isnan(found.sd) & ~readout.near_bound)).size:
         yield Notice(
             "negative-variance",
             f"The estimated variance of {name_some(layout, unknown)} is negative, so its sd is unknown and "
