@@ -49,6 +49,7 @@ def run_examples(page, capsys, section=None):
         ("docs/models.md", "NumPyro"),
         ("docs/models.md", "A log density"),
         ("docs/many-fits.md", None),
+        ("docs/discrete.md", None),
     ],
 )
 def test_python_examples_run(page, section, tmp_path, monkeypatch, capsys):

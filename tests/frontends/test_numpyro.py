@@ -44,14 +44,14 @@ def test_a_model_may_look_at_the_values_of_its_arguments():
     assert Target(ub.from_numpyro(model, np.array([0, 2, 2, 1]))).dimension == 3
 
 
-def test_a_discrete_latent_site_is_refused_by_name():
+def test_an_unbounded_discrete_site_is_refused_by_name():
     def model():
-        numpyro.sample("x", dist.Normal(numpyro.sample("switch", dist.Bernoulli(0.5))))
+        numpyro.sample("x", dist.Normal(numpyro.sample("count", dist.Poisson(0.5))))
 
     unobserved = ub.from_numpyro(model)  # it could still serve for predictions
-    with pytest.raises(InputError, match='"switch" is discrete'):
+    with pytest.raises(InputError, match='"count" is discrete'):
         ub.estimate(unobserved, inline=True)
-    with pytest.raises(InputError, match='"switch" is discrete'):
+    with pytest.raises(InputError, match='Every parameter is discrete: "count"'):
         ub.from_numpyro(numpyro.handlers.condition(model, {"x": 1.0}))
 
 

@@ -207,7 +207,7 @@ def test_what_jax_cannot_run_is_refused_at_the_users_line(pm):
     black_box = wrap_py([pt.dscalar], [pt.dscalar])(lambda x: x)
     here = f".*{Path(__file__).name}, line"
     faults = {
-        '"k" is discrete.*pm.Mixture' + here: lambda a: pm.Bernoulli("k", 0.5),
+        '"k" is discrete.*pm.Truncated' + here: lambda a: pm.Normal("y", a + pm.Poisson("k", 2), observed=Y),
         '"y".*has no JAX form.*wrap_jax' + here: lambda a: pm.Normal("y", black_box(a), observed=Y),
         '"d".*var_names': lambda a: pm.Deterministic("d", black_box(a)),
         '"y" is random': lambda a: pm.Simulator(

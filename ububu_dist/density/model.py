@@ -39,8 +39,8 @@ class Model:
         well_behaved: The density is known to be smooth and to have one mode, so neither is checked.
         keep_parameters: Report the parameters as well as the observables.
         observable_data: Passed to `observables` in place of `data`, such as test rows.
-        probabilities: The names of outputs that lie from 0 to 1, and matter only to an absolute accuracy. An
-            entry that is often close to 0 or 1 then does not set the size of the run.
+        probabilities: The names of outputs that lie from 0 to 1, and need only an absolute accuracy. They
+            do not set the size of the run, since those close to 0 or 1 are very skewed.
         labels: For an output name, the labels along each of its axes: `{"beta": [["age", "dose"]]}` gives
             `beta[age]`.
         dims: For an output name, the names of its axes in ArviZ's container.

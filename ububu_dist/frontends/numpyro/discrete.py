@@ -13,7 +13,7 @@ from ububu_dist.density.model import Model
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.frontends.discrete.joint import JointModel, discrete_part, split_function, unbounded
 from ububu_dist.frontends.discrete.program import sources
-from ububu_dist.frontends.numpyro.distributions import is_normalised, mask_of
+from ububu_dist.frontends.numpyro.distributions import entry_mask, is_normalised, mask_of
 from ububu_dist.frontends.numpyro.observations import SiteTerms, scaled_terms
 from ububu_dist.frontends.numpyro.workflow import NumpyroWorkflow
 
@@ -34,10 +34,17 @@ def joint_model(model: Model, workflow: NumpyroWorkflow) -> JointModel:
             normalised[name] = name in sites.imputed or (is_normalised(law) and trace[name]["scale"] is None)
         return {name: own for name in sites.discrete if (own := _bounds(trace[name]["fn"]))}
 
+    def masks(params: Any, data: Any) -> dict[str, Any]:
+        trace = site_terms.trace(params, data)
+        return {name: entry_mask(site["fn"]) for name, site in trace.items() if site["is_observed"]}
+
     discrete = discrete_part(model.init)
     continuous = {name: each for name, each in model.init.items() if name not in discrete}
     with on_host():
-        read = sources(split_function(bounds, model.init), continuous, discrete, model.data)
+        read, masked = (
+            sources(split_function(each, model.init), continuous, discrete, model.data)
+            for each in (bounds, masks)
+        )
         ends = jax.device_get(Effort.LEAST.jit(bounds)(model.init, model.data)) if read else {}
     ranges = {name: range(int(ends[name][0]), int(ends[name][1]) + 1) for name in read if not read[name]}
 
@@ -48,7 +55,9 @@ def joint_model(model: Model, workflow: NumpyroWorkflow) -> JointModel:
 
     # The workflow takes these values where it is given none, so they must be in the supports.
     lowest = {name: np.full_like(sites.discrete[name], own.start) for name, own in ranges.items()}
-    workflow.sites = sites._replace(discrete={**sites.discrete, **lowest})
+    workflow.sites = sites._replace(
+        discrete={**sites.discrete, **lowest}, switched=tuple(filter(masked.get, masked))
+    )
     return JointModel(
         model,
         jax.jit(_terms(site_terms, ranges)),

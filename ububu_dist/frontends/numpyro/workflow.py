@@ -239,13 +239,14 @@ class NumpyroWorkflow(ForwardWorkflow):
         from numpyro import handlers
 
         def described(site: dict[str, Any], elsewhere: Any) -> _ObservedSite:
-            law, mask = site["fn"], mask_of(site["fn"])
+            law, is_switched = site["fn"], site["name"] in self.sites.switched
+            mask = None if is_switched else mask_of(law)
             terms = law.log_prob(site["value"]).shape
             entries = terms + law.event_shape
             return _ObservedSite(
                 None if is_factor(law) else jnp.broadcast_to(site["value"], entries),
                 jnp.broadcast_to(True if mask is None else mask, terms),
-                jnp.broadcast_to(entry_mask(law), entries),
+                jnp.broadcast_to(is_switched or entry_mask(law), entries),
                 site["scale"] is not None and jnp.any(site["scale"] != 1),
                 jnp.broadcast_to(jnp.abs(1.0 * elsewhere - site["value"]) > 0, entries),
             )

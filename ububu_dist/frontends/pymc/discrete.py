@@ -1,5 +1,6 @@
 """A PyMC model's discrete free variables: their terms, their supports, and draws from their priors."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,10 +11,11 @@ from ububu_dist.density.model import Function, Model
 from ububu_dist.frontends.discrete.joint import JointModel, unbounded
 from ububu_dist.frontends.pymc.graph import Graph, with_arrays
 from ububu_dist.frontends.pymc.likelihood import is_weighted
-from ububu_dist.frontends.pymc.normalised import is_markov_chain, is_normalised
+from ububu_dist.frontends.pymc.normalised import is_discrete, is_markov_chain, is_normalised
 from ububu_dist.frontends.pymc.refusals import place_of
 
-_REMEDY = "Bound it, as with pm.Truncated(name, prior, upper=100), or give observed= if it is known."
+_COUNTS = re.compile("Poisson|Binomial|Geometric")  # families with no negative values
+_REMEDY = "Bound it, as with pm.Truncated(name, prior, lower=0, upper=100), or give observed= if it is known."
 
 
 def terms_of(model: Any, init: Any, arrays: list[np.ndarray]) -> Function:
@@ -68,9 +70,10 @@ def _values(model: Any, variable: Any, init: Any) -> range:
     graphs = [each for each in ends if hasattr(each, "eval")]
     if ends and set(model.free_RVs).isdisjoint(ancestors(graphs)):
         lower, upper = (each.eval(mode="FAST_COMPILE") if hasattr(each, "eval") else each for each in ends)
-        # A truncated count with no lower bound starts at 0.
-        lower, upper = np.min(np.where(lower == -np.inf, 0, lower)), np.max(upper)
-        if np.isfinite(upper):
+        lower, upper = np.min(lower), np.max(upper)
+        if family == "truncated" and _COUNTS.search(type(node.op.base_rv_op).__name__):
+            lower = max(lower, 0)
+        if np.isfinite([lower, upper]).all():
             return range(int(np.ceil(lower)), int(upper) + 1)
     raise unbounded(variable.name, _REMEDY + place_of(variable))
 
@@ -108,7 +111,7 @@ def _checked_by_entry(model: Any, graphs: list[Any]) -> list[Any]:
     from pytensor.graph.rewriting.basic import in2out, node_rewriter
     from pytensor.graph.traversal import ancestors
 
-    discrete = {each.name for each in model.discrete_value_vars}
+    discrete = {model.rvs_to_values[each].name for each in model.free_RVs if is_discrete(each)}
 
     @node_rewriter([CheckParameterValue])
     def by_entry(_: Any, node: Any) -> list[Any] | None:

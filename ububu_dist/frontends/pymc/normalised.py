@@ -29,6 +29,12 @@ def is_flat(variable: Any) -> bool:
     return next(_families(variable)) in _FLAT
 
 
+def is_discrete(variable: Any) -> bool:
+    """Whether a variable takes integer values. PyMC gives some truncated counts the dtype of real numbers."""
+    base = getattr(variable.owner.op, "base_rv_op", None)
+    return not str(getattr(base, "dtype", variable.dtype)).startswith("float")
+
+
 def is_markov_chain(variable: Any) -> bool:
     """Whether a variable is a `DiscreteMarkovChain` of pymc-extras."""
     return next(_families(variable)) == "discretemarkovchain"

@@ -7,7 +7,7 @@ import numpy as np
 
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.matching import Matched, PosteriorDraws, cannot_grow, drawn_afresh
-from ububu_dist.frontends.pymc.normalised import is_normalised
+from ububu_dist.frontends.pymc.normalised import is_discrete, is_normalised
 
 _INDEPENDENT = "Give its entries independent priors, as in a non-centred form."
 
@@ -37,7 +37,7 @@ def predictions_of(
     """
     rows = [each for each in free if each.name.endswith("_unobserved") or each.name in posterior.observed]
     shapes = model.eval_rv_shapes()
-    states = [each for each in free if each not in rows and np.dtype(each.dtype).kind != "f"]
+    states = [each for each in free if each not in rows and is_discrete(each)]
     afresh = [each for each in states if posterior.is_of_other_rows(each.name, tuple(shapes[each.name]))]
     rows += afresh
     matched = {

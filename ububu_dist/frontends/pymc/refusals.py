@@ -11,11 +11,17 @@ from ububu_dist.density.traced.indices import FROM_ZERO
 from ububu_dist.density.user_code import users_line
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.pymc.graph import Graph
+from ububu_dist.frontends.pymc.normalised import is_discrete
 
 
 def check_variables(model: Any) -> None:
     if not model.free_RVs:
         raise InputError("The PyMC model has no free variable. Leave observed= off the unknowns.")
+    for variable in (each for each in model.free_RVs if is_discrete(each) and model.rvs_to_transforms[each]):
+        raise InputError(
+            f'"{variable.name}" is discrete, and PyMC has transformed it as if it were continuous. Give it '
+            f"default_transform=None.{place_of(variable)}"
+        )
     if is_random(model.logp()):
         name = next(name for name, term in _terms(model) if is_random(term))
         raise InputError(

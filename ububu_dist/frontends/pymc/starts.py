@@ -9,7 +9,7 @@ import numpy as np
 
 from ububu_dist.density.starts import fitted
 from ububu_dist.density.user_code import blaming_user
-from ububu_dist.frontends.pymc.normalised import is_markov_chain
+from ububu_dist.frontends.pymc.normalised import is_discrete, is_markov_chain
 
 _JITTER = 1.0  # on the unconstrained scale, as in PyMC
 
@@ -30,9 +30,9 @@ def initial_point(model: Any, given: Mapping[str, Any] | None = None) -> Ordered
         shapes = model.eval_rv_shapes() if chains else {}
         given = {name: np.zeros(shapes[name], int) for name in chains} | dict(given or {})
         point = make_initial_point_fn(model=model, overrides=given, return_transformed=True)(0)
-    values = {each.name: np.asarray(point[model.rvs_to_values[each].name]) for each in model.free_RVs}
+    values = {each: point[model.rvs_to_values[each].name] for each in model.free_RVs}
     return OrderedDict(
-        (name, each.astype(np.float64 if each.dtype.kind == "f" else int)) for name, each in values.items()
+        (each.name, np.asarray(own, int if is_discrete(each) else np.float64)) for each, own in values.items()
     )
 
 

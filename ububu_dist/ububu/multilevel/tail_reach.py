@@ -26,8 +26,8 @@ def check_tail_reach(plan: Plan, layout: Layout, reduction: Reduction, found: Es
     reached = int(plan.tails[: reduction.replicates].max()).bit_length()
     first, second = _missing(plan, reduction, reached)
     with np.errstate(all="ignore"):
-        doubtful = np.flatnonzero((first > found.mcse) | (second / (2 * found.sd) > found.sd_mcse))
-    if doubtful.size:
+        moved = (first > found.mcse) | (second / (2 * found.sd) > found.sd_mcse)
+    if (doubtful := np.flatnonzero(np.where(found.near_bound, False, moved))).size:
         yield Notice(
             "shallow-tail",
             f"No chain went beyond level {plan.terms[-1].level + reached + 1}, and the deeper levels may "

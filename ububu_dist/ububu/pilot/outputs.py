@@ -13,9 +13,7 @@ _ROUNDING = 1e-12
 # An output is near a bound if it usually lies within the share _NEAR of its range from the bound, and the log
 # of that distance has an sd above _SKEWED. Rare large values then make its sd, as for a tiny probability.
 _NEAR, _SKEWED, _SKEWED_DRAWS = 0.01, 1.0, 128
-# A declared probability is near a bound if the log of that distance has an sd above the first number, and is
-# constant if the distance is always below the second.
-_SKEWED_PROBABILITY, _CERTAIN = 0.5, 1e-6
+_CERTAIN = 1e-6  # a declared probability that is always this close to 0 or 1 is constant
 
 
 class OutputKinds(NamedTuple):
@@ -46,27 +44,15 @@ def classify_outputs(density: LogDensity, draws: np.ndarray) -> OutputKinds:
             far = density.outputs(centre + distance * np.vstack([points - centre, centre - points]))
             # Far from the posterior, a constant's intermediate values may overflow, so skip non-finite rows.
             same &= ~differs(far[np.isfinite(far).all(axis=1)])
-    repeats = (np.diff(np.sort(values, axis=0), axis=0) == 0).mean(axis=0) > 0.5
-    stepped = bool(
-        (repeats & ~same & ~_probabilities(density) & (values == values.round()).all(axis=0)).any()
+    declared = np.repeat(
+        [block.name in density.model.probabilities for block in density.layout],
+        [block.size for block in density.layout],
     )
-    bounds = _near_bounds(density, draws)
-    if (declared := _probabilities(density)).any():
-        values = _spread_values(density, draws)
-        gaps = np.minimum(values, 1 - values)
-        same |= declared & (gaps < _CERTAIN).all(axis=0)
-        bounds[:, declared & ~(np.log(gaps).std(axis=0) < _SKEWED_PROBABILITY)] = [[0], [1]]
-    return OutputKinds(same, stepped, np.where(same, np.nan, bounds))
-
-
-def _probabilities(density: LogDensity) -> np.ndarray:
-    declared = [block.name in density.model.probabilities for block in density.layout]
-    return np.repeat(declared, [block.size for block in density.layout])
-
-
-def _spread_values(density: LogDensity, draws: np.ndarray) -> np.ndarray:
-    """The outputs at enough draws to show how skewed each is."""
-    return density.outputs(draws[: max(_DRAWS, min(_SKEWED_DRAWS, (1 << 21) // density.output_count))])
+    same |= declared & (np.minimum(values, 1 - values) < _CERTAIN).all(axis=0)
+    repeats = (np.diff(np.sort(values, axis=0), axis=0) == 0).mean(axis=0) > 0.5
+    stepped = bool((repeats & ~same & ~declared & (values == values.round()).all(axis=0)).any())
+    bounds = np.where(same, np.nan, _near_bounds(density, draws))
+    return OutputKinds(same, stepped, np.where(declared, [[0], [1]], bounds))
 
 
 def _near_bounds(density: LogDensity, draws: np.ndarray) -> np.ndarray:
@@ -76,7 +62,7 @@ def _near_bounds(density: LogDensity, draws: np.ndarray) -> np.ndarray:
         return bounds
     centre, ranges = draws.mean(axis=0), []
     offsets = np.vstack([draws[:_DRAWS] - centre, centre - draws[:_DRAWS]])
-    values = _spread_values(density, draws)
+    values = density.outputs(draws[: max(_DRAWS, min(_SKEWED_DRAWS, (1 << 21) // density.output_count))])
     lower, upper = values.min(axis=0), values.max(axis=0)
     for distance in _DISTANCES:
         far = density.outputs(centre + distance * offsets)
