@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -112,4 +113,4 @@ def _ignoring_masks(function: Function | None) -> Function | None:
 def _start_ignoring_masks(start_from: Function | None) -> Function | None:
     if start_from is None:
         return None
-    return lambda given, key, data: call(lambda at, *own: start_from(given, at, *own), key, data[0])
+    return lambda given, key, data: call(partial(start_from, given), key, data[0])

@@ -10,14 +10,14 @@ from jax import Array
 
 from ububu_dist.frontends.discrete import tables
 from ububu_dist.frontends.discrete.program import Joint, rewritten
-from ububu_dist.frontends.discrete.sweeps import Support, Sweep
+from ububu_dist.frontends.discrete.sweeps import SumSweep, Support
 from ububu_dist.frontends.discrete.tables import IMPOSSIBLE
 
 Masks = Mapping[str, Any]  # for some arrays of terms, False for each term that is left out
 Terms = dict[str, Array]
 
 
-class Marginal(NamedTuple):
+class SummedDensity(NamedTuple):
     """The methods are JAX functions of the continuous parameters and the data.
 
     Attributes:
@@ -28,7 +28,7 @@ class Marginal(NamedTuple):
 
     terms: Joint
     supports: Mapping[str, Support]
-    sweeps: Sequence[Sweep]
+    sweeps: Sequence[SumSweep]
 
     def log_density(self, params: Any, data: Any, masks: Masks | None = None) -> Array:
         terms, total = self._terms(params, data, masks), jnp.zeros((), _dtype(params))
@@ -93,11 +93,11 @@ class Marginal(NamedTuple):
     def _values(self) -> dict[str, Array]:
         return {name: jnp.full(each.shape, each.values.start, int) for name, each in self.supports.items()}
 
-    def _tables(self, terms: Callable[[Any], Terms], dtype: np.dtype) -> Iterator[tuple[Sweep, Array]]:
+    def _tables(self, terms: Callable[[Any], Terms], dtype: np.dtype) -> Iterator[tuple[SumSweep, Array]]:
         for sweep in self.sweeps:
             yield sweep, tables.table_of(sweep, self._enumerated(sweep, terms, dtype), dtype)
 
-    def _enumerated(self, sweep: Sweep, terms: Callable[[Any], Terms], dtype: np.dtype) -> Terms:
+    def _enumerated(self, sweep: SumSweep, terms: Callable[[Any], Terms], dtype: np.dtype) -> Terms:
         """A sweep's terms, [combinations, terms]. All the entries that use one slot take the same value."""
 
         def at(combination: Array) -> Terms:

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from ububu_dist.density.traced.tracing import pruned
 from ububu_dist.density.user_code import call
 from ububu_dist.frontends.discrete.dependence import scopes_of
 from ububu_dist.frontends.discrete.joint import JointModel, UnsummableError, discrete_part, split_function
-from ububu_dist.frontends.discrete.marginal import Marginal
+from ububu_dist.frontends.discrete.marginal import SummedDensity
 from ububu_dist.frontends.discrete.program import Joint, sources
 from ububu_dist.frontends.discrete.sweeps import Support, plan_sweeps
 from ububu_dist.frontends.discrete.workflow import SummedWorkflow, probability_name, value_axis
@@ -53,7 +54,7 @@ def summed_out(joint: JointModel) -> Model:
         random = _reading(model.observables, model, init)
         priors = model.priors and _part(model.priors, model.init, _reading(model.priors, model, init))
         shapes = jax.eval_shape(model.observables, model.init, data)
-    marginal, outputs = Marginal(terms, supports, sweeps), _part(model.observables, model.init, random)
+    marginal, outputs = SummedDensity(terms, supports, sweeps), _part(model.observables, model.init, random)
     reported = [name for name in supports if name in shapes]
     if not reported and len(random) == len(shapes):
         raise UnsummableError(
@@ -113,9 +114,7 @@ def _leaves(discrete: Sequence[str], read: Mapping[str, frozenset[str]]) -> list
 def _continuous_start(start_from: Function | None, discrete: Sequence[str]) -> Function | None:
     if start_from is None:
         return None
-    return lambda given, key, data: _without(
-        call(lambda at, *own: start_from(given, at, *own), key, data), discrete
-    )
+    return lambda given, key, data: _without(call(partial(start_from, given), key, data), discrete)
 
 
 def _labelled(model: Model, supports: Mapping[str, Support], shapes: Any) -> dict[str, Any]:

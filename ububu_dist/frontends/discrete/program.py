@@ -15,7 +15,7 @@ from ububu_dist.density.traced.tracing import Trace
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}  # the jaxpr's key
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 _SINGULAR = ("xlogy", "xlog1py")  # their own derivatives are NaN where the logarithm is infinite
-_POLES = {"log": 0, "log1p": -1}
+_POLES = {"log": 0, "log1p": -1, "sqrt": 0, "div": 0}  # of the last argument, where the slope is infinite
 
 # Takes the continuous parameters, the discrete ones and the data.
 Joint = Callable[[Any, Mapping[str, Any], Any], Any]
@@ -24,7 +24,7 @@ Joint = Callable[[Any, Mapping[str, Any], Any], Any]
 def rewritten(function: Joint, params: Any, values: Any, data: Any, *, keep_rules: bool = True) -> Trace:
     """The trace of `function(params, values, data)`, with the operations that read `values` made plain.
 
-    Calls are inlined, a `scan` computes its steps at once where it can, and log(0) has a derivative of 0.
+    Calls are inlined, a `scan` computes its steps at once where it can, and log(0) has a slope of 0.
     So an impossible value, such as an empty site with a sighting, does not make the gradient NaN.
 
     Args:
@@ -88,13 +88,18 @@ def _applied(equation: Any, marked: list[bool], keep_rules: bool, inputs: list[A
     if name == "scan" and params["length"]:
         return _at_once(equation, keep_rules, inputs)
     bind = partial(primitive.bind, **primitive.get_bind_params(params))
-    if name in _POLES:
-        # NumPyro clips a probability of 0 to the least number, where the second derivative still overflows.
-        value = jnp.asarray(inputs[0])
-        at_pole = lax.abs(value - _POLES[name]) <= jnp.finfo(value.dtype).tiny
-        found = bind(lax.select(at_pole, lax.full_like(value, 1), value))
-        return [lax.select(at_pole, bind(lax.stop_gradient(value)), found)]
+    if name in _POLES and marked[-1] and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
+        return [_flat_at_pole(bind, _POLES[name], *inputs)]
     return bind(*inputs) if primitive.multiple_results else [bind(*inputs)]
+
+
+def _flat_at_pole(operation: Callable[..., Any], pole: int, *inputs: Any) -> Any:
+    """The operation's result, with derivatives of 0 where its last argument is at the pole."""
+    # NumPyro clips a probability of 0 to the least number, where the second derivative still overflows.
+    value = jnp.asarray(inputs[-1])
+    at_pole = lax.abs(value - pole) <= jnp.finfo(value.dtype).tiny
+    found = operation(*inputs[:-1], lax.select(at_pole, lax.full_like(value, 1), value))
+    return lax.select(jnp.broadcast_to(at_pole, found.shape), operation(*lax.stop_gradient(inputs)), found)
 
 
 def _at_once(scan: Any, keep_rules: bool, inputs: list[Any]) -> list[Any]:

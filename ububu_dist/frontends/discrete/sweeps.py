@@ -41,7 +41,7 @@ class Placement(NamedTuple):
     slots: np.ndarray  # for a term, the slot of its last entry
 
 
-class Sweep(NamedTuple):
+class SumSweep(NamedTuple):
     """The sums over a batch of components."""
 
     sizes: tuple[int, ...]  # the number of values in each slot
@@ -62,7 +62,7 @@ class Sweep(NamedTuple):
         )
 
 
-def plan_sweeps(supports: Mapping[str, Support], scopes: Mapping[str, np.ndarray]) -> list[Sweep]:
+def plan_sweeps(supports: Mapping[str, Support], scopes: Mapping[str, np.ndarray]) -> list[SumSweep]:
     """The cheapest sweeps among a few orders of the entries.
 
     Args:
@@ -137,7 +137,7 @@ class _Entries:
                 tried.append(order)
                 yield order
 
-    def sweeps(self, order: np.ndarray) -> list[Sweep] | None:
+    def sweeps(self, order: np.ndarray) -> list[SumSweep] | None:
         """The sweeps that take the entries in this order; or None if a table would be too large."""
         times = np.append(np.argsort(order), -1)  # so that the padding of a scope has the time -1
         completed = {name: times[scope].max(axis=1, initial=-1) for name, scope in self.scopes.items()}
@@ -176,7 +176,7 @@ class _Entries:
         slots: np.ndarray,
         steps: np.ndarray,
         last: Mapping[str, np.ndarray],
-    ) -> Sweep:
+    ) -> SumSweep:
         """The sweep of some components. `last` has the entry that completes each term, or -1."""
         inside, columns = np.isin(self.components, members), np.searchsorted(members, self.components)
         if steps[inside].max() < len(sizes):  # every entry has a slot of its own
@@ -198,4 +198,4 @@ class _Entries:
         entries = {name: np.arange(*self.starts[at : at + 2]) for at, name in enumerate(self.supports)}
         logs = np.log(sizes)
         excess = len(members) * logs.sum() + logs[freed[1:]].sum() - np.log(self.sizes[inside]).sum()
-        return Sweep(sizes, freed[1:].astype(np.int32), placed(entries), placed(last), float(excess))
+        return SumSweep(sizes, freed[1:].astype(np.int32), placed(entries), placed(last), float(excess))

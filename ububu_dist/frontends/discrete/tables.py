@@ -13,17 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ububu_dist.frontends.discrete.sweeps import Sweep
+from ububu_dist.frontends.discrete.sweeps import SumSweep
 
 IMPOSSIBLE = -1e30  # in place of log(0), so that a sum over impossible values has a finite gradient
 
 
-def combinations_of(sweep: Sweep) -> np.ndarray:
+def combinations_of(sweep: SumSweep) -> np.ndarray:
     """The position of the value in each slot, [combinations, slots]."""
     return np.indices(sweep.sizes).reshape(len(sweep.sizes), -1).T
 
 
-def table_of(sweep: Sweep, terms: Mapping[str, Array], dtype: np.dtype) -> Array:
+def table_of(sweep: SumSweep, terms: Mapping[str, Array], dtype: np.dtype) -> Array:
     """The table that adds each of the sweep's terms, [combinations, terms] by name, to its cell."""
     count, combinations = math.prod(sweep.shape), math.prod(sweep.sizes)
     table, scattered = jnp.zeros((combinations, count), dtype), []
@@ -43,7 +43,7 @@ def table_of(sweep: Sweep, terms: Mapping[str, Array], dtype: np.dtype) -> Array
     return table.reshape(combinations, *sweep.shape)
 
 
-def log_sum(sweep: Sweep, table: Array) -> Array:
+def log_sum(sweep: SumSweep, table: Array) -> Array:
     """The log of the sum over all values of the sweep's entries."""
     if len(slots := np.unique(sweep.freed).tolist()) > 1:
         last = _forward(sweep, table)[-1]
@@ -54,7 +54,7 @@ def log_sum(sweep: Sweep, table: Array) -> Array:
     return _log_sum_exp(last.reshape(-1, sweep.shape[1]), 0).sum() - sweep.excess
 
 
-def marginals(sweep: Sweep, table: Array) -> list[Array]:
+def marginals(sweep: SumSweep, table: Array) -> list[Array]:
     """For each slot, the probabilities of its values in each cell, [cells, values]."""
     joint = jax.grad(lambda each: log_sum(sweep, each))(table).reshape(*sweep.sizes, -1)
     slots = range(len(sweep.sizes))
@@ -62,7 +62,7 @@ def marginals(sweep: Sweep, table: Array) -> list[Array]:
     return [each / each.sum(axis=1, keepdims=True) for each in found]  # rounding must not take one above 1
 
 
-def joint_draw(sweep: Sweep, table: Array, key: Array) -> Array:
+def joint_draw(sweep: SumSweep, table: Array, key: Array) -> Array:
     """One draw of the position of the value in each slot, [cells, slots], by sampling backwards."""
     states, combinations = _forward(sweep, table), jnp.asarray(combinations_of(sweep))
     keys = jax.random.split(key, len(states))
@@ -78,7 +78,7 @@ def joint_draw(sweep: Sweep, table: Array, key: Array) -> Array:
     return jnp.concatenate([earlier, last[None]]).reshape(-1, len(sweep.sizes))
 
 
-def one_step_ahead(sweep: Sweep, prior: Array, observed: Mapping[str, Array]) -> dict[str, Array]:
+def one_step_ahead(sweep: SumSweep, prior: Array, observed: Mapping[str, Array]) -> dict[str, Array]:
     """The log density of each observation, given those before it in its component.
 
     Args:
@@ -105,7 +105,7 @@ def one_step_ahead(sweep: Sweep, prior: Array, observed: Mapping[str, Array]) ->
     return dict(zip(observed, jnp.split(found[np.argsort(order)], ends[:-1]), strict=True))
 
 
-def _forward(sweep: Sweep, table: Array) -> Array:
+def _forward(sweep: SumSweep, table: Array) -> Array:
     """The sum over the entries that have left their slots, as [steps, combinations, components]."""
 
     def step(state: Array, own: Any) -> tuple[Array, Array]:
@@ -116,7 +116,7 @@ def _forward(sweep: Sweep, table: Array) -> Array:
     return jnp.concatenate([steps[:1], lax.scan(step, steps[0], (sweep.freed, steps[1:]))[1]])
 
 
-def _backward(sweep: Sweep, table: Array) -> Array:
+def _backward(sweep: SumSweep, table: Array) -> Array:
     """As `_forward`, for the terms and entries of the later steps."""
 
     def step(state: Array, own: Any) -> tuple[Array, Array]:
@@ -128,7 +128,7 @@ def _backward(sweep: Sweep, table: Array) -> Array:
     return jnp.concatenate([lax.scan(step, last[0], (sweep.freed, steps[1:]), reverse=True)[1], last])
 
 
-def _summed_out(sweep: Sweep, state: Array, freed: Array) -> Array:
+def _summed_out(sweep: SumSweep, state: Array, freed: Array) -> Array:
     """A state, [combinations, components], with each component's slot `freed` summed out and left empty."""
     whole = found = state.reshape(*sweep.sizes, -1)
     for slot in np.unique(sweep.freed).tolist():

@@ -28,7 +28,7 @@ from ububu_dist.density.workflow import (
 )
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.discrete.joint import JointModel, discrete_part, split_function
-from ububu_dist.frontends.discrete.marginal import Marginal
+from ububu_dist.frontends.discrete.marginal import SummedDensity
 from ububu_dist.frontends.observations import masking, scoring
 
 _AT_ONCE = 1 << 20  # the terms of the sum, over all the draws that are computed together
@@ -47,7 +47,7 @@ class SummedWorkflow(Workflow):
     """Adds the sums and the draws of the discrete parameters to the front end's own workflow."""
 
     joint: JointModel
-    marginal: Marginal
+    marginal: SummedDensity
     leaves: Sequence[str]  # the discrete variables that are left out of the density
     random: Sequence[str]  # the front end's outputs that depend on a discrete variable
     dependent: Sequence[str]  # the other variables whose terms do

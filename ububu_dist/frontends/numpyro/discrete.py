@@ -15,6 +15,7 @@ from ububu_dist.frontends.discrete.joint import JointModel, discrete_part, split
 from ububu_dist.frontends.discrete.program import sources
 from ububu_dist.frontends.numpyro.distributions import entry_mask, is_normalised, mask_of
 from ububu_dist.frontends.numpyro.observations import SiteTerms, scaled_terms
+from ububu_dist.frontends.numpyro.outline import SCAN_STEP
 from ububu_dist.frontends.numpyro.workflow import NumpyroWorkflow
 
 _REMEDY = (
@@ -100,6 +101,26 @@ def with_matching_carries(model: Callable[..., Any]) -> Callable[..., Any]:
                     message["args"] = matching(message["args"][0]), *message["args"][1:]
 
         with Casting():
+            return model(*args, **kwargs)
+
+    return wrapped
+
+
+def with_jax_observations(model: Callable[..., Any]) -> Callable[..., Any]:
+    """The same model, with its observed values as JAX arrays.
+
+    NumPyro cannot check NumPy data against a traced bound, such as the latent size of a binomial.
+    """
+
+    def converted(site: dict[str, Any]) -> Any:
+        is_data = site.get("is_observed") and SCAN_STEP not in site["infer"]
+        return jnp.asarray(site["value"]) if is_data and isinstance(site["value"], np.ndarray) else None
+
+    @wraps(model, updated=())
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        from numpyro import handlers
+
+        with handlers.substitute(substitute_fn=converted):
             return model(*args, **kwargs)
 
     return wrapped

@@ -16,7 +16,7 @@ from ububu_dist.errors import InputError, ModelCodeError, install_remedy
 from ububu_dist.frontends.discrete.joint import UnsummableError
 from ububu_dist.frontends.discrete.model import summed_out
 from ububu_dist.frontends.numpyro.deferred import EmptyWorkflow, has_no_rows, refusing
-from ububu_dist.frontends.numpyro.discrete import joint_model, with_matching_carries
+from ububu_dist.frontends.numpyro.discrete import joint_model, with_jax_observations, with_matching_carries
 from ububu_dist.frontends.numpyro.plates import with_whole_plates
 from ububu_dist.frontends.numpyro.predictions import ForwardWorkflow
 from ububu_dist.frontends.numpyro.priors import site_priors
@@ -103,6 +103,7 @@ def _posterior(model: Callable[..., Any], skeleton: Skeleton, arrays: tuple[np.n
         if not _accepts_traced_data(read, None, arrays):
             jax.eval_shape(lambda: read(None, arrays))
         sites = without_unused(found[0], model, *skeleton.fill(arrays))
+    model = with_jax_observations(model) if sites.discrete else model
     init, given = sites.zeros() | sites.cut(sites.discrete), arrays
 
     def arguments(data: Any) -> tuple[Any, Any]:

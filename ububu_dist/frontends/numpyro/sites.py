@@ -14,7 +14,6 @@ from ububu_dist.density.fingerprint import probe_offsets
 from ububu_dist.density.starts import fitted
 from ububu_dist.errors import InputError
 from ububu_dist.frontends.numpyro.distributions import is_factor, mask_of
-from ububu_dist.frontends.numpyro.outline import SCAN_STEP
 
 IMPUTED = "_unobserved"  # obs_mask adds a latent site with this suffix, as long as the data
 _PROBES = 4
@@ -61,16 +60,7 @@ class Sites(NamedTuple):
         """The model with its discrete sites fixed at their values in `params`."""
         from numpyro import handlers
 
-        def in_jax(site: dict[str, Any]) -> Any:
-            """NumPyro cannot check NumPy data against a traced bound, such as a binomial's latent size."""
-            is_data = site.get("is_observed") and SCAN_STEP not in site["infer"]
-            return jnp.asarray(site["value"]) if is_data and isinstance(site["value"], np.ndarray) else None
-
-        if not self.discrete:
-            return model
-        return handlers.substitute(
-            handlers.substitute(model, self.discrete_values(params)), substitute_fn=in_jax
-        )
+        return handlers.substitute(model, self.discrete_values(params)) if self.discrete else model
 
     def constrained_values(
         self, model: Callable[..., Any], args: Any, kwargs: Any, params: Any, deterministic: bool = False
