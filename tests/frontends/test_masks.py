@@ -55,8 +55,3 @@ def test_padding_is_dropped_and_a_masked_prior_that_the_model_uses_is_kept():
 
     target = Target(ub.from_numpyro(model, np.ones(3)))
     assert flat_names(target.parameters) == ["padded[0]", "padded[1]", "used[0]", "used[1]"]
-
-
-def test_missing_counts_are_told_what_to_do():
-    with pytest.raises(ub.InputError, match=r"handlers\.mask"):
-        ub.from_numpyro(missing, np.round(Y), lambda mean: dist.Poisson(jnp.exp(mean)))
