@@ -4,7 +4,8 @@
 
 Each time covers reading the model and estimating it with the defaults, in a new process on one worker. It
 leaves out the imports. The last column is the largest difference between the two forms' means, in standard
-errors, over the parameters and the probabilities.
+errors, over the parameters and the probabilities. The forms by hand report `P(z)` as an ordinary quantity,
+which can make their runs longer.
 """
 
 import multiprocessing
