@@ -1,4 +1,4 @@
-"""The set-up keeps the mode of greatest mass, and reports another only if it matters."""
+"""If a model is too large to warp, the set-up keeps its greatest mode, and reports another that matters."""
 
 import re
 
@@ -13,11 +13,17 @@ from scipy import stats
 import ububu_dist as ub
 from tests.quadrature import assert_right, grid_moments
 from ububu_dist.density.traced.target import Target
+from ububu_dist.diagnostics import checks
 from ububu_dist.diagnostics.modes import OtherMode, _pooled
 from ububu_dist.inference.policy import explore
 from ububu_dist.job.options import Estimator
 from ububu_dist.transforms.fit import unsettled_notice
 from ububu_dist.transforms.linear.laplace import laplace_geometry
+
+
+@pytest.fixture(autouse=True)
+def too_large_to_warp(monkeypatch):
+    monkeypatch.setattr(checks, "_MOST_WARPED", 0)
 
 
 def two_modes(log_share, width=0.2, dimension=1):

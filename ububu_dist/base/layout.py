@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+MODE_WEIGHTS = "P(posterior mode)"  # the last output, if a posterior has several modes
+
 
 class Block(NamedTuple):
     """One named array. `labels`, if given, name the positions along each axis."""

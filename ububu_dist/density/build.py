@@ -7,6 +7,7 @@ import numpy as np
 
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.density.limits import check_options
+from ububu_dist.density.mixture import Warp
 from ububu_dist.density.model import Model
 from ububu_dist.density.native import NativeDensity, is_native
 from ububu_dist.job.options import Estimator
@@ -43,7 +44,11 @@ def checked_density(
 
 
 def as_fitted(density: LogDensity, arrays: Mapping[str, np.ndarray]) -> LogDensity:
-    """The surrogate for `density` that a set-up stored among `arrays`, or else `density` itself."""
+    """The surrogate or the warped density that a set-up stored among `arrays`, or else `density` itself."""
+    if warp := Warp.among(arrays):
+        from ububu_dist.density.warped import Warped
+
+        return Warped(density, warp)
     if not density.in_blocks:
         return density
     from ububu_dist.density.rows.surrogate import Surrogate

@@ -53,7 +53,7 @@ class LogDensity(ABC):
         given_arrays: How many of `arrays`, from the first, the model gave. Any others were computed.
         as_given: Whether this is the model's own density, and not a surrogate, or a view through a map.
         in_blocks: Whether the density is a sum over rows of data that is computed a block at a time.
-        fitted: For a surrogate, the arrays from which it can be built again.
+        fitted: For a surrogate or a warped density, the arrays from which it can be built again.
         minibatch: For a surrogate, the number of rows in its estimates of the exact gradient.
         row_share: The share of the data's rows that one gradient reads.
         error: For a surrogate, the sd of `errors` over the posterior, in nats. No mean differs from the exact
@@ -87,6 +87,10 @@ class LogDensity(ABC):
     @property
     def dimension(self) -> int:
         return len(self.origin)
+
+    @property
+    def is_surrogate(self) -> bool:
+        return self.in_blocks and bool(self.fitted)
 
     @property
     def derived_outputs(self) -> int:
@@ -167,8 +171,12 @@ class LogDensity(ABC):
         return []
 
     def exact(self) -> "LogDensity":
-        """Returns the model's own density. That is this one, unless this one is a cheap surrogate for it."""
+        """Returns the model's own density. That is this one, unless it is a surrogate or is warped."""
         return self
+
+    def in_model(self, x: np.ndarray) -> np.ndarray:
+        """Takes [points, dimension]. Returns the same points as rows of the parameters of `exact()`."""
+        return x
 
     def errors(self, x: np.ndarray) -> np.ndarray:
         """Takes [points, dimension]. Returns the potential of `exact()` less this one's, at each point."""

@@ -61,13 +61,25 @@ def scattered(density: LogDensity, about: np.ndarray, random: np.random.Generato
         yield jittered[1]
 
 
+def scattered_rows(density: LogDensity, count: int, random: np.random.Generator) -> np.ndarray:
+    """[count, dimension]: rough draws from the priors, and points at several distances from the start."""
+    shape, about = (count, density.dimension), density.start
+    reaches = JITTER * 2.0 ** random.integers(-2, 1 if density.solves else 4, (count, 1))
+    jittered = about + reaches * random.uniform(-1, 1, shape)
+    half = np.resize(about, (count // 2, len(about)))
+    jittered[: len(half)] = _from_priors(
+        density, half, jittered[: len(half)], np.array(random.standard_normal(half.shape))
+    )
+    return jittered
+
+
 def _from_priors(density: LogDensity, about: np.ndarray, otherwise: np.ndarray, z: np.ndarray) -> np.ndarray:
     """location + scale·z where the model states its priors. Exact draws would need a compilation."""
     if density.model.priors is None:
         return otherwise
     x = about
     for _ in range(_GENERATIONS):
-        location, scale = density.prior_rows(x[None])[:, 0]
+        location, scale = density.prior_rows(np.atleast_2d(x)).reshape(2, *x.shape)
         with np.errstate(all="ignore"):
             x = np.where(np.isfinite(drawn := location + scale * z), drawn, otherwise)
     return x

@@ -7,10 +7,13 @@ import numpy as np
 
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.interface import LogDensity
-from ububu_dist.diagnostics.modes import find_other_mode
+from ububu_dist.density.mixture import Warp
+from ububu_dist.diagnostics.modes import OtherMode, find_other_mode
 from ububu_dist.diagnostics.roughness import Roughness, inspect
 from ububu_dist.diagnostics.tails import TailIndex, measure_tails
 from ububu_dist.mcmc.convergence import spread
+from ububu_dist.modes.search import Search
+from ububu_dist.modes.survey import Survey, has_unvisited, survey
 from ububu_dist.transforms.fit import Fit
 from ububu_dist.transforms.hierarchical.funnels import hidden_from_affine
 from ububu_dist.transforms.linear.on_host import OnHost
@@ -18,6 +21,7 @@ from ububu_dist.transforms.maps import highest_typical
 from ububu_dist.transforms.propriety import check_flat
 
 GRADIENT_DRAWS = 4  # at which a gradient is checked
+_MOST_WARPED = 500  # parameters. Each mode needs a dense matrix, and each optimum a Hessian.
 _RUNAWAY = 1e4  # chains whose draws spread this far, on the unconstrained scale, have run away
 
 
@@ -42,13 +46,40 @@ Check = Callable[[LogDensity, Fit, np.random.Generator], Finding]
 
 
 def modes(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
-    """Look for other modes. The evidence is the `OtherMode` of most influence, or None."""
+    """Look for other modes, by chains and by descents from dispersed starts.
+
+    The evidence is a `Survey` of them all, if there is any sign of a second and the model can be warped.
+    Otherwise it is the `OtherMode` of most influence, or None.
+    """
     if density.model.well_behaved:
         return Finding("modes")
     suspects = fit.x[:0] if fit.abandoned is None else fit.abandoned
-    if (other := find_other_mode(density, fit.x, fit.whitening(), suspects, random)) and other.matters:
+    other = find_other_mode(density, fit.x, fit.whitening(), suspects, random)
+    can_warp = fit.z is not None and density.dimension <= _MOST_WARPED and not density.in_blocks
+    if can_warp and (found := _surveyed(density, fit, other, *random.spawn(1))):
+        return Finding("modes", found, found.notices, found.bias)
+    if other and other.matters:
         return Finding("modes", other, (other.notice(density),))
     return Finding("modes", other, bias=other.influence if other else 0.0)
+
+
+def _surveyed(
+    density: LogDensity, fit: Fit, other: OtherMode | None, random: np.random.Generator
+) -> Survey | None:
+    """Every mode, or None if neither `other` nor a brief search by descents leads to a second optimum."""
+
+    def by_chains() -> Sequence[np.ndarray]:
+        found = find_other_mode(density, fit.x, fit.whitening(), fit.x[:0], random)
+        return found.rivals if found else ()
+
+    search = Search(density, fit.x, OnHost(fit.whitening()).apply(np.eye(density.dimension)).T, random)
+    placed = [search.include(point) for point in (other.rivals if other else ())]
+    if not (any(placed) or search.is_rugged or has_unvisited(search, fit)):
+        return None
+    found = survey(density, search, search.finish(by_chains), fit, random)
+    if other and other.rivals and not any(placed) and found.is_where(fit):
+        return None  # chains stay apart, though there is no other optimum
+    return found
 
 
 def propriety(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding:
@@ -109,6 +140,8 @@ class Findings(NamedTuple):
     tails: TailIndex
     notices: tuple[Notice, ...] = ()
     bias: float = 0.0
+    warp: Warp | None = None  # if the posterior has several modes. The rest is then about the warped density.
+    notes: tuple[str, ...] = ()
 
     def all_clear(self) -> bool:
         """Whether the checks found nothing at all: no other mode, and no roughness or heavy tail."""

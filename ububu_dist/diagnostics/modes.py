@@ -1,6 +1,7 @@
 """Looking for other modes, with short chains from dispersed starts, and estimating the mass of each."""
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ububu_dist.density.budget import Budget
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.density.starts import scattered, usable
 from ububu_dist.mcmc.adaptation import adapt
+from ububu_dist.modes.optimum import BARRIER, barrier
 from ububu_dist.transforms.linear.basic import Whitening
 from ububu_dist.transforms.linear.mode import descend
 from ububu_dist.transforms.linear.on_host import OnHost, whitened
@@ -23,7 +25,6 @@ _GRADIENTS = (50, 300)  # the fewest and the most for each chain in one round
 _LEAPS = 8  # the most steps in a trajectory. Short trajectories lose energy, and adapt the step size, sooner.
 _PATIENCE = 5  # rounds, which give a chain that is merely slow the time to reach the known mode
 _DISTANCES, _SOLVER_DISTANCES = 2.0 ** np.arange(8, 0, -1), 2.0 ** np.arange(4, 0, -1)  # in posterior sds
-_BARRIER = 2.0  # nats. If U rises less between a far chain and the centre, the chain is only in a tail.
 _FAITHFUL = 5.0  # nats. A surrogate that is this close to the exact density at a mode has not invented it.
 _NUDGE = 0.1  # of the way to another mode. Over that distance the curvature is still the known mode's.
 _NEGLIGIBLE = 1e-4  # a mode with a smaller share of every variance only widens the errors, with no warning
@@ -37,6 +38,7 @@ class OtherMode(NamedTuple):
     log_mass: float  # the log of its mass over the known mode's
     distances: np.ndarray  # [dimension]: from the known mode, in the known mode's sds
     swapped: bool = False  # whether two parameters have changed places, as a mixture's components may
+    rivals: Sequence[np.ndarray] = ()  # the mean of each chain that stayed in this or any further mode
 
     @property
     def influence(self) -> float:
@@ -90,7 +92,7 @@ def find_other_mode(
         others = {
             at: other_mode(visited[at], log_mass[at], centre, sd)
             for at in np.flatnonzero(apart(visited, draws) | _apart_obliquely(density, visited, draws))
-            if at >= _HOME and _barrier(density, centre, visited[at].mean(axis=0)) > _BARRIER
+            if at >= _HOME and barrier(density, centre, visited[at].mean(axis=0)) > BARRIER
         }
         if others:  # far from its anchor, a surrogate may have modes that the model lacks
             errors = density.errors(visited[[0, *others], -1])
@@ -108,7 +110,8 @@ def find_other_mode(
 def _pooled(mode: OtherMode, found: list[OtherMode]) -> OtherMode:
     """The mode, with the median of the masses that its chains estimate. The greatest would be too high."""
     elsewhere = apart(np.array([each.draws for each in found]), mode.draws)
-    return mode._replace(log_mass=np.median(np.array([each.log_mass for each in found])[~elsewhere]))
+    log_mass = np.median(np.array([each.log_mass for each in found])[~elsewhere])
+    return mode._replace(log_mass=log_mass, rivals=[each.draws.mean(axis=0) for each in found])
 
 
 def other_mode(draws: np.ndarray, log_mass: float, centre: np.ndarray, sd: np.ndarray) -> OtherMode:
@@ -147,12 +150,6 @@ def _apart_obliquely(density: LogDensity, visited: np.ndarray, draws: np.ndarray
     return np.array(
         [apart((own @ line)[None], draws @ line)[0] for own, line in zip(visited, lines, strict=True)]
     )
-
-
-def _barrier(density: LogDensity, one: np.ndarray, other: np.ndarray) -> float:
-    """How far U rises above both points, on the straight line between them."""
-    line = np.nan_to_num(density.evaluate_rows(np.linspace(one, other, 16))[0], nan=np.inf)
-    return float(line.max() - max(line[0], line[-1]))
 
 
 def _is_a_copy(density: LogDensity, draws: np.ndarray, other: OtherMode) -> bool:

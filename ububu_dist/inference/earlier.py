@@ -6,6 +6,7 @@ import numpy as np
 
 from ububu_dist.base.layout import Layout
 from ububu_dist.density.interface import LogDensity
+from ububu_dist.density.mixture import Warp
 from ububu_dist.errors import InputError
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.transforms.geometry import Geometry
@@ -28,8 +29,13 @@ class EarlierMap(NamedTuple):
         except InputError as error:
             raise InputError(f"setup_from: {error}") from None
 
-    def geometry(self, density: LogDensity) -> Geometry:
-        """The map, as applied to this model. Raises InputError unless it has the same parameters."""
+    def geometry(self, density: LogDensity) -> Geometry | None:
+        """The map, as applied to this model. Raises InputError unless it has the same parameters.
+
+        Returns None if the earlier posterior had several modes. This one's must be found again.
+        """
+        if Warp.among(self.arrays):
+            return None
         shapes, own = ({block.name: block.shape for block in each} for each in (self.layout, density.layout))
         changed = [name for name, *_ in density.parameters if name in own and shapes.get(name) != own[name]]
         if changed or (size := len(self.arrays["centre"])) != density.dimension:

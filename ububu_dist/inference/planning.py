@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import psutil
 
 from ububu_dist.base.devices import Device, shaped_for
+from ububu_dist.density.build import as_fitted
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.errors import InputError, NumericalError, UbubuError
 from ububu_dist.inference.earlier import EarlierMap
@@ -130,6 +131,12 @@ def find_posterior(
         else:
             with pool.sharing("target", density) if pool else nullcontext():
                 findings = exploring(density, show=show)
+    for note in findings.notes:
+        voice.warn(note)
+    if findings.warp is not None:
+        density = as_fitted(density, findings.warp.to_arrays())
+        if pool:
+            pool.share("fitted", density.fitted)
     return Explored(density, findings, job.estimator, job.seed, run, voice.stage)
 
 

@@ -16,13 +16,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ububu_dist.base.streams import Stream
+from ububu_dist.density.build import as_fitted
 from ububu_dist.density.interface import ROWS, LogDensity
 from ububu_dist.diagnostics import checks
 from ububu_dist.diagnostics.checks import CHECKS, CHECKS_FOR_DRAWS, GRADIENT_DRAWS, Finding, Findings
+from ububu_dist.diagnostics.modes import OtherMode
 from ububu_dist.errors import NumericalError
 from ububu_dist.inference.sample.draws import Drawn
 from ububu_dist.job.options import DEFAULT_ESS, Estimator
 from ububu_dist.mcmc.convergence import spread
+from ububu_dist.modes.survey import Survey
 from ububu_dist.transforms import propriety
 from ububu_dist.transforms.fit import Fit
 from ububu_dist.transforms.geometry import Geometry
@@ -68,7 +71,10 @@ def explore(
     starts: np.ndarray | None = None,
     earlier: Geometry | None = None,
 ) -> Findings:
-    """Find the posterior's mode of greatest mass, fit a first map there, and run the checks on its draws.
+    """Find the posterior, fit a first map, and run the checks on its draws.
+
+    Several modes are warped into one (`density/warped.py`). If the model is too large for that, the map is
+    fitted at the mode of greatest mass.
 
     Args:
         density: The model.
@@ -96,13 +102,21 @@ def explore(
             check_moved(density, fit.x)
             suspects = left if fit.abandoned is None else np.vstack([left, fit.abandoned])
             modes: Finding = checks.modes(density, fit._replace(abandoned=suspects), random)
-            if modes.evidence is None or modes.evidence.log_mass < _GREATER or moves == _MOVES:
+            if (
+                not isinstance(modes.evidence, OtherMode)
+                or modes.evidence.log_mass < _GREATER
+                or moves == _MOVES
+            ):
                 break
             starts, left = np.resize(modes.evidence.draws[::-1], (ROWS, density.dimension)), fit.x[:1]
+        warp, notes = None, tuple[str, ...]()
+        if isinstance(found := modes.evidence, Survey) and not found.is_where(fit):
+            warp, notes = None if found.is_plain else found.warp(), found.notes(density)
+            density = as_fitted(density, warp.to_arrays() if warp else {})
+            fit = first_map(density, estimator, found.starts(random), seed, random, None, aim)
         findings = Findings.of(fit, [modes, *(check(density, fit, random) for check in wanted)])
-        return findings._replace(
-            fit=completed(density, estimator, findings.fit, findings.tails.long, random, aim)
-        )
+        fit = completed(density, estimator, findings.fit, findings.tails.long, random, aim)
+        return findings._replace(fit=fit, warp=warp, notes=notes)
 
 
 def explore_for_approx(

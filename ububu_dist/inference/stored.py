@@ -11,7 +11,9 @@ def stored_set_up(run: OpenRun, seed: int) -> tuple[LogDensity, Geometry]:
     arrays = run.directory.geometry_arrays()
     density = as_fitted(run.density, arrays)
     geometry = Geometry.from_arrays(arrays, density)
-    if density.fitted:
+    for note in run.directory.setup.notes:
+        run.request.voice.warn(note)
+    if density.is_surrogate:
         from ububu_dist.inference.surrogates import closer
 
         density, run.pools.has_model = closer(density, geometry, seed, run.request.voice), False

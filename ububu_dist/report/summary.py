@@ -38,6 +38,14 @@ def link_lines(result: Result) -> list[str]:
     return [f"Link: {result.link}, so {_MEANINGS[result.link]}."] if result.link else []
 
 
+def mode_lines(result: Result) -> list[str]:
+    """The weight of each mode, with its Monte Carlo error, if there are several."""
+    weights = ", ".join(
+        f"{figure(*mode)} ± {figure(mode.weight_mcse, mode.weight_mcse)}" for mode in result.modes
+    )
+    return [f"Weights of the {len(result.modes)} modes: {weights}."] if weights else []
+
+
 def quantile_line(result: Result) -> str:
     """The largest Monte Carlo error of a listed quantile, or how to get quantiles if the run has none."""
     if not result.has_quantiles:

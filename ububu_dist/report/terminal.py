@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from rich.cells import cell_len
 
 from ububu_dist.report.cells import GAP, columns, count, figure, short_name
-from ububu_dist.report.summary import link_lines, quantile_line, status_lines
+from ububu_dist.report.summary import link_lines, mode_lines, quantile_line, status_lines
 from ububu_dist.report.verdict import verdict
 from ububu_dist.ububu.multilevel.quantiles import percent
 from ububu_dist.ububu.multilevel.result import Result
@@ -28,7 +28,11 @@ def render(result: Result, every_row: bool = False) -> str:
     tables = (
         columns(list(zip(names, *part, strict=True))) for part in _fitted(names, *_columns(result, shown))
     )
-    lines = [*_wrapped(*status_lines(result), *link_lines(result)), "", "\n\n".join(tables)]
+    lines = [
+        *_wrapped(*status_lines(result), *link_lines(result), *mode_lines(result)),
+        "",
+        "\n\n".join(tables),
+    ]
     if len(shown) < total:
         lines.append(f"... and {total - len(shown):,} more: `ububu summary` lists all with --all or --csv.")
     return "\n".join([*lines, "", *_wrapped(judged.headline, *judged.details, quantile_line(result))])

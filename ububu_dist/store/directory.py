@@ -88,7 +88,7 @@ class RunDirectory:
     @cached_property
     def calibration(self) -> Calibration:
         readout = Readout.from_arrays(decode_arrays(self._read(self.setup.readout)))
-        return Calibration(readout, self.setup.notices, self.setup.gradient_evaluations)
+        return Calibration(readout, self.setup.notices, self.setup.gradient_evaluations, self.setup.notes)
 
     def geometry_arrays(self) -> dict[str, np.ndarray]:
         return decode_arrays(self._read(self.setup.geometry))
@@ -131,6 +131,7 @@ class RunDirectory:
             crews=(pool_size,),
             provisional=provisional,
             in_blocks=in_blocks,
+            notes=calibration.notes,
             **{role: self._write(role, data) for role, data in contents.items()},
         )
         self.update(setup=setup)

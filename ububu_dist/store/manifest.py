@@ -42,6 +42,7 @@ class Setup(_Document):
     # True if `sample` stored the set-up without a pilot. The plan is never run: an estimate replaces it.
     provisional: bool = False
     in_blocks: bool = False  # the density is summed over blocks of rows; not in formats 1 to 4
+    notes: tuple[str, ...] = ()  # about the posterior's modes; not in formats 1 to 4
 
     @property
     def cuts(self) -> list[tuple[int, PoolSize | None]]:

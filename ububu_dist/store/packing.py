@@ -19,7 +19,7 @@ from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
 
 def pack(result: Result, layout: Layout, outputs: np.ndarray) -> dict[str, Any]:
     """Keep what the estimates need, for only the `outputs` at these positions, whose names are `layout`."""
-    plan, reduction, (readout, notices, gradients) = result.plan, result.reduction, result.calibration
+    plan, reduction, (readout, notices, gradients, notes) = result.plan, result.reduction, result.calibration
     arrays = readout.bare._replace(
         grid=readout.grid, witness=readout.witness, bounds=readout.bounds
     ).to_arrays()
@@ -31,6 +31,7 @@ def pack(result: Result, layout: Layout, outputs: np.ndarray) -> dict[str, Any]:
         "tails": plan.tails,
         "readout": {name: array[..., outputs] for name, array in arrays.items()},
         "notices": [tuple(notice) for notice in notices],
+        "notes": notes,
         "set_up_gradients": gradients,
         "moments": {term: (size, own[..., outputs]) for term, (size, own) in reduction.moments.items()},
         "shares": {term: (size, own[..., outputs]) for term, (size, own) in reduction.shares.items()},
@@ -47,7 +48,10 @@ def pack(result: Result, layout: Layout, outputs: np.ndarray) -> dict[str, Any]:
 def unpack(packed: Mapping[str, Any]) -> Result:
     settings, sizing = Settings(**packed["settings"]), Sizing(*packed["sizing"])
     plan = Plan(settings, packed["seed"], sizing, packed["tails"], ()).cut_for(PoolSize(1, sizing))
-    notices = tuple(Notice(*each) for each in packed["notices"])
+    readout, notices = (
+        Readout.from_arrays(packed["readout"]),
+        tuple(Notice(*each) for each in packed["notices"]),
+    )
     reduction = Reduction(
         settings.replicates,
         {term: Moments(*each) for term, each in packed["moments"].items()},
@@ -60,7 +64,7 @@ def unpack(packed: Mapping[str, Any]) -> Result:
     return Result(
         tuple(Block(*each) for each in packed["layout"]),
         plan,
-        Calibration(Readout.from_arrays(packed["readout"]), notices, packed["set_up_gradients"]),
+        Calibration(readout, notices, packed["set_up_gradients"], tuple(packed.get("notes", ()))),
         reduction,
         "complete",
         len(plan.tasks),

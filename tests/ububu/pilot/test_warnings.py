@@ -22,15 +22,6 @@ def skewed(x):
     return 2 * x - jnp.exp(x)
 
 
-@pytest.mark.parametrize("dimension", [pytest.param(1, marks=pytest.mark.long), 10])
-def test_two_modes_eight_sds_apart(dimension):
-    other = 8 * np.eye(dimension)[0]
-    found = codes(
-        lambda x: jnp.logaddexp(-0.5 * x @ x, -0.5 * (x - other) @ (x - other)), np.zeros(dimension)
-    )
-    assert found & {"not-mixing", "fallback"}
-
-
 def test_cauchy():
     assert "heavy-tail" in codes(lambda x: -jnp.log1p(x**2))
 

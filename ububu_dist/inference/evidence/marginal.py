@@ -86,7 +86,7 @@ def log_integral(
             found, done = bridge(*np.moveaxis(whole.read, 2, 0)), whole.read.shape[1]
             more = min(_more_draws(found, done, wanted), affordable - done)
     ratio, error, rough = 0.0, 0.0, list[Notice]()
-    if density.fitted:
+    if density.is_surrogate:
         with voice.stage("Checking the draws on all the rows"):
             x = chains.host.locate(z).reshape(REPLICATES, -1, density.dimension)
             ratio, error, rough = log_ratio(density, x, wanted / 2)

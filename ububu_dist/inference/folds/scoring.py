@@ -16,8 +16,7 @@ from ububu_dist.inference.chains import Chains
 from ububu_dist.inference.earlier import EarlierMap
 from ububu_dist.inference.evidence.marginal import REPLICATES, log_integral
 from ububu_dist.inference.many.task import Ended
-from ububu_dist.inference.reweighting import resampled
-from ububu_dist.inference.sample.set_up import NewDraws, explore_and_draw
+from ububu_dist.inference.sample.set_up import NewDraws, explore_and_draw, of_model
 from ububu_dist.job.options import Job
 from ububu_dist.report.voice import Silence
 from ububu_dist.runtime.launch import Pools
@@ -79,7 +78,8 @@ def fit_all(
     found, scoring = _draws(earlier, job, shared, engine), as_density(scorer)
     x, every = found.drawn.x, np.arange(scoring.output_count)
     value = {
-        "map": found.fit.geometry.to_arrays(),
+        "map": found.fit.geometry.to_arrays()
+        | ({} if found.density.is_surrogate else dict(found.density.fitted)),
         "outputs": [tuple(block) for block in shared.target.layout],
         "densities": tuple(_log_means(scoring, x, every)),
         "point": x[0, 0],
@@ -87,7 +87,7 @@ def fit_all(
     }
     if for_loo:
         value |= {"inverses": tuple(_log_means(scoring, x, every, -1)), "pareto_k": _pareto_k(scoring, x)}
-    return Ended(value, found.drawn.notices, found.fit.x)
+    return Ended(value, found.drawn.notices, _typical(found))
 
 
 def fit_fold(
@@ -96,7 +96,7 @@ def fit_fold(
     """The value has the posterior mean of the density of each observation that is `held` out."""
     found = _draws(earlier, job, shared, engine)
     densities = _log_means(as_density(scorer), found.drawn.x, held)
-    return Ended({"densities": tuple(densities)}, found.drawn.notices, found.fit.x)
+    return Ended({"densities": tuple(densities)}, found.drawn.notices, _typical(found))
 
 
 def integrate(earlier: EarlierMap, point: np.ndarray, job: Job, shared: Shared, engine: Engine) -> Ended:
@@ -106,7 +106,7 @@ def integrate(earlier: EarlierMap, point: np.ndarray, job: Job, shared: Shared, 
     chains = Chains(density, found.fit.geometry, pools, job.seed, REPLICATES, compiled=not density.native)
     integral = log_integral(chains, Workflow(), Silence(), _INTEGRAL_MCSE, density.row_seconds())
     value = {"log": integral.log_evidence + density.exact().evaluate(point)[0], "mcse": integral.mcse}
-    return Ended(value, (*found.doubts, *integral.warnings), found.fit.x)
+    return Ended(value, (*found.doubts, *integral.warnings), _typical(found))
 
 
 def _draws(earlier: EarlierMap | None, job: Job, shared: Shared, engine: Engine) -> NewDraws:
@@ -114,11 +114,11 @@ def _draws(earlier: EarlierMap | None, job: Job, shared: Shared, engine: Engine)
     found = explore_and_draw(
         job, density, pools, Silence(), CHAINS, DRAWS, earlier, compiled=not density.native
     )
-    return (
-        found._replace(drawn=resampled(found.density, found.drawn, job.seed))
-        if found.density.fitted
-        else found
-    )
+    return found._replace(drawn=of_model(found.density, found.drawn, job.seed, Silence()))
+
+
+def _typical(found: NewDraws) -> np.ndarray:
+    return found.density.in_model(found.fit.x)
 
 
 def as_density(model: Model) -> LogDensity:

@@ -5,6 +5,8 @@ import time
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 
+import numpy as np
+
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.model import Model
 from ububu_dist.density.sharing import Shared
@@ -62,7 +64,7 @@ def _estimated(earlier: EarlierMap | None, job: Job, shared: Shared, engine: Eng
     reduction = reduce(plan, frozenset(range(len(plan.tasks))), results)  # type: ignore[arg-type]
     total = time.monotonic() - began
     result = Result(
-        shared.target.layout,
+        tuned.model.layout,
         plan,
         tuned.calibration,
         reduction,
@@ -72,6 +74,8 @@ def _estimated(earlier: EarlierMap | None, job: Job, shared: Shared, engine: Eng
         link=job.link,
         default_size=not job.estimator.sets_size,
     )
-    packed = pack(result, shared.layout, shared.real)
+    added = np.arange(shared.target.output_count, tuned.model.output_count)  # the weights of any modes
+    layout = (*shared.layout, *tuned.model.layout[len(shared.target.layout) :])
+    packed = pack(result, layout, np.append(shared.real, added))
     warnings: tuple[Notice, ...] = unpack(packed).warnings
     return Ended(packed, warnings, tuned.recognised[:, : shared.target.dimension])

@@ -39,15 +39,22 @@ def draw_for(run: OpenRun, seed: int, chains: int, draws: int) -> Drawn:
         with explaining_failure(run, resumable=False):
             Driver(run).set_up()
     with run.resumably():
-        density, drawn = _follow(run, seed, chains, draws)
-        if not density.fitted:
-            return drawn
-        with run.request.voice.stage("Checking the draws on all the rows"):
+        return of_model(*_follow(run, seed, chains, draws), seed, run.request.voice)
+
+
+def of_model(density: LogDensity, drawn: Drawn, seed: int, voice: Voice) -> Drawn:
+    """Turn draws of a surrogate or of a warped density into draws of the model's own density."""
+    if density.is_surrogate:
+        with voice.stage("Checking the draws on all the rows"):
             return resampled(density, drawn, seed)
+    values, in_modes = np.split(drawn.values, [density.exact().output_count], axis=2)
+    x = density.in_model(np.concatenate(drawn.x)).reshape(*drawn.x.shape[:2], -1)
+    statistics = drawn.statistics | ({"mode": in_modes.argmax(axis=2)} if in_modes.size else {})
+    return drawn._replace(values=values, x=x, statistics=statistics)
 
 
 def _follow(run: OpenRun, seed: int, chains: int, draws: int) -> tuple[LogDensity, Drawn]:
-    """Returns the density that the chains followed, which may be a surrogate; and their draws."""
+    """Returns the density that the chains followed, which may not be the model's own; and their draws."""
     request, directory, ess = run.request, run.directory, _wanted_ess(chains * draws)
     intact = directory.manifest.setup and not directory.damaged_setup()
     # A map that was chosen for few draws may miss a part of a funnel that more draws would show.
@@ -61,15 +68,16 @@ def _follow(run: OpenRun, seed: int, chains: int, draws: int) -> tuple[LogDensit
     with explaining_failure(run, resumable=False):
         found = explore_and_draw(request.job, run.density, run.pools, request.voice, chains, draws, seed=seed)
         if request.kept:
-            _store(run, *found, ess)
+            _store(run, found, ess)
         return found.density, found.drawn
 
 
 class NewDraws(NamedTuple):
-    density: LogDensity  # that the chains followed, which may be a surrogate
+    density: LogDensity  # that the chains followed, which may be a surrogate, or warped
     fit: Fit
     drawn: Drawn  # whose warnings include the `doubts`
     doubts: tuple[Notice, ...]  # the set-up's warnings
+    notes: tuple[str, ...]  # about the modes
 
 
 def explore_and_draw(
@@ -102,7 +110,9 @@ def explore_and_draw(
         fit, drawn = choose_draws(explored, ess, draw_in)
         unconfirmed = gradient(density, fit, np.random.default_rng(seed)).notices
     doubts = (*other_modes, *fit.doubts, *[_funnel_notice(fit)] * fit.hides(ess), *unconfirmed)
-    return NewDraws(density, fit, drawn._replace(notices=(*doubts, *drawn.notices)), doubts)
+    return NewDraws(
+        density, fit, drawn._replace(notices=(*doubts, *drawn.notices)), doubts, explored.findings.notes
+    )
 
 
 def _wanted_ess(draws: int) -> float:
@@ -127,17 +137,21 @@ def _funnel_notice(fit: Fit) -> Notice:
     )
 
 
-def _store(
-    run: OpenRun, density: LogDensity, fit: Fit, drawn: Drawn, doubts: tuple[Notice, ...], ess: float
-) -> None:
+def _store(run: OpenRun, found: NewDraws, ess: float) -> None:
     """As a run of Metropolised chains that has not begun, so that every reader of a run can open it."""
-    job = run.request.job
+    job, (density, fit, drawn, doubts, notes) = run.request.job, found
     settings = unsized(
         metropolised_settings(drawn.tuning).changed(burn_in=0), job.estimator, fit.geometry.kind
     )
-    arrays = {**fit.geometry.to_arrays(), RECOGNISED: at_draws(density.exact(), fit.x), **density.fitted}
+    arrays = {
+        **fit.geometry.to_arrays(),
+        RECOGNISED: at_draws(density.exact(), density.in_model(fit.x)),
+        **density.fitted,
+    }
     arrays[_CHOSEN_FOR] = np.array([max(ess, 1 / max(fit.hidden**2, 1e-300))])
-    calibration = Calibration(Readout.plain(np.zeros(density.output_count)), doubts, density.usage.gradients)
+    calibration = Calibration(
+        Readout.plain(np.zeros(density.output_count)), doubts, density.usage.gradients, notes
+    )
     plan = Plan.draw(settings.changed(max_level=None), job.seed, Sizing(1, density.row_seconds()))
     run.check_claim()
     run.directory.store_setup(density.layout, arrays, calibration, plan, provisional=True)

@@ -9,7 +9,7 @@ from ububu_dist.report.html import glossary, plots
 from ububu_dist.report.html.convergence import convergence
 from ububu_dist.report.html.marginals import marginals
 from ububu_dist.report.html.markup import document, element, folded, image, table
-from ububu_dist.report.summary import quantile_line, status_lines, unplanned_line
+from ububu_dist.report.summary import mode_lines, quantile_line, status_lines, unplanned_line
 from ububu_dist.report.verdict import Verdict, verdict
 from ububu_dist.store.directory import RunDirectory
 from ububu_dist.store.manifest import Manifest
@@ -35,6 +35,9 @@ def render_page(directory: RunDirectory) -> str:
 
 def _sections(result: Result, results: Results, manifest: Manifest) -> Iterator[str]:
     yield from _verdict(verdict(result), status_lines(result), result.warnings)
+    if about_modes := [*result.notes, *mode_lines(result)]:
+        yield element("h2", "Modes")
+        yield from (element("p", line) for line in about_modes)
     if result.reduction.replicates:
         yield from _estimates(result)
     if result.reduction.replicates and result.has_quantiles:

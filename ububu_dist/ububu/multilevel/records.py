@@ -112,6 +112,7 @@ class Calibration(NamedTuple):
     readout: Readout
     notices: tuple[Notice, ...]
     gradient_evaluations: float  # in the set-up and the pilot
+    notes: tuple[str, ...] = ()  # about the posterior's modes
 
 
 class WeightedDraws(NamedTuple):

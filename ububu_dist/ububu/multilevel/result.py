@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 import numpy as np
 from scipy.special import stdtrit
 
-from ububu_dist.base.layout import Layout, flat_names, unflatten
+from ububu_dist.base.layout import MODE_WEIGHTS, Layout, flat_names, unflatten
 from ububu_dist.base.notices import Notice
 from ububu_dist.errors import InputError
 from ububu_dist.job.options import DEFAULT_QUANTILES, probability
@@ -50,6 +50,11 @@ class Seconds(NamedTuple):
     total: float
     setup: float
     sampling: float
+
+
+class ModeWeight(NamedTuple):
+    weight: float  # the posterior probability of a mode
+    weight_mcse: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,6 +179,17 @@ class Result:
         """The effective sample size of `mean`, sd²/mcse², by name."""
         return unflatten(self.layout, self.estimates.ess)
 
+    @property
+    def modes(self) -> list[ModeWeight]:
+        """The weight of each separate mode, greatest first. Empty if the posterior has only one."""
+        weights, errors = (each.get(MODE_WEIGHTS, np.zeros(0)).tolist() for each in (self.mean, self.mcse))
+        return sorted(map(ModeWeight, weights, errors), reverse=True)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences about the modes: where they lie, and which are only relabelled copies."""
+        return self.calibration.notes
+
     def quantile(self, p: float) -> dict[str, np.ndarray]:
         """The posterior quantile of each quantity, by name. NaN if it lies beyond the pilot's grid.
 
@@ -294,6 +310,7 @@ class Result:
             key: [json_number(value) for value in values.tolist()] for key, values in self.columns().items()
         }
         rows = zip(self.names, *columns.values(), strict=True)
+        modes = [dict(zip(mode._fields, map(json_number, mode), strict=True)) for mode in self.modes]
         return {
             "format": JSON_FORMAT,
             "status": self.status,
@@ -310,6 +327,8 @@ class Result:
             "settings": self.settings,
             "link": self.link,
             "warnings": [notice._asdict() for notice in self.warnings],
+            **({"modes": modes} if modes else {}),
+            **({"notes": list(self.notes)} if self.notes else {}),
         }
 
     def select_rows(self, most: int, worst: int) -> list[int]:
@@ -327,7 +346,7 @@ class Result:
         head = f"{self.method.upper()} result ({self.status}): worst ESS {self.estimates.worst_ess:,.0f}"
         head += f", {self.link} link" if self.link else ""
         below = [] if self.has_quantiles else [without_quantiles(len(self.names))]
-        below += how_to_ask(self.plan.settings)
+        below += [*self.notes, *how_to_ask(self.plan.settings)]
         below += [f"... and {left:,} more: to_pandas() has all."] if left else []
         shown = [*table.columns[:MOMENT_COLUMNS], *(f"q{percent(p)}" for p in self.listed)]
         shown += ["r_hat"] * ("r_hat" in table)

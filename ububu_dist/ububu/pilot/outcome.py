@@ -79,8 +79,8 @@ def freeze(best: Candidate, fitting: float) -> Tuned:
         bounds=kinds.bounds if kinds.near_bound.any() else None,
         witness=None if (warmup := best.warmup_estimates()) is None else np.array(warmup),
     )
-    recognised = at_draws(model.exact(), best.fit.x)
+    recognised = at_draws(model.exact(), model.in_model(best.fit.x))
     model.release()
     spent = float(workers.gradient_evaluations + model.usage.gradients)
-    calibration = Calibration(readout, (*notices, *doubts, *unconfirmed), spent)
+    calibration = Calibration(readout, (*notices, *doubts, *unconfirmed), spent, findings.notes)
     return Tuned(model, settings, sizing, context.geometry, calibration, steepest, recognised)

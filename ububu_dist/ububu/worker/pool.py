@@ -34,7 +34,7 @@ class Pool(Protocol):
 def share_model(pool: Pool, model: LogDensity) -> None:
     """Send a model. A surrogate travels apart from the data, so that a new one need not send them again."""
     pool.share("target", model.exact())
-    if model.in_blocks:
+    if model.in_blocks or model.fitted:
         pool.share("fitted", model.fitted)
 
 

@@ -1,0 +1,50 @@
+"""`Optimum`: a local maximum of the density, with its Laplace Gaussian."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ububu_dist.density.interface import LogDensity
+
+BARRIER = 2.0  # nats. If U rises less than this between two points, chains pass freely between them.
+_DIFFERENCE = 0.05  # in sds: the step of the finite differences
+
+
+@dataclass(eq=False)
+class Optimum:
+    x: np.ndarray
+    potential: float
+    factor: np.ndarray  # a square root of the covariance
+    hits: int = 0  # the descents from the prior that ended here
+    from_draws: int = 0  # and those from the first chains' draws
+
+    def __post_init__(self) -> None:
+        self.whitener = np.linalg.inv(self.factor)
+        self.log_mass = np.linalg.slogdet(self.factor)[1] - self.potential
+
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        """From x, [..., dimension], in this optimum's own sds."""
+        return np.linalg.norm((x - self.x) @ self.whitener.T, axis=-1)
+
+
+@np.errstate(all="ignore")
+def laplace(density: LogDensity, x: np.ndarray, guess: np.ndarray) -> Optimum:
+    """The optimum at x. Its Hessian comes from differences of gradients, which need no compiling.
+
+    `guess` is a rough factor. It is kept where the Hessian gives no width: at a wall, or on a plateau.
+    """
+    potential, factor, size = density.evaluate_rows(x[None])[0][0], guess, len(x)
+    for _ in range(2):  # the second time, the differences are in the optimum's own sds
+        slopes = density.evaluate_rows(x + _DIFFERENCE * np.vstack([factor.T, -factor.T]))[1] @ factor
+        hessian = np.nan_to_num((slopes[:size] - slopes[size:]) / (2 * _DIFFERENCE), posinf=0, neginf=0)
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        if not values[0] > 1e-12 * values[-1] > 0:
+            return Optimum(x, potential, guess)
+        factor = factor @ vectors / np.sqrt(values)
+    return Optimum(x, potential, factor)
+
+
+def barrier(density: LogDensity, one: np.ndarray, other: np.ndarray) -> float:
+    """How far U rises above both points, on the straight line between them."""
+    line = np.nan_to_num(density.evaluate_rows(np.linspace(one, other, 16))[0], nan=np.inf)
+    return float(line.max() - max(line[0], line[-1]))
