@@ -50,6 +50,7 @@ def run_examples(page, capsys, section=None):
         ("docs/models.md", "A log density"),
         ("docs/many-fits.md", None),
         ("docs/discrete.md", None),
+        ("docs/modes.md", None),
     ],
 )
 def test_python_examples_run(page, section, tmp_path, monkeypatch, capsys):

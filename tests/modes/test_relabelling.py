@@ -79,3 +79,16 @@ def test_one_parameter_with_two_equal_modes_keeps_both():
         1,
         1,
     ]
+
+
+def test_explicit_assignments_follow_the_reported_labelling():
+    def model(y):
+        mu = numpyro.sample("mu", dist.Normal(0, 5).expand([2]))
+        with numpyro.plate("row", len(y)):
+            numpyro.sample(
+                "y", dist.Normal(mu[numpyro.sample("z", dist.Categorical(np.ones(2) / 2))], 1), obs=y
+            )
+
+    found = ub.sample(ub.from_numpyro(model, y := clusters(2)), inline=True).posterior
+    assert (found["mu"][..., 0] < found["mu"][..., 1]).all()
+    np.testing.assert_array_equal(found["z"].mean(["chain", "draw"]) > 0.5, y > 3)
