@@ -86,14 +86,19 @@ def smc(target: Modal, seed: int) -> Outcome:
 
 
 def _judged(target: Modal, draws: np.ndarray) -> Outcome:
-    """From [chains, draws, dimension], with ArviZ's errors and R-hat."""
+    """From [chains, draws, dimension], with ArviZ's ESS and R-hat."""
     import arviz
 
     columns = np.moveaxis(draws, 2, 0)
+    squares, sd = (columns - columns.mean(axis=(1, 2), keepdims=True)) ** 2, columns.std(axis=(1, 2))
     mcse = np.array(
-        [[np.asarray(arviz.mcse(own, method=kind)).item() for own in columns] for kind in ("mean", "sd")]
+        [
+            [own.std() / float(arviz.ess(own, method="mean")) ** 0.5 for own in each]
+            for each in (columns, squares)
+        ]
     )
-    errors = np.array([draws.mean(axis=(0, 1)) - target.mean, draws.std(axis=(0, 1)) - target.sd]) / mcse
+    mcse[1] /= 2 * sd
+    errors = np.array([draws.mean(axis=(0, 1)) - target.mean, sd - target.sd]) / mcse
     mixed = max(float(arviz.rhat(own)) for own in columns) <= _R_HAT
     return Outcome(
         np.abs(errors).max(), min(float(arviz.ess(own)) for own in columns), [] if mixed else ["r-hat"]

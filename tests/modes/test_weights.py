@@ -133,3 +133,9 @@ def test_a_stan_program_is_warped_too(tmp_path):
     y = np.array([8.5, 9.4])
     result = ub.estimate(ub.from_stan(program, {"y": y}), inline=True)
     assert_right(result, grid_moments(lambda x: square_root_density(x, y), x=(-6, 6, 2000)))
+
+
+@pytest.mark.parametrize("seed", [1, pytest.param(5, marks=pytest.mark.long)])
+def test_a_parameter_that_the_modes_share_has_honest_errors(seed):
+    model = ub.Model(lambda x: jnp.logaddexp(3.5 * x[0], -3.5 * x[0]) - x @ x / 2, np.array([0.5, 0.2]))
+    assert_right(ub.estimate(model, inline=True, seed=seed), {"x": (0, np.array([np.hypot(1, 3.5), 1]))})

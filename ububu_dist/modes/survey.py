@@ -26,6 +26,9 @@ _ALONE = 0.98  # a mode that owns this share of its own draws hardly depends on 
 _ONE_MODE = 3.2
 # A mode is left out, and the errors widened, if its weight and its share of every variance are below these.
 _SLIGHT_WEIGHT, _SLIGHT_SHARE = 1e-3, 0.01
+# In posterior sds, the least error of any estimate. Control variates can leave so little noise in a quantity
+# that the rest comes from the thin region between two modes, which a short run may never enter.
+_LEAST_ERROR = 1e-4
 _FARTHEST = 100.0  # in sds; beyond that, distance adds nothing to a mode's importance
 _QUICK = 3.0  # a mixing time below which the first chains moved freely among all the optima that they reached
 
@@ -46,7 +49,7 @@ class Survey(NamedTuple):
     """The modes that matter, greatest first.
 
     Attributes:
-        bias: In posterior sds, how far the modes that are left out may move an estimate.
+        bias: In posterior sds, how far the mass that the chains do not see may move an estimate.
     """
 
     modes: list[Mode]
@@ -117,7 +120,7 @@ def survey(
     bias = float(np.delete(shares, kept[:MOST_MODES]).sum())
     if len(kept) > MOST_MODES or shares[len(modes) :].sum() > _SLIGHT_SHARE:
         notices, bias = (*notices, _too_many(float(np.delete(weights, kept[:MOST_MODES]).sum()))), 0
-    return Survey([modes[at] for at in kept[:MOST_MODES]], bias, notices)
+    return Survey([modes[at] for at in kept[:MOST_MODES]], bias + _LEAST_ERROR * (len(kept) > 1), notices)
 
 
 class _WithinMode(LogDensity):
