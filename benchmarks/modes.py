@@ -43,9 +43,7 @@ def ours(target: Modal, seed: int) -> Outcome:
     )
     codes = {notice.code for notice in (*result.warnings, *evidence.warnings)} - {"fallback"}
     off = abs(evidence.log_evidence - target.log_evidence) / evidence.mcse
-    return Outcome(
-        np.abs(errors).max(), result.estimates.least_ess[: len(target.mean)].min(), sorted(codes), off
-    )
+    return Outcome(np.abs(errors).max(), result.estimates.least_ess.min(), sorted(codes), off)
 
 
 def nuts(target: Modal, seed: int) -> Outcome:

@@ -38,7 +38,7 @@ def test_a_mixture_is_reported_in_one_labelling_with_the_evidence_of_both(tmp_pa
         log_density, lambda low, high: {"mu": np.hstack([low, high])}, low=(-2, 2, 100), high=(4, 8, 100)
     )
     assert_right(result, {"mu": moments["mu"]})
-    assert result.modes == [] and "2 modes that differ only in the labels" in result.notes[0]
+    assert result.modes == () and "2 modes that differ only in the labels" in result.notes[0]
     grid = (each.reshape(-1, 1) for each in np.meshgrid(*[np.arange(-2, 8, 0.05)] * 2))
     evidence = ub.evidence(model, out=tmp_path, inline=True)
     assert (

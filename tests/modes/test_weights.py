@@ -63,7 +63,7 @@ def test_a_stored_run_has_each_weight_and_can_be_extended(tmp_path):
     result = ub.estimate(three_modes(), out=tmp_path, inline=True)
     assert_right(result, MOMENTS)
     assert_weights(result, WEIGHTS)
-    assert result.unbiased and "3 separate modes" in result.notes[0]
+    assert result.names == ["x"] and result.unbiased and "3 separate modes" in result.notes[0]
     stored = json.loads(json.dumps(ub.load(tmp_path).to_dict()))
     assert stored["modes"] == [mode._asdict() for mode in result.modes]
     assert "Weights of the 3 modes" in render(result)
@@ -79,7 +79,7 @@ def test_a_stored_run_has_each_weight_and_can_be_extended(tmp_path):
 
 def test_one_mode_has_no_weights():
     result = ub.estimate(ub.Model(lambda x: -x @ x, np.zeros(2)), inline=True)
-    assert (result.modes, result.notes, result.names) == ([], (), ["x[0]", "x[1]"])
+    assert (result.modes, result.notes, result.names) == ((), (), ["x[0]", "x[1]"])
     assert "modes" not in result.to_dict()
 
 
@@ -115,7 +115,7 @@ def test_each_fit_of_a_batch_has_its_own_modes(tmp_path):
         (2, 1, ()),
         (0, 0, ()),
     ]
-    assert len(fits.to_pandas()) == 4
+    assert len(fits.to_pandas()) == 2
 
 
 def test_folds_average_over_the_modes():

@@ -4,6 +4,9 @@ import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
+from ububu_dist.base.layout import MODE_WEIGHTS
 from ububu_dist.base.notices import Notice
 from ububu_dist.job.options import Settings
 from ububu_dist.store.directory import RunDirectory
@@ -31,7 +34,7 @@ def summarise(directory: RunDirectory, results: Results) -> Result:
         message = f"{MANIFEST} is damaged or was edited, so its spare was read. To restore it: "
         notices += (Notice("damaged-file", message + resume_hint(directory)),)
     status: Status = "complete" if len(done) == len(directory.plan.tasks) else _unfinished(state)
-    return (Result if directory.manifest.job.model else PythonModelResult)(
+    result = (Result if directory.manifest.job.model else PythonModelResult)(
         layout=directory.setup.layout,
         plan=directory.plan,
         calibration=directory.calibration,
@@ -44,6 +47,9 @@ def summarise(directory: RunDirectory, results: Results) -> Result:
         link=directory.manifest.job.link,
         default_size=not directory.manifest.job.estimator.sets_size,
     )
+    if result.layout[-1].name != MODE_WEIGHTS:
+        return result
+    return result.of_outputs(own := result.layout[:-1], np.arange(sum(block.size for block in own)))
 
 
 def load_result(location: Location) -> Result:

@@ -3,9 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from ububu_dist.base.layout import Block, Layout
+from ububu_dist.base.layout import Block
 from ububu_dist.base.notices import Notice
 from ububu_dist.job.options import Settings
 from ububu_dist.ububu.multilevel.distribution import Shares
@@ -13,28 +11,25 @@ from ububu_dist.ububu.multilevel.moments import Moments
 from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.records import Calibration, Readout
 from ububu_dist.ububu.multilevel.reducer import Kicks, Reduction
-from ububu_dist.ububu.multilevel.result import Result, Seconds
+from ububu_dist.ububu.multilevel.result import ModeWeight, Result, Seconds
 from ububu_dist.ububu.multilevel.sizing import PoolSize, Sizing
 
 
-def pack(result: Result, layout: Layout, outputs: np.ndarray) -> dict[str, Any]:
-    """Keep what the estimates need, for only the `outputs` at these positions, whose names are `layout`."""
+def pack(result: Result) -> dict[str, Any]:
     plan, reduction, (readout, notices, gradients, notes) = result.plan, result.reduction, result.calibration
-    arrays = readout.bare._replace(
-        grid=readout.grid, witness=readout.witness, bounds=readout.bounds
-    ).to_arrays()
     return {
-        "layout": [tuple(block) for block in layout],
+        "layout": [tuple(block) for block in result.layout],
         "settings": plan.settings.model_dump(),
         "seed": plan.seed,
         "sizing": tuple(plan.sizing),
         "tails": plan.tails,
-        "readout": {name: array[..., outputs] for name, array in arrays.items()},
+        "readout": readout.to_arrays(),
         "notices": [tuple(notice) for notice in notices],
         "notes": notes,
+        "modes": [tuple(mode) for mode in result.modes],
         "set_up_gradients": gradients,
-        "moments": {term: (size, own[..., outputs]) for term, (size, own) in reduction.moments.items()},
-        "shares": {term: (size, own[..., outputs]) for term, (size, own) in reduction.shares.items()},
+        "moments": {term: tuple(own) for term, own in reduction.moments.items()},
+        "shares": {term: tuple(own) for term, own in reduction.shares.items()},
         "gradients": reduction.gradient_evaluations,
         "kicks": tuple(reduction.kicks),
         "strays": tuple(reduction.strays),
@@ -71,4 +66,5 @@ def unpack(packed: Mapping[str, Any]) -> Result:
         Seconds(*packed["seconds"]),
         link=packed["link"],
         default_size=packed["default_size"],
+        modes=tuple(ModeWeight(*each) for each in packed.get("modes", ())),
     )

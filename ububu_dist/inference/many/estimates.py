@@ -5,8 +5,6 @@ import time
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 
-import numpy as np
-
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.model import Model
 from ububu_dist.density.sharing import Shared
@@ -74,8 +72,6 @@ def _estimated(earlier: EarlierMap | None, job: Job, shared: Shared, engine: Eng
         link=job.link,
         default_size=not job.estimator.sets_size,
     )
-    added = np.arange(shared.target.output_count, tuned.model.output_count)  # the weights of any modes
-    layout = (*shared.layout, *tuned.model.layout[len(shared.target.layout) :])
-    packed = pack(result, layout, np.append(shared.real, added))
+    packed = pack(result.of_outputs(shared.layout, shared.real))
     warnings: tuple[Notice, ...] = unpack(packed).warnings
     return Ended(packed, warnings, tuned.recognised[:, : shared.target.dimension])

@@ -16,11 +16,12 @@ from ububu_dist.job.options import DEFAULT_QUANTILES, probability
 from ububu_dist.ububu.multilevel.cross_check import cross_check
 from ububu_dist.ububu.multilevel.diagnostics import diagnose
 from ububu_dist.ububu.multilevel.display import MOMENT_COLUMNS, SHOWN_ROWS, Excerpt, how_to_ask
-from ububu_dist.ububu.multilevel.distribution import Distribution, Quantile
+from ububu_dist.ububu.multilevel.distribution import Distribution, Quantile, Shares
 from ububu_dist.ububu.multilevel.metropolised import chain_r_hat, check_chains
+from ububu_dist.ububu.multilevel.moments import Moments
 from ububu_dist.ububu.multilevel.plan import Plan
 from ububu_dist.ububu.multilevel.quantiles import check_reach, percent, without_quantiles
-from ububu_dist.ububu.multilevel.records import Calibration
+from ububu_dist.ububu.multilevel.records import Calibration, Readout
 from ububu_dist.ububu.multilevel.reducer import Estimates, Reduction, estimates
 from ububu_dist.ububu.multilevel.sparkline import sparkline
 from ububu_dist.ububu.multilevel.tail_reach import check_tail_reach
@@ -76,6 +77,24 @@ class Result:
     notices: tuple[Notice, ...] = ()  # from the run itself, such as a failure's cause
     link: str | None = None  # of a built-in regression
     default_size: bool = False  # whether the job left the run's size to the pilot
+    modes: tuple[ModeWeight, ...] = ()  # greatest first; empty unless the posterior has several
+
+    def of_outputs(self, layout: Layout, outputs: np.ndarray) -> Self:
+        """Returns a copy with only the outputs at these positions, which `layout` names.
+
+        If the run's last outputs are the weights of its modes, they go to `modes`.
+        """
+        readout, moments, shares = self.calibration.readout, self.reduction.moments, self.reduction.shares
+        arrays = readout.bare._replace(grid=readout.grid, witness=readout.witness, bounds=readout.bounds)
+        readout = Readout.from_arrays({name: own[..., outputs] for name, own in arrays.to_arrays().items()})
+        reduction = self.reduction._replace(
+            moments={term: Moments(size, own[..., outputs]) for term, (size, own) in moments.items()},
+            shares={term: Shares(size, own[..., outputs]) for term, (size, own) in shares.items()},
+        )
+        weights, errors = (each.get(MODE_WEIGHTS, np.zeros(0)).tolist() for each in (self.mean, self.mcse))
+        modes = tuple(sorted(map(ModeWeight, weights, errors), reverse=True))
+        calibration = self.calibration._replace(readout=readout)
+        return replace(self, layout=layout, calibration=calibration, reduction=reduction, modes=modes)
 
     @cached_property
     def estimates(self) -> Estimates:
@@ -178,12 +197,6 @@ class Result:
     def ess(self) -> dict[str, np.ndarray]:
         """The effective sample size of `mean`, sd²/mcse², by name."""
         return unflatten(self.layout, self.estimates.ess)
-
-    @property
-    def modes(self) -> list[ModeWeight]:
-        """The weight of each separate mode, greatest first. Empty if the posterior has only one."""
-        weights, errors = (each.get(MODE_WEIGHTS, np.zeros(0)).tolist() for each in (self.mean, self.mcse))
-        return sorted(map(ModeWeight, weights, errors), reverse=True)
 
     @property
     def notes(self) -> tuple[str, ...]:
