@@ -15,6 +15,7 @@ from scipy.special import digamma, gammaln, polygamma
 import ububu_dist as ub
 from benchmarks import normal_hierarchy
 from benchmarks.markdown import print_table
+from ububu_dist.density.build import as_fitted
 from ububu_dist.density.traced.target import Target
 from ububu_dist.inference.policy import Explored, choose_run, explore
 from ububu_dist.job.options import Estimator
@@ -103,8 +104,9 @@ class Repeater(InlinePool):
 
     def tune(self, seed: int) -> Tuned:
         findings = explore(self.target, self.estimator, seed)
-        self.share("target", self.target)
-        return choose_run(Explored(self.target, findings, self.estimator, seed), self)
+        followed = as_fitted(self.target, findings.warp.to_arrays() if findings.warp else {})
+        self.share("target", followed)
+        return choose_run(Explored(followed, findings, self.estimator, seed), self)
 
     def run(self, seed: int, tuned: Tuned | None = None) -> Result:
         tuned = tuned or self.tune(seed)

@@ -195,7 +195,7 @@ def test_the_typed_options_are_the_jobs_keys_and_take_its_values():
     sections = (Estimator, Resources)
     fields = {key: field for section in sections for key, field in section.model_fields.items()}
     hints = get_type_hints(ub.Options)
-    assert set(hints) == {*fields, "seed", "start"}
+    assert set(hints) == {*fields, "seed", "start", "setup_from"}
     for key, field in fields.items():
         assert TypeAdapter(hints[key]).validate_python(field.default, strict=True) == field.default
     for key in ("gradients", "precondition", "dtype"):

@@ -114,7 +114,9 @@ class Tilted:
 @pytest.mark.parametrize(("mean", "codes"), [(0.3, []), (2.0, ["rough-surrogate"])])
 def test_weights_from_the_exact_density_correct_a_rough_surrogate_or_warn(mean, codes):
     x = np.random.default_rng(0).normal(size=(64, 500, 1))
-    drawn = reweighting.resampled(Tilted(mean), Drawn(x, x, {"lp": -(x[..., 0] ** 2) / 2}, ()), 1)
+    drawn = reweighting.resampled(
+        Tilted(mean), Drawn(x, x, {"lp": -(x[..., 0] ** 2) / 2, "energy": x[..., 0] ** 2}, ()), 1
+    )
     value, error, notices = reweighting.log_ratio(Tilted(mean), x, 0.003)
     assert [each.code for each in drawn.notices] == [each.code for each in notices] == codes
     if not codes:

@@ -111,9 +111,8 @@ def test_a_transport_does_not_hide_a_distant_mode():
         return 2 * x - jnp.exp(x)
 
     model = ub.Model(lambda x: jnp.logaddexp(skewed(x), skewed(x - 40)), 0.0)
-    assert [code for code, _ in explore(Target(model), Estimator(precondition="transport"), 0).notices] == [
-        "not-mixing"
-    ]
+    found = explore(Target(model), Estimator(precondition="transport"), 0)
+    np.testing.assert_allclose(np.sort(found.warp.mixture.centres[:, 0]), [0.42, 40.42], atol=0.2)
 
 
 @pytest.mark.parametrize("noise", [0.3, 0.7])

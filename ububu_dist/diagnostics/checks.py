@@ -76,9 +76,11 @@ def _surveyed(
     placed = [search.include(point) for point in (other.rivals if other else ())]
     if not (any(placed) or search.is_rugged or has_unvisited(search, fit)):
         return None
+    if fit.doubts and not search.draws_agree:  # as on a curved ridge, whose parts would pass for modes
+        return None
     found = survey(density, search, search.finish(by_chains), fit, random)
-    if other and other.rivals and not any(placed) and found.is_where(fit):
-        return None  # chains stay apart, though there is no other optimum
+    if other and other.rivals and not found.notices and found.is_where(fit):
+        return None  # chains stay apart, though the survey has no second mode
     return found
 
 

@@ -10,7 +10,8 @@ from ububu_dist.density.budget import Budget
 from ububu_dist.density.interface import ROWS, LogDensity
 from ububu_dist.density.mixture import Mixture, Warp
 from ububu_dist.density.starts import usable
-from ububu_dist.modes.optimum import Optimum
+from ububu_dist.errors import NumericalError
+from ububu_dist.modes.optimum import BARRIER, Optimum, barrier
 from ububu_dist.modes.relabelling import Labelling, labellings
 from ububu_dist.modes.search import Search
 from ububu_dist.transforms.fit import Fit
@@ -30,7 +31,8 @@ _SLIGHT_WEIGHT, _SLIGHT_SHARE = 1e-3, 0.01
 # that the rest comes from the thin region between two modes, which a short run may never enter.
 _LEAST_ERROR = 1e-4
 _FARTHEST = 100.0  # in sds; beyond that, distance adds nothing to a mode's importance
-_QUICK = 3.0  # a mixing time below which the first chains moved freely among all the optima that they reached
+# Mixing times of the first chains: below which no survey is needed, and below which no warp is.
+_QUICK, _FREE = 3.0, 20.0
 
 
 class Mode(NamedTuple):
@@ -62,7 +64,11 @@ class Survey(NamedTuple):
         return len(self.modes) == 1 and not self.modes[0].labelling.others
 
     def is_where(self, fit: Fit) -> bool:
-        """Whether there is just one mode, and the chains of `fit` are in it."""
+        """Whether the chains of `fit` are in the only mode, or move freely among all, as around a ring."""
+        if len(self.modes) > 1 and fit.settled and fit.mixing_time < _FREE:
+            mixture = _mixture(self.modes)
+            seen = [np.exp(mixture.log_share(fit.x, at)[0]).mean() for at in range(len(self.modes))]
+            return bool((seen > _importance(self.modes)[0] / 2).all())
         theirs = self.modes[0]._replace(centre=fit.x.mean(axis=0))
         return self.is_plain and _separation(self.modes[0], theirs) < _ONE_MODE
 
@@ -115,6 +121,11 @@ def survey(
     if len(modes) + len(untried) < len(found) or any(np.exp(logs).mean() < _ALONE for logs in owned):
         modes, more = _sampled_in_time(density, modes, random)
         untried += more
+    if not search.draws_agree:  # a chain that is stuck in the neck of a funnel is in no mode of its own
+        home = min(modes, key=lambda mode: search.home.distance(mode.centre))
+        modes = [
+            each for each in modes if each is home or barrier(density, home.centre, each.centre) > BARRIER
+        ]
     weights, shares = _importance([*modes, *untried])
     kept = [at for at in range(len(modes)) if weights[at] > _SLIGHT_WEIGHT or shares[at] > _SLIGHT_SHARE]
     bias = float(np.delete(shares, kept[:MOST_MODES]).sum())
@@ -164,20 +175,27 @@ def _sampled_in_time(
     density: LogDensity, modes: list[Mode], random: np.random.Generator
 ) -> tuple[list[Mode], list[Mode]]:
     """The distinct modes among those that there is time to sample, in turn; and the rest, as they were."""
-    mixture, done = _mixture(modes[: 2 * MOST_MODES]), list[Mode]()
+    mixture, done = _mixture(modes[: 2 * MOST_MODES]), list[Mode | None]()
     most = density.usage.gradients + Budget(density, _MOST_SECONDS).left
     for at, mode in enumerate(modes[: 2 * MOST_MODES]):
         if at < 2 or density.usage.gradients < most:
             done.append(_sampled(density, mixture, at, mode, random))
-    return _distinct(done), modes[len(done) :]
+    return _distinct([mode for mode in done if mode] or modes[:1]), modes[len(done) :]
 
 
-def _sampled(density: LogDensity, mixture: Mixture, at: int, mode: Mode, random: np.random.Generator) -> Mode:
+def _sampled(
+    density: LogDensity, mixture: Mixture, at: int, mode: Mode, random: np.random.Generator
+) -> Mode | None:
+    """None if chains cannot settle there, and the first chains were elsewhere: as in the neck of a funnel."""
     within = _WithinMode(density, mixture, at)
     offsets = random.standard_normal((ROWS, density.dimension)) @ mode.factor.T / 2
-    found = warm_up(
-        within, usable(within.evaluate_rows, mode.centre, offsets), random, aim=_ESS, least_seconds=0
-    )
+    try:
+        starts = usable(within.evaluate_rows, mode.centre, offsets)
+        found = warm_up(within, starts, random, aim=_ESS, least_seconds=0)
+    except NumericalError:
+        return None
+    if not (found.settled or any(each.from_draws for each in (mode.labelling.kept, *mode.labelling.others))):
+        return None
     draws, factor = (
         random.permutation(np.concatenate(found.x))[:512],
         found.metric.transpose(np.eye(density.dimension)),

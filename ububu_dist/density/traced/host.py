@@ -29,18 +29,21 @@ _CACHE_ELEMENTS = 1 << 16  # in the largest array. Without this limit, a large m
 class HostModel(FlatModel):
     """A model that runs on the host: this process's CPU, or the GPU of a worker that does the set-up."""
 
+    _takes_rows = False  # whether rows have been evaluated together, so that no more compiling is needed
+
     def evaluate(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self._counted(x, partial(self.call, self._at_one_point()))
         return float(value), gradient
 
     def evaluate_rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self._takes_rows = True
         value, gradient = self._counted(
             x, partial(self._in_rows, self.potential_and_gradient, calls=_ROW_CALLS)
         )
         return value, gradient
 
     def evaluate_many(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if "potential_and_gradient in rows" in self.programs:
+        if self._takes_rows:
             return self.evaluate_rows(x)
         value, gradient = map(np.array, zip(*map(self.evaluate, x), strict=True))
         return value, gradient

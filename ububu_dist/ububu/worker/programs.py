@@ -121,7 +121,8 @@ class Programs:
 
     def _ladders(self, effort: Effort) -> tuple[Any, Any, Any]:
         jit = effort.jit
-        return jit, jit(self._ladder, static_argnums=(0, 1)), jit(self._observe, static_argnums=0)
+        ladder = jit(partial(self._ladder), static_argnums=(0, 1))  # a new function, so it is traced again
+        return jit, ladder, jit(self._observe, static_argnums=0)
 
     def check_again(self) -> None:
         """Use the usual ladders, and forget which have had their gradients checked, as for new data."""
