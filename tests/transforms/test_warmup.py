@@ -48,7 +48,7 @@ def test_chains_that_are_held_still_are_not_replaced_by_one_that_moves_far_out()
     random = np.random.default_rng(0)
     draws, gradient = np.zeros((3, 20, 2)), np.ones((3, 20, 2))
     potential = np.array([np.ones(20), 2 * np.ones(20), 1e10 - np.arange(20)])
-    segment = Draws(draws, potential, gradient, *[None] * 6)
+    segment = Draws(draws, potential, gradient, potential, *[None] * 5)
     assert 2 not in _survivors(segment, draws, 200, random)
     potential[2] = 1 + random.random(20)
     assert set(_survivors(segment, draws, 200, random)) == {2}
@@ -59,5 +59,6 @@ def test_a_chain_apart_is_replaced_early_only_if_every_chain_has_settled_where_i
     random = np.random.default_rng(0)
     draws = np.repeat(random.standard_normal((4, 200 // held, 2)), held, axis=1)
     draws[3] += 30
-    segment = Draws(draws, random.random((4, 200)) + np.arange(4)[:, None], np.ones_like(draws), *[None] * 6)
+    potential = random.random((4, 200)) + np.arange(4)[:, None]
+    segment = Draws(draws, potential, np.ones_like(draws), potential, *[None] * 5)
     assert (3 not in _survivors(segment, draws, length, random)) == replaced
