@@ -75,7 +75,8 @@ class Survey(NamedTuple):
     def notes(self, density: LogDensity) -> tuple[str, ...]:
         """For the user: where the modes lie, and which have copies."""
         copies = (_about_copies(mode.labelling) for mode in self.modes if mode.labelling.others)
-        return (*[_about_places(density, self.modes) for _ in self.modes[1:2]], *dict.fromkeys(copies))
+        places = [_about_places(density, self.modes)] if len(self.modes) > 1 else []
+        return (*places, *dict.fromkeys(copies))
 
     def warp(self) -> Warp:
         maps = np.array([_least_moving(self.modes[0].factor, mode.factor) for mode in self.modes])
@@ -117,7 +118,8 @@ def survey(
         Mode(each.kept.x, each.kept.factor, each.kept.log_mass, each, each.kept.x[None]) for each in found
     ]
     modes, untried = _sampled_in_time(density, modes, random)
-    owned = (_mixture(modes).log_share(mode.draws, at)[0] for at, mode in enumerate(modes))
+    mixture = _mixture(modes)
+    owned = (mixture.log_share(mode.draws, at)[0] for at, mode in enumerate(modes))
     if len(modes) + len(untried) < len(found) or any(np.exp(logs).mean() < _ALONE for logs in owned):
         modes, more = _sampled_in_time(density, modes, random)
         untried += more
