@@ -9,7 +9,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -172,6 +172,13 @@ class LogDensity(ABC):
 
     def exact(self) -> "LogDensity":
         """Returns the model's own density. That is this one, unless it is a surrogate or is warped."""
+        return self
+
+    def averaged(self) -> Self:
+        """Returns the view whose outputs a run averages. That is this one, unless it has several modes.
+
+        Its outputs have the same posterior means and sds as this one's, and may have other quantiles.
+        """
         return self
 
     def in_model(self, x: np.ndarray) -> np.ndarray:

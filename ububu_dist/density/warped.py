@@ -10,11 +10,15 @@ posterior's distribution π exactly, whatever the maps and the shares. Their fit
 
 One more coordinate, u, is standard normal and draws k. So the outputs are functions of the chain's position,
 and the density is as smooth as the model's. Coupled chains, HMC and bridge sampling all use it unchanged.
+
+A run may never draw a mode of little weight, though a distant one can hold much of a variance. So means and
+sds use every mode at every step (Rao-Blackwellisation). If an output has the mean m(y) and the sd s(y) over
+the choice of k, the run averages m(y) + s(y) u in its place, which has the same posterior mean and sd.
 """
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +61,13 @@ class Warped(Target):
         wide = self._original.in_float64()
         return self if wide is self._original else Warped(wide, self.arrays[0])
 
+    def averaged(self) -> "Warped":
+        return (
+            self.kept("averaged", lambda: _Averaged(self._original, self.arrays[0]))
+            if self._count > 1
+            else self
+        )
+
     def in_model(self, x: np.ndarray) -> np.ndarray:
         return self._in_rows(self.located, x, 0)[0]
 
@@ -69,7 +80,7 @@ class Warped(Target):
     def uncounted_seconds(self, of_outputs: bool = False) -> float:
         """The outputs need the density too, to choose the mode."""
         own = self._original.uncounted_seconds(of_outputs=True) if of_outputs else 0
-        return self._count * self._original.uncounted_seconds() + own
+        return self._count * (self._original.uncounted_seconds() + own)
 
     def time_at(self, x: np.ndarray) -> None:
         self._original.time_at(self.in_model(x[None])[0])
@@ -98,10 +109,12 @@ class Warped(Target):
         return points[chosen], (jnp.arange(self._count) == chosen).astype(x.dtype)
 
     def derived(self, x: Array, arrays: Arrays) -> Array:
-        return self._outputs(self._model.derived, x, arrays)
+        own, modes = self.located(x, arrays)
+        return jnp.concatenate([self._outputs(self._model.derived, own, arrays), modes])
 
     def differentiable(self, x: Array, arrays: Arrays) -> Array:
-        return self._outputs(self._model.differentiable, x, arrays)
+        """That of `averaged`, since the control variates are for those outputs."""
+        return self._over_modes(self._model.differentiable, x, arrays)
 
     def priors(self, x: Array, arrays: Arrays) -> tuple[Array, Array]:
         """Those of the first mode, in whose coordinates y is. They only guide the choice of a map."""
@@ -109,10 +122,25 @@ class Warped(Target):
         location, scale = self._model.priors(x[:size], arrays[1:])
         return jnp.concatenate([location, 0 * x[size:]]), jnp.concatenate([scale, 1 + 0 * x[size:]])
 
-    def _outputs(self, derived: Any, x: Array, arrays: Arrays) -> Array:
-        (own, modes), model = self.located(x, arrays), self._model
-        rest = derived(own, arrays[1:]) if model.derived_outputs else x[:0]
-        return jnp.concatenate([own[: model.reported_parameters], rest, modes])
+    def _outputs(self, derived: Any, own: Array, arrays: Arrays) -> Array:
+        """The model's outputs, at its own parameters."""
+        rest = derived(own, arrays[1:]) if self._model.derived_outputs else own[:0]
+        return jnp.concatenate([own[: self._model.reported_parameters], rest])
+
+    def _over_modes(self, derived: Any, x: Array, arrays: Arrays) -> Array:
+        """m(y) + s(y) u, for each output."""
+        if self._count == 1:
+            return self._outputs(derived, x, arrays)
+        points, logs, _ = self._terms(x, arrays)
+        shares = jax.nn.softmax(logs)
+        # A point outside the support has no share, and may have no outputs. The mode's centre has them.
+        points = jnp.where(shares[:, None] > 0, points, arrays[0].mixture.centres[: self._count])
+        values = jax.vmap(lambda own: self._outputs(derived, own, arrays))(points)
+        values = jnp.hstack([values, jnp.eye(self._count, dtype=x.dtype)])
+        changes = values - values[0]  # so that an output with one value in every mode keeps it exactly
+        variance = shares @ (changes - shares @ changes) ** 2
+        sd = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+        return values[0] + shares @ changes + sd * x[-1]
 
     def _terms(self, x: Array, arrays: Arrays) -> tuple[Array, Array, Array]:
         """For each mode: T_k y, the log of its term, and that log's gradient in y."""
@@ -129,4 +157,12 @@ class Warped(Target):
         return points, logs + log_factors, jnp.einsum("ki,kij->kj", slopes, maps)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Warped, (self._original, self.arrays[0])
+        return type(self), (self._original, self.arrays[0])
+
+
+class _Averaged(Warped):
+    def averaged(self) -> Self:
+        return self
+
+    def derived(self, x: Array, arrays: Arrays) -> Array:
+        return self._over_modes(self._model.derived, x, arrays)

@@ -30,7 +30,6 @@ _SLIGHT_WEIGHT, _SLIGHT_SHARE = 1e-3, 0.01
 # In posterior sds, the least error of any estimate. Control variates can leave so little noise in a quantity
 # that the rest comes from the thin region between two modes, which a short run may never enter.
 _LEAST_ERROR = 1e-4
-_FARTHEST = 100.0  # in sds; beyond that, distance adds nothing to a mode's importance
 # Mixing times of the first chains: below which no survey is needed, and below which no warp is.
 _QUICK, _FREE = 3.0, 20.0
 
@@ -229,7 +228,7 @@ def _importance(modes: list[Mode]) -> tuple[np.ndarray, np.ndarray]:
         np.exp(logs - np.logaddexp.reduce(logs)),
         np.array([(m.factor**2).sum(axis=1) for m in modes]),
     )
-    squares = np.minimum(variances + (centres - weights @ centres) ** 2, _FARTHEST**2 * variances[0])
+    squares = variances + (centres - weights @ centres) ** 2
     return weights, (weights[:, None] * squares / (weights @ squares)).max(axis=1)
 
 

@@ -50,6 +50,10 @@ class Transported(Target):
         self.guarded, self.counts, self.resident = {}, {}, None
         self.programs = original.compiled.setdefault(type(transport), {})
 
+    def averaged(self) -> "Transported":
+        other = self.original.averaged()
+        return self if other is self.original else Transported(other, self.arrays[0])
+
     def locate(self, w: np.ndarray) -> np.ndarray:
         """Takes [points, dimension], and returns x."""
         return self._in_rows(self.forward, w, 0)[0]

@@ -37,7 +37,7 @@ def of_large_field(context: Context) -> tuple[NonlinearControls, np.ndarray]:
         for ones in summed:  # a constraint would spread a change in the sum over all the entries
             own -= np.outer(own @ ones / ones.sum(), ones)
         moves[:, moved] = own
-        ahead, behind = (context.target.original.outputs(centre + way * moves) for way in (1, -1))
+        ahead, behind = (context.target.original.averaged().outputs(centre + way * moves) for way in (1, -1))
         if moved.size:
             matched, found = _matched(own, (ahead - behind) / 2)
             picks, slopes = np.where(found, moved[matched], picks), np.where(found, found, slopes)
@@ -62,12 +62,12 @@ def fit_secants(context: Context) -> tuple[NonlinearControls, np.ndarray]:
         assert isinstance(context.target, Transported)
         draws = context.at_points(probes.located, np.vstack([0 * centre, context.normals(_DRAWS)]))[0]
         centre, sd, density = draws[0], draws.std(axis=0), context.target.original
-    dense = dimension * outputs <= _MOST_DENSE
+    dense, values = dimension * outputs <= _MOST_DENSE, density.averaged().outputs
     picks, changes = np.zeros((0, outputs), int), np.zeros((0, outputs))
     for first in range(0, dimension, _ROWS):
         steps = sd * np.eye(min(_ROWS, dimension - first), dimension, first)
         with np.errstate(all="ignore"):
-            found = (density.outputs(centre + steps) - density.outputs(centre - steps)) / 2
+            found = (values(centre + steps) - values(centre - steps)) / 2
         picks = np.vstack([picks, np.broadcast_to(first + np.arange(len(steps))[:, None], found.shape)])
         changes = np.vstack([changes, np.nan_to_num(found, posinf=0, neginf=0)])
         if not dense:

@@ -54,13 +54,15 @@ class Observer(NamedTuple):
     bend: Callable[[Array, Array], Array]  # U's third derivative there, along two offsets, as a vector in z
     fitted: Fitted = Fitted()
     grid: Array | None = None  # [points, outputs], on the scale of `Sight.values`
+    averaged: Callable[[Array], Array] | None = None  # if given, this replaces `derived` in the sums
 
     def observe(self, position: Array, gradient: Array | None) -> Sight:
         offset = self.whitening.apply(position)
         values, ys = ([offset], [offset]) if self.parameters else ([], [])
         if self.derived is not None:
             values.append(self.derived(self.centre + offset))
-            ys.append(values[-1] - self.derived_centre)
+            summed = self.averaged(self.centre + offset) if self.averaged else values[-1]
+            ys.append(summed - self.derived_centre)
         controls = (
             [()] * len(ys) if gradient is None or not ys else self._controls(position, offset, gradient)
         )

@@ -100,11 +100,12 @@ class Context(NamedTuple):
     def evaluate(self, points: np.ndarray) -> list[np.ndarray]:
         return self.at_points(probes.evaluate, points)
 
-    def outputs(self, points: np.ndarray) -> np.ndarray:
-        affine = self.geometry.transform is None
+    def outputs(self, points: np.ndarray, averaged: bool = True) -> np.ndarray:
+        """The values that a run averages; or else those that it takes quantiles of."""
+        affine, view = self.geometry.transform is None, self.target.averaged() if averaged else self.target
         if self.dtype == "float64" and affine and not self.workers.device.is_gpu:
-            return self.target.outputs(self.locate(points))  # on the host, which has compiled them already
-        return self.at_points(probes.outputs, points)[0]
+            return view.outputs(self.locate(points))  # on the host, which has compiled them already
+        return self.at_points(probes.outputs, points, averaged=averaged)[0]
 
     def stiffness(self, points: np.ndarray) -> list[np.ndarray]:
         nudge = _KINKED_NUDGE if self.roughness.kinked and self.dtype == "float64" else _NUDGE

@@ -113,7 +113,7 @@ class Fallback(Candidate):
             settings = settings.changed(thinning=min(int(autocorrelation), estimator.samples or _MARKS))
         context = context.thinned(settings.thinning)
         with np.errstate(all="ignore"):
-            values = model.outputs(self.fit.x[: _MARKS * _CHAINS[0]])
+            values = model.averaged().outputs(self.fit.x[: _MARKS * _CHAINS[0]])
             kurtosis = (((values - values.mean(axis=0)) / values.std(axis=0)) ** 4).mean(axis=0)
         sized = unsized(settings.changed(keep_draws=estimator.keep_draws), estimator, context.geometry.kind)
         forecast = ChainForecast(

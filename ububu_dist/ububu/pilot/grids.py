@@ -91,8 +91,8 @@ def _evened(points: np.ndarray) -> np.ndarray:
 
 def _outputs(context: Context, z: np.ndarray, parameters: np.ndarray) -> np.ndarray:
     """The outputs at rows of z. NaN where an output is not finite, or the point is outside the support."""
-    derived = context.outputs(z)[:, parameters.shape[1] :] if context.target.derived_outputs else z[:, :0]
-    values = np.hstack([parameters, derived])
+    derived = context.outputs(z, averaged=False) if context.target.derived_outputs else parameters
+    values = np.hstack([parameters, derived[:, parameters.shape[1] :]])
     if context.roughness.walled:
         values[~np.isfinite(context.evaluate(z)[0])] = np.nan
     return np.where(np.isfinite(values), values, np.nan)

@@ -31,8 +31,10 @@ def evaluate(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> t
     return engine.at_points("evaluate", points, dtype, width)
 
 
-def outputs(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray]:
-    return (engine.at_points("outputs", points, dtype, width),)
+def outputs(
+    engine: Engine, points: np.ndarray, *, dtype: str, width: int, averaged: bool = True
+) -> tuple[np.ndarray]:
+    return (engine.at_points("averaged" if averaged else "outputs", points, dtype, width),)
 
 
 def located(engine: Engine, points: np.ndarray, *, dtype: str, width: int) -> tuple[np.ndarray]:

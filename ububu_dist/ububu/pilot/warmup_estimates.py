@@ -17,7 +17,7 @@ def warmup_estimates(model: LogDensity, chains: np.ndarray, ignored: np.ndarray)
         _MOST_VALUES / model.output_count, _SECONDS / (model.uncounted_seconds(of_outputs=True) + 1e-9)
     )
     x = chains[:, :: -(-chains.shape[1] // int(np.clip(affordable / len(chains), *_DRAWS)))]
-    values = model.outputs(np.concatenate(x)).reshape(*x.shape[:2], -1)
+    values = model.averaged().outputs(np.concatenate(x)).reshape(*x.shape[:2], -1)
     mean, sd = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
     squares = (values - mean) ** 2
     mcse = sd / np.sqrt(effective_size(values))

@@ -75,7 +75,7 @@ def step_cost(model: Target, geometry: Geometry) -> Cost:
     if (shapes := (type(target), structure, *map(np.shape, leaves))) not in counted:
         counted[shapes] = (
             count_operations(kick, target.origin, *shared),
-            count_operations(target.derived, target.origin, target.arrays),
+            count_operations(target.averaged().derived, target.origin, target.arrays),
         )
     step, derived = counted[shapes]
     traits = geometry.traits

@@ -76,7 +76,7 @@ def _count_step(target: Target, settings: LadderSettings, shared: Any, skewed: b
         )
 
     def derived(x: Any, _: Any, arrays: Any) -> Any:
-        return target.derived(x, arrays)
+        return target.averaged().derived(x, arrays)
 
     def counted(function: Any) -> Operations:
         return count_operations(function, target.origin, *shared)

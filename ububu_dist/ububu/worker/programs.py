@@ -103,16 +103,23 @@ class _Efforts(NamedTuple):
         return cls(run, model.effort(points, each), model.effort(points, each, of_outputs=True))
 
 
+def _outputs(target: Target, operands: Operands, z: Array) -> Array:
+    x = operands.locate(z)
+    return jnp.concatenate([x[: target.reported_parameters], target.derived(x, operands.arrays)])
+
+
 class Programs:
     def __init__(self, target: Target, device: Device) -> None:
         """Call the programs only inside `shaped_for(device)`."""
-        self.target, self.device = target, device
+        self.target, self._averaged, self.device = target, target.averaged(), device
         efforts = _Efforts.of(target, device)
         self._fused, self._unfused = self._ladders(efforts.run), self._ladders(Effort.UNFUSED)
         self.check_again()
         self.evaluate = efforts.gradients.jit(jax.vmap(self.potential_and_gradient, (None, 0)))
         self.bends = efforts.gradients.jit(jax.vmap(self._bend_and_slopes, (None, 0)))
-        self.outputs = efforts.outputs.jit(jax.vmap(self._outputs, (None, 0)))
+        self.outputs = self.averaged = efforts.outputs.jit(jax.vmap(partial(_outputs, target), (None, 0)))
+        if self._averaged is not target:
+            self.averaged = efforts.outputs.jit(jax.vmap(partial(_outputs, self._averaged), (None, 0)))
         self.outputs_in_batches = self.jit(self._outputs_in_batches)
         self.located = efforts.outputs.jit(jax.vmap(self._located, (None, 0)))
         self.output_slopes = efforts.outputs.jit(jax.vmap(self._output_slope, (None, None, 0)))
@@ -152,6 +159,7 @@ class Programs:
             partial(self._bend, operands),
             operands.fitted,
             operands.grid,
+            None if self._averaged is target else lambda x: self._averaged.derived(x, arrays),
         )
 
     def parts(
@@ -259,13 +267,7 @@ class Programs:
 
     def _outputs_in_batches(self, operands: Operands, z: Array) -> Array:
         """Takes [batches, points, dimension], and computes one batch after another."""
-        return jax.lax.map(jax.vmap(partial(self._outputs, operands)), z)
-
-    def _outputs(self, operands: Operands, z: Array) -> Array:
-        x = operands.locate(z)
-        return jnp.concatenate(
-            [x[: self.target.reported_parameters], self.target.derived(x, operands.arrays)]
-        )
+        return jax.lax.map(jax.vmap(partial(_outputs, self.target, operands)), z)
 
     def _located(self, operands: Operands, z: Array) -> Array:
         w = operands.locate(z)
