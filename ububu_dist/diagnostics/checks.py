@@ -54,9 +54,13 @@ def modes(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding
     if density.model.well_behaved:
         return Finding("modes")
     suspects = fit.x[:0] if fit.abandoned is None else fit.abandoned
-    other = find_other_mode(density, fit.x, fit.whitening(), suspects, random)
-    can_warp = fit.z is not None and density.dimension <= _MOST_WARPED and not density.in_blocks
-    if can_warp and (found := _surveyed(density, fit, other, *random.spawn(1))):
+    search, spent = None, 0.0
+    if fit.z is not None and density.dimension <= _MOST_WARPED and not density.in_blocks:
+        factor = OnHost(fit.whitening()).apply(np.eye(density.dimension)).T
+        search = Search(density, fit.x, factor, *random.spawn(1))
+        suspects, spent = np.vstack([search.near_spikes(), suspects]), search.gradients
+    other = find_other_mode(density, fit.x, fit.whitening(), suspects, random, spent)
+    if search and (found := _surveyed(density, fit, search, other, random)):
         return Finding("modes", found, found.notices, found.bias)
     if other and other.matters:
         return Finding("modes", other, (other.notice(density),))
@@ -64,15 +68,14 @@ def modes(density: LogDensity, fit: Fit, random: np.random.Generator) -> Finding
 
 
 def _surveyed(
-    density: LogDensity, fit: Fit, other: OtherMode | None, random: np.random.Generator
+    density: LogDensity, fit: Fit, search: Search, other: OtherMode | None, random: np.random.Generator
 ) -> Survey | None:
-    """Every mode, or None if neither `other` nor a brief search by descents leads to a second optimum."""
+    """Every mode, or None if neither `other` nor the first look of `search` leads to a second optimum."""
 
-    def by_chains() -> Sequence[np.ndarray]:
-        found = find_other_mode(density, fit.x, fit.whitening(), fit.x[:0], random)
+    def by_chains(suspects: np.ndarray) -> Sequence[np.ndarray]:
+        found = find_other_mode(density, fit.x, fit.whitening(), suspects, random)
         return found.rivals if found else ()
 
-    search = Search(density, fit.x, OnHost(fit.whitening()).apply(np.eye(density.dimension)).T, random)
     placed = [search.include(point) for point in (other.rivals if other else ())]
     if not (any(placed) or search.is_rugged or has_unvisited(search, fit)):
         return None

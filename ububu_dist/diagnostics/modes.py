@@ -69,11 +69,17 @@ def find_other_mode(
     whitening: Whitening,
     suspects: np.ndarray,
     random: np.random.Generator,
+    spent: float = 0.0,
 ) -> OtherMode | None:
-    """Returns the other mode that matters most, or None. Chains also start from the rows of `suspects`."""
+    """Returns the other mode that matters most, or None.
+
+    Chains also start from the rows of `suspects`. If descents have `spent` gradients on the same search,
+    there are that many fewer for chains.
+    """
     centre, sd, affordable = draws.mean(axis=0), draws.std(axis=0), Budget(density, _SECONDS).left
     chains = int(np.clip(affordable / _GRADIENTS[1] // 8 * 8, *_CHAINS))
     gradients = int(np.clip(density.usage.spare * affordable / chains, *_GRADIENTS))
+    chains = max(chains - 8 * round(spent / gradients / 8), _CHAINS[0])
     x = np.vstack([draws[:_HOME], _dispersed(density, centre, sd, suspects, chains - _HOME, random)])
     # Another mode has its own width, so each chain's first step size comes from its gradient and distance.
     slopes = np.linalg.norm(whitened(density.evaluate_rows, x, whitening)(0 * x)[1], axis=1)

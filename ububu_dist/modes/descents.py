@@ -18,6 +18,9 @@ class Descents(NamedTuple):
     potential: np.ndarray  # infinite where the start was outside the support
     ended: np.ndarray  # whether each reached a local minimum in the time allowed
 
+    def rows(self, chosen: slice | np.ndarray) -> "Descents":
+        return Descents._make(field[chosen] for field in self)
+
 
 @np.errstate(all="ignore")
 def descend_rows(evaluate: Evaluate, z: np.ndarray, evaluations: int) -> Descents:

@@ -17,6 +17,7 @@ class Optimum:
     factor: np.ndarray  # a square root of the covariance
     hits: int = 0  # the descents from the prior that ended here
     from_draws: int = 0  # and those from the first chains' draws
+    is_peak: bool = True  # False if the Hessian gave no width, or if a chain's mean stands in for an optimum
 
     def __post_init__(self) -> None:
         self.whitener = np.linalg.inv(self.factor)
@@ -39,7 +40,7 @@ def laplace(density: LogDensity, x: np.ndarray, guess: np.ndarray) -> Optimum:
         hessian = np.nan_to_num((slopes[:size] - slopes[size:]) / (2 * _DIFFERENCE), posinf=0, neginf=0)
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         if not values[0] > 1e-12 * values[-1] > 0:
-            return Optimum(x, potential, guess)
+            return Optimum(x, potential, guess, is_peak=False)
         factor = factor @ vectors / np.sqrt(values)
     return Optimum(x, potential, factor)
 

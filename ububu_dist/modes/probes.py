@@ -1,39 +1,58 @@
 """Where to start descents, so that they may end in a mode that is not yet known.
 
 Far from two modes, the one that is wider in that direction draws the descent. So a new mode is easiest to
-reach along the directions in which the known ones are narrowest.
+reach along the directions in which all the known ones are narrow.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from ububu_dist.base.devices import CPU
 from ububu_dist.modes.optimum import Optimum
 
-_NEARBY = (6.0, 48.0)  # in sds: how far from a known mode `between` looks
+_NEAREST = 4.0  # in sds
+# `where_narrow` turns each direction up to this many times. In 50 dimensions, that makes a point about 100
+# times as likely to lead to a mode that is narrower than the known ones.
+_TURNS = 12
+_FOCUS = 8  # a turn weighs each mode by the inverse of its squared distance, to this power
 
 
-def pooled(modes: Sequence[Optimum]) -> Optimum:
-    """A Gaussian that is narrow only where all the modes are."""
-    covariance = np.mean([each.factor @ each.factor.T for each in modes], axis=0)
-    variances, axes = np.linalg.eigh(covariance)
-    factor = axes * np.sqrt(np.maximum(variances, np.finfo(float).eps * variances[-1]))
-    return Optimum(np.mean([each.x for each in modes], axis=0), np.inf, factor)
+def anywhere(mode: Optimum, count: int, farthest: float, random: np.random.Generator) -> np.ndarray:
+    """Points about a mode, in any direction. Each coordinate lies up to about `farthest` sds from it."""
+    ways = random.standard_normal((count, len(mode.x))) @ mode.factor.T / len(mode.x) ** 0.25
+    return mode.x + _distances(count, farthest, random) * ways
 
 
-def around(mode: Optimum, count: int, farthest: float, random: np.random.Generator) -> np.ndarray:
-    """`count` points in any direction, and as many where the mode is narrow. `farthest` is in sds."""
-    distances, size = farthest ** random.uniform(0.2, 1, (2, count, 1)), len(mode.x)
-    anywhere = random.standard_normal((count, size)) @ mode.factor.T / size**0.25
-    narrow = 2 * _narrow_ways(mode, np.full((count, 1), 4.0), random)
-    return mode.x + np.vstack([distances[0] * anywhere, distances[1] * narrow])
+def where_narrow(
+    modes: Sequence[Optimum], count: int, farthest: float, random: np.random.Generator
+) -> np.ndarray:
+    """Points that lie many sds from every mode, for the length of their offset from one of them.
+
+    Each offset starts in a random direction, and is turned up the slope of the mode that is fewest sds away.
+    """
+    centres, whiteners = np.array([each.x for each in modes]), np.array([each.whitener for each in modes])
+    origins, distances = random.integers(len(modes), size=count), _distances(count, farthest, random)
+    ways, turns = (
+        _unit(random.standard_normal((count, centres.shape[1]))),
+        random.integers(_TURNS, size=count),
+    )
+    x = np.empty_like(ways)
+    for turn in range(_TURNS):
+        going = np.flatnonzero(turns >= turn)
+        z = ways[going] @ whiteners.mT
+        lengths = distances[going] / np.linalg.norm(z[origins[going], np.arange(len(going))], axis=1)[:, None]
+        x[going] = centres[origins[going]] + lengths * ways[going]
+        z = (x[going] - centres[:, None]) @ whiteners.mT
+        squares = (z**2).sum(axis=2, keepdims=True)
+        slope = ((squares.min(axis=0) / squares) ** _FOCUS * z @ whiteners).sum(axis=0)
+        ways[going] = _unit(ways[going] + _unit(slope))
+    return x
 
 
-def between(modes: Sequence[Optimum], count: int, random: np.random.Generator) -> np.ndarray:
-    """Points near the modes. A mode that is narrower than them in every direction shows only close by."""
-    ways = _narrow_ways(pooled(modes), random.uniform(0, 6, (count, 1)), random)
-    distances = np.exp(random.uniform(np.log(_NEARBY[0]), np.log(_NEARBY[1]), (count, 1)))
-    return random.choice(np.array([each.x for each in modes]), count) + distances * ways
+def seconds(modes: Sequence[Optimum], count: int) -> float:
+    """The counted time of `where_narrow`."""
+    return 3 * _TURNS * count * sum(each.whitener.size for each in modes) / CPU.double_rate
 
 
 @np.errstate(all="ignore")
@@ -42,12 +61,13 @@ def explained(modes: Sequence[Optimum], x: np.ndarray, gradient: np.ndarray) -> 
     cosines = []
     for each in modes:
         z, slope = (x - each.x) @ each.whitener.T, gradient @ each.factor
-        cosines.append((z * slope).sum(axis=1) / np.linalg.norm(z, axis=1) / np.linalg.norm(slope, axis=1))
+        cosines.append((_unit(z) * _unit(slope)).sum(axis=1))
     return np.nan_to_num(np.max(cosines, axis=0), nan=1)
 
 
-def _narrow_ways(mode: Optimum, powers: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Random offsets, of the length of a typical sd. A greater power favours the narrow axes more."""
-    axes, sds, _ = np.linalg.svd(mode.factor)
-    ways = random.standard_normal((len(powers), len(sds))) * (sds[-1] / sds) ** powers
-    return np.median(sds) * (ways / np.linalg.norm(ways, axis=1, keepdims=True)) @ axes.T
+def _distances(count: int, farthest: float, random: np.random.Generator) -> np.ndarray:
+    return np.exp(random.uniform(np.log(_NEAREST), np.log(farthest), (count, 1)))
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)

@@ -84,15 +84,21 @@ def _polished(density: LogDensity, optimum: Optimum) -> np.ndarray:
 def _relabelling(before: np.ndarray, after: np.ndarray, tolerance: np.ndarray) -> np.ndarray | None:
     """For each entry of `after`, ± the position (from 1) of the entry of `before` that it equals; or None.
 
+    A minus sign means that the value v has become -v, or 1 - v as the weight of one of two components does.
     At least two entries must change. One alone is a parameter with two values, and not a label or a factor.
     """
-    sources = np.arange(len(before))
-    moved = np.flatnonzero(np.abs(np.abs(after) - np.abs(before)) > tolerance)
-    gaps = np.abs(np.abs(after[moved, None]) - np.abs(before[moved]))
-    sources[moved] = moved[linear_sum_assignment(np.nan_to_num(gaps, nan=1e300))[1]]
-    signs = np.where(np.abs(after - before[sources]) <= tolerance, 1, -1)
-    if not (np.abs(after - signs * before[sources]) <= tolerance).all():
+    sources, signs = np.arange(len(before)), np.ones(len(before), int)
+    moved = np.flatnonzero(~(np.abs(after - before) <= tolerance))
+    new, old, within = after[moved, None], before[moved], tolerance[moved, None]
+    complement = np.where((old > 0) & (old < 1), 1 - old, np.nan)
+    gaps = np.abs(new - np.array([old, -old, complement])[:, None]) / (within + 1e-300)
+    # An exchange is preferred to a reflection, where both fit.
+    costs = np.where(gaps <= 1, gaps + np.array([0, 1, 1])[:, None, None], np.inf)
+    try:
+        rows, columns = linear_sum_assignment(costs.min(axis=0))
+    except ValueError:  # no assignment fits
         return None
+    sources[moved], signs[moved] = moved[columns], np.where(costs.argmin(axis=0)[rows, columns], -1, 1)
     move = signs * (sources + 1)
     return move if np.sum(move != np.arange(1, len(move) + 1)) > 1 else None
 

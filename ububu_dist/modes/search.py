@@ -7,6 +7,7 @@ its time runs out first.
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,25 +21,34 @@ from ububu_dist.modes.optimum import BARRIER, Optimum, barrier, laplace
 
 _FIRST_SECONDS, _FIRST_STARTS = 0.3, (16, 160)  # of the first look, which every model pays for
 _MOST_SECONDS, _MOST_STARTS = 20.0, 1024  # of the whole search, and of one round
-_EVALUATIONS = (60, 300)  # of one descent: in the first look, and later
 _FROM_DRAWS = 16  # descents that start at posterior draws
 _FARTHEST, _FARTHEST_FOR_SOLVER = 256.0, 16.0  # in sds. Far from its posterior, a solver may stall.
 _SCREENING = 8  # the factor by which each round draws more from the prior, of which it keeps only the best
 # A narrow mode beside wide ones may draw one descent in thousands. So once there is a second optimum, the
 # search ends only after this many rounds, or counted seconds, that find nothing new.
 _QUIET_ROUNDS, _QUIET_SECONDS = 8, 3.0
-_TRIED, _FEW_STEPS = 32, 5  # points between the modes for each start of a round; and steps from the best
+_FEW_STEPS = 5  # of a descent, after which it is plain whether it leads to a known mode
 _LEADING = 6  # modes, about which a round's starts are placed
 _MOST_NEW = 48  # optima that one round examines
 # The search has seen most basins once under this share of its descents end where no other does (Good, 1953).
 # If it has not, it must find each mode that matters this often, so that it would hardly miss an equal one.
 _UNSEEN, _ENOUGH_HITS = 0.05, 8
-_SLACK, _SLACK_PER_PARAMETER = 15.0, 0.7  # nats; see `Search.slack`
+# In nats: by how much a Laplace mass may be too low, as for a heavy-tailed mode; and more for each parameter.
+_SLACK, _SLACK_PER_PARAMETER = 15.0, 0.7
 _ROUNDS_OF_CHAINS = 4  # the most, where descents cannot be used
+_SPIKES = 6  # near which the chains of one round start
 # In sds. In many dimensions, the peak of a wide mode may lie just beyond a slight dip from a narrow one's,
 # though their draws are far apart. So any dip separates two optima that are farther apart than this.
 _NEAR = 3.0
 _SAME_HEIGHT = 0.02  # nats
+
+
+class _Effort(NamedTuple):
+    evaluations: int  # the most for one descent
+    tried: int  # points at which `Search._unexplained` looks, for each start of a round
+
+
+_BRIEF, _THOROUGH = _Effort(60, 2), _Effort(300, 24)  # of the first look, and of later rounds
 
 
 class Search:
@@ -62,64 +72,83 @@ class Search:
         self, density: LogDensity, draws: np.ndarray, factor: np.ndarray, random: np.random.Generator
     ) -> None:
         self._density, self._random, self._budget = density, random, Budget(density, _MOST_SECONDS)
+        self._farthest = _FARTHEST_FOR_SOLVER if density.solves else _FARTHEST
+        self._slack = _SLACK + _SLACK_PER_PARAMETER * density.dimension
+        self._spikes: list[np.ndarray] = []
         typical = float(np.median(density.evaluate_rows(draws[:_FROM_DRAWS])[0]))
-        self.home = Optimum(draws.mean(axis=0), typical - density.dimension / 2, factor)
+        self.home = Optimum(draws.mean(axis=0), typical - density.dimension / 2, factor, is_peak=False)
         self.optima: list[Optimum] = []
         self.is_rugged = False
-        own = self._descend(self.home, draws[:_FROM_DRAWS], _EVALUATIONS[0])
+        own = self._descend(self.home, draws[:_FROM_DRAWS], _BRIEF.evaluations)
         self._add(own, "from_draws")
         together = sum(each.from_draws for each in self.optima if each.from_draws > 2)
         self.draws_agree = 2 * together > len(own.z)
         affordable = Budget(density, _FIRST_SECONDS * density.usage.spare).left
-        count = int(np.clip(affordable / _EVALUATIONS[0], *_FIRST_STARTS))
+        count = int(np.clip(affordable / _BRIEF.evaluations, *_FIRST_STARTS))
         if not self.draws_agree:
-            self.optima, self.home.from_draws = [self.home], len(own.z)
+            self.optima, self.home.from_draws, self._spikes = [self.home], len(own.z), []
         elif not density.solves:
-            self._round([self.home], count, 1, _EVALUATIONS[0])
+            self._round([self.home], count, 1, _BRIEF)
         for signs in mirrors(density, draws):
             self.include(signs * self.home.x, signs[:, None])
 
     def include(self, x: np.ndarray, signs: np.ndarray | float = 1.0) -> bool:
-        """Add the mode of a chain whose mean is x. Unless `draws_agree`, x stands in for its optimum.
+        """Add the mode of a chain whose mean is x. Returns False if it is that of the first draws.
 
-        `signs`, [dimension, 1], are given if the mode is a mirror image of `home`. Returns False if x is near
-        no optimum of its own, as in the mouth of a funnel.
+        If x is near no optimum, as in the mouth of a funnel, it stands in for one. `signs`, [dimension, 1],
+        are given if the mode is a mirror image of `home`.
         """
         density, home = self._density, self.home
-        if not self.draws_agree:
-            if all(barrier(density, each.x, x) > BARRIER for each in self.optima):
-                self.optima.append(Optimum(x, home.potential, signs * home.factor))
-            return True
-        self._add(self._descend(home, x[None], _EVALUATIONS[1]), margin=np.inf)
-        first, reach = max(self.optima, key=lambda each: each.from_draws), _NEAR + 2 * len(x) ** 0.5
-        return any(each.distance(x) < reach for each in self.optima if each is not first)
+        if self.draws_agree:
+            self._add(self._descend(home, x[None], _THOROUGH.evaluations), margin=np.inf)
+        reach = _NEAR + 2 * len(x) ** 0.5
+        for each in sorted(self.optima, key=lambda each: each.distance(x)):
+            if not (self.matters(each) or each.from_draws):
+                continue
+            if (each.is_peak and each.distance(x) < reach) or barrier(density, each.x, x) < BARRIER:
+                return each is not max(self.optima, key=lambda each: each.from_draws)
+        self.optima.append(Optimum(x, home.potential, signs * home.factor, is_peak=False))
+        return True
 
-    def finish(self, by_chains: Callable[[], Sequence[np.ndarray]]) -> bool:
+    def finish(self, by_chains: Callable[[np.ndarray], Sequence[np.ndarray]]) -> bool:
         """Search until no more optima turn up. Returns False if the time ran out first.
 
-        `by_chains` runs chains from dispersed starts, and gives the means of those that stay in other modes.
-        It is used unless `draws_agree`.
+        `by_chains` runs chains from the given rows and from dispersed starts. It returns the means of those
+        that stay in other modes.
         """
-        if self.draws_agree:
-            return self._finish_by_descents()
+        if self.draws_agree and not self._finish_by_descents():
+            return False
         for _ in range(_ROUNDS_OF_CHAINS):
             known = len(self.optima)
-            for point in by_chains():
-                self.include(point)
+            if self._spikes or not self.draws_agree:
+                for point in by_chains(self.near_spikes()):
+                    self.include(point)
             if len(self.optima) == known:
                 return True
         return False
+
+    def matters(self, optimum: Optimum) -> bool:
+        """Whether an optimum's Laplace mass is near enough to the greatest for its true mass to matter."""
+        return optimum.log_mass > self.optima[0].log_mass - self._slack
+
+    def near_spikes(self) -> np.ndarray:
+        """Starts for chains, near points that are higher than the greatest mode but seem to have no mass.
+
+        Each may be deep in the neck of a funnel, whose mass lies in its mouth.
+        """
+        spikes = np.reshape(self._spikes, (-1, self._density.dimension))
+        spikes = self._random.permutation(spikes)[:_SPIKES]
+        return spikes + self._random.standard_normal(spikes.shape) @ self.home.factor.T / 2
 
     def _finish_by_descents(self) -> bool:
         count, screened, quiet, since = 2 * _FIRST_STARTS[1], 1, 0, 0.0
         while self._budget.left > 0:
             before = set(self.optima)
-            count = int(np.clip(self._budget.left / _EVALUATIONS[1], _FIRST_STARTS[0], count))
+            count = int(np.clip(self._budget.left / _THOROUGH.evaluations, _FIRST_STARTS[0], count))
             if self.is_rugged:
                 screened = int(np.clip(self._budget.left / count, 1, _SCREENING * screened))
-            self._round(self._leading(), count, screened, _EVALUATIONS[1])
-            if len(self.optima) > 1 and not self.is_rugged:
-                self._look_between(count)
+            leading = list(self._random.permutation(np.array(self.optima, object))[:_LEADING])
+            self._round(leading, count, screened, _THOROUGH)
             count, quiet = min(2 * count, _MOST_STARTS), quiet + 1
             if any(self._is_new(each, before) for each in self.optima):
                 quiet, since = 0, self._budget.spent_seconds
@@ -131,52 +160,55 @@ class Search:
 
     def _is_new(self, optimum: Optimum, before: set[Optimum]) -> bool:
         """A mode as high as a known one is taken for a relabelled copy, of which there may be many."""
-        matters = optimum.log_mass > self.optima[0].log_mass - self.slack
-        return matters and all(abs(optimum.potential - each.potential) > _SAME_HEIGHT for each in before)
+        return self.matters(optimum) and all(
+            abs(optimum.potential - each.potential) > _SAME_HEIGHT for each in before
+        )
 
     def _best_hits(self) -> int:
         best = self.optima[0].potential if self.optima else 0
         return sum(each.hits for each in self.optima if abs(each.potential - best) < _SAME_HEIGHT)
 
     @property
-    def slack(self) -> float:
-        """An optimum may matter if its Laplace mass is within this many nats of the greatest.
+    def gradients(self) -> float:
+        """The cost of the search so far."""
+        return self._budget.spent
 
-        That mass can be far too low for a heavy-tailed mode, by more in more dimensions.
-        """
-        return _SLACK + _SLACK_PER_PARAMETER * self._density.dimension
-
-    def _leading(self) -> list[Optimum]:
-        """Some of the optima, and their pooled Gaussian."""
-        modes = list(self._random.permutation(np.array(self.optima, object))[:_LEADING])
-        return [*modes, probes.pooled(modes)]
-
-    def _round(self, about: list[Optimum], count: int, screened: int, evaluations: int) -> None:
+    def _round(self, about: list[Optimum], count: int, screened: int, effort: _Effort) -> None:
+        """Descend from about `count` points: from the priors, near each of `about`, and far from them all."""
         drawn = scattered_rows(self._density, screened * (count // 3), self._random)
         if screened > 1:
             self._budget.spend(len(drawn))
             potential = np.nan_to_num(self._density.evaluate_rows(drawn)[0], nan=np.inf)
             drawn = drawn[np.argsort(potential)[: count // 3]]
-        found = self._descend(self.optima[0] if self.optima else self.home, drawn, evaluations)
-        self._add(found, "hits")
-        self.is_rugged |= self._unseen_share(found) > _UNSEEN
-        farthest = _FARTHEST_FOR_SOLVER if self._density.solves else _FARTHEST
-        for each in about:
-            starts = probes.around(each, count // 3 // len(about) + 1, farthest, self._random)
-            self._add(self._descend(each, np.vstack([starts, -each.x, self._density.start]), evaluations))
 
-    def _look_between(self, count: int) -> None:
-        """Try many points, and descend from those that lead least clearly to a known mode.
+        def near(mode: Optimum) -> list[np.ndarray]:
+            return [
+                probes.anywhere(mode, count // 3 // len(about) + 1, self._farthest, self._random),
+                -mode.x,
+            ]
 
-        A skewed mode's tail looks unexplained too, but no longer does after a few steps.
+        starts = drawn, self._unexplained(about, count, effort.tried), self._density.start, *near(about[0])
+        found = self._descend(about[0], np.vstack(starts), effort.evaluations)
+        self._add(from_priors := found.rows(slice(len(drawn))), "hits")
+        self.is_rugged |= self._unseen_share(from_priors) > _UNSEEN
+        self._add(found.rows(slice(len(drawn), None)))
+        for each in about[1:]:
+            self._add(self._descend(each, np.vstack(near(each)), effort.evaluations))
+
+    def _unexplained(self, known: list[Optimum], count: int, tried: int) -> np.ndarray:
+        """Of `tried * count` points, the few whose gradients lead least clearly to a known mode.
+
+        A skewed mode's tail looks unexplained too, but no longer does after `_FEW_STEPS` of a descent.
         """
-        known = self.optima[: 2 * _LEADING]
-        x = probes.between(known, _TRIED * count, self._random)
-        for kept, evaluations in ((count // 2, _FEW_STEPS), (count // 8, _EVALUATIONS[1])):
+
+        def least_explained(x: np.ndarray, kept: int) -> np.ndarray:
             self._budget.spend(len(x))
-            order = np.argsort(probes.explained(known, x, self._density.evaluate_rows(x)[1]))
-            x = (found := self._descend(known[0], x[order[:kept]], evaluations)).z
-        self._add(found)
+            return x[np.argsort(probes.explained(known, x, self._density.evaluate_rows(x)[1]))[:kept]]
+
+        self._budget.spend(probes.seconds(known, tried * count) / self._budget.gradient_seconds)
+        x = probes.where_narrow(known, tried * count, self._farthest, self._random)
+        x = least_explained(x, count // 2)
+        return least_explained(self._descend(known[0], x, _FEW_STEPS).z, count // 6)
 
     def _descend(self, metric: Optimum, starts: np.ndarray, evaluations: int) -> Descents:
         """The result holds x, and not z."""
@@ -203,18 +235,21 @@ class Search:
         return float(walled * len(alone) / len(found.z))
 
     def _add(self, found: Descents, counter: str | None = None, margin: float | None = None) -> None:
-        margin = self.slack + self._density.dimension if margin is None else margin
+        """Record where descents ended. Ignore any that is over `margin` nats lower than the greatest mode."""
+        margin = self._slack + self._density.dimension if margin is None else margin
         examined = 0
-        for row in np.flatnonzero(found.ended)[np.argsort(found.potential[found.ended])]:
-            x, potential = found.z[row], found.potential[row]
-            if potential > min((each.potential for each in self.optima), default=np.inf) + margin:
+        for x, potential, ended in zip(*found.rows(np.argsort(found.potential)), strict=True):
+            level = self.optima[0].potential if self.optima else np.inf
+            if potential > level + margin:
                 break
             same = next((each for each in self.optima if each.distance(x) < 1), None)
-            if same is None and (examined := examined + 1) <= _MOST_NEW:
+            if ended and same is None and (examined := examined + 1) <= _MOST_NEW:
                 same = self._examined(x)
-            if same is not None and counter:
+                self.optima.sort(key=lambda each: -each.log_mass)
+            if ended and same and counter:
                 setattr(same, counter, getattr(same, counter) + 1)
-        self.optima.sort(key=lambda each: -each.log_mass)
+            if potential < level < np.inf and not (same and self.matters(same)):
+                self._spikes.append(x)
 
     def _examined(self, x: np.ndarray) -> Optimum:
         """The known optimum whose mode x is in, or else a new one."""

@@ -1,0 +1,112 @@
+"""`Mode`: a Gaussian that is fitted to short chains within one mode, with a rough estimate of its mass."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ububu_dist.density.interface import ROWS, LogDensity
+from ububu_dist.density.mixture import Mixture
+from ububu_dist.density.starts import usable
+from ububu_dist.errors import NumericalError
+from ububu_dist.modes.relabelling import Labelling
+from ububu_dist.transforms.linear.warmup import warm_up
+
+_ESS, _DRAWS = 100, 512  # of the chains within each mode: their aim, and the draws that are kept
+_MOST_LEFT_OUT = 8  # of a mode's copies, the nearest first. Chains cannot reach farther ones.
+# Two clouds of draws are parts of one mode if their means are under this many sds apart. The halves of one
+# Gaussian are 2.7 apart.
+_ONE_MODE = 3.2
+_PRESSED = 0.05  # nats for each sd: the mean slope of the log share at which that share holds the draws back
+
+
+class Mode(NamedTuple):
+    centre: np.ndarray
+    factor: np.ndarray  # a square root of the covariance
+    log_mass: float  # of one copy, less a constant
+    labelling: Labelling
+    draws: np.ndarray  # [draws, dimension]
+    settled: bool = False  # whether chains have run here, and agreed
+    is_confined: bool = False  # whether they pressed against the edge of this mode's share
+
+    @classmethod
+    def at_optimum(cls, labelling: Labelling) -> "Mode":
+        """The Laplace Gaussian."""
+        kept = labelling.kept
+        return cls(kept.x, kept.factor, kept.log_mass, labelling, kept.x[None])
+
+    @property
+    def log_weight(self) -> float:
+        return self.log_mass + np.log(self.labelling.copies or 1)
+
+    def overlaps(self, other: "Mode") -> bool:
+        """Whether the two are so close that they are parts of one mode."""
+        pooled, gap = (
+            (self.factor @ self.factor.T + other.factor @ other.factor.T) / 2,
+            self.centre - other.centre,
+        )
+        return bool(gap @ np.linalg.solve(pooled, gap) < _ONE_MODE**2)
+
+    def sampled(self, density: LogDensity, random: np.random.Generator) -> "Mode | None":
+        """Fit the Gaussian again, to chains that start in it. None if they run away or cannot move."""
+        offsets = random.standard_normal((ROWS, density.dimension)) @ self.factor.T / 2
+        try:
+            starts = usable(density.evaluate_rows, self.centre, offsets)
+            found = warm_up(density, starts, random, aim=_ESS, least_seconds=0)
+        except NumericalError:
+            return None
+        draws = random.permutation(np.concatenate(found.x))[:_DRAWS]
+        factor = found.metric.transpose(np.eye(density.dimension))
+        centre = found.x.mean(axis=(0, 1)) - factor @ (found.gradient.mean(axis=(0, 1)) @ factor)
+        # The mass is exp(entropy - mean potential). The entropy is taken to be that of the fitted Gaussian.
+        entropy = np.linalg.slogdet(factor)[1] + density.dimension / 2
+        log_mass = entropy - density.evaluate_rows(draws)[0].mean()
+        slope = density.share_slope(draws) @ factor if isinstance(density, WithinMode) else 0
+        return Mode(
+            centre,
+            factor,
+            log_mass,
+            self.labelling,
+            draws,
+            found.settled,
+            bool(np.linalg.norm(slope) > _PRESSED),
+        )
+
+
+def mixture_of(modes: Sequence[Mode]) -> Mixture:
+    """The modes, then the nearest of their copies."""
+    parts = [(mode.centre, mode.factor, mode.log_mass) for mode in modes]
+    for mode in modes:
+        kept = mode.labelling.kept
+        nearest = sorted(mode.labelling.others, key=lambda each: float(kept.distance(each.x)))
+        parts += [(each.x, each.factor, mode.log_mass) for each in nearest[:_MOST_LEFT_OUT]]
+    return Mixture.of(*zip(*parts, strict=True))
+
+
+class WithinMode(LogDensity):
+    """The density times the share of each point that belongs to one mode. It is meant only for HMC."""
+
+    def __init__(self, original: LogDensity, mixture: Mixture, mode: int) -> None:
+        vars(self).update(vars(original))
+        self._original, self._mixture, self._mode = original, mixture, mode
+
+    def evaluate_rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        potential, gradient = self._original.evaluate_rows(x)
+        log, slope = self._mixture.log_share(x, self._mode)
+        return potential - log, gradient - slope
+
+    def share_slope(self, draws: np.ndarray) -> np.ndarray:
+        """The mean gradient of the log share. It is 0 if the draws lie well inside the share."""
+        return self._mixture.log_share(draws, self._mode)[1].mean(axis=0)
+
+    def outputs(self, x: np.ndarray) -> np.ndarray:
+        return self._original.outputs(x)
+
+    def params(self, x: Any) -> Any:
+        return self._original.params(x)
+
+    def counted_seconds(self, of_outputs: bool = False) -> float:
+        return self._original.counted_seconds(of_outputs)
+
+    def _time_once(self, x: np.ndarray, of_outputs: bool) -> float:
+        return self._original._time_once(x, of_outputs)
