@@ -1,7 +1,7 @@
 """`Mode`: a Gaussian that is fitted to short chains within one mode, with a rough estimate of its mass."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,8 @@ _MOST_LEFT_OUT = 8  # of a mode's copies, the nearest first. Chains cannot reach
 # Two clouds of draws are parts of one mode if their means are under this many sds apart. The halves of one
 # Gaussian are 2.7 apart.
 _ONE_MODE = 3.2
-_PRESSED = 0.05  # nats for each sd: the mean slope of the log share at which that share holds the draws back
+# A mode is left out, and the errors widened, if its weight and its share of every variance are below these.
+_SLIGHT_WEIGHT, SLIGHT_SHARE = 1e-3, 0.01
 
 
 class Mode(NamedTuple):
@@ -27,7 +28,6 @@ class Mode(NamedTuple):
     labelling: Labelling
     draws: np.ndarray  # [draws, dimension]
     settled: bool = False  # whether chains have run here, and agreed
-    is_confined: bool = False  # whether they pressed against the edge of this mode's share
 
     @classmethod
     def at_optimum(cls, labelling: Labelling) -> "Mode":
@@ -47,6 +47,10 @@ class Mode(NamedTuple):
         )
         return bool(gap @ np.linalg.solve(pooled, gap) < _ONE_MODE**2)
 
+    def covers(self, x: np.ndarray) -> bool:
+        """Whether x is close to this mode's centre."""
+        return bool(np.linalg.norm(np.linalg.solve(self.factor, x - self.centre)) < _ONE_MODE)
+
     def sampled(self, density: LogDensity, random: np.random.Generator) -> "Mode | None":
         """Fit the Gaussian again, to chains that start in it. None if they run away or cannot move."""
         offsets = random.standard_normal((ROWS, density.dimension)) @ self.factor.T / 2
@@ -61,16 +65,30 @@ class Mode(NamedTuple):
         # The mass is exp(entropy - mean potential). The entropy is taken to be that of the fitted Gaussian.
         entropy = np.linalg.slogdet(factor)[1] + density.dimension / 2
         log_mass = entropy - density.evaluate_rows(draws)[0].mean()
-        slope = density.share_slope(draws) @ factor if isinstance(density, WithinMode) else 0
-        return Mode(
-            centre,
-            factor,
-            log_mass,
-            self.labelling,
-            draws,
-            found.settled,
-            bool(np.linalg.norm(slope) > _PRESSED),
+        return Mode(centre, factor, log_mass, self.labelling, draws, found.settled)
+
+
+class Importance(NamedTuple):
+    """Each mode's weight, and about the greatest share of any parameter's variance that is due to it."""
+
+    weights: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, modes: Sequence[Mode]) -> "Importance":
+        logs, centres = (
+            np.array([mode.log_weight for mode in modes]),
+            np.array([mode.centre for mode in modes]),
         )
+        weights = np.exp(logs - np.logaddexp.reduce(logs))
+        squares = (
+            np.array([(mode.factor**2).sum(axis=1) for mode in modes]) + (centres - weights @ centres) ** 2
+        )
+        return cls(weights, (weights[:, None] * squares / (weights @ squares)).max(axis=1))
+
+    @property
+    def matters(self) -> np.ndarray:
+        return (self.weights > _SLIGHT_WEIGHT) | (self.shares > SLIGHT_SHARE)
 
 
 def mixture_of(modes: Sequence[Mode]) -> Mixture:
@@ -81,32 +99,3 @@ def mixture_of(modes: Sequence[Mode]) -> Mixture:
         nearest = sorted(mode.labelling.others, key=lambda each: float(kept.distance(each.x)))
         parts += [(each.x, each.factor, mode.log_mass) for each in nearest[:_MOST_LEFT_OUT]]
     return Mixture.of(*zip(*parts, strict=True))
-
-
-class WithinMode(LogDensity):
-    """The density times the share of each point that belongs to one mode. It is meant only for HMC."""
-
-    def __init__(self, original: LogDensity, mixture: Mixture, mode: int) -> None:
-        vars(self).update(vars(original))
-        self._original, self._mixture, self._mode = original, mixture, mode
-
-    def evaluate_rows(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        potential, gradient = self._original.evaluate_rows(x)
-        log, slope = self._mixture.log_share(x, self._mode)
-        return potential - log, gradient - slope
-
-    def share_slope(self, draws: np.ndarray) -> np.ndarray:
-        """The mean gradient of the log share. It is 0 if the draws lie well inside the share."""
-        return self._mixture.log_share(draws, self._mode)[1].mean(axis=0)
-
-    def outputs(self, x: np.ndarray) -> np.ndarray:
-        return self._original.outputs(x)
-
-    def params(self, x: Any) -> Any:
-        return self._original.params(x)
-
-    def counted_seconds(self, of_outputs: bool = False) -> float:
-        return self._original.counted_seconds(of_outputs)
-
-    def _time_once(self, x: np.ndarray, of_outputs: bool) -> float:
-        return self._original._time_once(x, of_outputs)
