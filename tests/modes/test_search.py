@@ -66,4 +66,6 @@ def test_a_mode_that_is_narrower_than_its_neighbours_is_found(seed):
 
 def test_more_modes_than_can_be_sampled_are_warned_of():
     model = ub.Model(lambda x: 30 * jnp.cos(x) - (x - 1) ** 2 / 5000, 0.0)
-    assert any("more modes than" in each.message for each in explore(Target(model), Estimator(), 0).notices)
+    assert any(
+        "could not be sampled" in each.message for each in explore(Target(model), Estimator(), 0).notices
+    )

@@ -11,10 +11,14 @@ import numpy as np
 from ububu_dist.base.devices import CPU
 from ububu_dist.modes.optimum import Optimum
 
-_NEAREST = 4.0  # in sds
-# `where_narrow` turns each direction up to this many times. In 50 dimensions, that makes a point about 100
-# times as likely to lead to a mode that is narrower than the known ones.
-_TURNS = 12
+_NEAREST, _ARRIVED = (
+    6.0,
+    3.0,
+)  # in sds from a mode: the nearest start; and where a descent is as good as there
+# `where_narrow` turns an offset once for each so many sds of its length, and at most so often. In 50
+# dimensions, a turned offset is 20 to 100 times as likely to lead to a new, narrow mode. Short offsets stay
+# random, because a mode that is narrower in every direction shows only close by, on any side.
+_SDS_PER_TURN, _MOST_TURNS = 20.0, 12
 _FOCUS = 8  # a turn weighs each mode by the inverse of its squared distance, to this power
 
 
@@ -33,13 +37,9 @@ def where_narrow(
     """
     centres, whiteners = np.array([each.x for each in modes]), np.array([each.whitener for each in modes])
     origins, distances = random.integers(len(modes), size=count), _distances(count, farthest, random)
-    ways, turns = (
-        _unit(random.standard_normal((count, centres.shape[1]))),
-        random.integers(_TURNS, size=count),
-    )
-    x = np.empty_like(ways)
-    for turn in range(_TURNS):
-        going = np.flatnonzero(turns >= turn)
+    ways, x = _unit(random.standard_normal((count, centres.shape[1]))), np.empty((count, centres.shape[1]))
+    for turns in range(min(_MOST_TURNS, int(farthest / _SDS_PER_TURN)) + 1):
+        going = np.flatnonzero(distances > turns * _SDS_PER_TURN)
         z = ways[going] @ whiteners.mT
         lengths = distances[going] / np.linalg.norm(z[origins[going], np.arange(len(going))], axis=1)[:, None]
         x[going] = centres[origins[going]] + lengths * ways[going]
@@ -52,16 +52,16 @@ def where_narrow(
 
 def seconds(modes: Sequence[Optimum], count: int) -> float:
     """The counted time of `where_narrow`."""
-    return 3 * _TURNS * count * sum(each.whitener.size for each in modes) / CPU.double_rate
+    return 2 * _MOST_TURNS * count * sum(each.whitener.size for each in modes) / CPU.double_rate
 
 
 @np.errstate(all="ignore")
 def explained(modes: Sequence[Optimum], x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """For each row, the greatest cosine between the fall of U and the way to a known mode."""
+    """For each row, the greatest cosine between the fall of U and the way to a known mode; or 1 at one."""
     cosines = []
     for each in modes:
         z, slope = (x - each.x) @ each.whitener.T, gradient @ each.factor
-        cosines.append((_unit(z) * _unit(slope)).sum(axis=1))
+        cosines.append(np.where(each.distance(x) < _ARRIVED, 1, (_unit(z) * _unit(slope)).sum(axis=1)))
     return np.nan_to_num(np.max(cosines, axis=0), nan=1)
 
 

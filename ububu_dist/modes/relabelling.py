@@ -92,8 +92,8 @@ def _relabelling(before: np.ndarray, after: np.ndarray, tolerance: np.ndarray) -
     new, old, within = after[moved, None], before[moved], tolerance[moved, None]
     complement = np.where((old > 0) & (old < 1), 1 - old, np.nan)
     gaps = np.abs(new - np.array([old, -old, complement])[:, None]) / (within + 1e-300)
-    # An exchange is preferred to a reflection, where both fit.
-    costs = np.where(gaps <= 1, gaps + np.array([0, 1, 1])[:, None, None], np.inf)
+    costs = np.where(gaps <= 1, gaps, np.inf)
+    costs[2] += 1e-6  # the two entries of a simplex fit as an exchange too, which is preferred
     try:
         rows, columns = linear_sum_assignment(costs.min(axis=0))
     except ValueError:  # no assignment fits

@@ -38,7 +38,7 @@ class Survey(NamedTuple):
         return len(self.modes) == 1 and not self.modes[0].labelling.others
 
     def is_where(self, fit: Fit) -> bool:
-        """Whether the chains of `fit` are in the only mode, or most move freely among all, as around a ring."""
+        """Whether the chains of `fit` are in the only mode, or most of them visit all, as around a ring."""
         if len(self.modes) > 1 and fit.chains is not None and fit.settled and fit.mixing_time < _FREE:
             mixture = mixture_of(self.modes)
             times = [
