@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MODE_WEIGHTS = "P(posterior mode)"  # the last output, if a posterior has several modes
+# In posterior sds, the least error of any estimate of such a posterior. So little noise may be left in it
+# that the rest comes from the thin region between two modes, which a short run may never enter.
+LEAST_MODAL_ERROR = 1e-4
 
 
 class Block(NamedTuple):

@@ -52,7 +52,13 @@ class Warped(Target):
         events = np.zeros(model.reported_parameters, bool), model.events, np.ones(self._count * several, bool)
         self.events, self.reports_parameters = np.concatenate(events), False
         self.counts, self.resident, self.row_share = {}, None, self._count * model.row_share
-        self.model = dataclasses.replace(model.model, hessian=None, whitening=None, start_from=None)
+        self.model = dataclasses.replace(
+            model.model,
+            hessian=None,
+            whitening=None,
+            start_from=None,
+            probabilities=(*model.model.probabilities, MODE_WEIGHTS),
+        )
 
     def exact(self) -> LogDensity:
         return self._original
@@ -128,7 +134,7 @@ class Warped(Target):
         return jnp.concatenate([own[: self._model.reported_parameters], rest])
 
     def _over_modes(self, derived: Any, x: Array, arrays: Arrays) -> Array:
-        """m(y) + s(y) u, for each output."""
+        """m(y) + s(y) u, for each of the model's outputs. Then the probability of each mode, given y."""
         if self._count == 1:
             return self._outputs(derived, x, arrays)
         points, logs, _ = self._terms(x, arrays)
@@ -136,11 +142,10 @@ class Warped(Target):
         # A point outside the support has no share, and may have no outputs. The mode's centre has them.
         points = jnp.where(shares[:, None] > 0, points, arrays[0].mixture.centres[: self._count])
         values = jax.vmap(lambda own: self._outputs(derived, own, arrays))(points)
-        values = jnp.hstack([values, jnp.eye(self._count, dtype=x.dtype)])
         changes = values - values[0]  # so that an output with one value in every mode keeps it exactly
         variance = shares @ (changes - shares @ changes) ** 2
         sd = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-        return values[0] + shares @ changes + sd * x[-1]
+        return jnp.concatenate([values[0] + shares @ changes + sd * x[-1], shares])
 
     def _terms(self, x: Array, arrays: Arrays) -> tuple[Array, Array, Array]:
         """For each mode: T_k y, the log of its term, and that log's gradient in y."""

@@ -4,7 +4,8 @@ An optimum may be far from its mode's mass, as in the neck of a funnel, and seve
 """
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,37 +18,48 @@ from ububu_dist.modes.relabelling import Labelling
 
 MOST_MODES = 16  # that are sampled. A gradient of the warped density costs one of the model for each.
 _MOST_SECONDS = 60.0  # counted, for sampling in all the modes once
-_REFITS = 3  # the most. Each may add a Gaussian along a ridge.
+_REFITS = 2  # the most. Each may add a Gaussian along a ridge, but lets the others drift further up it.
+_ESS, _BRIEF_ESS = 100, 10  # of the chains in a mode: if it seems to matter, and if it does not
 
 
-def fit_modes(
-    density: LogDensity, optima: Sequence[Labelling], random: np.random.Generator
-) -> tuple[list[Mode], list[Mode]]:
-    """The distinct modes, greatest first. Then the Laplace Gaussians of any that could not be sampled.
+class Fitted(NamedTuple):
+    modes: list[Mode]  # greatest first
+    slight: list[Mode]  # too slight to need sampling
+    missed: list[Mode]  # the Laplace Gaussians of those that could not be sampled
 
-    The modes divide the density among them, so none can lose its mass to another that lies beyond a barrier.
-    """
+
+def fit_modes(density: LogDensity, optima: Sequence[Labelling], random: np.random.Generator) -> Fitted:
+    """The modes divide the density among them, so none loses its mass to another beyond a barrier."""
     laplace = list(map(Mode.at_optimum, optima))
-    found, untried = _within_each(density, laplace, laplace, random)
+    found, missed = _within_each(density, laplace, laplace, random)
     if not found:
-        return untried[:1], untried[1:]
+        return Fitted(missed[:1], [], missed[1:])
     peaks = [Mode.at_optimum(mode.labelling) for mode in found if mode.labelling.kept.is_peak]
-    for refit in range(_REFITS):
-        before, found = len(found), _distinct(density, found)
-        # Chains drift uphill from a shallow mode on a ridge. It then needs another Gaussian of its own.
-        left = [peak for peak in peaks if _is_left_behind(density, peak, found)]
+    slight: list[Mode] = []
+    for refit in range(_REFITS + 1):
+        found = _distinct(
+            density, [mode for mode in found if not _has_strayed(density, mode, found)] or found
+        )
         # Chains that leave a peak downhill are leaving a funnel's neck, whose share was far too small.
-        cramped = [not refit and _has_left_a_neck(density, mode) for mode in found]
-        if len(found) == before and not left and not any(cramped):
+        cramped = [mode.labelling for mode in found if not refit and _has_left_a_neck(density, mode)]
+        wanted = Importance.of(found).matters | [mode.labelling in cramped for mode in found]
+        slight += compress(found, ~wanted)
+        found = list(compress(found, wanted))
+        # Chains drift uphill from a shallow mode on a ridge. It then needs another Gaussian of its own.
+        left = [peak for peak in peaks if _is_left_behind(density, peak, found + slight)]
+        is_due = not refit and not all(_is_at_its_peak(mode) for mode in found)
+        if refit == _REFITS or not (left or is_due):
             break
-        widest = max(found, key=lambda mode: np.linalg.slogdet(mode.factor)[1])
+        widest = max(found, key=lambda mode: np.linalg.slogdet(mode.factor)[1]).factor
         shares = [
-            mode._replace(factor=widest.factor, log_mass=found[0].log_mass) if widen else mode
-            for mode, widen in zip(found, cramped, strict=True)
+            mode._replace(factor=widest, log_mass=found[0].log_mass) if mode.labelling in cramped else mode
+            for mode in found
         ]
         again, failed = _within_each(density, found + left, shares + left, random)
         found = again + failed
-    return _distinct(density, found), untried
+    if _has_copies(found):
+        return Fitted(found, slight, missed + left)
+    return Fitted(sorted(found + left, key=lambda mode: -mode.log_weight), slight, missed)
 
 
 def _within_each(
@@ -59,13 +71,34 @@ def _within_each(
     """
     mixture, done, rest = mixture_of(shares[: 2 * MOST_MODES]), [], []
     most = density.usage.gradients + Budget(density, _MOST_SECONDS).left
-    for at, mode in enumerate(modes):
+    for at, (mode, matters) in enumerate(zip(modes, Importance.of(shares).matters, strict=True)):
         in_time = at < 2 or (at < 2 * MOST_MODES and density.usage.gradients < most)
-        if found := in_time and mode.sampled(_WithinMode(density, mixture, at), random):
+        within = _WithinMode(density, mixture, at)
+        if found := in_time and mode.sampled(within, _ESS if matters else _BRIEF_ESS, random):
             done.append(found)
         else:
             rest.append(mode)
     return done, rest
+
+
+def _is_at_its_peak(mode: Mode) -> bool:
+    return mode.settled and mode.labelling.kept.is_peak and mode.covers(mode.labelling.kept.x)
+
+
+def _has_strayed(density: LogDensity, mode: Mode, modes: list[Mode]) -> bool:
+    """Whether chains have drifted uphill from a peak, onto the flank of another mode, which will serve.
+
+    They are kept if their peak matters, since they then keep the next chains at that peak from drifting too.
+    That is not safe with relabelled copies: the flank may be that of a copy, and would then be counted twice.
+    """
+    optimum = mode.labelling.kept
+    if not optimum.is_peak or mode.covers(optimum.x) or _is_uphill(density, mode, optimum):
+        return False
+    return _has_copies(modes) or not Importance.of([Mode.at_optimum(mode.labelling), *modes]).matters[0]
+
+
+def _has_copies(modes: list[Mode]) -> bool:
+    return any(mode.labelling.others for mode in modes)
 
 
 def _distinct(density: LogDensity, modes: list[Mode]) -> list[Mode]:

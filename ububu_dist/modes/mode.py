@@ -12,7 +12,7 @@ from ububu_dist.errors import NumericalError
 from ububu_dist.modes.relabelling import Labelling
 from ububu_dist.transforms.linear.warmup import warm_up
 
-_ESS, _DRAWS = 100, 512  # of the chains within each mode: their aim, and the draws that are kept
+_DRAWS = 512  # that are kept
 _MOST_LEFT_OUT = 8  # of a mode's copies, the nearest first. Chains cannot reach farther ones.
 # Two clouds of draws are parts of one mode if their means are under this many sds apart. The halves of one
 # Gaussian are 2.7 apart.
@@ -51,12 +51,12 @@ class Mode(NamedTuple):
         """Whether x is close to this mode's centre."""
         return bool(np.linalg.norm(np.linalg.solve(self.factor, x - self.centre)) < _ONE_MODE)
 
-    def sampled(self, density: LogDensity, random: np.random.Generator) -> "Mode | None":
+    def sampled(self, density: LogDensity, ess: float, random: np.random.Generator) -> "Mode | None":
         """Fit the Gaussian again, to chains that start in it. None if they run away or cannot move."""
         offsets = random.standard_normal((ROWS, density.dimension)) @ self.factor.T / 2
         try:
             starts = usable(density.evaluate_rows, self.centre, offsets)
-            found = warm_up(density, starts, random, aim=_ESS, least_seconds=0)
+            found = warm_up(density, starts, random, aim=ess, least_seconds=0)
         except NumericalError:
             return None
         draws = random.permutation(np.concatenate(found.x))[:_DRAWS]

@@ -19,6 +19,7 @@ _NEAREST, _ARRIVED = (
 # dimensions, a turned offset is 20 to 100 times as likely to lead to a new, narrow mode. Short offsets stay
 # random, because a mode that is narrower in every direction shows only close by, on any side.
 _SDS_PER_TURN, _MOST_TURNS = 20.0, 12
+_SAME_VALUE = 0.1  # in sds, which allows for descents that stop a little short
 _FOCUS = 8  # a turn weighs each mode by the inverse of its squared distance, to this power
 
 
@@ -48,6 +49,17 @@ def where_narrow(
         slope = ((squares.min(axis=0) / squares) ** _FOCUS * z @ whiteners).sum(axis=0)
         ways[going] = _unit(ways[going] + _unit(slope))
     return x
+
+
+def relabelled(x: np.ndarray, mode: Optimum, copy: Optimum) -> np.ndarray:
+    """The rows of x, with the exchanges and changes of sign that turn `mode` into `copy`.
+
+    A coordinate that fits none, as one of a simplex, is given the copy's value.
+    """
+    gaps = np.abs(np.abs(copy.x)[:, None] - np.abs(mode.x))
+    sources = gaps.argmin(axis=1)
+    fits = gaps.min(axis=1) < _SAME_VALUE * np.linalg.norm(copy.factor, axis=1)
+    return np.where(fits, np.sign(copy.x * mode.x[sources]) * x[:, sources], copy.x)
 
 
 def seconds(modes: Sequence[Optimum], count: int) -> float:

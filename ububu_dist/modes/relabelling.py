@@ -54,7 +54,8 @@ def labellings(density: LogDensity, optima: list[Optimum], draws: np.ndarray) ->
             if at not in repeats
             and (move := _relabelling(outputs[first, own], outputs[at, own], tolerance[own])) is not None
         }
-        if any(optima[first].distance(points[at]) < _SEPARATE for at in moves):
+        is_labelled = bool(found and found[0].others)  # the greatest mode decides for all
+        if not is_labelled and any(optima[first].distance(points[at]) < _SEPARATE for at in moves):
             moves = {}
         coarse = np.round(outputs[:, own] / (1e-300 + _TIE * tolerance[own]))
         only_signs = all((np.abs(move) == np.arange(1, len(own) + 1)).all() for move in moves.values())

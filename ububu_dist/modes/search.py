@@ -6,7 +6,7 @@ its time runs out first.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -33,8 +33,12 @@ _MOST_NEW = 48  # optima that one round examines
 # The search has seen most basins once under this share of its descents end where no other does (Good, 1953).
 # If it has not, it must find each mode that matters this often, so that it would hardly miss an equal one.
 _UNSEEN, _ENOUGH_HITS = 0.05, 8
-# In nats: by how much a Laplace mass may be too low, as for a heavy-tailed mode; and more for each parameter.
+# In nats below the greatest Laplace mass: the least at which a distant mode may matter. It is more for each
+# parameter, since the Laplace mass of a heavy-tailed mode is too low.
 _SLACK, _SLACK_PER_PARAMETER = 15.0, 0.7
+_SLIGHT = (
+    8.0  # nats. A mixture has dozens of optima this near that limit, and they do not prolong the search.
+)
 _ROUNDS_OF_CHAINS = 4  # the most, where descents cannot be used
 _SPIKES = 6  # near which the chains of one round start
 # In sds. In many dimensions, the peak of a wide mode may lie just beyond a slight dip from a narrow one's,
@@ -115,8 +119,10 @@ class Search:
         `by_chains` runs chains from the given rows and from dispersed starts. It returns the means of those
         that stay in other modes.
         """
-        if self.draws_agree and not self._finish_by_descents():
-            return False
+        if self.draws_agree:
+            if not self._finish_by_descents():
+                return False
+            self._add_copies()
         for _ in range(_ROUNDS_OF_CHAINS):
             known = len(self.optima)
             if self._spikes or not self.draws_agree:
@@ -157,11 +163,20 @@ class Search:
                 return True
         return False
 
+    def _add_copies(self) -> None:
+        """If the greatest mode has relabelled copies, so has every other. Descents may have missed those."""
+        best = self.optima[0]
+        copies = [each for each in self.optima[1:] if abs(each.potential - best.potential) < SAME_HEIGHT]
+        # One of each height, greatest first.
+        lesser = {round(each.potential / SAME_HEIGHT): each for each in self.optima[len(copies) + 1 :]}
+        for each in islice(filter(self.matters, lesser.values()), 2 * _LEADING if copies else 0):
+            starts = [probes.relabelled(each.x[None], best, copy) for copy in copies[:_MOST_NEW]]
+            self._add(self._descend(best, np.vstack(starts), _THOROUGH.evaluations))
+
     def _is_new(self, optimum: Optimum, before: set[Optimum]) -> bool:
         """A mode as high as a known one is taken for a relabelled copy, of which there may be many."""
-        return self.matters(optimum) and all(
-            abs(optimum.potential - each.potential) > SAME_HEIGHT for each in before
-        )
+        is_sizeable = optimum.log_mass > self.optima[0].log_mass - self._slack + _SLIGHT
+        return is_sizeable and all(abs(optimum.potential - each.potential) > SAME_HEIGHT for each in before)
 
     def _best_hits(self) -> int:
         best = self.optima[0].potential if self.optima else 0

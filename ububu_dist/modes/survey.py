@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ububu_dist.base.layout import name_some
+from ububu_dist.base.layout import LEAST_MODAL_ERROR, name_some
 from ububu_dist.base.notices import Notice
 from ububu_dist.density.interface import ROWS, LogDensity
 from ububu_dist.density.mixture import Warp
@@ -14,9 +14,6 @@ from ububu_dist.modes.relabelling import Labelling, labellings
 from ububu_dist.modes.search import Search
 from ububu_dist.transforms.fit import Fit
 
-# In posterior sds, the least error of any estimate. Control variates can leave so little noise in a quantity
-# that the rest comes from the thin region between two modes, which a short run may never enter.
-_LEAST_ERROR = 1e-4
 # Mixing times of the first chains: below which no survey is needed, and below which no warp is.
 _QUICK, _FREE = 3.0, 20.0
 
@@ -87,13 +84,13 @@ def survey(
     """Sample within each mode. `finished` is what `search.finish` returned. `fit` has the first draws."""
     notices: tuple[Notice, ...] = () if finished else (_unfinished(),)
     optima = [each for each in search.optima if search.matters(each) or each.from_draws]
-    modes, untried = fit_modes(density, labellings(density, optima, fit.x), random)
-    weights, shares = found = Importance.of([*modes, *untried])
-    kept = list(np.flatnonzero(found.matters[: len(modes)]))
-    bias = float(np.delete(shares, kept[:MOST_MODES]).sum())
-    if len(kept) > MOST_MODES or shares[len(modes) :].sum() > SLIGHT_SHARE:
-        notices, bias = (*notices, _left_out(float(np.delete(weights, kept[:MOST_MODES]).sum()))), 0
-    return Survey([modes[at] for at in kept[:MOST_MODES]], bias + _LEAST_ERROR * (len(kept) > 1), notices)
+    modes, slight, missed = fit_modes(density, labellings(density, optima, fit.x), random)
+    modes, missed = modes[:MOST_MODES], modes[MOST_MODES:] + missed
+    weights, shares = Importance.of([*modes, *slight, *missed])
+    widening = slice(len(modes), None)
+    if shares[len(modes) + len(slight) :].sum() > SLIGHT_SHARE:
+        notices, widening = (*notices, _left_out(weights[len(modes) :].sum())), slice(0)
+    return Survey(modes, float(shares[widening].sum()) + LEAST_MODAL_ERROR * (len(modes) > 1), notices)
 
 
 def _least_moving(source: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -104,7 +101,7 @@ def _least_moving(source: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def _about_places(density: LogDensity, modes: list[Mode]) -> str:
-    outputs = np.array([density.outputs(mode.draws[:128]) for mode in modes])
+    outputs = np.array([density.outputs(np.resize(mode.draws, (128, density.dimension))) for mode in modes])
     means, within = outputs.mean(axis=1), outputs.var(axis=1).mean(axis=0)
     at = int(np.argmax(np.nan_to_num(means.var(axis=0) / within, posinf=0)))
     return (

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 import numpy as np
 from scipy.special import stdtrit
 
-from ububu_dist.base.layout import MODE_WEIGHTS, Layout, flat_names, unflatten
+from ububu_dist.base.layout import LEAST_MODAL_ERROR, MODE_WEIGHTS, Layout, flat_names, unflatten
 from ububu_dist.base.notices import Notice
 from ububu_dist.errors import InputError
 from ububu_dist.job.options import DEFAULT_QUANTILES, probability
@@ -91,8 +91,9 @@ class Result:
             moments={term: Moments(size, own[..., outputs]) for term, (size, own) in moments.items()},
             shares={term: Shares(size, own[..., outputs]) for term, (size, own) in shares.items()},
         )
-        weights, errors = (each.get(MODE_WEIGHTS, np.zeros(0)).tolist() for each in (self.mean, self.mcse))
-        modes = tuple(sorted(map(ModeWeight, weights, errors), reverse=True))
+        weights, errors = (each.get(MODE_WEIGHTS, np.zeros(0)) for each in (self.mean, self.mcse))
+        errors = np.maximum(errors, LEAST_MODAL_ERROR * np.sqrt(np.abs(weights * (1 - weights))))
+        modes = tuple(sorted(map(ModeWeight, weights.tolist(), errors.tolist()), reverse=True))
         calibration = self.calibration._replace(readout=readout)
         return replace(self, layout=layout, calibration=calibration, reduction=reduction, modes=modes)
 
