@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 from ububu_dist.base.compiling import Effort
-from ububu_dist.frontends.discrete.program import Joint, rewritten
+from ububu_dist.frontends.discrete.program import Joint, rewritten, scan_carries
 
 WIDEST = 24  # entries. A scope is cut to this width, which is already too wide to sum over.
 
@@ -33,7 +33,7 @@ _STEERING = {"gather": slice(1, 2), "dynamic_slice": slice(1, None), "select_n":
 
 
 def scopes_of(terms: Joint, params: Any, values: Mapping[str, Any], data: Any) -> dict[str, np.ndarray]:
-    """The scope of each named array of terms, as [terms, width].
+    """The scope of each named array of terms.
 
     Args:
         terms: Returns arrays by name.
@@ -51,6 +51,11 @@ def scopes_of(terms: Joint, params: Any, values: Mapping[str, Any], data: Any) -
     }
     scopes = dict(zip(jaxpr.invars[count:], jax.tree.leaves(numbers), strict=False))
     known = _steering_values(trace.program, set(jaxpr.invars[:count]), set(scopes), (params, values, data))
+    return jax.tree.unflatten(trace.results, _followed(jaxpr, scopes, known))
+
+
+def _followed(jaxpr: Any, scopes: dict[Any, np.ndarray], known: Mapping[Any, Any]) -> list[np.ndarray]:
+    """The scopes of a jaxpr's results, given the `scopes` of its inputs and the `known` values."""
 
     def scope(variable: Any) -> np.ndarray:
         found = None if isinstance(variable, Literal) else scopes.get(variable)
@@ -63,8 +68,12 @@ def scopes_of(terms: Joint, params: Any, values: Mapping[str, Any], data: Any) -
             found = _propagated(equation, inputs, given)
             for variable, each in zip(equation.outvars, found, strict=True):
                 scopes[variable] = _spread(each, variable.aval.shape)
-    results = jax.tree.unflatten(trace.results, jaxpr.outvars)
-    return {name: _flat(scope(each)) for name, each in results.items()}
+    return [scope(each) for each in jaxpr.outvars]
+
+
+def entry_counts(scope: np.ndarray) -> np.ndarray:
+    """How many entries each element reads."""
+    return (scope >= 0).sum(axis=-1)
 
 
 def _steering_values(
@@ -124,7 +133,21 @@ def _propagated(equation: Any, inputs: list[np.ndarray], given: list[Any]) -> li
         return [_sliced(params["slice_sizes"], inputs, given)]
     if name.startswith("scatter") and given[1] is not None and not inputs[1].size:
         return [_union([first, _scattered(params, first.shape[:-1], given[1], inputs[2])])]
+    if name == "scan":
+        return _looped(equation, inputs)
     return [_distinct(np.concatenate([each.ravel() for each in inputs]))] * len(shapes)
+
+
+def _looped(scan: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+    """The scopes of a `scan`'s results, if every step read all the rows. Steps run until none widens."""
+    body, carries = scan.params["jaxpr"].jaxpr, scan_carries(scan)
+    inputs = [*inputs[: carries.stop], *(_merged(each, [0])[0] for each in inputs[carries.stop :])]
+    while True:
+        found, before = _followed(body, dict(zip(body.invars, inputs, strict=True)), {}), inputs[carries]
+        after = [_union(pair) for pair in zip(before, found, strict=False)]
+        if all(map(np.array_equal, map(entry_counts, before), map(entry_counts, after))):
+            return [*after, *found[len(after) :]]
+        inputs[carries] = after
 
 
 def _moved(operation: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -133,7 +156,7 @@ def _moved(operation: Any, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     rows: list[np.ndarray] = []
     for each in inputs:
         start = 1 + sum(len(row) for row in rows)
-        rows.append(np.pad(_flat(each), [(0, 0), (0, width - each.shape[-1])], constant_values=-1))
+        rows.append(np.pad(flat(each), [(0, 0), (0, width - each.shape[-1])], constant_values=-1))
         places.append(np.arange(start, start + len(rows[-1])).reshape(each.shape[:-1]))
     table = np.concatenate([np.full((1, width), -1, np.int32), *rows])
     return [table[np.asarray(each)] for each in jax.tree.leaves(operation(*places))]
@@ -175,7 +198,7 @@ def _scattered(params: Any, shape: tuple[int, ...], indices: np.ndarray, updates
     size = math.prod(shape)
     pull_back = jax.vjp(add, np.zeros(updates.shape[:-1]))[1]
     targets = np.asarray(pull_back(np.arange(1.0, size + 1).reshape(shape))[0], int).reshape(-1, 1)
-    pairs = np.stack(np.broadcast_arrays(targets - 1, _flat(updates)), axis=-1).reshape(-1, 2)
+    pairs = np.stack(np.broadcast_arrays(targets - 1, flat(updates)), axis=-1).reshape(-1, 2)
     targets, entries = np.unique(pairs[(pairs >= 0).all(axis=1)], axis=0).T
     ranks = np.minimum(np.arange(len(targets)) - np.searchsorted(targets, targets), WIDEST - 1)
     found = np.full((size, ranks.max(initial=-1) + 1), -1, np.int32)
@@ -215,7 +238,7 @@ def _merged(scope: np.ndarray, axes: Sequence[int]) -> np.ndarray:
 def _distinct(scope: np.ndarray) -> np.ndarray:
     found = np.sort(scope, axis=-1)
     found[..., 1:][found[..., 1:] == found[..., :-1]] = -1
-    width = min((found >= 0).sum(axis=-1).max(initial=0), WIDEST)
+    width = min(entry_counts(found).max(initial=0), WIDEST)
     return np.sort(found, axis=-1)[..., found.shape[-1] - width :]
 
 
@@ -223,5 +246,5 @@ def _spread(scope: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(scope, (*shape, scope.shape[-1]))
 
 
-def _flat(scope: np.ndarray) -> np.ndarray:
+def flat(scope: np.ndarray) -> np.ndarray:
     return scope.reshape(math.prod(scope.shape[:-1]), scope.shape[-1])

@@ -23,7 +23,7 @@ class JointModel(NamedTuple):
             workflow takes draws with or without those.
         terms: From `(params, data)` to the unsummed terms of the log density, under each variable's name.
         values_of: The values that a discrete parameter may take. Raises `UnsummableError` unless they are
-            finitely many and fixed.
+            finitely many, whatever the continuous parameters are.
         drawn: Takes draws of the parameters, some names and a seed. Draws those variables from their priors.
         observed: For each observed variable, which of its terms are observations.
         is_weighted: Whether the density multiplies a variable's terms by weights.

@@ -15,11 +15,10 @@ from ububu_dist.density.model import Function, Model
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.tracing import pruned
 from ububu_dist.density.user_code import call
-from ububu_dist.frontends.discrete.dependence import scopes_of
 from ububu_dist.frontends.discrete.joint import JointModel, UnsummableError, discrete_part, split_function
-from ububu_dist.frontends.discrete.marginal import SummedDensity
+from ububu_dist.frontends.discrete.marginal import summed_density
 from ububu_dist.frontends.discrete.program import Joint, sources
-from ububu_dist.frontends.discrete.sweeps import Support, plan_sweeps
+from ububu_dist.frontends.discrete.sweeps import Support
 from ububu_dist.frontends.discrete.workflow import SummedWorkflow, probability_name, value_axis
 
 
@@ -42,19 +41,17 @@ def summed_out(joint: JointModel) -> Model:
         )
     with on_host():
         read = sources(split_function(joint.terms, model.init), init, discrete, data)
-        leaves = _leaves(list(discrete), read)
+        leaves = _leaves(list(discrete), read, list(filter(joint.is_weighted, discrete)))
         supports = {
             name: Support(each.shape, joint.values_of(name))
             for name, each in discrete.items()
             if name not in leaves
         }
-        terms = _part(joint.terms, model.init, leaves)
-        values = {name: discrete[name] for name in supports}
-        sweeps = plan_sweeps(supports, scopes_of(terms, init, values, data)) if supports else []
+        marginal = summed_density(_part(joint.terms, model.init, leaves), supports, init, data)
         random = _reading(model.observables, model, init)
         priors = model.priors and _part(model.priors, model.init, _reading(model.priors, model, init))
         shapes = jax.eval_shape(model.observables, model.init, data)
-    marginal, outputs = SummedDensity(terms, supports, sweeps), _part(model.observables, model.init, random)
+    outputs = _part(model.observables, model.init, random)
     reported = [name for name in supports if name in shapes]
     if not reported and len(random) == len(shapes):
         raise UnsummableError(
@@ -100,10 +97,15 @@ def _reading(function: Function, model: Model, init: Any) -> list[str]:
     return [name for name, own in read.items() if own & discrete.keys()]
 
 
-def _leaves(discrete: Sequence[str], read: Mapping[str, frozenset[str]]) -> list[str]:
-    """The discrete variables that only their own terms, and those of other such variables, read."""
-    needed: set[str] = set()
-    waiting = [name for name in read if name not in discrete]
+def _leaves(
+    discrete: Sequence[str], read: Mapping[str, frozenset[str]], weighted: Sequence[str]
+) -> list[str]:
+    """The discrete variables that only their own terms, and those of other such variables, read.
+
+    Their probabilities add up to 1, so they can be left out. That does not hold for the `weighted` ones.
+    """
+    needed = set(weighted)
+    waiting = [name for name in read if name in needed or name not in discrete]
     while waiting:
         found = read[waiting.pop()].intersection(discrete) - needed
         needed |= found

@@ -1,7 +1,6 @@
 """Rewrites the operations that read discrete parameters, so that they can be analysed and differentiated."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,7 +14,6 @@ from ububu_dist.density.traced.tracing import Trace
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}  # the jaxpr's key
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 _SINGULAR = ("xlogy", "xlog1py")  # their own derivatives are NaN where the logarithm is infinite
-_POLES = {"log": 0, "log1p": -1, "sqrt": 0, "div": 0}  # of the last argument, where the slope is infinite
 
 # Takes the continuous parameters, the discrete ones and the data.
 Joint = Callable[[Any, Mapping[str, Any], Any], Any]
@@ -24,8 +22,7 @@ Joint = Callable[[Any, Mapping[str, Any], Any], Any]
 def rewritten(function: Joint, params: Any, values: Any, data: Any, *, keep_rules: bool = True) -> Trace:
     """The trace of `function(params, values, data)`, with the operations that read `values` made plain.
 
-    Calls are inlined, a `scan` computes its steps at once where it can, and log(0) has a slope of 0.
-    So an impossible value, such as an empty site with a sighting, does not make the gradient NaN.
+    Calls are inlined, and a `scan` computes its steps at once where it can.
 
     Args:
         function: A function of the continuous parameters, the discrete ones and the data.
@@ -87,31 +84,26 @@ def _applied(equation: Any, marked: list[bool], keep_rules: bool, inputs: list[A
         return _run(params["call_jaxpr"], marked, keep_rules, *inputs)
     if name == "scan" and params["length"]:
         return _at_once(equation, keep_rules, inputs)
-    bind = partial(primitive.bind, **primitive.get_bind_params(params))
-    if name in _POLES and marked[-1] and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):
-        return [_flat_at_pole(bind, _POLES[name], *inputs)]
-    return bind(*inputs) if primitive.multiple_results else [bind(*inputs)]
+    results = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return results if primitive.multiple_results else [results]
 
 
-def _flat_at_pole(operation: Callable[..., Any], pole: int, *inputs: Any) -> Any:
-    """The operation's result, with derivatives of 0 where its last argument is at the pole."""
-    # NumPyro clips a probability of 0 to the least number, where the second derivative still overflows.
-    value = jnp.asarray(inputs[-1])
-    at_pole = lax.abs(value - pole) <= jnp.finfo(value.dtype).tiny
-    found = operation(*inputs[:-1], lax.select(at_pole, lax.full_like(value, 1), value))
-    return lax.select(jnp.broadcast_to(at_pole, found.shape), operation(*lax.stop_gradient(inputs)), found)
+def scan_carries(scan: Any) -> slice:
+    """The positions of the carries among a `scan`'s inputs. Constants come before them, and rows after."""
+    body = scan.params["jaxpr"].jaxpr
+
+    def unsliced(inside: Sequence[Any], outside: Sequence[Any]) -> int:
+        return sum(one.aval.ndim == other.aval.ndim for one, other in zip(inside, outside, strict=True))
+
+    end = unsliced(body.invars, scan.invars)
+    return slice(end - unsliced(body.outvars, scan.outvars), end)
 
 
 def _at_once(scan: Any, keep_rules: bool, inputs: list[Any]) -> list[Any]:
     """The results of a `scan`, with a loop only for each carry that depends on its own earlier values."""
     body, length, order = scan.params["jaxpr"], scan.params["length"], -1 if scan.params["reverse"] else 1
-    jaxpr = body.jaxpr
-
-    def unsliced(inside: Sequence[Any], outside: Sequence[Any]) -> int:
-        return sum(one.aval.ndim == other.aval.ndim for one, other in zip(inside, outside, strict=True))
-
-    count, end = unsliced(jaxpr.outvars, scan.outvars), unsliced(jaxpr.invars, scan.invars)
-    start = end - count
+    jaxpr, carries = body.jaxpr, scan_carries(scan)
+    start, end, count = carries.start, carries.stop, carries.stop - carries.start
     first, rows = [jnp.asarray(each) for each in inputs[start:end]], [each[::order] for each in inputs[end:]]
 
     def step(carry: list[Any], row: list[Any]) -> list[Any]:

@@ -30,6 +30,7 @@ from ububu_dist.errors import InputError
 from ububu_dist.frontends.discrete.joint import JointModel, discrete_part, split_function
 from ububu_dist.frontends.discrete.marginal import SummedDensity
 from ububu_dist.frontends.observations import masking, scoring
+from ububu_dist.frontends.prior_mass import unmeasured_notice
 
 _AT_ONCE = 1 << 20  # the terms of the sum, over all the draws that are computed together
 
@@ -119,12 +120,14 @@ class SummedWorkflow(Workflow):
 
     def log_constant(self, draws: Any) -> Constant:
         names = [name for name in draws if name in self.dependent] + list(self.marginal.supports)
+        found = self._own.log_constant(draws)
         if doubtful := [name for name in names if not self.joint.is_normalised(name)]:
-            raise InputError(
-                f"The prior of {listed(doubtful)} involves a discrete parameter, and may not integrate to 1, "
-                "so the evidence is unknown. Use a standard distribution, with no scale or extra transform."
+            cause = (
+                "A prior that involves a discrete parameter is not measured. Use a standard distribution, "
+                "with no scale or extra transform."
             )
-        return self._own.log_constant(draws)
+            return found._replace(notices=[*found.notices, unmeasured_notice(doubtful, cause)])
+        return found
 
     def _refuse_weighted(self, names: Sequence[str]) -> None:
         if weighted := [name for name in names if name in self.dependent and self.joint.is_weighted(name)]:

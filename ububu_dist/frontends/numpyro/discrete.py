@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ububu_dist.base.compiling import Effort
 from ububu_dist.density.model import Model
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.frontends.discrete.joint import JointModel, discrete_part, split_function, unbounded
 from ububu_dist.frontends.discrete.program import sources
-from ububu_dist.frontends.numpyro.distributions import entry_mask, is_normalised, mask_of
+from ububu_dist.frontends.discrete.ranges import ranges_within
+from ububu_dist.frontends.numpyro.distributions import entry_mask, is_improper, is_normalised
 from ububu_dist.frontends.numpyro.observations import SiteTerms, scaled_terms
 from ububu_dist.frontends.numpyro.outline import SCAN_STEP
 from ububu_dist.frontends.numpyro.workflow import NumpyroWorkflow
@@ -27,12 +27,18 @@ def joint_model(model: Model, workflow: NumpyroWorkflow) -> JointModel:
     """What `summed_out` needs, from a model whose parameters include the discrete sites."""
     sites, site_terms = workflow.sites, workflow.terms()
     normalised: dict[str, bool] = {}
+    weighted: dict[str, bool] = {}
 
     def bounds(params: Any, data: Any) -> dict[str, Any]:
+        """Tracing this also fills in `normalised` and `weighted`, for the latent sites."""
         trace = site_terms.trace(params, data)
         for name in params:
-            law = _unmasked(trace[name]["fn"]) if name in sites.discrete else trace[name]["fn"]
-            normalised[name] = name in sites.imputed or (is_normalised(law) and trace[name]["scale"] is None)
+            law, is_imputed = trace[name]["fn"], name in sites.imputed
+            is_sound = not is_improper(law) and is_normalised(
+                _unmasked(law) if name in sites.discrete else law
+            )
+            weighted[name] = not is_imputed and trace[name]["scale"] is not None
+            normalised[name] = is_imputed or (is_sound and not weighted[name])
         return {name: own for name in sites.discrete if (own := _bounds(trace[name]["fn"]))}
 
     def masks(params: Any, data: Any) -> dict[str, Any]:
@@ -42,12 +48,8 @@ def joint_model(model: Model, workflow: NumpyroWorkflow) -> JointModel:
     discrete = discrete_part(model.init)
     continuous = {name: each for name, each in model.init.items() if name not in discrete}
     with on_host():
-        read, masked = (
-            sources(split_function(each, model.init), continuous, discrete, model.data)
-            for each in (bounds, masks)
-        )
-        ends = jax.device_get(Effort.LEAST.jit(bounds)(model.init, model.data)) if read else {}
-    ranges = {name: range(int(ends[name][0]), int(ends[name][1]) + 1) for name in read if not read[name]}
+        masked = sources(split_function(masks, model.init), continuous, discrete, model.data)
+    ranges = ranges_within(bounds, model)
 
     def values_of(name: str) -> range:
         if name not in ranges:
@@ -65,7 +67,7 @@ def joint_model(model: Model, workflow: NumpyroWorkflow) -> JointModel:
         values_of,
         workflow.drawn,
         lambda: {name: each.counted for name, each in workflow.observed().items() if each.value is not None},
-        lambda name: bool(workflow.observed()[name].weighted),
+        lambda name: weighted[name] if name in weighted else bool(workflow.observed()[name].weighted),
         normalised.__getitem__,
     )
 
@@ -128,17 +130,15 @@ def with_jax_observations(model: Callable[..., Any]) -> Callable[..., Any]:
 
 def _terms(site_terms: SiteTerms, ranges: Mapping[str, range]) -> Callable[[Any, Any], dict[str, Any]]:
     def prior(name: str, site: dict[str, Any]) -> Any:
-        import numpyro.distributions as dist
-
-        law, value = site["fn"], site["value"]
-        while isinstance(law, dist.Independent):  # each entry must have its own term
-            law = law.base_dist
+        """One term for each entry, even under `to_event`."""
+        law, base, value = site["fn"], _unmasked(site["fn"]), site["value"]
+        scale = 1 if site["scale"] is None else jnp.asarray(site["scale"])[(..., *[None] * law.event_dim)]
         # NumPyro need not check a support, and entries may have different ones.
-        found = jnp.where(law.support(value), scaled_terms(site | {"fn": law}), -jnp.inf)
-        if (mask := mask_of(law)) is None:
-            return found
-        # A masked entry is uniform, so that the sum over its values adds nothing to the evidence.
-        return jnp.where(mask, found, 0 if name in site_terms.sites.imputed else -np.log(len(ranges[name])))
+        found = jnp.where(base.support(value), scale * base.log_prob(value), -jnp.inf)
+        # A masked entry is uniform, so that the sum over its values adds nothing to the evidence. A site
+        # with `.mask(False)` has a flat prior, and usually takes its probabilities from a factor.
+        is_flat = name in site_terms.sites.imputed or is_improper(law)
+        return jnp.where(entry_mask(law), found, 0 if is_flat else -np.log(len(ranges[name])))
 
     def terms(params: Any, data: Any) -> dict[str, Any]:
         return {
@@ -158,12 +158,12 @@ def _unmasked(law: Any) -> Any:
 
 
 def _bounds(law: Any) -> Sequence[Any]:
-    """The least and the greatest value of any entry; or nothing, if the support is not such a range."""
+    """The lower and the upper bounds of the entries; or nothing, if the support is not such a range."""
     from numpyro.distributions import constraints
 
     support = _unmasked(law).support
     if isinstance(support, type(constraints.boolean)):
         return 0, 1
     if isinstance(support, constraints.integer_interval):
-        return jnp.min(jnp.asarray(support.lower_bound)), jnp.max(jnp.asarray(support.upper_bound))
+        return support.lower_bound, support.upper_bound
     return ()

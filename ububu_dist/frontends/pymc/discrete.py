@@ -9,6 +9,7 @@ import numpy as np
 
 from ububu_dist.density.model import Function, Model
 from ububu_dist.frontends.discrete.joint import JointModel, unbounded
+from ububu_dist.frontends.discrete.ranges import ranges_within
 from ububu_dist.frontends.pymc.graph import Graph, with_arrays
 from ububu_dist.frontends.pymc.likelihood import is_weighted
 from ububu_dist.frontends.pymc.normalised import is_discrete, is_markov_chain, is_normalised
@@ -20,13 +21,8 @@ _REMEDY = "Bound it, as with pm.Truncated(name, prior, lower=0, upper=100), or g
 
 def terms_of(model: Any, init: Any, arrays: list[np.ndarray]) -> Function:
     """The unsummed terms of each variable and Potential, as a function of `(params, data)`."""
-    import pytensor.tensor as pt
-
     variables = [*model.basic_RVs, *model.potentials]
     graphs = model.logp(variables, sum=False)
-    for at, variable in enumerate(variables):
-        if variable in model.free_RVs and is_markov_chain(variable):
-            graphs[at] = pt.concatenate([each.ravel() for each in _addends(graphs[at])])
     function = with_arrays(Graph(model, _checked_by_entry(model, graphs)), init, arrays)
     names = [each.name for each in variables]
     return jax.jit(lambda params, data: dict(zip(names, function(params, data), strict=True)))
@@ -37,10 +33,17 @@ def joint_model(posterior: Model, model: Any, terms: Function) -> JointModel:
     workflow: Any = posterior.workflow
     observed = [each.name for each in model.observed_RVs]
     weighted = {name for name in observed if is_weighted(model, name)}
+    ranges = ranges_within(_bounds(model, posterior.init), posterior)
+
+    def values_of(name: str) -> range:
+        if name not in ranges:
+            raise unbounded(name, _REMEDY + place_of(model[name]))
+        return ranges[name]
+
     return JointModel(
         posterior,
         terms,
-        lambda name: _values(model, model[name], posterior.init),
+        values_of,
         workflow.drawn,
         lambda: dict.fromkeys(observed, True),
         weighted.__contains__,
@@ -48,56 +51,40 @@ def joint_model(posterior: Model, model: Any, terms: Function) -> JointModel:
     )
 
 
-def _values(model: Any, variable: Any, init: Any) -> range:
-    """The integers from the least value of any entry to the greatest."""
-    from pytensor.graph.traversal import ancestors
+def _bounds(model: Any, init: Any) -> Function:
+    """From `(params, data)` to the lower and upper bounds of each discrete variable that has them."""
+    import pytensor.tensor as pt
+
+    found = {each.name: own for each in model.free_RVs if is_discrete(each) and (own := _ends(each))}
+    ends = model.replace_rvs_by_values([pt.as_tensor(each) for own in found.values() for each in own])
+    graph = Graph(model, ends)
+
+    def bounds(params: Any, _: Any) -> dict[str, Any]:
+        values = graph([params[name] for name in init]) if found else []
+        return {name: values[2 * at : 2 * at + 2] for at, name in enumerate(found)}
+
+    return bounds
+
+
+def _ends(variable: Any) -> Sequence[Any]:
+    """The lower and the upper bounds of a variable's entries; or nothing, if its family has none."""
+    import pytensor.tensor as pt
 
     node = variable.owner
     family = type(node.op).__name__.removesuffix("RV").lower()
     if family == "categorical" or is_markov_chain(variable):
         table = node.op.dist_params(node)[0] if family == "categorical" else node.inputs[0]
-        graph = Graph(model, model.replace_rvs_by_values([table]))
-        return range(jax.eval_shape(graph, list(init.values()))[0].shape[-1])
-    ends: Sequence[Any] = ()
+        return 0, table.shape[-1] - 1
     if family == "bernoulli":
-        return range(2)
+        return 0, 1
     if family in ("binomial", "betabinomial", "hypergeometric"):
-        ends = 0, node.op.dist_params(node)[-1 if family == "hypergeometric" else 0]
-    elif family == "discreteuniform":
-        ends = node.op.dist_params(node)
-    elif family == "truncated":
-        ends = node.inputs[-2:]
-    graphs = [each for each in ends if hasattr(each, "eval")]
-    if ends and set(model.free_RVs).isdisjoint(ancestors(graphs)):
-        lower, upper = (each.eval(mode="FAST_COMPILE") if hasattr(each, "eval") else each for each in ends)
-        lower, upper = np.min(lower), np.max(upper)
-        if family == "truncated" and _COUNTS.search(type(node.op.base_rv_op).__name__):
-            lower = max(lower, 0)
-        if np.isfinite([lower, upper]).all():
-            return range(int(np.ceil(lower)), int(upper) + 1)
-    raise unbounded(variable.name, _REMEDY + place_of(variable))
-
-
-def _addends(graph: Any) -> Iterator[Any]:
-    """Arrays whose elements add up to the sum of a Markov chain's log density, with one for each step."""
-    import pytensor.tensor as pt
-    from pymc.logprob.utils import CheckParameterValue
-    from pytensor.scalar.basic import Add
-    from pytensor.tensor.math import Sum
-
-    op, inputs = (graph.owner.op, graph.owner.inputs) if graph.owner else (None, [])
-    if isinstance(op, CheckParameterValue):
-        yield op(pt.zeros((), graph.dtype), *inputs[1:])
-        yield from _addends(inputs[0])
-    elif isinstance(op, Sum):
-        yield inputs[0]
-    elif isinstance(getattr(op, "scalar_op", None), Add) and all(
-        each.broadcastable == graph.broadcastable for each in inputs
-    ):
-        for each in inputs:
-            yield from _addends(each)
-    else:
-        yield graph
+        return 0, node.op.dist_params(node)[-1 if family == "hypergeometric" else 0]
+    if family == "discreteuniform":
+        return node.op.dist_params(node)
+    if family == "truncated":
+        lower, upper = node.inputs[-2:]
+        return pt.maximum(lower, 0) if _COUNTS.search(type(node.op.base_rv_op).__name__) else lower, upper
+    return ()
 
 
 def _checked_by_entry(model: Any, graphs: list[Any]) -> list[Any]:
