@@ -1,7 +1,7 @@
 """PyMC models as `Model`s."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
@@ -74,8 +74,7 @@ def from_pymc(model: Any = None, *, var_names: Sequence[str] | None = None) -> M
             graph = Graph(model, [model.logp()])
             density = with_arrays(graph, init, arrays)
             terms = terms_of(model, init, arrays) if discrete else None
-            failing = not discrete and (graph.chooses or _loses_gradient(density, init, arrays))
-            gradient = own_gradient(model.logp(), model, model.value_vars, init, arrays) if failing else None
+            gradient = None if discrete else _gradient(model, graph, density, init, arrays)
             outputs = with_arrays(Graph(model, list(reported.values())), init, arrays)
             names = list(reported)
             logdensity = jax.jit(lambda params, data: density(params, data)[0])
@@ -147,15 +146,27 @@ def _coords(model: Any) -> dict[str, Sequence[Any]]:
     }
 
 
-def _loses_gradient(density: Callable[[Params, Any], list[Any]], init: Params, arrays: Any) -> bool:
-    """Whether JAX's gradient is NaN where the density is finite, as when a switch on data hides a log(0)."""
+def _gradient(model: Any, graph: Graph, density: Function, init: Params, arrays: Any) -> Function | None:
+    """PyTensor's gradient, where JAX's may be NaN, as when a switch on data hides a log(0); or else None.
+
+    PyTensor's can be NaN too, as when a `logsumexp` underflows inside a `scan`. JAX's is then kept.
+    """
     point = OrderedDict(
         (name, x + _NUDGE * probe_offsets(x.size, 0).reshape(x.shape)) for name, x in init.items()
     )
-    with suppress(Exception):  # what JAX cannot run is explained later
-        value, slopes = Effort.LEAST.jit(jax.value_and_grad(lambda *at: density(*at)[0]))(point, arrays)
-        return bool(np.isfinite(value) and not all(np.isfinite(each).all() for each in slopes.values()))
-    return False
+
+    def is_lost(gradient: Function) -> bool:
+        """Whether a gradient is not finite at a point where the density is."""
+        with suppress(Exception):  # what JAX cannot run is explained later
+            value, slopes = Effort.LEAST.jit(lambda *at: (density(*at)[0], gradient(*at)))(point, arrays)
+            return bool(np.isfinite(value) and not all(np.isfinite(x).all() for x in jax.tree.leaves(slopes)))
+        return False
+
+    usual = jax.grad(lambda *at: density(*at)[0])
+    if not (graph.chooses or is_lost(usual)):
+        return None
+    own = own_gradient(model.logp(), model, model.value_vars, init, arrays)
+    return None if own and is_lost(own) and not is_lost(usual) else own
 
 
 def _priors(model: Any, init: Params, arrays: list[np.ndarray]) -> Function | None:

@@ -45,7 +45,10 @@ def erfcx(x: Any) -> Array:
     series = reduce(
         lambda rest, n: 1 - (n - 0.5) / far**2 * rest, range(_SERIES_TERMS, 0, -1), jnp.ones_like(x)
     )
-    return jnp.where(x > switch, series / far / np.pi**0.5, special.erfcx(jnp.where(x > switch, switch, x)))
+    # The slope overflows below this, where PyMC does not use the value. It must not make the gradient NaN.
+    lowest = -np.sqrt(np.log(np.finfo(x.dtype).max / 1e3)).item()
+    near = special.erfcx(jnp.where((x > switch) | (x < lowest), switch, x))
+    return jnp.where(x > switch, series / far / np.pi**0.5, jnp.where(x < lowest, jnp.inf, near))
 
 
 def betainc(a: Any, b: Any, x: Any) -> Array:
