@@ -101,7 +101,8 @@ def _rewritten_equation(equation: Any, rule: Rule, within: tuple[str, ...]) -> A
     equation = equation.replace(params=params)
     if (substitute := rule(equation, within)) is None:
         return equation
-    (call,) = jax.make_jaxpr(jax.jit(substitute))(*(variable.aval for variable in equation.invars)).eqns
+    single = substitute if isinstance(substitute, jax.custom_jvp) else jax.jit(substitute)  # one equation
+    (call,) = jax.make_jaxpr(single)(*(variable.aval for variable in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 

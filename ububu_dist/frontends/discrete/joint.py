@@ -26,6 +26,7 @@ class JointModel(NamedTuple):
             finitely many, whatever the continuous parameters are.
         drawn: Takes draws of the parameters, some names and a seed. Draws those variables from their priors.
         observed: For each observed variable, which of its terms are observations.
+        factors: The names of the terms that belong to no variable, such as Potentials.
         is_weighted: Whether the density multiplies a variable's terms by weights.
         is_normalised: Whether a parameter's prior is known to integrate to 1.
     """
@@ -35,6 +36,7 @@ class JointModel(NamedTuple):
     values_of: Callable[[str], range]
     drawn: Callable[[Any, Sequence[str], int], Mapping[str, np.ndarray]]
     observed: Callable[[], Mapping[str, Any]]
+    factors: Callable[[], Sequence[str]]
     is_weighted: Callable[[str], bool]
     is_normalised: Callable[[str], bool]
 

@@ -130,10 +130,18 @@ def _backward(sweep: SumSweep, table: Array) -> Array:
 
 def _summed_out(sweep: SumSweep, state: Array, freed: Array) -> Array:
     """A state, [combinations, components], with each component's slot `freed` summed out and left empty."""
-    whole = found = state.reshape(*sweep.sizes, -1)
-    for slot in np.unique(sweep.freed).tolist():
-        found = jnp.where(freed == slot, _log_sum_exp(whole, slot), found)
-    return found.reshape(state.shape)
+    whole, slots, found = state.reshape(*sweep.sizes, -1), np.unique(sweep.freed).tolist(), state
+    # Exponentials are slow inside a loop, so the slots of one size are moved to the front and share one sum.
+    for size in sorted({sweep.sizes[slot] for slot in slots}):
+        moved = {slot: jnp.moveaxis(whole, slot, 0) for slot in slots if sweep.sizes[slot] == size}
+        chosen, *others = (each.reshape(size, -1, state.shape[-1]) for each in moved.values())
+        for slot, each in zip(list(moved)[1:], others, strict=True):
+            chosen = jnp.where(freed == slot, each, chosen)
+        total = jnp.broadcast_to(_log_sum_exp(chosen, 0), chosen.shape)
+        for slot, each in moved.items():
+            back = jnp.moveaxis(total.reshape(each.shape), 0, slot)
+            found = jnp.where(freed == slot, back.reshape(state.shape), found)
+    return found
 
 
 def _log_sum_exp(values: Array, axis: int) -> Array:

@@ -13,7 +13,7 @@ from ububu_dist.base.memo import once
 from ububu_dist.base.notices import Notice
 from ububu_dist.data.table import listed
 from ububu_dist.density.matching import PosteriorDraws
-from ububu_dist.density.model import Model
+from ububu_dist.density.model import Function, Model
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.tracing import pruned
 from ububu_dist.density.traced.widening import widened
@@ -101,11 +101,12 @@ class SummedWorkflow(Workflow):
         likelihood = dict(groups.log_likelihood)
         if names := tuple(name for name in likelihood if name in self.dependent):
             self._refuse_weighted(names)
-            for name, each in self._at_draws("pointwise", names, draws).items():
+            pointwise = partial(widened, partial(self.marginal.pointwise, names=names))
+            for name, each in self._at_draws(pointwise, draws).items():
                 counted = self._counted().get(name, np.array(True))
                 values = each if counted.all() else each[:, counted]
                 likelihood[name] = likelihood[name]._replace(values=values)
-        random, axes = self._at_draws("outputs", None, whole), self._own.axes()
+        random, axes = self._at_draws(self._random_outputs, whole), self._own.axes()
         posterior = {name: Variable(random[name], axes.get(name, ())) for name in self.random}
         return groups._replace(log_likelihood=likelihood, posterior=posterior), notices
 
@@ -158,27 +159,28 @@ class SummedWorkflow(Workflow):
             return {}
         with on_host():
             keys = jax.random.split(jax.random.key(seed), len(jax.tree.leaves(draws)[0]))
-        return self._at_draws("draw", of_prior, (draws, keys))
+        masks = dict.fromkeys(self._outside_prior() if of_prior else (), False)
+        return self._at_draws(
+            lambda own, data: self.marginal.draw(own[0], data, own[1], masks), (draws, keys)
+        )
 
-    def _at_draws(self, job: str, option: Any, draws: Any) -> dict[str, np.ndarray]:
-        """The results of one job at each draw."""
-        marginal, model = self.marginal, self.joint.model
+    def _outside_prior(self) -> list[str]:
+        """The terms that the prior's draws leave out. Factors count only where the prior needs chains."""
+        factors = self.joint.factors()
+        return [*self._counted(), *(factors if factors and self.prior_draws(1, 0) is not None else ())]
+
+    def _random_outputs(self, draw: Any, data: Any) -> dict[str, Any]:
+        model = self.joint.model
         assert model.observables is not None
-        outputs = split_function(model.observables, model.init)
+        found = split_function(model.observables, model.init)(draw, discrete_part(draw), data)
+        return {name: found[name] for name in self.random}
 
-        def at(data: Any, draw: Any) -> Any:
-            if job == "pointwise":
-                return widened(partial(marginal.pointwise, names=option), draw, data)
-            if job == "draw":
-                return marginal.draw(
-                    draw[0], data, draw[1], dict.fromkeys(self._counted() if option else (), False)
-                )
-            found = outputs(draw, discrete_part(draw), data)
-            return {name: found[name] for name in self.random}
-
+    def _at_draws(self, function: Function, draws: Any) -> dict[str, np.ndarray]:
+        """The results of `function(draw, data)` at each draw."""
+        marginal, model = self.marginal, self.joint.model
         size = max(_AT_ONCE // max(sum(each.work for each in marginal.sweeps), _AT_ONCE // 64), 1)
         with on_host():
             compiled = Effort.SOME.jit(
-                lambda data, each: jax.lax.map(partial(at, data), each, batch_size=size)
+                lambda data, each: jax.lax.map(lambda draw: function(draw, data), each, batch_size=size)
             )
             return jax.device_get(compiled(model.data, draws))

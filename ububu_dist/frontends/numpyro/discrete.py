@@ -67,6 +67,7 @@ def joint_model(model: Model, workflow: NumpyroWorkflow) -> JointModel:
         values_of,
         workflow.drawn,
         lambda: {name: each.counted for name, each in workflow.observed().items() if each.value is not None},
+        lambda: [name for name, each in workflow.observed().items() if each.value is None],
         lambda name: weighted[name] if name in weighted else bool(workflow.observed()[name].weighted),
         normalised.__getitem__,
     )

@@ -32,6 +32,7 @@ def joint_model(posterior: Model, model: Any, terms: Function) -> JointModel:
     """What `summed_out` needs, from a model whose parameters include the discrete variables."""
     workflow: Any = posterior.workflow
     observed = [each.name for each in model.observed_RVs]
+    potentials = [each.name for each in model.potentials]
     weighted = {name for name in observed if is_weighted(model, name)}
     ranges = ranges_within(_bounds(model, posterior.init), posterior)
 
@@ -46,6 +47,7 @@ def joint_model(posterior: Model, model: Any, terms: Function) -> JointModel:
         values_of,
         workflow.drawn,
         lambda: dict.fromkeys(observed, True),
+        lambda: potentials,
         weighted.__contains__,
         lambda name: is_normalised(model, model[name]),
     )
