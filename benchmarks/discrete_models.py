@@ -1,9 +1,11 @@
 """Four models with a discrete parameter `z`, in NumPyro and PyMC, as tutorials write them and summed by hand.
 
-A form that is summed by hand has its log likelihood in the term "y", and reports `P(z)`.
+A form that is summed by hand has its log likelihood in the term "y". The mixture and the hidden Markov model
+also come unordered, with priors that do not tell their components apart.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,13 +19,15 @@ from numpyro.contrib.control_flow import scan
 import ububu_dist as ub
 
 VISITS = 4
-MEANS = np.array([-3.0, 0.0, 3.0])
+CENTRES = np.array([-3.0, 0.0, 3.0])  # of the mixture's components
+LEVELS = np.array([-1.0, 1.5])  # of the hidden states
+WIDE = 3.0  # the prior sd of those, where they are unordered
 STAYING = np.array([[8.0, 2.0], [2.0, 8.0]])
 
 
 def mixture_data(rows: int = 300) -> np.ndarray:
     rng = np.random.default_rng(1)
-    return rng.normal(MEANS[rng.choice(3, rows, p=[0.3, 0.45, 0.25])], 0.8)
+    return rng.normal(CENTRES[rng.choice(3, rows, p=[0.3, 0.45, 0.25])], 0.8)
 
 
 def occupancy_data(rows: int = 200) -> np.ndarray:
@@ -40,9 +44,13 @@ def change_data(rows: int = 110) -> np.ndarray:
     return np.random.default_rng(4).poisson(np.where(np.arange(rows) < 0.4 * rows, 3.0, 1.0))
 
 
-def numpyro_mixture(y: Any, by_hand: bool) -> None:
+def _prior(means: np.ndarray, sd: float, ordered: bool) -> tuple[np.ndarray, float]:
+    return (means, sd) if ordered else (0 * means, WIDE)
+
+
+def numpyro_mixture(y: Any, by_hand: bool, ordered: bool = True) -> None:
     weights = numpyro.sample("weights", dist.Dirichlet(np.full(3, 2.0)))
-    mu = numpyro.sample("mu", dist.Normal(MEANS, 0.5))
+    mu = numpyro.sample("mu", dist.Normal(*_prior(CENTRES, 0.5, ordered)))
     sigma = numpyro.sample("sigma", dist.LogNormal(0, 0.5))
     if by_hand:
         return _numpyro_rows(jnp.log(weights) + dist.Normal(mu, sigma).log_prob(y[:, None]))
@@ -63,13 +71,15 @@ def numpyro_occupancy(y: Any, by_hand: bool) -> None:
     return None
 
 
-def numpyro_markov(y: Any, by_hand: bool) -> None:
+def numpyro_markov(y: Any, by_hand: bool, ordered: bool = True) -> None:
     moves = numpyro.sample("moves", dist.Dirichlet(STAYING))
-    mu = numpyro.sample("mu", dist.Normal(np.array([-1.0, 1.5]), 0.3))
+    mu = numpyro.sample("mu", dist.Normal(*_prior(LEVELS, 0.3, ordered)))
     sigma = numpyro.sample("sigma", dist.LogNormal(0, 0.5))
+    # Unordered, the chain starts from a third state, which leads to each of the others equally often.
+    start, table = (0, moves) if ordered else (2, jnp.vstack([moves, jnp.full(2, 0.5)]))
 
     def step(state: Any, seen: Any) -> tuple[Any, None]:
-        state = numpyro.sample("z", dist.Categorical(moves[state]))
+        state = numpyro.sample("z", dist.Categorical(table[state]))
         numpyro.sample("y", dist.Normal(mu[state], sigma), obs=seen)
         return state, None
 
@@ -77,15 +87,11 @@ def numpyro_markov(y: Any, by_hand: bool) -> None:
         total = logsumexp(ahead + emitted)
         return logsumexp((ahead + emitted - total)[:, None] + jnp.log(moves), axis=0), total
 
-    def terms(emissions: Any) -> Any:
-        return jax.lax.scan(forward, jnp.log(moves[0]), emissions)[1]
-
     if by_hand:
         emissions = dist.Normal(mu, sigma).log_prob(y[:, None])
-        numpyro.factor("y", terms(emissions))
-        numpyro.deterministic("P(z)", jax.grad(lambda each: terms(each).sum())(emissions))
+        numpyro.factor("y", jax.lax.scan(forward, jnp.log(table[start]), emissions)[1])
     else:
-        scan(step, 0, y)
+        scan(step, start, y)
 
 
 def numpyro_change(y: Any, by_hand: bool) -> None:
@@ -101,12 +107,11 @@ def numpyro_change(y: Any, by_hand: bool) -> None:
 
 def _numpyro_rows(joint: Any) -> None:
     numpyro.factor("y", logsumexp(joint, axis=-1))
-    numpyro.deterministic("P(z)", jax.nn.softmax(joint, axis=-1))
 
 
-def pymc_mixture(pm: Any, y: np.ndarray, by_hand: bool) -> None:
+def pymc_mixture(pm: Any, y: np.ndarray, by_hand: bool, ordered: bool = True) -> None:
     weights = pm.Dirichlet("weights", np.full(3, 2.0))
-    mu, sigma = pm.Normal("mu", MEANS, 0.5), pm.LogNormal("sigma", 0, 0.5)
+    mu, sigma = pm.Normal("mu", *_prior(CENTRES, 0.5, ordered)), pm.LogNormal("sigma", 0, 0.5)
     if by_hand:
         _pymc_rows(pm, pm.math.log(weights) + pm.logp(pm.Normal.dist(mu, sigma), y[:, None]))
     else:
@@ -125,30 +130,26 @@ def pymc_occupancy(pm: Any, y: np.ndarray, by_hand: bool) -> None:
         pm.Binomial("y", VISITS, z * p, observed=y)
 
 
-def pymc_markov(pm: Any, y: np.ndarray, by_hand: bool) -> None:
+def pymc_markov(pm: Any, y: np.ndarray, by_hand: bool, ordered: bool = True) -> None:
     import pytensor
 
     moves = pm.Dirichlet("moves", STAYING)
-    mu, sigma = pm.Normal("mu", np.array([-1.0, 1.5]), 0.3), pm.LogNormal("sigma", 0, 0.5)
+    mu, sigma = pm.Normal("mu", *_prior(LEVELS, 0.3, ordered)), pm.LogNormal("sigma", 0, 0.5)
+    first = moves[0] if ordered else np.full(2, 0.5)
     if not by_hand:
         from pymc_extras.distributions import DiscreteMarkovChain
 
-        z = DiscreteMarkovChain("z", P=moves, init_dist=pm.Categorical.dist(moves[0]), shape=len(y))
+        z = DiscreteMarkovChain("z", P=moves, init_dist=pm.Categorical.dist(first), shape=len(y))
         pm.Normal("y", mu[z], sigma, observed=y)
         return
 
-    def passed(matrix: Any, first: Any, emissions: Any) -> Any:
-        def step(emitted: Any, state: Any, logs: Any) -> Any:
-            return pm.math.logsumexp((state + emitted)[:, None] + logs, axis=0, keepdims=False)
-
-        later = pytensor.scan(step, [emissions[:-1]], [first], [pm.math.log(matrix)], return_updates=False)
-        return pm.math.concatenate([first[None], later])
+    def step(emitted: Any, state: Any, logs: Any) -> Any:
+        return pm.math.logsumexp(state[:, None] + logs, axis=0, keepdims=False) + emitted
 
     emissions = pm.logp(pm.Normal.dist(mu, sigma), y[:, None])
-    forward = passed(moves, pm.math.log(moves[0]), emissions) + emissions
-    backward = passed(moves.T, pm.math.zeros_like(moves[0]), emissions[::-1])[::-1]
+    start = pm.math.log(first) + emissions[0]
+    forward = pytensor.scan(step, [emissions[1:]], [start], [pm.math.log(moves)], return_updates=False)
     pm.Potential("y", pm.math.logsumexp(forward[-1], keepdims=False))
-    pm.Deterministic("P(z)", pm.math.softmax(forward + backward, axis=-1))
 
 
 def pymc_change(pm: Any, y: np.ndarray, by_hand: bool) -> None:
@@ -163,7 +164,6 @@ def pymc_change(pm: Any, y: np.ndarray, by_hand: bool) -> None:
 
 def _pymc_rows(pm: Any, joint: Any) -> None:
     pm.Potential("y", pm.math.logsumexp(joint, axis=-1, keepdims=False))
-    pm.Deterministic("P(z)", pm.math.softmax(joint, axis=-1))
 
 
 # The data, and the model in NumPyro and in PyMC
@@ -172,6 +172,16 @@ MODELS: dict[str, tuple[Callable[..., np.ndarray], Callable[..., None], Callable
     "occupancy": (occupancy_data, numpyro_occupancy, pymc_occupancy),
     "hidden Markov": (markov_data, numpyro_markov, pymc_markov),
     "change point": (change_data, numpyro_change, pymc_change),
+    "unordered mixture": (
+        mixture_data,
+        partial(numpyro_mixture, ordered=False),
+        partial(pymc_mixture, ordered=False),
+    ),
+    "unordered hidden Markov": (
+        markov_data,
+        partial(numpyro_markov, ordered=False),
+        partial(pymc_markov, ordered=False),
+    ),
 }
 LANGUAGES = ("NumPyro", "PyMC")
 

@@ -1,4 +1,4 @@
-"""Discrete parameters, against forms summed by hand and against a list of every combination of values."""
+"""Discrete parameters, against sums by hand and against a list of every combination of values."""
 
 import itertools
 import pickle
@@ -15,6 +15,7 @@ from numpyro.ops.indexing import Vindex
 from scipy import special, stats
 
 import ububu_dist as ub
+from benchmarks import discrete_exact as exact
 from benchmarks import discrete_models as known
 from tests.quadrature import assert_right
 from tests.support import assert_within
@@ -72,16 +73,22 @@ def test_the_density_and_probabilities_are_those_of_the_sum_by_hand(name, langua
     params = point_of(by_hand)
     found, expected = (evaluated(each, params) for each in (summed, by_hand))
     np.testing.assert_allclose(found[0], expected[0], rtol=1e-8)
-    for own, other in zip(found[1:], expected[1:], strict=True):
-        assert own.keys() == other.keys()
-        for key, each in own.items():
-            np.testing.assert_allclose(each, other[key], rtol=1e-8, atol=1e-10)
-    terms, by_hand_terms = (
-        groups_at(each, params, log_likelihood=("y",)).log_likelihood["y"].values
-        for each in (summed, by_hand)
-    )
-    assert terms.shape == (1, len(known.MODELS[name][0]()))
-    np.testing.assert_allclose(terms if by_hand_terms.ndim > 1 else terms.sum(), by_hand_terms, rtol=1e-8)
+    for key, each in expected[1].items():
+        np.testing.assert_allclose(found[1][key], each, rtol=1e-8, atol=1e-10)
+    y, values = known.MODELS[name][0](), expected[2]
+    assert found[2].keys() == {*values, "P(z)"}
+    probabilities = exact.EXACT[name].summed({key: each[None] for key, each in values.items()}, y)[1][0]
+    np.testing.assert_allclose(found[2]["P(z)"], probabilities, rtol=1e-8, atol=1e-10)
+    terms = groups_at(summed, params, log_likelihood=True).log_likelihood["y"].values
+    np.testing.assert_allclose(terms, exact.log_likelihood(name, values, y)[None], rtol=1e-8)
+    draws = jax.tree.map(lambda each: np.stack([each] * 4), params)
+    constant = summed.workflow.log_constant(draws)
+    assert not constant.value and not constant.notices
+
+
+def test_a_pymc_series_summed_by_hand_keeps_a_finite_gradient(pm):
+    target = Target(known.build("hidden Markov", "PyMC", True))
+    assert np.isfinite(target.evaluate(target.start)[1]).all()
 
 
 def zero_inflated():
@@ -183,7 +190,66 @@ def latent_values_and_a_switched_mask():
     sample("y", dist.Normal(sample("x", dist.LogNormal(z, 1.0 + z))).mask(z > 0), obs=Y)
 
 
+def weighted_events():
+    mu = sample("mu", dist.Normal())
+    with plate("group", 2), handlers.scale(scale=np.array([1.0, 2.0])):
+        z = sample("z", dist.Bernoulli(logits=mu).expand([2]).to_event(1))
+        sample("unread", dist.Bernoulli(logits=mu))
+    sample("y", dist.Normal(mu * z), obs=Y[:4].reshape(2, 2))
+
+
+def observed_events():
+    mu, z = sample("mu", dist.Normal()), sample("z", dist.Bernoulli(0.3).expand([2]).to_event(1))
+    sample("y", dist.Normal(mu * z).to_event(1), obs=Y[:4].reshape(2, 2))
+
+
+def flat_prior_and_a_factor():
+    mu = sample("mu", dist.Normal())
+    with plate("row", 5):
+        z = sample("z", dist.Bernoulli(0.5).mask(False))
+        numpyro.factor("known", jnp.where(SEEN & (z != COUNTS), -jnp.inf, dist.Bernoulli(0.3).log_prob(z)))
+        sample("y", dist.Normal(mu * z), obs=Y)
+
+
+def moves_in_one_direction():
+    moves = sample("moves", dist.Gamma(2, 2).expand([3, 3])) * np.triu(np.ones((3, 3)))
+    logits = jnp.log(moves)
+
+    def step(state, y):
+        state = sample("z", dist.Categorical(logits=logits[state]))
+        sample("y", dist.Normal(state), obs=y)
+        return state, None
+
+    scan(step, 0, Y[:4])
+
+
+def thinned_counts():
+    p = sample("p", dist.Beta(1, 1))
+    with plate("row", 2):
+        sample(
+            "y", dist.Normal(sample("kept", dist.Binomial(sample("all", dist.Binomial(2, p)), p))), obs=Y[:2]
+        )
+
+
+def unequal_chains():
+    moves = sample("moves", dist.Dirichlet(jnp.ones((3, 3))))
+
+    def step(carry, y):
+        a = sample("a", dist.Categorical(moves[carry[0]]))
+        c = sample("c", dist.Bernoulli(moves[carry[1], a]))
+        sample("y", dist.Normal(a - c), obs=y)
+        return (a, c), None
+
+    scan(step, (0, 0), Y[:4])
+
+
 STRUCTURES = [
+    weighted_events,
+    observed_events,
+    flat_prior_and_a_factor,
+    moves_in_one_direction,
+    thinned_counts,
+    unequal_chains,
     zero_inflated,
     repeated_visits,
     annotators,
@@ -221,7 +287,13 @@ def assert_matches_listing(model, log_joint):
     logs = np.asarray(log_joint(params, values))
     density, gradient, outputs = evaluated(model, params)
     np.testing.assert_allclose(density, special.logsumexp(logs), rtol=1e-7)
-    assert all(np.isfinite(each).all() for each in gradient.values())
+    way = jax.tree.map(lambda each: np.random.default_rng(1).normal(size=np.shape(each)), params)
+    ahead, behind = (
+        special.logsumexp(log_joint(jax.tree.map(lambda x, u, step=step: x + step * u, params, way), values))
+        for step in (1e-5, -1e-5)
+    )
+    slope = sum(np.sum(way[name] * each) for name, each in gradient.items())
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-5, atol=1e-6)
     weights, groups = special.softmax(logs), groups_at(model, params, DRAWS, log_likelihood=True)
     for name, each in values.items():
         expected = np.tensordot(weights, each[..., None] == supports[name], 1)
@@ -243,13 +315,15 @@ def assert_matches_listing(model, log_joint):
 def test_a_numpyro_model_matches_a_listing_of_its_values(function):
     from numpyro.infer.util import potential_energy
 
-    def log_joint(params, values):
-        def at(own):
-            return -potential_energy(handlers.substitute(function, own), (), {}, jax.device_put(params))
+    def at(params, own):
+        return -potential_energy(handlers.substitute(function, own), (), {}, params)
 
+    compiled = Effort.LEAST.jit(jax.vmap(at, (None, 0)))
+
+    def log_joint(params, values):
         narrow = {name: each.astype(np.int32 if name == "b" else int) for name, each in values.items()}
         with on_host(), numpyro.validation_enabled(False):
-            return Effort.LEAST.jit(jax.vmap(at))(narrow)
+            return compiled(params, narrow)
 
     assert_matches_listing(ub.from_numpyro(function), log_joint)
 
@@ -287,17 +361,45 @@ def pymc_bounded_counts(pm):
     pm.Binomial("y", pm.Binomial("size", 4, p), p / wait, observed=COUNTS)
 
 
+def pymc_two_change_points(pm):
+    rates, first = pm.Exponential("rates", 1, shape=3), pm.DiscreteUniform("first", 0, 3)
+    second, years = pm.DiscreteUniform("second", first + 1, 4), np.arange(5)
+    later = pm.math.switch(years < second, rates[1], rates[2])
+    pm.Poisson("y", pm.math.switch(years < first, rates[0], later), observed=COUNTS)
+
+
+def pymc_certain_entries(pm):
+    p = pm.Beta("p", 1, 1)
+    z = pm.Bernoulli("z", p * (GROUPS == 2) + (GROUPS == 1))
+    pm.Normal("y", z + (p * SEEN) ** p + pm.math.switch(SEEN, pm.math.log(p * SEEN), 0), observed=Y)
+
+
+def pymc_linked_by_a_potential(pm):
+    mu, z = pm.Normal("mu"), pm.Bernoulli("z", 0.5, shape=5)
+    pm.Potential("alike", mu * pm.math.eq(z[1:], z[:-1]).sum() - z.sum() / 3 + mu)
+    pm.Normal("y", mu * z, observed=Y)
+
+
 @pytest.mark.parametrize(
     "add",
-    [pymc_annotators, pymc_abundance, pymc_missing_predictor, pymc_batch_of_chains, pymc_bounded_counts],
+    [
+        pymc_annotators,
+        pymc_abundance,
+        pymc_missing_predictor,
+        pymc_batch_of_chains,
+        pymc_bounded_counts,
+        pymc_two_change_points,
+        pymc_certain_entries,
+        pymc_linked_by_a_potential,
+    ],
 )
 def test_a_pymc_model_matches_a_listing_of_its_values(pm, add):
     with pm.Model() as model:
         add(pm)
+    function = model.compile_logp(mode="FAST_COMPILE")
 
     def log_joint(params, values):
         own = {model.rvs_to_values[model[name]].name: each for name, each in params.items()}
-        function = model.compile_logp(mode="FAST_COMPILE")
         rows = (dict(zip(values, each, strict=True)) for each in zip(*values.values(), strict=True))
         return [function(own | each) for each in rows]
 
@@ -314,14 +416,50 @@ def test_a_count_that_pymc_transforms_is_refused(pm):
         ub.from_pymc(model)
 
 
-def test_each_term_of_a_change_point_is_conditional_on_the_earlier_ones():
-    y = known.change_data(12)
-    model = known.build("change point", "NumPyro", False, y)
-    params, years = point_of(model), np.arange(len(y))
-    rates = np.exp(np.where(years < years[:, None], params["early"], params["late"]))
-    so_far = special.logsumexp(stats.poisson.logpmf(y, rates).cumsum(axis=1), axis=0) - np.log(len(y))
-    found = groups_at(model, params, log_likelihood=True).log_likelihood["y"].values[0]
-    np.testing.assert_allclose(found, np.diff(so_far, prepend=0))
+@pytest.mark.parametrize("language", known.LANGUAGES)
+def test_a_sum_over_many_rows_and_a_loop_in_each_row_do_not_link_them(language, request):
+    y = np.resize(Y, 100)
+
+    def summed():
+        mu, z = sample("mu", dist.Normal()), sample("z", dist.Bernoulli(0.3).expand([100]).to_event(1))
+        mean = jax.lax.scan(lambda total, _: (total + mu * z / 4, None), jnp.zeros(100), length=4)[0]
+        sample("y", dist.Normal(mean).to_event(1), obs=y)
+
+    if language == "NumPyro":
+        model = ub.from_numpyro(summed)
+    else:
+        pm = request.getfixturevalue("pm")
+        with pm.Model():
+            law = pm.TruncatedNormal.dist(pm.Normal("mu") * pm.Bernoulli("z", 0.3, shape=100), lower=-50)
+            pm.Potential("y", pm.logp(law, y).sum())
+            model = ub.from_pymc()
+    params = {"mu": np.array(0.7)}
+    expected = np.log(0.7 * stats.norm.pdf(y) + 0.3 * stats.norm.pdf(y, 0.7)).sum()
+    density, gradient, _ = evaluated(model, params)
+    np.testing.assert_allclose(density, expected + stats.norm.logpdf(0.7))
+    assert np.isfinite(gradient["mu"])
+    np.testing.assert_allclose(
+        groups_at(model, params, log_likelihood=True).log_likelihood["y"].values, expected
+    )
+
+
+def test_the_prior_of_a_discrete_parameter_leaves_out_a_factor():
+    def model():
+        z = sample("z", dist.Bernoulli(0.3).expand([5]))
+        numpyro.factor("y", dist.Normal(sample("mu", dist.Normal()) * z).log_prob(Y))
+
+    z = groups_at(ub.from_numpyro(model), {"mu": np.array(2.0)}, DRAWS, of_prior=True).posterior["z"]
+    assert_frequencies(z.values == 1, 0.3)
+
+
+def test_the_evidence_warns_of_a_discrete_prior_that_may_not_add_up_to_1():
+    for function in (flat_prior_and_a_factor, weighted_events):
+        notices = ub.from_numpyro(function).workflow.log_constant({"mu": np.linspace(-1, 1, 4)}).notices
+        assert any(each.code == "unnormalised-prior" and '"z"' in each.message for each in notices)
+
+
+def test_observations_that_share_a_change_point_are_not_held_out():
+    model = known.build("change point", "NumPyro", False, known.change_data(12))
     with pytest.raises(ub.InputError, match=r'share the discrete "z".*ub.evidence'):
         ub.cross_validate(model, 3, inline=True)
 
@@ -340,7 +478,8 @@ def test_masked_states_add_nothing_to_the_evidence():
     def padded(y, mask):
         mu = sample("mu", dist.Normal())
         with plate("row", len(y)), handlers.mask(mask=mask):
-            sample("y", dist.Normal(mu * sample("z", dist.Bernoulli(0.3))), obs=y)
+            pair = sample("pair", dist.Bernoulli(0.3).expand([2]).to_event(1))
+            sample("y", dist.Normal(mu * sample("z", dist.Bernoulli(0.3)) + pair.sum(axis=-1)), obs=y)
 
     models = ub.from_numpyro(padded, Y, SEEN), ub.from_numpyro(padded, Y[SEEN], SEEN[SEEN])
     np.testing.assert_allclose(*(evaluated(each, {"mu": np.array(0.7)})[0] for each in models))
@@ -452,3 +591,27 @@ def test_an_occupancy_model_is_right_from_end_to_end(tmp_path):
     assert z.dtype.kind == "i" and z[..., y > 0].all() and "P(z)" not in draws.prior
     assert_within(4.5, z.mean(axis=(0, 1))[y == 0], means["hidden"], errors[y == 0])
     assert_frequencies(draws.prior["z"].values.reshape(-1, len(y)) == 1, 0.5)
+
+
+def test_an_unordered_series_is_in_one_labelling_and_its_evidence_counts_both(tmp_path):
+    name, y = "unordered hidden Markov", known.markov_data(150)
+    model = known.build(name, "NumPyro", False, y)
+    result = ub.estimate(model, tmp_path, inline=True)
+    means, errors = exact.posterior(name, result.mean, y, 40_000)
+    assert not result.warnings
+    for key, each in result.mean.items():
+        assert_within(4.5, each, means[key], np.hypot(result.mcse[key], errors[key]) + 1e-6)
+
+    evidence = ub.evidence(model, tmp_path, inline=True)
+    assert not evidence.warnings
+    error = np.hypot(evidence.mcse, errors["log evidence"])
+    assert_within(4, evidence.log_evidence, means["log evidence"], error)
+
+    posterior = ub.sample(model, out=tmp_path, inline=True).posterior
+    mu, z = (posterior[key].values.reshape(-1, *posterior[key].shape[2:]) for key in ("mu", "z"))
+    assert (mu.argmax(axis=1) == means["mu"].argmax()).all()
+    values = {key: posterior[key].values.reshape(-1, *means[key].shape) for key in ("moves", "mu", "sigma")}
+    chances = exact.EXACT[name].summed(values, y)[1][..., 1]
+    assert_within(
+        4.5, z.sum(axis=0), chances.sum(axis=0), np.sqrt(np.sum(chances * (1 - chances), axis=0) + 1)
+    )
