@@ -21,6 +21,8 @@ from tests.quadrature import assert_right
 from tests.support import assert_within
 from ububu_dist.base.compiling import Effort
 from ububu_dist.density.matching import LabelledAxis, PosteriorDraws
+from ububu_dist.density.rows.target import RowsTarget
+from ububu_dist.density.traced.host import HostModel
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.target import Target
 from ububu_dist.density.workflow import Wanted
@@ -462,6 +464,13 @@ def test_observations_that_share_a_change_point_are_not_held_out():
     model = known.build("change point", "NumPyro", False, known.change_data(12))
     with pytest.raises(ub.InputError, match=r'share the discrete "z".*ub.evidence'):
         ub.cross_validate(model, 3, inline=True)
+
+
+def test_rows_with_their_own_discrete_entries_can_be_subsampled():
+    whole = HostModel(known.build("occupancy", "NumPyro", False, known.occupancy_data(1000)))
+    x = np.array([-0.5, 0.4])
+    for found, expected in zip(RowsTarget(whole, {}, 0).evaluate(x), whole.evaluate(x), strict=True):
+        np.testing.assert_allclose(found, expected)
 
 
 def test_a_fold_leaves_its_rows_out_of_the_sum():

@@ -44,7 +44,7 @@ class SummedDensity(NamedTuple):
             if alone.any():
                 total += _selected(each.ravel(), np.flatnonzero(alone)).sum()
         for sweep, table in self._tables(terms, total.dtype):
-            total += _with_infinity(tables.log_sum(sweep, table))
+            total += _with_infinity(tables.log_sums(sweep, table)).sum() - sweep.excess
         return total
 
     def probabilities(self, params: Any, data: Any) -> dict[str, Array]:

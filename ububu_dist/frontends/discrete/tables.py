@@ -43,20 +43,20 @@ def table_of(sweep: SumSweep, terms: Mapping[str, Array], dtype: np.dtype) -> Ar
     return table.reshape(combinations, *sweep.shape)
 
 
-def log_sum(sweep: SumSweep, table: Array) -> Array:
-    """The log of the sum over all values of the sweep's entries."""
+def log_sums(sweep: SumSweep, table: Array) -> Array:
+    """For each component, the log of the sum over its slots. Their total is too high by `sweep.excess`."""
     if len(slots := np.unique(sweep.freed).tolist()) > 1:
         last = _forward(sweep, table)[-1]
     elif slots:  # given the other slots, the steps are independent
         last = _log_sum_exp(table.reshape(*sweep.sizes, *sweep.shape), slots[0]).sum(axis=-2)
     else:
         last = table
-    return _log_sum_exp(last.reshape(-1, sweep.shape[1]), 0).sum() - sweep.excess
+    return _log_sum_exp(last.reshape(-1, sweep.shape[1]), 0)[0]
 
 
 def marginals(sweep: SumSweep, table: Array) -> list[Array]:
     """For each slot, the probabilities of its values in each cell, [cells, values]."""
-    joint = jax.grad(lambda each: log_sum(sweep, each))(table).reshape(*sweep.sizes, -1)
+    joint = jax.grad(lambda each: log_sums(sweep, each).sum())(table).reshape(*sweep.sizes, -1)
     slots = range(len(sweep.sizes))
     found = [joint.sum(axis=[other for other in slots if other != slot]).T for slot in slots]
     return [each / each.sum(axis=1, keepdims=True) for each in found]  # rounding must not take one above 1

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ububu_dist.density.interface import LogDensity
+from ububu_dist.density.interface import LogDensity, in_rows
 from ububu_dist.mcmc.convergence import effective_size
 from ububu_dist.ububu.multilevel.cross_check import WarmupEstimates
 
@@ -17,10 +17,14 @@ def warmup_estimates(model: LogDensity, chains: np.ndarray, ignored: np.ndarray)
         _MOST_VALUES / model.output_count, _SECONDS / (model.uncounted_seconds(of_outputs=True) + 1e-9)
     )
     x = chains[:, :: -(-chains.shape[1] // int(np.clip(affordable / len(chains), *_DRAWS)))]
-    values = model.outputs(np.concatenate(x)).reshape(*x.shape[:2], -1)
+    # The ignored outputs may be most of them, as when each row has its own probabilities.
+    (values,) = in_rows(lambda rows: [model.outputs(rows)[:, ~ignored]], np.concatenate(x))
+    values = values.reshape(*x.shape[:2], values.shape[1])
     mean, sd = values.mean(axis=(0, 1)), values.std(axis=(0, 1))
     squares = (values - mean) ** 2
     mcse = sd / np.sqrt(effective_size(values))
     sd_mcse = squares.std(axis=(0, 1)) / np.sqrt(effective_size(squares)) / (2 * sd)
     mcse, sd_mcse = np.hypot([mcse, sd_mcse], model.error * sd / 2)  # if the chains followed a surrogate
-    return WarmupEstimates(*np.where(ignored | ~(sd > 0), np.nan, [mean, mcse, sd, sd_mcse]))
+    found = np.full((4, len(ignored)), np.nan)
+    found[:, ~ignored] = np.where(sd > 0, [mean, mcse, sd, sd_mcse], np.nan)
+    return WarmupEstimates(*found)
