@@ -43,7 +43,7 @@ def labellings(density: LogDensity, optima: list[Optimum], draws: np.ndarray) ->
     named = [places[block.name].ravel() for block in density.parameters if block.name in places]
     # A plain density has no components or factors, so its symmetric modes are all part of the answer.
     own = np.concatenate(named) if named and density.model.start_from is not None else np.zeros(0, int)
-    found, left = [], list(range(len(optima)))
+    found, left = list[Labelling](), list(range(len(optima)))
     while left:
         first = left[0]
         level = [at for at in left if abs(heights[at] - heights[first]) < _SAME]

@@ -43,20 +43,20 @@ def table_of(sweep: SumSweep, terms: Mapping[str, Array], dtype: np.dtype) -> Ar
     return table.reshape(combinations, *sweep.shape)
 
 
-def log_sum(sweep: SumSweep, table: Array) -> Array:
-    """The log of the sum over all values of the sweep's entries."""
+def log_sums(sweep: SumSweep, table: Array) -> Array:
+    """For each component, the log of the sum over its slots. Their total is too high by `sweep.excess`."""
     if len(slots := np.unique(sweep.freed).tolist()) > 1:
         last = _forward(sweep, table)[-1]
     elif slots:  # given the other slots, the steps are independent
         last = _log_sum_exp(table.reshape(*sweep.sizes, *sweep.shape), slots[0]).sum(axis=-2)
     else:
         last = table
-    return _log_sum_exp(last.reshape(-1, sweep.shape[1]), 0).sum() - sweep.excess
+    return _log_sum_exp(last.reshape(-1, sweep.shape[1]), 0)[0]
 
 
 def marginals(sweep: SumSweep, table: Array) -> list[Array]:
     """For each slot, the probabilities of its values in each cell, [cells, values]."""
-    joint = jax.grad(lambda each: log_sum(sweep, each))(table).reshape(*sweep.sizes, -1)
+    joint = jax.grad(lambda each: log_sums(sweep, each).sum())(table).reshape(*sweep.sizes, -1)
     slots = range(len(sweep.sizes))
     found = [joint.sum(axis=[other for other in slots if other != slot]).T for slot in slots]
     return [each / each.sum(axis=1, keepdims=True) for each in found]  # rounding must not take one above 1
@@ -130,10 +130,18 @@ def _backward(sweep: SumSweep, table: Array) -> Array:
 
 def _summed_out(sweep: SumSweep, state: Array, freed: Array) -> Array:
     """A state, [combinations, components], with each component's slot `freed` summed out and left empty."""
-    whole = found = state.reshape(*sweep.sizes, -1)
-    for slot in np.unique(sweep.freed).tolist():
-        found = jnp.where(freed == slot, _log_sum_exp(whole, slot), found)
-    return found.reshape(state.shape)
+    whole, slots, found = state.reshape(*sweep.sizes, -1), np.unique(sweep.freed).tolist(), state
+    # Exponentials are slow inside a loop, so the slots of one size are moved to the front and share one sum.
+    for size in sorted({sweep.sizes[slot] for slot in slots}):
+        moved = {slot: jnp.moveaxis(whole, slot, 0) for slot in slots if sweep.sizes[slot] == size}
+        chosen, *others = (each.reshape(size, -1, state.shape[-1]) for each in moved.values())
+        for slot, each in zip(list(moved)[1:], others, strict=True):
+            chosen = jnp.where(freed == slot, each, chosen)
+        total = jnp.broadcast_to(_log_sum_exp(chosen, 0), chosen.shape)
+        for slot, each in moved.items():
+            back = jnp.moveaxis(total.reshape(each.shape), 0, slot)
+            found = jnp.where(freed == slot, back.reshape(state.shape), found)
+    return found
 
 
 def _log_sum_exp(values: Array, axis: int) -> Array:
