@@ -47,7 +47,9 @@ def assert_weights(result, weights):
 def test_even_a_poor_warp_keeps_the_posterior_and_its_integral():
     factors = np.array([2.0, 0.3]).reshape(2, 1, 1)
     maps = factors / factors[0]
-    warp = Warp(Mixture.of([[-4.0], [4.0]], factors, [0, 1]), maps, np.log(maps.ravel()), np.ones(2))
+    warp = Warp(
+        Mixture.of([[-4.0], [4.0]], factors, [0, 1]), maps, np.log(maps.ravel()), np.ones(2), np.eye(2)
+    )
     warped = Warped(Target(three_modes()), warp)
     y, u = np.arange(-40, 40, 0.02), stats.norm.ppf((np.arange(100) + 0.5) / 100)
     density = np.exp(-warped.evaluate_rows(np.column_stack([y, 0 * y]))[0]) / stats.norm.pdf(0)

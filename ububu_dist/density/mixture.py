@@ -48,12 +48,15 @@ class Warp(NamedTuple):
         maps: [kept, dimension, dimension]. Each turns an offset from the first centre into one from its own.
         log_factors: For each kept mode, the log of its map's determinant times its number of copies.
         copies: For each kept mode, the number of modes that are the same but for their labels.
+        members: [kept, reported]. A 1 marks the mode that each counts as in a result. That is itself, unless
+            it is only a stretch of a ridge.
     """
 
     mixture: Mixture
     maps: Any
     log_factors: Any
     copies: Any
+    members: Any
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = self.mixture._asdict() | {name: getattr(self, name) for name in self._fields[1:]}

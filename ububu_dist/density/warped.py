@@ -48,8 +48,8 @@ class Warped(Target):
         several = self._count > 1
         self.origin = self.start = np.append(warp.mixture.centres[0], [0.0] * several)
         self.parameters += (Block("the choice of mode", ()),) * several
-        self.layout += (Block(MODE_WEIGHTS, (self._count,)),) * several
-        events = np.zeros(model.reported_parameters, bool), model.events, np.ones(self._count * several, bool)
+        self.layout += (Block(MODE_WEIGHTS, (reported := warp.members.shape[1],)),) * several
+        events = np.zeros(model.reported_parameters, bool), model.events, np.ones(reported * several, bool)
         self.events, self.reports_parameters = np.concatenate(events), False
         self.counts, self.resident, self.row_share = {}, None, self._count * model.row_share
         self.model = dataclasses.replace(
@@ -112,7 +112,7 @@ class Warped(Target):
         below = jnp.cumsum(jax.nn.softmax(jax.lax.stop_gradient(logs)))[:-1] < jax.scipy.special.ndtr(x[-1])
         # Rounding may leave the sum of the shares below 1, and must not choose a mode that has none.
         chosen = jnp.minimum(below.sum(), jnp.max(jnp.arange(self._count) * jnp.isfinite(logs)))
-        return points[chosen], (jnp.arange(self._count) == chosen).astype(x.dtype)
+        return points[chosen], arrays[0].members[chosen]
 
     def derived(self, x: Array, arrays: Arrays) -> Array:
         own, modes = self.located(x, arrays)
@@ -145,11 +145,11 @@ class Warped(Target):
         changes = values - values[0]  # so that an output with one value in every mode keeps it exactly
         variance = shares @ (changes - shares @ changes) ** 2
         sd = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
-        return jnp.concatenate([values[0] + shares @ changes + sd * x[-1], shares])
+        return jnp.concatenate([values[0] + shares @ changes + sd * x[-1], shares @ arrays[0].members])
 
     def _terms(self, x: Array, arrays: Arrays) -> tuple[Array, Array, Array]:
         """For each mode: T_k y, the log of its term, and that log's gradient in y."""
-        (mixture, maps, log_factors, _), y = arrays[0], x[: self._model.dimension]
+        (mixture, maps, log_factors, *_), y = arrays[0], x[: self._model.dimension]
         points = mixture.centres[: self._count] + maps @ (y - mixture.centres[0])
 
         def term(point: Array, mode: Array) -> tuple[Array, Array]:

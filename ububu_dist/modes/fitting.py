@@ -18,7 +18,6 @@ from ububu_dist.modes.relabelling import Labelling
 
 MOST_MODES = 16  # that are sampled. A gradient of the warped density costs one of the model for each.
 _MOST_SECONDS = 60.0  # counted, for sampling in all the modes once
-_REFITS = 2  # the most. Each may add a Gaussian along a ridge, but lets the others drift further up it.
 _ESS, _BRIEF_ESS = 100, 10  # of the chains in a mode: if it seems to matter, and if it does not
 
 
@@ -34,32 +33,21 @@ def fit_modes(density: LogDensity, optima: Sequence[Labelling], random: np.rando
     found, missed = _within_each(density, laplace, laplace, random)
     if not found:
         return Fitted(missed[:1], [], missed[1:])
-    peaks = [Mode.at_optimum(mode.labelling) for mode in found if mode.labelling.kept.is_peak]
-    slight: list[Mode] = []
-    for refit in range(_REFITS + 1):
-        found = _distinct(
-            density, [mode for mode in found if not _has_strayed(density, mode, found)] or found
-        )
-        # Chains that leave a peak downhill are leaving a funnel's neck, whose share was far too small.
-        cramped = [mode.labelling for mode in found if not refit and _has_left_a_neck(density, mode)]
-        wanted = Importance.of(found).matters | [mode.labelling in cramped for mode in found]
-        slight += compress(found, ~wanted)
-        found = list(compress(found, wanted))
-        # Chains drift uphill from a shallow mode on a ridge. It then needs another Gaussian of its own.
-        left = [peak for peak in peaks if _is_left_behind(density, peak, found + slight)]
-        is_due = not refit and not all(_is_at_its_peak(mode) for mode in found)
-        if refit == _REFITS or not (left or is_due):
-            break
-        widest = max(found, key=lambda mode: np.linalg.slogdet(mode.factor)[1]).factor
+    modes = _distinct(density, found)
+    # Chains that leave a peak downhill are leaving a funnel's neck, whose share was far too small.
+    cramped = np.array([_has_left_its_peak(mode) for mode in modes])
+    wanted = Importance.of(modes).matters | cramped
+    modes, slight = list(compress(modes, wanted)), list(compress(modes, ~wanted))
+    if not all(mode.settled and mode.labelling.kept.is_peak for mode in modes) or cramped.any():
+        widest = max(modes, key=lambda mode: np.linalg.slogdet(mode.factor)[1]).factor
         shares = [
-            mode._replace(factor=widest, log_mass=found[0].log_mass) if mode.labelling in cramped else mode
-            for mode in found
+            mode._replace(factor=widest, log_mass=modes[0].log_mass) if widen else mode
+            for mode, widen in zip(modes, cramped[wanted], strict=True)
         ]
-        again, failed = _within_each(density, found + left, shares + left, random)
-        found = again + failed
-    if _has_copies(found):
-        return Fitted(found, slight, missed + left)
-    return Fitted(sorted(found + left, key=lambda mode: -mode.log_weight), slight, missed)
+        again, failed = _within_each(density, modes, shares, random)
+        modes = _distinct(density, again + failed)
+    wanted = Importance.of(modes).matters
+    return Fitted(list(compress(modes, wanted)), [*slight, *compress(modes, ~wanted)], missed)
 
 
 def _within_each(
@@ -74,31 +62,14 @@ def _within_each(
     for at, (mode, matters) in enumerate(zip(modes, Importance.of(shares).matters, strict=True)):
         in_time = at < 2 or (at < 2 * MOST_MODES and density.usage.gradients < most)
         within = _WithinMode(density, mixture, at)
-        if found := in_time and mode.sampled(within, _ESS if matters else _BRIEF_ESS, random):
-            done.append(found)
-        else:
+        if not (found := in_time and mode.sampled(within, _ESS if matters else _BRIEF_ESS, random)):
             rest.append(mode)
+        elif _has_left_its_peak(found) and not _is_uphill(density, found, mode.labelling.kept):
+            # The chains have drifted from a shallow mode onto another's flank, so they do not describe it.
+            done.append(Mode.at_optimum(mode.labelling))
+        else:
+            done.append(found)
     return done, rest
-
-
-def _is_at_its_peak(mode: Mode) -> bool:
-    return mode.settled and mode.labelling.kept.is_peak and mode.covers(mode.labelling.kept.x)
-
-
-def _has_strayed(density: LogDensity, mode: Mode, modes: list[Mode]) -> bool:
-    """Whether chains have drifted uphill from a peak, onto the flank of another mode, which will serve.
-
-    They are kept if their peak matters, since they then keep the next chains at that peak from drifting too.
-    That is not safe with relabelled copies: the flank may be that of a copy, and would then be counted twice.
-    """
-    optimum = mode.labelling.kept
-    if not optimum.is_peak or mode.covers(optimum.x) or _is_uphill(density, mode, optimum):
-        return False
-    return _has_copies(modes) or not Importance.of([Mode.at_optimum(mode.labelling), *modes]).matters[0]
-
-
-def _has_copies(modes: list[Mode]) -> bool:
-    return any(mode.labelling.others for mode in modes)
 
 
 def _distinct(density: LogDensity, modes: list[Mode]) -> list[Mode]:
@@ -108,7 +79,7 @@ def _distinct(density: LogDensity, modes: list[Mode]) -> list[Mode]:
         optimum = mode.labelling.kept
         if not optimum.is_peak:
             return barrier(density, mode.centre, greater.centre) < BARRIER
-        return not mode.covers(optimum.x) and _is_uphill(density, greater, optimum)
+        return _has_left_its_peak(mode) and _is_uphill(density, greater, optimum)
 
     kept: list[Mode] = []
     for mode in sorted(modes, key=lambda each: -each.log_weight):
@@ -117,15 +88,8 @@ def _distinct(density: LogDensity, modes: list[Mode]) -> list[Mode]:
     return kept
 
 
-def _is_left_behind(density: LogDensity, peak: Mode, modes: list[Mode]) -> bool:
-    """Whether a peak matters, and is straight uphill from none of the modes."""
-    is_held = any(_is_uphill(density, mode, peak.labelling.kept) for mode in modes)
-    return not is_held and Importance.of([peak, *modes]).matters[0]
-
-
-def _has_left_a_neck(density: LogDensity, mode: Mode) -> bool:
-    optimum = mode.labelling.kept
-    return optimum.is_peak and not mode.covers(optimum.x) and _is_uphill(density, mode, optimum)
+def _has_left_its_peak(mode: Mode) -> bool:
+    return mode.labelling.kept.is_peak and not mode.covers(mode.labelling.kept.x)
 
 
 def _is_uphill(density: LogDensity, mode: Mode, optimum: Optimum) -> bool:

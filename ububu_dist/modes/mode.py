@@ -47,9 +47,13 @@ class Mode(NamedTuple):
         )
         return bool(gap @ np.linalg.solve(pooled, gap) < _ONE_MODE**2)
 
+    def distance(self, x: np.ndarray) -> np.ndarray:
+        """From x, [..., dimension], in this mode's own sds."""
+        return np.linalg.norm(np.linalg.solve(self.factor, (x - self.centre).T), axis=0)
+
     def covers(self, x: np.ndarray) -> bool:
         """Whether x is close to this mode's centre."""
-        return bool(np.linalg.norm(np.linalg.solve(self.factor, x - self.centre)) < _ONE_MODE)
+        return bool(self.distance(x) < _ONE_MODE)
 
     def sampled(self, density: LogDensity, ess: float, random: np.random.Generator) -> "Mode | None":
         """Fit the Gaussian again, to chains that start in it. None if they run away or cannot move."""

@@ -29,21 +29,29 @@ class Optimum:
         return np.linalg.norm((x - self.x) @ self.whitener.T, axis=-1)
 
 
-@np.errstate(all="ignore")
 def laplace(density: LogDensity, x: np.ndarray, guess: np.ndarray) -> Optimum:
-    """The optimum at x. Its Hessian comes from differences of gradients, which need no compiling.
+    """The optimum at x, with the Gaussian that its Hessian gives.
 
     `guess` is a rough factor. It is kept where the Hessian gives no width: at a wall, or on a plateau.
     """
-    potential, factor, size = density.evaluate_rows(x[None])[0][0], guess, len(x)
+    potential, factor = density.evaluate_rows(x[None])[0][0], guess
     for _ in range(2):  # the second time, the differences are in the optimum's own sds
-        slopes = density.evaluate_rows(x + _DIFFERENCE * np.vstack([factor.T, -factor.T]))[1] @ factor
-        hessian = np.nan_to_num((slopes[:size] - slopes[size:]) / (2 * _DIFFERENCE), posinf=0, neginf=0)
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        values, vectors = curvatures(density, x, factor)
         if not values[0] > 1e-12 * values[-1] > 0:
             return Optimum(x, potential, guess, is_peak=False)
         factor = factor @ vectors / np.sqrt(values)
     return Optimum(x, potential, factor)
+
+
+@np.errstate(all="ignore")
+def curvatures(density: LogDensity, x: np.ndarray, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of U's Hessian at x, in the coordinates that `factor` whitens.
+
+    It comes from differences of gradients, which need no compiling.
+    """
+    slopes = density.evaluate_rows(x + _DIFFERENCE * np.vstack([factor.T, -factor.T]))[1] @ factor
+    hessian = np.nan_to_num((slopes[: len(x)] - slopes[len(x) :]) / (2 * _DIFFERENCE), posinf=0, neginf=0)
+    return np.linalg.eigh((hessian + hessian.T) / 2)
 
 
 def barrier(density: LogDensity, one: np.ndarray, other: np.ndarray) -> float:

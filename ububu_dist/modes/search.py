@@ -28,6 +28,8 @@ _SCREENING = 8  # the factor by which each round draws more from the prior, of w
 # search ends only after this many rounds, or counted seconds, that find nothing new.
 _QUIET_ROUNDS, _QUIET_SECONDS = 8, 3.0
 _FEW_STEPS = 5  # of a descent, after which it is plain whether it leads to a known mode
+_RESTART = 12  # evaluations of a fresh descent from a new optimum, which must find no way further down
+_STAGES = (6, 6, 10, 10)  # evaluations between the points that `Search.on_the_way` takes from each descent
 _LEADING = 6  # modes, about which a round's starts are placed
 _MOST_NEW = 48  # optima that one round examines
 # The search has seen most basins once under this share of its descents end where no other does (Good, 1953).
@@ -144,6 +146,17 @@ class Search:
         spikes = np.reshape(self._spikes, (-1, self._density.dimension))
         spikes = self._random.permutation(spikes)[:_SPIKES]
         return spikes + self._random.standard_normal(spikes.shape) @ self.home.factor.T / 2
+
+    def on_the_way(self) -> np.ndarray:
+        """Points that descents from the priors pass. Descents fall onto a ridge first, and then follow it."""
+        count = int(
+            np.clip(Budget(self._density, _QUIET_SECONDS).left / sum(_STAGES), _FIRST_STARTS[0], _MOST_STARTS)
+        )
+        x, passed = scattered_rows(self._density, count, self._random), []
+        for evaluations in _STAGES:
+            x, potential, _ = self._descend(self.optima[0], x, evaluations)
+            passed.append(x[potential < self.optima[0].potential + self._slack])
+        return np.vstack([self.optima[0].x, *passed])
 
     def _finish_by_descents(self) -> bool:
         count, screened, quiet, since = 2 * _FIRST_STARTS[1], 1, 0, 0.0
@@ -265,11 +278,14 @@ class Search:
             if potential < level < np.inf and not (same and self.matters(same)):
                 self._spikes.append(x)
 
-    def _examined(self, x: np.ndarray) -> Optimum:
-        """The known optimum whose mode x is in, or else a new one."""
+    def _examined(self, x: np.ndarray) -> Optimum | None:
+        """The known optimum whose mode x is in, or else a new one. None if a descent merely stalled at x."""
         for each in sorted(self.optima, key=lambda each: each.distance(x))[:2]:
             if barrier(self._density, each.x, x) < (BARRIER if each.distance(x) < _NEAR else SAME_HEIGHT):
                 return each
         self._budget.spend(4 * len(x))
-        self.optima.append(new := laplace(self._density, x, self.home.factor))
+        new = laplace(self._density, x, self.home.factor)
+        if self.optima and self._descend(new, x[None], _RESTART).potential[0] < new.potential - SAME_HEIGHT:
+            return None
+        self.optima.append(new)
         return new

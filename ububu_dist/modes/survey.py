@@ -1,5 +1,6 @@
 """`Survey`: the modes of a posterior that matter, the warp that joins them, and what to tell the user."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ububu_dist.density.mixture import Warp
 from ububu_dist.modes.fitting import MOST_MODES, fit_modes
 from ububu_dist.modes.mode import SLIGHT_SHARE, Importance, Mode, mixture_of
 from ububu_dist.modes.relabelling import Labelling, labellings
+from ububu_dist.modes.ridges import stretches
 from ububu_dist.modes.search import Search
 from ububu_dist.transforms.fit import Fit
 
@@ -23,11 +25,17 @@ class Survey(NamedTuple):
 
     Attributes:
         bias: In posterior sds, how far the mass that the chains do not see may move an estimate.
+        stretches: Gaussians along ridges. Each is warped as a mode is, and counts as part of the nearest.
     """
 
     modes: list[Mode]
     bias: float = 0.0
     notices: tuple[Notice, ...] = ()
+    stretches: Sequence[Mode] = ()
+
+    @property
+    def parts(self) -> list[Mode]:
+        return [*self.modes, *self.stretches]
 
     @property
     def is_plain(self) -> bool:
@@ -37,11 +45,9 @@ class Survey(NamedTuple):
     def is_where(self, fit: Fit) -> bool:
         """Whether the chains of `fit` are in the only mode, or most of them visit all, as around a ring."""
         if len(self.modes) > 1 and fit.chains is not None and fit.settled and fit.mixing_time < _FREE:
-            mixture = mixture_of(self.modes)
-            times = [
-                np.exp(mixture.log_share(fit.chains, at)[0]).mean(axis=1) for at in range(len(self.modes))
-            ]
-            return bool((np.median(times, axis=1) > Importance.of(self.modes).weights / 2).all())
+            mixture, weights = mixture_of(self.parts), Importance.of(self.parts).weights
+            times = [np.exp(mixture.log_share(fit.chains, at)[0]).mean(axis=1) for at in range(len(weights))]
+            return bool((np.median(times, axis=1) > weights / 2).all())
         theirs = self.modes[0]._replace(centre=fit.x.mean(axis=0))
         return self.is_plain and self.modes[0].overlaps(theirs)
 
@@ -52,9 +58,11 @@ class Survey(NamedTuple):
         return (*places, *dict.fromkeys(copies))
 
     def warp(self) -> Warp:
-        maps = np.array([_least_moving(self.modes[0].factor, mode.factor) for mode in self.modes])
-        copies = np.array([float(mode.labelling.copies or 1) for mode in self.modes])
-        return Warp(mixture_of(self.modes), maps, np.linalg.slogdet(maps)[1] + np.log(copies), copies)
+        maps = np.array([_least_moving(self.modes[0].factor, part.factor) for part in self.parts])
+        copies = np.array([float(part.labelling.copies or 1) for part in self.parts])
+        nearest = [np.argmin([mode.distance(part.centre) for mode in self.modes]) for part in self.parts]
+        log_factors = np.linalg.slogdet(maps)[1] + np.log(copies)
+        return Warp(mixture_of(self.parts), maps, log_factors, copies, np.eye(len(self.modes))[nearest])
 
     def starts(self, random: np.random.Generator) -> np.ndarray:
         """A start in the warped density for each chain. The modes take turns, so that a slow mix shows."""
@@ -90,7 +98,11 @@ def survey(
     widening = slice(len(modes), None)
     if shares[len(modes) + len(slight) :].sum() > SLIGHT_SHARE:
         notices, widening = (*notices, _left_out(weights[len(modes) :].sum())), slice(0)
-    return Survey(modes, float(shares[widening].sum()) + LEAST_MODAL_ERROR * (len(modes) > 1), notices)
+    found = Survey(modes, float(shares[widening].sum()) + LEAST_MODAL_ERROR * (len(modes) > 1), notices)
+    # With relabelled copies, a ridge may be that of a copy, whose mass would then be counted twice.
+    if len(modes) < 2 or not search.draws_agree or any(mode.labelling.others for mode in modes):
+        return found
+    return found._replace(stretches=stretches(density, modes, search.on_the_way()))
 
 
 def _least_moving(source: np.ndarray, target: np.ndarray) -> np.ndarray:
