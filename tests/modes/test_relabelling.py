@@ -92,3 +92,33 @@ def test_explicit_assignments_follow_the_reported_labelling():
     found = ub.sample(ub.from_numpyro(model, y := clusters(2)), inline=True).posterior
     assert (found["mu"][..., 0] < found["mu"][..., 1]).all()
     np.testing.assert_array_equal(found["z"].mean(["chain", "draw"]) > 0.5, y > 3)
+
+
+def test_a_weight_that_becomes_its_complement_is_relabelled():
+    def model(y):
+        weight, mu = (
+            numpyro.sample("weight", dist.Beta(2, 2)),
+            numpyro.sample("mu", dist.Normal(0, 5).expand([2])),
+        )
+        mixing = dist.Categorical(jnp.stack([weight, 1 - weight]))
+        numpyro.sample("y", dist.MixtureSameFamily(mixing, dist.Normal(mu, 1)), obs=y)
+
+    found = explore(Target(ub.from_numpyro(model, np.append(clusters(2), np.zeros(20)))), Estimator(), 0)
+    assert (found.warp.copies.tolist(), found.notices) == ([2], ())
+
+
+def test_the_lesser_modes_of_a_mixture_have_its_labelling_and_its_copies():
+    """Two components for three clusters: either pair of neighbours may share one."""
+
+    def model(y):
+        mu, sd = (
+            numpyro.sample("mu", dist.Normal(6, 10).expand([2])),
+            numpyro.sample("sd", dist.LogNormal().expand([2])),
+        )
+        mixing = dist.Categorical(numpyro.sample("weights", dist.Dirichlet(np.ones(2))))
+        numpyro.sample("y", dist.MixtureSameFamily(mixing, dist.Normal(mu, sd)), obs=y)
+
+    found = explore(Target(ub.from_numpyro(model, clusters(3))), Estimator(), 0)
+    kept = found.warp.mixture.centres[: len(found.warp.copies)]
+    assert len(kept) > 1 and (found.warp.copies == 2).all() and (kept[:, 0] < kept[:, 1]).all()
+    assert found.notices == ()

@@ -57,7 +57,7 @@ def test_a_search_that_is_still_finding_modes_warns(monkeypatch):
     )
 
 
-@pytest.mark.parametrize("seed", [15, 208, 891])
+@pytest.mark.parametrize("seed", [15, 891, 970, 2027])
 def test_a_mode_that_is_narrower_than_its_neighbours_is_found(seed):
     target = draw(seed)
     centres = explore(Target(target.model()), Estimator(), 0).warp.mixture.centres

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import ububu_dist as ub
-from benchmarks.modal_targets import draw
+from benchmarks.modal_targets import Modal, draw
 from tests.quadrature import assert_right, grid_moments
 from ububu_dist.density.mixture import Mixture, Warp
 from ububu_dist.density.traced.target import Target
@@ -141,3 +141,34 @@ def test_a_stan_program_is_warped_too(tmp_path):
 def test_a_parameter_that_the_modes_share_has_honest_errors(seed):
     model = ub.Model(lambda x: jnp.logaddexp(3.5 * x[0], -3.5 * x[0]) - x @ x / 2, np.array([0.5, 0.2]))
     assert_right(ub.estimate(model, inline=True, seed=seed), {"x": (0, np.array([np.hypot(1, 3.5), 1]))})
+
+
+def test_a_rare_and_distant_mode_has_its_share_of_the_variance():
+    """No chain is likely to draw it even once, and yet it holds half of the variance."""
+    target = Modal(
+        np.array([1 - 1e-6, 1e-6]),
+        np.array([[0, 0], [1000.0, 0]]),
+        np.array([np.eye(2)] * 2),
+        np.array([1, 1]),
+        0,
+    )
+    result = ub.estimate(target.model(), inline=True)
+    assert_right(result, {"x": (target.mean, target.sd)})
+    assert_weights(result, target.weights)
+    assert sum(each.weight for each in result.modes) == pytest.approx(1, abs=1e-4)
+    assert result.modes[1].weight_mcse < 2e-7 and result.quantile(0.975)["x"][0] < 3
+
+
+def test_the_averaged_outputs_have_the_moments_of_the_drawn_ones():
+    factors = np.array([1.0, 0.5, 1.5]).reshape(3, 1, 1)
+    mixture = Mixture.of([[-5.5], [3.0], [14.0]], factors, [0, 0, -1])
+    members = np.array([[1.0, 0], [0, 1], [0, 1]])
+    warped = Warped(
+        Target(three_modes()), Warp(mixture, factors, np.log(factors.ravel()), np.ones(3), members)
+    )
+    u = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    points = np.column_stack([np.full_like(u, -5.0), u])
+    drawn, averaged = warped.outputs(points), warped.averaged().outputs(points)
+    np.testing.assert_allclose(averaged.mean(axis=0), drawn.mean(axis=0), atol=0.01)
+    assert averaged[:, 0].std() == pytest.approx(drawn[:, 0].std(), rel=0.005)
+    assert drawn.shape[1] == 3 and len(np.unique(drawn[:, 0])) == 3
