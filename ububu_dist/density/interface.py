@@ -174,6 +174,11 @@ class LogDensity(ABC):
         """Returns the model's own density. That is this one, unless it is a surrogate or is warped."""
         return self
 
+    def probability_outputs(self) -> np.ndarray:
+        """Returns a mask of the outputs that the model declares to be probabilities."""
+        declared = [block.name in self.model.probabilities for block in self.layout]
+        return np.repeat(np.array(declared, bool), [block.size for block in self.layout])
+
     def averaged(self) -> Self:
         """Returns the view whose outputs a run averages. That is this one, unless it has several modes.
 

@@ -97,7 +97,8 @@ def measure_tails(density: LogDensity, fit: Fit, curved: bool = True) -> TailInd
         visited = np.max(line.way * (fit.x[:, line.axis] - centre[line.axis])) > _VISITED * width[line.axis]
         weights[int(line.way > 0), line.axis] = _WEIGHT * (is_long(line) or (gentle and visited))
     light = index >= _MOMENTS_NEEDED
-    distances = np.abs(values - np.median(values, axis=0))[:, light] / sd[light]
+    unbounded = light & ~density.probability_outputs()
+    distances = np.abs(values - np.median(values, axis=0))[:, unbounded] / sd[unbounded]
     suspects = _suspects(draws, distances)
     if fit.z is not None and light.all():
         # A tail along a combination of parameters may stand out in no single output, but does in |z|².

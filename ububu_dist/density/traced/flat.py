@@ -240,11 +240,17 @@ class FlatModel(LogDensity):
         return flatten(pruned(self._observables, x, arrays), x.dtype) if self.derived_outputs else x[:0]
 
     def differentiable(self, x: Array, arrays: Arrays) -> Array:
-        """As `derived`, with 0 for any array with no forward-mode derivative, and so no control variate."""
+        """As `derived`, with 0 for any array with no forward-mode derivative, and so no control variate.
+
+        The model's `probabilities` get none either. They are precise without, and theirs would be costly.
+        """
         trace = Trace.of(self._observables, x, arrays)
         if not trace.has_forward_mode():
             trace = trace.where(Trace.has_forward_mode, 0)
-        return flatten(trace(x, arrays), x.dtype)
+        found = trace(x, arrays)
+        for name in set(self.model.probabilities).intersection(found) if self.model.probabilities else ():
+            found[name] = jax.lax.stop_gradient(found[name])
+        return flatten(found, x.dtype)
 
     @_safe
     def derived_slope(self, x: Array, direction: Array, arrays: Arrays) -> Array:

@@ -44,10 +44,7 @@ def classify_outputs(density: LogDensity, draws: np.ndarray) -> OutputKinds:
             far = density.outputs(centre + distance * np.vstack([points - centre, centre - points]))
             # Far from the posterior, a constant's intermediate values may overflow, so skip non-finite rows.
             same &= ~differs(far[np.isfinite(far).all(axis=1)])
-    declared = np.repeat(
-        [block.name in density.model.probabilities for block in density.layout],
-        [block.size for block in density.layout],
-    )
+    declared = density.probability_outputs()
     same |= declared & (np.minimum(values, 1 - values) < _CERTAIN).all(axis=0)
     repeats = (np.diff(np.sort(values, axis=0), axis=0) == 0).mean(axis=0) > 0.5
     stepped = bool((repeats & ~same & ~declared & (values == values.round()).all(axis=0)).any())
