@@ -26,6 +26,8 @@ from ububu_dist.density.traced.host import HostModel
 from ububu_dist.density.traced.placement import on_host
 from ububu_dist.density.traced.target import Target
 from ububu_dist.density.workflow import Wanted
+from ububu_dist.report.html.page import render_page
+from ububu_dist.store.directory import RunDirectory
 
 Y = np.array([0.3, -1.2, 0.8, 2.0, -0.4])
 COUNTS = np.array([0, 2, 0, 1, 0])
@@ -590,6 +592,9 @@ def test_an_occupancy_model_is_right_from_end_to_end(tmp_path):
     assert_right(result, {"psi": (means["psi"], sds["psi"])})
     assert_within(4, result.mean["P(z)"][y == 0, 1], means["hidden"], result.mcse["P(z)"][y == 0, 1])
     np.testing.assert_allclose(result.mean["P(z)"][y > 0, 1], 1)
+    medians = ub.load(tmp_path).quantile(0.5)
+    assert abs(medians["psi"] - means["psi"]) < sds["psi"] / 4 and np.isnan(medians["P(z)"][y == 0]).all()
+    assert "psi" in render_page(RunDirectory.open(str(tmp_path)))
 
     evidence = ub.evidence(model, tmp_path, inline=True)
     assert not evidence.warnings

@@ -179,6 +179,13 @@ class LogDensity(ABC):
         declared = [block.name in self.model.probabilities for block in self.layout]
         return np.repeat(np.array(declared, bool), [block.size for block in self.layout])
 
+    def outputs_with_quantiles(self) -> int:
+        """Returns the number of leading outputs that get quantiles. Probabilities at the end get none.
+
+        There may be one for each row and value, and their quantiles would then take most of a run's time.
+        """
+        return int(np.flatnonzero(~self.probability_outputs()).max(initial=0)) + 1
+
     def averaged(self) -> Self:
         """Returns the view whose outputs a run averages. That is this one, unless it has several modes.
 

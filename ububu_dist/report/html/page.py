@@ -4,6 +4,8 @@ import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from ububu_dist.report.cells import count, figure
 from ububu_dist.report.html import glossary, plots
 from ububu_dist.report.html.convergence import convergence
@@ -141,7 +143,7 @@ def _quantiles(result: Result) -> Iterator[str]:
         "single values with a probability of their own." + _plotted_note(result),
         marginals,
         result,
-        _plotted(result),
+        [at for at in _plotted(result) if np.isfinite(result.distribution.grid.points[0, at])] or [0],
     )
     rows = (
         [

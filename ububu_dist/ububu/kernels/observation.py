@@ -53,7 +53,7 @@ class Observer(NamedTuple):
     slope: Callable[[Array], Array]  # their derivative at the centre, along an offset
     bend: Callable[[Array, Array], Array]  # U's third derivative there, along two offsets, as a vector in z
     fitted: Fitted = Fitted()
-    grid: Array | None = None  # [points, outputs], on the scale of `Sight.values`
+    grid: Array | None = None  # [points, leading outputs], on the scale of `Sight.values`
     averaged: Callable[[Array], Array] | None = None  # if given, this replaces `derived` in the sums
 
     def observe(self, position: Array, gradient: Array | None) -> Sight:
@@ -67,7 +67,7 @@ class Observer(NamedTuple):
             [()] * len(ys) if gradient is None or not ys else self._controls(position, offset, gradient)
         )
         groups = tuple((y, *pair) for y, pair in zip(ys, controls, strict=True))
-        return Sight(groups, None if self.grid is None else jnp.concatenate(values))
+        return Sight(groups, None if self.grid is None else jnp.concatenate(values)[: self.grid.shape[1]])
 
     def _controls(self, position: Array, offset: Array, gradient: Array) -> list[Any]:
         (nonlinear, quadratic, polynomial, cubic, _), pull = self.fitted, self.whitening.apply(gradient)

@@ -8,6 +8,7 @@ from ububu_dist.base.layout import Layout, name_some
 from ububu_dist.base.notices import Notice
 from ububu_dist.job.options import AUTO_QUANTILE_OUTPUTS, DEFAULT_QUANTILES, MAX_QUANTILE_OUTPUTS
 from ububu_dist.ububu.multilevel.distribution import Quantile
+from ububu_dist.ububu.multilevel.records import Grid
 
 
 def percent(p: float) -> str:
@@ -29,9 +30,9 @@ def without_quantiles(outputs: int) -> str:
     return f"This run has no quantiles. For them, start a new one with {key}."
 
 
-def check_reach(layout: Layout, listed: Mapping[float, Quantile]) -> Iterator[Notice]:
+def check_reach(layout: Layout, listed: Mapping[float, Quantile], grid: Grid | None) -> Iterator[Notice]:
     for p, found in listed.items():
-        if (unknown := np.flatnonzero(np.isnan(found.value))).size:
+        if grid and (unknown := np.flatnonzero(np.isnan(found.value) & ~np.isnan(grid.points[0]))).size:
             yield Notice(
                 "quantile-unknown",
                 f"The {percent(p)}% quantile of {name_some(layout, unknown)} lies beyond the values that the "

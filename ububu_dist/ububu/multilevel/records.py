@@ -12,7 +12,7 @@ _FITTED = ("curves", "bowls", "polynomials", "skews", "secants")
 class Grid(NamedTuple):
     """Where each output's distribution function is estimated. Outputs are along the last axis."""
 
-    points: np.ndarray  # [GRID_POINTS, outputs], ascending
+    points: np.ndarray  # [GRID_POINTS, outputs], ascending. NaN for an output that gets no quantiles.
     atoms: np.ndarray  # for each interval, a value in it that has positive probability; or NaN
     lump: np.ndarray  # for each point, the nearest value's probability, if there are too many atoms to list
     whole: np.ndarray  # 1 for an output that takes only whole numbers

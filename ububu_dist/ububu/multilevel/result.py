@@ -170,7 +170,7 @@ class Result:
             *cross_check(settings, layout, readout, *run),
             *diagnose(settings, layout, readout, *run, self.out, self.default_size and not walls),
             *check_tail_reach(self.plan, layout, *run),
-            *check_reach(layout, self.listed if self.reduction.replicates > 1 else {}),
+            *check_reach(layout, self.listed if self.reduction.replicates > 1 else {}, readout.grid),
         )
         return tuple(dict.fromkeys(notices))
 

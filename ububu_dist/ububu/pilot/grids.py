@@ -41,6 +41,7 @@ def with_grid(context: Context, z: np.ndarray, stretched: bool = True) -> Contex
 
         further = np.array([_outputs(context, moved(z, each), moved(parameters, each)) for each in stretches])
     grid = place_grid(values, stretches, further, float(np.finfo(context.dtype).eps))
+    grid.points[:, context.target.outputs_with_quantiles() :] = np.nan
     return context._replace(readout=context.readout._replace(grid=grid))
 
 

@@ -155,7 +155,8 @@ def trial(
             draws += [batch.position[-1]] if settings.quantiles else []
         if settings.quantiles:
             terms = np.diff(batch.shares(), axis=0, prepend=0)
-            shares += np.stack([terms.sum(axis=1), np.einsum("tcpo,tcpo->tpo", terms, terms)], axis=1)
+            found = terms.sum(axis=1), np.einsum("tcpo,tcpo->tpo", terms, terms)
+            shares[..., : terms.shape[-1]] += np.stack(found, axis=1)
         terms = np.diff(batch.take_averages(), axis=0, prepend=0)
         kept = slice(terms.shape[2])
         sums[:, kept] += terms.sum(axis=1)

@@ -88,7 +88,7 @@ class Batch:
             statistics=4 if settings.control_variates else 2,
             groups=tuple(filter(None, groups)),
             outputs=target.output_count,
-            points=GRID_POINTS if settings.quantiles else 0,
+            grid=(GRID_POINTS, target.outputs_with_quantiles()) if settings.quantiles else None,
             dtype=settings.dtype,
         )
 

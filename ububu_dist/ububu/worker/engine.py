@@ -99,11 +99,15 @@ class Engine:
 
     @property
     def grid(self) -> np.ndarray:
-        """The grid, scaled as `Sight.values`. Zeros until placed, so the pilot shares the run's code."""
+        """The grid, scaled as `Sight.values`. Zeros until placed, so the pilot shares the run's code.
+
+        It has only the outputs that get quantiles, as do the shares of a `Batch`.
+        """
+        count = self.target.outputs_with_quantiles()
         if self.readout.grid is None:
-            return np.zeros((GRID_POINTS, self.target.output_count))
+            return np.zeros((GRID_POINTS, count))
         offsets = np.arange(self.target.output_count) < self.target.reported_parameters
-        return self.readout.grid.points - offsets * self.readout.centre
+        return (self.readout.grid.points - offsets * self.readout.centre)[:, :count]
 
     def resident_readout(self) -> Readout:
         return self._resident("readout", lambda: self.upload(self.readout.bare))

@@ -32,7 +32,7 @@ class Form(NamedTuple):
     statistics: int
     groups: tuple[int, ...]  # the outputs in each group that the kernel sums
     outputs: int
-    points: int  # of each output's grid, if it has one
+    grid: tuple[int, int] | None  # its points, and the outputs that have one
     dtype: str
 
 
@@ -55,9 +55,7 @@ def started(numpy: Any, keys: Any, start: Any, *, form: Form, drawn: bool) -> Ru
 def opened(numpy: Any, *, form: Form) -> Ledger:
     lanes = (form.rungs, form.chains)
     sums = numpy.zeros((*lanes, form.statistics, form.outputs))
-    occupation = (
-        occupancy.opened(numpy, lanes, form.points, form.outputs, form.dtype) if form.points else None
-    )
+    occupation = occupancy.opened(numpy, lanes, *form.grid, form.dtype) if form.grid else None
     return Ledger(sums, numpy.zeros((len(Mishaps._fields), *lanes), np.int64), occupation)
 
 

@@ -30,7 +30,7 @@ def averages(numpy: Any, kept: Occupation, grid: Any, steps: Any) -> Any:
 
 def laplace_shares(numpy: Any, grid: Any, jacobian_norm: Any) -> Any:
     """The probability above each grid point under the Laplace Gaussian, for outputs that are parameters."""
-    return (special if numpy is np else jax_special).ndtr(-grid / numpy.sqrt(jacobian_norm))
+    return (special if numpy is np else jax_special).ndtr(-grid / numpy.sqrt(jacobian_norm[: grid.shape[1]]))
 
 
 def sums(

@@ -187,7 +187,7 @@ class _Shift:
         def read() -> None:
             found = reduced()
             for number, sums in found.shares:
-                shares[number].tally.shares += sums
+                shares[number].tally.shares[..., : sums.shape[-1]] += sums
             for label, size, moments in found.moments:
                 owner = np.searchsorted(offsets, label, side="right") - 1
                 shares[owner].tally.add(label - offsets[owner], Moments(size, moments))
@@ -218,5 +218,5 @@ class _Shift:
         tally.moments[:] = Moments.of(laplace_moments(np, self._engine.readout)[None]).values
         if self._work.settings.quantiles:
             exact = laplace_shares(np, self._engine.grid, self._engine.readout.jacobian_norm)
-            tally.shares[:] = len(chains) * np.stack([exact, exact**2])
+            tally.shares[..., : exact.shape[-1]] = len(chains) * np.stack([exact, exact**2])
         return tally.result()
