@@ -35,10 +35,11 @@ def descend_rows(evaluate: Evaluate, z: np.ndarray, evaluations: int) -> Descent
     scale = np.minimum(1, 1 / np.linalg.norm(gradient, axis=1))
     length, falls = np.ones(len(z)), np.full((len(z), _PATIENCE), np.inf)
     going = np.flatnonzero(np.isfinite(potential))
-    for _ in range(evaluations - 1):
+    for tries in range(evaluations - 1):
         if not going.size:
             break
-        step = -length[going, None] * _newton(gradient[going], steps[going], changes[going], scale[going])
+        used = going, slice(tries)
+        step = -length[going, None] * _newton(gradient[going], steps[used], changes[used], scale[going])
         value, slope = evaluate(z[going] + step)
         promised = -np.sum(step * gradient[going], axis=1)
         fall = np.where(np.isfinite(slope.sum(axis=1)), potential[going] - value, np.nan)
@@ -62,11 +63,11 @@ def _newton(gradient: np.ndarray, steps: np.ndarray, changes: np.ndarray, scale:
     """The inverse Hessian times the gradient, by the two-loop recursion. The latest step is first."""
     products = np.einsum("rmd,rmd->mr", steps, changes)
     inverse, shares, direction = np.where(products > 0, 1 / products, 0), [], gradient
-    for at in range(_MEMORY):
+    for at in range(len(inverse)):
         shares.append(inverse[at] * np.einsum("rd,rd->r", steps[:, at], direction))
         direction = direction - shares[at][:, None] * changes[:, at]
     direction = scale[:, None] * direction
-    for at in reversed(range(_MEMORY)):
+    for at in reversed(range(len(inverse))):
         share = shares[at] - inverse[at] * np.einsum("rd,rd->r", changes[:, at], direction)
         direction = direction + share[:, None] * steps[:, at]
     return direction

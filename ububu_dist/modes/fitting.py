@@ -13,7 +13,7 @@ from ububu_dist.density.budget import Budget
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.density.mixture import Mixture
 from ububu_dist.modes.mode import Importance, Mode, mixture_of
-from ububu_dist.modes.optimum import BARRIER, SAME_HEIGHT, Optimum, barrier
+from ububu_dist.modes.optimum import BARRIER, barrier
 from ububu_dist.modes.relabelling import Labelling
 
 MOST_MODES = 16  # that are sampled. A gradient of the warped density costs one of the model for each.
@@ -37,8 +37,9 @@ def fit_modes(density: LogDensity, optima: Sequence[Labelling], random: np.rando
     # Chains that leave a peak downhill are leaving a funnel's neck, whose share was far too small.
     cramped = np.array([_has_left_its_peak(mode) for mode in modes])
     wanted = Importance.of(modes).matters | cramped
+    has_merged = len(modes) < len(found)
     modes, slight = list(compress(modes, wanted)), list(compress(modes, ~wanted))
-    if not all(mode.settled and mode.labelling.kept.is_peak for mode in modes) or cramped.any():
+    if has_merged or cramped.any() or not all(mode.settled and mode.labelling.kept.is_peak for mode in modes):
         widest = max(modes, key=lambda mode: np.linalg.slogdet(mode.factor)[1]).factor
         shares = [
             mode._replace(factor=widest, log_mass=modes[0].log_mass) if widen else mode
@@ -64,7 +65,7 @@ def _within_each(
         within = _WithinMode(density, mixture, at)
         if not (found := in_time and mode.sampled(within, _ESS if matters else _BRIEF_ESS, random)):
             rest.append(mode)
-        elif _has_left_its_peak(found) and not _is_uphill(density, found, mode.labelling.kept):
+        elif _has_left_its_peak(found) and _is_above_its_peak(density, found):
             # The chains have drifted from a shallow mode onto another's flank, so they do not describe it.
             done.append(Mode.at_optimum(mode.labelling))
         else:
@@ -79,23 +80,25 @@ def _distinct(density: LogDensity, modes: list[Mode]) -> list[Mode]:
         optimum = mode.labelling.kept
         if not optimum.is_peak:
             return barrier(density, mode.centre, greater.centre) < BARRIER
-        return _has_left_its_peak(mode) and _is_uphill(density, greater, optimum)
+        return _has_left_its_peak(mode) and barrier(density, optimum.x, greater.centre) < BARRIER
 
     kept: list[Mode] = []
     for mode in sorted(modes, key=lambda each: -each.log_weight):
-        if not any(mode.overlaps(greater) or is_part(mode, greater) for greater in kept):
+        if any(is_part(mode, greater) for greater in kept):
+            continue
+        if _has_left_its_peak(mode) and any(map(mode.overlaps, kept)):
+            mode = Mode.at_optimum(mode.labelling)  # its chains went to another mode, beyond a barrier
+        if not any(map(mode.overlaps, kept)):
             kept.append(mode)
-    return kept
+    return sorted(kept, key=lambda each: -each.log_weight)
 
 
 def _has_left_its_peak(mode: Mode) -> bool:
     return mode.labelling.kept.is_peak and not mode.covers(mode.labelling.kept.x)
 
 
-def _is_uphill(density: LogDensity, mode: Mode, optimum: Optimum) -> bool:
-    """Whether the optimum is as high as the mode's centre, with no barrier on the way to it."""
-    is_higher = optimum.potential < density.evaluate_rows(mode.centre[None])[0][0] + SAME_HEIGHT
-    return is_higher and barrier(density, mode.centre, optimum.x) < BARRIER
+def _is_above_its_peak(density: LogDensity, mode: Mode) -> bool:
+    return density.evaluate_rows(mode.centre[None])[0][0] < mode.labelling.kept.potential
 
 
 class _WithinMode(LogDensity):

@@ -7,7 +7,6 @@ import numpy as np
 from ububu_dist.density.interface import LogDensity
 
 BARRIER = 2.0  # nats. If U rises less than this between two points, chains pass freely between them.
-SAME_HEIGHT = 0.02  # nats
 _DIFFERENCE = 0.05  # in sds: the step of the finite differences
 
 

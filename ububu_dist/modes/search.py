@@ -17,7 +17,7 @@ from ububu_dist.density.starts import scattered_rows
 from ububu_dist.modes import probes
 from ububu_dist.modes.descents import Descents, descend_rows
 from ububu_dist.modes.mirror import mirrors
-from ububu_dist.modes.optimum import BARRIER, SAME_HEIGHT, Optimum, barrier, laplace
+from ububu_dist.modes.optimum import BARRIER, Optimum, barrier, laplace
 
 _FIRST_SECONDS, _FIRST_STARTS = 0.3, (16, 160)  # of the first look, which every model pays for
 _MOST_SECONDS, _MOST_STARTS = 20.0, 1024  # of the whole search, and of one round
@@ -46,6 +46,7 @@ _SPIKES = 6  # near which the chains of one round start
 # In sds. In many dimensions, the peak of a wide mode may lie just beyond a slight dip from a narrow one's,
 # though their draws are far apart. So any dip separates two optima that are farther apart than this.
 _NEAR = 3.0
+_SAME_HEIGHT = 0.02  # nats
 
 
 class _Effort(NamedTuple):
@@ -179,9 +180,9 @@ class Search:
     def _add_copies(self) -> None:
         """If the greatest mode has relabelled copies, so has every other. Descents may have missed those."""
         best = self.optima[0]
-        copies = [each for each in self.optima[1:] if abs(each.potential - best.potential) < SAME_HEIGHT]
+        copies = [each for each in self.optima[1:] if abs(each.potential - best.potential) < _SAME_HEIGHT]
         # One of each height, greatest first.
-        lesser = {round(each.potential / SAME_HEIGHT): each for each in self.optima[len(copies) + 1 :]}
+        lesser = {round(each.potential / _SAME_HEIGHT): each for each in self.optima[len(copies) + 1 :]}
         for each in islice(filter(self.matters, lesser.values()), 2 * _LEADING if copies else 0):
             starts = [probes.relabelled(each.x[None], best, copy) for copy in copies[:_MOST_NEW]]
             self._add(self._descend(best, np.vstack(starts), _THOROUGH.evaluations))
@@ -189,11 +190,11 @@ class Search:
     def _is_new(self, optimum: Optimum, before: set[Optimum]) -> bool:
         """A mode as high as a known one is taken for a relabelled copy, of which there may be many."""
         is_sizeable = optimum.log_mass > self.optima[0].log_mass - self._slack + _SLIGHT
-        return is_sizeable and all(abs(optimum.potential - each.potential) > SAME_HEIGHT for each in before)
+        return is_sizeable and all(abs(optimum.potential - each.potential) > _SAME_HEIGHT for each in before)
 
     def _best_hits(self) -> int:
         best = self.optima[0].potential if self.optima else 0
-        return sum(each.hits for each in self.optima if abs(each.potential - best) < SAME_HEIGHT)
+        return sum(each.hits for each in self.optima if abs(each.potential - best) < _SAME_HEIGHT)
 
     @property
     def gradients(self) -> float:
@@ -252,7 +253,7 @@ class Search:
     def _unseen_share(self, found: Descents) -> float:
         """The share of descents that ended alone, at an optimum with a barrier between it and the next."""
         order = np.flatnonzero(found.ended)[np.argsort(found.potential[found.ended])]
-        apart = np.diff(found.potential[order], prepend=-np.inf, append=np.inf) > SAME_HEIGHT / 10
+        apart = np.diff(found.potential[order], prepend=-np.inf, append=np.inf) > _SAME_HEIGHT / 10
         alone = order[apart[:-1] & apart[1:]]
         if len(alone) < 4:
             return 0.0
@@ -281,11 +282,11 @@ class Search:
     def _examined(self, x: np.ndarray) -> Optimum | None:
         """The known optimum whose mode x is in, or else a new one. None if a descent merely stalled at x."""
         for each in sorted(self.optima, key=lambda each: each.distance(x))[:2]:
-            if barrier(self._density, each.x, x) < (BARRIER if each.distance(x) < _NEAR else SAME_HEIGHT):
+            if barrier(self._density, each.x, x) < (BARRIER if each.distance(x) < _NEAR else _SAME_HEIGHT):
                 return each
         self._budget.spend(4 * len(x))
         new = laplace(self._density, x, self.home.factor)
-        if self.optima and self._descend(new, x[None], _RESTART).potential[0] < new.potential - SAME_HEIGHT:
+        if self.optima and self._descend(new, x[None], _RESTART).potential[0] < new.potential - _SAME_HEIGHT:
             return None
         self.optima.append(new)
         return new
