@@ -85,3 +85,15 @@ def test_a_ridge_with_little_mass_has_its_share_of_the_variance():
     assert np.all(np.abs(result.sd["b"] - sd) < 4.5 * result.sd_mcse["b"]) and np.all(
         result.sd_mcse["b"] < 0.05 * sd
     )
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_spike_where_the_noise_vanishes_is_no_mode(seed):
+    """The density has no upper bound as the fit becomes exact, but only about e⁻¹⁶ of the mass is there."""
+
+    def model(y):
+        fitted = numpyro.sample("fitted", dist.Normal(0, 2).expand([2]))
+        numpyro.sample("y", dist.Normal(fitted, numpyro.sample("sd", dist.Exponential(0.5))), obs=y)
+
+    found = explore(Target(ub.from_numpyro(model, np.array([9.0, -7.0]))), Estimator(), seed)
+    assert (found.warp, found.notices) == (None, ()) and np.abs(found.fit.x.mean(axis=0)).max() < 3

@@ -7,6 +7,7 @@ import numpy as np
 from ububu_dist.density.interface import LogDensity
 
 BARRIER = 2.0  # nats. If U rises less than this between two points, chains pass freely between them.
+_STEEPEST = 1e300
 _DIFFERENCE = 0.05  # in sds: the step of the finite differences
 
 
@@ -31,13 +32,14 @@ class Optimum:
 def laplace(density: LogDensity, x: np.ndarray, guess: np.ndarray) -> Optimum:
     """The optimum at x, with the Gaussian that its Hessian gives.
 
-    `guess` is a rough factor. It is kept where the Hessian gives no width: at a wall, or on a plateau.
+    `guess` is a rough factor. Its widths are kept only in directions in which the Hessian gives none, as at
+    a wall, on a plateau, or along the neck of a funnel.
     """
     potential, factor = density.evaluate_rows(x[None])[0][0], guess
     for _ in range(2):  # the second time, the differences are in the optimum's own sds
         values, vectors = curvatures(density, x, factor)
         if not values[0] > 1e-12 * values[-1] > 0:
-            return Optimum(x, potential, guess, is_peak=False)
+            return Optimum(x, potential, factor @ vectors / np.sqrt(np.maximum(values, 1)), is_peak=False)
         factor = factor @ vectors / np.sqrt(values)
     return Optimum(x, potential, factor)
 
@@ -50,7 +52,9 @@ def curvatures(density: LogDensity, x: np.ndarray, factor: np.ndarray) -> tuple[
     """
     slopes = density.evaluate_rows(x + _DIFFERENCE * np.vstack([factor.T, -factor.T]))[1] @ factor
     hessian = np.nan_to_num((slopes[: len(x)] - slopes[len(x) :]) / (2 * _DIFFERENCE), posinf=0, neginf=0)
-    return np.linalg.eigh((hessian + hessian.T) / 2)
+    # If the gradient overflows on both sides, x is on a spike and not at a wall.
+    overflows = ~np.isfinite(slopes).all(axis=1).reshape(2, -1).any(axis=0)
+    return np.linalg.eigh((hessian + hessian.T) / 2 + np.diag(_STEEPEST * overflows))
 
 
 def barrier(density: LogDensity, one: np.ndarray, other: np.ndarray) -> float:

@@ -139,6 +139,15 @@ class Search:
         """Whether an optimum's Laplace mass is near enough to the greatest for its true mass to matter."""
         return optimum.log_mass > self.optima[0].log_mass - self._slack
 
+    def is_among_draws(self, optimum: Optimum) -> bool:
+        """Whether descents from the first draws end there or as high, and those draws spread that far."""
+        theirs = [each for each in self.optima if each.from_draws]
+        if (first := max(theirs, key=lambda each: each.from_draws, default=optimum)) is optimum:
+            return True
+        way, offset = (self.home.whitener @ (optimum.x - each.x) for each in (first, self.home))
+        is_level = any(abs(optimum.potential - each.potential) < _SAME_HEIGHT for each in theirs)
+        return is_level and bool(way @ offset < _NEAR * np.linalg.norm(way))
+
     def near_spikes(self) -> np.ndarray:
         """Starts for chains, near points that are higher than the greatest mode but seem to have no mass.
 

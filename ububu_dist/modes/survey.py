@@ -16,8 +16,7 @@ from ububu_dist.modes.ridges import stretches
 from ububu_dist.modes.search import Search
 from ububu_dist.transforms.fit import Fit
 
-# Mixing times of the first chains: below which no survey is needed, and below which no warp is.
-_QUICK, _FREE = 3.0, 20.0
+_FREE = 20.0  # the mixing time of the first chains, below which they move freely among the optima they visit
 
 
 class Survey(NamedTuple):
@@ -79,10 +78,11 @@ class Survey(NamedTuple):
 
 def has_unvisited(search: Search, fit: Fit) -> bool:
     """Whether a search's first look found an optimum that may matter, and that the chains do not mix into."""
-    if len(search.optima) < 2:
-        return False
-    quick, serious = fit.settled and fit.mixing_time < _QUICK, list(filter(search.matters, search.optima))
-    return not all(each.from_draws for each in serious) or (len(serious) > 1 and not quick)
+    serious = list(filter(search.matters, search.optima))
+    mixes = fit.settled and fit.mixing_time < _FREE
+    return len(search.optima) > 1 and not (
+        all(map(search.is_among_draws, serious)) and (mixes or len(serious) < 2)
+    )
 
 
 @np.errstate(all="ignore")
