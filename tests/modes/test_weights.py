@@ -12,6 +12,7 @@ from scipy import stats
 import ububu_dist as ub
 from benchmarks.modal_targets import Modal, draw
 from tests.quadrature import assert_right, grid_moments
+from ububu_dist.density import journal
 from ububu_dist.density.mixture import Mixture, Warp
 from ububu_dist.density.traced.target import Target
 from ububu_dist.density.warped import Warped
@@ -91,7 +92,8 @@ def test_modes_of_unequal_shapes_in_many_dimensions(seed):
     assert_right(ub.estimate(target.model(), inline=True), {"x": (target.mean, target.sd)})
 
 
-def test_plain_draws_visit_each_mode_by_its_weight():
+def test_plain_draws_visit_each_mode_by_its_weight(tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "SAVE_SECONDS", 0)  # as in a slow run, which stores its steps as it goes
     y = np.array([8.5, 9.4])
     found = ub.sample(ub.from_numpyro(square_root, y), inline=True, log_likelihood=True)
     x = found.posterior["x"].to_numpy()

@@ -131,7 +131,7 @@ class Chains:
 
     def tune(self, acceptance: float) -> int:
         """Adapt the step size to this mean acceptance probability. Returns the gradients that it took."""
-        self.density.usage.journal.near = self.host.locate(z := self.starts(ROWS))[0]
+        self.density.usage.journal.near = self.density.in_model(self.host.locate(z := self.starts(ROWS)))[0]
         work = partial(_tuned, z, self.geometry.curvatures, self._next_seed(), acceptance)
         ((self.tuning, gradients),) = self.map([work], TUNING_GRADIENTS)
         return gradients
