@@ -95,7 +95,7 @@ def test_modes_of_unequal_shapes_in_many_dimensions(seed):
 def test_plain_draws_visit_each_mode_by_its_weight(tmp_path, monkeypatch):
     monkeypatch.setattr(journal, "SAVE_SECONDS", 0)  # as in a slow run, which stores its steps as it goes
     y = np.array([8.5, 9.4])
-    found = ub.sample(ub.from_numpyro(square_root, y), inline=True, log_likelihood=True)
+    found = ub.sample(ub.from_numpyro(square_root, y), out=tmp_path, inline=True, log_likelihood=True)
     x = found.posterior["x"].to_numpy()
     positive, _ = grid_moments(lambda x: square_root_density(x, y), lambda x: {"p": x > 0}, x=(-6, 6, 2000))[
         "p"
