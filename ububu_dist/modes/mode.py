@@ -47,6 +47,10 @@ class Mode(NamedTuple):
         )
         return bool(gap @ np.linalg.solve(pooled, gap) < _ONE_MODE**2)
 
+    def some_draws(self) -> np.ndarray:
+        """The same number for every mode, with repeats if there are too few."""
+        return np.resize(self.draws, (_DRAWS // 4, len(self.centre)))
+
     def distance(self, x: np.ndarray) -> np.ndarray:
         """From x, [..., dimension], in this mode's own sds."""
         return np.linalg.norm(np.linalg.solve(self.factor, (x - self.centre).T), axis=0)

@@ -4,11 +4,13 @@ A ridge with little mass may hold much of a variance, and chains go along it too
 Once a stretch of it has a Gaussian, the warped density visits that stretch at every step.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ububu_dist.density.interface import LogDensity
 from ububu_dist.modes.mode import SLIGHT_SHARE, Importance, Mode
-from ububu_dist.modes.optimum import Optimum, curvatures
+from ububu_dist.modes.optimum import BARRIER, Optimum, barrier, curvatures
 from ububu_dist.modes.relabelling import Labelling
 
 _MOST_STRETCHES = 6  # each costs a gradient of the model at every step
@@ -18,9 +20,12 @@ _COVERED = 3.0  # in sds from a Gaussian's centre. A new one reaches back to it 
 
 
 def stretches(density: LogDensity, modes: list[Mode], points: np.ndarray) -> list[Mode]:
-    """Gaussians at some of `points`, each of which holds a share of some variance that no other covers."""
+    """Gaussians at some of `points`, each of which holds a share of some variance that no other covers.
+
+    Each has the `labelling` of the mode that its ridge leads to.
+    """
     found: list[Mode] = []
-    potential = density.evaluate_rows(points)[0]
+    potential, reported = density.evaluate_rows(points)[0], _squared_distance(density, modes)
     for _ in range(_MOST_STRETCHES):
         known = modes + found
         distances = np.array([each.distance(points) for each in known])
@@ -29,17 +34,45 @@ def stretches(density: LogDensity, modes: list[Mode], points: np.ndarray) -> lis
         scores = np.where(gap > _COVERED, 4 * np.log(modes[0].distance(points)) - potential, -np.inf)
         rows = _spread_out(points, scores, [known[at] for at in nearest])
         tried = [_at(density, points[row], potential[row], known[nearest[row]]) for row in rows]
-        gains = [_added_kurtosis(each, known) for each in tried]
+        gains = [_added_kurtosis(each, known, reported(each.centre)) for each in tried]
         if max(gains, default=0) < _WORTHWHILE:
             break
-        found.append(tried[int(np.argmax(gains))])
+        new = tried[int(np.argmax(gains))]
+        joined = min(
+            known,
+            key=lambda each: (
+                max(barrier(density, each.centre, new.centre), BARRIER),
+                each.distance(new.centre),
+            ),
+        )
+        found.append(new._replace(labelling=joined.labelling))
     return found
 
 
-def _added_kurtosis(stretch: Mode, known: list[Mode]) -> float:
-    """The noise that visiting a stretch only by chance adds to a variance. It is 0 for a slight share."""
+def _squared_distance(density: LogDensity, modes: list[Mode]) -> Callable[[np.ndarray], float]:
+    """From a point to the greatest square of its outputs' distances from their means, in posterior sds."""
+    values = np.array(
+        [density.outputs(mode.some_draws())[:, ~density.probability_outputs()] for mode in modes]
+    )
+    weights = Importance.of(modes).weights
+    mean = weights @ values.mean(axis=1)
+    variance = weights @ ((values - mean) ** 2).mean(axis=1)
+
+    def squared(x: np.ndarray) -> float:
+        own = density.outputs(x[None])[0, ~density.probability_outputs()]
+        return float(np.nan_to_num((own - mean) ** 2 / variance, posinf=0).max(initial=0))
+
+    return squared
+
+
+def _added_kurtosis(stretch: Mode, known: list[Mode], in_outputs: float) -> float:
+    """The noise that visiting a stretch only by chance adds to a variance. It is 0 for a slight share.
+
+    The long tail of a logit matters to no output, so the squared distance `in_outputs` limits the share.
+    """
     weights, shares = Importance.of([stretch, *known])
-    return float(shares[0] ** 2 / weights[0]) if shares[0] > SLIGHT_SHARE else 0.0
+    share = min(shares[0], weights[0] * in_outputs)
+    return float(share**2 / weights[0]) if share > SLIGHT_SHARE else 0.0
 
 
 def _spread_out(points: np.ndarray, scores: np.ndarray, nearest: list[Mode]) -> list[int]:

@@ -24,7 +24,7 @@ class Survey(NamedTuple):
 
     Attributes:
         bias: In posterior sds, how far the mass that the chains do not see may move an estimate.
-        stretches: Gaussians along ridges. Each is warped as a mode is, and counts as part of the nearest.
+        stretches: Gaussians along ridges. Each is warped as a mode is, and counts as part of one.
     """
 
     modes: list[Mode]
@@ -59,9 +59,9 @@ class Survey(NamedTuple):
     def warp(self) -> Warp:
         maps = np.array([_least_moving(self.modes[0].factor, part.factor) for part in self.parts])
         copies = np.array([float(part.labelling.copies or 1) for part in self.parts])
-        nearest = [np.argmin([mode.distance(part.centre) for mode in self.modes]) for part in self.parts]
+        members = [[part.labelling is mode.labelling for mode in self.modes] for part in self.parts]
         log_factors = np.linalg.slogdet(maps)[1] + np.log(copies)
-        return Warp(mixture_of(self.parts), maps, log_factors, copies, np.eye(len(self.modes))[nearest])
+        return Warp(mixture_of(self.parts), maps, log_factors, copies, np.array(members, float))
 
     def starts(self, random: np.random.Generator) -> np.ndarray:
         """A start in the warped density for each chain. The modes take turns, so that a slow mix shows."""
@@ -113,7 +113,7 @@ def _least_moving(source: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def _about_places(density: LogDensity, modes: list[Mode]) -> str:
-    outputs = np.array([density.outputs(np.resize(mode.draws, (128, density.dimension))) for mode in modes])
+    outputs = np.array([density.outputs(mode.some_draws()) for mode in modes])
     means, within = outputs.mean(axis=1), outputs.var(axis=1).mean(axis=0)
     at = int(np.argmax(np.nan_to_num(means.var(axis=0) / within, posinf=0)))
     return (
