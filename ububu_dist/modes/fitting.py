@@ -21,18 +21,18 @@ _MOST_SECONDS = 60.0  # counted, for sampling in all the modes once
 _ESS, _BRIEF_ESS = 100, 10  # of the chains in a mode: if it seems to matter, and if it does not
 
 
-class Fitted(NamedTuple):
+class FittedModes(NamedTuple):
     modes: list[Mode]  # greatest first
     slight: list[Mode]  # too slight to need sampling
     missed: list[Mode]  # the Laplace Gaussians of those that could not be sampled
 
 
-def fit_modes(density: LogDensity, optima: Sequence[Labelling], random: np.random.Generator) -> Fitted:
+def fit_modes(density: LogDensity, optima: Sequence[Labelling], random: np.random.Generator) -> FittedModes:
     """The modes divide the density among them, so none loses its mass to another beyond a barrier."""
     laplace = list(map(Mode.at_optimum, optima))
     found, missed = _within_each(density, laplace, laplace, random)
     if not found:
-        return Fitted(missed[:1], [], missed[1:])
+        return FittedModes(missed[:1], [], missed[1:])
     modes = _distinct(density, found)
     # Chains that leave a peak downhill are leaving a funnel's neck, whose share was far too small.
     cramped = np.array([_has_left_its_peak(mode) for mode in modes])
@@ -48,7 +48,7 @@ def fit_modes(density: LogDensity, optima: Sequence[Labelling], random: np.rando
         again, failed = _within_each(density, modes, shares, random)
         modes = _distinct(density, again + failed)
     wanted = Importance.of(modes).matters
-    return Fitted(list(compress(modes, wanted)), [*slight, *compress(modes, ~wanted)], missed)
+    return FittedModes(list(compress(modes, wanted)), [*slight, *compress(modes, ~wanted)], missed)
 
 
 def _within_each(

@@ -49,12 +49,12 @@ _NEAR = 3.0
 _SAME_HEIGHT = 0.02  # nats
 
 
-class _Effort(NamedTuple):
+class _Thoroughness(NamedTuple):
     evaluations: int  # the most for one descent
     tried: int  # points at which `Search._unexplained` looks, for each start of a round
 
 
-_BRIEF, _THOROUGH = _Effort(60, 2), _Effort(300, 24)  # of the first look, and of later rounds
+_BRIEF, _THOROUGH = _Thoroughness(60, 2), _Thoroughness(300, 24)  # of the first look, and of later rounds
 
 
 class Search:
@@ -210,7 +210,7 @@ class Search:
         """The cost of the search so far."""
         return self._budget.spent
 
-    def _round(self, about: list[Optimum], count: int, screened: int, effort: _Effort) -> None:
+    def _round(self, about: list[Optimum], count: int, screened: int, thoroughness: _Thoroughness) -> None:
         """Descend from about `count` points: from the priors, near each of `about`, and far from them all."""
         drawn = scattered_rows(self._density, screened * (count // 3), self._random)
         if screened > 1:
@@ -224,13 +224,18 @@ class Search:
                 -mode.x,
             ]
 
-        starts = drawn, self._unexplained(about, count, effort.tried), self._density.start, *near(about[0])
-        found = self._descend(about[0], np.vstack(starts), effort.evaluations)
+        starts = (
+            drawn,
+            self._unexplained(about, count, thoroughness.tried),
+            self._density.start,
+            *near(about[0]),
+        )
+        found = self._descend(about[0], np.vstack(starts), thoroughness.evaluations)
         self._add(from_priors := found.rows(slice(len(drawn))), "hits")
         self.is_rugged |= self._unseen_share(from_priors) > _UNSEEN
         self._add(found.rows(slice(len(drawn), None)))
         for each in about[1:]:
-            self._add(self._descend(each, np.vstack(near(each)), effort.evaluations))
+            self._add(self._descend(each, np.vstack(near(each)), thoroughness.evaluations))
 
     def _unexplained(self, known: list[Optimum], count: int, tried: int) -> np.ndarray:
         """Of `tried * count` points, the few whose gradients lead least clearly to a known mode.
