@@ -7,7 +7,7 @@ import numpy as np
 from ububu_dist.density.interface import LogDensity
 
 BARRIER = 2.0  # nats. If U rises less than this between two points, chains pass freely between them.
-_STEEPEST = 1e300
+_STEEPEST = 1e300  # stands in for a curvature that overflows, so that a spike gets almost no width
 _DIFFERENCE = 0.05  # in sds: the step of the finite differences
 
 

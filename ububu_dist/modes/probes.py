@@ -11,10 +11,8 @@ import numpy as np
 from ububu_dist.base.devices import CPU
 from ububu_dist.modes.optimum import Optimum
 
-_NEAREST, _ARRIVED = (
-    6.0,
-    3.0,
-)  # in sds from a mode: the nearest start; and where a descent is as good as there
+_NEAREST = 6.0  # in sds from a mode: the nearest start
+_ARRIVED = 3.0  # in sds. So near a mode, a descent's gradient is too small to point anywhere.
 # `where_narrow` turns an offset once for each so many sds of its length, and at most so often. In 50
 # dimensions, a turned offset is 20 to 100 times as likely to lead to a new, narrow mode. Short offsets stay
 # random, because a mode that is narrower in every direction shows only close by, on any side.
@@ -73,7 +71,8 @@ def explained(modes: Sequence[Optimum], x: np.ndarray, gradient: np.ndarray) -> 
     cosines = []
     for each in modes:
         z, slope = (x - each.x) @ each.whitener.T, gradient @ each.factor
-        cosines.append(np.where(each.distance(x) < _ARRIVED, 1, (_unit(z) * _unit(slope)).sum(axis=1)))
+        has_arrived = np.linalg.norm(z, axis=1) < _ARRIVED
+        cosines.append(np.where(has_arrived, 1, (_unit(z) * _unit(slope)).sum(axis=1)))
     return np.nan_to_num(np.max(cosines, axis=0), nan=1)
 
 

@@ -38,10 +38,9 @@ _UNSEEN, _ENOUGH_HITS = 0.05, 8
 # In nats below the greatest Laplace mass: the least at which a distant mode may matter. It is more for each
 # parameter, since the Laplace mass of a heavy-tailed mode is too low.
 _SLACK, _SLACK_PER_PARAMETER = 15.0, 0.7
-_SLIGHT = (
-    8.0  # nats. A mixture has dozens of optima this near that limit, and they do not prolong the search.
-)
-_ROUNDS_OF_CHAINS = 4  # the most, where descents cannot be used
+# In nats. A mixture has dozens of optima this near that limit, and they do not prolong the search.
+_SLIGHT = 8.0
+_ROUNDS_OF_CHAINS = 4  # the most, where descents cannot be used or have found a spike
 _SPIKES = 6  # near which the chains of one round start
 # In sds. In many dimensions, the peak of a wide mode may lie just beyond a slight dip from a narrow one's,
 # though their draws are far apart. So any dip separates two optima that are farther apart than this.
